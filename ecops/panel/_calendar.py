@@ -1,0 +1,127 @@
+"""Order and distance in time, read from the labels of the periods."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ecops._types import Integers
+
+Positions = NDArray[np.int64]
+
+_ISO_DATE = r"\d{4}-\d\d(-\d\d([T ].+)?)?"
+_UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
+
+
+class NoDistance(ValueError):
+    """The labels do not say how far apart the periods are. The message is the reason."""
+
+
+def chronological_order(periods: pd.Index) -> Integers | None:
+    """The order in time of the labels, or None if they are neither numbers nor dates."""
+    try:
+        moments, _ = _read(periods)
+    except NoDistance:
+        return None
+    return np.argsort(moments.to_numpy(), kind="stable")
+
+
+def positions(periods: pd.Index) -> Positions:
+    """For periods in order, the whole number of steps from the first to each."""
+    if len(periods) == 0:
+        return np.zeros(0, dtype=np.int64)
+    moments, clock = _read(periods)
+    if not moments.is_unique:
+        first, second = periods[moments == moments[moments.duplicated()][0]].tolist()[:2]
+        raise NoDistance(f"{first!r} and {second!r} are the same time")
+    if clock is not None:
+        return _date_positions(moments, clock)
+    if moments.dtype.kind == "m":
+        return _regular_steps(moments.asi8)
+    return _number_positions(moments.to_numpy())
+
+
+def _read(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
+    """The labels as numbers, durations or instants; and, for instants, what the local clock showed."""
+    if isinstance(periods, pd.PeriodIndex):
+        ordinals, step = periods.asi8, periods.freq.n
+        return pd.Index(ordinals if (np.diff(ordinals) % step).any() else ordinals // step), None
+    if isinstance(periods, pd.DatetimeIndex):
+        return (periods, periods) if periods.tz is None else (periods.tz_convert(None), periods.tz_localize(None))
+    if periods.dtype.kind in "iufbm":
+        return periods, None
+    # Date objects, decimals and mixtures of types all spell themselves as text that can be read.
+    return _read_text(periods.astype(str).str.strip())
+
+
+def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
+    numbers = pd.to_numeric(text.astype(object), errors="coerce")
+    unread = numbers.isna()
+    if not unread.any():
+        return numbers, None
+    if text.str.fullmatch(_ISO_DATE).all():
+        instants = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        unread = instants.isna()
+        if not unread.any():
+            local = text.str.replace(_UTC_OFFSET, r"\1", regex=True)
+            return instants.tz_convert(None), pd.to_datetime(local, format="ISO8601", utc=True).tz_convert(None)
+    for pattern, per_year in _PARTS_OF_A_YEAR.items():
+        if text.str.match(pattern).all():
+            year, part = text.str.extract(pattern).astype(int).to_numpy().T
+            return pd.Index(year * per_year + part), None
+    odd = text[unread & ~text.str.fullmatch(_ISO_DATE)].append(text[unread])[0]
+    raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates written as year-month-day")
+
+
+def _number_positions(numbers: NDArray[Any]) -> Positions:
+    if not float(numbers[-1]) - float(numbers[0]) < 2.0**61:
+        raise NoDistance(f"{numbers[0]} and {numbers[-1]} are too far apart")
+    if numbers.dtype.kind != "f":
+        whole = numbers.astype(np.int64) if numbers.dtype.itemsize < 8 else numbers
+        return (whole - whole[0]).astype(np.int64)
+    steps = np.diff(numbers.astype(np.float64))
+    rounded = np.rint(steps)
+    if (fractional := (np.abs(steps - rounded) > 1e-9) | (rounded == 0)).any():
+        at = fractional.argmax()
+        raise NoDistance(f"{numbers[at]} and {numbers[at + 1]} are not a whole number apart")
+    return np.append(0, rounded.astype(np.int64).cumsum())
+
+
+def _date_positions(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> Positions:
+    """Dates by the calendar, which knows no daylight saving; times of day by the time that has passed."""
+    days = clock.to_numpy().astype("datetime64[D]")
+    if not (np.diff(days.astype(np.int64)) > 0).all():
+        return _regular_steps(instants.asi8)
+    months = days.astype("datetime64[M]")
+    if _same_place_in_month(days, months):
+        elapsed = (months - months[0]).astype(np.int64)
+        # The step is at most a year, so that dates two years apart have a gap between them, as the years would.
+        return elapsed // np.gcd.reduce(np.append(elapsed, 12))
+    elapsed = (days - days[0]).astype(np.int64)
+    if np.is_busday(days).all() and (np.diff(elapsed) == 1).any():
+        elapsed = np.busday_count(days[0], days)
+    return _regular_steps(elapsed)
+
+
+def _same_place_in_month(days: NDArray[Any], months: NDArray[Any]) -> bool:
+    """Whether all are one day of the month (or the last, where it is shorter), or its first or last weekday."""
+    first, last = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    places = (
+        np.minimum(first + (days - first).max(), last),
+        np.busday_offset(first, 0, roll="forward"),
+        np.busday_offset(last, 0, roll="backward"),
+    )
+    return any(np.array_equal(days, place) for place in places)
+
+
+def _regular_steps(ticks: NDArray[Any]) -> Positions:
+    """Ticks are regular if at least half of the steps are the shortest, and the others are multiples of it."""
+    if len(ticks) == 1:
+        return np.zeros(1, dtype=np.int64)
+    steps = np.diff(ticks)
+    step = steps.min()
+    if (steps % step).any() or 2 * np.count_nonzero(steps == step) < len(steps):
+        raise NoDistance("its dates are irregular")
+    return ((ticks - ticks[0]) // step).astype(np.int64)

@@ -1,0 +1,201 @@
+"""Labels of any type to integer codes.
+
+`factorize` and `doubts` neither warn nor refuse a missing label, so that a caller can drop rows between them.
+"""
+
+from collections.abc import Hashable, Mapping, Set
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecops._types import Codes, Integers, Mask
+from ecops._warnings import DataWarning, warn
+from ecops.panel._calendar import chronological_order
+
+
+class Labels(NamedTuple):
+    """A column of labels: row r has the label `levels[codes[r]]`, or none where its code is -1."""
+
+    codes: Codes
+    levels: pd.Index
+
+    def missing(self) -> Mask | None:
+        """The rows with no label, or None if there are none."""
+        return self.codes < 0 if self.codes.min(initial=0) < 0 else None
+
+    def on(self, rows: Mask | None) -> "Labels":
+        """The labels of some rows (None is all), without the levels that those rows lack."""
+        return self if rows is None else without_unused(self.codes[rows], self.levels)
+
+    def in_order(self, order: Integers) -> "Labels":
+        """The same labels, with the levels `levels[order]`. Rows of a level that is left out get -1."""
+        if np.array_equal(order, np.arange(len(self.levels))):
+            return self
+        table = np.full(len(self.levels) + 1, -1, dtype=np.int32)  # the last entry serves the code -1
+        table[order] = np.arange(len(order), dtype=np.int32)
+        return Labels(table.take(self.codes), self.levels.take(order))
+
+    def among(self, levels: pd.Index) -> "Labels":
+        """The same labels, coded by levels that were decided elsewhere. A label that is not among them gets -1."""
+        table = np.append(levels.get_indexer(self.levels), -1).astype(np.int32)
+        return Labels(table.take(self.codes), levels)
+
+    def in_time_order(self) -> "Labels":
+        """The same labels, with text that spells numbers or dates sorted by what it spells."""
+        order = chronological_order(self.levels)
+        return self if order is None else self.in_order(order)
+
+
+def encode(labels: Any, name: Hashable) -> Labels:
+    """Each row's int32 code, and the sorted labels. Refuses a missing label, and warns of doubtful ones.
+
+    `name` stands for the column in messages, if the column has no name of its own.
+    """
+    encoded = factorize(labels, name)
+    name = name if encoded.levels.name is None else encoded.levels.name
+    if (missing := encoded.missing()) is not None:
+        row = int(missing.argmax())
+        where = row_name(labels.index if isinstance(labels, pd.Series) else None, row)
+        raise ValueError(f"{name!r} has no label in row {where}; drop the rows with missing labels, or fill them in")
+    for doubt in doubts(encoded.levels, name):
+        warn(doubt, DataWarning)
+    return encoded
+
+
+def factorize(labels: Any, name: Hashable) -> Labels:
+    """Codes in the order of the sorted labels, with -1 for a missing one. Ordered categories keep their order."""
+    column = _as_column(labels, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
+        encoded = Labels(codes, _plain(levels).rename(column.name))
+        return encoded if column.dtype.ordered else _sorted(encoded)
+    if (counted := _by_counting(column)) is not None:
+        return counted
+    try:
+        codes, levels = _by_hashing(column.array)
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(f"the labels in {name!r} must be single values, such as numbers or text ({error})") from None
+    return _sorted(Labels(codes, _plain(levels).rename(column.name)))
+
+
+def without_unused(codes: Codes, levels: pd.Index) -> Labels:
+    """Labels that have only the levels which some row has."""
+    return Labels(codes, levels).in_order(_used(codes, len(levels)))
+
+
+def doubts(levels: pd.Index, name: Hashable) -> list[str]:
+    """What suggests that one label was typed in two ways, or that two labels were read as one."""
+    if levels.dtype.kind == "f" and len(levels):
+        largest = np.abs(levels.to_numpy()).max()
+        if np.isfinite(largest) and np.spacing(largest) > 1:
+            return [
+                f"{name!r} holds labels such as {largest:.0f} as {levels.dtype}, which rounds numbers so large, and "
+                "may have made several labels into one; read the column as text or as Int64"
+            ]
+    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return []
+    text = levels if levels.inferred_type == "string" else levels.map(str)
+    folded = text.str.strip().str.lower()
+    if folded.is_unique:
+        return []
+    clashes = folded[folded.duplicated()].unique()
+    shown = "; ".join(" and ".join(map(repr, levels[folded == clash].tolist())) for clash in clashes[:5])
+    more = f"; and {len(clashes) - 5} more" if len(clashes) > 5 else ""
+    return [
+        f"{name!r} has labels that differ only by case, outer spaces or type, and they are kept apart: {shown}{more}"
+    ]
+
+
+def row_name(index: pd.Index | None, row: int) -> str:
+    """A row as a message names it: by its index label, and by its position too where labels repeat."""
+    if index is None:
+        return str(row)
+    label = label_text(index, row)
+    return label if index.is_unique else f"{label} (position {row})"
+
+
+def label_text(levels: pd.Index, position: int) -> str:
+    """One label as a person would type it."""
+    label = levels[position : position + 1].tolist()[0]
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def _as_column(labels: Any, name: Hashable) -> Any:
+    """A pandas Series or Index of the labels."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.to_flat_index()
+    if isinstance(labels, pd.Series | pd.Index):
+        return labels
+    if not pd.api.types.is_list_like(labels) or isinstance(labels, Mapping | Set):
+        raise TypeError(f"{name} must be a column with one label for each row, not {labels!r:.60}")
+    if len(getattr(labels, "shape", (0,))) != 1:
+        raise ValueError(f"{name} must be one column of labels, but its shape is {labels.shape}")
+    if hasattr(labels, "to_pandas"):
+        return labels.to_pandas()
+    if hasattr(labels, "dtype"):
+        return pd.Series(labels, copy=False)
+    # Inferring a type for the whole list could round huge integers to floats.
+    return pd.Series(list(labels), dtype=object)
+
+
+def _by_counting(column: Any) -> Labels | None:
+    """Integers that lie close together need a table, and neither hashing nor sorting."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "i" or len(column) == 0:
+        return None
+    values = column.to_numpy()
+    low = int(values.min())
+    span = int(values.max()) - low + 1
+    if span > min(4 * len(values) + 1024, 2**31 - 1):
+        return None
+    offsets = values if low == 0 else np.subtract(values, low, dtype=np.int64)
+    used = _used(offsets, span)
+    levels = pd.Index(used + low, name=column.name)
+    if len(used) == span:
+        return Labels(offsets.astype(np.int32), levels)
+    table = np.empty(span, dtype=np.int32)
+    table[used] = np.arange(len(used), dtype=np.int32)
+    return Labels(table.take(offsets), levels)
+
+
+def _used(codes: Integers, n_levels: int) -> Integers:
+    """The codes that occur, ascending, apart from -1."""
+    seen = np.zeros(n_levels + 1, dtype=bool)
+    head = 64 * n_levels  # a few periods all occur in the first rows, and the rest need not be read
+    seen[codes[:head]] = True
+    if not seen[:-1].all():
+        seen[codes[head:]] = True
+    return np.flatnonzero(seen[:-1])
+
+
+def _by_hashing(values: Any) -> tuple[Codes, pd.Index]:
+    """Codes in order of first appearance."""
+    codes, uniques = values.factorize()
+    return codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False)
+
+
+def _plain(levels: pd.Index) -> pd.Index:
+    """Levels in pandas' ordinary type for their values, so that Arrow, nullable and object columns agree."""
+    if isinstance(levels, pd.MultiIndex):
+        return levels.to_flat_index()
+    if isinstance(levels.dtype, pd.ArrowDtype):
+        return pd.Index(levels.array.__arrow_array__().to_pandas(date_as_object=False))
+    if levels.dtype.kind in "iufb":
+        return pd.Index(levels.to_numpy(dtype=getattr(levels.dtype, "numpy_dtype", levels.dtype)))
+    if levels.dtype == object and levels.inferred_type not in ("string", "mixed-integer-float"):
+        return pd.Index(levels.tolist(), tupleize_cols=False)
+    return levels
+
+
+def _sorted(labels: Labels) -> Labels:
+    levels = labels.levels
+    try:
+        order = np.arange(len(levels)) if levels.is_monotonic_increasing else levels.argsort()
+    except TypeError:
+        keys = [
+            (0, "", label) if isinstance(label, Real) else (1, type(label).__name__, str(label)) for label in levels
+        ]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    # Arrow and nullable floats count NaN as a value.
+    return labels.in_order(order[~levels.isna()[order]] if levels.hasnans else order)
