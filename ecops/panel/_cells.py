@@ -156,7 +156,7 @@ class Cells:
             distances = positions(self.periods)
         except NoDistance as reason:
             raise ValueError(
-                f"the time column {_name(self.periods, 'time')!r} does not say how far apart its periods are: {reason}. "
+                f"the time column {_name(self.periods, 'time')!r} gives no distance between periods: {reason}. "
                 "Lags and serial processes need whole numbers, pandas Periods or regular dates (see pandas.to_datetime)"
             ) from None
         distances.flags.writeable = False

@@ -1,0 +1,197 @@
+"""Formula text to terms, and each factor of a term to code that says which variables it reads.
+
+formulaic parses the terms. Their factors are compiled here, because the rows that a factor may see depend on the
+variables that it reads, and a lag must see rows that the rest of it must not.
+"""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any, NamedTuple
+
+# The name under which compiled code looks for the function that gives each call its own state.
+WITH_STATE = "_ecops_with_state"
+
+_SHIFTS = ("lag", "diff")
+_BIT_OPERATORS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
+_ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A call of `lag` or `diff`."""
+
+    text: str
+    function: str
+    argument: "Expression"
+    periods: "Expression"
+
+
+class Operand(NamedTuple):
+    """Something that an expression reads: a name or a shift. Its role says in what form the expression needs it."""
+
+    source: str | Shift
+    role: str  # "value" (numbers as float64), "stored" (as it is) or "function"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A factor. Its `code` reads each operand under the operand's key; it is None if the factor is one operand."""
+
+    text: str
+    operands: tuple[tuple[str, Operand], ...]
+    code: CodeType | None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One side of a formula.
+
+    Attributes:
+        parsed: formulaic's terms, in its order.
+        factors: Their factors, each once, apart from constants.
+        products: For each term the texts of its factors, with none for the intercept; None if a term is scaled (`2:x`).
+    """
+
+    parsed: tuple[Any, ...]
+    factors: tuple[Expression, ...]
+    products: tuple[tuple[str, ...], ...] | None
+
+
+def uses_all_columns(formula: str) -> bool:
+    """Whether the formula may have a lone dot, which stands for all the other columns."""
+    return _ALL_OTHER_COLUMNS.search(formula) is not None
+
+
+@lru_cache(maxsize=256)
+def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Terms]:
+    """The left side, if there is one, and the right side. `columns` are those that a dot stands for."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        _refuse_operators(formula)
+        parsed = Formula(formula, _context={"__formulaic_variables_available__": list(columns)})
+        return (_terms(parsed.lhs), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(
+            f"cannot read the formula {formula!r}: {reason} (A name with spaces or signs goes in backticks, "
+            "and arithmetic goes in I(...).)"
+        ) from None
+
+
+def _refuse_operators(formula: str) -> None:
+    from formulaic.parser.algos.tokenize import tokenize
+
+    operators = "".join(token.token for token in tokenize(formula) if token.kind.value == "operator")
+    if "|" in operators:
+        raise ValueError(
+            f"the formula {formula!r} has a |, which has no meaning here; name the effects with unit=, time= and "
+            "effects=, and write a logical or as I(a | b)"
+        )
+    left, tilde, _ = operators.partition("~")
+    # formulaic would read "y - x ~ z" as "y ~ z".
+    if tilde and left.strip("+:"):
+        raise ValueError(f"the response of {formula!r} has arithmetic, which must go in I(...), as in I(y - x) ~ z")
+
+
+def _terms(side: Any) -> Terms:
+    factors: dict[str, Expression] = {}
+    products, scaled = [], False
+    for term in side:
+        variables = [factor for factor in term.factors if factor.eval_method.value != "literal"]
+        scaled |= len(variables) < len(term.factors) and str(term) != "1"
+        products.append(tuple(factor.expr for factor in variables))
+        for factor in variables:
+            is_name = factor.eval_method.value == "lookup"
+            factors[factor.expr] = _name(factor.expr) if is_name else _python(factor.expr)
+    return Terms(tuple(side), tuple(factors.values()), None if scaled else tuple(products))
+
+
+def _name(name: str) -> Expression:
+    return Expression(name, ((name, Operand(name, "value")),), None)
+
+
+def _python(text: str) -> Expression:
+    names: dict[str, str] = {}
+
+    def unquote(match: re.Match[str]) -> str:
+        if match["name"] is None:
+            return match[0]
+        alias = "_quoted_" + match["name"].encode().hex()
+        names[alias] = match["name"]
+        return alias
+
+    source = re.sub(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`""", unquote, text)
+    return _Compiler(names).expression(ast.parse(source.strip(), mode="eval").body, text)
+
+
+class _Compiler(ast.NodeTransformer):
+    """Replaces each name and shift by the key of an operand, and passes each function through `WITH_STATE`."""
+
+    def __init__(self, quoted_names: dict[str, str]) -> None:
+        self.quoted_names = quoted_names
+        self.keys: dict[Operand, str] = {}
+        self.roles: dict[ast.AST, str] = {}
+        self.local_names: set[str] = set()
+        self.n_calls = 0
+
+    def expression(self, tree: ast.expr, text: str) -> Expression:
+        for node in ast.walk(tree):
+            self.roles.update(_special_roles(node))
+            if isinstance(node, ast.arg):
+                self.local_names.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.local_names.add(node.id)
+        tree = self.visit(tree)
+        code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+        operands = tuple((key, operand) for operand, key in self.keys.items())
+        return Expression(text, operands, None if isinstance(tree, ast.Name) else code)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return node if node.id in self.local_names else self._operand(node, self.quoted_names.get(node.id, node.id))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        function = node.func.id if isinstance(node.func, ast.Name) else None
+        if function in _SHIFTS:
+            return self._operand(node, self._shift(node, function))
+        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._operand(node, str(node.args[0].value))
+        self.generic_visit(node)
+        self.n_calls += 1
+        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, ast.Constant(self.n_calls)], [])
+        return node
+
+    def _operand(self, node: ast.expr, source: str | Shift) -> ast.Name:
+        key = self.keys.setdefault(Operand(source, self.roles.get(node, "value")), f"_operand_{len(self.keys)}")
+        return ast.Name(key, ast.Load())
+
+    def _shift(self, node: ast.Call, function: str) -> Shift:
+        text = self._text(node)
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if not node.args or len(arguments) > 2 or any(keyword.arg != "k" for keyword in node.keywords):
+            raise ValueError(f"cannot read {text}: it takes a variable and a number of periods, {function}(x, k=1)")
+        variable, periods = (
+            _Compiler(self.quoted_names).expression(argument, self._text(argument))
+            for argument in [*arguments, ast.Constant(1)][:2]
+        )
+        return Shift(text, function, variable, periods)
+
+    def _text(self, node: ast.expr) -> str:
+        return re.sub(r"_quoted_\w*", lambda match: f"`{self.quoted_names.get(match[0])}`", ast.unparse(node))
+
+
+def _special_roles(node: ast.AST) -> Iterator[tuple[ast.AST, str]]:
+    """The children of a node that are functions, or that would not work as floats."""
+    if isinstance(node, ast.Call):
+        yield node.func, "function"
+        if isinstance(node.func, ast.Name) and node.func.id == "C" and node.args:
+            yield node.args[0], "stored"
+    elif isinstance(node, ast.Subscript):
+        yield node.slice, "stored"
+    elif isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _BIT_OPERATORS):
+        yield from ((child, "stored") for child in ast.iter_child_nodes(node))

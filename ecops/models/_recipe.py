@@ -1,0 +1,248 @@
+"""How a frame becomes a model's columns, apart from any one frame.
+
+Reading has three steps, which a frame in several parts can take separately. `Rows` finds the complete rows of a frame
+and evaluates the factors on them, with the categories that the recipe has decided or else with those that occur.
+`Rows.recipe` records what was decided. `Rows.block` makes the columns. Nothing here warns: `Rows.notes` says what to.
+"""
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._types import Array, Integers, Mask
+from ecops.models import _frames
+from ecops.models._columns import Column, any_of, not_numbers, refuse_infinite
+from ecops.models._factors import Block, Categories, classify, from_column
+from ecops.models._formula import Terms, parse
+from ecops.models._scope import Scope
+from ecops.panel._cells import Cells
+from ecops.panel._labels import Labels, doubts, factorize
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A formula, and all that reading data has decided about it. It holds no rows and none of the caller's variables.
+
+    Attributes:
+        formula: The model's formula.
+        extra: Further one-sided formulas, by name.
+        unit: The name of the unit labels, or None.
+        time: The name of the time labels, or None.
+        dot: The columns that a dot in a formula stands for.
+        levels: The categories of each categorical factor.
+        state: What stateful transforms such as `center` have learnt.
+        periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
+        columns: The names that were columns of the data, and so must not be looked for among the caller's variables.
+        names: The names of the columns of X (under None) and of each extra formula.
+    """
+
+    formula: str
+    extra: Mapping[str, str] = field(default_factory=dict)
+    unit: Hashable = None
+    time: Hashable = None
+    dot: tuple[str, ...] = ()
+    levels: Mapping[str, pd.Index] = field(default_factory=dict)
+    state: Mapping[Hashable, Any] = field(default_factory=dict)
+    periods: pd.Index | None = None
+    columns: frozenset[str] = frozenset()
+    names: Mapping[str | None, list[str]] = field(default_factory=dict)
+
+    def response(self) -> Terms:
+        """The left side of the formula."""
+        left, _ = parse(self.formula, self.dot)
+        if left is None or not left.factors:
+            raise ValueError(f"the formula {self.formula!r} has no response; write it as in 'y ~ x1 + x2'")
+        return left
+
+    def regressors(self) -> dict[str | None, Terms]:
+        """The right side of the formula (under None), and each extra formula."""
+        sides: dict[str | None, Terms] = {None: parse(self.formula, self.dot)[1]}
+        for name, formula in self.extra.items():
+            left, sides[name] = parse(formula, self.dot)
+            if left is not None:
+                raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
+        return sides
+
+    def evaluate(
+        self, data: Any, context: Mapping[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+        """X, the extra columns, the index and the pandas frame of new data. An incomplete row is all NaN."""
+        frame = _frames.as_frame(data)
+        for name in sorted(self.columns):
+            _frames.require(frame, name)
+        sides = self.regressors()
+        rows = Rows(self, frame, sides.values(), context=context)
+        matrices = {}
+        for key, terms in sides.items():
+            matrices[key] = np.full((len(frame), len(self.names[key])), np.nan, order="F")
+            if len(rows.index):
+                block = rows.block(terms)
+                self._require_fitted_columns(block, key, rows)
+                complete = block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index)
+                matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
+        return matrices[None], {name: matrices[name] for name in self.extra}, frame.index, frame
+
+    def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
+        """A column or index level of new data."""
+        return _frames.column(frame, name)
+
+    def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
+        """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
+        return _frames.labels(frame, name).among(levels).codes
+
+    def _require_fitted_columns(self, block: Block, key: str | None, rows: "Rows") -> None:
+        if block.names != self.names[key]:
+            changed = [text for text in rows.levels() if text not in self.levels]
+            cause = f"{changed[0]!r} was numbers and is now categories" if changed else f"they are {block.names}"
+            raise ValueError(f"the new data does not give the columns that the model was fitted with: {cause}")
+
+
+class Rows:
+    """The rows of a frame that have everything a model reads.
+
+    Args:
+        recipe: What has been decided so far.
+        frame: The data.
+        sides: The terms that the model reads.
+        labels: The names of the label columns that it reads.
+        numbers: The names of the further columns of numbers that it reads.
+        context: The caller's variables; None finds them on the stack.
+
+    Attributes:
+        kept: Which rows of the frame are complete; None if all are.
+        index: Their index.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: pd.DataFrame,
+        sides: Iterable[Terms],
+        labels: Iterable[Hashable] = (),
+        numbers: Iterable[Hashable] = (),
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._recipe, self._frame = recipe, frame
+        self._state = copy.deepcopy(dict(recipe.state))
+        self._labels = {name: read_labels(recipe, frame, name) for name in labels}
+        self._numbers = {name: Column(_frames.column(frame, name)) for name in numbers}
+        self._scope = Scope(frame, _Lags(recipe, frame, self._labels).rows, self._state, context)
+        self._factors: dict[str, Any] = {}
+        self._kept_labels: dict[Hashable, Labels] = {}
+
+        missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in self._labels.items()}
+        missing.update((name, found.missing) for name, found in self._numbers.items())
+        for terms in sides:
+            for factor in terms.factors:
+                missing.update(self._scope.missing(factor))
+        self._missing = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
+        dropped = any_of(list(missing.values()))
+        self.kept = None if dropped is None else ~dropped
+        self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
+
+    def dropped(self) -> pd.Index:
+        """The index labels of the incomplete rows."""
+        return self._frame.index[slice(0) if self.kept is None else ~self.kept]
+
+    def labels(self, name: Hashable) -> Labels:
+        """A label column on the complete rows, with the levels that occur in them."""
+        if name not in self._kept_labels:
+            self._kept_labels[name] = self._labels[name].on(self.kept)
+        return self._kept_labels[name]
+
+    def numbers(self, name: Hashable) -> Array:
+        """A copy of a column of numbers on the complete rows."""
+        column = self._numbers[name]
+        if column.numbers is None:
+            raise not_numbers(str(name), column.on(self.kept), "the column")
+        numbers = column.numbers.copy() if self.kept is None else column.numbers[self.kept]
+        refuse_infinite(str(name), numbers, self.index)
+        return numbers
+
+    def block(self, terms: Terms, response: bool = False) -> Block:
+        """The columns of one side of a formula."""
+        for factor in terms.factors:
+            if factor.text not in self._factors:
+                levels = self._recipe.levels.get(factor.text)
+                plain = from_column(self._scope.column(factor), self.kept) if levels is None else None
+                self._factors[factor.text] = plain or classify(
+                    factor.text, self._scope.evaluate(factor, self.kept), self.index, levels, response
+                )
+        return Block.of(terms, self._factors, len(self.index))
+
+    def levels(self) -> dict[str, pd.Index]:
+        """The categories of each categorical factor of the blocks that have been made."""
+        return {text: it.labels.levels for text, it in self._factors.items() if isinstance(it, Categories)}
+
+    def recipe(self, names: Mapping[str | None, list[str]]) -> Recipe:
+        """The recipe, with what these rows have decided."""
+        time = self._labels.get(self._recipe.time)
+        regressors = [factor for terms in self._recipe.regressors().values() for factor in terms.factors]
+        return replace(
+            self._recipe,
+            levels=self.levels(),
+            state=self._state,
+            periods=None if time is None else time.levels,
+            columns=frozenset(name for factor in regressors for name in self._scope.frame_columns(factor)),
+            names=names,
+        )
+
+    def causes(self) -> str:
+        """Where values are missing, and how many."""
+        return ", ".join(f"{name!r} ({count:,})" for name, count in self._missing.items())
+
+    def notes(self) -> list[str]:
+        """The warnings that these rows call for."""
+        levels = {**self.levels(), **{name: self.labels(name).levels for name in self._labels}}
+        notes = [doubt for name, found in levels.items() for doubt in doubts(found, name)]
+        if self.kept is not None:
+            n_dropped = len(self._frame) - len(self.index)
+            notes.append(
+                f"dropped {n_dropped:,} of {len(self._frame):,} rows for missing values in {self.causes()}; "
+                "they are listed in dropped_rows"
+            )
+        return notes
+
+
+def read_labels(recipe: Recipe, frame: pd.DataFrame, name: Hashable) -> Labels:
+    """A label column on all the rows of a frame."""
+    labels = _frames.labels(frame, name)
+    return labels.in_time_order() if name == recipe.time else labels
+
+
+class _Lags:
+    """Lags among all the rows of a frame that have both labels, complete or not."""
+
+    def __init__(self, recipe: Recipe, frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
+        self._recipe, self._frame, self._labels = recipe, frame, labels
+
+    def rows(self, k: int) -> Integers:
+        """For each row of the frame, the row that is k periods earlier in the same unit, or -1."""
+        cells, labelled = self._cells
+        earlier = cells._lag_rows(k)
+        if labelled is None:
+            return earlier
+        rows = np.full(len(self._frame), -1, dtype=np.intp)
+        rows[labelled] = np.append(np.flatnonzero(labelled), -1).take(earlier)
+        return rows
+
+    @cached_property
+    def _cells(self) -> tuple[Cells, Mask | None]:
+        recipe, frame = self._recipe, self._frame
+        if recipe.unit is None or recipe.time is None:
+            raise ValueError("lag() and diff() need the unit and period of each row; pass unit= and time=")
+        unit, time = (self._labels.get(name) or read_labels(recipe, frame, name) for name in (recipe.unit, recipe.time))
+        unlabelled = any_of([unit.missing(), time.missing()])
+        labelled = None if unlabelled is None else ~unlabelled
+        unit, time = unit.on(labelled), time.on(labelled)
+        if recipe.periods is not None and recipe.periods.inferred_type == time.levels.inferred_type:
+            together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
+            time = time.among(together.in_time_order().levels)
+        cells = Cells._from_codes(*unit, *time, repeats=True)
+        cells._refuse_repeats(frame.index if labelled is None else frame.index[labelled], "a lag needs")
+        return cells, labelled
