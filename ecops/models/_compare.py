@@ -27,7 +27,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, stars: bool = True) -> R
         >>> long = Fit.from_estimates([1.2, -0.25], [[0.09, 0.0], [0.0, 0.04]])
         >>> print(compare({"Short": short, "Long": long}, stars=False))
         ========================
-                Short       Long
+              Short       Long
         ------------------------
         x0    1.500      1.200
              (0.2000)   (0.3000)

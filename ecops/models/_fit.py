@@ -278,7 +278,7 @@ class Fit:
         """Draw the coefficients with their intervals, and return the matplotlib axes.
 
         Args:
-            terms: The terms to draw; all by default.
+            terms: The terms to draw. By default all are, but an intercept that dwarfs the slopes is given in figures.
             level: The level of the intervals.
             ax: The axes to draw on; a new figure by default.
         """

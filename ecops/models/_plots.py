@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ecops._checks import choice, import_extra
 from ecops.models._restrictions import term_label, term_positions
+from ecops.models._tables import number
 
 if TYPE_CHECKING:
     from ecops.models._fit import Fit
@@ -32,10 +34,27 @@ def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: A
         (dots,) = ax.plot(rows["estimate"].to_numpy(), rows.index.to_numpy(), "o", markersize=5, zorder=3)
         ax.hlines(rows.index, rows["conf_low"], rows["conf_high"], color=dots.get_color(), linewidth=1.8)
     _label_rows(ax, list(tidy["label"]))
+    if terms is None:
+        _scale_to_slopes(ax, tidy)
     ax.set_ylim(len(tidy) - 0.4, -0.6)
     ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
     ax.set_title(fit._title(), parse_math=False)
     return ax
+
+
+def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
+    """Where an intercept would squeeze the slopes to dots, let it run off the axis, and give it in figures."""
+    is_intercept = tidy["term"] == "Intercept"
+    ends = tidy[["estimate", "conf_low", "conf_high"]]
+    low, high = min(0.0, ends[~is_intercept].min(axis=None)), max(0.0, ends[~is_intercept].max(axis=None))
+    if not 0 < 5 * (high - low) < np.ptp(ax.get_xlim()):
+        return
+    ax.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    for row, (estimate, lower, upper) in ends[is_intercept].iterrows():
+        if lower < low or upper > high:
+            text = f"{number(estimate)} [{number(lower)}, {number(upper)}], off the scale"
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+            ax.text(0.5, row, text, transform=ax.get_yaxis_transform(), ha="center", va="center", size=9, bbox=box)
 
 
 def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any:

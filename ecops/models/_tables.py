@@ -49,7 +49,7 @@ class Table:
     """Sections of rows under an optional header, with a rule between sections.
 
     Attributes:
-        align: A letter for each column: "l" (left), "r" (right), or "d" (numerals line up on the decimal point).
+        align: A letter for each column: "l" (left), "r" (right), or "d" (centred, with decimal points in line).
         sections: Lists of rows. A short row is filled with blanks, and an empty section is left out.
         header: The columns' headings.
     """
@@ -65,9 +65,11 @@ class Table:
         for column in (j for j, align in enumerate(self.align) if align == "d"):
             rows = [row for block in cells for row in block if isinstance(row[column], Numeral)]
             tails = [len(re.sub(r"^[^\d.]*[\d,]*", "", row[column])) for row in rows]
-            widest = max(tails, default=0)
-            for row, tail in zip(rows, tails, strict=True):
-                row[column] = Numeral(row[column] + " " * (widest - tail))
+            longest_tail = max(tails, default=0)
+            padded = [row[column] + " " * (longest_tail - tail) for row, tail in zip(rows, tails, strict=True)]
+            width = max(map(len, padded), default=0)
+            for row, cell in zip(rows, padded, strict=True):
+                row[column] = Numeral(cell.rjust(width))
         return cells
 
 
@@ -152,17 +154,23 @@ def _column_widths(blocks: list[list[list[str]]]) -> list[int]:
 
 
 def _padded(cell: str, align: str, width: int, gap: str) -> str:
-    padding = " " * (width - _width(cell))
-    return (cell + padding if align == "l" else padding + cell) + gap
+    spare = width - _width(cell)
+    before = {"l": 0, "d": (spare + 1) // 2, "r": spare}[align]
+    return " " * before + cell + " " * (spare - before) + gap
 
 
 _TABLE_STYLE = "border-collapse:collapse;table-layout:auto;width:100%;margin:0 0 0.6em;border-top:2px solid #888"
 # No width of its own, so that a long note wraps under the tables and does not stretch them.
 _NOTE_STYLE = "font-size:0.85em;width:0;min-width:100%"
+_CELL_STYLES = {
+    "l": "padding:0.2em 0.6em;text-align:left",
+    "d": "padding:0.2em 0.6em;text-align:center",
+    "r": "padding:0.2em 2.5em 0.2em 0.6em;text-align:right",
+}
 
 
 def _html_cell(tag: str, cell: str, align: str) -> str:
-    style = f"padding:0.2em 0.6em;text-align:{'left' if align == 'l' else 'right'}"
+    style = _CELL_STYLES[align]
     if isinstance(cell, Numeral) and align == "d":
         style += ";font-family:monospace;white-space:pre"
     return f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
