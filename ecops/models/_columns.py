@@ -30,8 +30,8 @@ class Column:
         self.numbers = as_numbers(values)
         self.finite = self.numbers is not None and all_finite(self.numbers)
         if missing is None and not self.finite and not isinstance(values, pd.DataFrame):
-            missing = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
-            missing = missing.any(axis=tuple(range(1, missing.ndim)))
+            absent = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
+            missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
         self.missing = missing if missing is not None and missing.any() else None
 
     def on(self, rows: Mask | None, widen: bool = True) -> Any:

@@ -39,11 +39,12 @@ class Operand(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """A factor. Its `code` reads each operand under the operand's key; it is None if the factor is one operand."""
+    """A factor. Its `code` reads each operand under the operand's key."""
 
     text: str
     operands: tuple[tuple[str, Operand], ...]
-    code: CodeType | None
+    code: CodeType
+    alone: str | Shift | None  # what it reads, if it does nothing else
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def _terms(side: Any) -> Terms:
 
 
 def _name(name: str) -> Expression:
-    return Expression(name, ((name, Operand(name, "value")),), None)
+    return _Compiler({"_quoted": name}).expression(ast.Name("_quoted", ast.Load()), name)
 
 
 def _python(text: str) -> Expression:
@@ -150,7 +151,7 @@ class _Compiler(ast.NodeTransformer):
         tree = self.visit(tree)
         code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
         operands = tuple((key, operand) for operand, key in self.keys.items())
-        return Expression(text, operands, None if isinstance(tree, ast.Name) else code)
+        return Expression(text, operands, code, operands[0][1].source if isinstance(tree, ast.Name) else None)
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return node if node.id in self.local_names else self._operand(node, self.quoted_names.get(node.id, node.id))

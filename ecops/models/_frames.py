@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops.panel._labels import Labels, factorize, without_unused
+from ecops.panel._labels import Labels, factorize, with_pandas_categories, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")
 
@@ -64,7 +64,7 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         if isinstance(frame.columns, pd.MultiIndex):
             raise ValueError(f"the data has several rows of column names, so {name!r} is not one column; keep one row")
         raise ValueError(f"the data has {found.shape[1]} columns named {name!r}; rename or drop all but one")
-    return found
+    return with_pandas_categories(found)
 
 
 def labels(frame: pd.DataFrame, name: Hashable) -> Labels:

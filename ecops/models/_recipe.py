@@ -198,7 +198,8 @@ class Rows:
 
     def notes(self) -> list[str]:
         """The warnings that these rows call for."""
-        levels = {**self.levels(), **{name: self.labels(name).levels for name in self._labels}}
+        levels = {name: self.labels(name).levels for name in self._labels}
+        levels.update(self.levels().items())
         notes = [doubt for name, found in levels.items() for doubt in doubts(found, name)]
         if self.kept is not None:
             n_dropped = len(self._frame) - len(self.index)

@@ -2,8 +2,8 @@
 
 import builtins
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,15 +55,15 @@ class Scope:
 
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
-        if expression.code is not None:
+        if (source := expression.alone) is None:
             return None
-        source = expression.operands[0][1].source
         found = self._find(source)
         if isinstance(found, list) and len(found) == len(self._frame):
             found = self._found[source] = Column(pd.Series(found))
         if not isinstance(found, Column):
             error = _frames.unknown_column(self._frame, source)
-            raise ValueError(f"{error} (The variable of that name does not have one value for each row.)")
+            near_miss = isinstance(found, Sized)
+            raise ValueError(f"{error} (The variable of that name has {len(found)} values.)") if near_miss else error
         return found
 
     def evaluate(self, expression: Expression, rows: Mask | None, owner: str = "") -> Any:
@@ -80,14 +80,22 @@ class Scope:
         try:
             # What is not finite is refused afterwards, with its term and row.
             with np.errstate(all="ignore"):
-                return eval(expression.code or "", {**names, WITH_STATE: with_state})
+                return eval(expression.code, {**names, WITH_STATE: with_state})
         except MemoryError:
             raise
         except Exception as error:
-            for name, found in self._columns(expression).items():
-                if found.numbers is None and is_text(found.values):
-                    refuse_numerals(name, found.values, may_be_categories=False)
-            raise ValueError(f"cannot evaluate {expression.text}: {type(error).__name__}: {error}") from error
+            raise self._failure(expression, error) from error
+
+    def _failure(self, expression: Expression, error: Exception) -> ValueError:
+        """The error for an expression that could not be evaluated, with its cause in the data if there is one."""
+        for name, found in self._columns(expression).items():
+            if found.numbers is None and is_text(found.values):
+                refuse_numerals(name, found.values, may_be_categories=False)
+        message = f"cannot evaluate {expression.text}: {type(error).__name__}: {error}"
+        for _, (source, role) in expression.operands:
+            if role != "function" and callable(self._find(source)):
+                message += f". {source} is a function here, as {_frames.unknown_column(self._frame, source)}"
+        return ValueError(message)
 
     def _columns(self, expression: Expression) -> dict[str, Column]:
         if (column := self.column(expression)) is not None:
@@ -133,16 +141,17 @@ class Scope:
                 return found
         raise ValueError(f"the formula calls {name}(), but no function of that name is defined where it is used")
 
-    @cached_property
+    @property
     def _callers(self) -> Any:
-        if self._context is not None:
-            return self._context
-        frame, _ = caller_frame()
-        return ChainMap(frame.f_locals, frame.f_globals)
+        # Not a cached_property, whose own frame would be taken for the caller's.
+        if self._context is None:
+            frame, _ = caller_frame()
+            self._context = ChainMap(frame.f_locals, frame.f_globals)
+        return self._context
 
     def _shifted(self, shift: Shift) -> Column:
-        names = shift.periods.operands
-        k = self._find(names[0][1].source) if shift.periods.code is None else self.evaluate(shift.periods, None)
+        name = shift.periods.alone
+        k = self.evaluate(shift.periods, None) if name is None else self._find(name)
         if isinstance(k, bool) or not isinstance(k, int | np.integer):
             given = "a column" if isinstance(k, Column | pd.Series) else repr(k)
             raise ValueError(f"in {shift.text}, k must be a whole number of periods, not {given}")

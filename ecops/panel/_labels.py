@@ -66,7 +66,7 @@ def encode(labels: Any, name: Hashable) -> Labels:
 
 def factorize(labels: Any, name: Hashable) -> Labels:
     """Codes in the order of the sorted labels, with -1 for a missing one. Ordered categories keep their order."""
-    column = _as_column(labels, name)
+    column = with_pandas_categories(_as_column(labels, name))
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
         encoded = Labels(codes, _plain(levels).rename(column.name))
@@ -74,10 +74,18 @@ def factorize(labels: Any, name: Hashable) -> Labels:
     if (counted := _by_counting(column)) is not None:
         return counted
     try:
-        codes, levels = _by_hashing(column.array)
+        codes, levels = _by_hashing(column)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"the labels in {name!r} must be single values, such as numbers or text ({error})") from None
     return _sorted(Labels(codes, _plain(levels).rename(column.name)))
+
+
+def with_pandas_categories(column: Any) -> Any:
+    """A column that Arrow stores as a dictionary, as categories. Any other column as it is."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or not hasattr(column.dtype.pyarrow_dtype, "index_type"):
+        return column
+    categories = column.array.__arrow_array__().to_pandas().array
+    return pd.Series(categories, index=getattr(column, "index", None), name=column.name)
 
 
 def without_unused(codes: Codes, levels: pd.Index) -> Labels:
@@ -98,7 +106,7 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
         return []
     text = levels if levels.inferred_type == "string" else levels.map(str)
     folded = text.str.strip().str.lower()
-    if folded.is_unique:
+    if len(folded.array.unique()) == len(folded):
         return []
     clashes = folded[folded.duplicated()].unique()
     shown = "; ".join(" and ".join(map(repr, levels[folded == clash].tolist())) for clash in clashes[:5])
@@ -135,7 +143,7 @@ def _as_column(labels: Any, name: Hashable) -> Any:
     if hasattr(labels, "to_pandas"):
         return labels.to_pandas()
     if hasattr(labels, "dtype"):
-        return pd.Series(labels, copy=False)
+        return pd.Series(labels, dtype=object if getattr(labels.dtype, "char", None) == "S" else None, copy=False)
     # Inferring a type for the whole list could round huge integers to floats.
     return pd.Series(list(labels), dtype=object)
 
@@ -169,9 +177,10 @@ def _used(codes: Integers, n_levels: int) -> Integers:
     return np.flatnonzero(seen[:-1])
 
 
-def _by_hashing(values: Any) -> tuple[Codes, pd.Index]:
+def _by_hashing(column: Any) -> tuple[Codes, pd.Index]:
     """Codes in order of first appearance."""
-    codes, uniques = values.factorize()
+    # A bare array of objects is hashed twice as fast as pandas' wrapper of it.
+    codes, uniques = pd.factorize(column.to_numpy() if column.dtype == object else column.array)
     return codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False)
 
 
@@ -188,10 +197,18 @@ def _plain(levels: pd.Index) -> pd.Index:
     return levels
 
 
+def _argsort(levels: pd.Index) -> Integers:
+    if levels.dtype != object:
+        return levels.argsort()
+    # Python's sort compares text several times as fast as NumPy's does on objects.
+    objects = levels.tolist()
+    return np.array(sorted(range(len(objects)), key=objects.__getitem__), dtype=np.intp)
+
+
 def _sorted(labels: Labels) -> Labels:
     levels = labels.levels
     try:
-        order = np.arange(len(levels)) if levels.is_monotonic_increasing else levels.argsort()
+        order = _argsort(levels)
     except TypeError:
         keys = [
             (0, "", label) if isinstance(label, Real) else (1, type(label).__name__, str(label)) for label in levels
