@@ -242,6 +242,17 @@ def test_text_that_is_nearly_all_numbers_is_refused(data, formula, odd):
     assert repr(odd) in str(caught.value)
 
 
+def test_value_that_made_a_column_text_is_named_even_if_its_row_goes(data):
+    odd = data.index == 120
+    with pytest.raises(ValueError, match="'#REF!'"):
+        fit("y ~ n", data.assign(n=data.n.astype(str).mask(odd, "#REF!"), y=data.y.mask(odd)))
+
+
+def test_factor_with_one_category_does_not_vanish_in_silence(data):
+    with pytest.warns(DataWarning, match="kind has one category"):
+        fit("y ~ x + kind", data.assign(kind="u"))
+
+
 def test_c_asks_for_dummies_of_numerals(data):
     assert len(fit("y ~ C(n)", data.astype({"n": str})).names) == data.n.nunique()
 
@@ -266,6 +277,7 @@ def test_categories_that_look_alike_get_a_warning(data):
         ("y ~ ln(x)", r"calls ln\(\)"),
         ("y ~ x | firm", r"has a \|"),
         ("y ~ x + (1 | firm)", r"has a \|"),
+        ("y ~ x + x^2", r"I\(x\*\*2\)"),
         ("y ~ x +", "cannot read the formula"),
         ("y ~ log(x", "cannot read the formula"),
         ("y ~ x ~ z", "cannot read the formula"),
@@ -281,7 +293,7 @@ def test_categories_that_look_alike_get_a_warning(data):
         ("y ~ lag(x, n=1)", r"lag\(x, k=1\)"),
         ("y ~ lag(poly(x, 2))", "needs one column"),
         ("y ~ diff(kind)", "'kind' must be real numbers"),
-        ("y ~ lag(x, 50)", r"no rows are left.*lag\(x, 50\)"),
+        ("y ~ lag(x, 50)", r"no rows are left.*lag\(x, 50\).*distance in 'year'"),
         ("y ~ C(kind, levels=['u', 'v'])", "'w' is not among the levels"),
     ],
 )

@@ -89,6 +89,7 @@ TIMES = {
     "date objects": dates("QE").date,
     "Arrow dates": pd.Series(dates("ME").date, dtype=pd.ArrowDtype(pa.date32())),
     "ISO dates": dates("QE").strftime("%Y-%m-%d"),
+    "year first with slashes": [f"{date.year}/{date.month}/{date.day}" for date in dates("ME")],
     "ISO months": dates("MS").strftime("%Y-%m"),
     "ISO with changing offsets": [date.isoformat() for date in dates("QS", tz="Europe/Berlin")],
     "quarters as text": dates("QS").to_period("Q").astype(str),

@@ -166,7 +166,7 @@ def build_design(
         _response=Y.names,
         _many_responses=many_responses,
         _intercept=X.intercept,
-        _labels={name: rows.labels(name) for name in label_names},
+        _labels=rows.labels,
         _numbers={name: rows.numbers(name) for name in numbers},
         _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
     )
@@ -191,10 +191,10 @@ def new_recipe(formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
     if recipe.unit is None:
         return None
-    unit_codes, units = rows.labels(recipe.unit)
+    unit_codes, units = rows.labels[recipe.unit]
     if recipe.time is None:
         return Panel._from_codes(frozen(unit_codes), units, None, None)
-    time_codes, periods = rows.labels(recipe.time)
+    time_codes, periods = rows.labels[recipe.time]
     panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True)
     if not repeats:
         panel._refuse_repeats(rows.index)

@@ -31,10 +31,13 @@ class Categories(NamedTuple):
     metadata: Any = None
 
 
-def classify(text: str, value: Any, index: pd.Index, levels: pd.Index | None, response: bool) -> Any:
+def classify(
+    text: str, value: Any, column: Column | None, index: pd.Index, levels: pd.Index | None, response: bool
+) -> Any:
     """A factor's value as `Numbers`, as `Categories`, or as it is if it has several columns.
 
-    `levels` are the factor's categories, if they have been decided; otherwise they are those that occur.
+    `column` is the variable that the factor is, if it is no more. `levels` are the factor's categories, if they have
+    been decided; otherwise they are those that occur.
     """
     metadata = getattr(value, "__formulaic_metadata__", None)
     plain = value if metadata is None else value.__wrapped__
@@ -49,12 +52,14 @@ def classify(text: str, value: Any, index: pd.Index, levels: pd.Index | None, re
     asked = metadata is not None and metadata.kind.value == "categorical"
     if not asked and levels is None and (numbers := as_numbers(plain)) is not None:
         return Numbers(numbers)
+    # The value that made a column text may be in a row that has gone.
+    whole = plain if column is None else column.values
     if response:
-        raise not_numbers(text, plain, "the response")
+        raise not_numbers(text, whole, "the response")
     if not asked and levels is None and not isinstance(plain.dtype, pd.CategoricalDtype):
         if not is_text(plain):
             raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
-        refuse_numerals(text, plain)
+        refuse_numerals(text, whole)
     return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None)
 
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -88,7 +89,8 @@ def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Te
 def _refuse_operators(formula: str) -> None:
     from formulaic.parser.algos.tokenize import tokenize
 
-    operators = "".join(token.token for token in tokenize(formula) if token.kind.value == "operator")
+    tokens = list(tokenize(formula))
+    operators = "".join(token.token for token in tokens if token.kind.value == "operator")
     if "|" in operators:
         raise ValueError(
             f"the formula {formula!r} has a |, which has no meaning here; name the effects with unit=, time= and "
@@ -98,6 +100,10 @@ def _refuse_operators(formula: str) -> None:
     # formulaic would read "y - x ~ z" as "y ~ z".
     if tilde and left.strip("+:"):
         raise ValueError(f"the response of {formula!r} has arithmetic, which must go in I(...), as in I(y - x) ~ z")
+    # It would also read "x^2" as x crossed with itself, which is x.
+    for base, token in pairwise(tokens):
+        if token.kind.value == "operator" and token.token in ("^", "**") and base.kind.value in ("name", "python"):
+            raise ValueError(f"in the formula {formula!r}, {token.token} crosses terms; write a power as I(x**2)")
 
 
 def _terms(side: Any) -> Terms:

@@ -21,7 +21,7 @@ from ecops.models._factors import Block, Categories, classify, from_column
 from ecops.models._formula import Terms, parse
 from ecops.models._scope import Scope
 from ecops.panel._cells import Cells
-from ecops.panel._labels import Labels, doubts, factorize
+from ecops.panel._labels import Labels, doubts, factorize, label_text
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,7 @@ class Rows:
     Attributes:
         kept: Which rows of the frame are complete; None if all are.
         index: Their index.
+        labels: By name, their labels, with the levels that occur in them.
     """
 
     def __init__(
@@ -129,13 +130,13 @@ class Rows:
     ) -> None:
         self._recipe, self._frame = recipe, frame
         self._state = copy.deepcopy(dict(recipe.state))
-        self._labels = {name: read_labels(recipe, frame, name) for name in labels}
+        all_labels = {name: read_labels(recipe, frame, name) for name in labels}
         self._numbers = {name: Column(_frames.column(frame, name)) for name in numbers}
-        self._scope = Scope(frame, _Lags(recipe, frame, self._labels).rows, self._state, context)
+        self._scope = Scope(frame, _Lags(recipe, frame, all_labels).rows, self._state, context)
         self._factors: dict[str, Any] = {}
-        self._kept_labels: dict[Hashable, Labels] = {}
+        self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
 
-        missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in self._labels.items()}
+        missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
         missing.update((name, found.missing) for name, found in self._numbers.items())
         for terms in sides:
             for factor in terms.factors:
@@ -144,16 +145,12 @@ class Rows:
         dropped = any_of(list(missing.values()))
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
+        # The lags are made by now, so the codes of all the rows can be freed.
+        self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
     def dropped(self) -> pd.Index:
         """The index labels of the incomplete rows."""
         return self._frame.index[slice(0) if self.kept is None else ~self.kept]
-
-    def labels(self, name: Hashable) -> Labels:
-        """A label column on the complete rows, with the levels that occur in them."""
-        if name not in self._kept_labels:
-            self._kept_labels[name] = self._labels[name].on(self.kept)
-        return self._kept_labels[name]
 
     def numbers(self, name: Hashable) -> Array:
         """A copy of a column of numbers on the complete rows."""
@@ -169,9 +166,10 @@ class Rows:
         for factor in terms.factors:
             if factor.text not in self._factors:
                 levels = self._recipe.levels.get(factor.text)
-                plain = from_column(self._scope.column(factor), self.kept) if levels is None else None
+                column = self._scope.column(factor)
+                plain = from_column(column, self.kept) if levels is None else None
                 self._factors[factor.text] = plain or classify(
-                    factor.text, self._scope.evaluate(factor, self.kept), self.index, levels, response
+                    factor.text, self._scope.evaluate(factor, self.kept), column, self.index, levels, response
                 )
         return Block.of(terms, self._factors, len(self.index))
 
@@ -181,26 +179,33 @@ class Rows:
 
     def recipe(self, names: Mapping[str | None, list[str]]) -> Recipe:
         """The recipe, with what these rows have decided."""
-        time = self._labels.get(self._recipe.time)
         regressors = [factor for terms in self._recipe.regressors().values() for factor in terms.factors]
         return replace(
             self._recipe,
             levels=self.levels(),
             state=self._state,
-            periods=None if time is None else time.levels,
+            periods=self._periods,
             columns=frozenset(name for factor in regressors for name in self._scope.frame_columns(factor)),
             names=names,
         )
 
     def causes(self) -> str:
         """Where values are missing, and how many."""
-        return ", ".join(f"{name!r} ({count:,})" for name, count in self._missing.items())
+        causes = ", ".join(f"{name!r} ({count:,})" for name, count in self._missing.items())
+        if any(str(name).startswith(("lag(", "diff(")) and n == len(self._frame) for name, n in self._missing.items()):
+            causes += f" (lags go by distance in {self._recipe.time!r}, and numbers are as far apart as they differ)"
+        return causes
 
     def notes(self) -> list[str]:
         """The warnings that these rows call for."""
-        levels = {name: self.labels(name).levels for name in self._labels}
+        levels = {name: found.levels for name, found in self.labels.items()}
         levels.update(self.levels().items())
         notes = [doubt for name, found in levels.items() for doubt in doubts(found, name)]
+        notes += [
+            f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate"
+            for text, found in self.levels().items()
+            if len(found) == 1
+        ]
         if self.kept is not None:
             n_dropped = len(self._frame) - len(self.index)
             notes.append(

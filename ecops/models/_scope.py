@@ -160,7 +160,9 @@ class Scope:
         missing = earlier < 0
         if current.missing is not None:
             missing |= current.missing.take(earlier)
-        if shift.function == "lag" and current.values.ndim == 1:
+        if current.values.ndim != 1:
+            raise _not_one_column(shift)
+        if shift.function == "lag":
             return Column(pd.Series(current.values.array.take(earlier), copy=False), missing)
         if current.numbers is None:
             raise not_numbers(shift.argument.text, current.values, f"in {shift.text},")
@@ -178,11 +180,15 @@ class Scope:
         values = self.evaluate(shift.argument, ~missing, owner=shift.text)
         values = values if type(values) is not np.ndarray or values.ndim != 1 else pd.Series(values)
         if type(values) is not pd.Series or len(values) != np.count_nonzero(~missing):
-            raise ValueError(
-                f"{shift.text} needs one column with a value for each row; "
-                f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
-            )
+            raise _not_one_column(shift)
         return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
+
+
+def _not_one_column(shift: Shift) -> ValueError:
+    return ValueError(
+        f"{shift.text} needs one column with a value for each row; "
+        f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
+    )
 
 
 def _transforms() -> Any:

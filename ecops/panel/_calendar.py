@@ -10,7 +10,7 @@ from ecops._types import Integers
 
 Positions = NDArray[np.int64]
 
-_ISO_DATE = r"\d{4}-\d\d(-\d\d([T ].+)?)?"
+_ISO_DATE = r"\d{4}(-\d\d|[-/.]\d\d?[-/.]\d\d?([T ].+)?)"
 _UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
 

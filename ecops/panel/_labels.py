@@ -180,7 +180,7 @@ def _used(codes: Integers, n_levels: int) -> Integers:
 def _by_hashing(column: Any) -> tuple[Codes, pd.Index]:
     """Codes in order of first appearance."""
     # A bare array of objects is hashed twice as fast as pandas' wrapper of it.
-    codes, uniques = pd.factorize(column.to_numpy() if column.dtype == object else column.array)
+    codes, uniques = pd.factorize(column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array)
     return codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False)
 
 
