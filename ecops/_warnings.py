@@ -1,11 +1,14 @@
 """The warnings that ecops gives, and the one function that gives them."""
 
+import contextlib
+import functools
 import os
 import sys
 import warnings
 from types import FrameType
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# Caches and context managers put the standard library's frames between two of ecops's own.
+_OWN_FILES = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)
 
 
 class EcopsWarning(UserWarning):
@@ -27,7 +30,7 @@ class InferenceWarning(EcopsWarning):
 def caller_frame() -> tuple[FrameType, int]:
     """The nearest frame outside ecops, and how many frames above this function's caller it is."""
     frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

@@ -1,0 +1,23 @@
+"""Ω of each model as an operator; serial processes; parametrised families."""
+
+from ecops.covariance._component_family import ErrorComponentsFamily
+from ecops.covariance._components import error_components
+from ecops.covariance._family import Family, Reduction
+from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
+from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn
+
+__all__ = [
+    "AR",
+    "AR1",
+    "MA1",
+    "Blocks",
+    "ErrorComponentsFamily",
+    "Family",
+    "Process",
+    "Reduction",
+    "SeasonalAR",
+    "Unstructured",
+    "WansbeekKapteyn",
+    "error_components",
+    "wansbeek_kapteyn",
+]

@@ -1,7 +1,192 @@
 """A panel's selectors and projections."""
 
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ecops._checks import choice, finite_array, real_array
+from ecops._types import Array, Integers
+from ecops.operators import Kronecker, Operator, Permutation, Projection, Selector, as_operator
+from ecops.operators._partition import Partition
+from ecops.operators._product import congruent
+from ecops.operators._scipy_contract import is_pydata_sparse
+from ecops.operators._stack import side_by_side
 from ecops.panel._cells import Cells
+
+# The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
+Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
+
+
+def effect_names(effects: str | None, z_unit: Any = None, z_time: Any = None) -> list[str]:
+    """The effects that `effects` names. By default, those that have a Z, or else the unit effect."""
+    with_z = [name for name, Z in (("unit", z_time), ("time", z_unit)) if Z is not None]
+    if effects is None:
+        return with_z or ["unit"]
+    choice("effects", effects, ["unit", "time", "both"])
+    names = ["unit", "time"] if effects == "both" else [effects]
+    for name in set(with_z) - set(names):
+        raise ValueError(
+            f"the coefficients of {Z_OF_EFFECT[name]} are {name} effects, which effects={effects!r} leaves out; "
+            'pass effects="both"'
+        )
+    return names
 
 
 class Panel(Cells):
-    """The layout of a panel's rows, with its operators."""
+    """Which unit and period each row belongs to, and the operators that follow from that.
+
+    The rows may come in any order, and every operator keeps it. Making a panel costs O(n).
+
+    Args:
+        unit: One label for each row, of any type.
+        time: Likewise, or None. No two rows may have the same unit and period.
+
+    Examples:
+        >>> panel = Panel(["a", "b", "a"], [2000, 2000, 2001])
+        >>> panel.within("unit") @ [1.0, 5.0, 3.0]
+        array([-1.,  0.,  1.])
+    """
+
+    @cached_property
+    def unit_selector(self) -> Selector:
+        """Δ₁, the n × N unit dummies, with columns in the order of `units`."""
+        return Selector._of(Partition(self.unit_codes, self.n_units))
+
+    @cached_property
+    def time_selector(self) -> Selector:
+        """Δ₂, the n × T period dummies, with columns in the order of `periods`."""
+        return Selector._of(Partition(self.time_codes, len(self.periods)))
+
+    def between(self, effects: str | None = None, *, z_unit: Any = None, z_time: Any = None) -> Projection:
+        """P, the projector on the dummies of `effects`: "unit" (the default), "time" or "both".
+
+        With `z_time` (T × q) each unit has its own coefficients on those columns, in place of one level; with `z_unit`
+        (N × p) each period has. It costs O(n + w³), where w is the width of the narrower effect, if there are two.
+
+        Examples:
+            >>> Panel([1, 1, 2]).between() @ [1.0, 3.0, 5.0]
+            array([2., 2., 5.])
+        """
+        Z = {"unit": z_time, "time": z_unit}
+        return Projection(side_by_side([self._selector(e, Z[e]) for e in effect_names(effects, z_unit, z_time)]))
+
+    def within(self, effects: str | None = None, *, z_unit: Any = None, z_time: Any = None) -> Projection:
+        """W = I − P, which removes the effects; see `between`.
+
+        For both, W = W₁ − W₁Δ₂(Δ₂′W₁Δ₂)⁺Δ₂′W₁, which is right on incomplete and disconnected panels.
+
+        Examples:
+            >>> Panel.balanced(4, 3).within("both").rank
+            6
+        """
+        return self.between(effects, z_unit=z_unit, z_time=z_time).complement()
+
+    def kron(self, A_units: Any, B_periods: Any) -> Operator:
+        """A⊗B on the panel's cells: the entry of the rows (i, t) and (j, s) is A[i, j]·B[t, s].
+
+        A product costs that of `Kronecker(A, B)`, on all N·T cells.
+
+        Examples:
+            >>> import numpy as np
+            >>> Panel([1, 2, 1], [1, 1, 2]).kron(np.eye(2), [[2.0, 1.0], [1.0, 2.0]]).to_dense()
+            array([[2., 0., 1.],
+                   [0., 2., 0.],
+                   [1., 0., 2.]])
+        """
+        A, B = as_operator(A_units), as_operator(B_periods)
+        for name, factor, size in (("A_units", A, self.n_units), ("B_periods", B, len(self.periods))):
+            if factor.shape != (size, size):
+                raise ValueError(f"{name} has shape {factor.shape}, but this panel needs {(size, size)}")
+        return Kronecker(A, B) if self._from_cells is None else congruent(self._from_cells, Kronecker(A, B))
+
+    def lag(self, k: int = 1) -> Operator:
+        """The n × n operator that takes each row to its unit's row k periods earlier, or to zero; see `has_lag`.
+
+        Examples:
+            >>> Panel(["a", "a", "a"], [2000, 2001, 2003]).lag() @ [1.0, 2.0, 3.0]
+            array([0., 1., 0.])
+        """
+        rows = self._lag_rows(k)
+        return Selector(np.maximum(rows, 0), self.n_obs, rows >= 0)
+
+    def to_cube(self, values: ArrayLike) -> Any:
+        """Values by row, (n,) or (n, k), as a pydata `sparse` array, N × T or N × T × k. Absent cells are zero."""
+        import sparse
+
+        array = real_array("values", values)
+        if array.ndim not in (1, 2) or len(array) != self.n_obs:
+            raise ValueError(f"values has shape {array.shape}, but the panel has {self.n_obs} rows")
+        self._refuse_repeats(None, "a cube needs")
+        rows, *columns = np.indices(array.shape).reshape(array.ndim, -1)
+        coords = np.array([self.unit_codes[rows], self.time_codes[rows], *columns], dtype=np.intp)
+        return sparse.COO(coords, array.flatten(), shape=(self.n_units, len(self.periods), *array.shape[1:]))
+
+    def from_cube(self, cube: Any) -> Array:
+        """The inverse of `to_cube`: the entries of a sparse or dense cube at the panel's cells, by row."""
+        shape = (self.n_units, len(self.periods))
+        cube = cube.asformat("coo") if is_pydata_sparse(cube) else real_array("cube", cube)
+        if cube.ndim not in (2, 3) or cube.shape[:2] != shape:
+            raise ValueError(f"cube has shape {cube.shape}, but the panel has {shape[0]} units and {shape[1]} periods")
+        if isinstance(cube, np.ndarray):
+            return cube[self.unit_codes, self.time_codes]
+        units, periods, *columns = cube.coords.astype(np.int64)
+        rows = pd.Index(self._cell_numbers(), dtype=np.int64).get_indexer(units * shape[1] + periods)
+        values = np.full((self.n_obs, *cube.shape[2:]), float(cube.fill_value))
+        values[tuple(index[rows >= 0] for index in (rows, *columns))] = cube.data[rows >= 0]
+        return values
+
+    @cached_property
+    def _from_cells(self) -> Operator | None:
+        """The operator that picks the rows from all N·T cells; None if they are those cells, in order."""
+        cells: Integers = self._cell_numbers()
+        if not self.is_balanced:
+            return Selector(cells, self.n_units * self.n_periods)
+        return None if (cells[1:] > cells[:-1]).all() else Permutation(cells)
+
+    @cached_property
+    def _paths(self) -> dict[int, Any]:
+        """Where serial processes keep the order in which they visit the rows."""
+        return {}
+
+    def _among(self, periods: Any) -> "Panel":
+        """The same rows, with periods numbered by their place in a longer list."""
+        labels = pd.Index(periods)
+        places = labels.get_indexer(self.periods)
+        if (places < 0).any():
+            raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
+        return Panel._from_codes(self.unit_codes, self.units, places[self.time_codes], labels, repeats=True)
+
+    def _aligned(self, effect: str, Z: Any) -> Array:
+        """The Z whose coefficients are `effect`s, with one row for each label of the other dimension."""
+        name = Z_OF_EFFECT[effect]
+        labels, kind = (self.periods, "period") if effect == "unit" else (self.units, "unit")
+        if isinstance(Z, pd.DataFrame | pd.Series):
+            if not Z.index.is_unique:
+                raise ValueError(f"{name} has several rows for {Z.index[Z.index.duplicated()][0]!r}")
+            rows = Z.index.get_indexer(labels)
+            if (rows < 0).any():
+                raise ValueError(
+                    f"{name} is matched to {kind}s by its index, and has no row for {labels[rows < 0].tolist()[0]!r}"
+                )
+            Z = Z.iloc[rows]
+        array = finite_array(name, Z, [1, 2])
+        if len(array) != len(labels) or not array.size:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but it needs a row for each of the {len(labels)} {kind}s"
+            )
+        return array.reshape(len(labels), -1)
+
+    def _selector(self, effect: str, Z: Any = None) -> Selector:
+        """The design of one effect: its dummies, or their products with the columns of Z."""
+        dummies = self.unit_selector if effect == "unit" else self.time_selector
+        if Z is None:
+            return dummies
+        aligned = self._aligned(effect, Z)
+        if aligned.shape[1] == 1 and (aligned == 1).all():
+            return dummies
+        return Selector._of(
+            dummies._partition, aligned.take(self.time_codes if effect == "unit" else self.unit_codes, 0)
+        )

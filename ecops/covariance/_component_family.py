@@ -1,0 +1,201 @@
+"""The error-components family, whose data reduce to within and between sums in one reading."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array, real_array
+from ecops._types import Array
+from ecops.covariance._components import require_panel, summed
+from ecops.covariance._family import Family, Reduction
+from ecops.covariance._processes import Process
+from ecops.covariance._variances import variance
+from ecops.operators import Operator, Selector
+from ecops.operators._geometry import Geometry, absent
+from ecops.operators._moments import Evaluation, Moments
+from ecops.panel import Panel
+from ecops.panel._panel import effect_names
+
+
+class Effect(NamedTuple):
+    """An effect with q coefficients for each level. `columns` is its place in the core; the lead has none."""
+
+    name: str
+    q: int
+    columns: slice | None
+
+
+class Layout:
+    """The effects of a model on some rows: which is removed level by level, and which share the core.
+
+    The lead is the widest effect, or the widest that keeps each unit together if `serial`. `additive` makes it the
+    unit effect, so that the sums of parts with whole units add.
+    """
+
+    def __init__(
+        self, panel: Panel, selectors: Mapping[str, Selector], *, serial: bool = False, additive: bool = False
+    ) -> None:
+        self.panel, self.selectors = panel, dict(selectors)
+        candidates = [name for name in selectors if name == "unit" or not additive]
+        if serial:
+            units = panel.unit_selector._partition
+            candidates = [name for name in candidates if units.refines(selectors[name]._partition)]
+        self.lead = max(candidates, key=lambda name: selectors[name].shape[1], default=None)
+        core = {name: selector for name, selector in selectors.items() if name != self.lead}
+        lead = absent(panel.n_obs) if self.lead is None else selectors[self.lead]
+        self.geometry = Geometry(lead, list(core.values()), additive=additive)
+        columns = dict(zip(core, self.geometry.columns, strict=True))
+        self.effects = tuple(Effect(name, selector._q, columns.get(name)) for name, selector in selectors.items())
+
+    def reduce(self, H: Array, V: Array | None = None) -> ComponentSums:
+        """Two passes over H. `V` are core effects that other parts share."""
+        return ComponentSums(self.geometry.moments(self.geometry.split(H, V)), self.effects)
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentSums(Reduction):
+    """The data's moments. `base_logdet` is log|Σ| of the process in whose metric they were taken."""
+
+    moments: Moments
+    effects: tuple[Effect, ...]
+    base_logdet: float = 0.0
+
+    def evaluate(self, factors: Sequence[Array]) -> Evaluation:
+        """At σ² = 1, for a batch of covariances Lⱼ·Lⱼ′; each effect's Lⱼ comes as (B, q, q)."""
+        batch, width = len(factors[0]), self.moments.width
+        lead = np.zeros((batch, 1, 1, 1))
+        diagonal = all(effect.q == 1 for effect in self.effects if effect.columns)
+        core = np.zeros((batch, width) if diagonal else (batch, width, width))
+        for effect, L in zip(self.effects, factors, strict=True):
+            if effect.columns is None:
+                lead = (L @ L.swapaxes(1, 2))[:, None]
+            elif diagonal:
+                core[:, effect.columns] = L[:, 0]
+            else:
+                core[:, *_level_blocks(effect)] = L[:, None]
+        return Evaluation(self.moments, lead, core, self.base_logdet)
+
+    def score(self, evaluation: Evaluation, slope: Array, factors: Sequence[Array]) -> list[Array]:
+        """The derivatives of log|Ω| + tr(slope·H′Ω⁻¹H) in each Lⱼ."""
+        lead, core = evaluation.score(slope)
+        scores = []
+        for effect, L in zip(self.effects, factors, strict=True):
+            if effect.columns is None:
+                scores.append(2 * lead @ L)
+            elif core.ndim == 2:
+                scores.append(core[:, effect.columns].sum(axis=1)[:, None, None])
+            else:
+                scores.append(core[:, *_level_blocks(effect)].sum(axis=1))
+        return scores
+
+    def level_sizes(self, effect: Effect) -> tuple[Array, Array]:
+        """The rows in a level of a scalar effect (with Z, its squared lengths), and how many levels are like that."""
+        if effect.columns is None:
+            between = self.moments.between
+            sizes, counts = (between.roots**2).sum(axis=(1, 2)) / effect.q, between.counts
+        else:
+            sizes = self.moments.core_effects.sizes[effect.columns].reshape(-1, effect.q).mean(axis=1)
+            counts = np.ones(len(sizes))
+        return sizes[sizes > 0], counts[sizes > 0]
+
+    def n_levels(self, effect: Effect) -> int:
+        return round(self.level_sizes(effect)[1].sum())
+
+    def at(self, theta: ArrayLike) -> tuple[Array, float]:
+        scale, *others = _variances(theta, [effect.name for effect in self.effects])
+        if scale == 0:
+            raise LinAlgError("Ω is singular when the idiosyncratic variance is zero")
+        evaluation = self.evaluate([np.full((1, 1, 1), np.sqrt(other / scale)) for other in others])
+        return evaluation.gram[0] / scale, float(evaluation.logdet[0] + self.moments.n_obs * np.log(scale))
+
+    def __add__(self, other: Reduction) -> Reduction:
+        if not isinstance(other, ComponentSums):
+            return super().__add__(other)
+        if other.effects != self.effects or other.moments.V.shape != self.moments.V.shape:
+            raise ValueError("reductions add only if their parts have the same effects, periods and columns")
+        return replace(self, moments=self.moments + other.moments)
+
+
+def _level_blocks(effect: Effect) -> tuple[Array, Array]:
+    assert effect.columns is not None
+    columns = np.arange(effect.columns.start, effect.columns.stop).reshape(-1, effect.q)
+    return columns[:, :, None], columns[:, None, :]
+
+
+class SerialSums:
+    """The data with their effects removed, from which the sums under any process take one more pass."""
+
+    def __init__(self, layout: Layout, H: Array) -> None:
+        self._layout, self._split = layout, layout.geometry.split(H, keep=True)
+        self.plain = ComponentSums(layout.geometry.moments(self._split), layout.effects)
+
+    def given(self, process: Process) -> ComponentSums:
+        plain, base = self._layout.geometry, process._operator(self._layout.panel)
+        moments = Geometry(plain.lead, plain.core, base.inv()).moments(self._split, plain.core_effects())
+        return ComponentSums(moments, self._layout.effects, base.logdet())
+
+
+class ErrorComponentsFamily(Family):
+    """Ω(θ) = σ²I + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, where θ lists σ² and then the variance of each of the `effects`.
+
+    `reduce` reads the data once. After that, `at` costs O(d·(T + k)² + T³) for d distinct unit lengths, whatever n is.
+
+    Args:
+        panel: The layout of the rows.
+        effects: "unit", "time" or "both".
+        periods: For one of several parts that hold whole units, the periods of all parts. Their reductions then add.
+
+    Examples:
+        >>> import numpy as np, ecops
+        >>> family = ecops.ErrorComponentsFamily(ecops.Panel.balanced(2, 2), "unit")
+        >>> gram, logdet = family.reduce(np.ones((4, 1))).at([1.0, 0.5])
+        >>> gram.round(9), round(logdet, 4)
+        (array([[2.]]), 1.3863)
+    """
+
+    def __init__(self, panel: Panel, effects: str = "unit", *, periods: ArrayLike | None = None) -> None:
+        require_panel(panel)
+        if periods is not None:
+            panel = panel._among(periods)
+        self._panel, self._is_part = panel, periods is not None
+        self._selectors = {name: panel._selector(name) for name in effect_names(effects)}
+
+    def __call__(self, theta: ArrayLike) -> Operator:
+        scale, *others = _variances(theta, list(self._selectors))
+        effects = zip(self._selectors.values(), np.reshape(others, (-1, 1, 1)), strict=True)
+        return summed(self._panel, scale, effects, None)
+
+    def reduce(self, H: Array | Operator) -> Reduction:
+        if isinstance(H, Operator):
+            return super().reduce(H)
+        H = real_array("H", H)
+        if H.ndim != 2 or len(H) != self._panel.n_obs:
+            raise ValueError(f"H has shape {H.shape}, but the panel has {self._panel.n_obs} rows")
+        # Without time effects, parts with whole units are independent, and add as they are.
+        additive = self._is_part or "time" not in self._selectors
+        sums = Layout(self._panel, self._selectors, additive=additive).reduce(H)
+        return sums if additive else _Whole(sums)
+
+
+class _Whole(Reduction):
+    def __init__(self, sums: ComponentSums) -> None:
+        self._sums = sums
+
+    def at(self, theta: ArrayLike) -> tuple[Array, float]:
+        return self._sums.at(theta)
+
+    def __add__(self, other: Reduction) -> Reduction:
+        raise ValueError("parts share their time effects, so each part's family needs periods= for reductions to add")
+
+
+def _variances(theta: ArrayLike, effects: list[str]) -> list[float]:
+    names, values = ["idiosyncratic", *effects], finite_array("theta", theta, [1])
+    if len(values) != len(names):
+        raise ValueError(f"theta has {len(values)} entries, but the variances are {', '.join(names)}")
+    return [variance(name, value) for name, value in zip(names, values, strict=True)]

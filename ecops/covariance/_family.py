@@ -1,0 +1,85 @@
+"""Covariances that depend on parameters, and data reduced to what their likelihood needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ecops._checks import real_array
+from ecops._types import Array
+from ecops.operators import Operator, StructureError, as_operator
+
+
+class Reduction:
+    """What is left of the data H = [X, y] after one reading. A subclass writes `at`.
+
+    The reductions of independent parts of the data add with `+`.
+    """
+
+    def at(self, theta: ArrayLike) -> tuple[Array, float]:
+        """H′Ω(θ)⁻¹H and log|Ω(θ)|."""
+        raise NotImplementedError(f"{type(self).__name__} must define at(theta)")
+
+    def __add__(self, other: Reduction) -> Reduction:
+        return _Parts(self, other) if isinstance(other, Reduction) else NotImplemented
+
+    def __radd__(self, other: int) -> Reduction:
+        """The start of Python's `sum`."""
+        return self if other == 0 else NotImplemented
+
+
+class Family:
+    """A covariance Ω(θ). A subclass writes `__call__`, and `reduce` if it can summarise the data in one pass.
+
+    Examples:
+        >>> import numpy as np
+        >>> from ecops.operators import Identity
+        >>> class Spherical(Family):
+        ...     def __call__(self, theta):
+        ...         return theta[0] * Identity(3)
+        >>> Spherical().reduce(np.ones((3, 1))).at([2.0])[0]
+        array([[1.5]])
+    """
+
+    def __call__(self, theta: Array) -> Operator:
+        """Ω(θ)."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(theta)")
+
+    def reduce(self, H: Array | Operator) -> Reduction:
+        """Read H. This default keeps a copy, so each `at` costs one factorisation and one pass over the rows."""
+        return KeptData(self, H if isinstance(H, Operator) else real_array("H", H).copy(order="K"))
+
+
+class KeptData(Reduction):
+    """The reduction of any function from θ to an operator."""
+
+    def __init__(self, covariance: Callable[[Array], Any], H: Array | Operator) -> None:
+        self._covariance, self._H = covariance, H
+
+    def at(self, theta: ArrayLike) -> tuple[Array, float]:
+        omega = checked_covariance("covariance(theta)", self._covariance(real_array("theta", theta)), self._H.shape[0])
+        return omega.inv().gram(self._H), omega.logdet()
+
+
+def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
+    """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
+    omega = as_operator(value)
+    if omega.shape != (n_obs, n_obs):
+        raise ValueError(f"{name} has shape {omega.shape}, but the data have {n_obs} rows")
+    with suppress(StructureError):
+        omega.whitener()
+    return omega
+
+
+class _Parts(Reduction):
+    """Ω is block diagonal over the two parts."""
+
+    def __init__(self, first: Reduction, second: Reduction) -> None:
+        self._parts = first, second
+
+    def at(self, theta: ArrayLike) -> tuple[Array, float]:
+        (first, first_logdet), (second, second_logdet) = (part.at(theta) for part in self._parts)
+        return first + second, first_logdet + second_logdet

@@ -1,0 +1,270 @@
+"""Serial processes for each unit's disturbances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ecops._checks import count, finite_array
+from ecops._types import Array, Integers
+from ecops.covariance._arma import moves_and_shocks, path_through
+from ecops.covariance._variances import covariance_matrix, require_semidefinite
+from ecops.operators import Operator
+from ecops.operators._blocks import SmallBlocks
+from ecops.operators._limits import check_dense
+from ecops.operators._memo import frozen
+from ecops.operators._state_space import StateSpace
+from ecops.panel import Panel
+
+
+class Process:
+    """The process of each unit's disturbances; units are independent.
+
+    A subclass writes `autocovariance`. Its covariance is then factorised unit by unit, at a cost of O(Σ Tᵢ³).
+
+    Examples:
+        >>> import ecops
+        >>> class Exponential(ecops.Process):
+        ...     def autocovariance(self, lags):
+        ...         return 2.0**-lags
+        >>> ecops.error_components(ecops.Panel([1, 1], [2000, 2002]), errors=Exponential()).to_dense()
+        array([[1.  , 0.25],
+               [0.25, 1.  ]])
+    """
+
+    def autocovariance(self, lags: Integers) -> ArrayLike:
+        """Cov(vₜ, vₜ₋ₕ)/σ² for each h in `lags`, an array of whole numbers from 0 up."""
+        raise NotImplementedError(f"{type(self).__name__} must define autocovariance(lags)")
+
+    def _between_periods(self, panel: Panel) -> Array:
+        check_dense(len(panel.periods) ** 2, "the covariance between all periods")
+        distances = np.abs(np.subtract.outer(panel._positions, panel._positions))
+        lags, places = np.unique(distances, return_inverse=True)
+        name = f"{type(self).__name__}.autocovariance"
+        values = finite_array(name, self.autocovariance(lags), [1])
+        if values.shape != lags.shape:
+            raise ValueError(f"{name} gave {len(values)} values for {len(lags)} lags")
+        return covariance_matrix(f"the covariance that {name} gives", values[places].reshape(distances.shape))
+
+    def _operator(self, panel: Panel) -> Operator:
+        """Σ/σ² on the panel's rows."""
+        matrix, periods = self._between_periods(panel), panel.time_codes
+        return SmallBlocks.over(
+            panel.unit_selector._partition, lambda rows: matrix[periods[rows][:, :, None], periods[rows][:, None, :]]
+        )
+
+
+class _Arma(Process):
+    """A process whose state follows s = F·(last s) + shock·e, in steps of `_stride` periods."""
+
+    @property
+    def _stride(self) -> int:
+        return 1
+
+    def _state_model(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def autocovariance(self, lags: ArrayLike) -> Array:
+        """Cov(vₜ, vₜ₋ₕ)/σ² for each whole number h in `lags`."""
+        distances = np.abs(np.asarray(lags))
+        if (distances != np.rint(distances)).any():
+            raise ValueError("lags must be whole numbers")
+        steps, remainders = np.divmod(distances.astype(np.int64).ravel(), self._stride)
+        moves, shocks = moves_and_shocks(*self._state_model(), steps)
+        return ((moves[1:, 0] @ shocks[0, :, 0]) * (remainders == 0)).reshape(distances.shape)
+
+    def _operator(self, panel: Panel) -> Operator:
+        path, gaps = path_through(panel, self._stride)
+        return StateSpace(path, *moves_and_shocks(*self._state_model(), gaps))
+
+
+def _number(name: str, value: Any) -> float:
+    return float(finite_array(name, value, [0]))
+
+
+def _correlation(value: Any) -> float:
+    rho = _number("rho", value)
+    if abs(rho) >= 1:
+        raise ValueError(f"rho must lie strictly between -1 and 1 for the process to be stationary, not {rho}")
+    return rho
+
+
+@dataclass(frozen=True)
+class AR1(_Arma):
+    """vₜ = ρ·vₜ₋₁ + eₜ, with autocovariance ρʰ/(1 − ρ²). It is whitened in O(n), gaps or not.
+
+    Examples:
+        >>> AR1(0.5).autocovariance([0, 1]).round(4)
+        array([1.3333, 0.6667])
+    """
+
+    rho: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rho", _correlation(self.rho))
+
+    def _state_model(self) -> tuple[Array, Array]:
+        return np.array([[self.rho]]), np.ones(1)
+
+
+@dataclass(frozen=True)
+class SeasonalAR(_Arma):
+    """vₜ = ρ·vₜ₋ₛ + eₜ for the season length s = `period`: an AR(1) in each season, at the same cost.
+
+    Examples:
+        >>> SeasonalAR(0.5, period=2).autocovariance([0, 1, 2]).round(4)
+        array([1.3333, 0.    , 0.6667])
+    """
+
+    rho: float
+    period: int = 4
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rho", _correlation(self.rho))
+        object.__setattr__(self, "period", count("period", self.period, 1))
+
+    @property
+    def _stride(self) -> int:
+        return self.period
+
+    def _state_model(self) -> tuple[Array, Array]:
+        return AR1(self.rho)._state_model()
+
+
+@dataclass(frozen=True)
+class MA1(_Arma):
+    """vₜ = eₜ + θ·eₜ₋₁, with autocovariances 1 + θ², θ and then 0. It is whitened in O(n).
+
+    Examples:
+        >>> MA1(0.5).autocovariance([0, 1, 2])
+        array([1.25, 0.5 , 0.  ])
+    """
+
+    theta: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "theta", _number("theta", self.theta))
+
+    def _state_model(self) -> tuple[Array, Array]:
+        return np.eye(2, k=1), np.array([1.0, self.theta])
+
+
+class AR(_Arma):
+    """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ, stationary. The Kalman filter whitens it in O(np³), gaps or not.
+
+    Examples:
+        >>> AR([0.5, -0.25]).autocovariance([0, 1]).round(4)
+        array([1.2698, 0.5079])
+    """
+
+    def __init__(self, phi: ArrayLike) -> None:
+        self._phi = frozen(np.atleast_1d(finite_array("phi", phi, [0, 1])))
+        if not len(self._phi):
+            raise ValueError("phi needs at least one coefficient")
+        radius = np.abs(np.linalg.eigvals(self._state_model()[0])).max()
+        if radius >= 1 - 1e-14:
+            raise ValueError(f"phi={self._phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
+
+    @property
+    def phi(self) -> Array:
+        """The coefficients φ₁ … φₚ."""
+        return self._phi
+
+    def _state_model(self) -> tuple[Array, Array]:
+        order = len(self._phi)
+        return np.vstack([self._phi, np.eye(order - 1, order)]), np.eye(order)[0]
+
+    def __repr__(self) -> str:
+        return f"AR(phi={self._phi.tolist()})"
+
+
+class Unstructured(Process):
+    """Each unit has the rows and columns of one T × T `matrix` that belong to its periods. It costs O(Σ Tᵢ³).
+
+    The rows follow `panel.periods`; a DataFrame is matched by its labels. The labels need no distance.
+
+    Examples:
+        >>> import ecops
+        >>> errors = Unstructured([[1.0, 0.5], [0.5, 2.0]])
+        >>> ecops.error_components(ecops.Panel([1, 1, 2], ["a", "b", "b"]), errors=errors).diagonal()
+        array([1., 2., 2.])
+    """
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self._labels = matrix.index if isinstance(matrix, pd.DataFrame) else None
+        if isinstance(matrix, pd.DataFrame) and set(matrix.columns) == set(matrix.index):
+            matrix = matrix[matrix.index]
+        self._matrix = frozen(covariance_matrix("matrix", matrix))
+
+    @property
+    def matrix(self) -> Array:
+        """The covariance between periods, over σ²."""
+        return self._matrix
+
+    def _between_periods(self, panel: Panel) -> Array:
+        size = len(panel.periods)
+        if self._labels is None:
+            if len(self._matrix) != size:
+                raise ValueError(f"matrix has shape {self._matrix.shape}, but the panel has {size} periods")
+            return self._matrix
+        rows = self._labels.get_indexer(panel.periods)
+        if (rows < 0).any():
+            raise ValueError(f"matrix has no row for the period {panel.periods[rows < 0].tolist()[0]!r}")
+        return self._matrix[np.ix_(rows, rows)]
+
+    def __repr__(self) -> str:
+        return f"Unstructured({len(self._matrix)} × {len(self._matrix)})"
+
+
+class Blocks(Process):
+    """One covariance matrix for each unit, over its own rows in time order. It costs O(Σ Tᵢ³).
+
+    `matrices` follows `panel.units`, or maps their labels to matrices.
+
+    Examples:
+        >>> import ecops
+        >>> ecops.error_components(ecops.Panel([1, 2, 2]), errors=Blocks([[[3.0]], [[2, 1], [1, 2]]])).diagonal()
+        array([3., 2., 2.])
+    """
+
+    def __init__(self, matrices: Iterable[ArrayLike] | Mapping[Any, ArrayLike]) -> None:
+        self._labels = pd.Index(list(matrices)) if isinstance(matrices, Mapping) else None
+        blocks = [np.atleast_2d(m) for m in (matrices.values() if isinstance(matrices, Mapping) else matrices)]
+        self._sizes = np.array([len(block) for block in blocks], dtype=np.intp)
+        self._stacks: dict[int, Array] = {}
+        self._places = np.empty(len(blocks), dtype=np.intp)
+        for size in np.unique(self._sizes).tolist():
+            members = np.flatnonzero(self._sizes == size)
+            if wrong := [j for j in members if blocks[j].shape != (size, size)]:
+                raise ValueError(f"matrices[{wrong[0]}] must be square, but its shape is {blocks[wrong[0]].shape}")
+            self._stacks[size] = finite_array("matrices", [blocks[j] for j in members], [3])
+            require_semidefinite("each of matrices", self._stacks[size])
+            self._places[members] = np.arange(len(members))
+
+    def _operator(self, panel: Panel) -> Operator:
+        units = panel.unit_selector._partition
+        if len(self._sizes) != panel.n_units:
+            raise ValueError(f"matrices has {len(self._sizes)} blocks, but the panel has {panel.n_units} units")
+        own = np.arange(panel.n_units) if self._labels is None else self._labels.get_indexer(panel.units)
+        if (own < 0).any():
+            raise ValueError(f"matrices has no block for the unit {panel.units[own < 0].tolist()[0]!r}")
+        if len(wrong := np.flatnonzero(self._sizes[own] != units.counts)):
+            raise ValueError(
+                f"the unit {panel.units[wrong].tolist()[0]!r} has {units.counts[wrong[0]]} rows, "
+                f"but its block in matrices has {self._sizes[own[wrong[0]]]}"
+            )
+
+        def fill(rows: Integers) -> Array:
+            ranks = np.argsort(np.argsort(panel.time_codes[rows] if panel._has_time else rows, axis=1), axis=1)
+            places = self._places[own[units.codes[rows[:, :1, None]]]]
+            return self._stacks[rows.shape[1]][places, ranks[:, :, None], ranks[:, None, :]]
+
+        return SmallBlocks.over(units, fill)
+
+    def __repr__(self) -> str:
+        return f"Blocks({len(self._sizes):,} matrices)"

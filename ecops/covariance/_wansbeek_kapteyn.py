@@ -1,0 +1,136 @@
+"""Wansbeek and Kapteyn's decomposition Ω = VΨV′ of a complete panel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._types import Array
+from ecops.covariance._components import effect_covariance, require_panel
+from ecops.covariance._variances import variance
+from ecops.operators import BlockDiagonal, Identity, Kronecker, Operator, Permutation, Projection, Selector, as_operator
+from ecops.operators import _small as small
+from ecops.operators._householder import Householder
+from ecops.panel import Panel
+from ecops.panel._panel import Z_OF_EFFECT
+
+
+class Block(NamedTuple):
+    """One of the four blocks: its columns of V, with rows in the caller's order, and its part of Ψ."""
+
+    V: Operator
+    Psi: Operator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WansbeekKapteyn:
+    """What `wansbeek_kapteyn` returns. Index 1 is the units' side and index 2 the periods'.
+
+    Attributes:
+        V: [Q₁⊗Q₂, R₁⊗Q₂, Q₁⊗R₂, R₁⊗R₂], orthogonal, with rows in the caller's order.
+        Psi: diag(σ²I, A₁⊗I, I⊗A₂, A).
+        blocks: The `V` and `Psi` of each block: "within", "time", "unit" and "mean".
+        K1: The projector on Z₁; `M1` is its complement, and `R1` and `Q1` are orthonormal bases of their ranges.
+        K2: Likewise for Z₂, with `M2`, `R2` and `Q2`.
+        A1: σ²I + W₁, where Wⱼ = Rⱼ′ZⱼΣⱼZⱼ′Rⱼ; `A2` likewise.
+        A: σ²I + W₁⊗I + I⊗W₂.
+    """
+
+    V: Operator
+    Psi: Operator
+    blocks: dict[str, Block]
+    K1: Projection
+    M1: Projection
+    R1: Operator
+    Q1: Operator
+    K2: Projection
+    M2: Projection
+    R2: Operator
+    Q2: Operator
+    A1: Array
+    A2: Array
+    A: Array
+
+    def __repr__(self) -> str:
+        return f"WansbeekKapteyn({', '.join(f'{name}: {V.shape[1]:,}' for name, (V, _) in self.blocks.items())})"
+
+
+class _Side(NamedTuple):
+    K: Projection
+    R: Operator
+    Q: Operator
+    basis: Operator
+    W: Array
+
+
+def wansbeek_kapteyn(
+    panel: Panel,
+    idiosyncratic: float = 1.0,
+    unit: ArrayLike = 0.0,
+    time: ArrayLike = 0.0,
+    *,
+    z_unit: ArrayLike | None = None,
+    z_time: ArrayLike | None = None,
+    spectral: bool = False,
+) -> WansbeekKapteyn:
+    """Ω = σ²I + Z₁Σ₁Z₁′⊗I + I⊗Z₂Σ₂Z₂′ of a complete panel, as VΨV′ with V orthogonal and Ψ block diagonal.
+
+    The arguments are those of `error_components`; each Z needs full column rank, and defaults to a constant. V depends
+    on no variance, unless `spectral` turns R₁ and R₂ so that Ψ is diagonal. A product with V costs O(n(p + q)), and
+    Q₁ is never stored.
+
+    Examples:
+        >>> import ecops
+        >>> parts = ecops.wansbeek_kapteyn(ecops.Panel.balanced(3, 2), idiosyncratic=1.0, unit=0.5, time=1.0)
+        >>> parts.Psi.diagonal().round(9)
+        array([1., 1., 4., 2., 2., 5.])
+    """
+    require_panel(panel)
+    if not isinstance(spectral, bool | np.bool_):
+        raise TypeError(f"spectral must be True or False, not {spectral!r}")
+    N, T = panel.n_units, len(panel.periods)
+    if not panel.is_balanced:
+        raise ValueError(
+            f"V and Ψ exist on complete panels only, and this one has {panel.n_obs:,} of {N * T:,} cells; "
+            "error_components gives Ω, with inv and **, on any panel"
+        )
+    sigma2 = variance("idiosyncratic", idiosyncratic)
+    one, two = _side(panel, "time", z_unit, time, spectral), _side(panel, "unit", z_time, unit, spectral)
+    p, q = len(one.W), len(two.W)
+    A1, A2 = sigma2 * np.eye(p) + one.W, sigma2 * np.eye(q) + two.W
+    A = np.kron(A1, np.eye(q)) + np.kron(np.eye(p), two.W)
+    rows = panel._from_cells or Identity(N * T)
+    blocks = {
+        "within": Block(rows @ Kronecker(one.Q, two.Q), sigma2 * Identity((N - p) * (T - q))),
+        "time": Block(rows @ Kronecker(one.R, two.Q), Kronecker(A1, Identity(T - q))),
+        "unit": Block(rows @ Kronecker(one.Q, two.R), Kronecker(Identity(N - p), A2)),
+        "mean": Block(rows @ Kronecker(one.R, two.R), as_operator(A)),
+    }
+    # One product with [R₁ Q₁]⊗[R₂ Q₂] serves all four blocks, once its columns are sorted by block.
+    cells = np.arange(N * T).reshape(N, T)
+    by_block = np.concatenate([part.ravel() for part in (cells[p:, q:], cells[:p, q:], cells[p:, :q], cells[:p, :q])])
+    V = rows @ Kronecker(one.basis, two.basis) @ Permutation(by_block).T
+    Psi = BlockDiagonal([block.Psi for block in blocks.values()])
+    sides = (part for side in (one, two) for part in (side.K, side.K.complement(), side.R, side.Q))
+    return WansbeekKapteyn(V, Psi, blocks, *sides, A1, A2, A)  # type: ignore[arg-type, call-arg]
+
+
+def _side(panel: Panel, effect: str, Z: Any, covariance: Any, spectral: bool) -> _Side:
+    size = panel.n_units if effect == "time" else panel.n_periods
+    Z = np.ones((size, 1)) if Z is None else panel._aligned(effect, Z)
+    K, width = Projection(Z), Z.shape[1]
+    if K.rank < width:
+        raise ValueError(
+            f"{Z_OF_EFFECT[effect]} must have full column rank, but its {width} columns have rank {K.rank}"
+        )
+    R = K.basis().to_dense()
+    W = (R.T @ Z) @ effect_covariance(effect, covariance, width) @ (Z.T @ R)
+    W = (W + W.T) / 2
+    if spectral:
+        values, vectors = small.eigh(W)
+        R, W = R @ vectors, np.diag(values)
+    basis = Householder(R)
+    return _Side(K, as_operator(R), basis @ Selector(np.arange(width, size), size).T, basis, W)

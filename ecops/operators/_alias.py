@@ -1,0 +1,99 @@
+"""A named operator that stands for an expression."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ecops._types import Array, Integers
+from ecops.operators._base import Operator
+from ecops.operators._eigen import Eigen
+
+
+class Alias(Operator):
+    """Every rule is the expression's; a subclass adds a name, and the rules that it knows better."""
+
+    def __init__(self, expression: Operator, symmetric: bool | None = None) -> None:
+        super().__init__(expression.shape, expression.symmetric if symmetric is None else symmetric)
+        self._expression = expression
+
+    def _ruled(self) -> Operator:
+        """The form of the matrix that knows its inverse and its powers."""
+        return self._expression
+
+    def _apply(self, X: Array) -> Array:
+        return self._expression._apply(X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self._expression._apply_transpose(X)
+
+    def _eigen(self) -> Eigen | None:
+        return self._ruled()._eigen()
+
+    def _inverse(self) -> Operator:
+        return self._ruled().inv()
+
+    def _pinv(self) -> Operator:
+        return self._ruled().pinv()
+
+    def _power(self, gamma: float) -> Operator:
+        return self._ruled() ** gamma
+
+    def _logdet(self) -> float:
+        return self._ruled().logdet()
+
+    def _whitener(self) -> Operator:
+        return self._ruled().whitener()
+
+    def _root(self) -> Operator:
+        return self._ruled()._root()
+
+    def _diagonal(self) -> Array:
+        return self._expression._diagonal()
+
+    def _trace(self) -> float:
+        return self._expression._trace()
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return self._expression._gram(X, Y)
+
+    def _sparse(self, budget: float) -> Any:
+        return self._expression._sparse(budget)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        return self._expression._shifted(shift)
+
+    def _expansion(self) -> Operator:
+        return self._expression
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._expression,)
+
+
+class Diagonalised(Alias):
+    """An expression whose eigenvalues are known, so that every function of it is in closed form."""
+
+    def __init__(self, expression: Operator, eigen: Eigen) -> None:
+        super().__init__(expression, symmetric=True)
+        self._known = eigen
+
+    def _eigen(self) -> Eigen | None:
+        return self._known
+
+    def _trace(self) -> float:
+        return float(self._known.values @ self._known.multiplicities)
+
+    _inverse = Operator._inverse
+    _pinv = Operator._pinv
+    _power = Operator._power
+    _logdet = Operator._logdet
+    _whitener = Operator._whitener
+    _root = Operator._root
+
+
+def diagonalised(values: Array, multiplicities: Integers, build: Callable[[Array], Operator]) -> Eigen:
+    """Eigenvalues whose rebuilt operators remember theirs exactly. `build` must be picklable."""
+    return Eigen(values, multiplicities, partial(_rebuilt, multiplicities, build))
+
+
+def _rebuilt(multiplicities: Integers, build: Callable[[Array], Operator], values: Array) -> Operator:
+    return Diagonalised(build(values), diagonalised(values, multiplicities, build))

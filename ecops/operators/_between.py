@@ -1,0 +1,150 @@
+"""The between part of a Gram matrix, kept so that it can be weighted anew for any variance.
+
+Level i of the lead effect has the Gram matrix rᵢ′rᵢ, and contributes q rows tᵢ: the data's coordinates in an
+orthonormal basis of its columns. Levels with equal rᵢ get equal weights, so their Σ tᵢ′tᵢ may be added up front.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import blas
+
+from ecops._types import Array, Codes
+from ecops.operators import _kernels as kernels
+from ecops.operators import _small as small
+from ecops.operators._blocks import block_diagonal
+
+
+def classes_of(roots: Array) -> tuple[Array, Codes]:
+    """The distinct values of the scalar roots, as (d, 1, 1), and the class of each; rounding does not part them."""
+    keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
+    distinct = np.unique(keys)
+    classes = np.searchsorted(distinct, keys).astype(np.int32)
+    values = np.empty(len(distinct))
+    values[classes] = roots.ravel()
+    return values[:, None, None], classes
+
+
+def class_products(classes: Codes, count: int, A: Array, B: Array) -> Array:
+    """A′B over the rows of each class."""
+    if count == 1:
+        return (A.T @ B)[None]
+    products = np.zeros((count, A.shape[1], B.shape[1]))
+    kernels.class_products(classes, np.ascontiguousarray(A), np.ascontiguousarray(B), products)
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class ByClass:
+    """For q = 1: one Gram matrix for each distinct root, and the number of levels that have it."""
+
+    roots: Array
+    counts: Array
+    grams: Array
+
+    @property
+    def cost(self) -> float:
+        """About how many multiplications `weighted` takes."""
+        return self.grams.size
+
+    def weighted(self, weights: Array) -> Array:
+        """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
+        classes, width, _ = self.grams.shape
+        return (weights[:, :, 0, 0] @ self.grams.reshape(classes, -1)).reshape(len(weights), width, width)
+
+    def forms(self, Z: Array) -> Array:
+        """tᵢ·Z·tᵢ′, summed within classes, for a batch of symmetric Z."""
+        return (Z.reshape(len(Z), -1) @ self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
+
+    def times(self, change: Array) -> ByClass:
+        return ByClass(self.roots, self.counts, change.T @ self.grams @ change)
+
+    def rows(self) -> tuple[Array, Array]:
+        """Rows with the same Gram matrices, and the root of each."""
+        root = small.root(self.grams)
+        return root.factor[root.kept], np.repeat(self.roots.ravel(), root.kept.sum(axis=1))
+
+    def __add__(self, other: ByClass) -> ByClass:
+        roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
+        grams = np.zeros((len(roots), *self.grams.shape[1:]))
+        np.add.at(grams, classes, np.concatenate([self.grams, other.grams]))
+        return ByClass(roots, np.bincount(classes, np.concatenate([self.counts, other.counts])), grams)
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel:
+    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger."""
+
+    roots: Array
+    table: Any
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self.roots))
+
+    @property
+    def cost(self) -> float:
+        if isinstance(self.table, np.ndarray):
+            return self.table.size * (1 + self.table.shape[1] / 16)
+        return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
+
+    def weighted(self, weights: Array) -> Array:
+        return np.array([self._weighted(weight) for weight in weights])
+
+    def _weighted(self, weights: Array) -> Array:
+        table, (levels, q, _) = self.table, weights.shape
+        width = table.shape[1]
+        if not isinstance(table, np.ndarray):
+            if q > 1:
+                return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
+            lower = np.zeros((width, width))
+            kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], lower)
+        elif q == 1 and table.size and weights.min() >= 0:
+            lower = blas.dsyrk(1.0, (table * np.sqrt(weights[:, 0])).T, lower=True)
+        else:
+            return table.T @ (weights @ table.reshape(levels, q, width)).reshape(table.shape)
+        return small.mirrored(lower)
+
+    def forms(self, Z: Array) -> Array:
+        return np.array([self._forms(matrix) for matrix in Z])
+
+    def _forms(self, Z: Array) -> Array:
+        table, (levels, q, _) = self.table, self.roots.shape
+        if isinstance(table, np.ndarray):
+            if q == 1:
+                halved = Z.copy()
+                np.fill_diagonal(halved, Z.diagonal() / 2)
+                return 2 * np.einsum("ij,ij->i", blas.dtrmm(1.0, halved.T, table.T).T, table)[:, None, None]
+            return np.einsum("iam,ibm->iab", (table @ Z).reshape(levels, q, -1), table.reshape(levels, q, -1))
+        forms = np.empty((levels, q, q))
+        for a in range(q):
+            forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)
+            for b in range(a):
+                both = _sparse_forms(table[a::q] + table[b::q], Z)
+                forms[:, a, b] = forms[:, b, a] = (both - forms[:, a, a] - forms[:, b, b]) / 2
+        return forms
+
+    def rows(self) -> tuple[Any, Array]:
+        return self.table, self.roots.ravel()
+
+
+def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
+    table.sort_indices()
+    return table.indptr.astype(np.int32, copy=False), table.indices.astype(np.int32, copy=False), table.data
+
+
+def _sparse_forms(table: Any, Z: Array) -> Array:
+    forms = np.empty(table.shape[0])
+    kernels.sparse_forms(*_csr_arrays(table), np.ascontiguousarray(Z), forms)
+    return forms
+
+
+def appended(table: Any, columns: Array) -> Any:
+    """[table, columns], stored as `table` is."""
+    if isinstance(table, np.ndarray):
+        return np.hstack([table, columns])
+    return scipy.sparse.hstack([table, scipy.sparse.csr_array(columns)], format="csr")

@@ -1,0 +1,150 @@
+"""Two Woodbury steps: the widest effect level by level, and then all the others in one small core."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._types import Array
+from ecops.operators import _kernels as kernels
+from ecops.operators import _small as small
+from ecops.operators._base import Operator
+from ecops.operators._diagonal import Identity
+from ecops.operators._geometry import Geometry
+from ecops.operators._gram import cross_product
+from ecops.operators._memo import Memo, once
+from ecops.operators._moments import Evaluation
+from ecops.operators._rational import PowerOf
+from ecops.operators._scaled import unscaled
+from ecops.operators._selector import Selector
+from ecops.operators._stack import side_by_side
+from ecops.operators._terms import Term, joined
+from ecops.operators._update import Update
+
+
+class Elimination(Memo):
+    """base + lead + Σ core. With a lead, the base is positive definite, and links no two of the lead's levels."""
+
+    def __init__(self, base: Operator, lead: Term | None, core: Sequence[Term], definite: bool) -> None:
+        self._base, self._lead = base, lead
+        self._core = joined(core) if core else None
+        self._semidefinite = definite and all(small.is_semidefinite(term.core) for term in [lead, *core] if term)
+        scale, inner = unscaled(base)
+        # A multiple of the identity is taken out, so that the geometry holds no variance and can be shared.
+        self._is_plain = isinstance(inner, Identity) and scale > 0
+        self._scale = scale if self._is_plain else 1.0
+
+    @once
+    def _plain_geometry(self) -> Geometry:
+        return Geometry.of(self._lead and self._lead.selector, self._core.selectors if self._core else ())
+
+    @once
+    def _geometry(self) -> Geometry:
+        plain = self._plain_geometry()
+        geometry = plain if self._is_plain else Geometry(plain.lead, plain.core, self._base.inv())
+        return geometry.by_level() if self._lead and len(self._lead.core) > 1 else geometry
+
+    @once
+    def lead_step(self) -> Update | None:
+        if self._lead is None:
+            return None
+        U, precision = self._lead.selector, self._base.inv()
+        if self._is_plain:
+            solved, grams = U / self._scale, U._own_grams() / self._scale
+        else:
+            values = precision._apply(U._values)
+            solved, grams = Selector._of(U._partition, values), U._level_grams(values)
+        return Update(precision, U, solved, grams, self._lead.core)
+
+    @once
+    def _core_step(self) -> Update | None:
+        if self._core is None:
+            return None
+        U, lead = side_by_side(self._core.selectors), self.lead_step()
+        precision = self._base.inv() if lead is None else lead.inverse()
+        if self._lead is None:
+            grams = cross_product(precision, U, U)
+        else:
+            moments = self._geometry().own_moments(self._plain_geometry().core_effects())
+            grams = moments.one_way(self._lead.core / self._scale) / self._scale
+        return Update(precision, U, precision @ U, grams[None], self._core.core[None])
+
+    @once
+    def steps(self) -> list[Update]:
+        """The Woodbury steps in order. Raises `LinAlgError` if the operator is singular."""
+        steps = []
+        for make in (self.lead_step, self._core_step):
+            if step := make():
+                if not self._semidefinite and not step.factors().all():
+                    raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
+                steps.append(step)
+        return steps
+
+    def inverse(self, original: Operator) -> Operator:
+        return _Inverse(original, self, self.steps()[-1].inverse())
+
+    def logdet(self) -> float:
+        return self._base.logdet() + sum(step.logdet() for step in self.steps())
+
+    def whitener(self) -> Operator:
+        whitener = self._base.whitener()
+        for step in self.steps():
+            whitener = step.whitener(whitener)
+        return whitener
+
+    def inverse_gram(self, H: Array) -> Array | None:
+        """H′Ω⁻¹H as a sum of squares, which needs semidefinite terms."""
+        if not self._semidefinite:
+            return None
+        plain = self._plain_geometry()
+        moments = self._geometry().moments(plain.split(H, keep=not self._is_plain), plain.core_effects())
+        lead = self._lead.core if self._lead else np.zeros((1, 1, 1))
+        return Evaluation(moments, lead[None] / self._scale, self._core_factor()[None]).gram[0] / self._scale
+
+    @once
+    def _core_factor(self) -> Array:
+        core = self._core.core / self._scale if self._core else np.zeros((0, 0))
+        if np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
+            return np.sqrt(core.diagonal())
+        return small.root(core).factor.T
+
+    @once
+    def _is_sorted_two_way(self) -> bool:
+        if not (self._is_plain and self._lead and self._core and len(self._core.selectors) == 1):
+            return False
+        return (
+            self._lead.selector._is_indicator and self._core.selector._is_indicator and self._lead.partition.is_sorted()
+        )
+
+    def solve_vector(self, x: Array) -> Array | None:
+        """Ω⁻¹x in two fused passes, where the terms are two sets of dummies and the rows are sorted by the lead."""
+        if not (self._lead and self._core and self._is_sorted_two_way()):
+            return None
+        shrink, kernel = self._remember_last("fused", None, self._fused_factors)
+        layout = (self._lead.partition.starts(), shrink, self._core.selector._codes, x)
+        sums, result = np.zeros(len(kernel)), np.empty(len(x))
+        kernels.shrunk_sums(*layout, sums)
+        kernels.shrunk_rest(*layout, kernel @ sums, 1 / self._scale, result)
+        return result
+
+    def _fused_factors(self) -> tuple[Array, Array]:
+        lead, core = (step.kernels() / self._scale for step in self.steps())
+        return lead.ravel(), core[0]
+
+
+class _Inverse(PowerOf):
+    def __init__(self, original: Operator, elimination: Elimination, expression: Operator) -> None:
+        super().__init__(original, -1.0, expression)
+        self._elimination = elimination
+
+    def _apply(self, X: Array) -> Array:
+        fused = self._elimination.solve_vector(X[:, 0]) if X.shape[1] == 1 else None
+        return super()._apply(X) if fused is None else fused[:, None]
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        gram = self._elimination.inverse_gram(X if Y is X else np.hstack([X, Y]))
+        if gram is None:
+            return X.T @ self._apply(Y)
+        return gram if Y is X else gram[: X.shape[1], X.shape[1] :]

@@ -1,0 +1,221 @@
+"""How a lead effect and the core's effects lie to each other, and the passes over the data that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ecops._types import Array
+from ecops.operators import _kernels as kernels
+from ecops.operators import _small as small
+from ecops.operators._base import Operator
+from ecops.operators._between import ByClass, ByLevel, appended, class_products, classes_of
+from ecops.operators._blocks import block_diagonal
+from ecops.operators._core_effects import CoreEffects
+from ecops.operators._diagonal import Identity
+from ecops.operators._gram import cross_product
+from ecops.operators._limits import check_core, check_dense
+from ecops.operators._memo import Memo, once
+from ecops.operators._moments import Moments
+from ecops.operators._partition import Partition
+from ecops.operators._selector import Selector
+from ecops.operators._stack import spans
+
+_CHUNK_ENTRIES = 1 << 15
+_CLASS_ENTRIES = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R."""
+
+    A: Array
+    V: Array
+    R: Array
+    gram: Array
+    lead_sums: Array
+    core_sums: Array
+
+
+class Geometry(Memo):
+    """The products of U₁ (`lead`) and U₂ (`core`, side by side) in the metric `precision`; none holds a variance.
+
+    `precision` links only rows of one level of the lead. `additive` keeps the between part by class, however large,
+    so that the moments of several parts can be added.
+    """
+
+    def __init__(
+        self, lead: Selector, core: Sequence[Selector], precision: Operator | None = None, additive: bool = False
+    ) -> None:
+        self.lead, self.core, self.precision = lead, tuple(core), precision
+        self.columns = spans(selector.shape[1] for selector in core)
+        self.width = sum(selector.shape[1] for selector in core)
+        check_core(self.width)
+        self.solved = lead if precision is None else Selector._of(lead._partition, precision._apply(lead._values))
+        self.lead_grams = lead._own_grams() if precision is None else lead._level_grams(self.solved._values)
+        self._root = small.root(self.lead_grams)
+        self.lead_rank = int(self._root.kept.sum())
+        self.table = self._coordinates(_beside([self.solved._cross(selector) for selector in core], lead.shape[1]))
+        self.raw = np.zeros((self.width, self.width))
+        metric = precision or Identity(lead.shape[0])
+        for j, (right, across) in enumerate(zip(core, self.columns, strict=True)):
+            for left, down in zip(core[: j + 1], self.columns, strict=False):
+                self.raw[down, across] = _cross_product(metric, left, right)
+                self.raw[across, down] = self.raw[down, across].T
+        self._between = self._sort_between(additive)
+        identities = np.broadcast_to(np.eye(lead._q), (1, *self._between.roots.shape))
+        self.within = self.raw - self._between.weighted(identities)[0]
+
+    @classmethod
+    def of(cls, lead: Selector | None, core: Sequence[Selector]) -> Geometry:
+        """The geometry in the plain metric, remembered by the lead, so that every Ω on one panel shares it."""
+        if lead is None:
+            return cls(absent(core[0].shape[0]), core)
+        return lead._remember_last(
+            "geometry", tuple(core), lambda: cls(Selector._of(lead._partition, lead._own_values), core)
+        )
+
+    def _coordinates(self, sums: Any) -> Any:
+        """From U₁′PX, which is used up, the coordinates of X in an orthonormal basis of each level's columns."""
+        inverse = small.transposed(self._root.inverse)
+        if not isinstance(sums, np.ndarray):
+            return (block_diagonal(inverse, symmetric=False)._sparse(np.inf) @ sums).tocsr()
+        return np.multiply(sums, inverse[:, 0], out=sums) if self.lead._q == 1 else _per_level(inverse, sums)
+
+    def _sort_between(self, additive: bool) -> ByClass | ByLevel:
+        if self.lead._q == 1:
+            roots, self._classes = classes_of(self._root.factor)
+            entries = len(roots) * (self.width + 8) ** 2
+            if additive or (entries <= _CLASS_ENTRIES and isinstance(self.table, np.ndarray)):
+                check_dense(entries, "the sums for each number of rows that a unit has")
+                counts = np.bincount(self._classes).astype(np.float64)
+                if isinstance(self.table, np.ndarray):
+                    return ByClass(roots, counts, class_products(self._classes, len(roots), self.table, self.table))
+                parts = (self.table[self._classes == c] for c in range(len(roots)))
+                return ByClass(roots, counts, np.array([(part.T @ part).toarray() for part in parts]))
+        return ByLevel(self._root.factor, self.table)
+
+    def by_level(self) -> Geometry:
+        """The same with no levels pooled, for variances that differ between levels."""
+        twin = self._twin()
+        twin._between = ByLevel(self._root.factor, self.table)
+        return twin
+
+    @once
+    def core_effects(self) -> CoreEffects:
+        whole = all(selector._is_indicator for selector in (self.lead, *self.core))
+        return CoreEffects(self.within, self.raw, whole)
+
+    @property
+    def rank(self) -> int:
+        """The rank of [U₁, U₂]."""
+        return self.lead_rank + self.core_effects().rank
+
+    def core_sums(self, X: Array) -> Array:
+        return np.concatenate([np.zeros((0, X.shape[1])), *(selector._apply_transpose(X) for selector in self.core)])
+
+    def effects(self, H: Array, V: Array | None = None) -> tuple[Array, Array]:
+        """The least-squares effects A and V of H in the plain metric; V may be given, as when other parts share it."""
+        coordinates = self._coordinates(self.lead._apply_transpose(H))
+        if V is None:
+            sums = self.core_sums(H)
+            V = self.core_effects().fit(sums - self.table.T @ coordinates, sums)
+        coordinates -= self.table @ V
+        return _per_level(self._root.inverse, coordinates), V
+
+    def split(self, H: Array, V: Array | None = None, keep: bool = False) -> Split:
+        """Two passes over H. Unless `keep`, R is made and used a few rows at a time, and is not returned."""
+        A, V = self.effects(H, V)
+        size, k = H.shape
+        lead, first = self.lead, self.core[0] if self.core else absent(size)
+        own = np.ascontiguousarray(V[self.columns[0]]) if self.core else np.zeros((1, k))
+        for selector, where in zip(self.core[1:], self.columns[1:], strict=True):
+            H = H - selector._apply(V[where])
+        keep = keep or len(self.core) > 1
+        step = max(_CHUNK_ENTRIES // max(k, 1), 256)
+        R = np.empty((size if keep else min(step, size), k))
+        gram, lead_sums, first_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(own.shape)
+        lead_values, first_values = lead._values, first._values
+        for start in range(0, size, step):
+            rows = slice(start, start + step)
+            rest = R[rows] if keep else R[: min(step, size - start)]
+            kernels.remove_effects(
+                H[rows],
+                *(lead._codes[rows], lead_values[rows], A),
+                *(first._codes[rows], first_values[rows], own),
+                *(rest, lead_sums, first_sums),
+            )
+            gram += rest.T @ rest
+        core_sums = first_sums if len(self.core) == 1 else self.core_sums(R if keep else R[:0])
+        return Split(A, V, R if keep else R[:0], gram, lead_sums, core_sums)
+
+    def moments(self, split: Split, core_effects: CoreEffects | None = None) -> Moments:
+        """The moments of the split data in this metric. In any but the plain one, R must have been kept."""
+        gram, lead_sums, core_sums = split.gram, split.lead_sums.copy(), split.core_sums
+        if self.precision is not None and len(gram):
+            solved = self.precision._apply(split.R)
+            gram, lead_sums, core_sums = split.R.T @ solved, self.lead._apply_transpose(solved), self.core_sums(solved)
+        rest = self._coordinates(lead_sums)
+        cross = core_sums - self.table.T @ rest
+        within = _bordered(self.within, cross, (gram + gram.T) / 2 - rest.T @ rest)
+        data, between = _per_level(self._root.factor, split.A) + rest, self._between
+        if isinstance(between, ByLevel):
+            between = ByLevel(between.roots, appended(self.table, data))
+        else:
+            count = len(between.roots)
+            border = self._class_products(data)
+            grams = _bordered(between.grams, border, class_products(self._classes, count, data, data))
+            between = ByClass(between.roots, between.counts, grams)
+        effects = core_effects or self.core_effects()
+        return Moments(self.lead.shape[0], self.lead_rank, effects.cleaned(within), between, split.V, effects)
+
+    def _class_products(self, data: Array) -> Array:
+        count = len(self._between.roots)
+        if isinstance(self.table, np.ndarray):
+            return class_products(self._classes, count, self.table, data)
+        sums = self.table.T @ Selector._of(Partition(self._classes, count), data)._sparse(np.inf)
+        return sums.toarray().reshape(self.width, count, -1).swapaxes(0, 1)
+
+    def own_moments(self, core_effects: CoreEffects | None = None) -> Moments:
+        """The moments of no data: those of U₂ alone."""
+        effects = core_effects or self.core_effects()
+        within = effects.cleaned(self.within)
+        return Moments(self.lead.shape[0], self.lead_rank, within, self._between, np.zeros((self.width, 0)), effects)
+
+
+def absent(size: int) -> Selector:
+    """A column of zeros, which stands in for an effect that a model lacks."""
+    return Selector._of(Partition.whole(size), np.broadcast_to(0.0, (size, 1)))
+
+
+def _cross_product(metric: Operator, left: Selector, right: Selector) -> Array:
+    if left is right and left._is_indicator and isinstance(metric, Identity):
+        return np.diag(left._own_grams().ravel())
+    return cross_product(metric, left, right)
+
+
+def _per_level(stack: Array, X: Array) -> Array:
+    """diag(stack)·X."""
+    levels, q, _ = stack.shape
+    return stack[:, 0] * X if q == 1 else (stack @ X.reshape(levels, q, X.shape[1])).reshape(X.shape)
+
+
+def _beside(tables: list[Any], height: int) -> Any:
+    if len(tables) == 1:
+        return tables[0]
+    if all(isinstance(table, np.ndarray) for table in tables):
+        return np.hstack([np.zeros((height, 0)), *tables])
+    return scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")
+
+
+def _bordered(corner: Array, border: Array, last: Array) -> Array:
+    """[[corner, border], [border′, last]], for stacks too."""
+    width = corner.shape[-1]
+    full = np.empty((*corner.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
+    full[..., :width, :width], full[..., width:, width:] = corner, last
+    full[..., :width, width:], full[..., width:, :width] = border, small.transposed(border)
+    return full

@@ -1,0 +1,202 @@
+"""Kronecker products and sums."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.linalg import LinAlgError
+
+from ecops._types import Array
+from ecops.operators import _small as small
+from ecops.operators._alias import Alias, diagonalised
+from ecops.operators._base import Operator
+from ecops.operators._blocks import Dense
+from ecops.operators._compound import Compound
+from ecops.operators._convert import as_operator
+from ecops.operators._diagonal import Diagonal, Identity
+from ecops.operators._eigen import Eigen
+from ecops.operators._limits import StructureError
+from ecops.operators._memo import once
+from ecops.operators._product import congruent
+from ecops.operators._sum import total
+
+
+class Kronecker(Compound):
+    """A⊗B, laid out as `numpy.kron`. It has each operation that A and B have.
+
+    A product is (A⊗B)·vec(X) = vec(A·X·B′), so it costs one product with each factor.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> Kronecker([[2.0, 1.0], [1.0, 2.0]], Identity(1000)).inv().diagonal()[:2].round(3)
+        array([0.667, 0.667])
+    """
+
+    def __init__(self, A: Any, B: Any) -> None:
+        self._left, self._right = left, right = as_operator(A), as_operator(B)
+        shape = (left.shape[0] * right.shape[0], left.shape[1] * right.shape[1])
+        super().__init__(shape, left.symmetric and right.symmetric)
+        self._orthogonal = left._orthogonal and right._orthogonal
+
+    def _has_square_factors(self) -> bool:
+        return self._left.shape[0] == self._left.shape[1] and self._right.shape[0] == self._right.shape[1]
+
+    def _each(self, function: Callable[[Operator], Operator]) -> Operator:
+        return Kronecker(function(self._left), function(self._right))
+
+    def _each_of_either_sign(self, function: Callable[[Operator], Operator]) -> Operator:
+        """A⊗B is also (−A)⊗(−B), so two negative factors make a positive product."""
+        if not self._has_square_factors():
+            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        try:
+            return self._each(function)
+        except LinAlgError:
+            with suppress(LinAlgError, StructureError):
+                return self._each(lambda factor: function(-factor))
+            raise
+
+    def _apply(self, X: Array) -> Array:
+        return _on_both_axes(self._left, self._right, X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return _on_both_axes(self._left.T, self._right.T, X)
+
+    def _transpose(self) -> Operator:
+        return self if self.symmetric else self._each(lambda factor: factor.T)
+
+    def _eigen(self) -> Eigen | None:
+        return _joint_eigen(self._left, self._right, np.multiply.outer) if self._has_square_factors() else None
+
+    def _inverse(self) -> Operator:
+        return self._each_of_either_sign(Operator.inv)
+
+    def _pinv(self) -> Operator:
+        return self._each(Operator.pinv)
+
+    def _power(self, gamma: float) -> Operator:
+        if not self._has_square_factors():
+            return super()._power(gamma)
+        return self._each_of_either_sign(lambda factor: factor**gamma)
+
+    def _whitener(self) -> Operator:
+        return self._each_of_either_sign(Operator.whitener)
+
+    def _root(self) -> Operator:
+        return self._each_of_either_sign(lambda factor: factor._root())
+
+    def _logdet(self) -> float:
+        if not self._has_square_factors():
+            return -np.inf
+        return self._right.shape[0] * self._left.logdet() + self._left.shape[0] * self._right.logdet()
+
+    def _diagonal(self) -> Array:
+        if not self._has_square_factors():
+            matrix = self._sparse(np.inf)
+            return super()._diagonal() if matrix is None else matrix.diagonal()
+        return np.kron(self._left._diagonal(), self._right._diagonal())
+
+    def _trace(self) -> float:
+        return self._left._trace() * self._right._trace() if self._has_square_factors() else super()._trace()
+
+    def _sparse(self, budget: float) -> Any:
+        left, right = self._left._sparse(budget), self._right._sparse(budget)
+        if left is None or right is None or left.nnz * right.nnz > budget:
+            return None
+        return scipy.sparse.csr_array(scipy.sparse.kron(left, right, format="csr"), dtype=np.float64)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._left, self._right)
+
+
+def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
+    (rows, columns), (inner_rows, inner_columns), k = left.shape, right.shape, X.shape[1]
+    if 0 in left.shape + right.shape:
+        return np.zeros((rows * inner_rows, k))
+    cube = left._apply(X.reshape(columns, inner_columns * k)).reshape(rows, inner_columns, k)
+    if not isinstance(right, Identity):
+        cube = right._apply(cube.swapaxes(0, 1).reshape(inner_columns, rows * k))
+        cube = cube.reshape(inner_rows, rows, k).swapaxes(0, 1)
+    return cube.reshape(rows * inner_rows, k)
+
+
+def mixed_product(first: Operator, second: Operator) -> Operator | None:
+    """(A⊗B)(C⊗D) = AC⊗BD, where the shapes allow it."""
+    if not (isinstance(first, Kronecker) and isinstance(second, Kronecker)):
+        return None
+    if first._left.shape[1] != second._left.shape[0] or first._right.shape[1] != second._right.shape[0]:
+        return None
+    return Kronecker(first._left @ second._left, first._right @ second._right)
+
+
+class KroneckerSum(Alias):
+    """A⊗I + I⊗B, for square A and B.
+
+    If both are symmetric with eigenvalues aᵢ and bⱼ, its eigenvalues are aᵢ + bⱼ, and every operation costs no more
+    than the two eigendecompositions.
+
+    Examples:
+        >>> from ecops.operators import Diagonal
+        >>> [space.value for space in KroneckerSum(Diagonal([1.0, 2.0]), Diagonal([10.0, 20.0])).spectrum()]
+        [11.0, 12.0, 21.0, 22.0]
+    """
+
+    def __init__(self, A: Any, B: Any) -> None:
+        self._left, self._right = left, right = as_operator(A), as_operator(B)
+        for name, factor in (("A", left), ("B", right)):
+            if factor.shape[0] != factor.shape[1]:
+                raise ValueError(f"a Kronecker sum takes square operators, but {name} has shape {factor.shape}")
+        super().__init__(Kronecker(left, Identity(right.shape[0])) + Kronecker(Identity(left.shape[0]), right))
+
+    @once
+    def _ruled(self) -> Operator:
+        eigen = _joint_eigen(self._left, self._right, _outer_sum)
+        return self._expression if eigen is None else eigen.rebuild(eigen.values)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._left, self._right)
+
+
+def _outer_sum(a: Array, b: Array) -> Array:
+    return small.snapped(np.add.outer(a, b), np.add.outer(np.abs(a), np.abs(b)))
+
+
+def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Array], Array]) -> Eigen | None:
+    """The eigenvalues `combine(a, b)` on the products of two operators' eigenspaces."""
+    sides = [_eigenvectors(factor) for factor in (left, right)]
+    if sides[0] is not None and sides[1] is not None:
+        values = combine(sides[0][0], sides[1][0]).ravel()
+        build = partial(_in_basis, Kronecker(sides[0][1], sides[1][1]))
+        return diagonalised(values, np.ones(len(values), dtype=int), build)
+    if left._eigen() is None or right._eigen() is None:
+        return None
+    (a, left_counts, left_projectors), (b, right_counts, right_projectors) = (
+        zip(*factor.spectrum(), strict=True) for factor in (left, right)
+    )
+    build = partial(_on_projectors, left_projectors, right_projectors)
+    return diagonalised(combine(np.array(a), np.array(b)).ravel(), np.outer(left_counts, right_counts).ravel(), build)
+
+
+def _eigenvectors(operator: Operator) -> tuple[Array, Operator] | None:
+    if isinstance(operator, Identity | Diagonal):
+        return operator._diagonal(), Identity(operator.shape[0])
+    if isinstance(operator, Dense) and operator.symmetric:
+        values, vectors = small.eigh(operator.matrix)
+        return values, Dense(vectors, symmetric=False)
+    return None
+
+
+def _in_basis(basis: Operator, values: Array) -> Operator:
+    return congruent(basis, Diagonal(values))
+
+
+def _on_projectors(left: tuple[Operator, ...], right: tuple[Operator, ...], values: Array) -> Operator:
+    table = values.reshape(len(left), len(right))
+    rows = [
+        Kronecker(projector, total([float(row[j]) * right[j] for j in np.flatnonzero(row)]))
+        for projector, row in zip(left, table, strict=True)
+        if row.any()
+    ]
+    return total(rows) if rows else 0.0 * Kronecker(left[0], right[0])

@@ -1,0 +1,60 @@
+"""Lazy caches for immutable objects."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ecops._types import Array
+
+Self = TypeVar("Self", bound="Memo")
+T = TypeVar("T")
+
+
+class Memo:
+    """An immutable object that remembers what it has worked out, and forgets it when pickled.
+
+    Two threads may both work a value out; they get equal results, so no lock is needed.
+    """
+
+    @property
+    def _memo(self) -> dict[Any, Any]:
+        return self.__dict__.setdefault("_remembered", {})
+
+    def _remember_last(self, topic: str, key: Any, compute: Callable[[], T]) -> T:
+        """Keep one value for `topic`: enough for a repeated call, and it cannot pile up."""
+        last = self._memo.get(topic)
+        if last is None or last[0] != key:
+            last = self._memo[topic] = (key, compute())
+        return last[1]
+
+    def _twin(self: Self) -> Self:
+        """A copy that knows what this object knows now.
+
+        A remembered value refers to a twin, because a cycle through its owner would keep large arrays alive.
+        """
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _remembered=dict(self._memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: Any = super().__getstate__() or {}
+        return {name: value for name, value in state.items() if name != "_remembered"}
+
+
+def once(method: Callable[[Self], T]) -> Callable[[Self], T]:
+    """Remember the result of a method that takes no argument."""
+
+    @functools.wraps(method)
+    def remembered(self: Self) -> T:
+        memo = self._memo
+        if method not in memo:
+            memo[method] = method(self)
+        return memo[method]
+
+    return remembered
+
+
+def frozen(array: Array) -> Array:
+    """`array`, which its maker owns, made read-only."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,167 @@
+"""A base plus terms U·C·U′: the normal form of an error covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._types import Array
+from ecops.operators import _small as small
+from ecops.operators._alias import diagonalised
+from ecops.operators._base import Operator
+from ecops.operators._diagonal import Identity
+from ecops.operators._eigen import Eigen
+from ecops.operators._elimination import Elimination
+from ecops.operators._gram import cross_product
+from ecops.operators._grid import crossed_eigen
+from ecops.operators._limits import no_rule
+from ecops.operators._memo import once
+from ecops.operators._planning import explicit, is_definite, plan
+from ecops.operators._rational import rational_power
+from ecops.operators._scaled import unscaled
+from ecops.operators._stack import HStack, side_by_side
+from ecops.operators._sum import total
+from ecops.operators._terms import Term, joined
+
+
+class Structured(Operator):
+    """base + Σ terms. It uses a closed form where the codes show one, and Woodbury steps otherwise."""
+
+    def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
+        super().__init__(base.shape, base.symmetric and all(small.is_symmetric(term.core) for term in terms))
+        self.base, self.terms = base, tuple(terms)
+        scale, inner = unscaled(base)
+        self._shift = scale if isinstance(inner, Identity) else None
+
+    @once
+    def _expansion(self) -> Operator:
+        return total([self.base, *(term.operator(self.symmetric or None) for term in self.terms)])
+
+    def _apply(self, X: Array) -> Array:
+        return self._expansion()._apply(X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self._expansion()._apply_transpose(X)
+
+    def _diagonal(self) -> Array:
+        return self._expansion()._diagonal()
+
+    def _sparse(self, budget: float) -> Any:
+        return self._expansion()._sparse(budget)
+
+    def _children(self) -> list[Operator]:
+        return self._expansion()._children()
+
+    def _label(self) -> str:
+        return "Sum"
+
+    @once
+    def _has_semidefinite_terms(self) -> bool:
+        return all(small.is_semidefinite(term.core) for term in self.terms)
+
+    @once
+    def _elimination(self) -> Elimination:
+        return plan(self.base, self.terms)
+
+    @once
+    def _eigen(self) -> Eigen | None:
+        if self._shift is None or not self.symmetric:
+            return None
+        if len(self.terms) == 1:
+            return _one_term_eigen(self._shift, self.terms[0])
+        return crossed_eigen(self._shift, self.terms)
+
+    def _eigen_if_singular(self) -> Eigen | None:
+        """Elimination needs a regular sum, so a singular one takes the eigenvalues of all its terms as one."""
+        eigen = self._eigen()
+        if eigen is None and self._shift is not None and self.symmetric and self._logdet() == -np.inf:
+            return self._remember_last("joined", None, lambda: _one_term_eigen(self._shift or 0.0, joined(self.terms)))
+        return eigen
+
+    def _eigen_if_signed(self) -> Eigen | None:
+        """With negative terms or no base, eigenvalues tell a singular sum better than elimination does."""
+        return None if self._has_semidefinite_terms() and (self._shift is None or self._shift > 0) else self._eigen()
+
+    def _inverse(self) -> Operator:
+        eigen = self._eigen_if_signed()
+        return self._elimination().inverse(self) if eigen is None else eigen.power(-1.0)
+
+    def _logdet(self) -> float:
+        if (eigen := self._eigen_if_signed()) is not None:
+            return eigen.logdet()
+        try:
+            return self._elimination().logdet()
+        except LinAlgError:
+            return -np.inf
+
+    def _pinv(self) -> Operator:
+        if (eigen := self._eigen_if_singular()) is not None:
+            return eigen.pinv()
+        if self._logdet() == -np.inf:
+            raise no_rule("the pseudo-inverse", self, "it is singular, and not a multiple of I plus symmetric terms")
+        return self._inverse()
+
+    def _power(self, gamma: float) -> Operator:
+        eigen = self._eigen() if gamma == round(gamma) or gamma < 0 else self._eigen_if_singular()
+        return rational_power(self._with_explicit_base(), gamma) if eigen is None else eigen.power(gamma)
+
+    @once
+    def _with_explicit_base(self) -> Structured:
+        return Structured(explicit(self.base), self.terms)
+
+    def _whitener(self) -> Operator:
+        if not self.symmetric:
+            raise no_rule("a whitener", self, "it is not symmetric")
+        eigen = self._eigen_if_signed()
+        return self._elimination().whitener() if eigen is None else eigen.power(-0.5)
+
+    def _root(self) -> Operator:
+        if self._has_semidefinite_terms():
+            try:
+                return HStack([self.base._root(), *(term.root() for term in self.terms)])
+            except LinAlgError:
+                pass
+        eigen = self._eigen_if_singular()
+        return self @ self._whitener().T if eigen is None else eigen.power(0.5)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        base = self.base._shifted(shift)
+        return base and Structured(base, self.terms)
+
+    def _bounds(self) -> tuple[float, float]:
+        if not (self._has_semidefinite_terms() and is_definite(self.base)):
+            return super()._bounds()
+        low, high = self.base._bounds()
+        for term in self.terms:
+            high += float(np.einsum("...ab,...ba->...", _grams(term), term.core).max())
+        return low, high
+
+
+def _grams(term: Term) -> Array:
+    """U′U, in the blocks of the core."""
+    if term.levelwise:
+        return term.selector._own_grams()
+    U = side_by_side(term.selectors)
+    return cross_product(Identity(U.shape[0]), U, U)
+
+
+def _one_term_eigen(shift: float, term: Term) -> Eigen:
+    """cI + UCU′ has the eigenvalue c, and c plus those of rCr′, where U′U = r′r."""
+    root = small.root(_grams(term), tolerance=1e-14 if term.levelwise else 1e-13)
+    values, vectors = small.eigh(root.factor @ term.core @ small.transposed(root.factor))
+    size = np.abs(root.factor) @ np.abs(term.core) @ np.abs(small.transposed(root.factor))
+    values = small.snapped(values, size.max(axis=-1).max(axis=-1, keepdims=True))
+    present = values != 0
+    multiplicities = np.append(term.selector.shape[0] - present.sum(), present)
+    totals = np.append(shift, small.snapped(shift + values, 8 * abs(shift)))
+    return diagonalised(totals, multiplicities, partial(_with_values, term, root.inverse @ vectors, present))
+
+
+def _with_values(term: Term, vectors: Array, present: Any, values: Array) -> Operator:
+    core = small.from_eigen(present * (values[1:].reshape(present.shape) - values[0]), vectors)
+    core = (core + small.transposed(core)) / 2
+    return Structured(float(values[0]) * Identity(term.selector.shape[0]), [term.with_core(core)])

@@ -1,0 +1,112 @@
+"""Exact traces and diagonals of products.
+
+A product is multiplied out into chains of factors. A chain is cut where it is narrowest: if the cut is thin, its two
+sides are applied to the identity's columns; if not, they are multiplied as sparse matrices, from the cut outwards.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ecops._types import Array
+from ecops.operators._base import Operator
+from ecops.operators._columns import sparse_budget
+from ecops.operators._diagonal import Identity
+from ecops.operators._kronecker import Kronecker
+from ecops.operators._limits import limits, no_rule
+from ecops.operators._product import Product, product
+from ecops.operators._rules import unit_columns
+from ecops.operators._scaled import Scaled, unscaled
+from ecops.operators._sparse import sparse_product
+from ecops.operators._sum import Sum
+from ecops.operators._transposed import Transposed
+
+Chain = tuple[Operator, ...]
+_THIN = 64
+
+
+def trace(operator: Product) -> float:
+    result = 0.0
+    for weight, chain in _chains(1.0, operator.factors):
+        # A trace is cyclic, so the chain may start at its narrowest.
+        start = int(np.argmin([factor.shape[0] for factor in chain]))
+        result += weight * float(_chain_diagonal(chain[start:] + chain[:start], operator).sum())
+    return result
+
+
+def diagonal(operator: Product) -> Array:
+    result = np.zeros(operator.shape[0])
+    for weight, chain in _chains(1.0, operator.factors):
+        result += weight * _chain_diagonal(chain, operator)
+    return result
+
+
+def _chains(weight: float, chain: Chain) -> Iterator[tuple[float, Chain]]:
+    """Multiply sums out, but leave a chain alone once it has a thin cut."""
+    for position, factor in enumerate(chain):
+        if isinstance(factor, Product | Scaled):
+            number, inner = unscaled(factor)
+            parts = inner.factors if isinstance(inner, Product) else (inner,)
+            yield from _chains(weight * number, chain[:position] + parts + chain[position + 1 :])
+            return
+    if min(factor.shape[1] for factor in chain) > _THIN:
+        for position, factor in enumerate(chain):
+            if summands := _summands(factor):
+                for summand in summands:
+                    yield from _chains(weight, (*chain[:position], summand, *chain[position + 1 :]))
+                return
+    yield weight, chain
+
+
+def _summands(operator: Operator) -> list[Operator] | None:
+    if isinstance(operator, Sum):
+        return list(operator.summands)
+    if isinstance(operator, Transposed) and isinstance(operator.inner, Sum):
+        return [summand.T for summand in operator.inner.summands]
+    if isinstance(operator, Kronecker):
+        left, right = operator._left, operator._right
+        if parts := _summands(left):
+            return [Kronecker(part, right) for part in parts]
+        if parts := _summands(right):
+            return [Kronecker(left, part) for part in parts]
+        for factor, place in ((left, lambda part: (part, right)), (right, lambda part: (left, part))):
+            if isinstance(factor, Scaled):
+                return [factor.factor * Kronecker(*place(factor.inner))]
+        if isinstance(left, Product) or isinstance(right, Product):
+            return [Product(_factor_by_factor(left, right))]
+    expansion = operator._expansion()
+    return expansion and [expansion]
+
+
+def _factor_by_factor(left: Operator, right: Operator) -> list[Operator]:
+    """A⊗B as a chain that passes through the narrowest points of both A and B."""
+    halves = []
+    for side in (left, right):
+        factors = side.factors if isinstance(side, Product) else (side,)
+        cut = 1 + int(np.argmin([factor.shape[1] for factor in factors[:-1]] or [0]))
+        halves.append((product(factors[:cut]), product([*factors[cut:], Identity(side.shape[1])])))
+    return [Kronecker(a, b) for a, b in zip(*halves, strict=True)]
+
+
+def _chain_diagonal(chain: Chain, whole: Operator) -> Array:
+    chain = tuple(factor for factor in chain if not isinstance(factor, Identity)) or chain[:1]
+    size = chain[0].shape[0]
+    if len(chain) == 1:
+        return chain[0]._diagonal()
+    widths = [factor.shape[1] for factor in chain]
+    longest = max(widths)
+    if min(widths) > _THIN:
+        cut = 1 + int(np.argmin(widths[:-1]))
+        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))
+        right = sparse_product(chain[cut:], sparse_budget(longest))
+        if left is not None and right is not None:
+            return np.asarray(left.multiply(right).sum(axis=0)).ravel()
+    # Probing a cut as wide as the whole product would be a dense computation in all but name.
+    if min(widths) > limits.core_width or min(widths) == longest > _THIN:
+        raise no_rule("the trace or the diagonal", whole, "it has no thin factor, and its factors are not sparse")
+    cut = 1 + int(np.argmin(widths))
+    left, right = product(chain[:cut]), product([*chain[cut:], Identity(size)])
+    result = np.zeros(size)
+    for _, batch in unit_columns(min(widths), longest):
+        result += np.einsum("ij,ij->i", left @ batch, right.T @ batch)
+    return result
