@@ -242,9 +242,14 @@ class Blocks(Process):
             members = np.flatnonzero(self._sizes == size)
             if wrong := [j for j in members if blocks[j].shape != (size, size)]:
                 raise ValueError(f"matrices[{wrong[0]}] must be square, but its shape is {blocks[wrong[0]].shape}")
-            self._stacks[size] = finite_array("matrices", [blocks[j] for j in members], [3])
+            self._stacks[size] = frozen(finite_array("matrices", [blocks[j] for j in members], [3]))
             require_semidefinite("each of matrices", self._stacks[size])
             self._places[members] = np.arange(len(members))
+
+    @property
+    def matrices(self) -> list[Array]:
+        """The blocks, in the order in which they were given."""
+        return [self._stacks[size][place] for size, place in zip(self._sizes, self._places, strict=True)]
 
     def _operator(self, panel: Panel) -> Operator:
         units = panel.unit_selector._partition

@@ -122,7 +122,7 @@ class Operator(Rules):
         entries = scipy.sparse.coo_array(self.to_dense() if matrix is None else matrix, copy=True)
         entries.sum_duplicates()
         entries.eliminate_zeros()
-        return sparse.COO(np.array(entries.coords, dtype=np.intp), entries.data, shape=self.shape)
+        return sparse.COO(np.array(entries.coords, dtype=np.intp), entries.data, shape=self.shape, has_duplicates=False)
 
     def __pow__(self, gamma: float) -> Operator:
         """The symmetric power A^γ for any real γ. Whole powers need no symmetry."""

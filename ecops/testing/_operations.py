@@ -1,0 +1,140 @@
+"""Each operation of an `Operator`, against dense algebra."""
+
+import numpy as np
+
+from ecops.operators import Operator, as_operator
+from ecops.testing._reference import Reference
+
+_DRAWS = 2000
+
+
+def check_operations(reference: Reference, op: Operator) -> None:
+    checks = [_entries, _gram]
+    if op.shape[0] == op.shape[1] > 0:
+        checks += [_inverse, _logdet, _whole_powers, _real_powers, _whitener, _sample, _spectrum]
+    for check in [*checks, _pseudo_inverse]:
+        check(reference, op)
+
+
+def _entries(reference: Reference, op: Operator) -> None:
+    matrix = reference.matrix
+    with reference.if_offered(what := "the diagonal A.diagonal()"):
+        reference.compare(what, op.diagonal(), matrix.diagonal(), reference.tolerance)
+    if op.shape[0] == op.shape[1]:
+        with reference.if_offered(what := "the trace A.trace()"):
+            reference.compare(what, op.trace(), matrix.trace(), len(matrix) * reference.tolerance)
+    with reference.if_offered(what := "to_sparse()"):
+        reference.compare(what, op.to_sparse().todense(), matrix, reference.tolerance)
+
+
+def _gram(reference: Reference, op: Operator) -> None:
+    matrix, X, Y = reference.matrix, reference.probe(op.shape[0], 3), reference.probe(op.shape[1], 2)
+    with reference.attempt(what := "the Gram matrix A.gram(X, Y)"):
+        reference.compare(what, op.gram(X, Y), X.T @ matrix @ Y, reference.tolerance)
+        reference.compare(what, op.gram(as_operator(X), Y[:, 0]), X.T @ matrix @ Y[:, 0], reference.tolerance)
+    if op.shape[0] == op.shape[1]:
+        with reference.attempt(what := "the Gram matrix A.gram(X)"):
+            reference.compare(what, op.gram(X), X.T @ matrix @ X, reference.tolerance)
+
+
+def _inverse(reference: Reference, op: Operator) -> None:
+    matrix = reference.matrix
+    with reference.if_offered(what := "the inverse A.inv()", reference.is_regular):
+        inverse = op.inv()
+        # A matrix such as diag(1, 1e-20) only looks singular, and its inverse shows that.
+        if reference.is_singular and not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-3):
+            raise reference.fail(what, "must raise LinAlgError, since the matrix is singular")
+        if reference.is_regular:
+            expected, X = np.linalg.inv(matrix), reference.probe(len(matrix), 2)
+            tolerance = reference.relative(reference.smallest) / reference.smallest
+            reference.compare_operator(what, inverse, expected, tolerance)
+            reference.compare("the inverse in A.solve(b)", op.solve(X), expected @ X, tolerance)
+            reference.compare(f"{what}.gram(X)", inverse.gram(X), X.T @ expected @ X, tolerance)
+
+
+def _pseudo_inverse(reference: Reference, op: Operator) -> None:
+    values = reference.singular_values
+    kept = values[values > reference.noise / 8]
+    if not len(kept) or kept.min() <= reference.clear:
+        return
+    with reference.if_offered(what := "the pseudo-inverse A.pinv()"):
+        expected = np.linalg.pinv(reference.matrix, rcond=reference.noise / reference.norm)
+        reference.compare_operator(what, op.pinv(), expected, reference.relative(kept.min()) / kept.min())
+
+
+def _logdet(reference: Reference, op: Operator) -> None:
+    with reference.if_offered(what := "the log-determinant A.logdet()", reference.is_regular):
+        found, values = op.logdet(), reference.singular_values
+        if reference.is_regular:
+            tolerance = len(values) * reference.relative(reference.smallest)
+            reference.compare(what, found, np.log(values).sum(), tolerance)
+        elif not np.exp(found / len(values)) <= 2 * np.prod((values + reference.clear) ** (1 / len(values))):
+            raise reference.fail(what, f"is {found:.12g}, but the matrix is singular")
+
+
+def _whole_powers(reference: Reference, op: Operator) -> None:
+    for gamma in (0, 2, 3):
+        with reference.if_offered(what := f"the power A ** {gamma}"):
+            tolerance = max(gamma * reference.tolerance * (reference.norm + reference.noise) ** max(gamma - 1, 0), 0)
+            expected = np.linalg.matrix_power(reference.matrix, gamma)
+            reference.compare_operator(what, op**gamma, expected, tolerance if gamma else reference.relative(np.inf))
+    if reference.is_regular:
+        with reference.if_offered(what := "the power A ** -2"):
+            tolerance = 2 * reference.relative(reference.smallest) / reference.smallest**2
+            reference.compare_operator(what, op**-2, np.linalg.matrix_power(reference.matrix, -2), tolerance)
+
+
+def _real_powers(reference: Reference, op: Operator) -> None:
+    values, vectors = np.linalg.eigh(reference.matrix)
+    values = np.maximum(values, 0.0)
+    for gamma in (0.5, -0.5, 1.3):
+        exists = reference.is_semidefinite and (reference.is_regular or (gamma > 0 and reference.is_singular))
+        with reference.if_offered(what := f"the power A ** {gamma}", exists):
+            found = op**gamma
+            if reference.is_no_covariance:
+                raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
+            if exists:
+                shifted = (values + 2 * reference.noise) ** gamma
+                tolerance = reference.rtol * shifted.max() + np.abs(shifted - values**gamma).max()
+                reference.compare_operator(what, found, (vectors * values**gamma) @ vectors.T, tolerance)
+
+
+def _whitener(reference: Reference, op: Operator) -> None:
+    exists = reference.is_semidefinite and reference.is_regular
+    with reference.if_offered(what := "the whitener", exists):
+        whitener = op.whitener()
+        if exists or reference.is_singular or reference.is_no_covariance:
+            W = whitener.to_dense()
+            tolerance = reference.relative(reference.smallest) if exists else 1e-3
+            reference.compare(f"W @ A @ W.T of {what} W", W @ reference.matrix @ W.T, np.eye(len(W)), tolerance)
+            reference.compare_operator(what, whitener, W, tolerance * np.linalg.norm(W))
+
+
+def _sample(reference: Reference, op: Operator) -> None:
+    matrix, seed = reference.matrix, int(reference.rng.integers(2**32))
+    with reference.if_offered(what := "A.sample(rng)", reference.is_semidefinite):
+        draws = op.sample(np.random.default_rng(seed), _DRAWS)
+        if reference.is_no_covariance:
+            raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
+        reference.compare(f"{what}, from one seed twice,", op.sample(seed), op.sample(seed).reshape(len(matrix)), 0.0)
+        # An entry's standard error is at most √(2/draws) times the largest variance.
+        tolerance = 8 * np.sqrt(2 / _DRAWS) * matrix.diagonal().max() + reference.clear
+        reference.compare(f"the covariance of {what}", draws @ draws.T / _DRAWS, matrix, tolerance)
+        root = op._root().to_dense()
+        reference.compare(f"the covariance of {what}", root @ root.T, matrix, 2 * reference.tolerance)
+
+
+def _spectrum(reference: Reference, op: Operator) -> None:
+    matrix = reference.matrix
+    with reference.if_offered(what := "the spectrum"):
+        values, multiplicities, operators = zip(*op.spectrum(), strict=True)
+        if (np.diff(values) <= 0).any() or min(multiplicities) < 1:
+            raise reference.fail(what, f"must ascend, but it has {values} with multiplicities {multiplicities}")
+        reference.compare(what, np.repeat(values, multiplicities), np.linalg.eigvalsh(matrix), reference.tolerance)
+        projectors = np.array([operator.to_dense() for operator in operators])
+        allowed = reference.rtol + 1e-13
+        reference.compare(f"the sum of {what}'s projectors", projectors.sum(axis=0), np.eye(len(matrix)), allowed)
+        reference.compare(f"the square of {what}'s projectors", projectors @ projectors, projectors, allowed)
+        ranks = projectors.trace(axis1=1, axis2=2)
+        reference.compare(f"the rank of {what}'s projectors", ranks, multiplicities, len(matrix) * allowed)
+        reference.compare(f"Σ λ·P of {what}", np.tensordot(values, projectors, 1), matrix, reference.tolerance)
