@@ -62,3 +62,10 @@ def import_extra(module: str, extra: str, feature: str) -> ModuleType:
             f'{feature} needs {package}. Install the "{extra}" extra, ecops[{extra}]: '
             f'in a clone of ecops, run pip install ".[{extra}]"'
         ) from error
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely looks like one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

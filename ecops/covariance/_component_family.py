@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, real_array
-from ecops._types import Array
+from ecops._types import Array, Integers
 from ecops.covariance._components import require_panel, summed
 from ecops.covariance._family import Family, Reduction
 from ecops.covariance._processes import Process
@@ -29,6 +29,12 @@ class Effect(NamedTuple):
     name: str
     q: int
     columns: slice | None
+
+    def level_blocks(self) -> tuple[Integers, Integers]:
+        """The index of the q × q diagonal blocks that this effect has in a matrix over the core."""
+        assert self.columns is not None
+        columns = np.arange(self.columns.start, self.columns.stop).reshape(-1, self.q)
+        return columns[:, :, None], columns[:, None, :]
 
 
 class Layout:
@@ -49,7 +55,7 @@ class Layout:
         self.lead = max(candidates, key=lambda name: selectors[name].shape[1], default=None)
         core = {name: selector for name, selector in selectors.items() if name != self.lead}
         lead = absent(panel.n_obs) if self.lead is None else selectors[self.lead]
-        self.geometry = Geometry(lead, list(core.values()), additive=additive)
+        self.geometry = Geometry(lead, list(core.values()), additive=additive and lead._is_indicator)
         columns = dict(zip(core, self.geometry.columns, strict=True))
         self.effects = tuple(Effect(name, selector._q, columns.get(name)) for name, selector in selectors.items())
 
@@ -78,7 +84,7 @@ class ComponentSums(Reduction):
             elif diagonal:
                 core[:, effect.columns] = L[:, 0]
             else:
-                core[:, *_level_blocks(effect)] = L[:, None]
+                core[:, *effect.level_blocks()] = L[:, None]
         return Evaluation(self.moments, lead, core, self.base_logdet)
 
     def score(self, evaluation: Evaluation, slope: Array, factors: Sequence[Array]) -> list[Array]:
@@ -91,7 +97,7 @@ class ComponentSums(Reduction):
             elif core.ndim == 2:
                 scores.append(core[:, effect.columns].sum(axis=1)[:, None, None])
             else:
-                scores.append(core[:, *_level_blocks(effect)].sum(axis=1))
+                scores.append(core[:, *effect.level_blocks()].sum(axis=1))
         return scores
 
     def level_sizes(self, effect: Effect) -> tuple[Array, Array]:
@@ -120,12 +126,6 @@ class ComponentSums(Reduction):
         if other.effects != self.effects or other.moments.V.shape != self.moments.V.shape:
             raise ValueError("reductions add only if their parts have the same effects, periods and columns")
         return replace(self, moments=self.moments + other.moments)
-
-
-def _level_blocks(effect: Effect) -> tuple[Array, Array]:
-    assert effect.columns is not None
-    columns = np.arange(effect.columns.start, effect.columns.stop).reshape(-1, effect.q)
-    return columns[:, :, None], columns[:, None, :]
 
 
 class SerialSums:

@@ -66,7 +66,7 @@ class ByClass:
     def rows(self) -> tuple[Array, Array]:
         """Rows with the same Gram matrices, and the root of each."""
         root = small.root(self.grams)
-        return root.factor[root.kept], np.repeat(self.roots.ravel(), root.kept.sum(axis=1))
+        return root.factor[root.kept], np.repeat(self.roots, root.kept.sum(axis=1), axis=0)
 
     def __add__(self, other: ByClass) -> ByClass:
         roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
@@ -129,7 +129,7 @@ class ByLevel:
         return forms
 
     def rows(self) -> tuple[Any, Array]:
-        return self.table, self.roots.ravel()
+        return self.table, self.roots
 
 
 def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:

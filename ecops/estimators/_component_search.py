@@ -1,0 +1,170 @@
+"""The highest maximum of the error-components likelihood, from the data's sums.
+
+The idiosyncratic variance is profiled out. An effect's covariance over it is L·L′, and the search runs on x, where
+L = sinh(x)/√(rows in a level). That is smooth through zero and logarithmic far from it, and needs no bounds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._progress import tick
+from ecops._types import Array
+from ecops.covariance._component_family import ComponentSums
+from ecops.estimators._likelihood import Likelihood
+from ecops.estimators._newton import Minimum, Quadratic, grid_minima, minimise
+from ecops.estimators._within_fit import within_fit
+from ecops.operators import _small as small
+from ecops.operators._stack import spans
+
+# Multiplications that a scan may take, and the most that an evaluation may take and still count as cheap.
+_SCAN_BUDGET, _CHEAP = 2e8, 2e6
+_POINTS_PER_AXIS = {1: 32, 2: 12, 3: 6, 4: 4}
+_CLIMBS = 4
+
+
+class Coordinates:
+    """Between a search's points and the effects' factors L."""
+
+    def __init__(self, sums: ComponentSums) -> None:
+        self._triangles = [np.tril_indices(effect.q) for effect in sums.effects]
+        self._places = spans(len(rows) for rows, _ in self._triangles)
+        levels = [sums.level_sizes(effect) for effect in sums.effects]
+        self.is_diagonal = np.concatenate([rows == columns for rows, columns in self._triangles])
+        self.effect = np.repeat(np.arange(len(self._places)), [len(rows) for rows, _ in self._triangles])
+        self._scale = np.array([sizes @ counts / counts.sum() for sizes, counts in levels])[self.effect] ** -0.5
+        self.guess = self._amemiya(sums)
+
+    def factors(self, points: Array) -> list[Array]:
+        entries, factors = np.sinh(points) * self._scale, []
+        for (rows, columns), place in zip(self._triangles, self._places, strict=True):
+            factors.append(np.zeros((len(points), rows[-1] + 1, rows[-1] + 1)))
+            factors[-1][:, rows, columns] = entries[:, place]
+        return factors
+
+    def gradients(self, points: Array, scores: Sequence[Array]) -> Array:
+        entries = [score[:, *triangle] for score, triangle in zip(scores, self._triangles, strict=True)]
+        return np.concatenate(entries, axis=1) * np.cosh(points) * self._scale
+
+    def _amemiya(self, sums: ComponentSums) -> Array:
+        """The point at which each effect has the spread of its fixed estimates."""
+        moments, fit = sums.moments, within_fit(sums)
+        variance = fit.ssr / (moments.n_obs - moments.rank - fit.rank)
+        core, entries = moments.V @ fit.weights, []
+        for effect, triangle in zip(sums.effects, self._triangles, strict=True):
+            if effect.columns is None:
+                lead = np.append(np.zeros(moments.width), fit.weights)
+                forms = moments.between.forms(np.outer(lead, lead)[None])[0]
+                spread = np.eye(effect.q) * small.diagonals(forms).sum() / effect.q
+            else:
+                lengths = np.sqrt(moments.core_effects.sizes[effect.columns].reshape(-1, effect.q).mean(axis=1))
+                weighted = core[effect.columns].reshape(-1, effect.q) * lengths[:, None]
+                spread = weighted.T @ weighted
+            values, vectors = np.linalg.eigh(spread / (variance * sums.n_levels(effect)))
+            ratio = small.from_eigen(np.maximum(values - 1, 0.05 + 1e-12 * values.max()), vectors)
+            entries.append(np.arcsinh(np.linalg.cholesky(ratio)[triangle]))
+        return np.concatenate(entries)
+
+
+class Profile:
+    """The deviance on the coordinates, with its analytic gradient."""
+
+    def __init__(self, sums: ComponentSums, likelihood: Likelihood, coordinates: Coordinates) -> None:
+        self.sums, self._likelihood, self.coordinates, self.noise = sums, likelihood, coordinates, likelihood.noise
+        self._batch = max(1, min(int(_SCAN_BUDGET / 4 / sums.moments.cost), (1 << 20) // sums.moments.within.size))
+        self._last: tuple[Array, Quadratic] | None = None
+
+    def _evaluate(self, points: Array, with_gradients: bool) -> tuple[Array, Array]:
+        if len(points) <= self._batch:
+            try:
+                tick()
+                factors = self.coordinates.factors(points)
+                evaluation = self.sums.evaluate(factors)
+                values = self._likelihood.deviance(evaluation.gram, evaluation.logdet)
+                if not with_gradients:
+                    return values, points
+                scores = self.sums.score(evaluation, self._likelihood.slope(evaluation.gram), factors)
+                return values, self.coordinates.gradients(points, scores)
+            except LinAlgError:
+                if len(points) == 1:
+                    return np.full(1, np.inf), np.full(points.shape, np.nan)
+        first, second = (self._evaluate(half, with_gradients) for half in np.array_split(points, 2))
+        return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
+
+    def values(self, points: Array) -> Array:
+        return self._evaluate(points, with_gradients=False)[0]
+
+    def value(self, x: Array) -> float:
+        # A trial point is nearly always taken, so its derivatives are found with it.
+        return self.near(x).value
+
+    def units(self, x: Array) -> tuple[Array, Array]:
+        return np.ones(len(x)), np.full(len(x), 1.5)
+
+    def near(self, x: Array) -> Quadratic:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x, self._by_secant(x) or self._by_differences(x)
+        return self._last[1]
+
+    def _by_differences(self, x: Array) -> Quadratic:
+        step = 1e-5
+        values, gradients = self._evaluate(x + np.vstack([np.zeros(len(x)), step * np.eye(len(x))]), True)
+        hessian = (gradients[1:] - gradients[0]) / step
+        return Quadratic(float(values[0]), gradients[0], (hessian + hessian.T) / 2)
+
+    def _by_secant(self, x: Array) -> Quadratic | None:
+        """Where evaluations are dear and the last step was short, update the last Hessian (BFGS)."""
+        if self._last is None or self.sums.moments.cost < _CHEAP:
+            return None
+        step, (_, last_gradient, hessian) = x - self._last[0], self._last[1]
+        if np.abs(step).max() > 0.5 or not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
+            return None
+        values, gradients = self._evaluate(x[None], with_gradients=True)
+        change, expected = gradients[0] - last_gradient, hessian @ step
+        if not change @ step > 0.2 * (expected @ step):
+            return None
+        hessian = (
+            hessian + np.outer(change, change) / (change @ step) - np.outer(expected, expected) / (expected @ step)
+        )
+        return Quadratic(float(values[0]), gradients[0], hessian)
+
+    def climb(self, start: Array) -> Minimum:
+        """The nearest maximum, with exact zeros where it is on the boundary."""
+        self._last = None
+        minimum = minimise(self, start)
+        tiny = (np.abs(minimum.x) < 1e-3) & (minimum.x != 0)
+        for zeros in (tiny, tiny & self.coordinates.is_diagonal, tiny & (np.abs(minimum.x) < 1e-6)):
+            if zeros.any():
+                x = np.where(zeros, 0.0, minimum.x)
+                if (value := float(self.values(x[None])[0])) <= minimum.value + self.noise + 1e-11:
+                    return Minimum(x, value, minimum.converged)
+        return minimum
+
+    def highest(self) -> Minimum:
+        """Scan a grid of variance ratios from zero to beyond Amemiya's, and climb from each of its peaks.
+
+        Where evaluations are too dear for a grid, climb from Amemiya's point, and from any face that is higher still.
+        """
+        coordinates = self.coordinates
+        guess, effects = coordinates.guess, len(self.sums.effects)
+        per_axis = min(_POINTS_PER_AXIS.get(effects, 3), int((_SCAN_BUDGET / self.sums.moments.cost) ** (1 / effects)))
+        if per_axis < 3:
+            best = self.climb(guess)
+            faces = np.unique([best.x * (coordinates.effect != j) for j in range(effects)] + [0 * guess], axis=0)
+            starts = faces[self.values(faces) < best.value - 1e-6]
+            return min([best, *map(self.climb, starts)], key=lambda minimum: minimum.value)
+        tops = np.array([np.abs(guess[coordinates.effect == j]).max() + 1.0 for j in range(effects)])
+        heights = np.array(list(product(np.linspace(0, 1, per_axis), repeat=effects))) * tops
+        points = heights[:, coordinates.effect] * coordinates.is_diagonal
+        values = self.values(np.vstack([points, guess]))
+        peaks = grid_minima(values[:-1].reshape((per_axis,) * effects))[:_CLIMBS]
+        starts = [points[peak] for peak in peaks]
+        if not peaks or values[-1] < values[peaks[0]]:
+            # Amemiya's point stands in for the peak beside it.
+            cell = (tops / (per_axis - 1))[coordinates.effect]
+            starts = [guess, *(start for start in starts if (np.abs(start - guess) > cell).any())]
+        return min(map(self.climb, starts), key=lambda minimum: minimum.value)

@@ -1,0 +1,101 @@
+"""Weighted and generalised least squares."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array, flag
+from ecops._types import Array
+from ecops.covariance._family import checked_covariance
+from ecops.estimators._conditioning import Regression
+from ecops.estimators._estimate import Data, Estimate
+from ecops.operators import Diagonal, Identity, Operator, Projection, StructureError, as_operator
+
+
+def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
+    """Generalised least squares: b = (X′Ω⁻¹X)⁻¹X′Ω⁻¹y, with covariance (X′Ω⁻¹X)⁻¹.
+
+    It costs one `omega.inv().gram` of [X, y], and another if X is ill-conditioned.
+
+    Args:
+        y: The response.
+        X: The regressors: an array or an operator, of full column rank.
+        omega: Ω, positive definite.
+        scale: Whether Ω is known only up to a factor. The covariance is then multiplied by r′Ω⁻¹r/(n − k).
+
+    Examples:
+        >>> from ecops.operators import Diagonal
+        >>> gls([1.0, 4.0], [[1.0], [1.0]], Diagonal([1.0, 2.0])).params
+        array([2.])
+    """
+    data, scale = Data(y, X), flag("scale", scale)
+    omega = checked_covariance("omega", omega, data.n_obs)
+    fit = _regression(data, omega.inv())
+    n, df_resid, loglik = data.n_obs, data.n_obs - data.k, None
+    with suppress(StructureError):
+        if not scale:
+            loglik = -(n * np.log(2 * np.pi) + omega.logdet() + fit.ssr) / 2
+        elif fit.ssr > 0:
+            loglik = profile_loglik(fit.ssr, n, omega.logdet())
+    cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)
+    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik)
+
+
+def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | None = None) -> Estimate:
+    """Minimise r′Ar for r = y − Xb: b = (X′AX)⁻¹X′Ay, with covariance (X′AX)⁻¹·r′Ar/`df_resid`.
+
+    It costs one `weight.gram` of [X, y], and another if X is ill-conditioned.
+
+    Args:
+        y: The response.
+        X: The regressors: an array or an operator. AX must have full column rank.
+        weight: A, positive semidefinite: an operator such as `panel.within()`, a matrix, or a vector of row weights.
+        df_resid: By default n − k, or for a `Projection` its rank less k.
+
+    Examples:
+        >>> import ecops
+        >>> within = ecops.Panel([1, 1, 2, 2]).within()
+        >>> least_squares([0.0, 2.0, 7.0, 11.0], [0.0, 1.0, 0.0, 1.0], weight=within).params.round(9)
+        array([3.])
+    """
+    data = Data(y, X)
+    A = _weight(weight, data.n_obs)
+    if df_resid is None:
+        df_resid = (A.rank if isinstance(A, Projection) else data.n_obs) - data.k
+    elif not finite_array("df_resid", df_resid, [0]) > 0:
+        raise ValueError(f"df_resid must be positive, not {df_resid}")
+    fit = _regression(data, A)
+    return Estimate(fit.params, _scaled_covariance(fit, df_resid), data.resid(fit.params), df_resid)
+
+
+def profile_loglik(ssr: float, n_obs: int, logdet: float = 0.0) -> float:
+    """The Gaussian log-likelihood at the best multiple of Ω."""
+    return -float(n_obs * (np.log(2 * np.pi * ssr / n_obs) + 1) + logdet) / 2
+
+
+def _weight(weight: Any, n_obs: int) -> Operator:
+    if weight is None:
+        return Identity(n_obs)
+    if not isinstance(weight, Operator) and np.ndim(weight) == 1:
+        weight = Diagonal(weight)
+    A = as_operator(weight)
+    if A.shape != (n_obs, n_obs):
+        raise ValueError(f"weight has shape {A.shape}, but the data have {n_obs} rows")
+    if isinstance(A, Diagonal) and (A.diagonal() < 0).any():
+        raise ValueError(f"weight must not be negative, but it is {A.diagonal().min()} in row {A.diagonal().argmin()}")
+    return A
+
+
+def _regression(data: Data, A: Operator) -> Regression:
+    def lengths(gram: Array) -> Array:
+        # A column that a projector removes leaves rounding, which only its length before can show up.
+        plain = Identity(data.n_obs).gram(data.H) if isinstance(A, Projection) else gram
+        return np.sqrt(np.abs(plain.diagonal()))
+
+    return Regression(*data.read(A.gram, lambda gram: (gram + gram.T) / 2, lengths))
+
+
+def _scaled_covariance(fit: Regression, df_resid: float) -> Array | None:
+    return fit.covariance(fit.bread) * fit.ssr / df_resid if df_resid > 0 else None

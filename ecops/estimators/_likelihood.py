@@ -1,0 +1,151 @@
+"""The Gaussian likelihood of a linear model, and its maximum over any covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array, flag
+from ecops._progress import progress
+from ecops._types import Array
+from ecops._warnings import ConvergenceWarning, InferenceWarning, warn
+from ecops.covariance._family import KeptData
+from ecops.estimators._conditioning import Regression, reconditioned
+from ecops.estimators._estimate import Data, Estimate
+from ecops.estimators._newton import Differenced, minimise
+from ecops.operators import StructureError
+from ecops.operators import _small as small
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """−2ℓ from G = [X, y]′Ω⁻¹[X, y] and log|Ω|, with β profiled out, and with `profile` a factor on Ω too."""
+
+    n_obs: int
+    k: int
+    reml: bool
+    profile: bool
+
+    @property
+    def df(self) -> int:
+        return self.n_obs - self.k * self.reml
+
+    @property
+    def noise(self) -> float:
+        """About the rounding error of a deviance."""
+        return 2e-14 * self.n_obs
+
+    def deviance(self, gram: Array, logdet: Array | float) -> Array:
+        squares = small.diagonals(np.linalg.cholesky(gram)) ** 2
+        ssr, deviance = squares[..., -1], logdet + self.df * np.log(2 * np.pi)
+        if self.reml:
+            deviance = deviance + np.log(squares[..., :-1]).sum(axis=-1)
+        return deviance + (self.df * (np.log(ssr / self.df) + 1) if self.profile else ssr)
+
+    def slope(self, gram: Array) -> Array:
+        """The derivative of the profiled deviance in G, for a batch."""
+        lengths = np.sqrt(small.diagonals(gram))
+        rows = np.linalg.inv(np.linalg.cholesky(gram) / lengths[..., :, None]) / lengths[..., None, :]
+        weights = np.append(np.full(self.k, float(self.reml)), self.df)
+        return small.transposed(rows) @ (weights[:, None] * rows)
+
+
+def warn_unconverged() -> None:
+    warn("the optimiser stopped short of the likelihood's maximum, so `converged` is false", ConvergenceWarning)
+
+
+@progress("maximum likelihood")
+def maximum_likelihood(
+    y: ArrayLike,
+    X: Any,
+    covariance: Callable[[Array], Any],
+    start: ArrayLike,
+    bounds: Sequence[tuple[float | None, float | None]] | None = None,
+    reml: bool = False,
+) -> Estimate:
+    """Maximise ℓ(β, θ), where −2ℓ = n·log 2π + log|Ω(θ)| + r′Ω(θ)⁻¹r; REML has n − k for n, and adds log|X′Ω⁻¹X|.
+
+    Newton's method climbs from `start` to the nearest maximum. With p parameters, a step takes p² + p + 1 evaluations,
+    each one factorisation and one pass over the rows, or one `Reduction.at` if `covariance` is a `Family`.
+
+    Args:
+        y: The response.
+        X: The regressors: an array or an operator, of full column rank.
+        covariance: A function from the array θ to the operator Ω(θ), or a `Family`. A θ at which it raises
+            `ValueError`, or gives an Ω that is not positive definite, is avoided.
+        start: The first θ.
+        bounds: A (low, high) pair for each parameter; None is no bound. Give a variance (0, None).
+        reml: Whether to maximise the restricted likelihood.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> fit = maximum_likelihood([1.0, 2.0, 6.0], [1.0, 1.0, 1.0], lambda theta: theta[0] * Identity(3), [1.0])
+        >>> fit.params.round(4), fit.theta.round(4)
+        (array([3.]), array([4.6667]))
+    """
+    data, theta = Data(y, X), np.atleast_1d(finite_array("start", start, [0, 1]))
+    if not callable(covariance):
+        raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
+    low, high = _bounds(bounds, theta)
+    likelihood = Likelihood(data.n_obs, data.k, flag("reml", reml), profile=False)
+    reduce = getattr(covariance, "reduce", partial(KeptData, covariance))
+    columns, reduction = data.read(reduce, lambda sums: sums.at(theta.copy())[0])
+    if columns.exact_fit:
+        raise ValueError("X fits y exactly, so the likelihood has no maximum")
+
+    def deviance(point: Array) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                value = float(likelihood.deviance(*reduction.at(point.copy())))
+        except StructureError:
+            raise
+        except (ValueError, ArithmeticError):
+            return np.inf
+        return value if np.isfinite(value) else np.inf
+
+    sizes = np.where(theta != 0, np.abs(theta), 1.0)
+    for _ in range(2):
+        surface = Differenced(deviance, sizes, low, high, likelihood.noise)
+        theta, value, converged = minimise(surface, theta, low, high)
+        gram = reduction.at(theta.copy())[0]
+        better = reconditioned(columns, gram)
+        if better is None:
+            break
+        columns, reduction = better, reduce(better.of(data.H))
+        gram = reduction.at(theta.copy())[0]
+    if not converged:
+        warn_unconverged()
+    fit = Regression(columns, gram)
+    theta_cov = _inverse_information(surface.near(theta, share=0.02).hessian, (low < theta) & (theta < high))
+    cov, resid = fit.covariance(fit.bread), data.resid(fit.params)
+    return Estimate(fit.params, cov, resid, data.n_obs - data.k, -value / 2, theta, theta_cov, converged)
+
+
+def _bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
+    if not len(start):
+        raise ValueError("start has no parameters; for a known covariance, use gls")
+    pairs = [(None, None)] * len(start) if bounds is None else list(bounds)
+    if len(pairs) != len(start) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"bounds needs one (low, high) pair for each of the {len(start)} parameters, not {bounds!r}")
+    low, high = np.array([(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs], dtype=float).T
+    for j in np.flatnonzero(~((low <= start) & (start <= high))):
+        raise ValueError(f"start[{j}] is {start[j]}, outside its bounds ({low[j]}, {high[j]})")
+    return low, high
+
+
+def _inverse_information(hessian: Array, free: Any) -> Array:
+    cov, inside = np.full(hessian.shape, np.nan), np.ix_(free, free)
+    try:
+        information = hessian[inside] / 2
+        if not small.root(information, tolerance=1e-6).kept.all():
+            raise LinAlgError
+        cov[inside] = small.inverse(information)
+    except LinAlgError:
+        warn("the likelihood is flat in some direction of theta, so theta_cov is NaN", InferenceWarning)
+    return cov

@@ -1,0 +1,60 @@
+"""A few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ecops._types import Array
+from ecops.covariance._component_family import ComponentSums, Effect
+from ecops.operators import BlockDiagonal, Diagonal, Identity, Kronecker, LowRank, Operator, as_operator
+from ecops.operators import _small as small
+from ecops.operators._blocks import block_diagonal
+
+
+class Miniature:
+    """The data in an orthonormal basis of the space that the effects' projectors and covariances map them to.
+
+    Every product H′·A₁⋯Aₘ·H of those operators has the same value here as on all n rows. Traces do not, because the
+    rest of the space is gone: they come from `sums`.
+    """
+
+    def __init__(self, sums: ComponentSums) -> None:
+        self.sums, moments = sums, sums.moments
+        width, k = moments.V.shape
+        between, self._roots = moments.between.rows()
+        within = np.zeros((k + moments.core_effects.rank, width + k))
+        within[:k, width:] = small.root(moments.residual_gram()).factor
+        within[k:, :width] = moments.core_effects.rows()
+        rows = (
+            np.vstack([within, between])
+            if isinstance(between, np.ndarray)
+            else scipy.sparse.vstack([within, between], format="csr")
+        )
+        H = rows @ moments.coordinates()
+        self.X, self.y, self._core = H[:, :-1], H[:, -1], rows[:, :width]
+        self._first_between, self.identity = len(within), Identity(len(H))
+        self.within: Operator = Diagonal(np.arange(len(H)) < k)
+
+    def _on_between(self, blocks: Array) -> Operator:
+        return BlockDiagonal([0.0 * Identity(self._first_between), block_diagonal(blocks, symmetric=True)])
+
+    def selector(self, effect: Effect) -> Any:
+        """U, for an effect in the core."""
+        return self._core[:, effect.columns]
+
+    def covariance(self, effect: Effect, core: Array) -> Operator:
+        """U(I⊗core)U′."""
+        if effect.columns is None:
+            return self._on_between(self._roots @ core @ small.transposed(self._roots))
+        U = as_operator(self.selector(effect))
+        return LowRank(U, Kronecker(Identity(U.shape[1] // effect.q), core))
+
+    def between(self, effect: Effect) -> Operator:
+        """The projector on a set of dummies."""
+        if effect.columns is None:
+            return self._on_between((self._roots > 0).astype(np.float64))
+        sizes = self.sums.moments.core_effects.sizes[effect.columns]
+        return LowRank(self.selector(effect), Diagonal(np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)))

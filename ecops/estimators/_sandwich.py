@@ -1,0 +1,158 @@
+"""Covariance estimators that are robust to heteroskedasticity and to correlation between rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._checks import choice, count, finite_array, real_array, require_finite
+from ecops._progress import tick
+from ecops._types import Array
+from ecops.covariance._components import require_panel
+from ecops.operators import Selector, StructureError
+from ecops.operators._limits import check_dense
+from ecops.operators._partition import Partition
+from ecops.panel import Panel
+from ecops.panel._labels import encode
+
+KINDS = ("cluster", "robust", "driscoll-kraay", "beck-katz")
+# Beck–Katz on an incomplete panel visits every pair of units; it refuses more multiplications than this.
+_MOST_WORK, _BLOCK_ENTRIES = 1e12, 1 << 21
+
+
+def sandwich(
+    bread: ArrayLike,
+    scores: ArrayLike | tuple[ArrayLike, ArrayLike],
+    panel: Panel | None,
+    cov: str = "cluster",
+    cluster: Any = "unit",
+    lags: int | None = None,
+) -> Array:
+    """bread·meat·bread′, with no small-sample factor. The meat is Σ sᵣsₛ′ over pairs of rows that may be correlated.
+
+    It costs O(nk + Gk²) for G clusters. Beck–Katz on an incomplete panel costs O(N²Tk), in blocks.
+
+    Args:
+        bread: The k × k matrix, such as (X′X)⁻¹.
+        scores: The n × k scores, such as X times the residuals, row by row; or that pair, `(X, resid)`.
+        panel: The rows' panel. `"robust"`, and clusters given as labels, need none.
+        cov: `"cluster"`, `"robust"` (each row alone), `"driscoll-kraay"` (periods, with Bartlett weights), or
+            `"beck-katz"` (one covariance between units for all periods), which needs the pair.
+        cluster: `"unit"`, `"time"`, `"both"`, or a label for each row.
+        lags: For `"driscoll-kraay"`, the largest distance in time that counts; by default ⌊4(T/100)^(2/9)⌋.
+
+    Examples:
+        >>> import ecops
+        >>> sandwich([[1.0]], [[1.0], [2.0], [-3.0]], ecops.Panel(["a", "a", "b"]))
+        array([[18.]])
+    """
+    choice("cov", cov, KINDS)
+    by_name = isinstance(cluster, str)
+    if cov != "cluster" and not (by_name and cluster == "unit"):
+        raise ValueError(f'cluster applies to cov="cluster" only, not to cov={cov!r}')
+    if cov != "driscoll-kraay" and lags is not None:
+        raise ValueError(f'lags applies to cov="driscoll-kraay" only, not to cov={cov!r}')
+    if cov == "beck-katz" and not isinstance(scores, tuple):
+        raise ValueError('cov="beck-katz" needs the residuals apart from the regressors: pass scores=(X, resid)')
+    X, resid = _factors(scores)
+    outer = finite_array("bread", bread, [2])
+    if outer.shape[1] != X.shape[1]:
+        raise ValueError(f"bread has shape {outer.shape}, but the scores have shape {X.shape}")
+    if panel is not None or (cov != "robust" and by_name):
+        require_panel(panel)
+        assert panel is not None
+        if panel.n_obs != len(X):
+            raise ValueError(f"the scores have {len(X)} rows, but the panel has {panel.n_obs}")
+    if by_name:
+        choice("cluster", cluster, ["unit", "time", "both"])
+    else:
+        codes, levels = encode(cluster, "cluster")
+        if len(codes) != len(X):
+            raise ValueError(f"cluster has {len(codes)} labels, but the scores have {len(X)} rows")
+        cluster = Partition(codes, len(levels))
+    result = outer @ meat(X, resid, panel, cov, cluster, lags) @ outer.T
+    return (result + result.T) / 2
+
+
+def _factors(scores: Any) -> tuple[Array, Array]:
+    X = real_array("scores", scores[0] if isinstance(scores, tuple) else scores)
+    X = X[:, None] if X.ndim == 1 else X
+    resid = real_array("resid", scores[1]) if isinstance(scores, tuple) else np.ones(X.shape[:1])
+    if X.ndim != 2 or resid.shape != X.shape[:1]:
+        raise ValueError(f"scores must be n × k, or a pair (X, resid) of n rows, not {X.shape} and {resid.shape}")
+    require_finite("scores", X)
+    require_finite("resid", resid)
+    return X, resid
+
+
+def clusters(panel: Any, cluster: str | Partition) -> list[Partition]:
+    """The one or two ways in which the rows are clustered."""
+    if isinstance(cluster, Partition):
+        return [cluster]
+    return [panel._selector(name)._partition for name in ("unit", "time") if cluster in (name, "both")]
+
+
+def meat(X: Array, resid: Array, panel: Any, cov: str, cluster: str | Partition, lags: int | None) -> Array:
+    """The middle of the sandwich, for checked arguments. Rows with unit clusters may come in parts, whose meats add."""
+    if cov == "driscoll-kraay":
+        return _driscoll_kraay(_sums(X, resid, panel.time_selector._partition), panel, lags)
+    if cov == "beck-katz":
+        return _beck_katz(X, resid, panel)
+    if cov == "robust":
+        return _square(X * resid[:, None])
+    ways = clusters(panel, cluster)
+    result = sum(_square(_sums(X, resid, way)) for way in ways)
+    if len(ways) == 2:
+        result -= _square(_sums(X, resid, ways[0].intersection(ways[1])) if panel._repeats else X * resid[:, None])
+    return np.asarray(result)
+
+
+def _sums(X: Array, resid: Array, partition: Partition) -> Array:
+    return Selector._of(partition, resid[:, None].view()).T @ X
+
+
+def _square(scores: Array) -> Array:
+    return scores.T @ scores
+
+
+def default_lags(n_periods: int) -> int:
+    return int(4 * (n_periods / 100) ** (2 / 9))
+
+
+def _driscoll_kraay(sums: Array, panel: Panel, lags: int | None) -> Array:
+    lags = default_lags(len(sums)) if lags is None else count("lags", lags)
+    result = _square(sums)
+    # Periods that are j places apart in the list are at least j apart in time.
+    for j in range(1, min(lags, len(sums) - 1) + 1):
+        weights = np.maximum(1 - (panel._positions[j:] - panel._positions[:-j]) / (lags + 1), 0.0)
+        across = sums[j:].T @ (weights[:, None] * sums[:-j])
+        result += across + across.T
+    return result
+
+
+def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
+    """Σₜ Xₜ′Σ̂Xₜ, where σ̂ᵢⱼ averages eᵢₜeⱼₜ over the periods that both units have."""
+    N, T, k = panel.n_units, len(panel.periods), X.shape[1]
+    panel._refuse_repeats(None, 'cov="beck-katz" needs')
+    through_periods = panel.is_balanced and T < N
+    if not through_periods and N * N * T * (k + 2) > _MOST_WORK:
+        raise StructureError(
+            f'cov="beck-katz" on an incomplete panel visits every pair of units, and {N:,} units over {T:,} periods '
+            'are too many. It is meant for few units; use cov="driscoll-kraay", or cluster="time"'
+        )
+    check_dense(N * T * (k + 2), 'the units by periods of cov="beck-katz"')
+    cells = panel.unit_codes, panel.time_codes
+    E, present, cube = np.zeros((N, T)), np.zeros((N, T)), np.zeros((N, T, k))
+    E[cells], present[cells], cube[cells] = resid, 1.0, X
+    flat = cube.reshape(N, T * k)
+    if through_periods:
+        return _square((E.T @ flat).reshape(T * T, k)) / T
+    result, step = np.zeros((k, k)), max(1, _BLOCK_ENTRIES // N)
+    for start in range(0, N, step):
+        tick()
+        block = slice(start, start + step)
+        sigma = E[block] @ E.T / np.maximum(present[block] @ present.T, 1.0)
+        result += cube[block].reshape(-1, k).T @ (sigma @ flat).reshape(-1, k)
+    return result

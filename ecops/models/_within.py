@@ -1,0 +1,107 @@
+"""The within, or fixed-effects, estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._progress import progress
+from ecops._types import Array
+from ecops.covariance._component_family import ComponentSums
+from ecops.estimators._conditioning import Columns, Regression, conditioned
+from ecops.models._design import Design
+from ecops.models._effects import Effects, Request, weighted
+from ecops.models._fit import Fit
+from ecops.models._least_squares import least_squares_fields
+from ecops.models._linear_rows import FixedRows
+from ecops.models._reporting import dropped_columns, labelled_fit, require_df
+from ecops.models._sample import Sample, read_sample
+from ecops.models._standard_errors import StandardErrors
+
+
+@progress("within")
+def within(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str | None = None,
+    z_unit: Sequence[str] | None = None,
+    z_time: Sequence[str] | None = None,
+    groups: Sequence[Hashable] | None = None,
+    cov: str = "classical",
+    cluster: Hashable = None,
+    small_sample: bool = False,
+    lags: int | None = None,
+    weights: Hashable = None,
+) -> Fit:
+    """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
+
+    It costs O(nk² + w³), where w counts the levels of all effects but the widest. Regressors that the effects absorb
+    are dropped, with a warning. The other arguments are those of `pooled`.
+
+    Args:
+        effects: `"unit"`, `"time"` or `"both"`. By default the effects that have a Z, or else `"unit"`.
+        z_unit: Terms that are constant within units, with `"1"` for the constant; each period has its own slopes.
+        z_time: Terms that are constant within periods; each unit has its own slopes on them.
+        groups: Columns with further effects, crossed or nested. A unit may then have several rows in a period.
+
+    Examples:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+        >>> fit = within("y ~ x", data, unit="firm")
+        >>> fit.params.round(9).to_dict(), fit.effects["unit"].round(9).to_dict()
+        ({'x': 3.0}, {1: -4.0, 2: 4.0})
+    """
+    request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
+    sample = read_sample(formula, data, unit, time, **request.reading(errors.labels, errors.needs, weights))
+    model = Effects(sample, request, weights=weights)
+    fit, df_resid, sums = within_regression(sample, model, weights)
+    dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
+    V = sums.moments.V
+
+    def transformed(part: Design) -> tuple[Array, Array]:
+        H = model.layout(part).geometry.split(weighted(part, weights, fit.columns.of(part._H)), V, keep=True).R
+        return H[:, :-1], H @ fit.weights
+
+    covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)
+    rows = FixedRows(sample, fit, fit.ssr / df_resid, model, sums.effects, V, weights)
+    fields = least_squares_fields(sample, fit, df_resid, weights)
+    name, total = f"Within ({model.description} effects)", fit.total_squares(centred=False)
+    return labelled_fit(
+        name, sample, fit, covariance, rows, total, dropped_columns=dropped, intercept=rows.intercept, **fields
+    )
+
+
+class WithinRegression(NamedTuple):
+    fit: Regression
+    df_resid: int
+    sums: ComponentSums
+
+
+def within_regression(sample: Sample, model: Effects, weights: Hashable = None) -> WithinRegression:
+    def read(columns: Columns) -> ComponentSums:
+        def reduce(part: Design, V: Array | None = None) -> ComponentSums:
+            sums = model.layout(part).reduce(weighted(part, weights, columns.of(part._H)), V)
+            return replace(sums, moments=sums.moments.collapsed())
+
+        sums = sample.total(reduce)
+        # Read about effects that they share, the parts' sums add with no cancellation, and absorbed columns show.
+        return (
+            sample.total(lambda part: reduce(part, sums.moments.V)) if sample.is_split and sums.moments.width else sums
+        )
+
+    def lengths(sums: ComponentSums) -> Array:
+        return np.sqrt(np.abs(sums.moments.total_gram().diagonal()))
+
+    has_level = any(model.constant(name) is not None for name in model.columns)
+    start = Columns.all(len(sample.names), but=sample.intercept if has_level else None)
+    columns, sums = conditioned(read, lambda sums: sums.moments.residual_gram(), start, lengths)
+    df_resid = sample.n_obs - sums.moments.rank - len(columns.kept)
+    uses = f"the {model.description} effects and the regressors"
+    require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
+    return WithinRegression(Regression(columns, sums.moments.residual_gram()), df_resid, sums)

@@ -1,0 +1,50 @@
+"""Results of plm, lme4, nlme, systemfit, fixest and dense algebra; each case names its source."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import ecops
+from tests.public_data import CASES, frame_of
+
+
+def run(case):
+    labels = {} if case["model"] in ("sur", "multivariate") else {"unit": case["unit"], "time": case.get("time")}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the difference of the two covariances", ecops.InferenceWarning)
+        return getattr(ecops, case["model"])(case["formula"], frame_of(case), **labels, **case["options"])
+
+
+def process_parameters(process):
+    return np.ravel(next(getattr(process, name) for name in ("rho", "phi", "theta") if hasattr(process, name)))
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+def test_published_result_is_reproduced(case):
+    result, expect = run(case), dict(case["expect"])
+    iterative = case["options"].get("method") in ("ml", "reml") or case["options"].get("iterate")
+    if "names" in expect:
+        assert list(result.params.index) == expect.pop("names")
+    if "components" in expect:
+        components = expect.pop("components")
+        assert set(result.components) == set(components)
+        largest = max(np.abs(value).max() for value in components.values())
+        for name, value in components.items():
+            np.testing.assert_allclose(
+                result.components[name], value, rtol=1e-6, atol=2e-3 * largest if iterative else 0
+            )
+    if iterative:
+        assert result.converged
+        np.testing.assert_array_less(np.abs(result.params - expect.pop("params")), 1e-3 * np.array(expect["bse"]))
+    if "loglik" in expect:
+        assert result.loglik == pytest.approx(expect.pop("loglik"), abs=1e-5)
+    if "process" in expect:
+        np.testing.assert_allclose(process_parameters(result.errors), expect.pop("process"), atol=1e-4)
+    for name, first in expect.pop("first_effects", {}).items():
+        effects = result.effects[name]
+        np.testing.assert_allclose(
+            np.ravel(effects.iloc[0]), first, atol=1e-3 * np.abs(effects.to_numpy()).max() + 1e-9
+        )
+    for field, value in expect.items():
+        np.testing.assert_allclose(np.ravel(getattr(result, field)), np.ravel(value), rtol=1e-3 if iterative else 1e-6)
