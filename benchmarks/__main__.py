@@ -1,0 +1,48 @@
+"""Run the benchmarks, and print one table of ratios."""
+
+import argparse
+import os
+from functools import partial
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("groups", nargs="*", help="the groups of jobs to run; by default, all")
+parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every package; by default, all cores")
+parser.add_argument("--full", action="store_true", help="also the last cell of Phillips's table: 12 GB, some minutes")
+arguments = parser.parse_args()
+# The libraries read these when they load, and so do the peers' processes.
+for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = str(arguments.threads)
+
+
+def main():
+    from benchmarks import chart, harness, models, operators, peers, phillips
+
+    groups = {
+        group.__name__: group
+        for group in (
+            *(
+                models.likelihood,
+                models.ten_million,
+                models.serial,
+                models.coefficients,
+                models.closed_forms,
+                models.tests,
+            ),
+            *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition),
+            *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
+        )
+    }
+    groups["phillips"] = partial(phillips.table, arguments.full)
+    if unknown := set(arguments.groups) - set(groups):
+        parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
+    print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")
+    rows = []
+    for name in arguments.groups or groups:
+        for row in groups[name]():
+            rows.append(row)
+            print(harness.line(row), flush=True)
+    if chart.draw(rows):
+        print(f"\nDrew {os.path.relpath(chart.PATH)}")
+
+
+main()

@@ -1,0 +1,34 @@
+# Times one fit in R. Usage: Rscript peers.R JOB FORMULA DATA.csv THREADS
+# Prints the median warm time in seconds, and then the coefficients.
+arguments <- commandArgs(trailingOnly = TRUE)
+formula <- arguments[2]
+data <- read.csv(arguments[3])
+data$unit <- factor(data$unit)
+data$time <- factor(data$time)
+
+fit <- switch(arguments[1],
+  lme4 = function(rows) {
+    model <- as.formula(paste(formula, "+ (1 | unit) + (1 | time)"))
+    # Without the derivative checks after the fit, which ecops does not make either.
+    control <- lme4::lmerControl(calc.derivs = FALSE)
+    lme4::fixef(suppressMessages(lme4::lmer(model, rows, REML = FALSE, control = control)))
+  },
+  fixest = function(rows) {
+    model <- as.formula(paste(formula, "| unit + time"))
+    coef(fixest::feols(model, rows, cluster = ~unit, nthreads = as.integer(arguments[4]), notes = FALSE))
+  },
+  plm = function(rows) {
+    coef(plm::plm(as.formula(formula), rows, index = c("unit", "time"), model = "random", effect = "twoways"))
+  }
+)
+
+timed <- function() {
+  start <- Sys.time()
+  answer <<- fit(data)
+  as.numeric(Sys.time() - start, units = "secs")
+}
+
+invisible(fit(droplevels(head(data, 2000))))
+times <- timed()
+while (sum(times) < 3 && length(times) < 300) times <- c(times, timed())
+cat(format(c(median(times), answer), digits = 15), "\n")
