@@ -72,7 +72,11 @@ def is_text(values: Any) -> bool:
 
 def refuse_numerals(name: str, text: Any, may_be_categories: bool = True) -> None:
     """Refuse text that is nearly all numbers, which would otherwise become one dummy for each value."""
-    counts = pd.Series(text).value_counts(sort=False)
+    refuse_counted_numerals(name, pd.Series(text).value_counts(sort=False), may_be_categories)
+
+
+def refuse_counted_numerals(name: str, counts: pd.Series, may_be_categories: bool = True) -> None:
+    """`refuse_numerals`, from how often each text occurs."""
     spelt = pd.Series(counts.index.astype(str), dtype=object).str.strip()
     numeral = spelt.str.fullmatch(_NUMERAL + (r"\D{0,6}" if len(spelt) > _FEW_LEVELS else "")).to_numpy(dtype=bool)
     said = ~spelt.str.fullmatch(_PLACEHOLDER, case=False).to_numpy(dtype=bool)

@@ -132,27 +132,34 @@ def build_design(
     for name in (*labels, *numbers):
         _frames.require(frame, name)
     recipe = new_recipe(formula, frame, *_frames.panel_names(frame, unit, time, needs), extra)
-    response, sides = recipe.response(), recipe.regressors()
+    sides = recipe.sides()
     if len(frame) == 0:
         raise ValueError("the data has no rows")
-    label_names = dict.fromkeys(name for name in (recipe.unit, recipe.time, *labels) if name is not None)
-    rows = Rows(recipe, frame, [response, *sides.values()], label_names, numbers, context)
-    if len(rows.index) == 0:
-        raise ValueError(f"no rows are left: each of the {len(frame):,} has a missing value, in {rows.causes()}")
-    panel = _panel(recipe, rows, repeats)
+    rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
+    rows.losses.require_rows(recipe.time)
+    result = assemble(recipe, rows, numbers, repeats, many_responses)
+    for note in rows.notes():
+        warn(note, DataWarning)
+    return result
 
-    Y = rows.block(response, response=True)
+
+def assemble(
+    recipe: Recipe, rows: Rows, numbers: Collection[Hashable], repeats: bool = False, many_responses: bool = False
+) -> Design:
+    """The design of some complete rows: those of a frame, or of one of its partitions."""
+    panel = _panel(recipe, rows, repeats)
+    Y = rows.block(recipe.response(), response=True)
     if len(Y.names) != 1 and not many_responses:
         raise ValueError(
             f"the formula has {len(Y.names)} responses ({', '.join(Y.names)}), and this takes one; "
             "write I(y1 + y2) for their sum, or use multivariate or sur for a system"
         )
-    blocks = {key: rows.block(terms) for key, terms in sides.items()}
+    blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
     X, n = blocks[None], len(rows.index)
     H = np.empty((n, len(X.names) + len(Y.names)), order="F")
     Y.write(H[:, len(X.names) :], rows.index)
     X.write(H[:, : len(X.names)], rows.index)
-    result = Design(
+    return Design(
         names=X.names,
         panel=panel,
         index=rows.index,
@@ -170,9 +177,6 @@ def build_design(
         _numbers={name: rows.numbers(name) for name in numbers},
         _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
     )
-    for note in rows.notes():
-        warn(note, DataWarning)
-    return result
 
 
 def new_recipe(formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable, extra: Any) -> Recipe:

@@ -1,6 +1,6 @@
 """From the values of factors to the named columns of a matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ecops._types import Array, Mask
-from ecops.models._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite, refuse_numerals
+from ecops.models._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
 from ecops.models._formula import Terms
 from ecops.panel._labels import Labels, factorize, label_text, row_name
+
+TextCheck = Callable[[str, Any], None]
 
 
 class Numbers(NamedTuple):
@@ -25,19 +27,30 @@ class Numbers(NamedTuple):
 
 
 class Categories(NamedTuple):
-    """A factor that becomes dummies. `metadata` is formulaic's record of a call of `C`, with its contrasts."""
+    """A factor that becomes dummies.
+
+    `metadata` is formulaic's record of a call of `C`, with its contrasts. `declared` are the categories of a
+    categorical type, used or not.
+    """
 
     labels: Labels
     metadata: Any = None
+    declared: pd.Index | None = None
 
 
 def classify(
-    text: str, value: Any, column: Column | None, index: pd.Index, levels: pd.Index | None, response: bool
+    text: str,
+    value: Any,
+    column: Column | None,
+    index: pd.Index,
+    levels: pd.Index | None,
+    response: bool,
+    check_text: TextCheck,
 ) -> Any:
     """A factor's value as `Numbers`, as `Categories`, or as it is if it has several columns.
 
     `column` is the variable that the factor is, if it is no more. `levels` are the factor's categories, if they have
-    been decided; otherwise they are those that occur.
+    been decided; otherwise they are those that occur. `check_text` sees text that would become dummies unasked.
     """
     metadata = getattr(value, "__formulaic_metadata__", None)
     plain = value if metadata is None else value.__wrapped__
@@ -59,8 +72,9 @@ def classify(
     if not asked and levels is None and not isinstance(plain.dtype, pd.CategoricalDtype):
         if not is_text(plain):
             raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
-        refuse_numerals(text, whole)
-    return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None)
+        check_text(text, whole)
+    declared = plain.dtype.categories if isinstance(plain.dtype, pd.CategoricalDtype) else None
+    return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None, declared)
 
 
 def from_column(column: Column | None, rows: Mask | None) -> Numbers | None:

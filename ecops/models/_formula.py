@@ -7,7 +7,7 @@ variables that it reads, and a lag must see rows that the rest of it must not.
 import ast
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 from types import CodeType
@@ -40,12 +40,13 @@ class Operand(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """A factor. Its `code` reads each operand under the operand's key."""
+    """A factor. Its `code` reads each operand under the operand's key, and was compiled from `tree`."""
 
     text: str
     operands: tuple[tuple[str, Operand], ...]
     code: CodeType
     alone: str | Shift | None  # what it reads, if it does nothing else
+    tree: ast.expr = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,10 @@ def _python(text: str) -> Expression:
     return _Compiler(names).expression(ast.parse(source.strip(), mode="eval").body, text)
 
 
+def compiled(tree: ast.expr) -> CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
 class _Compiler(ast.NodeTransformer):
     """Replaces each name and shift by the key of an operand, and passes each function through `WITH_STATE`."""
 
@@ -155,9 +160,10 @@ class _Compiler(ast.NodeTransformer):
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 self.local_names.add(node.id)
         tree = self.visit(tree)
-        code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
         operands = tuple((key, operand) for operand, key in self.keys.items())
-        return Expression(text, operands, code, operands[0][1].source if isinstance(tree, ast.Name) else None)
+        return Expression(
+            text, operands, compiled(tree), operands[0][1].source if isinstance(tree, ast.Name) else None, tree
+        )
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return node if node.id in self.local_names else self._operand(node, self.quoted_names.get(node.id, node.id))

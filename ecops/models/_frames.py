@@ -1,6 +1,7 @@
 """The caller's table: what it is, and where a named column or index level is in it."""
 
 import difflib
+import sys
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecops._warnings import caller_frame
 from ecops.panel._labels import Labels, factorize, with_pandas_categories, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")
@@ -27,6 +29,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     """`data` as a pandas frame. A pandas frame is not copied, so it must not be changed."""
     if isinstance(data, pd.DataFrame):
         return data
+    if is_dask(data):
+        raise TypeError(
+            f"{_public_function()} does not take a Dask frame; pooled, within and random_effects are fitted to one. "
+            "If the data fits in memory, call its .compute() first"
+        )
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         return pd.DataFrame(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
@@ -39,6 +46,17 @@ def as_frame(data: Any) -> pd.DataFrame:
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
     lazy = next((f"; call its .{method}() first" for method in ("collect", "compute") if hasattr(data, method)), "")
     raise TypeError(f"data must be a data frame (pandas, polars or Arrow), not {kind}{lazy}")
+
+
+def is_dask(data: Any) -> bool:
+    """Whether `data` is a Dask frame. Dask is not imported to find out."""
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def _public_function() -> str:
+    """The name of the function of ecops that the user called: the outermost that is not a decorator's wrapper."""
+    frames = [sys._getframe(depth) for depth in range(caller_frame()[1])]
+    return next(frame.f_code.co_name for frame in reversed(frames) if "<locals>" not in frame.f_code.co_qualname)
 
 
 def has(frame: pd.DataFrame, name: Hashable) -> bool:

@@ -58,7 +58,9 @@ def pooled(
     """
     errors = StandardErrors(cov, cluster, small_sample, lags)
     numbers = [] if weights is None else [weights]
-    sample = read_sample(formula, data, unit, time, labels=errors.labels, numbers=numbers, needs=errors.needs)
+    sample = read_sample(
+        formula, data, unit, time, errors.in_memory(unit), labels=errors.labels, numbers=numbers, needs=errors.needs
+    )
     return _fit("Pooled least squares", sample, errors, weights)
 
 

@@ -93,6 +93,10 @@ class _EffectRows(LinearRows):
         super().__init__(sample, fit, idiosyncratic, weights)
         self._model, self._places, self._core = model, places, core @ fit.weights
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Lazy effects hold the caller's Dask graph, which only the sample knows how to pickle.
+        return {name: value for name, value in vars(self).items() if name != "effects"}
+
     def _lead(self, part: Design) -> Array:
         raise NotImplementedError
 
@@ -117,9 +121,8 @@ class _EffectRows(LinearRows):
         for name, column in self._model.columns.items() if effects else ():
             known = self._sample.among(self.effects[name], self._sample.recipe.column(frame, column))
             codes, slopes = self._sample.recipe.codes(frame, column, known.index), self._model.slopes.get(name)
-            table = np.vstack(
-                [known.to_numpy().reshape(len(known), -1), np.zeros(1 if slopes is None else len(slopes.names))]
-            )
+            width = 1 if slopes is None else len(slopes.names)
+            table = np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)])
             total += (
                 table[codes, 0]
                 if slopes is None

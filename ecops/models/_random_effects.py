@@ -64,7 +64,8 @@ def random_effects(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
-    sample = read_sample(formula, data, unit, time, **reading(request, options, errors))
+    in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
+    sample = read_sample(formula, data, unit, time, in_memory, **reading(request, options, errors))
     return fit_random("Random effects", sample, request, method, errors, options)
 
 

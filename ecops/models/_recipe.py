@@ -16,12 +16,13 @@ import pandas as pd
 
 from ecops._types import Array, Integers, Mask
 from ecops.models import _frames
-from ecops.models._columns import Column, any_of, not_numbers, refuse_infinite
-from ecops.models._factors import Block, Categories, classify, from_column
+from ecops.models._columns import Column, any_of, not_numbers, refuse_infinite, refuse_numerals
+from ecops.models._factors import Block, Categories, TextCheck, classify, from_column
 from ecops.models._formula import Terms, parse
+from ecops.models._notes import Losses, data_notes
 from ecops.models._scope import Scope
 from ecops.panel._cells import Cells
-from ecops.panel._labels import Labels, doubts, factorize, label_text
+from ecops.panel._labels import Labels, factorize
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,14 @@ class Recipe:
             if left is not None:
                 raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
         return sides
+
+    def sides(self) -> list[Terms]:
+        """All the terms that the model reads, the response first."""
+        return [self.response(), *self.regressors().values()]
+
+    def label_names(self, others: Iterable[Hashable] = ()) -> list[Hashable]:
+        """The names of the unit and time labels and of some others, each once."""
+        return list(dict.fromkeys(name for name in (self.unit, self.time, *others) if name is not None))
 
     def evaluate(
         self, data: Any, context: Mapping[str, Any] | None = None
@@ -117,6 +126,7 @@ class Rows:
         kept: Which rows of the frame are complete; None if all are.
         index: Their index.
         labels: By name, their labels, with the levels that occur in them.
+        losses: How many rows are incomplete, and why.
     """
 
     def __init__(
@@ -141,10 +151,11 @@ class Rows:
         for terms in sides:
             for factor in terms.factors:
                 missing.update(self._scope.missing(factor))
-        self._missing = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
         dropped = any_of(list(missing.values()))
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
+        counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
+        self.losses = Losses(len(frame), len(frame) - len(self.index), counts)
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
@@ -163,15 +174,25 @@ class Rows:
 
     def block(self, terms: Terms, response: bool = False) -> Block:
         """The columns of one side of a formula."""
+        return Block.of(terms, self.factors(terms, response), len(self.index))
+
+    def factors(self, terms: Terms, response: bool = False, check_text: TextCheck = refuse_numerals) -> dict[str, Any]:
+        """The values of these terms' factors, and of all that were asked for before."""
         for factor in terms.factors:
             if factor.text not in self._factors:
                 levels = self._recipe.levels.get(factor.text)
                 column = self._scope.column(factor)
                 plain = from_column(column, self.kept) if levels is None else None
                 self._factors[factor.text] = plain or classify(
-                    factor.text, self._scope.evaluate(factor, self.kept), column, self.index, levels, response
+                    factor.text,
+                    self._scope.evaluate(factor, self.kept),
+                    column,
+                    self.index,
+                    levels,
+                    response,
+                    check_text,
                 )
-        return Block.of(terms, self._factors, len(self.index))
+        return self._factors
 
     def levels(self) -> dict[str, pd.Index]:
         """The categories of each categorical factor of the blocks that have been made."""
@@ -189,30 +210,10 @@ class Rows:
             names=names,
         )
 
-    def causes(self) -> str:
-        """Where values are missing, and how many."""
-        causes = ", ".join(f"{name!r} ({count:,})" for name, count in self._missing.items())
-        if any(str(name).startswith(("lag(", "diff(")) and n == len(self._frame) for name, n in self._missing.items()):
-            causes += f" (lags go by distance in {self._recipe.time!r}, and numbers are as far apart as they differ)"
-        return causes
-
     def notes(self) -> list[str]:
         """The warnings that these rows call for."""
-        levels = {name: found.levels for name, found in self.labels.items()}
-        levels.update(self.levels().items())
-        notes = [doubt for name, found in levels.items() for doubt in doubts(found, name)]
-        notes += [
-            f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate"
-            for text, found in self.levels().items()
-            if len(found) == 1
-        ]
-        if self.kept is not None:
-            n_dropped = len(self._frame) - len(self.index)
-            notes.append(
-                f"dropped {n_dropped:,} of {len(self._frame):,} rows for missing values in {self.causes()}; "
-                "they are listed in dropped_rows"
-            )
-        return notes
+        labels = {name: found.levels for name, found in self.labels.items()}
+        return data_notes(labels, self.levels(), self.losses, self._recipe.time)
 
 
 def read_labels(recipe: Recipe, frame: pd.DataFrame, name: Hashable) -> Labels:

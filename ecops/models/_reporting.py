@@ -49,6 +49,7 @@ def labelled_fit(
     name: str, sample: Sample, fit: Regression, covariance: Covariance, rows: RowResults, total: float, **fields: Any
 ) -> Fit:
     """`total` is the sum of squares that R² compares the residuals' with. A constant y has no R²."""
+    sample.release()
     varies = total > 1e-26 * fit.total_squares(centred=False) and total > 0
     return Fit(
         name=name,

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from ecops._types import Array
 from ecops.models._design import Design, build_design
+from ecops.models._frames import is_dask
 
 T = TypeVar("T")
 
@@ -47,6 +48,9 @@ class Sample:
         """All the rows at once, which `what` needs."""
         return self._design
 
+    def release(self) -> None:
+        """Free what was kept only to make the passes of a fit faster."""
+
     def levels(self, column: Hashable) -> pd.Index:
         """The labels of a column on which all parts agree."""
         return self._design._labels[column].levels
@@ -66,6 +70,12 @@ class Sample:
         return shape if self.recipe.time is None else {**shape, "periods": len(self.levels(self.recipe.time))}
 
 
-def read_sample(formula: str, data: Any, unit: Hashable, time: Hashable, **options: Any) -> Sample:
-    """`options` are those of `build_design`."""
+def read_sample(
+    formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str] = (), **options: Any
+) -> Sample:
+    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `build_design`."""
+    if is_dask(data):
+        from ecops.models._dask_sample import read_dask
+
+        return read_dask(formula, data, unit, time, in_memory, **options)
     return Sample(build_design(formula, data, unit, time, **options))

@@ -18,6 +18,10 @@ from ecops.models._formula import WITH_STATE, Expression, Operand, Shift
 _ABSENT = object()
 
 
+class Constants(dict[str, Any]):
+    """Variables of the caller's that hold no rows, even if one happens to be as long as the frame."""
+
+
 class Scope:
     """Finds what a formula names: in the frame, then among the caller's variables, then in formulaic's transforms.
 
@@ -105,21 +109,24 @@ class Scope:
 
     def _value(self, operand: Operand, rows: Mask | None) -> Any:
         if operand.role == "function":
-            return self._function(str(operand.source))
+            return self.function(str(operand.source))
         found = self._find(operand.source)
         return found.on(rows, widen=operand.role == "value") if isinstance(found, Column) else found
 
     def _find(self, source: str | Shift) -> Any:
         if source not in self._found:
-            self._found[source] = self._shifted(source) if isinstance(source, Shift) else self._variable(source)
+            self._found[source] = self._shifted(source) if isinstance(source, Shift) else self.variable(source)
         return self._found[source]
 
-    def _variable(self, name: str) -> Any:
+    def variable(self, name: str) -> Any:
+        """What a name stands for: a `Column`, or a value of the caller's."""
         if _frames.has(self._frame, name):
             return Column(_frames.column(self._frame, name))
-        found = ChainMap(self._callers, _transforms(), vars(builtins)).get(name, _ABSENT)
+        found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
         if found is _ABSENT:
             raise _frames.unknown_column(self._frame, name)
+        if isinstance(self._context, Constants):
+            return found
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self._frame):
             return Column(self._aligned(name, found))
         if isinstance(found, np.ndarray | pd.Categorical | pd.Index) and found.shape[:1] == (len(self._frame),):
@@ -134,9 +141,10 @@ class Scope:
             return values.reindex(index)
         raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
 
-    def _function(self, name: str) -> Any:
+    def function(self, name: str) -> Any:
+        """The function that a call of this name means."""
         # A column named C, or a logger named log, does not hide the function.
-        for namespace in (self._callers, _transforms(), vars(builtins)):
+        for namespace in (self._callers, transforms(), vars(builtins)):
             if callable(found := namespace.get(name)):
                 return found
         raise ValueError(f"the formula calls {name}(), but no function of that name is defined where it is used")
@@ -191,7 +199,7 @@ def _not_one_column(shift: Shift) -> ValueError:
     )
 
 
-def _transforms() -> Any:
+def transforms() -> Any:
     from formulaic.transforms import TRANSFORMS
 
     return ChainMap({"C": _categorical}, TRANSFORMS)

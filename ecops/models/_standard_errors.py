@@ -60,6 +60,12 @@ class StandardErrors:
             return set()
         return {"unit"} if self.kind == "cluster" and self._cluster == "unit" else {"unit", "time"}
 
+    def in_memory(self, unit: Hashable) -> list[str]:
+        """The argument, if there is one, that keeps these standard errors from being summed over parts."""
+        if self.kind == "cluster":
+            return [] if self._cluster in ("unit", unit) else [f"cluster={self._cluster!r}"]
+        return [] if self.kind == "classical" else [f"cov={self.kind!r}"]
+
     def covariance(
         self,
         sample: Sample,
@@ -72,8 +78,6 @@ class StandardErrors:
         """`transformed` gives a part's regressors and residuals, whose products are the scores."""
         if self.kind == "classical":
             return Covariance(scale * fit.covariance(fit.bread), self.kind, df_test)
-        if not self._by_unit(sample):
-            sample.whole(f"cov={self.kind!r}" if self.kind != "cluster" else f"cluster={self._cluster!r}")
         name, factor = self.kind, 1.0
         if self.kind == "cluster":
             n_clusters = self._n_clusters(sample)

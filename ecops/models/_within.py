@@ -58,7 +58,8 @@ def within(
         ({'x': 3.0}, {1: -4.0, 2: 4.0})
     """
     request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
-    sample = read_sample(formula, data, unit, time, **request.reading(errors.labels, errors.needs, weights))
+    reading = request.reading(errors.labels, errors.needs, weights)
+    sample = read_sample(formula, data, unit, time, errors.in_memory(unit), **reading)
     model = Effects(sample, request, weights=weights)
     fit, df_resid, sums = within_regression(sample, model, weights)
     dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")

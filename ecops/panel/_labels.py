@@ -104,16 +104,21 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
             ]
     if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return []
-    text = levels if levels.inferred_type == "string" else levels.map(str)
-    folded = text.str.strip().str.lower()
-    if len(folded.array.unique()) == len(folded):
+    text = folded(levels)
+    if len(text.array.unique()) == len(text):
         return []
-    clashes = folded[folded.duplicated()].unique()
-    shown = "; ".join(" and ".join(map(repr, levels[folded == clash].tolist())) for clash in clashes[:5])
+    clashes = text[text.duplicated()].unique()
+    shown = "; ".join(" and ".join(map(repr, levels[text == clash].tolist())) for clash in clashes[:5])
     more = f"; and {len(clashes) - 5} more" if len(clashes) > 5 else ""
     return [
         f"{name!r} has labels that differ only by case, outer spaces or type, and they are kept apart: {shown}{more}"
     ]
+
+
+def folded(levels: pd.Index) -> pd.Index:
+    """Labels as text, without regard to case or outer spaces."""
+    text = levels if levels.inferred_type == "string" else levels.astype(object).map(str).astype(object)
+    return text.str.strip().str.lower()
 
 
 def row_name(index: pd.Index | None, row: int) -> str:
