@@ -82,7 +82,10 @@ class Moments:
         assert isinstance(self.between, ByClass)
         change = np.eye(len(self.within))
         change[: self.width, self.width :] = self.V - V
-        return replace(self, within=change.T @ self.within @ change, between=self.between.times(change), V=V)
+        between = self.between.times(change)
+        # A move in the null space changes no within sum, and would only multiply their rounding.
+        change[: self.width, self.width :] = self.core_effects.without_null(self.V - V)
+        return replace(self, within=change.T @ self.within @ change, between=between, V=V)
 
     def __add__(self, other: Moments) -> Moments:
         width = self.width
@@ -95,7 +98,9 @@ class Moments:
         total = within + between.grams.sum(axis=0)
         effects = CoreEffects(within[:width, :width], total[:width, :width], self.core_effects.whole)
         both = Moments(self.n_obs + other.n_obs, self.lead_rank + other.lead_rank, within, between, V, effects)
-        both = both._about(V + effects.fit(within[:width, width:], total[:width, width:]))
+        # Effects that the parts share are those of the whole, or fit each part best and so their sum too.
+        if not np.array_equal(self.V, other.V):
+            both = both._about(V + effects.fit(within[:width, width:], total[:width, width:]))
         return replace(both, within=effects.cleaned(both.within))
 
 
