@@ -43,7 +43,7 @@ class Levels:
         return Levels(_union(self.used, other.used), declared, self.is_sorted and other.is_sorted)
 
     def agreed(self) -> pd.Index:
-        """Where each partition has sorted its own categories, all are sorted, so that the partitioning is immaterial."""
+        """If each partition has sorted its own categories, all are sorted, whatever the partitioning."""
         if self.declared is None or self.is_sorted:
             return factorize(self.used, self.used.name).levels
         return self.used.take(np.argsort(self.declared.get_indexer(self.used), kind="stable"))

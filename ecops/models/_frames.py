@@ -4,6 +4,8 @@ import difflib
 import sys
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from itertools import islice
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -55,8 +57,8 @@ def is_dask(data: Any) -> bool:
 
 def _public_function() -> str:
     """The name of the function of ecops that the user called: the outermost that is not a decorator's wrapper."""
-    frames = [sys._getframe(depth) for depth in range(caller_frame()[1])]
-    return next(frame.f_code.co_name for frame in reversed(frames) if "<locals>" not in frame.f_code.co_qualname)
+    frames = list(islice(walk_stack(sys._getframe()), caller_frame()[1]))
+    return next(frame.f_code.co_name for frame, _ in reversed(frames) if "<locals>" not in frame.f_code.co_qualname)
 
 
 def has(frame: pd.DataFrame, name: Hashable) -> bool:
