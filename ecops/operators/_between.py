@@ -17,25 +17,36 @@ from ecops._types import Array, Codes
 from ecops.operators import _kernels as kernels
 from ecops.operators import _small as small
 from ecops.operators._blocks import block_diagonal
+from ecops.operators._partition import Partition
+
+_FEW_PRODUCTS = 256
 
 
-def classes_of(roots: Array) -> tuple[Array, Codes]:
-    """The distinct values of the scalar roots, as (d, 1, 1), and the class of each; rounding does not part them."""
+def classes_of(roots: Array) -> tuple[Array, Partition]:
+    """The distinct values of the scalar roots, as (d, 1, 1), and their classes; rounding does not part them."""
     keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
-    distinct = np.unique(keys)
-    classes = np.searchsorted(distinct, keys).astype(np.int32)
+    ascending = np.sort(keys)
+    distinct = ascending[np.append(True, ascending[1:] != ascending[:-1])]
+    classes = Partition(np.searchsorted(distinct, keys), len(distinct))
     values = np.empty(len(distinct))
-    values[classes] = roots.ravel()
+    values[classes.codes] = roots.ravel()
     return values[:, None, None], classes
 
 
-def class_products(classes: Codes, count: int, A: Array, B: Array) -> Array:
+def class_products(classes: Partition, A: Array, B: Array) -> Array:
     """A′B over the rows of each class."""
-    if count == 1:
-        return (A.T @ B)[None]
-    products = np.zeros((count, A.shape[1], B.shape[1]))
-    kernels.class_products(classes, np.ascontiguousarray(A), np.ascontiguousarray(B), products)
+    products = np.zeros((classes.n_levels, A.shape[1], B.shape[1]))
+    kernels.class_products(classes.order().astype(np.int32), classes.starts(), A, np.ascontiguousarray(B), products)
     return products
+
+
+def tall_product(A: Array, B: Array) -> Array:
+    """A′B. BLAS is several times slower than the kernel when there are only a few columns."""
+    if A.shape[1] * B.shape[1] > _FEW_PRODUCTS or len(A) < 512 or not B.flags.c_contiguous:
+        return A.T @ B
+    product = np.zeros((1, A.shape[1], B.shape[1]))
+    kernels.class_products(np.arange(len(A), dtype=np.int32), np.array([0, len(A)], dtype=np.int32), A, B, product)
+    return product[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +82,10 @@ class ByClass:
     def __add__(self, other: ByClass) -> ByClass:
         roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
         grams = np.zeros((len(roots), *self.grams.shape[1:]))
-        np.add.at(grams, classes, np.concatenate([self.grams, other.grams]))
-        return ByClass(roots, np.bincount(classes, np.concatenate([self.counts, other.counts])), grams)
+        counts = np.zeros(len(roots))
+        np.add.at(grams, classes.codes, np.concatenate([self.grams, other.grams]))
+        np.add.at(counts, classes.codes, np.concatenate([self.counts, other.counts]))
+        return ByClass(roots, counts, grams)
 
 
 @dataclass(frozen=True, eq=False)

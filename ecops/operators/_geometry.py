@@ -13,7 +13,7 @@ from ecops._types import Array
 from ecops.operators import _kernels as kernels
 from ecops.operators import _small as small
 from ecops.operators._base import Operator
-from ecops.operators._between import ByClass, ByLevel, appended, class_products, classes_of
+from ecops.operators._between import ByClass, ByLevel, appended, class_products, classes_of, tall_product
 from ecops.operators._blocks import block_diagonal
 from ecops.operators._core_effects import CoreEffects
 from ecops.operators._diagonal import Identity
@@ -92,10 +92,10 @@ class Geometry(Memo):
             entries = len(roots) * (self.width + 8) ** 2
             if additive or (entries <= _CLASS_ENTRIES and isinstance(self.table, np.ndarray)):
                 check_dense(entries, "the sums for each number of rows that a unit has")
-                counts = np.bincount(self._classes).astype(np.float64)
+                counts = self._classes.counts.astype(np.float64)
                 if isinstance(self.table, np.ndarray):
-                    return ByClass(roots, counts, class_products(self._classes, len(roots), self.table, self.table))
-                parts = (self.table[self._classes == c] for c in range(len(roots)))
+                    return ByClass(roots, counts, class_products(self._classes, self.table, self.table))
+                parts = (self.table[self._classes.codes == c] for c in range(len(roots)))
                 return ByClass(roots, counts, np.array([(part.T @ part).toarray() for part in parts]))
         return ByLevel(self._root.factor, self.table)
 
@@ -123,7 +123,7 @@ class Geometry(Memo):
         coordinates = self._coordinates(self.lead._apply_transpose(H))
         if V is None:
             sums = self.core_sums(H)
-            V = self.core_effects().fit(sums - self.table.T @ coordinates, sums)
+            V = self.core_effects().fit(sums - self._table_sums(coordinates), sums)
         coordinates -= self.table @ V
         return _per_level(self._root.inverse, coordinates), V
 
@@ -143,13 +143,11 @@ class Geometry(Memo):
         for start in range(0, size, step):
             rows = slice(start, start + step)
             rest = R[rows] if keep else R[: min(step, size - start)]
-            kernels.remove_effects(
-                H[rows],
-                *(lead._codes[rows], lead_values[rows], A),
-                *(first._codes[rows], first_values[rows], own),
-                *(rest, lead_sums, first_sums),
-            )
-            gram += rest.T @ rest
+            by_lead, by_core = (lead._codes[rows], lead_values[rows]), (first._codes[rows], first_values[rows])
+            kernels.remove_effects(H[rows], *by_lead, A, *by_core, own, rest)
+            kernels.scatter(*by_lead, rest, lead_sums)
+            kernels.scatter(*by_core, rest, first_sums)
+            gram += tall_product(rest, rest)
         core_sums = first_sums if len(self.core) == 1 else self.core_sums(R if keep else R[:0])
         return Split(A, V, R if keep else R[:0], gram, lead_sums, core_sums)
 
@@ -158,27 +156,32 @@ class Geometry(Memo):
         gram, lead_sums, core_sums = split.gram, split.lead_sums.copy(), split.core_sums
         if self.precision is not None and len(gram):
             solved = self.precision._apply(split.R)
-            gram, lead_sums, core_sums = split.R.T @ solved, self.lead._apply_transpose(solved), self.core_sums(solved)
+            gram, lead_sums, core_sums = (
+                tall_product(split.R, solved),
+                self.lead._apply_transpose(solved),
+                self.core_sums(solved),
+            )
         rest = self._coordinates(lead_sums)
-        cross = core_sums - self.table.T @ rest
-        within = _bordered(self.within, cross, (gram + gram.T) / 2 - rest.T @ rest)
+        cross = core_sums - self._table_sums(rest)
+        within = _bordered(self.within, cross, (gram + gram.T) / 2 - tall_product(rest, rest))
         data, between = _per_level(self._root.factor, split.A) + rest, self._between
         if isinstance(between, ByLevel):
             between = ByLevel(between.roots, appended(self.table, data))
         else:
-            count = len(between.roots)
             border = self._class_products(data)
-            grams = _bordered(between.grams, border, class_products(self._classes, count, data, data))
+            grams = _bordered(between.grams, border, class_products(self._classes, data, data))
             between = ByClass(between.roots, between.counts, grams)
         effects = core_effects or self.core_effects()
         return Moments(self.lead.shape[0], self.lead_rank, effects.cleaned(within), between, split.V, effects)
 
+    def _table_sums(self, X: Array) -> Array:
+        return tall_product(self.table, X) if isinstance(self.table, np.ndarray) else self.table.T @ X
+
     def _class_products(self, data: Array) -> Array:
-        count = len(self._between.roots)
         if isinstance(self.table, np.ndarray):
-            return class_products(self._classes, count, self.table, data)
-        sums = self.table.T @ Selector._of(Partition(self._classes, count), data)._sparse(np.inf)
-        return sums.toarray().reshape(self.width, count, -1).swapaxes(0, 1)
+            return class_products(self._classes, self.table, data)
+        sums = self.table.T @ Selector._of(self._classes, data)._sparse(np.inf)
+        return sums.toarray().reshape(self.width, self._classes.n_levels, -1).swapaxes(0, 1)
 
     def own_moments(self, core_effects: CoreEffects | None = None) -> Moments:
         """The moments of no data: those of U₂ alone."""

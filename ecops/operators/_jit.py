@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, Any, ParamSpec, TypeVar, get_args
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
+
+from numba import njit, types
 
 from ecops._types import Array, Codes
 
@@ -20,45 +22,40 @@ Indices = Annotated[Codes, ("int32", 1, "C", True)]
 OutVector = Annotated[Array, ("float64", 1, "C", False)]
 OutMatrix = Annotated[Array, ("float64", 2, "C", False)]
 OutStack = Annotated[Array, ("float64", 3, "C", False)]
+# A tuple whose length is a small dimension. The kernel is compiled for that length, so its loops unroll.
+Unrolled = Annotated[tuple[int, ...], "unrolled"]
+
+_SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on first use, without the GIL, and cache it on disk where a folder is writable.
 
-    Kernels check no bounds: their callers check codes and shapes.
+    Its annotations are its signature; an `Unrolled` argument comes first. Kernels check no bounds: their callers check
+    codes and shapes.
     """
+    annotations = [annotation for name, annotation in function.__annotations__.items() if name != "return"]
+    is_unrolled = annotations[0] == Unrolled
 
     @functools.cache
-    def compiled() -> Any:
-        import numba
-
-        signature = _signature(function)
+    def compiled(length: int) -> Any:
+        signature = tuple(_numba_type(annotation, length) for annotation in annotations)
         try:
-            return numba.njit(signature, cache=True, nogil=True, error_model="numpy")(function)
+            return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
         except RuntimeError:  # numba found no writable cache folder
-            return numba.njit(signature, nogil=True, error_model="numpy")(function)
+            return njit(signature, nogil=True, error_model="numpy")(function)
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return compiled()(*args, **kwargs)
+    def call(*arguments: Any) -> Any:
+        return compiled(len(arguments[0]) if is_unrolled else 0)(*arguments)
 
-    return call
+    return cast(Callable[P, R], call)
 
 
-def _signature(function: Callable[..., Any]) -> tuple[Any, ...] | None:
-    """numba's types for the annotated arguments, or None to let it infer them."""
-    from numba import types
-
-    scalars = {bool: types.boolean, int: types.int64, float: types.float64}
-    signature = []
-    for name, annotation in function.__annotations__.items():
-        if name == "return":
-            continue
-        if annotation in scalars:
-            signature.append(scalars[annotation])
-        elif hasattr(annotation, "__metadata__"):
-            element, ndim, layout, readonly = get_args(annotation)[1]
-            signature.append(types.Array(getattr(types, element), ndim, layout, readonly=readonly))
-        else:
-            return None
-    return tuple(signature)
+def _numba_type(annotation: Any, length: int) -> Any:
+    if annotation == Unrolled:
+        return types.UniTuple(types.int64, length)
+    if annotation in _SCALARS:
+        return _SCALARS[annotation]
+    element, ndim, layout, readonly = get_args(annotation)[1]
+    return types.Array(getattr(types, element), ndim, layout, readonly=readonly)

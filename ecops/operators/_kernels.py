@@ -1,6 +1,7 @@
 """Compiled passes over the rows of selectors.
 
-A selector arrives as `codes` and n × q `values`; its columns are numbered code·q + a.
+A selector arrives as `codes` and n × q `values`; its columns are numbered code·q + a. Indices are cast to
+unsigned where that spares numba's test for negative ones.
 """
 
 import numpy as np
@@ -17,6 +18,9 @@ from ecops.operators._jit import (
     Vector,
     kernel,
 )
+from ecops.operators._lanes import WIDTH, load, store, zeros
+
+_TILE = 64
 
 
 @kernel
@@ -25,13 +29,22 @@ def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
     q, k = values.shape[1], X.shape[1]
     if q == 1 and k == 1:
         for r in range(len(codes)):
-            out[codes[r], 0] += values[r, 0] * X[r, 0]
+            out[np.uint32(codes[r]), 0] += values[r, 0] * X[r, 0]
         return
-    for r in range(len(codes)):
+    # Stores to rows that overlap stall the next load, so a few much-used sums are kept a whole vector apart.
+    is_few = 64 * len(out) < len(codes)
+    for j in range(0, k, WIDTH):
+        sums, column = (np.zeros((len(out), WIDTH)), 0) if is_few else (out, j)
         for a in range(q):
-            column, value = codes[r] * q + a, values[r, a]
-            for j in range(k):
-                out[column, j] += value * X[r, j]
+            # A run of equal codes is summed in a register.
+            total = zeros()
+            for r in range(len(codes)):
+                total = total + values[r, a] * load(X, r, j)
+                if r + 1 == len(codes) or codes[r + 1] != codes[r]:
+                    store(sums, codes[r] * q + a, column, load(sums, codes[r] * q + a, column) + total)
+                    total = zeros()
+        for i in range(len(out) if is_few else 0):
+            store(out, i, j, load(out, i, j) + load(sums, i, 0))
 
 
 @kernel
@@ -40,15 +53,14 @@ def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> N
     q, k = values.shape[1], A.shape[1]
     if q == 1 and k == 1:
         for r in range(len(codes)):
-            out[r, 0] = values[r, 0] * A[codes[r], 0]
+            out[r, 0] = values[r, 0] * A[np.uint32(codes[r]), 0]
         return
-    for r in range(len(codes)):
-        first = codes[r] * q
-        for j in range(k):
-            total = 0.0
+    for j in range(0, k, WIDTH):
+        for r in range(len(codes)):
+            total = zeros()
             for a in range(q):
-                total += values[r, a] * A[first + a, j]
-            out[r, j] = total
+                total = total + values[r, a] * load(A, codes[r] * q + a, j)
+            store(out, r, j, total)
 
 
 @kernel
@@ -57,7 +69,7 @@ def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Ma
     q, p = values.shape[1], other_values.shape[1]
     if q == 1 and p == 1:
         for r in range(len(codes)):
-            out[codes[r], other_codes[r]] += values[r, 0] * other_values[r, 0]
+            out[np.uint32(codes[r]), np.uint32(other_codes[r])] += values[r, 0] * other_values[r, 0]
         return
     for r in range(len(codes)):
         for a in range(q):
@@ -75,52 +87,47 @@ def remove_effects(
     core_values: Matrix,
     V: PackedMatrix,
     R: OutMatrix,
-    lead_sums: OutMatrix,
-    core_sums: OutMatrix,
 ) -> None:
-    """R = H − U₁A − U₂V, and the sums += U₁′R and U₂′R.
+    """R = H − U₁A − U₂V.
 
     The rounding error of U₁A + U₂V is put back (Knuth's two-sum), so a column that the effects explain leaves a
     remainder that is accurate relative to its own size.
     """
-    q, p, k = lead_values.shape[1], core_values.shape[1], H.shape[1]
-    for r in range(len(lead_codes)):
-        i, t = lead_codes[r] * q, core_codes[r] * p
-        if q == 1 and p == 1:
-            u, v = lead_values[r, 0], core_values[r, 0]
-            for j in range(k):
-                one, two = u * A[i, j], v * V[t, j]
-                both = one + two
-                part = both - one
-                rest = (H[r, j] - both) - ((one - (both - part)) + (two - part))
-                R[r, j] = rest
-                lead_sums[i, j] += u * rest
-                core_sums[t, j] += v * rest
-            continue
-        for j in range(k):
-            rest = H[r, j]
+    q, p = lead_values.shape[1], core_values.shape[1]
+    for j in range(0, H.shape[1], WIDTH):
+        for r in range(len(lead_codes)):
+            one, two = zeros(), zeros()
             for a in range(q):
-                rest -= lead_values[r, a] * A[i + a, j]
+                one = one + lead_values[r, a] * load(A, lead_codes[r] * q + a, j)
             for b in range(p):
-                rest -= core_values[r, b] * V[t + b, j]
-            R[r, j] = rest
-            for a in range(q):
-                lead_sums[i + a, j] += lead_values[r, a] * rest
-            for b in range(p):
-                core_sums[t + b, j] += core_values[r, b] * rest
+                two = two + core_values[r, b] * load(V, core_codes[r] * p + b, j)
+            both = one + two
+            part = both - one
+            store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
 
 
 @kernel
-def class_products(classes: Indices, A: PackedMatrix, B: PackedMatrix, out: OutStack) -> None:
-    """out[c] += A′B over the rows of class c."""
-    for r in range(len(classes)):
-        target, row = out[classes[r]], B[r]
-        for a in range(A.shape[1]):
-            value = A[r, a]
-            if value != 0.0:
-                line = target[a]
-                for b in range(len(row)):
-                    line[b] += value * row[b]
+def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, out: OutStack) -> None:
+    """out[c] += A′B over the rows order[starts[c] : starts[c + 1]], four columns of A at a time."""
+    last = A.shape[1] - 1
+    for c in range(len(starts) - 1):
+        target = out[c]
+        for first in range(starts[c], starts[c + 1], _TILE):
+            rows = order[first : min(first + _TILE, starts[c + 1])]
+            for a in range(0, last + 1, 4):
+                a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+                for j in range(0, B.shape[1], WIDTH):
+                    s0, s1, s2, s3 = load(target, a, j), load(target, a1, j), load(target, a2, j), load(target, a3, j)
+                    t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
+                    for i in range(len(rows)):
+                        r = np.uint32(rows[i])
+                        lanes = load(B, r, j)
+                        t0, t1 = t0 + A[r, a] * lanes, t1 + A[r, a1] * lanes
+                        t2, t3 = t2 + A[r, a2] * lanes, t3 + A[r, a3] * lanes
+                    store(target, a, j, s0 + t0)
+                    store(target, a1, j, s1 + t1)
+                    store(target, a2, j, s2 + t2)
+                    store(target, a3, j, s3 + t3)
 
 
 @kernel
@@ -129,9 +136,9 @@ def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: 
     for r in range(len(starts) - 1):
         first = starts[r]
         for a in range(first, starts[r + 1]):
-            line, value = out[columns[a]], weights[r] * data[a]
-            for b in range(first, a + 1):
-                line[columns[b]] += value * data[b]
+            line, value = out[np.uint32(columns[a])], weights[r] * data[a]
+            for b in range(np.uint32(first), np.uint32(a + 1)):
+                line[np.uint32(columns[b])] += value * data[b]
 
 
 @kernel
@@ -142,8 +149,8 @@ def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: Packe
         for a in range(first, starts[r + 1]):
             line = Z[columns[a]]
             inner = 0.5 * line[columns[a]] * data[a]
-            for b in range(first, a):
-                inner += line[columns[b]] * data[b]
+            for b in range(np.uint32(first), np.uint32(a)):
+                inner += line[np.uint32(columns[b])] * data[b]
             total += inner * data[a]
         out[r] = 2.0 * total
 
@@ -158,7 +165,7 @@ def shrunk_sums(starts: Indices, shrink: PackedVector, codes: Indices, x: Vector
             total += part[r]
         total *= shrink[i]
         for r in range(len(part)):
-            sums[levels[r]] += part[r] - total
+            sums[np.uint32(levels[r])] += part[r] - total
 
 
 @kernel
@@ -171,7 +178,7 @@ def shrunk_rest(
         part, levels, rest = x[rows], codes[rows], out[rows]
         total = 0.0
         for r in range(len(part)):
-            rest[r] = part[r] - v[levels[r]]
+            rest[r] = part[r] - v[np.uint32(levels[r])]
             total += rest[r]
         total *= shrink[i]
         for r in range(len(part)):

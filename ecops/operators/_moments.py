@@ -126,9 +126,8 @@ class Evaluation:
         outer[:, :width] -= self.core_blups
         inner[:, :width] -= without_null(self.core_blups)
         within_sums, between_sums = moments.within @ inner, between @ outer
-        gram = sum(
-            small.transposed(a) @ b for a, b in ((inner, within_sums), (outer, between_sums), (self._u, self._u))
-        )
+        gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums
+        gram += small.transposed(self._u) @ self._u
         self.gram: Array = (gram + small.transposed(gram)) / 2
         self.logdet = base_logdet + self.logdet + self._S.logdet
         self._outer, self._core_sums = outer, (within_sums + between_sums)[:, :width]

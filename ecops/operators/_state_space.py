@@ -43,12 +43,12 @@ class StateSpace(Operator):
         size = self.shape[0]
         gains, variances = np.empty((size, self.moves.shape[1])), np.empty(size)
         noise = np.broadcast_to(self.noise, size)
-        kernels.factorise(self.path.rows, self.path.steps, self.moves, self.shocks, noise, gains, variances)
+        kernels.factorise(*_model(self.path, self.moves), self.shocks, noise, gains, variances)
         if not (variances > 0).all():
             raise LinAlgError("the process's covariance is singular to working precision")
         return gains, variances
 
-    def triangle(self, invert: bool) -> Operator:
+    def triangle(self, invert: bool) -> _Triangle:
         return _Triangle(self.path, self.moves, self.factors()[0], invert)
 
     def row_blocks(self) -> Partition:
@@ -89,6 +89,11 @@ class StateSpace(Operator):
         return _as_sparse(self, self.path.series, budget)
 
 
+def _model(path: Path, moves: Array) -> tuple[tuple[int, ...], Codes, Codes, Array]:
+    """The arguments that every kernel starts with."""
+    return (0,) * moves.shape[1], path.rows, path.steps, moves
+
+
 def _as_sparse(operator: Operator, series: Partition, budget: float) -> Any:
     return SmallBlocks.probed(operator, series)._sparse(budget) if series.pairs() <= budget else None
 
@@ -100,15 +105,17 @@ class _Triangle(Operator):
         super().__init__((len(path.rows),) * 2)
         self._path, self._moves, self._gains, self._invert = path, moves, gains, invert
 
-    def _run(self, recursion: Any, X: Array, out: Array) -> Array:
-        recursion(self._path.rows, self._path.steps, self._moves, self._gains, self._invert, X, out)
-        return out
-
     def _apply(self, X: Array) -> Array:
-        return self._run(kernels.forward, X, np.empty(X.shape))
+        result = np.empty(X.shape)
+        kernels.forward(*_model(self._path, self._moves), self._gains, self._invert, X, result)
+        return result
 
     def _apply_transpose(self, X: Array) -> Array:
-        return self._run(kernels.backward, X, np.empty(X.shape))
+        return self.transpose_in_place(X.copy(), np.broadcast_to(1.0, len(X)))
+
+    def transpose_in_place(self, X: Array, divisors: Array) -> Array:
+        kernels.backward(*_model(self._path, self._moves), self._gains, self._invert, divisors, X)
+        return X
 
     def _inverse(self) -> Operator:
         return _Triangle(self._path, self._moves, self._gains, not self._invert)
@@ -132,13 +139,11 @@ class StateSpacePrecision(Operator):
 
     def _apply(self, X: Array) -> Array:
         inverse = self._covariance.triangle(invert=True)
-        innovations = inverse._apply(X)
-        innovations /= self._covariance.factors()[1][:, None]
-        return inverse._apply_transpose(innovations)
+        return inverse.transpose_in_place(inverse._apply(X), self._covariance.factors()[1])
 
     def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
         covariance, diagonal = self._covariance, np.empty(self.shape[0])
-        model = (covariance.path.rows, covariance.path.steps, covariance.moves, *covariance.factors())
+        model = (*_model(covariance.path, covariance.moves), *covariance.factors())
         kernels.precision_entries(*model, U._codes, U._values, V._codes, V._values, diagonal, upper)
         return diagonal
 

@@ -1,7 +1,8 @@
 """Compiled Kalman recursions.
 
 Step j visits the row `rows[j]`. Its state is `moves[steps[j]]` times the last one, plus a shock of covariance
-`shocks[steps[j]]`; step 0 starts a new series. What is observed is the state's first entry.
+`shocks[steps[j]]`; step 0 starts a new series. What is observed is the state's first entry. `states` is a tuple
+as long as the state.
 """
 
 import numpy as np
@@ -14,13 +15,16 @@ from ecops.operators._jit import (
     PackedMatrix,
     PackedStack,
     PackedVector,
+    Unrolled,
     Vector,
     kernel,
 )
+from ecops.operators._lanes import WIDTH, load, scratch, store, zeros
 
 
 @kernel
 def factorise(
+    states: Unrolled,
     rows: Indices,
     steps: Indices,
     moves: PackedStack,
@@ -30,18 +34,10 @@ def factorise(
     variances: OutVector,
 ) -> None:
     """The gain of each step, and the variance of each row's innovation."""
-    p = moves.shape[1]
-    if p == 1:
-        known = 0.0
-        for j in range(len(rows)):
-            known = moves[steps[j], 0, 0] ** 2 * known + shocks[steps[j], 0, 0]
-            variance = variances[rows[j]] = known + noise[rows[j]]
-            gains[j, 0] = known / variance
-            known = 0.0 if noise[rows[j]] == 0.0 else gains[j, 0] * noise[rows[j]]
-        return
-    P, moved = np.zeros((p, p)), np.zeros((p, p))
+    p = len(states)
+    P, moved = scratch(states, states), scratch(states, states)
     for j in range(len(rows)):
-        step = steps[j]
+        r, step = np.uint32(rows[j]), np.uint32(steps[j])
         for a in range(p):
             for b in range(p):
                 total = 0.0
@@ -54,81 +50,80 @@ def factorise(
                 for c in range(p):
                     total += moved[a, c] * moves[step, b, c]
                 P[a, b] = total
-        variance = variances[rows[j]] = P[0, 0] + noise[rows[j]]
+        variance = variances[r] = P[0, 0] + noise[r]
         for a in range(p):
             gains[j, a] = P[a, 0] / variance
+        for a in range(1, p):
+            for b in range(1, p):
+                P[a, b] -= gains[j, a] * P[0, b]
+        # Written so that what was observed without noise is known exactly.
         for a in range(p):
-            for b in range(p):
-                P[a, b] -= gains[j, a] * gains[j, b] * variance
+            P[a, 0] = P[0, a] = gains[j, a] * noise[r]
 
 
 @kernel
 def forward(
-    rows: Indices, steps: Indices, moves: PackedStack, gains: PackedMatrix, invert: bool, X: Matrix, out: OutMatrix
+    states: Unrolled,
+    rows: Indices,
+    steps: Indices,
+    moves: PackedStack,
+    gains: PackedMatrix,
+    invert: bool,
+    X: Matrix,
+    out: OutMatrix,
 ) -> None:
     """out = L⁻¹X (the innovations) if `invert`, else L·X, for the unit lower triangular L of Σ = L·D·L′."""
-    p, k = moves.shape[1], X.shape[1]
-    state, ahead = np.zeros((p, k)), np.zeros((p, k))
-    for j in range(len(rows)):
-        r, step = rows[j], steps[j]
-        if step == 0:
-            state[:] = 0.0
-        if p == 1:
-            move, gain = moves[step, 0, 0], gains[j, 0]
-            for c in range(k):
-                forecast, x = move * state[0, c], X[r, c]
-                out[r, c] = x - forecast if invert else x + forecast
-                state[0, c] = forecast + gain * (x - forecast if invert else x)
-            continue
-        for a in range(p):
-            for c in range(k):
-                total = 0.0
-                for b in range(p):
-                    total += moves[step, a, b] * state[b, c]
-                ahead[a, c] = total
-        for c in range(k):
-            forecast, x = ahead[0, c], X[r, c]
-            out[r, c] = x - forecast if invert else x + forecast
-            innovation = x - forecast if invert else x
+    p = len(states)
+    state, ahead = scratch(states, WIDTH), scratch(states, WIDTH)
+    for column in range(0, X.shape[1], WIDTH):
+        for j in range(len(rows)):
+            step = np.uint32(steps[j])
             for a in range(p):
-                state[a, c] = ahead[a, c] + gains[j, a] * innovation
+                total = zeros()
+                for b in range(p):
+                    total = total + moves[step, a, b] * load(state, b, 0)
+                store(ahead, a, 0, total if step else zeros())
+            x, forecast = load(X, rows[j], column), load(ahead, 0, 0)
+            innovation = x - forecast if invert else x
+            store(out, rows[j], column, innovation if invert else x + forecast)
+            for a in range(p):
+                store(state, a, 0, load(ahead, a, 0) + gains[j, a] * innovation)
 
 
 @kernel
 def backward(
-    rows: Indices, steps: Indices, moves: PackedStack, gains: PackedMatrix, invert: bool, X: Matrix, out: OutMatrix
+    states: Unrolled,
+    rows: Indices,
+    steps: Indices,
+    moves: PackedStack,
+    gains: PackedMatrix,
+    invert: bool,
+    divisors: Vector,
+    out: OutMatrix,
 ) -> None:
-    """The transpose of `forward`."""
-    p, k = moves.shape[1], X.shape[1]
-    state, behind = np.zeros((p, k)), np.zeros((p, k))
-    for j in range(len(rows) - 1, -1, -1):
-        r, step = rows[j], steps[j]
-        if p == 1:
-            move, gain = moves[step, 0, 0], gains[j, 0]
-            for c in range(k):
-                x = X[r, c]
-                value = out[r, c] = x + gain * state[0, c]
-                state[0, c] = move * (state[0, c] - value if invert else state[0, c] + x)
-        else:
-            for c in range(k):
-                x = value = X[r, c]
-                for a in range(p):
-                    value += gains[j, a] * state[a, c]
-                    behind[a, c] = state[a, c]
-                out[r, c] = value
-                behind[0, c] += -value if invert else x
+    """The transpose of `forward`, in place, applied to the rows of `out` over their `divisors`."""
+    p = len(states)
+    state, behind = scratch(states, WIDTH), scratch(states, WIDTH)
+    for column in range(0, out.shape[1], WIDTH):
+        for later in range(len(rows)):
+            j = np.uint32(len(rows) - 1 - later)
+            r, step = np.uint32(rows[j]), np.uint32(steps[j])
+            value = x = (1.0 / divisors[r]) * load(out, r, column)
             for a in range(p):
-                for c in range(k):
-                    total = 0.0
-                    for b in range(p):
-                        total += moves[step, b, a] * behind[b, c]
-                    state[a, c] = total
-        if step == 0:
-            state[:] = 0.0
+                value = value + gains[j, a] * load(state, a, 0)
+                store(behind, a, 0, load(state, a, 0))
+            store(out, r, column, value)
+            store(behind, 0, 0, load(behind, 0, 0) - value if invert else load(behind, 0, 0) + x)
+            for a in range(p):
+                total = zeros()
+                for b in range(p):
+                    total = total + moves[step, b, a] * load(behind, b, 0)
+                store(state, a, 0, total if step else zeros())
 
 
 @kernel
 def precision_entries(
+    states: Unrolled,
     rows: Indices,
     steps: Indices,
     moves: PackedStack,
@@ -146,24 +141,24 @@ def precision_entries(
     B is the upper triangle of Σ⁻¹ in the order of the steps, with half its diagonal. A column of B is followed
     upwards until it falls below rounding, which for an autoregression is at once.
     """
-    p, q, width = moves.shape[1], values.shape[1], other_values.shape[1]
-    N, moved = np.zeros((p, p)), np.zeros((p, p))
-    link, carried = np.zeros(p), np.zeros(p)
-    for j in range(len(rows) - 1, -1, -1):
-        r = rows[j]
+    p, q, width = len(states), values.shape[1], other_values.shape[1]
+    N, moved = scratch(states, states), scratch(states, states)
+    link, carried = scratch(states, 1), scratch(states, 1)
+    for later in range(len(rows)):
+        j = np.uint32(len(rows) - 1 - later)
+        r, step = np.uint32(rows[j]), np.uint32(steps[j])
         own = 1.0 / variances[r]
         for a in range(p):
             total = 0.0
             for b in range(p):
                 total += N[a, b] * gains[j, b]
-            link[a] = total
+            link[a, 0] = total
             own += gains[j, a] * total
         diagonal[r] = own
         for a in range(p):
-            N[a, 0] -= link[a]
-            N[0, a] -= link[a]
+            N[a, 0] -= link[a, 0]
+            N[0, a] -= link[a, 0]
         N[0, 0] += own
-        step = steps[j]
         for a in range(p):
             for b in range(p):
                 total = 0.0
@@ -176,24 +171,27 @@ def precision_entries(
                 for c in range(p):
                     total += moved[a, c] * moves[step, c, b]
                 N[a, b] = total
-        i, entry, share = j, own, 0.5
+        entry, share, column = own, 0.5, np.uint32(other_codes[r])
         while out.size:
-            above = rows[i]
-            for a in range(q):
-                for b in range(width):
-                    weight = values[above, a] * other_values[r, b]
-                    out[codes[above] * q + a, other_codes[r] * width + b] += share * entry * weight
-            link[0] -= entry
-            size = 0.0
+            above = np.uint32(rows[j])
+            if q == 1 and width == 1:
+                out[np.uint32(codes[above]), column] += share * entry * values[above, 0] * other_values[r, 0]
+            else:
+                for a in range(q):
+                    for b in range(width):
+                        weight = values[above, a] * other_values[r, b]
+                        out[codes[above] * q + a, other_codes[r] * width + b] += share * entry * weight
+            link[0, 0] -= entry
+            size, step = 0.0, np.uint32(steps[j])
             for a in range(p):
                 total = 0.0
                 for b in range(p):
-                    total += moves[steps[i], b, a] * link[b]
-                carried[a] = total
+                    total += moves[step, b, a] * link[b, 0]
+                carried[a, 0] = total
                 size += abs(total)
-            if steps[i] == 0 or size <= 1e-17 * own:
+            if step == 0 or size <= 1e-17 * own:
                 break
-            i, entry, share = i - 1, 0.0, 1.0
+            j, entry, share = np.uint32(j - 1), 0.0, 1.0
             for a in range(p):
-                link[a] = carried[a]
-                entry += gains[i, a] * carried[a]
+                link[a, 0] = carried[a, 0]
+                entry += gains[j, a] * carried[a, 0]
