@@ -1,7 +1,6 @@
 """Least squares that keeps an orthonormal basis of the regressors, for estimators that go on from its residuals."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ecops._types import Array
 from ecops.estimators._conditioning import _EXACT_FIT, Columns, conditioned
@@ -24,8 +23,7 @@ class OrthonormalFit:
         plain, X, Y = Identity(len(H)), H[:, :k], H[:, k:]
         self.columns, gram = conditioned(lambda c: plain.gram(c.of(H[:, : k + 1])), lambda gram: gram, Columns.all(k))
         kept = self.columns.kept
-        factor = np.linalg.cholesky(gram[:-1, :-1])
-        change = solve_triangular(factor, self.columns.change[:k, :-1].T, lower=True).T
+        change = self.columns.change[:k, :-1] @ np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1]).T)
         self.change: Array = change[kept]
         self.basis: Array = X @ change
         coordinates = self.basis.T @ Y

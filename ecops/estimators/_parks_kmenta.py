@@ -27,7 +27,10 @@ class Pairs:
     def innovation_covariance(self, H: Array, rho: Array, correlated: bool) -> Array:
         """Σ̂, or only its diagonal, from least squares on the quasi-differences of H = [X, y]."""
         k = H.shape[1] - 1
-        fit = OrthonormalFit(H[self._later] - rho[self._units, None] * H[self._earlier], k)
+        differences = H.T.take(self._earlier, axis=1)  # H is stored by column
+        differences *= -rho[self._units]
+        differences += H.T.take(self._later, axis=1)
+        fit = OrthonormalFit(differences.T, k)
         variances = _squares(fit, self._units) / (self.counts - k)
         if not correlated:
             return variances

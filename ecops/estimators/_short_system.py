@@ -44,7 +44,7 @@ class ShortSystem:
         for pattern in np.flatnonzero(is_long):
             periods = patterns.order()[slice(*patterns.starts()[pattern : pattern + 2])]
             members = np.flatnonzero(present[:, periods[0]])
-            stand_ins = root(_gram([fits[p] for p in members], rows[np.ix_(members, periods)])).factor
+            stand_ins = root(_gram([fits[p] for p in members.tolist()], rows[np.ix_(members, periods)])).factor
             for p, columns in zip(members, spans(widths[members]), strict=True):
                 pieces[p].append(stand_ins[:, columns])
             cells.append(np.repeat(present[:, periods[:1]], len(stand_ins), axis=1))

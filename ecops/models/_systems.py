@@ -91,7 +91,7 @@ def sur(
 
     σ̂ₚq is the mean product of the least-squares residuals of two equations, over the periods that both have. A period
     that lacks some equations has the part of Σ̂ that belongs to the others. For T periods and K coefficients in all,
-    the rows are read once, in O(TK²); an iteration then costs O(K³), and O(K² + ℓ³) more for each period whose set of
+    the rows are read once, in O(TK²); an iteration then costs O(K³), and O(ℓ²K) more for each period whose set of
     equations is rare. The stacked X is never formed.
 
     `resid`, `fitted` and `predict` give a column for each equation, with NaN where it has no row: under the index of
@@ -105,12 +105,12 @@ def sur(
         time: The column or index level by which the rows of pairs are matched; without it, their index labels are.
             `lag` and `diff` need it.
         iterate: Whether to estimate Σ and β in turn until they settle. If all equations have the same periods, that
-            is maximum likelihood. Otherwise `loglik` is the value at the estimates, a little below the maximum.
+            is maximum likelihood. Otherwise `loglik` is the value at the estimates, which is not the maximum.
         restrictions: Linear restrictions to impose: text as for `Fit.wald`, or a pair `(R, r)`. The least squares
             that gives Σ̂ obeys them too, as in R's systemfit.
 
     Examples:
-        >>> data = pd.DataFrame({"x": [0, 1, 2, 3, 4], "z": [1, 0, 3, 1, 5], "a": [1, 3, 2, 6, 7], "b": [2, 1, 4, 5, 8]})
+        >>> data = pd.DataFrame({"x": range(5), "z": [1, 0, 3, 1, 5], "a": [1, 3, 2, 6, 7], "b": [2, 1, 4, 5, 8]})
         >>> fit = sur({"first": "a ~ x", "second": "b ~ z"}, data, restrictions="first:x = second:z")
         >>> bool(fit.params["first", "x"] == fit.params["second", "z"]), fit.sigma.shape
         (True, (2, 2))
