@@ -125,6 +125,10 @@ class Evaluation:
         outer, inner = (np.repeat(part[None], len(factors), axis=0) for part in (outer, inner))
         outer[:, :width] -= self.core_blups
         inner[:, :width] -= without_null(self.core_blups)
+        if factors.max(initial=0.0) > 100:
+            # A BLUP that is nearly all of V leaves an exact difference, and both parts must then see that same one.
+            is_exact = (outer[:, :width] ** 2).sum(axis=1) < (self.core_blups**2).sum(axis=1)
+            inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
         within_sums, between_sums = moments.within @ inner, between @ outer
         gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums
         gram += small.transposed(self._u) @ self._u
