@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from ecops.covariance._variances import variance
 from ecops.operators import Operator, Selector
 from ecops.operators._geometry import Geometry, absent
 from ecops.operators._moments import Evaluation, Moments
+from ecops.operators._partition import Partition
 from ecops.panel import Panel
 from ecops.panel._panel import effect_names
 
@@ -58,6 +59,18 @@ class Layout:
         self.geometry = Geometry(lead, list(core.values()), additive=additive and lead._is_indicator)
         columns = dict(zip(core, self.geometry.columns, strict=True))
         self.effects = tuple(Effect(name, selector._q, columns.get(name)) for name, selector in selectors.items())
+
+    def thinned(self, every: int) -> tuple[Layout, Integers]:
+        """The layout, for a serial process, of one unit in `every`; and its rows."""
+        whole = self.panel
+        rows = np.flatnonzero((np.arange(whole.n_units) % every == 0)[whole.unit_codes])
+        units = whole.unit_codes[rows] // every
+        panel = Panel._from_codes(units, whole.units[::every], whole.time_codes[rows], whole.periods, repeats=True)
+        selectors = {
+            name: Selector._of(Partition.of_keys(U._codes[rows]), None if U._is_indicator else U._values[rows])
+            for name, U in self.selectors.items()
+        }
+        return Layout(panel, selectors, serial=True), rows
 
     def reduce(self, H: Array, V: Array | None = None) -> ComponentSums:
         """Two passes over H. `V` are core effects that other parts share."""
@@ -132,13 +145,13 @@ class SerialSums:
     """The data with their effects removed, from which the sums under any process take one more pass."""
 
     def __init__(self, layout: Layout, H: Array) -> None:
-        self._layout, self._split = layout, layout.geometry.split(H, keep=True)
+        self.layout, self.H, self._split = layout, H, layout.geometry.split(H, keep=True)
         self.plain = ComponentSums(layout.geometry.moments(self._split), layout.effects)
 
     def given(self, process: Process) -> ComponentSums:
-        plain, base = self._layout.geometry, process._operator(self._layout.panel)
+        plain, base = self.layout.geometry, process._operator(self.layout.panel)
         moments = Geometry(plain.lead, plain.core, base.inv()).moments(self._split, plain.core_effects())
-        return ComponentSums(moments, self._layout.effects, base.logdet())
+        return ComponentSums(moments, self.layout.effects, base.logdet())
 
 
 class ErrorComponentsFamily(Family):
@@ -172,26 +185,33 @@ class ErrorComponentsFamily(Family):
         return summed(self._panel, scale, effects, None)
 
     def reduce(self, H: Array | Operator) -> Reduction:
-        if isinstance(H, Operator):
-            return super().reduce(H)
-        H = real_array("H", H)
-        if H.ndim != 2 or len(H) != self._panel.n_obs:
-            raise ValueError(f"H has shape {H.shape}, but the panel has {self._panel.n_obs} rows")
+        has_time = "time" in self._selectors
+        if isinstance(H, Operator) and not (self._is_part and has_time):
+            sums = super().reduce(H)
+        else:
+            H = H.to_dense() if isinstance(H, Operator) else real_array("H", H)
+            if H.ndim != 2 or len(H) != self._panel.n_obs:
+                raise ValueError(f"H has shape {H.shape}, but the panel has {self._panel.n_obs} rows")
+            sums = Layout(self._panel, self._selectors, additive=self._is_part or not has_time).reduce(H)
         # Without time effects, parts with whole units are independent, and add as they are.
-        additive = self._is_part or "time" not in self._selectors
-        sums = Layout(self._panel, self._selectors, additive=additive).reduce(H)
-        return sums if additive else _Whole(sums)
+        return _SharedPeriods(sums, list(self._panel.periods) if self._is_part else None) if has_time else sums
 
 
-class _Whole(Reduction):
-    def __init__(self, sums: ComponentSums) -> None:
-        self._sums = sums
+class _SharedPeriods(Reduction):
+    """A reduction with time effects, which adds only to one that numbers the same `periods` in the same way."""
+
+    def __init__(self, sums: Reduction, periods: list[Hashable] | None) -> None:
+        self._sums, self._periods = sums, periods
 
     def at(self, theta: ArrayLike) -> tuple[Array, float]:
         return self._sums.at(theta)
 
     def __add__(self, other: Reduction) -> Reduction:
-        raise ValueError("parts share their time effects, so each part's family needs periods= for reductions to add")
+        if self._periods is None or not isinstance(other, _SharedPeriods) or other._periods != self._periods:
+            raise ValueError(
+                "parts share their time effects, so each part's family needs the same periods= for reductions to add"
+            )
+        return _SharedPeriods(self._sums + other._sums, self._periods)
 
 
 def _variances(theta: ArrayLike, effects: list[str]) -> list[float]:

@@ -37,7 +37,7 @@ class Coordinates:
         self.is_diagonal = np.concatenate([rows == columns for rows, columns in self._triangles])
         self.effect = np.repeat(np.arange(len(self._places)), [len(rows) for rows, _ in self._triangles])
         self._scale = np.array([sizes @ counts / counts.sum() for sizes, counts in levels])[self.effect] ** -0.5
-        self.guess = self._amemiya(sums)
+        self._sums = sums
 
     def factors(self, points: Array) -> list[Array]:
         entries, factors = np.sinh(points) * self._scale, []
@@ -50,9 +50,9 @@ class Coordinates:
         entries = [score[:, *triangle] for score, triangle in zip(scores, self._triangles, strict=True)]
         return np.concatenate(entries, axis=1) * np.cosh(points) * self._scale
 
-    def _amemiya(self, sums: ComponentSums) -> Array:
+    def amemiya(self) -> Array:
         """The point at which each effect has the spread of its fixed estimates."""
-        moments, fit = sums.moments, within_fit(sums)
+        sums, moments, fit = self._sums, self._sums.moments, within_fit(self._sums)
         variance = fit.ssr / (moments.n_obs - moments.rank - fit.rank)
         core, entries = moments.V @ fit.weights, []
         for effect, triangle in zip(sums.effects, self._triangles, strict=True):
@@ -150,13 +150,13 @@ class Profile:
         Where evaluations are too dear for a grid, climb from Amemiya's point, and from any face that is higher still.
         """
         coordinates = self.coordinates
-        guess, effects = coordinates.guess, len(self.sums.effects)
+        guess, effects = coordinates.amemiya(), len(self.sums.effects)
         per_axis = min(_POINTS_PER_AXIS.get(effects, 3), int((_SCAN_BUDGET / self.sums.moments.cost) ** (1 / effects)))
         if per_axis < 3:
             best = self.climb(guess)
             faces = np.unique([best.x * (coordinates.effect != j) for j in range(effects)] + [0 * guess], axis=0)
-            starts = faces[self.values(faces) < best.value - 1e-6]
-            return min([best, *map(self.climb, starts)], key=lambda minimum: minimum.value)
+            higher = faces[self.values(faces) < best.value - 1e-6]
+            return min([best, *map(self.climb, higher)], key=lambda minimum: minimum.value)
         tops = np.array([np.abs(guess[coordinates.effect == j]).max() + 1.0 for j in range(effects)])
         heights = np.array(list(product(np.linspace(0, 1, per_axis), repeat=effects))) * tops
         points = heights[:, coordinates.effect] * coordinates.is_diagonal

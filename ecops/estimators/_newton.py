@@ -46,7 +46,10 @@ class Surface(Protocol):
         """For each parameter, a distance that is worth about as much as the others', and the longest step."""
 
 
-def minimise(surface: Surface, start: Array, low: Array | float = -np.inf, high: Array | float = np.inf) -> Minimum:
+def minimise(
+    surface: Surface, start: Array, low: Array | float = -np.inf, high: Array | float = np.inf, foresight: bool = False
+) -> Minimum:
+    """With `foresight`, the last step is not checked if quadratic convergence says that it leaves only rounding."""
     x, previous = start, np.inf
     for _ in range(ITERATIONS):
         tick()
@@ -69,14 +72,19 @@ def minimise(surface: Surface, start: Array, low: Array | float = -np.inf, high:
         if not on_saddle and (decrement < _DONE or previous < decrement < min(_NEARLY, 100 * surface.noise)):
             is_tiny = np.abs(step / unit).max() < 1e-3
             return Minimum(np.clip(x + step, low, high) if is_tiny else x, value, True)
+        is_last = (
+            foresight and not on_saddle and decrement < 0.1 and decrement**3 < surface.noise * previous**2 < np.inf
+        )
         ceiling, previous = value - surface.noise if on_saddle else value + surface.noise, decrement
         for _ in range(12 if on_saddle else 40):
             trial = np.clip(x + step, low, high)
             if surface.value(trial) <= ceiling:
                 break
-            step /= 2
+            step, is_last = step / 2, False
         else:
             return Minimum(x, value, decrement < _NEARLY)
+        if is_last:
+            return Minimum(trial, surface.value(trial), True)
         if np.array_equal(trial, x):
             return Minimum(x, value, decrement < _NEARLY)
         x = trial
@@ -93,10 +101,11 @@ class Differenced:
         low: Array,
         high: Array,
         noise: float,
+        errors: Array | None = None,
     ) -> None:
-        """`sizes` are the parameters' orders of magnitude."""
+        """`sizes` are the parameters' orders of magnitude, and `errors` a guess at their standard errors."""
         self._function, self._sizes, self._low, self._high, self.noise = function, sizes, low, high, noise
-        self._errors: Array | None = None
+        self._errors = errors
         self._known: dict[bytes, float] = {}
 
     def value(self, x: Array) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -13,8 +14,10 @@ from ecops._types import Array
 from ecops.covariance import AR, AR1, MA1, Process, SeasonalAR
 from ecops.covariance._component_family import SerialSums
 from ecops.estimators._component_search import Coordinates, Profile
+from ecops.estimators._conditioning import Columns, conditioned
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._newton import Differenced, Minimum, grid_minima, minimise
+from ecops.estimators._within_fit import within_fit
 
 
 class Kind(NamedTuple):
@@ -39,9 +42,9 @@ KINDS = {
 }
 # tanh(7) is 1 − 2e-6.
 _FARTHEST = 7.0
-# A scan reads about this many rows in all, within these numbers of points along an axis.
-_SCAN_ROWS, _FEWEST, _MOST = 1e6, 4, {1: 13, 2: 6}
-_CLIMBS = 3
+_POINTS_PER_AXIS, _CLIMBS = {1: 13, 2: 6}, 3
+# On a large panel the scan, and a first climb from each peak, use evenly spaced units with about this many rows.
+_PILOT_ROWS, _PILOT_UNITS = 10_000, 200
 
 
 class SerialMaximum(NamedTuple):
@@ -50,53 +53,85 @@ class SerialMaximum(NamedTuple):
     minimum: Minimum
 
 
+class _Peak(NamedTuple):
+    x: Array
+    found: SerialMaximum
+
+    @property
+    def value(self) -> float:
+        return self.found.minimum.value
+
+
 class SerialSearch:
     """Each process takes one pass over the rows, and then a search over the variances that takes none."""
 
     def __init__(self, sums: SerialSums, likelihood: Likelihood, kind: Kind) -> None:
         self._sums, self._likelihood, self._kind = sums, likelihood, kind
-        self._variances: Array | None = None
-        self._best: tuple[Array, SerialMaximum] | None = None
 
-    def _deviance(self, x: Array, start: Array | None) -> tuple[float, Array | None]:
-        """The deviance at the best variances: the highest of all, or the nearest to `start`."""
+    def highest(self) -> SerialMaximum:
+        peaks = self._peaks()
+        # Where every gap is even, −ρ fits as well as ρ; the positive one is taken.
+        best = max((peak for peak in peaks if peak.value < peaks[0].value + 1e-7), key=lambda peak: peak.x[0])
+        # The variances may have a higher peak here than the one that the climb followed.
+        other = best.found.profile.highest()
+        return (self._climb(best.x, other.x) if other.value < best.value - 1e-6 else best).found
+
+    def _peaks(self) -> list[_Peak]:
+        """The distinct maxima, highest first."""
+        pilot = self._pilot()
+        starts = self._scan() if pilot is None else [(peak.x, None) for peak in pilot._peaks()]
+        peaks = sorted((self._climb(*start) for start in starts), key=lambda peak: peak.value)
+        return [p for j, p in enumerate(peaks) if all(np.abs(p.x - higher.x).max() > 1e-3 for higher in peaks[:j])]
+
+    def _pilot(self) -> SerialSearch | None:
+        every = min(self._likelihood.n_obs // _PILOT_ROWS, self._sums.layout.panel.n_units // _PILOT_UNITS)
+        if every < 3:
+            return None
+        layout, rows = self._sums.layout.thinned(every)
+        H = self._sums.H[rows]
+        columns, sums = conditioned(
+            lambda columns: SerialSums(layout, columns.of(H)),
+            lambda sums: sums.plain.moments.total_gram(),
+            Columns.all(self._likelihood.k),
+        )
+        within = within_fit(sums.plain)
+        if within.ssr == 0 or len(H) - sums.plain.moments.rank - within.rank < _PILOT_UNITS:
+            return None
+        return SerialSearch(sums, replace(self._likelihood, n_obs=len(H), k=len(columns.kept)), self._kind)
+
+    def _scan(self) -> list[tuple[Array, Array | None]]:
+        """The peaks of a grid of processes, each with its best variances."""
+        shape = (_POINTS_PER_AXIS[len(self._kind.axes)],) * len(self._kind.axes)
+        points = np.array(list(product(*(np.linspace(*axis, shape[0]) for axis in self._kind.axes))))
+        minima = [found.minimum if (found := self._given(x, None)) else Minimum(x, np.inf, False) for x in points]
+        peaks = grid_minima(np.reshape([minimum.value for minimum in minima], shape))[:_CLIMBS]
+        return [(points[peak], minima[peak].x) for peak in peaks]
+
+    def _given(self, x: Array, variances: Array | None) -> SerialMaximum | None:
+        """The best variances under one process: the highest maximum, or the nearest to `variances`."""
         process = self._kind.process(x)
         try:
             sums = self._sums.given(process)
             profile = Profile(sums, self._likelihood, Coordinates(sums))
         except LinAlgError:
-            return np.inf, start
-        minimum = profile.highest() if start is None else profile.climb(start)
-        if self._best is None or minimum.value < self._best[1].minimum.value:
-            self._best = x, SerialMaximum(process, profile, minimum)
-        return minimum.value, minimum.x
+            return None
+        return SerialMaximum(process, profile, profile.highest() if variances is None else profile.climb(variances))
 
-    def _nearby(self, x: Array) -> float:
-        value, self._variances = self._deviance(x, self._variances)
-        return value
+    def _climb(self, start: Array, variances: Array | None) -> _Peak:
+        last: _Peak | None = None
 
-    def _climb(self, start: Array, variances: Array | None) -> Minimum:
-        self._variances, edge = variances, np.full(len(start), _FARTHEST)
-        surface = Differenced(self._nearby, np.full(len(start), 0.5), -edge, edge, self._likelihood.noise + 1e-10)
-        return minimise(surface, start, -edge, edge)
+        def deviance(x: Array) -> float:
+            nonlocal last
+            found = self._given(x, variances if last is None else last.found.minimum.x)
+            last = last if found is None else _Peak(x, found)
+            return np.inf if found is None else found.minimum.value
 
-    def highest(self) -> SerialMaximum:
-        axes = self._kind.axes
-        per_axis = int(np.clip((_SCAN_ROWS / self._likelihood.n_obs) ** (1 / len(axes)), _FEWEST, _MOST[len(axes)]))
-        points = np.array(list(product(*(np.linspace(*axis, per_axis) for axis in axes))))
-        values, variances = zip(*(self._deviance(x, None) for x in points), strict=True)
-        peaks = grid_minima(np.reshape(values, (per_axis,) * len(axes)))[:_CLIMBS]
-        climbs = [(self._climb(points[peak], variances[peak]), self._variances) for peak in peaks]
-        # Where every gap is even, −ρ fits as well as ρ; the positive one is taken.
-        lowest = min(climb.value for climb, _ in climbs)
-        best, near = max((pair for pair in climbs if pair[0].value < lowest + 1e-7), key=lambda pair: pair[0].x[0])
-        self._best = None
-        value, _ = self._deviance(best.x, near)
-        assert self._best is not None
-        found = self._best[1]
-        # The variances may have a higher peak here than the one that the climb followed.
-        other = found.profile.highest()
-        if other.value < value - 1e-6:
-            best = self._climb(best.x, other.x)
-            found = self._best[1]
-        return found._replace(minimum=found.minimum._replace(converged=found.minimum.converged and best.converged))
+        ones = np.ones(len(start))
+        low, high, errors = -_FARTHEST * ones, _FARTHEST * ones, ones / np.sqrt(self._likelihood.n_obs)
+        surface = Differenced(deviance, ones / 2, low, high, self._likelihood.noise + 1e-10, errors)
+        x, _, converged = minimise(surface, start, low, high, foresight=True)
+        if last is None or not np.array_equal(last.x, x):
+            deviance(x)
+        assert last is not None
+        minimum = last.found.minimum
+        return _Peak(x, last.found._replace(minimum=minimum._replace(converged=minimum.converged and converged)))
