@@ -1,4 +1,4 @@
-"""Hypothesis profiles: "ci" is quick and repeatable; HYPOTHESIS_PROFILE=deep tries many more examples, on fresh seeds."""
+"""Hypothesis profiles: "ci" is quick and repeatable; HYPOTHESIS_PROFILE=deep tries far more, on fresh seeds."""
 
 import os
 

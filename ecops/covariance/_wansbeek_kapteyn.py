@@ -114,8 +114,8 @@ def wansbeek_kapteyn(
     by_block = np.concatenate([part.ravel() for part in (cells[p:, q:], cells[:p, q:], cells[p:, :q], cells[:p, :q])])
     V = rows @ Kronecker(one.basis, two.basis) @ Permutation(by_block).T
     Psi = BlockDiagonal([block.Psi for block in blocks.values()])
-    sides = (part for side in (one, two) for part in (side.K, side.K.complement(), side.R, side.Q))
-    return WansbeekKapteyn(V, Psi, blocks, *sides, A1, A2, A)  # type: ignore[arg-type, call-arg]
+    first, second = ((side.K, side.K.complement(), side.R, side.Q) for side in (one, two))
+    return WansbeekKapteyn(V, Psi, blocks, *first, *second, A1, A2, np.asarray(A))
 
 
 def _side(panel: Panel, effect: str, Z: Any, covariance: Any, spectral: bool) -> _Side:

@@ -180,6 +180,7 @@ class Operator(Rules):
 
     dot = __mul__
     rdot = __rmul__
+    __array_ufunc__ = None
 
     def __truediv__(self, other: float) -> Operator:
         divisor = _scalar(other)

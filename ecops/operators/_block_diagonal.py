@@ -41,7 +41,7 @@ class BlockDiagonal(Alias):
         if not parts:
             raise ValueError("BlockDiagonal needs at least one block")
         if len(parts) >= _MANY and all(max(part.shape) <= _SMALL and not isinstance(part, Foreign) for part in parts):
-            super().__init__(_batched([part if _is_matrix(part) else part.to_dense() for part in parts]))
+            super().__init__(_batched([part.to_dense() if isinstance(part, Operator) else part for part in parts]))
         else:
             super().__init__(OperatorBlocks([as_operator(part) for part in parts]))
 
@@ -113,7 +113,7 @@ class OperatorBlocks(Operator):
         return self._each_square(Operator.whitener)
 
     def _root(self) -> Operator:
-        return self._each_square(lambda block: block._root())
+        return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
 
     def _logdet(self) -> float:
         return (

@@ -31,10 +31,10 @@ class _Explicit(Operator):
     def _has_square_blocks(self) -> bool:
         return all(stack.shape[-1] == stack.shape[-2] for stack in self._stacks)
 
-    def _map(self, function: Callable[[Array], Array], symmetric: bool = False) -> Operator:
+    def _map(self, function: Callable[[Array], Any], symmetric: bool = False) -> Operator:
         return self._like([function(stack) for stack in self._stacks], symmetric)
 
-    def _map_symmetric(self, operation: str, function: Callable[[Array], Array]) -> Operator:
+    def _map_symmetric(self, operation: str, function: Callable[[Array], Any]) -> Operator:
         if not self.symmetric:
             raise no_rule(operation, self, "it is not symmetric")
         return self._map(function)
@@ -63,7 +63,9 @@ class _Explicit(Operator):
         return self._map(lambda stack: np.linalg.pinv(stack, rcond=4 * small.EPS * max(stack.shape[-2:])))
 
     def _logdet(self) -> float:
-        if not self._has_square_blocks():
+        try:
+            self.inv()
+        except LinAlgError:
             return -np.inf
         return float(sum(np.linalg.slogdet(stack)[1].sum() for stack in self._stacks))
 
@@ -137,11 +139,13 @@ class SmallBlocks(_Explicit):
         self._stacks = [batch.matrices for batch in batches]
 
     @classmethod
-    def over(cls, partition: Partition, fill: Callable[[Integers], Array]) -> SmallBlocks:
+    def over(
+        cls, partition: Partition, fill: Callable[[Integers], Array], symmetric: bool | None = None
+    ) -> SmallBlocks:
         """A block on the rows of each level; `fill` turns a (G, s) array of rows into the (G, s, s) blocks."""
         check_dense(partition.pairs(), "the diagonal blocks of this operator")
         size = len(partition.codes)
-        return cls((size, size), [Batch(rows, rows, fill(rows)) for rows in partition.batches()])
+        return cls((size, size), [Batch(rows, rows, fill(rows)) for rows in partition.batches()], symmetric)
 
     @classmethod
     def consecutive(cls, stack: Array, symmetric: bool | None = None) -> SmallBlocks:
@@ -158,7 +162,7 @@ class SmallBlocks(_Explicit):
         probes = np.zeros((size, widest))
         probes[np.arange(size), partition.ranks()] = 1.0
         columns = operator._apply(probes)
-        return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]])
+        return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]], operator.symmetric or None)
 
     @once
     def row_blocks(self) -> Partition:

@@ -23,7 +23,7 @@ class Compound(Operator):
 
     def _eigen(self) -> Eigen | None:
         rewritten = self._rewritten()
-        return rewritten and rewritten._eigen()
+        return None if rewritten is None else rewritten._eigen()
 
     def _inverse(self) -> Operator:
         # The hook, not `inv`: an inverse refers to its operator, and a cycle would keep their arrays alive.

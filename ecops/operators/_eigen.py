@@ -37,6 +37,9 @@ class Eigen(NamedTuple):
     def present(self) -> Array:
         return self.values[self.multiplicities > 0]
 
+    def same(self) -> Operator:
+        return self.rebuild(self.values)
+
     def map(self, function: Callable[[Array], Array]) -> Operator:
         values = np.zeros(len(self.values))
         values[self.multiplicities > 0] = function(self.present)
@@ -58,15 +61,18 @@ class Eigen(NamedTuple):
         with np.errstate(divide="ignore"):
             return float(np.log(np.abs(self.present)) @ self.multiplicities[self.multiplicities > 0])
 
-    def spectrum(self) -> list[Eigenspace]:
-        """Ascending eigenspaces; values that differ by rounding alone are one."""
+    def spaces(self) -> list[Integers]:
+        """The entries of each eigenspace, ascending; values that differ by rounding alone are one."""
         order = np.argsort(self.values, kind="stable")
         order = order[self.multiplicities[order] > 0]
         ascending = self.values[order]
         starts = np.flatnonzero(np.diff(ascending) > 1e-12 * np.abs(ascending[1:])) + 1
-        check_dense(len(starts) * len(self.values), f"the {len(starts) + 1:,} projectors of this spectrum")
-        spaces = []
-        for members in np.split(order, starts) if len(order) else []:
+        return np.split(order, starts) if len(order) else []
+
+    def spectrum(self) -> list[Eigenspace]:
+        groups, spaces = self.spaces(), []
+        check_dense(len(groups) * len(self.values), f"the {len(groups):,} projectors of this spectrum")
+        for members in groups:
             indicator = np.zeros(len(self.values))
             indicator[members] = 1.0
             value, multiplicity = self.values[members[0]], self.multiplicities[members].sum()

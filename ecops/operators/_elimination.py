@@ -14,6 +14,7 @@ from ecops.operators._base import Operator
 from ecops.operators._diagonal import Identity
 from ecops.operators._geometry import Geometry
 from ecops.operators._gram import cross_product
+from ecops.operators._limits import no_rule
 from ecops.operators._memo import Memo, once
 from ecops.operators._moments import Evaluation
 from ecops.operators._rational import PowerOf
@@ -30,7 +31,8 @@ class Elimination(Memo):
     def __init__(self, base: Operator, lead: Term | None, core: Sequence[Term], definite: bool) -> None:
         self._base, self._lead = base, lead
         self._core = joined(core) if core else None
-        self._semidefinite = definite and all(small.is_semidefinite(term.core) for term in [lead, *core] if term)
+        self._lead_is_semidefinite = lead is None or lead.is_semidefinite
+        self._semidefinite = definite and self._lead_is_semidefinite and all(term.is_semidefinite for term in core)
         scale, inner = unscaled(base)
         # A multiple of the identity is taken out, so that the geometry holds no variance and can be shared.
         self._is_plain = isinstance(inner, Identity) and scale > 0
@@ -38,7 +40,7 @@ class Elimination(Memo):
 
     @once
     def _plain_geometry(self) -> Geometry:
-        return Geometry.of(self._lead and self._lead.selector, self._core.selectors if self._core else ())
+        return Geometry.of(self._lead.selector if self._lead else None, self._core.selectors if self._core else ())
 
     @once
     def _geometry(self) -> Geometry:
@@ -56,7 +58,7 @@ class Elimination(Memo):
         else:
             values = precision._apply(U._values)
             solved, grams = Selector._of(U._partition, values), U._level_grams(values)
-        return Update(precision, U, solved, grams, self._lead.core)
+        return Update(precision, U, solved, grams, self._lead.core, self._lead_is_semidefinite)
 
     @once
     def _core_step(self) -> Update | None:
@@ -64,12 +66,13 @@ class Elimination(Memo):
             return None
         U, lead = side_by_side(self._core.selectors), self.lead_step()
         precision = self._base.inv() if lead is None else lead.inverse()
-        if self._lead is None:
+        # The moments take no pivots, which is safe for scalar or semidefinite cores only.
+        if self._lead is None or not (self._lead.selector._q == 1 or self._lead_is_semidefinite):
             grams = cross_product(precision, U, U)
         else:
             moments = self._geometry().own_moments(self._plain_geometry().core_effects())
             grams = moments.one_way(self._lead.core / self._scale) / self._scale
-        return Update(precision, U, precision @ U, grams[None], self._core.core[None])
+        return Update(precision, U, precision @ U, grams[None], self._core.core[None], self._semidefinite)
 
     @once
     def steps(self) -> list[Update]:
@@ -77,19 +80,26 @@ class Elimination(Memo):
         steps = []
         for make in (self.lead_step, self._core_step):
             if step := make():
-                if not self._semidefinite and not step.factors().all():
+                if not self._semidefinite and step.nullities().any():
                     raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
                 steps.append(step)
         return steps
 
     def inverse(self, original: Operator) -> Operator:
-        return _Inverse(original, self, self.steps()[-1].inverse())
+        steps = self.steps()
+        return _Inverse(original, self, steps[-1].inverse()) if steps else self._base.inv()
 
     def logdet(self) -> float:
         return self._base.logdet() + sum(step.logdet() for step in self.steps())
 
     def whitener(self) -> Operator:
-        whitener = self._base.whitener()
+        try:
+            whitener = self._base.whitener()
+        except LinAlgError:
+            eigen, width = self._base._eigen(), self._core.width if self._core else 0
+            if eigen is not None and eigen.multiplicities[eigen.values < 0].sum() > width:
+                raise
+            raise no_rule("a whitener for a sum on top", self._base, "this base is not positive definite") from None
         for step in self.steps():
             whitener = step.whitener(whitener)
         return whitener
@@ -111,7 +121,7 @@ class Elimination(Memo):
         return small.root(core).factor.T
 
     @once
-    def _is_sorted_two_way(self) -> bool:
+    def is_sorted_two_way(self) -> bool:
         if not (self._is_plain and self._lead and self._core and len(self._core.selectors) == 1):
             return False
         return (
@@ -120,7 +130,7 @@ class Elimination(Memo):
 
     def solve_vector(self, x: Array) -> Array | None:
         """Ω⁻¹x in two fused passes, where the terms are two sets of dummies and the rows are sorted by the lead."""
-        if not (self._lead and self._core and self._is_sorted_two_way()):
+        if not (self._lead and self._core and self.is_sorted_two_way()):
             return None
         shrink, kernel = self._remember_last("fused", None, self._fused_factors)
         layout = (self._lead.partition.starts(), shrink, self._core.selector._codes, x)
@@ -142,6 +152,9 @@ class _Inverse(PowerOf):
     def _apply(self, X: Array) -> Array:
         fused = self._elimination.solve_vector(X[:, 0]) if X.shape[1] == 1 else None
         return super()._apply(X) if fused is None else fused[:, None]
+
+    def _lean(self) -> Operator:
+        return self if self._elimination.is_sorted_two_way() else self._expression
 
     def _gram(self, X: Array, Y: Array) -> Array:
         gram = self._elimination.inverse_gram(X if Y is X else np.hstack([X, Y]))

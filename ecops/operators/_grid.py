@@ -27,6 +27,7 @@ from ecops.operators._memo import once
 from ecops.operators._partition import Partition
 from ecops.operators._selector import Selector
 from ecops.operators._stack import spans
+from ecops.operators._sum import accumulate
 from ecops.operators._terms import Term, merged
 
 Axes = tuple[int, ...]
@@ -105,7 +106,7 @@ def _along(matrix: Array, cube: Array, axis: int) -> Array:
 def _embedded(matrix: Array, axes: Axes, wider: Axes, sizes: Sequence[int]) -> Array:
     """A matrix on `axes`, times the identity on the other axes of `wider`."""
     order = [*axes, *(j for j in wider if j not in axes)]
-    full = np.kron(matrix, np.eye(prod(sizes[j] for j in order[len(axes) :])))
+    full = np.asarray(np.kron(matrix, np.eye(prod(sizes[j] for j in order[len(axes) :]))))
     places = [order.index(j) for j in wider]
     cube = full.reshape([sizes[j] for j in order] * 2)
     return cube.transpose(places + [len(order) + place for place in places]).reshape(full.shape)
@@ -182,7 +183,9 @@ class _OnGrid(Operator):
         places = spans(len(basis) for basis in vectors.values())
         blocks = {F: small.from_eigen(values[at], V) for (F, V), at in zip(vectors.items(), places, strict=True)}
         self._cores = {
-            F: sum((-1) ** (len(F) - len(G)) * _embedded(A, G, F, sizes) for G, A in blocks.items() if set(G) <= set(F))
+            F: accumulate(
+                (-1) ** (len(F) - len(G)) * _embedded(A, G, F, sizes) for G, A in blocks.items() if set(G) <= set(F)
+            )
             for F in blocks
         }
 

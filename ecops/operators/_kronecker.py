@@ -21,7 +21,11 @@ from ecops.operators._eigen import Eigen
 from ecops.operators._limits import StructureError
 from ecops.operators._memo import once
 from ecops.operators._product import congruent
+from ecops.operators._scaled import unscaled
 from ecops.operators._sum import total
+
+# A function of A⊗B is summed over the pairs of their eigenspaces, if neither has more than this.
+_MANY_SPACES = 256
 
 
 class Kronecker(Compound):
@@ -48,7 +52,7 @@ class Kronecker(Compound):
         return Kronecker(function(self._left), function(self._right))
 
     def _each_of_either_sign(self, function: Callable[[Operator], Operator]) -> Operator:
-        """A⊗B is also (−A)⊗(−B), so two negative factors make a positive product."""
+        """A⊗B is also (−A)⊗(−B), so two negative factors make a positive product; a zero factor makes it zero."""
         if not self._has_square_factors():
             raise LinAlgError("the operator is singular: its Kronecker factors are not square")
         try:
@@ -56,6 +60,8 @@ class Kronecker(Compound):
         except LinAlgError:
             with suppress(LinAlgError, StructureError):
                 return self._each(lambda factor: function(-factor))
+            if any((eigen := factor._eigen()) and not eigen.present.any() for factor in (self._left, self._right)):
+                return function(0.0 * Identity(self.shape[0]))
             raise
 
     def _apply(self, X: Array) -> Array:
@@ -85,6 +91,8 @@ class Kronecker(Compound):
         return self._each_of_either_sign(Operator.whitener)
 
     def _root(self) -> Operator:
+        if not self._has_square_factors():
+            return super()._root()
         return self._each_of_either_sign(lambda factor: factor._root())
 
     def _logdet(self) -> float:
@@ -96,7 +104,7 @@ class Kronecker(Compound):
         if not self._has_square_factors():
             matrix = self._sparse(np.inf)
             return super()._diagonal() if matrix is None else matrix.diagonal()
-        return np.kron(self._left._diagonal(), self._right._diagonal())
+        return np.outer(self._left._diagonal(), self._right._diagonal()).ravel()
 
     def _trace(self) -> float:
         return self._left._trace() * self._right._trace() if self._has_square_factors() else super()._trace()
@@ -153,7 +161,7 @@ class KroneckerSum(Alias):
     @once
     def _ruled(self) -> Operator:
         eigen = _joint_eigen(self._left, self._right, _outer_sum)
-        return self._expression if eigen is None else eigen.rebuild(eigen.values)
+        return self._expression if eigen is None else eigen.same()
 
     def _parts(self) -> tuple[Any, ...]:
         return (self._left, self._right)
@@ -170,7 +178,8 @@ def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Arra
         values = combine(sides[0][0], sides[1][0]).ravel()
         build = partial(_in_basis, Kronecker(sides[0][1], sides[1][1]))
         return diagonalised(values, np.ones(len(values), dtype=int), build)
-    if left._eigen() is None or right._eigen() is None:
+    eigens = [factor._eigen() for factor in (left, right)]
+    if any(eigen is None or len(eigen.spaces()) > _MANY_SPACES for eigen in eigens):
         return None
     (a, left_counts, left_projectors), (b, right_counts, right_projectors) = (
         zip(*factor.spectrum(), strict=True) for factor in (left, right)
@@ -180,10 +189,11 @@ def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Arra
 
 
 def _eigenvectors(operator: Operator) -> tuple[Array, Operator] | None:
-    if isinstance(operator, Identity | Diagonal):
+    inner = unscaled(operator)[1]
+    if isinstance(inner, Identity | Diagonal):
         return operator._diagonal(), Identity(operator.shape[0])
-    if isinstance(operator, Dense) and operator.symmetric:
-        values, vectors = small.eigh(operator.matrix)
+    if isinstance(inner, Dense) and operator.symmetric:
+        values, vectors = small.eigh(operator.to_dense())
         return values, Dense(vectors, symmetric=False)
     return None
 

@@ -24,7 +24,7 @@ from ecops.operators._sparse import Sparse
 from ecops.operators._stack import HStack
 from ecops.operators._structured import Structured
 from ecops.operators._sum import Sum, total
-from ecops.operators._terms import Term, merged, thin
+from ecops.operators._terms import Term, diagonal_term, merged, thin
 
 # A Kronecker factor of up to this order may be spread over the rows as the values of a term.
 _SMALL_FACTOR = 64
@@ -46,10 +46,7 @@ class Form:
 
     @property
     def has_diagonal(self) -> bool:
-        return self.diagonal.any() if isinstance(self.diagonal, np.ndarray) else self.diagonal != 0
-
-    def diagonal_term(self, size: int) -> Term:
-        return Term((Selector._of(Partition(np.arange(size), size)),), np.reshape(self.diagonal, (-1, 1, 1)))
+        return bool(self.diagonal.any()) if isinstance(self.diagonal, np.ndarray) else self.diagonal != 0
 
 
 def rewrite(operator: Operator) -> Operator | None:
@@ -127,30 +124,41 @@ def _congruence(operator: Operator) -> Form | None:
 
 def _conjugated(outer: Operator, middle: Operator) -> Form | None:
     """The form of F·A·F′."""
+    if outer.shape[1] == 0:
+        return Form()
     if isinstance(outer, Diagonal):
         return _at_rows(outer, normal_form(middle), None, outer._entries)
-    if isinstance(outer, HStack):
-        diagonal = normal_form(middle)
-        if not (diagonal.others or diagonal.terms):
-            entries = np.broadcast_to(diagonal.diagonal, outer.shape[1:])
-            blocks = zip(outer._blocks, outer._columns, strict=True)
-            return _added([normal_form(congruent(U, diagonal_operator(entries[at], U.shape[1]))) for U, at in blocks])
+    if isinstance(outer, HStack) and (cores := _cores_by_block(middle, outer._columns)):
+        return _added([normal_form(congruent(U, core)) for U, core in zip(outer._blocks, cores, strict=True)])
     selectors = as_selectors(outer)
     if selectors is None:
         return _thin_image(outer, middle)
     first = selectors[0]
     if len(selectors) == 1:
         wide = first._q == 1 and first.shape[1] >= first.shape[0]
+        scale = None if first._is_indicator else first._values[:, 0]
         if wide and first._partition.counts.max(initial=0) <= 1:
-            scale = None if first._is_indicator else first._values[:, 0]
             return _at_rows(first, normal_form(middle), first._codes, scale)
         if (core := levelwise_core(middle, first)) is not None:
             return Form(terms=[Term(selectors, core)])
-        if first._is_indicator and not (inner := normal_form(middle)).others:
+        if first._q == 1 and not (inner := normal_form(middle)).others:
             own = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
-            return Form(terms=[own, *(term.at_rows(first._codes, None) for term in inner.terms)])
+            return Form(terms=[own, *(term.at_rows(first._codes, scale) for term in inner.terms)])
     check_core(outer.shape[1])
     return Form(terms=[Term(selectors, middle.to_dense())])
+
+
+def _cores_by_block(core: Operator, places: list[slice]) -> list[Operator] | None:
+    """The diagonal blocks of a core that links no two of the places."""
+    form, size = normal_form(core), core.shape[0]
+    if form.terms or len(form.others) + form.has_diagonal > 1:
+        return None
+    if not form.others:
+        entries = np.broadcast_to(form.diagonal, size)
+        return [diagonal_operator(entries[at], at.stop - at.start) for at in places]
+    factor, other = unscaled(form.others[0])
+    fits = isinstance(other, OperatorBlocks) and other.rows == other.columns == places
+    return [factor * block for block in other._children()] if fits else None
 
 
 def _at_rows(outer: Operator, inner: Form, rows: Codes | None, scale: Array | None) -> Form | None:
@@ -192,8 +200,8 @@ def _kronecker(operator: Operator) -> Form | None:
     else:
         diagonal = left.diagonal * right.diagonal
     pairs = [(a, b) for a in left.terms for b in right.terms]
-    pairs += [(left.diagonal_term(m), b) for b in right.terms if left.has_diagonal]
-    pairs += [(a, right.diagonal_term(n)) for a in left.terms if right.has_diagonal]
+    pairs += [(diagonal_term(left.diagonal, m), b) for b in right.terms if left.has_diagonal]
+    pairs += [(a, diagonal_term(right.diagonal, n)) for a in left.terms if right.has_diagonal]
     return Form(diagonal, terms=[a.kron(b) for a, b in pairs])
 
 
@@ -207,7 +215,9 @@ def _dense_form(matrix: Array) -> Form:
     size = len(matrix)
     off_diagonal = matrix[0, -1] if size > 1 else 0.0
     rest = matrix - off_diagonal
-    if np.count_nonzero(rest) == np.count_nonzero(rest.diagonal()):
+    # Every symmetric matrix of order 2 is a diagonal plus c·J, so there that form shows no structure.
+    is_telling = size != 2 or off_diagonal == 0 or (off_diagonal > 0 and rest[0, 0] == rest[1, 1] >= 0)
+    if is_telling and np.count_nonzero(rest) == np.count_nonzero(rest.diagonal()):
         ones = Term((Selector._of(Partition.whole(size)),), np.full((1, 1, 1), off_diagonal))
         diagonal = diagonal_operator(small.snapped(rest.diagonal(), abs(off_diagonal)), size)
         return Form(normal_form(diagonal).diagonal, terms=merged([ones]))
@@ -218,7 +228,9 @@ def _dense_form(matrix: Array) -> Form:
         if 2 * np.count_nonzero(excess) >= size:
             shift, excess = 0.0, values
         if not excess.all():
-            return Form(shift, terms=[Term((thin(vectors[:, excess != 0]),), np.diag(excess[excess != 0])[None])])
+            return Form(
+                shift, terms=merged([Term((thin(vectors[:, excess != 0]),), np.diag(excess[excess != 0])[None])])
+            )
     return Form(others=[Dense(matrix)])
 
 
@@ -242,7 +254,7 @@ def _diagonal_blocks(operator: Operator) -> Form | None:
 
 def _expanded(operator: Operator) -> Form | None:
     expansion = operator._expansion()
-    return expansion and normal_form(expansion)
+    return None if expansion is None else normal_form(expansion)
 
 
 _RULES: list[Callable[[Operator], Form | None]] = [

@@ -5,40 +5,57 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops.operators import _small as small
 from ecops.operators._base import Operator
 from ecops.operators._block_diagonal import OperatorBlocks
 from ecops.operators._blocks import SmallBlocks
-from ecops.operators._columns import THIN, sparse_budget
+from ecops.operators._columns import sparse_budget
 from ecops.operators._diagonal import Diagonal, Identity
 from ecops.operators._elimination import Elimination
-from ecops.operators._limits import StructureError
+from ecops.operators._limits import StructureError, check_core, no_rule
 from ecops.operators._partition import Partition
 from ecops.operators._scaled import unscaled
-from ecops.operators._selector import Selector
-from ecops.operators._sparse import Sparse
+from ecops.operators._sparse import SMALL_PART, Sparse
 from ecops.operators._state_space import StateSpace
 from ecops.operators._sum import total
-from ecops.operators._terms import Term, merged
+from ecops.operators._terms import Term, diagonal_term, merged
 
 # A core wider than this is worth some rearranging; and this many levels of a term may be taken as one.
 _NARROW, _LINKED = 256, 32
 
 
 def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
-    """`terms` are merged, widest first."""
+    """`terms` are merged, widest first. Raises `LinAlgError` only if the sum is singular."""
     base, terms = _absorbed(explicit(base), list(terms))
-    base, terms = _patched(base, terms)
     if not is_definite(base):
+        base, terms = _lifted(base, terms)
+    if not is_definite(base):
+        try:
+            base.inv()
+        except LinAlgError:
+            raise no_rule("the inverse of a sum on top", base, "this base is singular") from None
         return Elimination(base, None, terms, definite=False)
     lead, core = _chosen_lead(_row_blocks(base), terms)
     elimination = Elimination(base, lead, core, definite=True)
-    if lead and core and not small.is_semidefinite(lead.core) and (step := elimination.lead_step()):
-        # A negative lead may spoil a few directions that the core mends; then it cannot go first.
-        spoiled = np.count_nonzero(step.factors().real <= 0)
-        if 0 < spoiled <= sum(term.width for term in core) and lead.width <= THIN:
-            return Elimination(base, None, terms, definite=True)
+    if lead and core and not lead.is_semidefinite and (step := elimination.lead_step()):
+        # A negative lead may spoil a few directions that the core mends; those levels cannot go first.
+        for spoiled in (step.weaknesses(), step.nullities()):
+            if 0 < spoiled.sum() <= sum(term.width for term in core):
+                rest = lead.with_core(lead.level_cores() * (spoiled == 0)[:, None, None])
+                return Elimination(base, rest, [*core, lead.only(spoiled > 0)], definite=True)
     return elimination
+
+
+def linked_rows(base: Operator, terms: Sequence[Term]) -> Partition | None:
+    """The groups of rows over which the sum is block diagonal, if its entries are known and the groups are small."""
+    base = explicit(base)
+    if not isinstance(unscaled(base)[1], Identity | Diagonal | SmallBlocks | StateSpace):
+        return None
+    size = base.shape[0]
+    groups = _row_blocks(base) or Partition(np.arange(size), size)
+    for term in terms:
+        linked = groups.linked_by(term.partition if term.levelwise else Partition.whole(size))
+        groups = Partition(linked.codes[groups.codes], linked.n_levels)
+    return groups if groups.counts.max() <= SMALL_PART else None
 
 
 def explicit(base: Operator) -> Operator:
@@ -79,13 +96,17 @@ def _row_blocks(base: Operator) -> Partition | None:
 
 
 def _absorbed(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
-    """A term such as S⊗I fills its blocks, so it can join a base that lacks rank, or leave a crowded core."""
+    """A term such as S⊗I fills its blocks, so it can join the base.
+
+    That mends a base that lacks rank, thins a crowded core, and spares the digits that a step from a tiny base loses.
+    """
     for term in list(terms):
         others = [other for other in terms if other is not term]
-        if not (others and term.levelwise and term.partition.counts.max() <= 2 * term.selector._q):
+        height = term.partition.counts.max() / term.selector._q if term.levelwise else np.inf
+        if height > 2:
             continue
-        crowded = min(term.width, others[0].width) > _NARROW
-        if _is_diagonal(base) and (crowded or not is_definite(base)):
+        crowded = bool(others) and min(term.width, others[0].width) > _NARROW
+        if _is_diagonal(base) and (height <= 1 or crowded or not is_definite(base)):
             blocks = term.as_blocks()._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
             matrix = total([base, term.as_blocks()])._sparse(sparse_budget(base.shape[0]))
@@ -97,28 +118,26 @@ def _absorbed(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
     return base, terms
 
 
-def _patched(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
-    """A singular base is lifted, and a negative term takes the lift back: the other terms may make the sum regular."""
-    if is_definite(base):
+def _lifted(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
+    """The terms may mend a few directions in which the base is zero or negative.
+
+    The rows that those directions touch are lifted, and a negative term takes the lift back.
+    """
+    eigen, width = base._eigen(), sum(term.width for term in terms)
+    if eigen is None:
         return base, terms
-    eigen = base._eigen()
-    nullity = 0 if eigen is None else int(eigen.multiplicities[eigen.values == 0].sum())
-    if nullity > sum(term.width for term in terms):
+    if eigen.multiplicities[eigen.values == 0].sum() > width:
         raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
-    if eigen is None or not (nullity or 0 < np.count_nonzero(eigen.present < 0) <= _NARROW):
+    low = eigen.values <= 0 if eigen.multiplicities[eigen.values <= 0].sum() <= width else eigen.values == 0
+    rows = eigen.rebuild(low.astype(np.float64))._diagonal() > 1e-20
+    if not rows.any():
         return base, terms
-    size = base.shape[0]
-    height = max(float(np.abs(total([base, *(term.operator() for term in terms)])._diagonal()).max()), 1e-300)
-    if _is_diagonal(base):
-        entries = base._diagonal()
-        low = entries <= 0
-        lifted = Selector._of(Partition(np.maximum(np.cumsum(low) - 1, 0), low.sum()), low[:, None].astype(np.float64))
-        lift = Term((lifted,), (entries[low] - height)[:, None, None])
-        return Diagonal(np.where(low, height, entries)), merged([*terms, lift])
-    height += np.abs(eigen.present).max()
-    shifted = base._shifted(height) if size <= THIN else None
-    lift = Term((Selector._of(Partition(np.arange(size), size)),), np.full((1, 1, 1), -height))
-    return (base, terms) if shifted is None else (shifted, merged([*terms, lift]))
+    check_core(int(rows.sum()))
+    diagonals = sum(np.abs(term.operator()._diagonal()) for term in terms)
+    height = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
+    lifted = base._shifted(np.where(rows, height, 0.0))
+    lift = diagonal_term(-height, len(rows)).only(rows)
+    return (base, terms) if lifted is None else (lifted, merged([*terms, lift]))
 
 
 def _chosen_lead(blocks: Partition | None, terms: list[Term]) -> tuple[Term | None, list[Term]]:
@@ -131,7 +150,7 @@ def _chosen_lead(blocks: Partition | None, terms: list[Term]) -> tuple[Term | No
         for other in terms:
             if other is term:
                 continue
-            both = _together(lead, other) if other.levelwise and other.width > THIN else None
+            both = _together(lead, other) if other.levelwise and other.width > 2 * _NARROW else None
             if both is None:
                 core.append(other)
             else:

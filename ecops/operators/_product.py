@@ -137,6 +137,8 @@ class Product(Compound):
         return algebra._traces.diagonal(self)
 
     def _trace(self) -> float:
+        if (parts := self.congruence()) and parts[0]._orthogonal:
+            return parts[1]._trace()
         try:
             return algebra._traces.trace(self)
         except StructureError:

@@ -45,7 +45,8 @@ class Projection(Operator):
     def __init__(self, Z: Any) -> None:
         self._Z = as_operator(Z)
         super().__init__((self._Z.shape[0],) * 2, symmetric=True)
-        self._span, self._is_complement = _span_of(unscaled(self._Z)[1] if unscaled(self._Z)[0] else self._Z), False
+        size, (factor, unit) = self.shape[0], unscaled(self._Z)
+        self._span, self._is_complement = _span_of(unit) if factor else _Columns(np.zeros((size, 0))), False
 
     @property
     def rank(self) -> int:
@@ -70,6 +71,8 @@ class Projection(Operator):
         return Householder(R) @ Selector(np.arange(p, size), size).T if self._is_complement else Dense(R, False)
 
     def _apply(self, X: Array) -> Array:
+        if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
+            return self._expansion()._apply(X)
         return self._span.residual(X) if self._is_complement else self._span.fitted(X)
 
     def _gram(self, X: Array, Y: Array) -> Array:
@@ -80,6 +83,8 @@ class Projection(Operator):
 
     @once
     def _expansion(self) -> Operator:
+        if self.rank in (0, self.shape[0]):
+            return float(self.rank > 0) * Identity(self.shape[0])
         onto = self._span.expression()
         return Identity(self.shape[0]) - onto if self._is_complement else onto
 

@@ -79,6 +79,10 @@ class PowerOf(Alias):
     def _root(self) -> Operator:
         return self._original._whitener().T if self._gamma == -1 else self._power(0.5)
 
+    def _lean(self) -> Operator:
+        """The same products, with no hold on what only the other operations need."""
+        return self
+
     def _label(self) -> str:
         return "Inverse" if self._gamma == -1 else f"Power({self._gamma:.6g})"
 
@@ -92,6 +96,14 @@ def rational_power(operator: Operator, gamma: float) -> Operator:
     if whole == gamma or not operator.symmetric or operator._shifted(1.0) is None:
         raise no_rule(f"the power {gamma}", operator)
     shifts, weights = shifts_and_weights(whole - gamma, *operator._bounds())
-    shifted = [operator._shifted(float(shift)) for shift in shifts]
-    fraction = total([float(w) * A._inverse() for w, A in zip(weights, shifted, strict=True) if A is not None])
+    fraction = total(
+        [_shifted_inverse(operator, shift) * weight for shift, weight in zip(shifts, weights, strict=True)]
+    )
     return PowerOf(operator, gamma, operator._any_power(whole) @ fraction)
+
+
+def _shifted_inverse(operator: Operator, shift: float) -> Operator:
+    shifted = operator._shifted(float(shift))
+    assert shifted is not None
+    inverse = shifted._inverse()
+    return inverse._lean() if isinstance(inverse, PowerOf) else inverse

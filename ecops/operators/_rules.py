@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -36,6 +37,9 @@ class Rules(Memo, SciPyContract):
     def _apply_transpose(self, X: Array) -> Array:
         return self._apply(X) if self.symmetric else super()._apply_transpose(X)
 
+    def _transpose(self) -> Operator:
+        raise NotImplementedError
+
     def _eigen(self) -> Eigen | None:
         """The eigenvalues in closed form, if there is one."""
         return None
@@ -48,7 +52,7 @@ class Rules(Memo, SciPyContract):
 
     def _inverse(self) -> Operator:
         if self._orthogonal:
-            return self.T
+            return self._transpose()
         try:
             return self._power(-1.0)
         except StructureError:
@@ -58,10 +62,10 @@ class Rules(Memo, SciPyContract):
         eigen = self._eigen()
         if eigen is not None:
             return eigen.pinv()
-        try:
-            return cast("Operator", self).inv()
-        except (StructureError, np.linalg.LinAlgError):
-            raise no_rule("the pseudo-inverse", self) from None
+        if self.shape[0] == self.shape[1]:
+            with suppress(StructureError, np.linalg.LinAlgError):
+                return cast("Operator", self).inv()
+        raise no_rule("the pseudo-inverse", self)
 
     def _power(self, gamma: float) -> Operator:
         return self._eigen_for(f"the power {gamma}").power(gamma)
@@ -88,10 +92,10 @@ class Rules(Memo, SciPyContract):
     def _dense(self) -> Array:
         rows, columns = self.shape
         if rows < columns:
-            return self.T._dense().T
+            return self._transpose()._dense().T
         dense = np.empty(self.shape)
         for where, batch in unit_columns(columns, rows):
-            dense[:, where] = self @ batch
+            dense[:, where] = self._matmat(batch)
         return dense
 
     def _sparse(self, budget: float) -> Any:
@@ -136,7 +140,7 @@ class Rules(Memo, SciPyContract):
 
     def _mirrors(self, other: Operator) -> bool:
         """Whether `other` can be seen to be this operator's transpose."""
-        return self.T._equals(other)
+        return self._transpose()._equals(other)
 
     def _children(self) -> list[Operator]:
         return [cast("Operator", part) for part in self._parts() or () if isinstance(part, Rules)]

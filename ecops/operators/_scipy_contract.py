@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import real_array
 from ecops._types import Array
 from ecops.operators._limits import check_dense
+
+if TYPE_CHECKING:
+    # SciPy ships no types, and a class with an untyped base passes for a float: 2.0 * A would be typed as one.
+    class LinearOperator:
+        dtype: np.dtype[np.float64]
+        ndim: int
+        H: Any
+
+        def __init__(self, dtype: Any, shape: tuple[int, int]) -> None: ...
+        def matvec(self, x: Any) -> Any: ...
+        def rmatvec(self, x: Any) -> Any: ...
+        def matmat(self, X: Any) -> Any: ...
+        def rmatmat(self, X: Any) -> Any: ...
+        def transpose(self) -> Any: ...
+        def adjoint(self) -> Any: ...
+else:
+    from scipy.sparse.linalg import LinearOperator
 
 
 def is_pydata_sparse(x: Any) -> bool:

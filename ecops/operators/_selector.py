@@ -20,8 +20,8 @@ from ecops.operators._memo import frozen, once
 from ecops.operators._partition import Partition
 
 _ONE = frozen(np.ones((1, 1)))
-# A dense table of two selectors' products beats a sparse one until it has this many cells for each entry.
-_CELLS_PER_ENTRY = 10
+# A dense table of two selectors' products beats a sparse one until it has this many cells for each entry, and in all.
+_CELLS_PER_ENTRY, _FEW_CELLS = 10, 1 << 16
 
 
 class Selector(Operator):
@@ -101,7 +101,7 @@ class Selector(Operator):
         if other._partition.n_levels == 1:
             return self._apply_transpose(other._values)
         cells = self.shape[1] * other.shape[1]
-        if cells > max(_CELLS_PER_ENTRY * self.shape[0] * self._q * other._q, 1 << 16):
+        if cells > max(_CELLS_PER_ENTRY * self.shape[0] * self._q * other._q, _FEW_CELLS):
             return (self._sparse(np.inf).T @ other._sparse(np.inf)).tocsr()
         result = np.zeros((self.shape[1], other.shape[1]))
         kernels.cross(self._codes, self._values, other._codes, other._values, result)

@@ -1,6 +1,6 @@
 """Dense algebra on stacks of small matrices, of shape (..., m, m)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -71,7 +71,7 @@ def inverse(stack: Array) -> Array:
 def cholesky(stack: Array) -> Array:
     """The lower Cholesky factors of matrices that are positive definite beyond rounding."""
     try:
-        factors = np.linalg.cholesky(stack)
+        factors = cast("Array", np.linalg.cholesky(stack))
         if (diagonals(factors) ** 2 > 16 * EPS * stack.shape[-1] * diagonals(stack)).all():
             return factors
     except LinAlgError:
@@ -127,7 +127,7 @@ class Definite:
         if stack.shape[-1] <= _WIDE:
             # NumPy takes a whole stack in one call, which outweighs its lack of triangular solves.
             self._factors = None
-            pivots = diagonals(np.linalg.cholesky(stack))
+            pivots = np.linalg.cholesky(stack).diagonal(axis1=-2, axis2=-1)
         else:
             self._factors = [self._factorise(matrix) for matrix in stack]
             pivots = np.array([factor.diagonal() for factor in self._factors])
@@ -142,12 +142,12 @@ class Definite:
 
     def solve(self, right: Array) -> Array:
         if self._factors is None:
-            return np.linalg.solve(self._stack, right)
+            return cast("Array", np.linalg.solve(self._stack, right))
         return np.array([lapack.dpotrs(f, b, lower=True)[0] for f, b in zip(self._factors, right, strict=True)])
 
     def inverse(self) -> Array:
         if self._factors is None:
-            return np.linalg.inv(self._stack)
+            return cast("Array", np.linalg.inv(self._stack))
         return np.array([mirrored(lapack.dpotri(factor, lower=True)[0]) for factor in self._factors])
 
 

@@ -19,7 +19,7 @@ from ecops.operators._partition import Partition
 from ecops.operators._small import EPS
 
 # A connected part of up to this many rows is treated as a dense block.
-_SMALL_PART = 256
+SMALL_PART = 256
 
 
 class Sparse(Operator):
@@ -37,7 +37,7 @@ class Sparse(Operator):
         if self.shape[0] != self.shape[1] or self.shape[0] == 0:
             return None
         parts = Partition.connected(self.matrix)
-        if parts.counts.max() > _SMALL_PART and parts.pairs() > 4 * self.matrix.nnz:
+        if parts.counts.max() > SMALL_PART and parts.pairs() > 4 * self.matrix.nnz:
             return None
         return SmallBlocks.probed(self, parts)
 
@@ -60,7 +60,7 @@ class Sparse(Operator):
 
     def _eigen(self) -> Eigen | None:
         blocks = self.blocks()
-        return blocks and blocks._eigen()
+        return None if blocks is None else blocks._eigen()
 
     def _inverse(self) -> Operator:
         if blocks := self.blocks():

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -13,19 +14,22 @@ from ecops._types import Array
 from ecops.operators import _small as small
 from ecops.operators._alias import diagonalised
 from ecops.operators._base import Operator
+from ecops.operators._blocks import SmallBlocks
 from ecops.operators._diagonal import Identity
 from ecops.operators._eigen import Eigen
 from ecops.operators._elimination import Elimination
 from ecops.operators._gram import cross_product
 from ecops.operators._grid import crossed_eigen
-from ecops.operators._limits import no_rule
+from ecops.operators._limits import StructureError, no_rule
 from ecops.operators._memo import once
-from ecops.operators._planning import explicit, is_definite, plan
+from ecops.operators._planning import explicit, is_definite, linked_rows, plan
 from ecops.operators._rational import rational_power
 from ecops.operators._scaled import unscaled
 from ecops.operators._stack import HStack, side_by_side
 from ecops.operators._sum import total
 from ecops.operators._terms import Term, joined
+
+Result = TypeVar("Result")
 
 
 class Structured(Operator):
@@ -61,7 +65,7 @@ class Structured(Operator):
 
     @once
     def _has_semidefinite_terms(self) -> bool:
-        return all(small.is_semidefinite(term.core) for term in self.terms)
+        return all(term.is_semidefinite for term in self.terms)
 
     @once
     def _elimination(self) -> Elimination:
@@ -75,39 +79,64 @@ class Structured(Operator):
             return _one_term_eigen(self._shift, self.terms[0])
         return crossed_eigen(self._shift, self.terms)
 
-    def _eigen_if_singular(self) -> Eigen | None:
-        """Elimination needs a regular sum, so a singular one takes the eigenvalues of all its terms as one."""
-        eigen = self._eigen()
-        if eigen is None and self._shift is not None and self.symmetric and self._logdet() == -np.inf:
-            return self._remember_last("joined", None, lambda: _one_term_eigen(self._shift or 0.0, joined(self.terms)))
-        return eigen
-
     def _eigen_if_signed(self) -> Eigen | None:
         """With negative terms or no base, eigenvalues tell a singular sum better than elimination does."""
         return None if self._has_semidefinite_terms() and (self._shift is None or self._shift > 0) else self._eigen()
 
+    def _is_regular(self) -> bool:
+        """Whether the sum is positive definite by its very form."""
+        return self._has_semidefinite_terms() and is_definite(self._with_explicit_base().base)
+
+    @once
+    def _as_blocks(self) -> Operator | None:
+        """Small dense blocks, which have every operation: the last resort of a singular or indefinite sum."""
+        groups = None if self._is_regular() else linked_rows(self.base, self.terms)
+        return None if groups is None else SmallBlocks.probed(self, groups)
+
+    def _or_by_blocks(self, own: Callable[[], Result], of_blocks: Callable[[Operator], Result]) -> Result:
+        try:
+            return own()
+        except StructureError:
+            if (blocks := self._as_blocks()) is None:
+                raise
+        return of_blocks(blocks)
+
     def _inverse(self) -> Operator:
-        eigen = self._eigen_if_signed()
-        return self._elimination().inverse(self) if eigen is None else eigen.power(-1.0)
+        if (eigen := self._eigen_if_signed()) is not None:
+            return eigen.power(-1.0)
+        return self._or_by_blocks(lambda: self._elimination().inverse(self), Operator.inv)
 
     def _logdet(self) -> float:
         if (eigen := self._eigen_if_signed()) is not None:
             return eigen.logdet()
         try:
-            return self._elimination().logdet()
+            return self._or_by_blocks(lambda: self._elimination().logdet(), Operator.logdet)
         except LinAlgError:
             return -np.inf
 
+    def _singular_form(self, operation: str) -> Operator:
+        """A form that has `operation` though the sum is singular, which elimination cannot deal with."""
+        if (blocks := self._as_blocks()) is not None:
+            return blocks
+        if self._shift is None or not self.symmetric:
+            raise no_rule(operation, self, "it is singular, and not a multiple of I plus symmetric terms")
+        return self._remember_last(
+            "joined", None, lambda: _one_term_eigen(self._shift or 0.0, joined(self.terms)).same()
+        )
+
     def _pinv(self) -> Operator:
-        if (eigen := self._eigen_if_singular()) is not None:
+        if (eigen := self._eigen()) is not None:
             return eigen.pinv()
-        if self._logdet() == -np.inf:
-            raise no_rule("the pseudo-inverse", self, "it is singular, and not a multiple of I plus symmetric terms")
-        return self._inverse()
+        return self._inverse() if self._logdet() > -np.inf else self._singular_form("the pseudo-inverse").pinv()
 
     def _power(self, gamma: float) -> Operator:
-        eigen = self._eigen() if gamma == round(gamma) or gamma < 0 else self._eigen_if_singular()
-        return rational_power(self._with_explicit_base(), gamma) if eigen is None else eigen.power(gamma)
+        if (eigen := self._eigen()) is not None:
+            return eigen.power(gamma)
+        if gamma == round(gamma) or not self.symmetric:
+            raise no_rule(f"the power {gamma}", self, "" if self.symmetric else "it is not symmetric")
+        if gamma > 0 and self._logdet() == -np.inf:
+            return self._singular_form(f"the power {gamma}") ** gamma
+        return self._or_by_blocks(lambda: rational_power(self._with_explicit_base(), gamma), lambda A: A**gamma)
 
     @once
     def _with_explicit_base(self) -> Structured:
@@ -116,24 +145,22 @@ class Structured(Operator):
     def _whitener(self) -> Operator:
         if not self.symmetric:
             raise no_rule("a whitener", self, "it is not symmetric")
-        eigen = self._eigen_if_signed()
-        return self._elimination().whitener() if eigen is None else eigen.power(-0.5)
+        if (eigen := self._eigen_if_signed()) is not None:
+            return eigen.power(-0.5)
+        return self._or_by_blocks(lambda: self._elimination().whitener(), Operator.whitener)
 
     def _root(self) -> Operator:
         if self._has_semidefinite_terms():
-            try:
+            with suppress(LinAlgError):
                 return HStack([self.base._root(), *(term.root() for term in self.terms)])
-            except LinAlgError:
-                pass
-        eigen = self._eigen_if_singular()
-        return self @ self._whitener().T if eigen is None else eigen.power(0.5)
+        return self @ self._whitener().T if self._eigen() is None and self._logdet() > -np.inf else self._power(0.5)
 
     def _shifted(self, shift: Array | float) -> Operator | None:
         base = self.base._shifted(shift)
         return base and Structured(base, self.terms)
 
     def _bounds(self) -> tuple[float, float]:
-        if not (self._has_semidefinite_terms() and is_definite(self.base)):
+        if not self._is_regular():
             return super()._bounds()
         low, high = self.base._bounds()
         for term in self.terms:

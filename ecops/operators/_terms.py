@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from ecops._types import Array, Codes
+from ecops._types import Array, Codes, Mask
 from ecops.operators import _small as small
 from ecops.operators._base import Operator
 from ecops.operators._blocks import Dense, SmallBlocks, block_diagonal
@@ -23,6 +24,11 @@ from ecops.operators._stack import side_by_side
 
 def thin(columns: Array) -> Selector:
     return Selector._of(Partition.whole(len(columns)), columns)
+
+
+def diagonal_term(entries: Array | float, size: int) -> Term:
+    """A diagonal matrix as a term with one level for each row."""
+    return Term((Selector._of(Partition(np.arange(size), size)),), np.reshape(entries, (-1, 1, 1)))
 
 
 def repeated(core: Array, n_levels: int, symmetric: bool | None = None) -> Operator:
@@ -56,6 +62,10 @@ class Term:
     @property
     def width(self) -> int:
         return sum(selector.shape[1] for selector in self.selectors)
+
+    @cached_property
+    def is_semidefinite(self) -> bool:
+        return small.is_semidefinite(self.core)
 
     def with_core(self, core: Array) -> Term:
         return Term(self.selectors, core)
@@ -110,6 +120,12 @@ class Term:
             selectors.append(Selector._of(partition, values))
         return Term(tuple(selectors), self.core)
 
+    def only(self, levels: Mask) -> Term:
+        """The part of the term that belongs to some levels, with columns for those alone."""
+        codes, places = self.partition.codes, np.maximum(np.cumsum(levels) - 1, 0)
+        values = self.selector._values * levels[codes, None]
+        return Term((Selector._of(Partition(places[codes], levels.sum()), values),), self.level_cores()[levels])
+
     def coarsened(self, groups: Partition) -> Term:
         """The same term over groups of its levels: each level gets its own columns within its group."""
         size, q, slots = self.selector.shape[0], self.selector._q, int(groups.counts.max())
@@ -137,7 +153,7 @@ def kron_selectors(left: Selector, right: Selector) -> Selector:
     if left._is_indicator and right._is_indicator:
         return Selector._of(partition)
     check_dense(len(partition.codes) * left._q * right._q, "the columns of this Kronecker term")
-    return Selector._of(partition, np.kron(left._values, right._values))
+    return Selector._of(partition, np.asarray(np.kron(left._values, right._values)))
 
 
 def joined(terms: Sequence[Term]) -> Term:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._types import Array
+from ecops._types import Array, Integers
 from ecops.operators import _small as small
 from ecops.operators._alias import Alias
 from ecops.operators._base import Operator
 from ecops.operators._blocks import block_diagonal
+from ecops.operators._columns import as_selectors
 from ecops.operators._diagonal import Identity
 from ecops.operators._memo import Memo, once
+
+_ZERO = 1e-13
 
 
 class Update(Memo):
@@ -20,16 +23,27 @@ class Update(Memo):
     A step over the levels of a selector has one small block for each; the step over the core has a single block.
     """
 
-    def __init__(self, precision: Operator, U: Operator, solved: Operator, grams: Array, cores: Array) -> None:
-        """`precision` is A⁻¹ and `solved` is A⁻¹U; `grams` and `cores` are stacks of the blocks of G and C."""
+    def __init__(
+        self, precision: Operator, U: Operator, solved: Operator, grams: Array, cores: Array, semidefinite: bool
+    ) -> None:
+        """`precision` is A⁻¹ and `solved` is A⁻¹U; `grams` and `cores` are stacks of the blocks of G and C.
+
+        `semidefinite` says that A and C are known to be so.
+        """
         self._precision, self._U, self._solved = precision, U, solved
-        self._grams, self._cores = grams, cores
-        self._symmetric = precision.symmetric and small.is_symmetric(cores)
+        self._grams, self._cores, self._semidefinite = grams, cores, semidefinite
+        self._symmetric = semidefinite or (precision.symmetric and small.is_symmetric(cores))
 
     @once
     def _scaled(self) -> tuple[Array, Array, Array]:
-        """I + C·G, C, and the scales, in units where G has a unit diagonal."""
-        lengths = np.sqrt(np.abs(small.diagonals(self._grams)))
+        """I + C·G, C, and the scales, in units where the columns of U have length 1."""
+        squares = small.diagonals(self._grams)
+        if not self._semidefinite:  # G's diagonal may then be zero, or rounding error, though its rows are not
+            selectors = as_selectors(self._U) or ()
+            squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in selectors]).reshape(
+                squares.shape
+            )
+        lengths = np.sqrt(np.abs(squares))
         lengths = np.where(lengths > 0, lengths, 1.0)
         scales = lengths[:, :, None] * lengths[:, None, :]
         cores = self._cores * scales
@@ -37,11 +51,18 @@ class Update(Memo):
         return change + np.eye(cores.shape[1]), cores, scales
 
     @once
-    def factors(self) -> Array:
-        """The eigenvalues of A⁻¹(A + UCU′) that may differ from 1, with exact zeros."""
+    def nullities(self) -> Integers:
+        """For each block, the number of directions in which A + UCU′ vanishes."""
+        inner, cores, scales = self._scaled()
+        values = np.abs(inner[:, 0]) if inner.shape[1] == 1 else np.linalg.svd(inner, compute_uv=False)
+        sizes = (np.abs(cores).sum(axis=1) * np.abs(self._grams / scales).max(axis=2)).max(axis=1, keepdims=True)
+        return np.count_nonzero(values <= _ZERO * (1 + sizes), axis=1)
+
+    def weaknesses(self) -> Integers:
+        """For each block, the number of directions in which the update leaves next to nothing of A, or less."""
         inner = self._scaled()[0]
-        values = inner[:, 0] if inner.shape[1] == 1 else np.linalg.eigvals(inner)
-        return np.where(np.abs(values) <= 1e-13 * (1 + np.abs(values).max(axis=1, keepdims=True)), 0.0, values)
+        values = inner[:, 0] if inner.shape[1] == 1 else np.linalg.eigvals(inner).real
+        return np.count_nonzero(values <= 1e-3, axis=1)
 
     def logdet(self) -> float:
         """log|A + UCU′| − log|A|."""
@@ -52,7 +73,15 @@ class Update(Memo):
     def kernels(self) -> Array:
         """The blocks of K = (I + CG)⁻¹C."""
         inner, cores, scales = self._scaled()
-        kernels = (cores / inner if inner.shape[1] == 1 else np.linalg.solve(inner, cores)) / scales
+        if inner.shape[1] == 1:
+            return cores / inner / scales
+        if self._semidefinite and np.count_nonzero(cores) > np.count_nonzero(small.diagonals(cores)):
+            # L(I + L′GL)⁻¹L′ keeps the null space of C = LL′, which a large G would magnify.
+            root = small.root(cores).factor
+            inner = root @ (self._grams / scales) @ small.transposed(root) + np.eye(inner.shape[1])
+            kernels = small.transposed(root) @ np.linalg.solve(inner, root) / scales
+        else:
+            kernels = np.linalg.solve(inner, cores) / scales
         return (kernels + small.transposed(kernels)) / 2 if self._symmetric else kernels
 
     @once
@@ -64,7 +93,7 @@ class Update(Memo):
         """F·(I + UΘU′A⁻¹): the symmetric whitener of F(A + UCU′)F′, after F, which whitens A."""
         root = small.root(self._grams)
         values, vectors = small.eigh(root.factor @ self._cores @ small.transposed(root.factor))
-        if not self._symmetric or (1 + values <= 1e-13).any():
+        if not self._symmetric or (1 + values <= _ZERO).any():
             raise LinAlgError("the operator is not positive definite")
         theta = small.from_eigen(np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
         step = self._U @ block_diagonal(theta, symmetric=True) @ self._solved.T

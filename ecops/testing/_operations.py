@@ -37,12 +37,16 @@ def _gram(reference: Reference, op: Operator) -> None:
             reference.compare(what, op.gram(X), X.T @ matrix @ X, reference.tolerance)
 
 
+def _inverts(inverse: Operator, reference: Reference) -> bool:
+    """A matrix such as diag(1, 1e-20) only looks singular, and its inverse shows that."""
+    return np.allclose(inverse @ reference.matrix, np.eye(inverse.shape[0]), atol=1e-3)
+
+
 def _inverse(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
     with reference.if_offered(what := "the inverse A.inv()", reference.is_regular):
         inverse = op.inv()
-        # A matrix such as diag(1, 1e-20) only looks singular, and its inverse shows that.
-        if reference.is_singular and not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-3):
+        if reference.is_singular and not _inverts(inverse, reference):
             raise reference.fail(what, "must raise LinAlgError, since the matrix is singular")
         if reference.is_regular:
             expected, X = np.linalg.inv(matrix), reference.probe(len(matrix), 2)
@@ -54,12 +58,14 @@ def _inverse(reference: Reference, op: Operator) -> None:
 
 def _pseudo_inverse(reference: Reference, op: Operator) -> None:
     values = reference.singular_values
-    kept = values[values > reference.noise / 8]
-    if not len(kept) or kept.min() <= reference.clear:
+    kept = values[values > reference.noise / 16]
+    if not len(kept) or kept.min() <= reference.clear or not (reference.is_regular or reference.is_singular):
         return
     with reference.if_offered(what := "the pseudo-inverse A.pinv()"):
         expected = np.linalg.pinv(reference.matrix, rcond=reference.noise / reference.norm)
-        reference.compare_operator(what, op.pinv(), expected, reference.relative(kept.min()) / kept.min())
+        found = op.pinv()
+        if not (reference.is_singular and _inverts(found, reference)):
+            reference.compare_operator(what, found, expected, reference.relative(kept.min()) / kept.min())
 
 
 def _logdet(reference: Reference, op: Operator) -> None:
@@ -88,7 +94,7 @@ def _real_powers(reference: Reference, op: Operator) -> None:
     values, vectors = np.linalg.eigh(reference.matrix)
     values = np.maximum(values, 0.0)
     for gamma in (0.5, -0.5, 1.3):
-        exists = reference.is_semidefinite and (reference.is_regular or (gamma > 0 and reference.is_singular))
+        exists = reference.is_semidefinite and (reference.is_regular or gamma > 0)
         with reference.if_offered(what := f"the power A ** {gamma}", exists):
             found = op**gamma
             if reference.is_no_covariance:

@@ -114,7 +114,7 @@ def covariances(
     """
     layout = panel if isinstance(panel, Panel) else draw(panels() if panel is None else panel)
     rng = draw(generators())
-    sides = [[]] * (3 * (not with_z)) + [["unit"], ["time"], ["unit", "time"]] * (with_z is not False)
+    sides: list[list[str]] = [[]] * (3 * (not with_z)) + [["unit"], ["time"], ["unit", "time"]] * (with_z is not False)
     varying = draw(st.sampled_from(sides))
     arguments: dict[str, Any] = {"idiosyncratic": draw(st.sampled_from([1.0, 0.3, 2.5]))}
     for effect, name, height in (("unit", "z_time", layout.n_periods), ("time", "z_unit", layout.n_units)):

@@ -26,17 +26,22 @@ class Reference:
 
     def __init__(self, op: LinearOperator, matrix: Array, rtol: float, rng: np.random.Generator) -> None:
         self.op, self.matrix, self.rtol, self.rng = op, matrix, rtol, rng
-        self.singular_values: Array = np.linalg.svd(matrix, compute_uv=False)
+        self.singular_values = np.linalg.svd(matrix, compute_uv=False)
         self.norm = float(self.singular_values.max(initial=0.0))
-        self.noise = float(32 * EPS * np.sqrt(max(matrix.shape)) * max(self.norm, _size_of_parts(op, rng)))
+        size = max(self.norm, _size_of_parts(op, rng))
+        self.noise = float(32 * EPS * np.sqrt(max(matrix.shape)) * size)
         self.tolerance = rtol * self.norm + self.noise
         self.clear = _CLEAR * self.noise
         self.smallest = float(self.singular_values.min(initial=np.inf))
-        self.is_singular, self.is_regular = self.smallest <= self.noise / 8, self.smallest > self.clear
+        self.is_regular = self.smallest > self.clear
+        # Where the parts nearly cancel, what is left cannot tell its own rounding errors from small values.
+        self.is_singular = self.smallest <= self.noise / 16 and size <= 8 * self.norm
         asymmetry = np.abs(matrix - matrix.T).max(initial=0.0) if len(matrix) == matrix.shape[1] else np.inf
         self.is_symmetric = bool(asymmetry <= self.noise)
         lowest = np.linalg.eigvalsh(matrix).min(initial=np.inf) if asymmetry <= self.clear else -np.inf
-        self.is_semidefinite = self.is_symmetric and bool(lowest >= -self.noise / 8)
+        self.is_semidefinite = self.is_symmetric and bool(
+            lowest > self.clear or (self.is_singular and lowest >= -self.noise / 16)
+        )
         self.is_no_covariance = bool(lowest < -self.clear)
 
     def relative(self, smallest: float) -> float:
@@ -60,7 +65,7 @@ class Reference:
                 f"where the tolerance is {tolerance:.3g}",
             )
 
-    def compare_operator(self, what: str, found: Operator, expected: Array, tolerance: float) -> None:
+    def compare_operator(self, what: str, found: Operator, expected: Any, tolerance: float) -> None:
         """The entries, and the products with a vector from either side, which may each take their own route."""
         self.compare(what, found.to_dense(), expected, tolerance)
         x, y = self.probe(expected.shape[1]), self.probe(len(expected))
@@ -100,5 +105,7 @@ def _size_of_parts(op: LinearOperator, rng: np.random.Generator) -> float:
     parts = [_size_of_parts(part, rng) for part in op._children()] if isinstance(op, Operator) else []
     if isinstance(op, Sum | Product | Kronecker):
         return sum(parts) if isinstance(op, Sum) else prod(parts)
-    x = rng.choice([-1.0, 1.0], op.shape[1])
-    return max([float(np.linalg.norm(op.matvec(x)) / np.sqrt(max(len(x), 1))), *parts])
+    probes = rng.standard_normal((4, op.shape[1]))
+    return max(
+        [*(float(np.linalg.norm(op.matvec(x)) / np.linalg.norm(x)) for x in probes if len(x)), *parts], default=0.0
+    )

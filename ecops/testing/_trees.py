@@ -186,7 +186,7 @@ def _woodbury(base: Pair, U: Pair, core: Pair) -> Pair:
 
 
 def _kronecker(a: Pair, b: Pair) -> Pair:
-    return ops.Kronecker(a[0], b[0]), np.kron(a[1], b[1])
+    return ops.Kronecker(a[0], b[0]), np.asarray(np.kron(a[1], b[1]))
 
 
 def _kronecker_sum(a: Pair, b: Pair) -> Pair:

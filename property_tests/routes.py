@@ -1,0 +1,30 @@
+"""The library picks routes by size. Lowering its thresholds sends tiny cases down the routes of large ones."""
+
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import pytest
+
+from ecops.operators import _block_diagonal, _geometry, _planning, _rules, _selector, _small, _sparse, _traces
+
+_LOWERED = {
+    _block_diagonal: {"_MANY": 2},
+    _geometry: {"_CHUNK_ENTRIES": 1, "_CLASS_ENTRIES": 0},
+    _planning: {"_NARROW": 0, "SMALL_PART": 1},
+    _rules: {"_PROBE_ENTRIES": 1},
+    _selector: {"_CELLS_PER_ENTRY": 0, "_FEW_CELLS": 0},
+    _small: {"_WIDE": 1},
+    _sparse: {"SMALL_PART": 2},
+    _traces: {"_THIN": 1},
+}
+
+on_both_routes = pytest.mark.parametrize("route", ["small", "large"])
+
+
+@contextmanager
+def taking(route):
+    with ExitStack() as stack:
+        if route == "large":
+            for module, values in _LOWERED.items():
+                stack.enter_context(mock.patch.multiple(module, **values))
+        yield
