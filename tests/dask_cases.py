@@ -68,9 +68,9 @@ def assert_same_rows(fit, expected, rtol=1e-9):
     pd.testing.assert_series_equal(fit.resid.compute(), expected.resid, **close)
     pd.testing.assert_series_equal(fit.fitted.compute(), expected.fitted, **close)
     for name, effects in {} if fit.name.startswith("Pooled") else expected.effects.items():
-        found = fit.effects[name].compute().reindex(effects.index) if name == "unit" else fit.effects[name]
-        assert len(fit.effects[name]) == len(effects)
-        pd.testing.assert_series_equal(found, effects, **close)
+        found = fit.effects[name].compute() if name == "unit" else fit.effects[name]
+        assert len(found) == len(effects)
+        pd.testing.assert_series_equal(found.reindex(effects.index), effects, **close)
 
 
 def compare(model, formula, pieces, rows=False, **options):

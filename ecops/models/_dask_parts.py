@@ -7,6 +7,7 @@ import operator
 import os
 import pickle
 import uuid
+from collections import UserDict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict
 from functools import partial, reduce
@@ -134,11 +135,21 @@ class _WithoutParts(cloudpickle.Pickler):
         return (type(None), ()) if isinstance(value, Parts) else super().reducer_override(value)
 
 
+class _Graph(UserDict[Any, Any]):
+    """A graph that is known by its collection's name. Dask would otherwise hash all the data in it."""
+
+    def __init__(self, frame: Any) -> None:
+        self.data, self._name = dict(frame.__dask_graph__()), frame._name
+
+    def __dask_tokenize__(self) -> str:
+        return self._name
+
+
 def _fixed(frame: Any, divisions: tuple[Any, ...]) -> Any:
     """A collection as a finished graph, whose partitions Dask's optimiser can no longer merge or split."""
     with dask.config.set({"optimization.tune.active": False}):
         frame = frame.optimize()
-        graph, keys = frame.__dask_graph__(), frame.__dask_keys__()
+        graph, keys = _Graph(frame), frame.__dask_keys__()
     divisions = divisions if len(divisions) == len(keys) + 1 else frame.divisions
     return dd.from_graph(graph, frame._meta, divisions, keys, "ecops")
 
@@ -181,7 +192,7 @@ def _shuffle_method(meta: pd.DataFrame) -> str | None:
     """Dask's choice, unless a column needs the one method that does not store rows in a format of its own."""
     dtypes = [*meta.dtypes, meta.index.dtype]
     plain = all(dtype.kind in "iufbmM" or isinstance(dtype, pd.StringDtype) for dtype in dtypes)
-    return None if plain else "tasks"
+    return None if plain and all(isinstance(name, str) for name in meta.columns) else "tasks"
 
 
 def _distinct_keys(unit: Hashable, part: pd.DataFrame) -> pd.DataFrame:
