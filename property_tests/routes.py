@@ -5,7 +5,19 @@ from unittest import mock
 
 import pytest
 
-from ecops.operators import _block_diagonal, _geometry, _planning, _rules, _selector, _small, _sparse, _traces
+from ecops.operators import (
+    _block_diagonal,
+    _columns,
+    _geometry,
+    _grid,
+    _normal_form,
+    _planning,
+    _rules,
+    _selector,
+    _small,
+    _sparse,
+    _traces,
+)
 
 _LOWERED = {
     _block_diagonal: {"_MANY": 2},
@@ -18,13 +30,16 @@ _LOWERED = {
     _traces: {"_THIN": 1},
 }
 
+# These decide what is offered, so below them an operator may rightly refuse.
+_NARROWED = {_columns: {"THIN": 1}, _grid: {"THIN": 2}, _normal_form: {"_SMALL_FACTOR": 1}}
+_ROUTES = {"small": {}, "large": _LOWERED, "wide": _LOWERED | _NARROWED}
+
 on_both_routes = pytest.mark.parametrize("route", ["small", "large"])
 
 
 @contextmanager
 def taking(route):
     with ExitStack() as stack:
-        if route == "large":
-            for module, values in _LOWERED.items():
-                stack.enter_context(mock.patch.multiple(module, **values))
+        for module, values in _ROUTES[route].items():
+            stack.enter_context(mock.patch.multiple(module, **values))
         yield

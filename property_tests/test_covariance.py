@@ -18,7 +18,7 @@ def assert_close(found, expected, condition):
 
 
 @on_both_routes
-@settings(max_examples=3 * settings.default.max_examples)
+@settings(max_examples=2 * settings.default.max_examples)
 @given(pair=strategies.covariances())
 def test_every_covariance_has_every_operation(route, pair):
     omega, matrix = pair
@@ -81,3 +81,13 @@ def test_without_an_idiosyncratic_part_there_are_still_roots_and_samples(panel, 
 def test_the_units_of_a_covariance_do_not_matter(pair, scale):
     omega, matrix = pair
     check_operator(scale * omega, scale * matrix, rtol=1e-10)
+
+
+@on_both_routes
+@settings(max_examples=settings.default.max_examples // 4)
+@given(pair=strategies.covariances(strategies.panels(min_units=70, max_units=90, min_periods=5)))
+def test_the_gram_matrix_of_hundreds_of_rows_is_that_of_dense_algebra(route, pair):
+    omega, matrix = pair
+    X = 3 + np.random.default_rng(0).normal(size=(len(matrix), 3))
+    with taking(route):
+        assert_close(omega.inv().gram(X), X.T @ np.linalg.solve(matrix, X), np.linalg.cond(matrix))

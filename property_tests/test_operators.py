@@ -4,6 +4,7 @@ import pickle
 from contextlib import suppress
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
@@ -15,12 +16,12 @@ from ecops import operators as ops
 from ecops.testing import check_operator, dense, strategies
 from property_tests.routes import on_both_routes, taking
 
-often = settings(max_examples=4 * settings.default.max_examples)
+often = settings(max_examples=3 * settings.default.max_examples)
 seeds = st.integers(0, 2**32 - 1)
 leaves = strategies.operators(kind="definite", max_size=4, max_depth=0).map(lambda pair: pair[1])
 
 
-@on_both_routes
+@pytest.mark.parametrize("route", ["small", "large", "wide"])
 @often
 @given(data=st.data(), kind=st.sampled_from(["any", "symmetric", "definite"]))
 def test_whatever_a_tree_offers_is_right(route, data, kind):

@@ -2,6 +2,7 @@
 
 import functools
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -33,6 +34,14 @@ def test_a_hand_written_covariance_has_every_operation(name, panel, route):
         check_operator(op, matrix, rtol=1e-10)
     assert_allclose(op.diagonal(), matrix.diagonal())
     assert_allclose(op.inv().trace(), np.linalg.inv(matrix).trace())
+
+
+@given(st.sampled_from(list(FORMS)), strategies.panels())
+def test_a_form_with_parts_that_are_too_wide_is_right_or_refused(name, panel):
+    if name not in ANY_PANEL:
+        panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
+    with taking("wide"), suppress(ecops.StructureError):
+        check_operator(*both_readings(FORMS[name], panel))
 
 
 @functools.cache

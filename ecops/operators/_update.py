@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from numpy.linalg import LinAlgError
 
@@ -102,11 +104,14 @@ class Update(Memo):
 
 class _UpdatedInverse(Alias):
     def __init__(self, precision: Operator, U: Operator, solved: Operator, kernel: Operator) -> None:
-        symmetric = precision.symmetric and kernel.symmetric
-        super().__init__(
-            precision - solved @ kernel @ (solved.T if precision.symmetric else U.T @ precision), symmetric
-        )
+        Operator.__init__(self, precision.shape, precision.symmetric and kernel.symmetric)
         self._precision, self._U, self._solved, self._kernel = precision, U, solved, kernel
+
+    @cached_property
+    def _expression(self) -> Operator:  # type: ignore[override]
+        """Made on first need, since products and Gram matrices do without it."""
+        right = self._solved.T if self._precision.symmetric else self._U.T @ self._precision
+        return self._precision - self._solved @ self._kernel @ right
 
     def _apply(self, X: Array) -> Array:
         first = self._precision._apply(X)
