@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array
@@ -66,20 +68,43 @@ class KeptData(Reduction):
 
 def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
     """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
-    omega = as_operator(value)
-    if omega.shape != (n_obs, n_obs):
-        raise ValueError(f"{name} has shape {omega.shape}, but the data have {n_obs} rows")
-    with suppress(StructureError):
-        omega.whitener()
+    omega = checked_symmetric(name, value, n_obs)
+    try:
+        with suppress(StructureError):
+            omega.whitener()
+    except LinAlgError as error:
+        raise LinAlgError(f"{name} must be positive definite, but {error}") from None
     return omega
 
 
+def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
+    """`value` as an n × n operator. Symmetry that its structure does not show is tried on two vectors."""
+    A = as_operator(value)
+    if A.shape != (n_obs, n_obs):
+        raise ValueError(f"{name} has shape {A.shape}, but the data have {n_obs} rows")
+    if not A.symmetric:
+        V = generic_vectors(n_obs, 2)
+        AV = A @ V
+        if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 1e-7 * np.linalg.norm(AV):
+            raise ValueError(f"{name} must be symmetric, and it is not")
+    return A
+
+
+def generic_vectors(size: int, count: int) -> Array:
+    """Vectors in no special direction, the same on every call."""
+    return np.random.default_rng(0).standard_normal((size, count))
+
+
 class _Parts(Reduction):
-    """Ω is block diagonal over the two parts."""
+    """Ω is block diagonal over the parts."""
 
     def __init__(self, first: Reduction, second: Reduction) -> None:
-        self._parts = first, second
+        self._parts: list[Reduction] = []
+        for part in (first, second):
+            self._parts += part._parts if isinstance(part, _Parts) else [part]
 
     def at(self, theta: ArrayLike) -> tuple[Array, float]:
-        (first, first_logdet), (second, second_logdet) = (part.at(theta) for part in self._parts)
-        return first + second, first_logdet + second_logdet
+        grams, logdets = zip(*(part.at(theta) for part in self._parts), strict=True)
+        if len({gram.shape for gram in grams}) > 1:
+            raise ValueError("reductions add only if their parts have the same columns")
+        return np.sum(grams, axis=0), sum(logdets)

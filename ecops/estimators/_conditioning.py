@@ -31,12 +31,14 @@ _READINGS = 8
 class Columns:
     """The columns H·`change` that are read in place of H = [X, y].
 
-    They are the `kept` regressors and y, each less some multiples of the kept regressors before it.
+    They are the `kept` regressors and y, each less some multiples of the kept regressors before it. With an
+    `exact_fit`, a residual no longer than `rounding` counts as zero.
     """
 
     change: Array
     kept: Integers
     exact_fit: bool = False
+    rounding: float = 0.0
 
     @classmethod
     def all(cls, k: int, but: int | None = None) -> Columns:
@@ -45,7 +47,7 @@ class Columns:
 
     def of(self, H: Any) -> Any:
         first = len(self.change) - self.change.shape[1]
-        if np.array_equal(self.change, np.eye(*self.change.shape, -first)) and not (first and isinstance(H, Operator)):
+        if np.array_equal(self.change, np.eye(len(self.change))[:, first:]) and not (first and isinstance(H, Operator)):
             return H[:, first:] if first else H
         return H @ as_operator(self.change) if isinstance(H, Operator) else H @ self.change
 
@@ -64,7 +66,8 @@ class Columns:
                 rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], multiples)
                 turns[:, j + 1 :] -= np.outer(turns[:, j], multiples)
         turns = np.where((rest.diagonal() < _UNTOUCHED * squares) & ~vanished, turns, np.eye(k + 1))
-        return Columns(self.change @ turns[:, np.append(~vanished[:k], True)], self.kept[~vanished[:k]], vanished[k])
+        change = self.change @ turns[:, np.append(~vanished[:k], True)]
+        return Columns(change, self.kept[~vanished[:k]], bool(vanished[k]), max(self.rounding, limits[k]))
 
 
 def _is_safe(gram: Array) -> bool:
@@ -84,10 +87,11 @@ def conditioned(
 
     Rounding is judged against the columns' lengths in that Gram matrix, or against `lengths_of` the first reading.
     """
-    sums, lengths = read(columns), np.zeros(len(columns.change))
-    first = np.sqrt(np.abs(gram_of(sums).diagonal())) if lengths_of is None else lengths_of(sums)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums, lengths = read(columns), np.zeros(len(columns.change))
+        first = np.sqrt(np.abs(gram_of(sums).diagonal())) if lengths_of is None else lengths_of(sums)
     if not np.isfinite(first).all():
-        raise ValueError("the data's cross-products are not finite: y or X has NaN, infinity or numbers above 1e150")
+        raise ValueError("the data's cross-products are not finite; if y or X has numbers above 1e150, rescale it")
     lengths[[*columns.kept, -1]] = first
     for _ in range(_READINGS):
         better = columns.improved(gram_of(sums), lengths)
@@ -120,6 +124,9 @@ class Regression:
         self.ssr = 0.0 if columns.exact_fit else max(float(gram[k, k] - explained @ explained), 0.0)
         self._regressors = columns.change[columns.kept, :k]
         self.params: Array = 0.0 - (columns.change @ self.weights)[columns.kept]
+        if columns.exact_fit:
+            # Beside a standard error of zero, a coefficient that is only rounding would pass for significant.
+            self.params[self.params**2 < columns.rounding**2 * self.covariance(self.bread).diagonal()] = 0.0
 
     def covariance(self, read: Array) -> Array:
         """A covariance of the coefficients of the columns that were read, as one of `params`."""

@@ -90,10 +90,12 @@ class Data:
             lambda columns: reduce(columns.of(self.H)), gram_of, Columns.all(self.k), lengths_of
         )
         if lost := sorted(set(range(self.k)) - set(columns.kept)):
-            raise LinAlgError(
-                f"X is singular: column {lost[0]} is a combination of earlier ones, or the weight removes it"
-            )
+            raise singular(lost[0])
         return columns, sums
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params
+
+
+def singular(column: int | np.intp) -> LinAlgError:
+    return LinAlgError(f"X is singular: column {column} is a combination of earlier ones, or the weight removes it")

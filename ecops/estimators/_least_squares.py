@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, flag
 from ecops._types import Array
-from ecops.covariance._family import checked_covariance
+from ecops.covariance._family import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._conditioning import Regression
-from ecops.estimators._estimate import Data, Estimate
-from ecops.operators import Diagonal, Identity, Operator, Projection, StructureError, as_operator
+from ecops.estimators._estimate import Data, Estimate, singular
+from ecops.operators import Diagonal, Identity, Operator, Projection, StructureError
+from ecops.operators._scaled import unscaled
 
 
 def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
@@ -62,11 +63,12 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     """
     data = Data(y, X)
     A = _weight(weight, data.n_obs)
+    shape = unscaled(A)[1]
     if df_resid is None:
-        df_resid = (A.rank if isinstance(A, Projection) else data.n_obs) - data.k
+        df_resid = (shape.rank if isinstance(shape, Projection) else data.n_obs) - data.k
     elif not finite_array("df_resid", df_resid, [0]) > 0:
         raise ValueError(f"df_resid must be positive, not {df_resid}")
-    fit = _regression(data, A)
+    fit = _regression(data, A) if isinstance(A, Identity | Diagonal | Projection) else _any_regression(data, A)
     return Estimate(fit.params, _scaled_covariance(fit, df_resid), data.resid(fit.params), df_resid)
 
 
@@ -80,9 +82,7 @@ def _weight(weight: Any, n_obs: int) -> Operator:
         return Identity(n_obs)
     if not isinstance(weight, Operator) and np.ndim(weight) == 1:
         weight = Diagonal(weight)
-    A = as_operator(weight)
-    if A.shape != (n_obs, n_obs):
-        raise ValueError(f"weight has shape {A.shape}, but the data have {n_obs} rows")
+    A = checked_symmetric("weight", weight, n_obs)
     if isinstance(A, Diagonal) and (A.diagonal() < 0).any():
         raise ValueError(f"weight must not be negative, but it is {A.diagonal().min()} in row {A.diagonal().argmin()}")
     return A
@@ -95,6 +95,18 @@ def _regression(data: Data, A: Operator) -> Regression:
         return np.sqrt(np.abs(plain.diagonal()))
 
     return Regression(*data.read(A.gram, lambda gram: (gram + gram.T) / 2, lengths))
+
+
+def _any_regression(data: Data, A: Operator) -> Regression:
+    """For an A that may be singular: where it removes a column, x′Ax is rounding in numbers the size of ‖A‖·x′x."""
+    size = float(A.gram(generic_vectors(data.n_obs, 4)).trace()) / (4 * data.n_obs)
+    if size < 0:
+        raise ValueError("weight must be positive semidefinite, but it has negative eigenvalues")
+    fit = _regression(data, A)
+    squares = Identity(data.n_obs).gram(fit.columns.of(data.H)).diagonal()[:-1]
+    for column in np.flatnonzero(1e-14 * size * squares * fit.bread.diagonal() > 1):
+        raise singular(column)
+    return fit
 
 
 def _scaled_covariance(fit: Regression, df_resid: float) -> Array | None:

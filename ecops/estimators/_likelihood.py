@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import finite_array, flag
 from ecops._progress import progress
 from ecops._types import Array
 from ecops._warnings import ConvergenceWarning, InferenceWarning, warn
-from ecops.covariance._family import KeptData
+from ecops.covariance._family import KeptData, Reduction
 from ecops.estimators._conditioning import Regression, reconditioned
 from ecops.estimators._estimate import Data, Estimate
-from ecops.estimators._newton import Differenced, minimise
+from ecops.estimators._parameter_search import ParameterSearch
 from ecops.operators import StructureError
 from ecops.operators import _small as small
 
@@ -71,8 +72,9 @@ def maximum_likelihood(
 ) -> Estimate:
     """Maximise ℓ(β, θ), where −2ℓ = n·log 2π + log|Ω(θ)| + r′Ω(θ)⁻¹r; REML has n − k for n, and adds log|X′Ω⁻¹X|.
 
-    Newton's method climbs from `start` to the nearest maximum. With p parameters, a step takes p² + p + 1 evaluations,
-    each one factorisation and one pass over the rows, or one `Reduction.at` if `covariance` is a `Family`.
+    `start` is brought to the right order of magnitude, and Newton's method climbs from there to the nearest maximum.
+    With p parameters, a step takes p² + p + 1 evaluations, each one factorisation and one pass over the rows, or one
+    `Reduction.at` if `covariance` is a `Family`.
 
     Args:
         y: The response.
@@ -80,7 +82,8 @@ def maximum_likelihood(
         covariance: A function from the array θ to the operator Ω(θ), or a `Family`. A θ at which it raises
             `ValueError`, or gives an Ω that is not positive definite, is avoided.
         start: The first θ.
-        bounds: A (low, high) pair for each parameter; None is no bound. Give a variance (0, None).
+        bounds: A (low, high) pair for each parameter; None is no bound. Give a variance (0, None), or it may
+            end below zero, where `covariance` allows that.
         reml: Whether to maximise the restricted likelihood.
 
     Examples:
@@ -90,16 +93,23 @@ def maximum_likelihood(
         (array([3.]), array([4.6667]))
     """
     data, theta = Data(y, X), np.atleast_1d(finite_array("start", start, [0, 1]))
-    if not callable(covariance):
+    if not callable(covariance) or isinstance(covariance, LinearOperator):
         raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
     low, high = _bounds(bounds, theta)
     likelihood = Likelihood(data.n_obs, data.k, flag("reml", reml), profile=False)
     reduce = getattr(covariance, "reduce", partial(KeptData, covariance))
-    columns, reduction = data.read(reduce, lambda sums: sums.at(theta.copy())[0])
+
+    def gram_at_start(reduction: Reduction) -> Array:
+        try:
+            return reduction.at(theta.copy())[0]
+        except LinAlgError as error:
+            raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}") from None
+
+    columns, reduction = data.read(reduce, gram_at_start)
     if columns.exact_fit:
         raise ValueError("X fits y exactly, so the likelihood has no maximum")
 
-    def deviance(point: Array) -> float:
+    def deviance(reduction: Reduction, point: Array) -> float:
         try:
             with np.errstate(all="ignore"):
                 value = float(likelihood.deviance(*reduction.at(point.copy())))
@@ -109,10 +119,9 @@ def maximum_likelihood(
             return np.inf
         return value if np.isfinite(value) else np.inf
 
-    sizes = np.where(theta != 0, np.abs(theta), 1.0)
     for _ in range(2):
-        surface = Differenced(deviance, sizes, low, high, likelihood.noise)
-        theta, value, converged = minimise(surface, theta, low, high)
+        search = ParameterSearch(partial(deviance, reduction), theta, low, high, likelihood.noise)
+        theta, value, converged = search.lowest()
         gram = reduction.at(theta.copy())[0]
         better = reconditioned(columns, gram)
         if better is None:
@@ -121,8 +130,13 @@ def maximum_likelihood(
         gram = reduction.at(theta.copy())[0]
     if not converged:
         warn_unconverged()
+    try:
+        theta_cov = search.inverse_information(theta)
+    except LinAlgError:
+        theta_cov = np.full((len(theta), len(theta)), np.nan)
+        if converged:
+            warn("the likelihood is flat in some direction of theta, so theta_cov is NaN", InferenceWarning)
     fit = Regression(columns, gram)
-    theta_cov = _inverse_information(surface.near(theta, share=0.02).hessian, (low < theta) & (theta < high))
     cov, resid = fit.covariance(fit.bread), data.resid(fit.params)
     return Estimate(fit.params, cov, resid, data.n_obs - data.k, -value / 2, theta, theta_cov, converged)
 
@@ -130,22 +144,10 @@ def maximum_likelihood(
 def _bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
     if not len(start):
         raise ValueError("start has no parameters; for a known covariance, use gls")
-    pairs = [(None, None)] * len(start) if bounds is None else list(bounds)
+    pairs: list[Any] = [(None, None)] * len(start) if bounds is None else list(bounds)
     if len(pairs) != len(start) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(f"bounds needs one (low, high) pair for each of the {len(start)} parameters, not {bounds!r}")
     low, high = np.array([(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs], dtype=float).T
     for j in np.flatnonzero(~((low <= start) & (start <= high))):
         raise ValueError(f"start[{j}] is {start[j]}, outside its bounds ({low[j]}, {high[j]})")
     return low, high
-
-
-def _inverse_information(hessian: Array, free: Any) -> Array:
-    cov, inside = np.full(hessian.shape, np.nan), np.ix_(free, free)
-    try:
-        information = hessian[inside] / 2
-        if not small.root(information, tolerance=1e-6).kept.all():
-            raise LinAlgError
-        cov[inside] = small.inverse(information)
-    except LinAlgError:
-        warn("the likelihood is flat in some direction of theta, so theta_cov is NaN", InferenceWarning)
-    return cov

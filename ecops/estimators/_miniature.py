@@ -58,3 +58,9 @@ class Miniature:
             return self._on_between((self._roots > 0).astype(np.float64))
         sizes = self.sums.moments.core_effects.sizes[effect.columns]
         return LowRank(self.selector(effect), Diagonal(np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)))
+
+    def regressors_span(self, effect: Effect) -> bool:
+        """Whether projecting U on X keeps all of tr(U′U)."""
+        sizes, counts = self.sums.level_sizes(effect)
+        kept = self.covariance(effect, np.eye(effect.q)).gram(np.linalg.qr(self.X)[0]).trace()
+        return bool(kept > (1 - 1e-10) * effect.q * (sizes @ counts))

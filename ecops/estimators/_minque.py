@@ -13,12 +13,11 @@ from ecops._checks import finite_array
 from ecops._progress import progress, tick
 from ecops._types import Array
 from ecops.covariance._component_family import ComponentSums, Effect
-from ecops.covariance._family import checked_covariance
+from ecops.covariance._family import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._estimate import Data
 from ecops.estimators._miniature import Miniature
-from ecops.operators import Identity, Operator, as_operator
+from ecops.operators import Identity, Operator
 from ecops.operators import _small as small
-from ecops.operators._scaled import unscaled
 from ecops.operators._sum import total
 
 
@@ -41,12 +40,10 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
         >>> minque([0.0, 2.0, 6.0, 8.0], [1.0] * 4, [Identity(4), D @ D.T]).round(9)
         array([ 2., 17.])
     """
-    data, G = Data(y, X), [as_operator(component) for component in components]
+    data = Data(y, X)
+    G = [checked_symmetric(f"components[{j}]", component, data.n_obs) for j, component in enumerate(components)]
     if not G:
         raise ValueError("components is empty")
-    for j, component in enumerate(G):
-        if component.shape != (data.n_obs, data.n_obs):
-            raise ValueError(f"components[{j}] has shape {component.shape}, but the data have {data.n_obs} rows")
     precision = checked_covariance("prior", _prior(prior, G), data.n_obs).inv()
     columns, _ = data.read(precision.gram, lambda gram: gram)
     H = columns.of(data.H.to_dense() if isinstance(data.H, Operator) else data.H)
@@ -59,14 +56,20 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
 
 def _prior(prior: Any, G: Sequence[Operator]) -> Any:
     if prior is None:
-        spherical = any(isinstance(unscaled(component)[1], Identity) for component in G)
-        return Identity(G[0].shape[0]) if spherical else total(G)
+        return Identity(G[0].shape[0]) if any(map(_is_spherical, G)) else total(G)
     if isinstance(prior, Operator) or np.ndim(prior) == 2:
         return prior
     theta = finite_array("prior", prior, [1])
     if len(theta) != len(G):
         raise ValueError(f"prior has {len(theta)} entries, but there are {len(G)} components")
     return total([float(weight) * component for weight, component in zip(theta, G, strict=True)])
+
+
+def _is_spherical(component: Operator) -> bool:
+    """Whether it is a multiple of the identity, however it is stored."""
+    vector = generic_vectors(component.shape[0], 1)
+    ratios = component @ vector / vector
+    return bool(np.ptp(ratios) < 1e-9 * ratios[0, 0])
 
 
 def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, traces: Array) -> Array:

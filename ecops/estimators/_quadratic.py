@@ -65,7 +65,10 @@ def _regression(X: Array, A: Operator) -> tuple[Array, Array]:
 
 
 def _fixed_effect_variances(panel: Miniature, e: Array, levels: Array) -> Array:
-    """N/(N − 1)·Σᵢ (Tᵢ/n)(aᵢ − ā)² for the effects a fitted jointly to e, which sums to zero."""
+    """N/(N − 1)·Σᵢ (Tᵢ/n)(aᵢ − ā)² for the effects a fitted jointly to e, which sums to zero.
+
+    Either effect could explain the levels of a panel's disconnected parts; they go to the one with fewer levels.
+    """
     sums, moments = panel.sums, panel.sums.moments
     core = moments.V @ within_fit(sums).weights
     sizes, fitted = moments.core_effects.sizes, np.zeros(len(e))

@@ -154,5 +154,5 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
         tick()
         block = slice(start, start + step)
         sigma = E[block] @ E.T / np.maximum(present[block] @ present.T, 1.0)
-        result += cube[block].reshape(-1, k).T @ (sigma @ flat).reshape(-1, k)
+        result += np.tensordot(cube[block], (sigma @ flat).reshape(len(sigma), T, k), ([0, 1], [0, 1]))
     return result

@@ -6,7 +6,7 @@ from typing import Any
 from ecops._checks import choice
 from ecops.models._fit import Fit
 from ecops.models._restrictions import term_label
-from ecops.models._summary import component_rows, fit_statistics, sample_facts
+from ecops.models._summary import component_rows, fit_statistics, process_text, sample_facts
 from ecops.models._tables import Numeral, Report, Row, Table, number
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -84,6 +84,8 @@ def _notes(fits: Mapping[Any, Fit], stars: bool) -> list[str]:
         headings.setdefault(fit._cov_name, []).append(str(heading))
     kinds = [kind if len(headings) == 1 else f"{kind} for {', '.join(names)}" for kind, names in headings.items()]
     notes = [f"Standard errors in brackets: {'; '.join(kinds)}."]
+    if processes := [f"{process_text(fit.errors)} for {name}" for name, fit in fits.items() if fit.errors is not None]:
+        notes.append(f"Serial process: {'; '.join(processes)}.")
     if stars:
         notes.append(", ".join(f"{'*' * n} p < {level}" for n, level in enumerate(_STAR_LEVELS, 1)) + ".")
     if stopped := [str(heading) for heading, fit in fits.items() if not fit.converged]:

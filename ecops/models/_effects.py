@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence, Set
+from collections.abc import Hashable, Iterable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,8 @@ class Request:
     def __init__(self, effects: str | None, z_unit: Any = None, z_time: Any = None, groups: Any = None) -> None:
         self.names = effect_names(effects, z_unit, z_time)
         self.terms = {name: _terms(name, Z) for name, Z in (("z_unit", z_unit), ("z_time", z_time)) if Z is not None}
+        if not isinstance(groups, Iterable | None) or isinstance(groups, pd.Series | pd.DataFrame):
+            raise TypeError(f'groups must be a list of column names, such as ["region"], not {groups!r:.80}')
         self.groups = [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
         for position, column in enumerate(self.groups):
             if column in _RESERVED or column in self.groups[:position]:
@@ -64,6 +66,8 @@ class Slopes:
     @classmethod
     def read(cls, design: Design, argument: str, terms: list[str]) -> Slopes:
         names, kind = design.extra_names[argument], argument.removeprefix("z_")
+        if not names:
+            raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
         order = list(range(len(names)))
         if "1" in terms:
             order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
@@ -81,7 +85,7 @@ class Slopes:
                 )
         if orthonormalising(Z).shape[1] < len(names):
             raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
-        triangle = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
+        triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
         change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
         return cls(argument, names, order, Z, change)
 
@@ -157,6 +161,11 @@ class Effects(Memo):
         slopes = self.slopes[name]
         own = slopes.change @ covariance @ slopes.change.T
         return pd.DataFrame((own + own.T) / 2, index=slopes.names, columns=slopes.names)
+
+    def shape(self, sample: Sample) -> dict[str, int]:
+        """What a summary says of the panel and the groups."""
+        groups = [column for name, column in self.columns.items() if name not in Z_OF_EFFECT]
+        return {**sample.shape, **{f"levels of {column}": len(sample.levels(column)) for column in groups}}
 
     @property
     def description(self) -> str:

@@ -61,7 +61,7 @@ def pooled(
     sample = read_sample(
         formula, data, unit, time, errors.in_memory(unit), labels=errors.labels, numbers=numbers, needs=errors.needs
     )
-    return _fit("Pooled least squares", sample, errors, weights)
+    return _fit("Pooled least squares" + ("" if weights is None else f" (weights {weights})"), sample, errors, weights)
 
 
 @progress("between")
@@ -87,7 +87,7 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
     counts = dummies._partition.counts[:, None]
     means = dummies.T @ design._H / counts
     # A regressor such as a deviation from the group's mean leaves only rounding, which must not pass for variation.
-    means[:, np.sqrt(counts[:, 0] @ means**2) < 1e-13 * np.sqrt(np.einsum("ij,ij->j", design._H, design._H))] = 0.0
+    means[:, np.einsum("ij,ij->j", counts * means, means) < 1e-26 * np.einsum("ij,ij->j", design._H, design._H)] = 0.0
     sample = Sample(replace(design, _H=means, index=groups))
     return _fit(f"Between {'units' if effects == 'unit' else 'periods'}", sample, StandardErrors(), None)
 

@@ -17,6 +17,7 @@ from ecops.models._sample import Sample
 class WithMeans(Sample):
     """For each effect, the means over its levels of the regressors that vary both within and between them."""
 
+    @np.errstate(over="ignore", invalid="ignore")  # the fit refuses numbers whose squares overflow
     def __init__(self, design: Design, effects: Sequence[str]) -> None:
         assert design.panel is not None
         X, names = design.X, list(design.names)
@@ -27,7 +28,8 @@ class WithMeans(Sample):
             dummies = design.panel._selector(effect)
             counts = dummies._partition.counts
             means = dummies.T @ X / counts[:, None]
-            spread = counts @ (means - counts @ means / len(X)) ** 2
+            # Means that are all equal add nothing to an intercept, but they stand in for a missing one.
+            spread = counts @ (means - (0.0 if design._intercept is None else counts @ means / len(X))) ** 2
             inside = design.panel.within(effect).gram(X).diagonal()
             varies = (np.minimum(spread, inside) > 1e-20 * squares) & (squares > 0)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, varies, strict=True) if keep]

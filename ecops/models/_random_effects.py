@@ -207,4 +207,5 @@ def fit_random(
         errors=process,
         at_boundary=found.at_boundary,
         dropped_columns=dropped,
+        shape=model.shape(sample),
     )

@@ -206,6 +206,7 @@ def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int
     random = RandomEffects(sample, model, method)
     dropped_columns(sample, random.fit.columns)
     fixed, df_resid, _ = within_regression(sample, model)
+    _require_residuals(fixed.ssr)
     shared = np.intersect1d(fixed.columns.kept, random.fit.columns.kept)
     _require_slopes(len(shared))
 

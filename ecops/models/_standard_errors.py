@@ -92,8 +92,10 @@ class StandardErrors:
             n_periods = sample.shape["periods"]
             if n_periods < 2:
                 raise ValueError(f'cov={self.kind!r} needs several periods, and the data have one; use cov="robust"')
+            name = self.kind.title().replace("-", "–")
             if self.kind == "driscoll-kraay":
-                name = f"Driscoll–Kraay, {default_lags(n_periods) if self._lags is None else self._lags} lags"
+                lags = default_lags(n_periods) if self._lags is None else self._lags
+                name += f" ({lags} lag{'s' * (lags != 1)})"
         middle = sample.total(lambda part: meat(*transformed(part), part.panel, self.kind, self._way(part), self._lags))
         return Covariance(factor * fit.covariance(fit.bread @ middle @ fit.bread), name, df_test)
 
@@ -121,7 +123,7 @@ class StandardErrors:
         """The label columns within whose levels the rows may be correlated."""
         if self.kind != "cluster":
             return [] if self.kind == "robust" else [sample.recipe.time]
-        own = {"unit": [sample.recipe.unit], "time": [sample.recipe.time]}
+        own: dict[Hashable, list[Hashable]] = {"unit": [sample.recipe.unit], "time": [sample.recipe.time]}
         return {**own, "both": own["unit"] + own["time"]}.get(self._cluster, [self._cluster])
 
     def _n_clusters(self, sample: Sample) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -69,6 +70,11 @@ def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[fl
     return rows
 
 
+def process_text(process: Any) -> str:
+    """Its repr, with shorter numbers; six digits still tell a ρ at the edge of the search from 1."""
+    return re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.6g}", repr(process))
+
+
 def _coefficients(fit: Fit, level: float) -> Table:
     letter, tidy = "z" if fit._df_test is None else "t", fit.tidy(level)
     percent = f"{100 * level:g}%"
@@ -100,7 +106,7 @@ def _notes(fit: Fit) -> list[str]:
     if fit.intercept is not None:
         notes.append(f"The effects sum to zero around an intercept of {number(fit.intercept)}.")
     if fit.errors is not None:
-        notes.append(f"Serial process: {fit.errors!r}.")
+        notes.append(f"Serial process: {process_text(fit.errors)}.")
     if fit._rho is not None:
         low, high = number(float(np.min(fit._rho))), number(float(np.max(fit._rho)))
         notes.append(f"AR(1) coefficient: {low}." if low == high else f"AR(1) coefficients: from {low} to {high}.")

@@ -16,6 +16,7 @@ from ecops.estimators import _closed_form_coefficients as closed_form
 from ecops.estimators._component_search import Coordinates, Profile
 from ecops.estimators._conditioning import Columns, Regression, conditioned, reconditioned
 from ecops.estimators._likelihood import Likelihood, warn_unconverged
+from ecops.estimators._miniature import Miniature
 from ecops.estimators._minque import minque_components
 from ecops.estimators._quadratic import quadratic_components
 from ecops.estimators._serial_search import KINDS, SerialSearch
@@ -46,7 +47,7 @@ class RandomEffects:
     def __init__(self, sample: Sample, model: Effects, method: str, errors: str | None = None) -> None:
         self._sample, self._model, self._method, self._errors = sample, model, method, errors
         columns, data = self._conditioned(len(sample.names), lambda H: H)
-        self._require_identified(_plain(data))
+        self._require_identified(columns, _plain(data))
         self.variances = self._estimate(columns, data)
         sums, evaluation = self._evaluate(data, self.variances.sums)
         if better := reconditioned(columns, evaluation.gram[0]):
@@ -92,7 +93,7 @@ class RandomEffects:
     def _likelihood(self, columns: Columns) -> Likelihood:
         return Likelihood(self._sample.n_obs, len(columns.kept), self._method == "reml", profile=True)
 
-    def _require_identified(self, sums: ComponentSums) -> None:
+    def _require_identified(self, columns: Columns, sums: ComponentSums) -> None:
         n_obs = self._sample.n_obs
         for effect in sums.effects:
             if sums.n_levels(effect) < 2:
@@ -105,11 +106,17 @@ class RandomEffects:
         uses = f"the {self._model.description} effects and the regressors"
         way_out = "their variances cannot be told from the idiosyncratic one. Use fewer effects, or pooled"
         require_df(n_obs - sums.moments.rank - within.rank, n_obs, uses, way_out)
-        if within.ssr == 0:
+        if within.ssr == 0 or columns.exact_fit:
             raise ValueError(
                 f"{uses} fit {self._sample.response} exactly, so the idiosyncratic variance is zero and Ω is singular; "
                 "within gives that exact fit"
             )
+        for effect in sums.effects if self._method != "ml" else ():
+            if len(columns.kept) >= sums.n_levels(effect) and Miniature(sums).regressors_span(effect):
+                raise ValueError(
+                    f"the regressors explain all of the {effect.name} effect, as its dummies would, so nothing is left "
+                    'to estimate its variance from; leave out that effect or those regressors, or use method="ml"'
+                )
 
     def _estimate(self, columns: Columns, data: ComponentSums | SerialSums) -> Variances:
         if self._method in LIKELIHOODS:

@@ -72,10 +72,11 @@ def within(
     covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)
     rows = FixedRows(sample, fit, fit.ssr / df_resid, model, sums.effects, V, weights)
     fields = least_squares_fields(sample, fit, df_resid, weights)
-    name, total = f"Within ({model.description} effects)", fit.total_squares(centred=False)
-    return labelled_fit(
-        name, sample, fit, covariance, rows, total, dropped_columns=dropped, intercept=rows.intercept, **fields
-    )
+    fields.update(dropped_columns=dropped, intercept=rows.intercept, shape=model.shape(sample))
+    details = [f"{model.description} effects"]
+    details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in model.slopes.items()]
+    name = f"Within ({'; '.join(details if weights is None else [*details, f'weights {weights}'])})"
+    return labelled_fit(name, sample, fit, covariance, rows, fit.total_squares(centred=False), **fields)
 
 
 class WithinRegression(NamedTuple):
