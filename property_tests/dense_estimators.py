@@ -87,7 +87,7 @@ def sandwich(frame, X, resid, bread, cov, cluster="unit", lags=None, small_sampl
     for column in fixed:
         if not any(frame.groupby(column)[way].nunique().max() == 1 for way in ways):
             K += frame[column].nunique() - 1
-    return result * G / (G - 1) * (n - 1) / (n - K) if n > K else np.nan * result, G - 1
+    return result * G / (G - 1) * (n - 1) / (n - K) if n > K else None, G - 1
 
 
 def amemiya_map(X, W):

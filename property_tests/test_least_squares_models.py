@@ -115,7 +115,10 @@ def test_sandwiches_are_sums_over_pairs_of_rows(study, effects, groups, weight, 
     expected = twin.regression(study.y, study.X, stacked(designs) if fixed else None, weights_of(study, weight))
     assume(expected.df_resid > 0)
     cov, df = twin.sandwich(study.frame, expected.X, expected.resid, expected.bread, fixed=list(designs), **options)
-    assume(np.isfinite(cov).all())
+    if cov is None:
+        with pytest.raises(ValueError, match="leave small_sample out"):
+            study.run(model, weights=weight, **fixed, **options)
+        return
     fit = study.run(model, weights=weight, **fixed, **options)
     assert_close(fit.cov, cov)
     assert_close(

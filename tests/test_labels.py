@@ -184,7 +184,9 @@ def test_missing_label_is_refused_with_its_row(labels):
         Panel([1, 2, 3], labels)
 
 
-@pytest.mark.parametrize(("first", "second"), [("Ohio", "ohio "), (1, "1")])
+@pytest.mark.parametrize(
+    ("first", "second"), [("Ohio", "ohio "), (1, "1"), ("Ohio", "Ohio."), ("Ohio", "Ｏhio"), ("Cafe\u0301", "Café")]
+)
 def test_labels_that_look_alike_are_kept_apart_with_a_warning(first, second):
     with pytest.warns(DataWarning, match=f"'state'.*{first!r} and {second!r}"):
         _, levels = encode([first, "Utah", second], "state")

@@ -264,3 +264,15 @@ def test_csv_as_programs_save_it_gives_the_same_fit(change, frame):
 def test_csv_that_was_misread_is_refused_with_the_cause(save, message, frame):
     with pytest.raises(ValueError, match=message):
         SERIAL(pd.read_csv(io.StringIO(save(frame))))
+
+
+@named(
+    yyyymm=lambda f: saved(f, "%Y%m"),
+    serial_days=lambda f: f.assign(
+        year=(periods(f.year, "M").dt.start_time - pd.Timestamp("1899-12-30")).dt.days
+    ).to_csv(),
+    no_break_space=lambda f: saved(f).replace("Firm 3", "Firm\u00a03", 1),
+)
+def test_csv_whose_labels_would_mislead_gets_a_warning(change, frame):
+    with pytest.warns(ecops.DataWarning, match=r"'year' look like coded dates|'firm' has labels that differ only"):
+        SERIAL(pd.read_csv(io.StringIO(change(frame))))

@@ -43,7 +43,7 @@ class Likelihood:
         return 2e-14 * self.n_obs
 
     def deviance(self, gram: Array, logdet: Array | float) -> Array:
-        squares = small.diagonals(np.linalg.cholesky(gram)) ** 2
+        squares = np.linalg.cholesky(gram).diagonal(axis1=-2, axis2=-1) ** 2
         ssr, deviance = squares[..., -1], logdet + self.df * np.log(2 * np.pi)
         if self.reml:
             deviance = deviance + np.log(squares[..., :-1]).sum(axis=-1)

@@ -202,7 +202,8 @@ class RandomRows(_EffectRows):
         rest = self.without_core(part, self._unexplained(part)[:, None], self._core[:, None])
         solved = summed(layout.panel, 1.0, [], self._process).solve(np.hstack([lead._values, rest]))
         sums = ratio @ lead._level_grams(solved)
-        return np.linalg.solve(np.eye(len(ratio)) + sums[:, :, :-1], sums[:, :, -1:]).ravel()
+        blups: Any = np.linalg.solve(np.eye(len(ratio)) + sums[:, :, :-1], sums[:, :, -1:])
+        return blups.ravel()
 
     def without_core(self, part: Design, H: Array, effects: Array) -> Array:
         geometry = self._model.layout(part).geometry

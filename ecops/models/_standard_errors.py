@@ -84,6 +84,11 @@ class StandardErrors:
             name = f"clustered by {'unit and time' if self._cluster == 'both' else self._cluster}"
             if self._small_sample:
                 used = len(fit.params) + (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
+                if used >= sample.n_obs:
+                    raise ValueError(
+                        f"small_sample divides by n − K, but there are {sample.n_obs} rows, and K is {used} with the "
+                        "levels of the effects; leave small_sample out"
+                    )
                 factor, df_test = (
                     n_clusters / (n_clusters - 1) * (sample.n_obs - 1) / (sample.n_obs - used),
                     n_clusters - 1,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecops._types import Array
+from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, wansbeek_kapteyn
 from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ComponentSums, SerialSums
@@ -26,6 +27,7 @@ from ecops.models._reporting import Pick, require_df, with_constant
 from ecops.models._sample import Sample
 from ecops.operators import _small as small
 from ecops.operators._moments import Evaluation
+from ecops.panel._calendar import looks_like_coded_dates
 
 LIKELIHOODS = ("ml", "reml")
 
@@ -159,6 +161,12 @@ class RandomEffects:
             raise ValueError(
                 f"errors={errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is none. "
                 f"Periods are as far apart as the labels in {self._sample.recipe.time!r}; renumber them if need be"
+            )
+        if looks_like_coded_dates(panel.periods):
+            warn(
+                f"the numbers in {self._sample.recipe.time!r} look like coded dates, but errors={errors!r} takes their "
+                "differences for distances in time; convert them with pandas.to_datetime",
+                DataWarning,
             )
 
     def _closed_form(self, columns: Columns, sums: ComponentSums) -> tuple[float, list[Array]]:

@@ -125,3 +125,13 @@ def _regular_steps(ticks: NDArray[Any]) -> Positions:
     if (steps % step).any() or 2 * np.count_nonzero(steps == step) < len(steps):
         raise NoDistance("its dates are irregular")
     return ((ticks - ticks[0]) // step).astype(np.int64)
+
+
+def looks_like_coded_dates(periods: pd.Index) -> bool:
+    """Whether numbers in order seem to be months, as day counts or as yyyymm, whose differences mislead."""
+    if periods.dtype.kind not in "iuf" or len(periods) < 3:
+        return False
+    numbers = periods.to_numpy(dtype=np.float64)
+    steps, months = np.diff(numbers), numbers % 100
+    is_yyyymm = numbers[0] > 1e5 and ((months >= 1) & (months <= 12)).all() and steps.max() > 12
+    return bool(is_yyyymm or (steps.min() >= 28 and np.ptp(steps) > 0))

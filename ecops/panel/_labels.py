@@ -111,14 +111,17 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
     shown = "; ".join(" and ".join(map(repr, levels[text == clash].tolist())) for clash in clashes[:5])
     more = f"; and {len(clashes) - 5} more" if len(clashes) > 5 else ""
     return [
-        f"{name!r} has labels that differ only by case, outer spaces or type, and they are kept apart: {shown}{more}"
+        f"{name!r} has labels that differ only by case, spaces, a full stop, Unicode form or type, and they are kept "
+        f"apart: {shown}{more}"
     ]
 
 
 def folded(levels: pd.Index) -> pd.Index:
-    """Labels as text, without regard to case or outer spaces."""
+    """Labels as text, without regard to case, spacing, a final full stop or the way in which Unicode spells them."""
     text = levels if levels.inferred_type == "string" else levels.astype(object).map(str).astype(object)
-    return text.str.strip().str.lower()
+    if text.str.contains("[^ -~]|  ").any():
+        text = text.str.normalize("NFKC").str.replace(r"[\x00-\x20]+", " ", regex=True)
+    return text.str.strip().str.rstrip(".").str.lower()
 
 
 def row_name(index: pd.Index | None, row: int) -> str:
