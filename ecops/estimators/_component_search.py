@@ -7,6 +7,7 @@ L = sinh(x)/√(rows in a level). That is smooth through zero and logarithmic fa
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -56,16 +57,29 @@ class Coordinates:
         variance = fit.ssr / (moments.n_obs - moments.rank - fit.rank)
         core, entries = moments.V @ fit.weights, []
         for effect, triangle in zip(sums.effects, self._triangles, strict=True):
+            identity, levels = np.eye(effect.q), sums.n_levels(effect)
             if effect.columns is None:
-                lead = np.append(np.zeros(moments.width), fit.weights)
-                forms = moments.between.forms(np.outer(lead, lead)[None])[0]
-                spread = np.eye(effect.q) * small.diagonals(forms).sum() / effect.q
+                # A level's coordinates t have the covariance σ²(I + rΣr′).
+                lead, between = np.append(np.zeros(moments.width), fit.weights), moments.between
+                excess = (
+                    between.forms(np.outer(lead, lead)[None])[0] / variance - between.counts[:, None, None] * identity
+                )
+                roots = between.roots.reshape(-1, effect.q)
+                gram = roots.T @ (np.repeat(between.counts, effect.q)[:, None] * roots)
+                inverse = np.linalg.pinv(gram, hermitian=True)
+                ratio = (
+                    inverse
+                    @ (roots.T @ (excess @ between.roots).reshape(roots.shape))
+                    @ inverse
+                    * gram.trace()
+                    / effect.q
+                )
             else:
                 lengths = np.sqrt(moments.core_effects.sizes[effect.columns].reshape(-1, effect.q).mean(axis=1))
                 weighted = core[effect.columns].reshape(-1, effect.q) * lengths[:, None]
-                spread = weighted.T @ weighted
-            values, vectors = np.linalg.eigh(spread / (variance * sums.n_levels(effect)))
-            ratio = small.from_eigen(np.maximum(values - 1, 0.05 + 1e-12 * values.max()), vectors)
+                ratio = weighted.T @ weighted / (variance * levels) - identity
+            values, vectors = np.linalg.eigh(ratio)
+            ratio = small.from_eigen(np.maximum(values, 0.02 + 1e-12 * values.max()), vectors)
             entries.append(np.arcsinh(np.linalg.cholesky(ratio)[triangle]))
         return np.concatenate(entries)
 
@@ -77,6 +91,14 @@ class Profile:
         self.sums, self._likelihood, self.coordinates, self.noise = sums, likelihood, coordinates, likelihood.noise
         self._batch = max(1, min(int(_SCAN_BUDGET / 4 / sums.moments.cost), (1 << 20) // sums.moments.within.size))
         self._last: tuple[Array, Quadratic] | None = None
+        self._is_dear = self._saves_work = sums.moments.cost > _CHEAP
+
+    def _sketch(self, x: Array) -> Profile | None:
+        """A cheap likeness, near x, of a dear profile. It guides the search, and has no say in where it ends."""
+        pairs = zip(self.sums.effects, self.coordinates.factors(x[None]), strict=True)
+        lead = [L[0] @ L[0].T for effect, L in pairs if effect.columns is None]
+        moments = self.sums.moments.sketch(lead[0]) if lead and self._saves_work else None
+        return moments and Profile(replace(self.sums, moments=moments), self._likelihood, self.coordinates)
 
     def _evaluate(self, points: Array, with_gradients: bool) -> tuple[Array, Array]:
         if len(points) <= self._batch:
@@ -111,6 +133,9 @@ class Profile:
         return self._last[1]
 
     def _by_differences(self, x: Array) -> Quadratic:
+        if (sketch := self._sketch(x)) and np.isfinite(hessian := sketch._by_differences(x).hessian).all():
+            values, gradients = self._evaluate(x[None], with_gradients=True)
+            return Quadratic(float(values[0]), gradients[0], hessian)
         step = 1e-5
         values, gradients = self._evaluate(x + np.vstack([np.zeros(len(x)), step * np.eye(len(x))]), True)
         hessian = (gradients[1:] - gradients[0]) / step
@@ -118,7 +143,7 @@ class Profile:
 
     def _by_secant(self, x: Array) -> Quadratic | None:
         """Where evaluations are dear and the last step was short, update the last Hessian (BFGS)."""
-        if self._last is None or self.sums.moments.cost < _CHEAP:
+        if self._last is None or not self._saves_work:
             return None
         step, (_, last_gradient, hessian) = x - self._last[0], self._last[1]
         if np.abs(step).max() > 0.5 or not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
@@ -134,8 +159,12 @@ class Profile:
 
     def climb(self, start: Array) -> Minimum:
         """The nearest maximum, with exact zeros where it is on the boundary."""
-        self._last = None
+        self._last, self._saves_work = None, self._is_dear
         minimum = minimise(self, start)
+        if self._is_dear and (not minimum.converged or np.abs(minimum.x[self.coordinates.is_diagonal]).min() < 1e-3):
+            # At zero the gradient always vanishes, and only the exact Hessian tells a maximum from a saddle.
+            self._last, self._saves_work = None, False
+            minimum = minimise(self, minimum.x)
         tiny = (np.abs(minimum.x) < 1e-3) & (minimum.x != 0)
         for zeros in (tiny, tiny & self.coordinates.is_diagonal, tiny & (np.abs(minimum.x) < 1e-6)):
             if zeros.any():

@@ -6,7 +6,8 @@ orthonormal basis of its columns. Levels with equal rᵢ get equal weights, so t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ecops.operators import _small as small
 from ecops.operators._blocks import block_diagonal
 from ecops.operators._partition import Partition
 
-_FEW_PRODUCTS = 256
+_FEW_PRODUCTS, _CHUNK_ENTRIES = 256, 1 << 16
 
 
 def classes_of(roots: Array) -> tuple[Array, Partition]:
@@ -49,6 +50,13 @@ def tall_product(A: Array, B: Array) -> Array:
     return product[0]
 
 
+def per_level(stack: Array, X: Array, out: Array | None = None) -> Array:
+    """diag(stack[0], stack[1], …)·X."""
+    out = np.empty(X.shape) if out is None else out
+    kernels.level_products(stack, np.ascontiguousarray(X), out)
+    return out
+
+
 @dataclass(frozen=True, eq=False)
 class ByClass:
     """For q = 1: one Gram matrix for each distinct root, and the number of levels that have it."""
@@ -61,6 +69,10 @@ class ByClass:
     def cost(self) -> float:
         """About how many multiplications `weighted` takes."""
         return self.grams.size
+
+    def summed(self) -> Array:
+        """Σ tᵢ′tᵢ."""
+        return self.grams.sum(axis=0)
 
     def weighted(self, weights: Array) -> Array:
         """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
@@ -90,14 +102,19 @@ class ByClass:
 
 @dataclass(frozen=True, eq=False)
 class ByLevel:
-    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger."""
+    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger.
+
+    In a thinned copy, each level stands for `share` levels, and `offset` is added to every weighted sum.
+    """
 
     roots: Array
     table: Any
+    share: float = 1.0
+    offset: Array | None = None
 
     @property
     def counts(self) -> Array:
-        return np.ones(len(self.roots))
+        return np.full(len(self.roots), self.share)
 
     @property
     def cost(self) -> float:
@@ -105,22 +122,45 @@ class ByLevel:
             return self.table.size * (1 + self.table.shape[1] / 16)
         return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
 
+    def thinned(self, every: int, weights: Array) -> ByLevel:
+        """An approximation from one level in `every`, which is exact at the given weights."""
+        roots, q = self.roots[::every], self.roots.shape[1]
+        share = len(self.roots) / len(roots)
+        rows = (every * q * np.arange(len(roots))[:, None] + np.arange(q)).ravel()
+        few = ByLevel(roots, np.sqrt(share) * self.table[rows], share)
+        return replace(few, offset=self._weighted(weights) - few._weighted(weights[::every]))
+
+    def _chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Levels and their rows, few enough to stay in the cache."""
+        q, width = self.roots.shape[1], self.table.shape[1]
+        step = max(_CHUNK_ENTRIES // max(q * width, 1), 512)
+        for start in range(0, len(self.roots), step):
+            yield slice(start, start + step), self.table[q * start : q * (start + step)]
+
+    def summed(self) -> Array:
+        if isinstance(self.table, np.ndarray):
+            return self.table.T @ self.table
+        return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
+
     def weighted(self, weights: Array) -> Array:
-        return np.array([self._weighted(weight) for weight in weights])
+        sums = small.stacked([self._weighted(weight) for weight in weights])
+        return sums if self.offset is None else sums + self.offset
 
     def _weighted(self, weights: Array) -> Array:
-        table, (levels, q, _) = self.table, weights.shape
-        width = table.shape[1]
+        table, q = self.table, weights.shape[1]
+        result = np.zeros((table.shape[1],) * 2)
         if not isinstance(table, np.ndarray):
             if q > 1:
                 return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
-            lower = np.zeros((width, width))
-            kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], lower)
-        elif q == 1 and table.size and weights.min() >= 0:
-            lower = blas.dsyrk(1.0, (table * np.sqrt(weights[:, 0])).T, lower=True)
-        else:
-            return table.T @ (weights @ table.reshape(levels, q, width)).reshape(table.shape)
-        return small.mirrored(lower)
+            kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], result)
+            return small.mirrored(result)
+        if q == 1 and table.size and weights.min() >= 0:
+            for levels, rows in self._chunks():
+                blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
+            return small.mirrored(result)
+        for levels, rows in self._chunks():
+            result += rows.T @ per_level(weights[levels], rows)
+        return result
 
     def forms(self, Z: Array) -> Array:
         return np.array([self._forms(matrix) for matrix in Z])
@@ -128,11 +168,13 @@ class ByLevel:
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
         if isinstance(table, np.ndarray):
-            if q == 1:
-                halved = Z.copy()
-                np.fill_diagonal(halved, Z.diagonal() / 2)
-                return 2 * np.einsum("ij,ij->i", blas.dtrmm(1.0, halved.T, table.T).T, table)[:, None, None]
-            return np.einsum("iam,ibm->iab", (table @ Z).reshape(levels, q, -1), table.reshape(levels, q, -1))
+            # With half of Z's diagonal, its triangle gives half of each form, for half the work.
+            halved, halves = Z.copy(), np.empty((levels, q, q))
+            np.fill_diagonal(halved, Z.diagonal() / 2)
+            for where, rows in self._chunks():
+                left = blas.dtrmm(1.0, halved.T, rows.T).T.reshape(-1, q, len(Z))
+                np.einsum("iam,ibm->iab", left, rows.reshape(left.shape), out=halves[where])
+            return halves + small.transposed(halves)
         forms = np.empty((levels, q, q))
         for a in range(q):
             forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)

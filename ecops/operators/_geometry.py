@@ -13,7 +13,7 @@ from ecops._types import Array
 from ecops.operators import _kernels as kernels
 from ecops.operators import _small as small
 from ecops.operators._base import Operator
-from ecops.operators._between import ByClass, ByLevel, appended, class_products, classes_of, tall_product
+from ecops.operators._between import ByClass, ByLevel, appended, class_products, classes_of, per_level, tall_product
 from ecops.operators._blocks import block_diagonal
 from ecops.operators._core_effects import CoreEffects
 from ecops.operators._diagonal import Identity
@@ -67,8 +67,7 @@ class Geometry(Memo):
                 self.raw[down, across] = _cross_product(metric, left, right)
                 self.raw[across, down] = self.raw[down, across].T
         self._between = self._sort_between(additive)
-        identities = np.broadcast_to(np.eye(lead._q), (1, *self._between.roots.shape))
-        self.within = self.raw - self._between.weighted(identities)[0]
+        self.within = self.raw - self._between.summed()
 
     @classmethod
     def of(cls, lead: Selector | None, core: Sequence[Selector]) -> Geometry:
@@ -84,7 +83,7 @@ class Geometry(Memo):
         inverse = small.transposed(self._root.inverse)
         if not isinstance(sums, np.ndarray):
             return (block_diagonal(inverse, symmetric=False)._sparse(np.inf) @ sums).tocsr()
-        return np.multiply(sums, inverse[:, 0], out=sums) if self.lead._q == 1 else _per_level(inverse, sums)
+        return per_level(inverse, sums, out=sums)
 
     def _sort_between(self, additive: bool) -> ByClass | ByLevel:
         if self.lead._q == 1:
@@ -125,7 +124,7 @@ class Geometry(Memo):
             sums = self.core_sums(H)
             V = self.core_effects().fit(sums - self._table_sums(coordinates), sums)
         coordinates -= self.table @ V
-        return _per_level(self._root.inverse, coordinates), V
+        return per_level(self._root.inverse, coordinates), V
 
     def split(self, H: Array, V: Array | None = None, keep: bool = False) -> Split:
         """Two passes over H. Unless `keep`, R is made and used a few rows at a time, and is not returned."""
@@ -164,7 +163,7 @@ class Geometry(Memo):
         rest = self._coordinates(lead_sums)
         cross = core_sums - self._table_sums(rest)
         within = _bordered(self.within, cross, (gram + gram.T) / 2 - tall_product(rest, rest))
-        data, between = _per_level(self._root.factor, split.A) + rest, self._between
+        data, between = per_level(self._root.factor, split.A) + rest, self._between
         if isinstance(between, ByLevel):
             between = ByLevel(between.roots, appended(self.table, data))
         else:
@@ -199,12 +198,6 @@ def _cross_product(metric: Operator, left: Selector, right: Selector) -> Array:
     if left is right and left._is_indicator and isinstance(metric, Identity):
         return np.diag(left._own_grams().ravel())
     return cross_product(metric, left, right)
-
-
-def _per_level(stack: Array, X: Array) -> Array:
-    """diag(stack)·X."""
-    levels, q, _ = stack.shape
-    return stack[:, 0] * X if q == 1 else (stack @ X.reshape(levels, q, X.shape[1])).reshape(X.shape)
 
 
 def _beside(tables: list[Any], height: int) -> Any:

@@ -16,6 +16,7 @@ R = TypeVar("R")
 Vector = Annotated[Array, ("float64", 1, "A", True)]
 Matrix = Annotated[Array, ("float64", 2, "A", True)]
 PackedStack = Annotated[Array, ("float64", 3, "C", True)]
+Stack = Annotated[Array, ("float64", 3, "A", True)]
 PackedVector = Annotated[Array, ("float64", 1, "C", True)]
 PackedMatrix = Annotated[Array, ("float64", 2, "C", True)]
 Indices = Annotated[Codes, ("int32", 1, "C", True)]

@@ -15,6 +15,7 @@ from ecops.operators._jit import (
     PackedMatrix,
     PackedStack,
     PackedVector,
+    Stack,
     Vector,
     kernel,
 )
@@ -131,6 +132,22 @@ def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, 
 
 
 @kernel
+def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
+    """out = diag(stack[0], stack[1], …)·X. `out` may be X."""
+    q = stack.shape[1]
+    held = np.zeros((q, WIDTH))
+    for i in range(len(stack)):
+        for j in range(0, X.shape[1], WIDTH):
+            for b in range(q):
+                store(held, b, 0, load(X, i * q + b, j))
+            for a in range(q):
+                total = zeros()
+                for b in range(q):
+                    total = total + stack[i, a, b] * load(held, b, 0)
+                store(out, i * q + a, j, total)
+
+
+@kernel
 def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: Vector, out: OutMatrix) -> None:
     """The lower triangle of out += S′·diag(weights)·S, for a CSR matrix S with sorted columns."""
     for r in range(len(starts) - 1):
@@ -214,3 +231,15 @@ def pivoted_roots(
                 left[a] -= R[j, a] ** 2
             left[pivot] = -np.inf
             ranks[g] = j + 1
+
+
+@kernel
+def mirror(matrix: OutMatrix, from_lower: bool) -> None:
+    """Copy one triangle to the other, in tiles that stay in the cache."""
+    for first in range(0, len(matrix), _TILE):
+        for i in range(first, len(matrix)):
+            for j in range(first, min(first + _TILE, i)):
+                if from_lower:
+                    matrix[j, i] = matrix[i, j]
+                else:
+                    matrix[i, j] = matrix[j, i]

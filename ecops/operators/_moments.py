@@ -11,6 +11,7 @@ Nothing there is subtracted after it is squared, so no variance ratio costs digi
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from ecops._types import Array
 from ecops.operators import _small as small
 from ecops.operators._between import ByClass, ByLevel
 from ecops.operators._core_effects import CoreEffects
+
+_SKETCH_LEVELS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Moments:
     @property
     def cost(self) -> float:
         """About how many multiplications one evaluation takes."""
-        return self.between.cost + self.within.size * (8 + self.width / 32)
+        return self.between.cost + self.within.size * (8 + self.width / 8)
 
     def residual_gram(self) -> Array:
         """H′WH, where W projects off both effects; in the plain metric."""
@@ -65,9 +68,13 @@ class Moments:
         """The matrix that turns [U₂, E] into H."""
         return np.vstack([self.V, np.eye(self.V.shape[1])])
 
+    @cached_property
+    def _total(self) -> Array:
+        return self.within + self.between.summed()
+
     def total(self) -> Array:
         """[U₂, E]′B⁻¹[U₂, E]."""
-        return self.one_way(np.zeros((1, *self.between.roots.shape[1:])))
+        return self._total
 
     def total_gram(self) -> Array:
         """H′B⁻¹H."""
@@ -75,8 +82,15 @@ class Moments:
 
     def collapsed(self) -> Moments:
         """The same, but valid for Σ = 0 and W alone, which makes it small and additive."""
-        between = ByClass(np.zeros((1, 1, 1)), np.ones(1), (self.total() - self.within)[None])
+        between = ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
         return replace(self, between=between)
+
+    def sketch(self, lead_core: Array) -> Moments | None:
+        """An approximation near one Σ, from a few of the lead's levels, if that is several times cheaper."""
+        every = min(len(self.between.roots) // _SKETCH_LEVELS, 64)
+        if not isinstance(self.between, ByLevel) or every < 4 or self.between.cost < 0.8 * self.cost:
+            return None
+        return replace(self, between=self.between.thinned(every, self.weights(lead_core[None, None])[0][0]))
 
     def _about(self, V: Array) -> Moments:
         assert isinstance(self.between, ByClass)
@@ -95,7 +109,7 @@ class Moments:
         first, second = self._about(V), other._about(V)
         assert isinstance(first.between, ByClass) and isinstance(second.between, ByClass)
         within, between = first.within + second.within, first.between + second.between
-        total = within + between.grams.sum(axis=0)
+        total = within + between.summed()
         effects = CoreEffects(within[:width, :width], total[:width, :width], self.core_effects.whole)
         both = Moments(self.n_obs + other.n_obs, self.lead_rank + other.lead_rank, within, between, V, effects)
         # Effects that the parts share are those of the whole, or fit each part best and so their sum too.
@@ -118,7 +132,9 @@ class Evaluation:
         outer = moments.coordinates()
         inner = np.vstack([without_null(moments.V), outer[width:]])
         self._ML = self._right(moments.within[:width, :width] + between[:, :width, :width])
-        self._S = small.Definite(self._left_transposed(self._ML) + np.eye(width))
+        S = self._left_transposed(self._ML)
+        S[:, np.arange(width), np.arange(width)] += 1.0
+        self._S = small.Definite(S)
         self._u = self._S.solve(self._left_transposed(moments.within[:width] @ inner + between[:, :width] @ outer))
         self.core_blups = self._left(self._u)
         """L·u = LL′U₂′Ω⁻¹H."""

@@ -21,10 +21,15 @@ def diagonals(stack: Array) -> Array:
     return stack.diagonal(axis1=-2, axis2=-1)
 
 
+def stacked(matrices: list[Array]) -> Array:
+    """A stack of the matrices, with no copy of a single one."""
+    return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
+
+
 def mirrored(lower: Array) -> Array:
-    """The symmetric matrix with this lower triangle, which has zeros above it."""
-    full = np.add(lower, lower.T, order="C")
-    np.fill_diagonal(full, lower.diagonal())
+    """The symmetric matrix with this lower triangle, which is used up."""
+    full = lower if lower.flags.c_contiguous else lower.T
+    kernels.mirror(full, full is lower)
     return full
 
 
@@ -148,7 +153,7 @@ class Definite:
     def inverse(self) -> Array:
         if self._factors is None:
             return cast("Array", np.linalg.inv(self._stack))
-        return np.array([mirrored(lapack.dpotri(factor, lower=True)[0]) for factor in self._factors])
+        return stacked([mirrored(lapack.dpotri(factor, lower=True)[0]) for factor in self._factors])
 
 
 def inverse_and_logdet(stack: Array) -> tuple[Array, Array]:

@@ -1,0 +1,98 @@
+"""The likelihood's search finds the highest maximum, judged by a fine grid in dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ecops
+from benchmarks.workloads import FORMULA, incomplete_panel
+from ecops.estimators import _component_search, _serial_search
+from ecops.operators import _geometry, _moments
+
+N, T = 25, 10
+RATIOS = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 600)])
+
+
+def nerlove_panel(seed, alpha, time_variance=0.0):
+    """y on its own lag, with three quarters of the error variance in the unit effect."""
+    rng = np.random.default_rng(seed)
+    effect, x, y, rows = rng.normal(0, np.sqrt(0.75), N), np.zeros(N), np.zeros(N), []
+    for t in range(-10, T):
+        x, lagged = 0.1 * t + 0.5 * x + rng.uniform(-0.5, 0.5, N), y
+        y = alpha * lagged + 0.5 * x + effect + rng.normal(0, np.sqrt(time_variance)) + rng.normal(0, 0.5, N)
+        rows.append(pd.DataFrame({"unit": range(N), "time": t, "y": y, "lagged": lagged, "x": x}))
+    return pd.concat(rows[10:]).sort_values(["unit", "time"])
+
+
+def grid_logliks(frame, unit_ratios, time_ratios):
+    """The profile likelihood, from Nerlove's four projectors written out."""
+    H = np.column_stack([np.ones(N * T), frame[["lagged", "x", "y"]]])
+    means = np.full((N, N), 1 / N), np.full((T, T), 1 / T)
+    u, t = np.meshgrid(T * unit_ratios, N * np.asarray(time_ratios), indexing="ij")
+    gram, logdet = 0.0, 0.0
+    for over_units, A in enumerate([np.eye(N) - means[0], means[0]]):
+        for over_periods, B in enumerate([np.eye(T) - means[1], means[1]]):
+            value, projector = 1 + over_periods * u + over_units * t, np.kron(A, B)
+            gram = gram + (H.T @ projector @ H) / value[..., None, None]
+            logdet = logdet + projector.trace() * np.log(value)
+    ssr = 1 / np.linalg.inv(gram)[..., -1, -1]
+    return -(N * T * (np.log(2 * np.pi * ssr / (N * T)) + 1) + logdet) / 2
+
+
+def peaks(values):
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    return np.count_nonzero((values > padded[:-2]) & (values > padded[2:]))
+
+
+def test_dynamic_model_is_never_below_a_fine_grid():
+    two_peaks = on_boundary = 0
+    for seed in range(400):
+        frame = nerlove_panel(seed, alpha=(0.1, 0.3, 0.5, 0.7)[seed % 4])
+        fit = ecops.random_effects("y ~ lagged + x", frame, unit="unit", time="time", method="ml")
+        grid = grid_logliks(frame, RATIOS, [0.0])[:, 0]
+        assert fit.converged
+        assert grid.max() - 1e-8 <= fit.loglik <= grid.max() + 1e-2, seed
+        two_peaks += peaks(grid) > 1
+        on_boundary += fit.at_boundary == ["unit"]
+    assert two_peaks > 100
+    assert 0 < on_boundary < 400
+
+
+def test_two_way_dynamic_model_is_never_below_a_fine_grid():
+    for seed in range(120):
+        frame = nerlove_panel(seed, alpha=(0.3, 0.5, 0.7)[seed % 3], time_variance=(0.0, 0.1)[seed % 2])
+        fit = ecops.random_effects("y ~ lagged + x", frame, unit="unit", time="time", effects="both", method="ml")
+        assert fit.loglik >= grid_logliks(frame, RATIOS[::5], RATIOS[::10]).max() - 1e-8, seed
+
+
+def fit_workload(frame, model, **options):
+    return model(FORMULA, frame, unit="unit", time="time", method="ml", **options)
+
+
+def assert_same_maximum(found, expected):
+    assert found.converged
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-7)
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("errors", ["ar1", "ar2", "ma1", "seasonal"])
+def test_a_pilot_on_some_units_leads_to_the_same_maximum(monkeypatch, errors):
+    frame = incomplete_panel(240, 8, rho=0.5)
+    expected = fit_workload(frame, ecops.random_effects, effects="both", errors=errors)
+    monkeypatch.setattr(_serial_search, "_PILOT_ROWS", 300)
+    monkeypatch.setattr(_serial_search, "_PILOT_UNITS", 20)
+    assert_same_maximum(fit_workload(frame, ecops.random_effects, effects="both", errors=errors), expected)
+
+
+@pytest.mark.parametrize("model", [ecops.random_effects, ecops.random_coefficients])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_for_dear_evaluations_leads_to_the_same_maximum(monkeypatch, model, seed):
+    frame = incomplete_panel(1500, 6, seed=seed).eval("size = unit % 7")
+    Z = {"z_unit": ["1", "size"], "z_time": ["1", "time"]}
+    options = Z if model is ecops.random_coefficients else {"effects": "both"}
+    expected = fit_workload(frame, model, **options)
+    monkeypatch.setattr(_geometry, "_CLASS_ENTRIES", 0)
+    monkeypatch.setattr(_moments, "_SKETCH_LEVELS", 100)
+    monkeypatch.setattr(_component_search, "_SCAN_BUDGET", 1)
+    monkeypatch.setattr(_component_search, "_CHEAP", 1)
+    assert_same_maximum(fit_workload(frame, model, **options), expected)
