@@ -1,0 +1,43 @@
+# Each target makes the environment that it needs. PYTHON picks the interpreter, ARGS goes to pytest or the benchmarks.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-deep lint bench bench-peers docs
+
+demo: $(VENV)/.test
+	$(BIN)/python examples/demo.py
+
+# The tests run side by side, so each gets one thread.
+test: $(VENV)/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadfile $(ARGS)
+
+test-deep: $(VENV)/.test
+	HYPOTHESIS_PROFILE=deep OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto property_tests $(ARGS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-peers: $(VENV)/.peers
+	@command -v micromamba >/dev/null || { echo "The R peers need micromamba, which is not on the PATH."; exit 1; }
+	micromamba create --yes --prefix "$(CURDIR)/.peers" --channel conda-forge r-lme4 r-fixest r-plm
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+$(VENV)/.ecops: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --editable ".[testing,plot,dask]"
+	touch $@
+
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: $(VENV)/.ecops
+	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
