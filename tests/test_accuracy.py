@@ -117,7 +117,7 @@ def test_pooled_keeps_ten_digits_on_longley():
     "method", [None, "swamy-arora", "wallace-hussain", "amemiya", "nerlove", "minque", "ml", "reml"]
 )
 def test_eight_digits_are_kept_when_a_mean_is_a_million_times_the_spread(shape, effects, method):
-    frame = simulate(shape, 1.0, 1.0).assign(x=lambda f: f.x + 1e6)
+    frame = simulate(shape, 1.0, 1.0).assign(x=lambda f: f.x + 1e6, y=lambda f: f.y + 4 * f["size"] - 5 * f.trend)
     options = {"unit": "unit", "time": "time", "effects": effects}
     if method is None:
         fit, fixed = (

@@ -98,7 +98,9 @@ class Profile:
         pairs = zip(self.sums.effects, self.coordinates.factors(x[None]), strict=True)
         lead = [L[0] @ L[0].T for effect, L in pairs if effect.columns is None]
         moments = self.sums.moments.sketch(lead[0]) if lead and self._saves_work else None
-        return moments and Profile(replace(self.sums, moments=moments), self._likelihood, self.coordinates)
+        if moments is None:
+            return None
+        return Profile(replace(self.sums, moments=moments), self._likelihood, self.coordinates)
 
     def _evaluate(self, points: Array, with_gradients: bool) -> tuple[Array, Array]:
         if len(points) <= self._batch:

@@ -208,7 +208,8 @@ class RandomRows(_EffectRows):
     def without_core(self, part: Design, H: Array, effects: Array) -> Array:
         geometry = self._model.layout(part).geometry
         for selector, columns in zip(geometry.core, geometry.columns, strict=True):
-            H = H - selector @ effects[columns]
+            spread = selector @ effects[columns]
+            H = np.subtract(H, spread, out=spread)
         return H
 
     def solve(self, part: Design, H: Array, core_blups: Array) -> Array:
