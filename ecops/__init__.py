@@ -41,6 +41,7 @@ from ecops.models import (
 )
 from ecops.operators import Operator, StructureError
 from ecops.operators._limits import limits
+from ecops.operators._picture import plot_operator
 from ecops.panel import Panel
 
 __version__ = "0.1.0"
@@ -85,6 +86,7 @@ __all__ = [
     "mundlak",
     "operators",
     "parks_kmenta",
+    "plot_operator",
     "poolability",
     "pooled",
     "random_coefficients",
