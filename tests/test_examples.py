@@ -1,0 +1,255 @@
+"""The examples run, and equal dense algebra on shuffled panels, and plm 2.6.7 and lme4 2.0.6 on their own data."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from numpy.linalg import inv, pinv
+from numpy.testing import assert_allclose
+
+import ecops
+from examples import (
+    ar1_time_effects,
+    demo,
+    ec2sls,
+    hausman_taylor,
+    heteroskedastic_strata,
+    nested_effects,
+    own_operator,
+    spatial_error_components,
+    sur_error_components,
+)
+
+N, T = 24, 7
+
+
+class Sample:
+    """A two-way panel in random row order, with its dense matrices."""
+
+    def __init__(self, keep=1.0, periods=range(T)):
+        self.rng = rng = np.random.default_rng(1)
+        self.i, position = np.divmod(rng.permutation(N * T)[: int(keep * N * T)], T)
+        self.t, self.n = np.array(periods)[position], len(self.i)
+        self.panel = ecops.Panel(self.i, self.t)
+        self.I = np.eye(self.n)
+        self.same_unit, self.same_time = (np.equal.outer(codes, codes) * 1.0 for codes in (self.i, self.t))
+        self.P = self.same_unit / self.same_unit.sum(axis=1)
+        self.W = self.I - self.P
+        self.X = np.column_stack([np.ones(self.n), self.noise(), self.noise(), self.noise()])
+        self.y = self.X @ [1.0, 2.0, -1.0, 0.5] + self.noise()
+
+    def noise(self):
+        normal = self.rng.standard_normal
+        return normal(self.n) + 1.5 * normal(N)[self.i] + normal(self.t.max() + 1).cumsum()[self.t] / 2
+
+
+def dense_gls(y, X, omega):
+    weight = inv(omega)
+    cov = inv(X.T @ weight @ X)
+    params = cov @ X.T @ weight @ y
+    r = y - X @ params
+    return params, cov, -(len(y) * np.log(2 * np.pi) + np.linalg.slogdet(omega)[1] + r @ weight @ r) / 2
+
+
+def projector(Z):
+    return Z @ pinv(Z, rcond=1e-10)
+
+
+def two_stage(y, X, Z):
+    """The coefficients, their classical covariance and the residuals."""
+    fitted = projector(Z) @ X
+    inverse = pinv(fitted, rcond=1e-10)
+    resid = y - X @ inverse @ y
+    return inverse @ y, inverse @ inverse.T * (resid @ resid) / (len(y) - X.shape[1]), resid
+
+
+def assert_is_dense_maximum(estimate, y, X, omega, start, bounds):
+    params, cov, loglik = dense_gls(y, X, omega(estimate.theta))
+    assert estimate.converged
+    assert_allclose(estimate.params, params, rtol=1e-8)
+    assert_allclose(estimate.cov, cov, rtol=1e-7, atol=1e-12)
+    assert_allclose(estimate.loglik, loglik, rtol=1e-11)
+    best = scipy.optimize.minimize(
+        lambda theta: -dense_gls(y, X, omega(theta))[2], start, method="SLSQP", bounds=bounds, tol=1e-11
+    )
+    assert loglik >= -best.fun - 1e-8
+    assert_allclose(estimate.theta, best.x, rtol=1e-3, atol=1e-5)
+
+
+def test_the_demo_prints_a_summary_and_agrees_with_dense_algebra(capsys):
+    demo.main()
+    text = capsys.readouterr().out
+    assert "log(capital)" in text
+    assert float(re.search(r"inv by (\S+),", text)[1]) < 1e-11
+    ours, dense = map(float, re.search(r"is (\S+), and numpy.linalg.slogdet gives (\S+)", text).groups())
+    assert ours == pytest.approx(dense, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "example",
+    [ar1_time_effects, heteroskedastic_strata, own_operator, spatial_error_components, sur_error_components],
+    ids=lambda module: module.__name__,
+)
+def test_an_example_prints_a_labelled_fit(example, capsys):
+    fit = example.main()
+    text = capsys.readouterr().out
+    assert "Intercept" in fit.params.index[0]
+    assert all(name in text for name in fit.params.index)
+    assert (fit.bse > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("example", "rtol", "expected"),
+    [
+        # plm(model = "random", inst.method = "baltagi")
+        (ec2sls, 1e-8, {"lprbarr": (-0.412926130308, 0.0974019528768), "lpolpc": (0.434749171712, 0.0896950144543)}),
+        # plm(model = "random", random.method = "ht", inst.method = "baltagi")
+        (hausman_taylor, 1e-8, {"ed": (0.137943957304, 0.0212484889251), "exp": (0.113132790744, 0.00247095446232)}),
+        # lmer(... + (1 | state) + (1 | region), REML = FALSE)
+        (
+            nested_effects,
+            1e-5,
+            {"log(pc)": (0.267148491372, 0.0212590825791), "log(hwy)": (0.0709765817346, 0.0230409991569)},
+        ),
+    ],
+    ids=["ec2sls", "hausman_taylor", "nested_effects"],
+)
+def test_an_example_prints_the_estimates_and_standard_errors_of_r(example, rtol, expected, capsys):
+    fit = example.main()
+    assert str(fit.summary()) in capsys.readouterr().out
+    for name, pair in expected.items():
+        assert_allclose([fit.params[name], fit.bse[name]], pair, rtol=rtol)
+
+
+def test_ec2sls_equals_dense_algebra():
+    s = Sample()
+    X = np.column_stack([s.X, s.P @ s.noise()])
+    Z = np.column_stack([X[:, [0, 2, 3, 4]], X[:, 1] + s.noise(), X[:, 1] + s.noise()])
+    within, between = (two_stage(A @ s.y, A @ X, A @ Z)[2] for A in (s.W, s.P))
+    low, high = within @ within / (s.n - N - 3), between @ between / (N - 5)
+    root = s.W / np.sqrt(low) + s.P / np.sqrt(high)
+    expected = two_stage(root @ s.y, root @ X, np.hstack([s.W @ Z, s.P @ Z]))
+
+    params, cov, variances = ec2sls.ec2sls(s.y, X, Z, s.panel)
+    assert_allclose(params, expected[0], rtol=1e-8)
+    assert_allclose(cov, expected[1], rtol=1e-8)
+    assert_allclose(list(variances.values()), [low, (high - low) / T], rtol=1e-8)
+
+
+def test_hausman_taylor_equals_dense_algebra():
+    s = Sample()
+    varying, invariant = s.X[:, 1:], np.column_stack([np.ones(s.n), s.P @ (s.X[:, 1] + s.noise())])
+    X, exogenous = np.hstack([varying, invariant]), s.X[:, :3]
+    u = s.y - varying @ pinv(s.W @ varying) @ s.y
+    effects = two_stage(s.P @ u, invariant, exogenous)[2]
+    root = s.W / np.sqrt(u @ s.W @ u / (s.n - N)) + s.P / np.sqrt(effects @ effects / N)
+    expected = two_stage(root @ s.y, root @ X, np.hstack([s.W @ X, s.P @ exogenous]))
+
+    params, cov, _ = hausman_taylor.hausman_taylor(s.y, X, exogenous, s.panel)
+    assert_allclose(params, expected[0], rtol=1e-8)
+    assert_allclose(cov, expected[1], rtol=1e-8)
+
+
+def test_heteroskedastic_strata_reach_the_dense_maximum():
+    s, stratum = Sample(keep=0.85), np.arange(N) % 2
+    odd = s.i % 2 == 1
+
+    def omega(theta):
+        return np.diag(np.where(odd, theta[1], theta[0])) + np.where(odd, theta[3], theta[2]) * s.same_unit
+
+    estimate = heteroskedastic_strata.heteroskedastic_strata(s.y, s.X, s.panel, stratum)
+    assert_is_dense_maximum(estimate, s.y, s.X, omega, np.ones(4), [(0.01, None)] * 4)
+
+
+def test_ar1_time_effects_reach_the_dense_maximum_across_a_gap():
+    s = Sample(keep=0.85, periods=[0, 1, 2, 3, 6, 7, 8])
+
+    def omega(theta):
+        correlation = theta[3] ** np.abs(np.subtract.outer(s.t, s.t))
+        return theta[0] * s.I + theta[1] * s.same_unit + theta[2] / (1 - theta[3] ** 2) * correlation
+
+    estimate = ar1_time_effects.ar1_time_effects(s.y, s.X, s.panel)
+    assert_is_dense_maximum(estimate, s.y, s.X, omega, [1, 1, 1, 0], [(0.01, None)] * 3 + [(-0.99, 0.99)])
+
+
+def test_nested_effects_reach_the_dense_maximum():
+    s = Sample(keep=0.85)
+    group = np.sqrt(2 * s.i).astype(int)
+    y = s.y + 3 * s.rng.standard_normal(N)[group]
+
+    def omega(theta):
+        return theta[0] * s.I + theta[1] * s.same_unit + theta[2] * np.equal.outer(group, group)
+
+    estimate = nested_effects.nested_effects(y, s.X, s.panel, group)
+    assert_is_dense_maximum(estimate, y, s.X, omega, np.ones(3), [(0.01, None)] * 3)
+
+
+def test_sur_with_error_components_equals_dense_algebra():
+    s = Sample()
+    ys, Xs = [s.y, s.y - s.X[:, 2:] @ [-1.0, 0.5] + s.noise()], [s.X, s.X[:, :2]]
+    U = np.column_stack([y - projector(X) @ y for y, X in zip(ys, Xs, strict=True)])
+    by_time, mean = s.same_time / N, np.full((s.n, s.n), 1 / s.n)
+    within, units, periods = (U.T @ A @ U / A.trace() for A in (s.W - by_time + mean, s.P - mean, by_time - mean))
+    # (S + |S|)/2 is the semidefinite part of S.
+    unit, time = ((S + scipy.linalg.sqrtm(S @ S).real) / 2 for S in ((units - within) / T, (periods - within) / N))
+    omega = np.kron(within, s.I) + np.kron(unit, s.same_unit) + np.kron(time, s.same_time)
+    params, cov, _ = dense_gls(np.concatenate(ys), scipy.linalg.block_diag(*Xs), omega)
+
+    estimate, covariances = sur_error_components.sur_error_components(ys, Xs, s.panel)
+    assert_allclose(covariances, [within, unit, time], rtol=1e-8)
+    assert_allclose(estimate.params, params, rtol=1e-8)
+    assert_allclose(estimate.cov, cov, rtol=1e-7)
+
+
+def test_spatial_error_components_equal_dense_algebra():
+    s = Sample()
+    points = s.rng.random((N, 2))
+    ranks = np.linalg.norm(points[:, None] - points, axis=2).argsort(axis=1).argsort(axis=1)
+    weights = ((ranks >= 1) & (ranks <= 4)) / 4
+    lag = weights[np.ix_(s.i, s.i)] * s.same_time
+    u = s.y - projector(s.X) @ s.y
+
+    def concentrated(rho):
+        e = u - rho * lag @ u
+        moments = np.array([e @ s.W @ e, e @ lag.T @ s.W @ lag @ e, e @ s.W @ lag @ e]) / (N * (T - 1))
+        variance, misfit, *_ = np.linalg.lstsq([[1.0], [np.trace(weights.T @ weights) / N], [0.0]], moments)
+        return misfit[0], variance[0], e @ s.P @ e / N
+
+    rho = scipy.optimize.minimize_scalar(lambda rho: concentrated(rho)[0], bounds=(-1, 1), options={"xatol": 1e-10}).x
+    _, low, high = concentrated(rho)
+    spread = inv(s.I - rho * lag)
+    params, cov, _ = dense_gls(s.y, s.X, spread @ (low * s.W + high * s.P) @ spread.T)
+
+    sparse_weights = spatial_error_components.nearest_neighbours(points)
+    estimate, theta = spatial_error_components.spatial_error_components(s.y, s.X, s.panel, sparse_weights)
+    assert_allclose(list(theta.values()), [rho, low, (high - low) / T], rtol=1e-6)
+    assert_allclose(estimate.params, params, rtol=1e-6)
+    assert_allclose(estimate.cov, cov, rtol=1e-5)
+
+
+def test_conjugate_gradients_on_the_own_operator_equal_dense_gls():
+    s = Sample()
+    omega = (np.minimum.outer(s.t, s.t) + 1 + 3.0) * s.same_unit + 0.5 * s.same_time + 2.0 * s.I
+    expected, bread, _ = dense_gls(s.y, s.X, omega)
+    r = s.y - s.X @ expected
+
+    params, cov = own_operator.random_walk_gls(s.y, s.X, s.panel, unit=3.0, time=0.5, noise=2.0)
+    assert_allclose(params, expected, rtol=1e-7)
+    assert_allclose(cov, bread * (r @ inv(omega) @ r) / (s.n - 4), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s: ec2sls.ec2sls(s.y, s.X, s.X, s.panel),
+        lambda s: hausman_taylor.hausman_taylor(s.y, s.X, s.X, s.panel),
+        lambda s: sur_error_components.sur_error_components([s.y], [s.X], s.panel),
+        lambda s: spatial_error_components.spatial_error_components(s.y, s.X, s.panel, np.eye(N)),
+        lambda s: own_operator.random_walk_gls(s.y, s.X, s.panel, 1.0, 1.0, 1.0),
+    ],
+)
+def test_formulas_for_complete_panels_refuse_an_incomplete_one(call):
+    with pytest.raises(ValueError, match=r"complete panel|every unit"):
+        call(Sample(keep=0.85))
