@@ -60,6 +60,11 @@ class Layout:
         columns = dict(zip(core, self.geometry.columns, strict=True))
         self.effects = tuple(Effect(name, selector._q, columns.get(name)) for name, selector in selectors.items())
 
+    def under(self, process: Process) -> tuple[Geometry, float]:
+        """The geometry in the metric Σ⁻¹ of a process, and log|Σ|."""
+        base = process._operator(self.panel)
+        return Geometry(self.geometry.lead, self.geometry.core, base.inv()), base.logdet()
+
     def thinned(self, every: int) -> tuple[Layout, Integers]:
         """The layout, for a serial process, of one unit in `every`; and its rows."""
         whole = self.panel
@@ -149,9 +154,9 @@ class SerialSums:
         self.plain = ComponentSums(layout.geometry.moments(self._split), layout.effects)
 
     def given(self, process: Process) -> ComponentSums:
-        plain, base = self.layout.geometry, process._operator(self.layout.panel)
-        moments = Geometry(plain.lead, plain.core, base.inv()).moments(self._split, plain.core_effects())
-        return ComponentSums(moments, self.layout.effects, base.logdet())
+        geometry, logdet = self.layout.under(process)
+        moments = geometry.moments(self._split, self.layout.geometry.core_effects())
+        return ComponentSums(moments, self.layout.effects, logdet)
 
 
 class ErrorComponentsFamily(Family):

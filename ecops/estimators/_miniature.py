@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -11,7 +9,7 @@ from ecops._types import Array
 from ecops.covariance._component_family import ComponentSums, Effect
 from ecops.operators import BlockDiagonal, Diagonal, Identity, Kronecker, LowRank, Operator, as_operator
 from ecops.operators import _small as small
-from ecops.operators._blocks import block_diagonal
+from ecops.operators._blocks import Dense, block_diagonal
 
 
 class Miniature:
@@ -41,15 +39,16 @@ class Miniature:
     def _on_between(self, blocks: Array) -> Operator:
         return BlockDiagonal([0.0 * Identity(self._first_between), block_diagonal(blocks, symmetric=True)])
 
-    def selector(self, effect: Effect) -> Any:
+    def selector(self, effect: Effect) -> Operator:
         """U, for an effect in the core."""
-        return self._core[:, effect.columns]
+        columns = self._core[:, effect.columns]
+        return Dense(columns, symmetric=False) if isinstance(columns, np.ndarray) else as_operator(columns)
 
     def covariance(self, effect: Effect, core: Array) -> Operator:
         """U(I⊗core)U′."""
         if effect.columns is None:
             return self._on_between(self._roots @ core @ small.transposed(self._roots))
-        U = as_operator(self.selector(effect))
+        U = self.selector(effect)
         return LowRank(U, Kronecker(Identity(U.shape[1] // effect.q), core))
 
     def between(self, effect: Effect) -> Operator:

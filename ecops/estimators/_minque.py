@@ -78,9 +78,12 @@ def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, trace
     Ry = precision @ y - Z @ (Z.T @ y)
     GZ = [component @ Z for component in G]
     system = traces.copy()
+    inner = [Z.T @ part for part in GZ]
     for i, left in enumerate(GZ):
-        solved = precision @ left
-        system[i] += [np.vdot(left.T @ Z, Z.T @ right) - 2 * np.vdot(solved, right) for right in GZ]
+        solved = precision._apply(left)
+        system[i] += [
+            np.vdot(inner[i].T, other) - 2 * np.vdot(solved, right) for other, right in zip(inner, GZ, strict=True)
+        ]
     root = small.root((system + system.T) / 2, traces.diagonal(), tolerance=1e-11)
     if not root.kept.all():
         raise ValueError(

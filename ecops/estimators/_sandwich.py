@@ -19,7 +19,8 @@ from ecops.panel._labels import encode
 
 KINDS = ("cluster", "robust", "driscoll-kraay", "beck-katz")
 # Beck–Katz on an incomplete panel visits every pair of units; it refuses more multiplications than this.
-_MOST_WORK, _BLOCK_ENTRIES = 1e12, 1 << 21
+_MOST_WORK = 1e12
+_BLOCK_ENTRIES, _BLOCK_ROWS = 1 << 21, 4096
 
 
 def sandwich(
@@ -101,16 +102,25 @@ def meat(X: Array, resid: Array, panel: Any, cov: str, cluster: str | Partition,
     if cov == "beck-katz":
         return _beck_katz(X, resid, panel)
     if cov == "robust":
-        return _square(X * resid[:, None])
+        return _by_row(X, resid)
     ways = clusters(panel, cluster)
     result = sum(_square(_sums(X, resid, way)) for way in ways)
     if len(ways) == 2:
-        result -= _square(_sums(X, resid, ways[0].intersection(ways[1])) if panel._repeats else X * resid[:, None])
+        result -= _square(_sums(X, resid, ways[0].intersection(ways[1]))) if panel._repeats else _by_row(X, resid)
     return np.asarray(result)
 
 
 def _sums(X: Array, resid: Array, partition: Partition) -> Array:
     return Selector._of(partition, resid[:, None].view()).T @ X
+
+
+def _by_row(X: Array, resid: Array) -> Array:
+    """Σ sᵣsᵣ′, a few rows at a time, so that the scores are never stored."""
+    result = np.zeros((X.shape[1],) * 2)
+    for start in range(0, len(X), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        result += _square(X[rows] * resid[rows, None])
+    return result
 
 
 def _square(scores: Array) -> Array:

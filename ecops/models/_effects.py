@@ -71,12 +71,14 @@ class Slopes:
         order = list(range(len(names)))
         if "1" in terms:
             order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
-        names, rows = [names[j] for j in order], design.extra[argument][:, order]
+        names, columns = [names[j] for j in order], [design.extra[argument][:, j] for j in order]
         codes, levels = design._labels[design._unit_name if kind == "unit" else design._time_name]
-        Z = np.empty((len(levels), len(names)))
-        Z[codes] = rows
-        for name, by_row, by_level in zip(names, rows.T, Z.T, strict=True):
-            varies = np.abs(by_row - by_level[codes]) > 1e-12 * np.abs(by_level).max()
+        Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
+        for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
+            if name == "Intercept":
+                continue
+            by_level[codes] = by_row
+            varies = np.abs(by_level[codes] - by_row) > 1e-12 * np.abs(by_level).max()
             if varies.any():
                 level = label_text(levels, codes[varies.argmax()])
                 noun = "unit" if kind == "unit" else "period"

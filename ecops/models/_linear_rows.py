@@ -21,6 +21,7 @@ from ecops.models._effects import Effects, weighted
 from ecops.models._row_results import RowResults
 from ecops.models._sample import Sample
 from ecops.operators import Diagonal, Identity, Operator
+from ecops.operators._geometry import Geometry
 from ecops.panel import Panel
 
 
@@ -195,28 +196,22 @@ class RandomRows(_EffectRows):
         super().__init__(*common)
         self._ratios, self._process = ratios, process
 
-    def _lead(self, part: Design) -> Array:
-        """(I + Σ·U₁′B⁻¹U₁)⁻¹·Σ·U₁′B⁻¹ times what the core's effects leave, where B is the process's covariance."""
+    def _geometry(self, part: Design) -> tuple[Geometry, Array | None]:
+        """The effects in the metric of the process, and the lead's covariance."""
         layout = self._model.layout(part)
-        lead, ratio = layout.geometry.lead, self._ratios[layout.lead]
-        rest = self.without_core(part, self._unexplained(part)[:, None], self._core[:, None])
-        solved = summed(layout.panel, 1.0, [], self._process).solve(np.hstack([lead._values, rest]))
-        sums = ratio @ lead._level_grams(solved)
-        blups: Any = np.linalg.solve(np.eye(len(ratio)) + sums[:, :, :-1], sums[:, :, -1:])
-        return blups.ravel()
+        return layout.geometry if self._process is None else layout.under(self._process)[0], self._ratios.get(
+            layout.lead
+        )
 
-    def without_core(self, part: Design, H: Array, effects: Array) -> Array:
-        geometry = self._model.layout(part).geometry
-        for selector, columns in zip(geometry.core, geometry.columns, strict=True):
-            spread = selector @ effects[columns]
-            H = np.subtract(H, spread, out=spread)
-        return H
+    def _lead(self, part: Design) -> Array:
+        geometry, ratio = self._geometry(part)
+        return geometry.effects(self._unexplained(part)[:, None], self._core[:, None], ratio)[0][:, 0]
 
     def solve(self, part: Design, H: Array, core_blups: Array) -> Array:
-        """σ²Ω⁻¹H on one part, given the BLUPs of H's core effects, which all parts share."""
-        layout = self._model.layout(part)
-        lead = [] if layout.lead is None else [(layout.geometry.lead, self._ratios[layout.lead])]
-        return summed(layout.panel, 1.0, lead, self._process).solve(self.without_core(part, H, core_blups))
+        """σ²Ω⁻¹H = Σ⁻¹(H less its BLUPs) on one part, given those of the core, which all parts share."""
+        geometry, ratio = self._geometry(part)
+        rest = geometry.residual(H, core_blups, ratio)
+        return rest if geometry.precision is None else geometry.precision @ rest
 
     @cached_property
     def omega(self) -> Operator:

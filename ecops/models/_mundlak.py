@@ -30,7 +30,10 @@ class WithMeans(Sample):
             means = dummies.T @ X / counts[:, None]
             # Means that are all equal add nothing to an intercept, but they stand in for a missing one.
             spread = counts @ (means - (0.0 if design._intercept is None else counts @ means / len(X))) ** 2
-            inside = design.panel.within(effect).gram(X).diagonal()
+            inside = squares - counts @ means**2
+            # That difference cannot tell a small variation within levels from none.
+            if (unsure := inside < 1e-8 * squares).any():
+                inside[unsure] = design.panel.within(effect).gram(X[:, unsure]).diagonal()
             varies = (np.minimum(spread, inside) > 1e-20 * squares) & (squares > 0)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, varies, strict=True) if keep]
             self._means.append((design._unit_name if effect == "unit" else design._time_name, varies, means[:, varies]))
@@ -38,7 +41,7 @@ class WithMeans(Sample):
         H = np.empty((len(X), len(names) + 1), order="F")
         H[:, : X.shape[1]], H[:, -1] = X, design.y
         for j, (column, codes) in enumerate(added, start=X.shape[1]):
-            H[:, j] = column[codes]
+            column.take(codes, out=H[:, j], mode="clip")
         super().__init__(replace(design, _H=H, names=names))
         self.n_own = X.shape[1]
 

@@ -66,7 +66,7 @@ def within(
     V = sums.moments.V
 
     def transformed(part: Design) -> tuple[Array, Array]:
-        H = model.layout(part).geometry.split(weighted(part, weights, fit.columns.of(part._H)), V, keep=True).R
+        H = model.layout(part).geometry.residual(weighted(part, weights, fit.columns.of(part._H)), V)
         return H[:, :-1], H @ fit.weights
 
     covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)

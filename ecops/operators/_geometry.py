@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -117,37 +117,58 @@ class Geometry(Memo):
     def core_sums(self, X: Array) -> Array:
         return np.concatenate([np.zeros((0, X.shape[1])), *(selector._apply_transpose(X) for selector in self.core)])
 
-    def effects(self, H: Array, V: Array | None = None) -> tuple[Array, Array]:
-        """The least-squares effects A and V of H in the plain metric; V may be given, as when other parts share it."""
-        coordinates = self._coordinates(self.lead._apply_transpose(H))
+    def effects(self, H: Array, V: Array | None = None, lead_core: Array | None = None) -> tuple[Array, Array]:
+        """The least-squares effects A and V of H.
+
+        V may be given, as when other parts share it. If the lead is random, with the covariance `lead_core`, A holds
+        its BLUPs.
+        """
+        coordinates = self._coordinates(self.solved._apply_transpose(H))
         if V is None:
             sums = self.core_sums(H)
             V = self.core_effects().fit(sums - self._table_sums(coordinates), sums)
         coordinates -= self.table @ V
-        return per_level(self._root.inverse, coordinates), V
+        to_effects = self._root.inverse
+        if lead_core is not None:
+            shared = lead_core @ small.transposed(self._root.factor)
+            to_effects = shared @ small.inverse_and_logdet(self._root.factor @ shared + np.eye(len(lead_core)))[0]
+        return per_level(to_effects, coordinates, out=coordinates), V
 
-    def split(self, H: Array, V: Array | None = None, keep: bool = False) -> Split:
-        """Two passes over H. Unless `keep`, R is made and used a few rows at a time, and is not returned."""
-        A, V = self.effects(H, V)
-        size, k = H.shape
-        lead, first = self.lead, self.core[0] if self.core else absent(size)
-        own = np.ascontiguousarray(V[self.columns[0]]) if self.core else np.zeros((1, k))
+    def residual(self, H: Array, V: Array | None = None, lead_core: Array | None = None) -> Array:
+        """H − U₁A − U₂V for the `effects`."""
+        R = np.empty(H.shape)
+        self._remover(H, *self.effects(H, V, lead_core))(slice(None), R)
+        return R
+
+    def _remover(self, H: Array, A: Array, V: Array) -> Callable[[slice, Array], None]:
+        """A function that writes H − U₁A − U₂V for some rows."""
+        first = self.core[0] if self.core else absent(len(H))
+        own = np.ascontiguousarray(V[self.columns[0]]) if self.core else np.zeros((1, H.shape[1]))
         for selector, where in zip(self.core[1:], self.columns[1:], strict=True):
             H = H - selector._apply(V[where])
-        keep = keep or len(self.core) > 1
+        lead_codes, lead_values, codes, values = self.lead._codes, self.lead._values, first._codes, first._values
+
+        def remove(rows: slice, out: Array) -> None:
+            kernels.remove_effects(H[rows], lead_codes[rows], lead_values[rows], A, codes[rows], values[rows], own, out)
+
+        return remove
+
+    def split(self, H: Array, V: Array | None = None, keep: bool = False) -> Split:
+        """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`."""
+        A, V = self.effects(H, V)
+        (size, k), remove = H.shape, self._remover(H, A, V)
         step = max(_CHUNK_ENTRIES // max(k, 1), 256)
         R = np.empty((size if keep else min(step, size), k))
-        gram, lead_sums, first_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(own.shape)
-        lead_values, first_values = lead._values, first._values
+        gram, lead_sums, core_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(V.shape)
+        targets = zip((self.lead, *self.core), (lead_sums, *(core_sums[at] for at in self.columns)), strict=True)
+        sums = [(selector._codes, selector._values, out) for selector, out in targets]
         for start in range(0, size, step):
             rows = slice(start, start + step)
             rest = R[rows] if keep else R[: min(step, size - start)]
-            by_lead, by_core = (lead._codes[rows], lead_values[rows]), (first._codes[rows], first_values[rows])
-            kernels.remove_effects(H[rows], *by_lead, A, *by_core, own, rest)
-            kernels.scatter(*by_lead, rest, lead_sums)
-            kernels.scatter(*by_core, rest, first_sums)
+            remove(rows, rest)
+            for codes, values, out in sums:
+                kernels.scatter(codes[rows], values[rows], rest, out)
             gram += tall_product(rest, rest)
-        core_sums = first_sums if len(self.core) == 1 else self.core_sums(R if keep else R[:0])
         return Split(A, V, R if keep else R[:0], gram, lead_sums, core_sums)
 
     def moments(self, split: Split, core_effects: CoreEffects | None = None) -> Moments:

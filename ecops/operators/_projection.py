@@ -156,7 +156,7 @@ class _Effects(_Span):
         return side_by_side([geometry.lead, *geometry.core])._apply(np.vstack(geometry.effects(X)))
 
     def residual(self, X: Array) -> Array:
-        return self._geometry.split(X, keep=True).R
+        return self._geometry.residual(X)
 
     def residual_gram(self, X: Array) -> Array:
         return self._geometry.split(X).gram
