@@ -230,3 +230,12 @@ def test_a_sparse_matrix_that_links_all_rows_has_an_inverse_and_a_logdet():
     assert_allclose(op.solve(x), np.linalg.solve(matrix.toarray(), x))
     assert_allclose(x @ op.inv(), np.linalg.solve(matrix.toarray().T, x))
     assert_allclose(op.logdet(), np.linalg.slogdet(matrix.toarray())[1])
+
+
+def test_a_zero_kronecker_factor_makes_an_indefinite_one_harmless():
+    assert not (Kronecker(Diagonal([1.0, -1.0]), Selector([0], 1, [0.0])) ** 0.5).to_dense().any()
+
+
+def test_parts_that_cancel_leave_an_exact_zero():
+    omega = Diagonal([0.3, 1.0, 2.0]) - LowRank(Selector([0, 1, 1], 2, [np.sqrt(0.3), 1.0, 1.0]))
+    assert_allclose(omega.pinv().to_dense(), [[0, 0, 0], [0, -1, -1], [0, -1, 0]], atol=1e-14)

@@ -60,7 +60,7 @@ class Kronecker(Compound):
         except LinAlgError:
             with suppress(LinAlgError, StructureError):
                 return self._each(lambda factor: function(-factor))
-            if any((eigen := factor._eigen()) and not eigen.present.any() for factor in (self._left, self._right)):
+            if _is_zero(self._left) or _is_zero(self._right):
                 return function(0.0 * Identity(self.shape[0]))
             raise
 
@@ -117,6 +117,11 @@ class Kronecker(Compound):
 
     def _parts(self) -> tuple[Any, ...]:
         return (self._left, self._right)
+
+
+def _is_zero(operator: Operator) -> bool:
+    """Only the zero matrix takes a random vector to exactly zero."""
+    return not (operator @ np.random.default_rng(0).standard_normal(operator.shape[1])).any()
 
 
 def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:

@@ -25,7 +25,7 @@ _NARROW, _LINKED = 256, 32
 
 def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
     """`terms` are merged, widest first. Raises `LinAlgError` only if the sum is singular."""
-    base, terms = _absorbed(explicit(base), list(terms))
+    base, terms = absorbed(base, terms)
     if not is_definite(base):
         base, terms = _lifted(base, terms)
     if not is_definite(base):
@@ -47,7 +47,7 @@ def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
 
 def linked_rows(base: Operator, terms: Sequence[Term]) -> Partition | None:
     """The groups of rows over which the sum is block diagonal, if its entries are known and the groups are small."""
-    base = explicit(base)
+    base = _explicit(base)
     if not isinstance(unscaled(base)[1], Identity | Diagonal | SmallBlocks | StateSpace):
         return None
     size = base.shape[0]
@@ -58,7 +58,7 @@ def linked_rows(base: Operator, terms: Sequence[Term]) -> Partition | None:
     return groups if groups.counts.max() <= SMALL_PART else None
 
 
-def explicit(base: Operator) -> Operator:
+def _explicit(base: Operator) -> Operator:
     """A base made of stored entries, as small blocks if it falls into them."""
     scale, inner = unscaled(base)
     if isinstance(inner, Identity | Diagonal | SmallBlocks | StateSpace):
@@ -95,11 +95,12 @@ def _row_blocks(base: Operator) -> Partition | None:
     return None if _is_diagonal(base) else Partition.whole(base.shape[0])
 
 
-def _absorbed(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
+def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term]]:
     """A term such as S⊗I fills its blocks, so it can join the base.
 
     That mends a base that lacks rank, thins a crowded core, and spares the digits that a step from a tiny base loses.
     """
+    base, terms = _explicit(base), list(terms)
     for term in list(terms):
         others = [other for other in terms if other is not term]
         height = term.partition.counts.max() / term.selector._q if term.levelwise else np.inf
@@ -133,7 +134,7 @@ def _lifted(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
     if not rows.any():
         return base, terms
     check_core(int(rows.sum()))
-    diagonals = sum(np.abs(term.operator()._diagonal()) for term in terms)
+    diagonals = sum(term.diagonal_sizes() for term in terms)
     height = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
     lifted = base._shifted(np.where(rows, height, 0.0))
     lift = diagonal_term(-height, len(rows)).only(rows)

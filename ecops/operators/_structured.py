@@ -22,7 +22,7 @@ from ecops.operators._gram import cross_product
 from ecops.operators._grid import crossed_eigen
 from ecops.operators._limits import StructureError, no_rule
 from ecops.operators._memo import once
-from ecops.operators._planning import explicit, is_definite, linked_rows, plan
+from ecops.operators._planning import absorbed, is_definite, linked_rows, plan
 from ecops.operators._rational import rational_power
 from ecops.operators._scaled import unscaled
 from ecops.operators._stack import HStack, side_by_side
@@ -91,7 +91,15 @@ class Structured(Operator):
     def _as_blocks(self) -> Operator | None:
         """Small dense blocks, which have every operation: the last resort of a singular or indefinite sum."""
         groups = None if self._is_regular() else linked_rows(self.base, self.terms)
-        return None if groups is None else SmallBlocks.probed(self, groups)
+        if groups is None:
+            return None
+        # Where the parts cancel, their rounding errors must not pass for small entries.
+        sizes = 2 * np.sqrt(np.abs(self.base._diagonal()) + sum(term.diagonal_sizes() for term in self.terms))
+        batches = [
+            b._replace(matrices=small.snapped(b.matrices, sizes[b.rows][:, :, None] * sizes[b.rows][:, None, :]))
+            for b in SmallBlocks.probed(self, groups).batches
+        ]
+        return SmallBlocks(self.shape, batches, self.symmetric or None)
 
     def _or_by_blocks(self, own: Callable[[], Result], of_blocks: Callable[[Operator], Result]) -> Result:
         try:
@@ -140,7 +148,8 @@ class Structured(Operator):
 
     @once
     def _with_explicit_base(self) -> Structured:
-        return Structured(explicit(self.base), self.terms)
+        """The same sum, with the part of the plan that all its shifts share already done."""
+        return Structured(*absorbed(self.base, self.terms))
 
     def _whitener(self) -> Operator:
         if not self.symmetric:

@@ -81,6 +81,11 @@ class Term:
     def operator(self, symmetric: bool | None = None) -> Operator:
         return congruent(side_by_side(self.selectors), self.core_operator(symmetric))
 
+    def diagonal_sizes(self) -> Array:
+        """The diagonal that the term would have if nothing in it cancelled."""
+        selectors = tuple(Selector._of(U._partition, np.abs(U._values)) for U in self.selectors)
+        return Term(selectors, np.abs(self.core)).operator()._diagonal()
+
     def root(self) -> Operator:
         """U·L with L·L′ the core, which is semidefinite."""
         factor = self.with_core(small.transposed(small.root(self.core).factor))
