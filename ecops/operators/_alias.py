@@ -1,7 +1,7 @@
 """A named operator that stands for an expression."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from ecops._types import Array, Integers
@@ -67,6 +67,20 @@ class Alias(Operator):
 
     def _parts(self) -> tuple[Any, ...]:
         return (self._expression,)
+
+
+class LazyAlias(Alias):
+    """An alias whose expression is written out on first need."""
+
+    def __init__(self, shape: tuple[int, int], symmetric: bool) -> None:
+        Operator.__init__(self, shape, symmetric)
+
+    def _write_out(self) -> Operator:
+        raise NotImplementedError
+
+    @cached_property
+    def _expression(self) -> Operator:  # type: ignore[override]
+        return self._write_out()
 
 
 class Diagonalised(Alias):

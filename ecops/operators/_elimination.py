@@ -86,8 +86,10 @@ class Elimination(Memo):
         return steps
 
     def inverse(self, original: Operator) -> Operator:
-        steps = self.steps()
-        return _Inverse(original, self, steps[-1].inverse()) if steps else self._base.inv()
+        precision = self._base.inv()
+        if not self._semidefinite:
+            self.steps()  # only they show whether the sum is singular; otherwise they can wait, as `gram` needs none
+        return _Inverse(original, self) if self._lead or self._core else precision
 
     def logdet(self) -> float:
         return self._base.logdet() + sum(step.logdet() for step in self.steps())
@@ -145,9 +147,12 @@ class Elimination(Memo):
 
 
 class _Inverse(PowerOf):
-    def __init__(self, original: Operator, elimination: Elimination, expression: Operator) -> None:
-        super().__init__(original, -1.0, expression)
+    def __init__(self, original: Operator, elimination: Elimination) -> None:
+        super().__init__(original, -1.0)
         self._elimination = elimination
+
+    def _write_out(self) -> Operator:
+        return self._elimination.steps()[-1].inverse()
 
     def _apply(self, X: Array) -> Array:
         fused = self._elimination.solve_vector(X[:, 0]) if X.shape[1] == 1 else None

@@ -128,10 +128,14 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
     (rows, columns), (inner_rows, inner_columns), k = left.shape, right.shape, X.shape[1]
     if 0 in left.shape + right.shape:
         return np.zeros((rows * inner_rows, k))
-    cube = left._apply(X.reshape(columns, inner_columns * k)).reshape(rows, inner_columns, k)
-    if not isinstance(right, Identity):
-        cube = right._apply(cube.swapaxes(0, 1).reshape(inner_columns, rows * k))
-        cube = cube.reshape(inner_rows, rows, k).swapaxes(0, 1)
+    cube = X.reshape(columns, inner_columns, k)
+    # The factor that shrinks the data more goes first.
+    for axis, factor in sorted(
+        enumerate((left, right)), key=lambda pair: round(pair[1].shape[0] / pair[1].shape[1], 1)
+    ):
+        if not isinstance(factor, Identity):
+            moved = cube.swapaxes(0, axis)
+            cube = factor._apply(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
     return cube.reshape(rows * inner_rows, k)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ellipkm1
 
 from ecops._types import Array
-from ecops.operators._alias import Alias
+from ecops.operators._alias import LazyAlias
 from ecops.operators._base import Operator
 from ecops.operators._eigen import Eigen
 from ecops.operators._limits import no_rule
@@ -51,11 +51,11 @@ def _zolotarev_points(ratio: float, count: int) -> Array:
     return 2 * other / np.pi / (1 / np.cosh(np.minimum(np.abs(np.pi * offsets / (2 * other)), 700))).sum(axis=1)
 
 
-class PowerOf(Alias):
-    """A^γ, written out as `expression`, which passes its rules on to A."""
+class PowerOf(LazyAlias):
+    """A^γ, which passes its rules on to A."""
 
-    def __init__(self, original: Operator, gamma: float, expression: Operator) -> None:
-        super().__init__(expression, original.symmetric)
+    def __init__(self, original: Operator, gamma: float) -> None:
+        super().__init__(original.shape, original.symmetric)
         self._original, self._gamma = original, gamma
 
     def _eigen(self) -> Eigen | None:
@@ -90,16 +90,25 @@ class PowerOf(Alias):
         return (self._gamma, self._original)
 
 
+class _RationalPower(PowerOf):
+    def __init__(self, original: Operator, gamma: float) -> None:
+        super().__init__(original, gamma)
+        self._range = original._bounds()
+
+    def _write_out(self) -> Operator:
+        whole = int(np.ceil(self._gamma))
+        rule = zip(*shifts_and_weights(whole - self._gamma, *self._range), strict=True)
+        fraction = total([_shifted_inverse(self._original, shift) * weight for shift, weight in rule])
+        return self._original._any_power(whole) @ fraction
+
+
 def rational_power(operator: Operator, gamma: float) -> Operator:
     """A^γ = A^⌈γ⌉·Σ wⱼ(A + tⱼI)⁻¹, for an A whose shifts are operators of its own kind."""
-    whole = int(np.ceil(gamma))
-    if whole == gamma or not operator.symmetric or operator._shifted(1.0) is None:
+    if gamma == round(gamma) or not operator.symmetric or operator._shifted(1.0) is None:
         raise no_rule(f"the power {gamma}", operator)
-    shifts, weights = shifts_and_weights(whole - gamma, *operator._bounds())
-    fraction = total(
-        [_shifted_inverse(operator, shift) * weight for shift, weight in zip(shifts, weights, strict=True)]
-    )
-    return PowerOf(operator, gamma, operator._any_power(whole) @ fraction)
+    power = _RationalPower(operator, gamma)
+    power._expansion()  # now, so that a shift with no inverse is refused here
+    return power
 
 
 def _shifted_inverse(operator: Operator, shift: float) -> Operator:

@@ -70,7 +70,11 @@ class Selector(Operator):
 
     @property
     def _values(self) -> Array:
-        return np.broadcast_to(_ONE, (self.shape[0], 1)) if self._own_values is None else self._own_values
+        return (
+            np.ndarray((self.shape[0], 1), buffer=_ONE, strides=(0, 0))
+            if self._own_values is None
+            else self._own_values
+        )
 
     def _apply(self, X: Array) -> Array:
         if self._partition.n_levels == 1:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._types import Array, Integers
 from ecops.operators import _small as small
-from ecops.operators._alias import Alias
+from ecops.operators._alias import LazyAlias
 from ecops.operators._base import Operator
 from ecops.operators._blocks import block_diagonal
 from ecops.operators._columns import as_selectors
@@ -102,14 +100,12 @@ class Update(Memo):
         return base_whitener @ (Identity(step.shape[0]) + step)
 
 
-class _UpdatedInverse(Alias):
+class _UpdatedInverse(LazyAlias):
     def __init__(self, precision: Operator, U: Operator, solved: Operator, kernel: Operator) -> None:
-        Operator.__init__(self, precision.shape, precision.symmetric and kernel.symmetric)
+        super().__init__(precision.shape, precision.symmetric and kernel.symmetric)
         self._precision, self._U, self._solved, self._kernel = precision, U, solved, kernel
 
-    @cached_property
-    def _expression(self) -> Operator:  # type: ignore[override]
-        """Made on first need, since products and Gram matrices do without it."""
+    def _write_out(self) -> Operator:
         right = self._solved.T if self._precision.symmetric else self._U.T @ self._precision
         return self._precision - self._solved @ self._kernel @ right
 

@@ -107,7 +107,10 @@ def _date_positions(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> Posi
 
 def _same_place_in_month(days: NDArray[Any], months: NDArray[Any]) -> bool:
     """Whether all are one day of the month (or the last, where it is shorter), or its first or last weekday."""
-    first, last = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    first, last = (
+        months.astype(days.dtype),
+        (months + np.timedelta64(1, "M")).astype(days.dtype) - np.timedelta64(1, "D"),
+    )
     places = (
         np.minimum(first + (days - first).max(), last),
         np.busday_offset(first, 0, roll="forward"),
