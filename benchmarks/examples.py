@@ -24,7 +24,7 @@ def jobs(frame):
     y, X, unit, N = d.y, d.X, d.panel.unit_codes, d.panel.n_units
     instruments = np.column_stack([X[:, :-1], X[:, -1:] + rng.standard_normal((len(y), 2))])
     with_invariant = np.column_stack([X, d.panel.between("unit") @ X[:, 1] + rng.standard_normal(N)[unit]])
-    group = unit // 50
+    group = unit % 100
     grouped_y, second_y = y + rng.standard_normal(N)[group], y / 2 + rng.standard_normal(len(y))
     return {
         "EC2SLS": partial(ec2sls, y, X, instruments),
@@ -35,7 +35,7 @@ def jobs(frame):
         "spatial error components": partial(
             spatial_error_components, y, X, weights=nearest_neighbours(rng.random((N, 2)))
         ),
-        "nested effects, ML": partial(nested_effects, grouped_y, X, group=group),
+        "effects nested in 100 groups, ML": partial(nested_effects, grouped_y, X, group=group),
         "own operator, conjugate gradients": partial(random_walk_gls, y, X, unit=1.0, time=0.4, noise=2.0),
     }
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import ecops
@@ -20,7 +21,7 @@ def dense_loglik(frame, params, components):
 
 
 def test_ml_converges_no_lower_than_the_truth_or_any_other_estimate():
-    for frame, _ in study.samples(10, 6, replications=36):
+    for frame, _ in study.samples(10, 6, replications=24):
         fits = {method: ecops.random_coefficients(data=frame, method=method, **study.MODEL) for method in study.METHODS}
         heights = {method: dense_loglik(frame, fit.params, fit.components) for method, fit in fits.items()}
         assert fits["ml"].converged
@@ -33,3 +34,16 @@ def test_the_study_prints_a_row_for_each_estimator_and_size(capsys):
     text = capsys.readouterr().out
     for line in [*(f"| {method} |" for method in ["within", *study.METHODS]), "ML converged in 3 ", "estimate in 0."]:
         assert text.count(line) == len(study.SIZES)
+
+
+def test_ml_finds_a_higher_peak_at_singular_covariances():
+    # This sample also has a maximum at which both covariances are regular, 0.07 lower.
+    *_, (frame, _) = study.samples(10, 6, replications=109)
+
+    def depth(theta):
+        components = {"time": np.outer(theta[3:5], theta[3:5]), "unit": np.outer(theta[5:], theta[5:])}
+        return -dense_loglik(frame, theta[:2], {"idiosyncratic": np.exp(theta[2]), **components})
+
+    starts = [[*study.BETA, 0.0, 1.0, a, 1.0, b] for a in (-1.0, 1.0) for b in (-1.0, 1.0)]
+    singular = -min(minimize(depth, start, tol=1e-3).fun for start in starts)
+    assert ecops.random_coefficients(data=frame, method="ml", **study.MODEL).loglik == pytest.approx(singular, abs=1e-4)

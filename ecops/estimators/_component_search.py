@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -26,6 +26,8 @@ from ecops.operators._stack import spans
 _SCAN_BUDGET, _CHEAP = 2e8, 2e6
 _POINTS_PER_AXIS = {1: 32, 2: 12, 3: 6, 4: 4}
 _CLIMBS = 4
+# A point whose deviance is within this of the best may lie on the slope of a higher peak.
+_RIVAL = 10.0
 
 
 class Coordinates:
@@ -50,6 +52,16 @@ class Coordinates:
     def gradients(self, points: Array, scores: Sequence[Array]) -> Array:
         entries = [score[:, *triangle] for score, triangle in zip(scores, self._triangles, strict=True)]
         return np.concatenate(entries, axis=1) * np.cosh(points) * self._scale
+
+    def of_rank_one(self, x: Array, effect: int) -> Array:
+        """Points like x at which the effect's covariance has rank one, in several directions and sizes."""
+        place, (rows, columns) = self._places[effect], self._triangles[effect]
+        axes = np.eye(rows[-1] + 1)
+        directions = np.array([*axes, *(a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1))])
+        sizes = np.array([0.3, 0.6, 1.0]) * max(np.abs(x[place]).max(), 1.0)
+        points = np.tile(x, (len(sizes) * len(directions), 1))
+        points[:, place] = np.kron(sizes[:, None], directions)[:, rows] * (columns == 0)
+        return points
 
     def amemiya(self) -> Array:
         """The point at which each effect has the spread of its fixed estimates."""
@@ -198,4 +210,15 @@ class Profile:
             # Amemiya's point stands in for the peak beside it.
             cell = (tops / (per_axis - 1))[coordinates.effect]
             starts = [guess, *(start for start in starts if (np.abs(start - guess) > cell).any())]
-        return min(map(self.climb, starts), key=lambda minimum: minimum.value)
+        best = min(map(self.climb, starts), key=lambda minimum: minimum.value)
+        return min([best, *map(self.climb, self._singular_rivals(best))], key=lambda minimum: minimum.value)
+
+    def _singular_rivals(self, best: Minimum) -> list[Array]:
+        """The grid holds no correlations, and a small panel can have another peak where one is ±1."""
+        starts = []
+        for j, effect in enumerate(self.sums.effects):
+            if effect.q > 1 and not self._is_dear:
+                points = self.coordinates.of_rank_one(best.x, j)
+                values = self.values(points)
+                starts += [points[rival] for rival in np.argsort(values)[:2] if values[rival] < best.value + _RIVAL]
+        return starts
