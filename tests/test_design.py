@@ -130,11 +130,11 @@ def test_unit_and_time_default_to_a_two_level_index(data, names):
     indexed = data.set_index(["firm", "year"]).rename_axis(names)
     d = design("y ~ x", indexed)
     assert_same(d, fit("y ~ x", data))
-    assert d._recipe.column(indexed, d._time_name).tolist() == data.year.tolist()
+    assert d._recipe.column(indexed, d._recipe.time).tolist() == data.year.tolist()
 
 
 def test_one_named_level_makes_the_other_the_default(data):
-    assert design("y ~ x", data.set_index(["year", "firm"]), unit="firm")._time_name == "year"
+    assert design("y ~ x", data.set_index(["year", "firm"]), unit="firm")._recipe.time == "year"
 
 
 @pytest.mark.parametrize("name", ["y", "x", "kind", "firm", "year", "n", "flag", "z"])

@@ -130,7 +130,6 @@ def test_years_that_no_unit_has_are_a_gap(time):
 def test_labels_without_distance_make_a_panel_but_no_lag(time, reason):
     panel = Panel(np.zeros(len(time)), pd.Series(time, name="wave"))
     assert panel.is_balanced
-    assert not panel._has_distance
     with pytest.raises(ValueError, match=f"'wave'.*{reason}"):
         panel.has_lag()
 

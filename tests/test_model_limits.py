@@ -319,3 +319,13 @@ def test_models_run_in_a_process_pool():
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         for case, future in [(case, pool.submit(case, FRAME)) for case in CASES]:
             assert_allclose(everything(future.result()), everything(case(FRAME)), atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_two_effects_that_group_the_rows_alike_are_warned_of_and_share_one_variance(method):
+    rng, firm = np.random.default_rng(0), np.repeat(np.arange(12), 4)
+    frame = pd.DataFrame({"firm": firm, "owner": (5 * firm) % 12, "y": rng.normal(size=12)[firm] + rng.normal(size=48)})
+    with pytest.warns(ecops.InferenceWarning, match="'firm' and 'owner' group the rows in the same way"):
+        twice = ecops.random_effects("y ~ 1", frame, unit="firm", groups=["owner"], method=method).components
+    once = ecops.random_effects("y ~ 1", frame, unit="firm", method=method).components
+    assert_allclose(twice["unit"] + twice["owner"], once["unit"], rtol=1e-5)

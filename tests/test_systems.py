@@ -331,3 +331,22 @@ def test_the_stacked_regressors_are_never_formed(first_row):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * (n_equations * n_rows) * (2 * n_equations) / 2
+
+
+def test_messages_of_a_time_series_speak_of_no_unit(wide):
+    with pytest.raises(ValueError, match=r"it has 'y', 'x', 'year'$"):
+        ecops.sur({"a": "y ~ qqq"}, pd.DataFrame({"y": [1.0], "x": [1.0], "year": [1]}), time="year")
+    lagged = {"a": "inv_1 ~ lag(inv_1)"}
+    with pytest.raises(ValueError, match=r"need the period of each row; pass time=$"):
+        ecops.sur(lagged, wide)
+    with pytest.raises(ValueError, match="'t' is 0 in several rows; a lag needs one row for each period"):
+        ecops.sur(lagged, wide.assign(t=[0, *range(len(wide) - 1)]), time="t")
+
+
+def test_coefficient_that_a_restriction_fixes_is_shown_without_a_test(wide):
+    fit = ecops.sur(EQUATIONS, wide, restrictions="capital_3 = 0.15")
+    summary, table = (
+        next(line for line in str(it).splitlines() if "capital_3" in line) for it in (fit, ecops.compare([fit]))
+    )
+    assert summary.split() == ["capital_3", "0.1500", "0", "0.1500", "0.1500"]
+    assert table.split() == ["e3:capital_3", "0.1500"]

@@ -37,9 +37,9 @@ class Family:
     """A covariance Ω(θ). A subclass writes `__call__`, and `reduce` if it can summarise the data in one pass.
 
     Examples:
-        >>> import numpy as np
+        >>> import numpy as np, ecops
         >>> from ecops.operators import Identity
-        >>> class Spherical(Family):
+        >>> class Spherical(ecops.Family):
         ...     def __call__(self, theta):
         ...         return theta[0] * Identity(3)
         >>> Spherical().reduce(np.ones((3, 1))).at([2.0])[0]

@@ -99,7 +99,8 @@ class AR1(_Arma):
     """vₜ = ρ·vₜ₋₁ + eₜ, with autocovariance ρʰ/(1 − ρ²). It is whitened in O(n), gaps or not.
 
     Examples:
-        >>> AR1(0.5).autocovariance([0, 1]).round(4)
+        >>> import ecops
+        >>> ecops.AR1(0.5).autocovariance([0, 1]).round(4)
         array([1.3333, 0.6667])
     """
 
@@ -117,7 +118,8 @@ class SeasonalAR(_Arma):
     """vₜ = ρ·vₜ₋ₛ + eₜ for the season length s = `period`: an AR(1) in each season, at the same cost.
 
     Examples:
-        >>> SeasonalAR(0.5, period=2).autocovariance([0, 1, 2]).round(4)
+        >>> import ecops
+        >>> ecops.SeasonalAR(0.5, period=2).autocovariance([0, 1, 2]).round(4)
         array([1.3333, 0.    , 0.6667])
     """
 
@@ -141,7 +143,8 @@ class MA1(_Arma):
     """vₜ = eₜ + θ·eₜ₋₁, with autocovariances 1 + θ², θ and then 0. It is whitened in O(n).
 
     Examples:
-        >>> MA1(0.5).autocovariance([0, 1, 2])
+        >>> import ecops
+        >>> ecops.MA1(0.5).autocovariance([0, 1, 2])
         array([1.25, 0.5 , 0.  ])
     """
 
@@ -158,7 +161,8 @@ class AR(_Arma):
     """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ, stationary. The Kalman filter whitens it in O(np³), gaps or not.
 
     Examples:
-        >>> AR([0.5, -0.25]).autocovariance([0, 1]).round(4)
+        >>> import ecops
+        >>> ecops.AR([0.5, -0.25]).autocovariance([0, 1]).round(4)
         array([1.2698, 0.5079])
     """
 
@@ -190,7 +194,7 @@ class Unstructured(Process):
 
     Examples:
         >>> import ecops
-        >>> errors = Unstructured([[1.0, 0.5], [0.5, 2.0]])
+        >>> errors = ecops.Unstructured([[1.0, 0.5], [0.5, 2.0]])
         >>> ecops.error_components(ecops.Panel([1, 1, 2], ["a", "b", "b"]), errors=errors).diagonal()
         array([1., 2., 2.])
     """
@@ -228,7 +232,7 @@ class Blocks(Process):
 
     Examples:
         >>> import ecops
-        >>> ecops.error_components(ecops.Panel([1, 2, 2]), errors=Blocks([[[3.0]], [[2, 1], [1, 2]]])).diagonal()
+        >>> ecops.error_components(ecops.Panel([1, 2, 2]), errors=ecops.Blocks([[[3.0]], [[2, 1], [1, 2]]])).diagonal()
         array([3., 2., 2.])
     """
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ecops._checks import flag
 from ecops._types import Array
 from ecops.covariance._components import effect_covariance, require_panel
 from ecops.covariance._variances import variance
@@ -89,8 +90,7 @@ def wansbeek_kapteyn(
         array([1., 1., 4., 2., 2., 5.])
     """
     require_panel(panel)
-    if not isinstance(spectral, bool | np.bool_):
-        raise TypeError(f"spectral must be True or False, not {spectral!r}")
+    spectral = flag("spectral", spectral)
     N, T = panel.n_units, len(panel.periods)
     if not panel.is_balanced:
         raise ValueError(
@@ -118,9 +118,9 @@ def wansbeek_kapteyn(
     return WansbeekKapteyn(V, Psi, blocks, *first, *second, A1, A2, np.asarray(A))
 
 
-def _side(panel: Panel, effect: str, Z: Any, covariance: Any, spectral: bool) -> _Side:
+def _side(panel: Panel, effect: str, z: ArrayLike | None, covariance: ArrayLike, spectral: bool) -> _Side:
     size = panel.n_units if effect == "time" else panel.n_periods
-    Z = np.ones((size, 1)) if Z is None else panel._aligned(effect, Z)
+    Z = np.ones((size, 1)) if z is None else panel._aligned(effect, z)
     K, width = Projection(Z), Z.shape[1]
     if K.rank < width:
         raise ValueError(

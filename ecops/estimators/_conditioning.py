@@ -23,7 +23,7 @@ Sums = TypeVar("Sums")
 # to be fit to regress later columns on.
 _SAFE, _UNTOUCHED, _TRUSTED = 1e-4, 0.1, 1e-10
 # A residual this short, relative to the columns that it is made of, is rounding: in a regressor; in y.
-_COLLINEAR, _EXACT_FIT = 1e-10, 1e-13
+_COLLINEAR, EXACT_FIT = 1e-10, 1e-13
 _READINGS = 8
 
 
@@ -54,7 +54,7 @@ class Columns:
     def improved(self, gram: Array, lengths: Array) -> Columns | None:
         """Better columns, or None if these will do. `lengths` are those of H's own columns."""
         k, squares = len(self.kept), gram.diagonal()
-        limits = np.append(np.full(k, _COLLINEAR), _EXACT_FIT) * (lengths @ np.abs(self.change))
+        limits = np.append(np.full(k, _COLLINEAR), EXACT_FIT) * (lengths @ np.abs(self.change))
         vanished = squares <= limits**2
         vanished[k] |= self.exact_fit
         if not vanished[:k].any() and vanished[k] == self.exact_fit and _is_safe(gram[:k, :k] if vanished[k] else gram):

@@ -10,7 +10,8 @@ from ecops._checks import finite_array, flag
 from ecops._types import Array
 from ecops.covariance._family import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._conditioning import Regression
-from ecops.estimators._estimate import Data, Estimate, singular
+from ecops.estimators._data import Data, singular
+from ecops.estimators._estimate import Estimate
 from ecops.operators import Diagonal, Identity, Operator, Projection, StructureError
 from ecops.operators._scaled import unscaled
 
@@ -27,8 +28,9 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
         scale: Whether Ω is known only up to a factor. The covariance is then multiplied by r′Ω⁻¹r/(n − k).
 
     Examples:
+        >>> import ecops
         >>> from ecops.operators import Diagonal
-        >>> gls([1.0, 4.0], [[1.0], [1.0]], Diagonal([1.0, 2.0])).params
+        >>> ecops.gls([1.0, 4.0], [[1.0], [1.0]], Diagonal([1.0, 2.0])).params
         array([2.])
     """
     data, scale = Data(y, X), flag("scale", scale)
@@ -58,7 +60,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     Examples:
         >>> import ecops
         >>> within = ecops.Panel([1, 1, 2, 2]).within()
-        >>> least_squares([0.0, 2.0, 7.0, 11.0], [0.0, 1.0, 0.0, 1.0], weight=within).params.round(9)
+        >>> ecops.least_squares([0.0, 2.0, 7.0, 11.0], [0.0, 1.0, 0.0, 1.0], weight=within).params.round(9)
         array([3.])
     """
     data = Data(y, X)

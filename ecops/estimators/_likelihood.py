@@ -18,7 +18,8 @@ from ecops._types import Array
 from ecops._warnings import ConvergenceWarning, InferenceWarning, warn
 from ecops.covariance._family import KeptData, Reduction
 from ecops.estimators._conditioning import Regression, reconditioned
-from ecops.estimators._estimate import Data, Estimate
+from ecops.estimators._data import Data
+from ecops.estimators._estimate import Estimate
 from ecops.estimators._parameter_search import ParameterSearch
 from ecops.operators import StructureError
 from ecops.operators import _small as small
@@ -87,8 +88,10 @@ def maximum_likelihood(
         reml: Whether to maximise the restricted likelihood.
 
     Examples:
+        >>> import ecops
         >>> from ecops.operators import Identity
-        >>> fit = maximum_likelihood([1.0, 2.0, 6.0], [1.0, 1.0, 1.0], lambda theta: theta[0] * Identity(3), [1.0])
+        >>> y, X = [1.0, 2.0, 6.0], [1.0, 1.0, 1.0]
+        >>> fit = ecops.maximum_likelihood(y, X, lambda theta: theta[0] * Identity(3), start=[1.0])
         >>> fit.params.round(4), fit.theta.round(4)
         (array([3.]), array([4.6667]))
     """

@@ -14,7 +14,7 @@ from ecops._progress import progress, tick
 from ecops._types import Array
 from ecops.covariance._component_family import ComponentSums, Effect
 from ecops.covariance._family import checked_covariance, checked_symmetric, generic_vectors
-from ecops.estimators._estimate import Data
+from ecops.estimators._data import Data
 from ecops.estimators._miniature import Miniature
 from ecops.operators import Identity, Operator
 from ecops.operators import _small as small
@@ -35,9 +35,10 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
         prior: The θ of Ω₀, or Ω₀ as an operator. By default I if that is a component (MIVQUE0), else their sum.
 
     Examples:
+        >>> import ecops
         >>> from ecops.operators import Identity, Selector
         >>> D = Selector([0, 0, 1, 1], 2)
-        >>> minque([0.0, 2.0, 6.0, 8.0], [1.0] * 4, [Identity(4), D @ D.T]).round(9)
+        >>> ecops.minque([0.0, 2.0, 6.0, 8.0], [1.0] * 4, [Identity(4), D @ D.T]).round(9)
         array([ 2., 17.])
     """
     data = Data(y, X)

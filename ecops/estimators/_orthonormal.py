@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecops._types import Array
-from ecops.estimators._conditioning import _EXACT_FIT, Columns, conditioned
+from ecops.estimators._conditioning import EXACT_FIT, Columns, conditioned
 from ecops.operators import Identity
 
 
@@ -32,7 +32,7 @@ class OrthonormalFit:
         self.params: Array = self.change @ coordinates
         self.resid: Array = Y - self.basis @ coordinates
         lengths = np.sqrt(np.einsum("ij,ij->j", H, H))
-        self.rounding: Array = _EXACT_FIT * (lengths[k:] + lengths[kept] @ np.abs(self.params))
+        self.rounding: Array = EXACT_FIT * (lengths[k:] + lengths[kept] @ np.abs(self.params))
 
     @property
     def is_exact(self) -> list[bool]:

@@ -46,7 +46,7 @@ def sandwich(
 
     Examples:
         >>> import ecops
-        >>> sandwich([[1.0]], [[1.0], [2.0], [-3.0]], ecops.Panel(["a", "a", "b"]))
+        >>> ecops.sandwich([[1.0]], [[1.0], [2.0], [-3.0]], ecops.Panel(["a", "a", "b"]))
         array([[18.]])
     """
     choice("cov", cov, KINDS)
@@ -88,7 +88,7 @@ def _factors(scores: Any) -> tuple[Array, Array]:
     return X, resid
 
 
-def clusters(panel: Any, cluster: str | Partition) -> list[Partition]:
+def _clusters(panel: Panel, cluster: str | Partition) -> list[Partition]:
     """The one or two ways in which the rows are clustered."""
     if isinstance(cluster, Partition):
         return [cluster]
@@ -103,7 +103,7 @@ def meat(X: Array, resid: Array, panel: Any, cov: str, cluster: str | Partition,
         return _beck_katz(X, resid, panel)
     if cov == "robust":
         return _by_row(X, resid)
-    ways = clusters(panel, cluster)
+    ways = _clusters(panel, cluster)
     result = sum(_square(_sums(X, resid, way)) for way in ways)
     if len(ways) == 2:
         result -= _square(_sums(X, resid, ways[0].intersection(ways[1]))) if panel._repeats else _by_row(X, resid)

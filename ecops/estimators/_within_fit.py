@@ -6,6 +6,7 @@ import numpy as np
 
 from ecops._types import Array
 from ecops.covariance._component_family import ComponentSums
+from ecops.estimators._conditioning import EXACT_FIT
 from ecops.operators import _small as small
 
 
@@ -26,5 +27,5 @@ def within_fit(sums: ComponentSums) -> WithinFit:
     weights = np.append(-varying @ (within[-1, :-1] @ varying / shares[shares > 1e-12]), 1.0)
     ssr = float(weights @ within @ weights)
     weights[:-1] -= absorbed @ (total[:-1] @ weights @ absorbed)
-    is_exact = ssr <= 1e-13 * within[-1, -1] + 1e-26 * total[-1, -1]
+    is_exact = ssr <= 1e-13 * within[-1, -1] + EXACT_FIT**2 * total[-1, -1]
     return WithinFit(varying.shape[1], 0.0 if is_exact else ssr, weights)

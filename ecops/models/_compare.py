@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ecops._checks import choice
+from ecops._checks import flag
 from ecops.models._fit import Fit
 from ecops.models._restrictions import term_label
 from ecops.models._summary import component_rows, fit_statistics, process_text, sample_facts
@@ -23,9 +23,10 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, stars: bool = True) -> R
         A table that prints as text, shows in a notebook, and has `to_html()` and `to_latex()`.
 
     Examples:
-        >>> short = Fit.from_estimates([1.5], [[0.04]])
-        >>> long = Fit.from_estimates([1.2, -0.25], [[0.09, 0.0], [0.0, 0.04]])
-        >>> print(compare({"Short": short, "Long": long}, stars=False))
+        >>> import ecops
+        >>> short = ecops.Fit.from_estimates([1.5], [[0.04]])
+        >>> long = ecops.Fit.from_estimates([1.2, -0.25], [[0.09, 0.0], [0.0, 0.04]])
+        >>> print(ecops.compare({"Short": short, "Long": long}, stars=False))
         ========================
               Short       Long
         ------------------------
@@ -36,7 +37,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, stars: bool = True) -> R
         ========================
         Standard errors in brackets: as given.
     """
-    choice("stars", stars, (True, False))
+    stars = flag("stars", stars)
     if isinstance(fits, list | tuple):
         fits = {f"({position})": fit for position, fit in enumerate(fits, 1)}
     if not isinstance(fits, Mapping):
@@ -67,7 +68,8 @@ def _coefficients(fits: list[Fit], stars: bool) -> list[Row]:
     estimates, errors = [], []
     for fit in fits:
         labels = [term_label(term) for term in fit._terms]
-        marks = ["*" * sum(stars and p < level for level in _STAR_LEVELS) for p in fit.pvalues]
+        pvalues = fit.pvalues.where(fit._bse > 0)  # a coefficient that is fixed has no test
+        marks = ["*" * sum(stars and p < level for level in _STAR_LEVELS) for p in pvalues]
         estimates.append({t: Numeral(number(b) + mark) for t, b, mark in zip(labels, fit._params, marks, strict=True)})
         errors.append({t: Numeral(f"({number(error)})") for t, error in zip(labels, fit._bse, strict=True)})
     pairs = zip(_merged(estimates), _merged(errors), strict=True)

@@ -12,6 +12,7 @@ from ecops._warnings import DataWarning, warn
 from ecops.models import _frames
 from ecops.models._formula import uses_all_columns
 from ecops.models._recipe import Recipe, Rows
+from ecops.operators._partition import Partition
 from ecops.panel import Panel
 from ecops.panel._cells import frozen
 from ecops.panel._labels import Labels
@@ -56,13 +57,10 @@ class Design:
         """The response, of length n."""
         return self._H[:, len(self.names) :] if self._many_responses else self._H[:, -1]
 
-    @property
-    def _unit_name(self) -> Hashable:
-        return self._recipe.unit
-
-    @property
-    def _time_name(self) -> Hashable:
-        return self._recipe.time
+    def _partition(self, column: Hashable) -> Partition:
+        """The rows, grouped by one of the label columns."""
+        codes, levels = self._labels[column]
+        return Partition(codes, len(levels))
 
     def __repr__(self) -> str:
         rows = f"{len(self.index):,} rows" if self.panel is None else repr(self.panel)
@@ -89,8 +87,9 @@ def design(
             They have no response, and have an intercept unless they start with `0 +`.
 
     Examples:
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": list("aabb"), "year": [1, 2, 1, 2], "y": [1, 2, 4, 8], "x": [3, 5, 7, 9]})
-        >>> d = design("y ~ x + I(x**2)", data, unit="firm", time="year")
+        >>> d = ecops.design("y ~ x + I(x**2)", data, unit="firm", time="year")
         >>> d.names
         ['Intercept', 'x', 'I(x ** 2)']
         >>> d.X[1].tolist(), d.panel.is_balanced
@@ -111,6 +110,7 @@ def build_design(
     repeats: bool = False,
     many_responses: bool = False,
     needs: Collection[str] = (),
+    one_series: bool = False,
     context: Mapping[str, Any] | None = None,
 ) -> Design:
     """`design`, with what only the models ask for.
@@ -126,12 +126,17 @@ def build_design(
         repeats: Whether a unit may have several rows in one period.
         many_responses: Whether there may be several responses. Then y is a matrix.
         needs: Which of "unit" and "time" the model cannot do without.
+        one_series: Whether `time` orders all the rows as one series, with no units.
         context: The variables that the formula may use; None finds the caller's.
     """
     frame = _frames.as_frame(data)
     for name in (*labels, *numbers):
         _frames.require(frame, name)
-    recipe = new_recipe(formula, frame, *_frames.panel_names(frame, unit, time, needs), extra)
+    if one_series and time is not None:
+        _frames.require(frame, time)
+    else:
+        unit, time = _frames.panel_names(frame, unit, time, needs)
+    recipe = new_recipe(formula, frame, unit, time, extra, one_series)
     sides = recipe.sides()
     if len(frame) == 0:
         raise ValueError("the data has no rows")
@@ -179,7 +184,9 @@ def assemble(
     )
 
 
-def new_recipe(formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable, extra: Any) -> Recipe:
+def new_recipe(
+    formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable, extra: Any, one_series: bool = False
+) -> Recipe:
     """A recipe that has decided nothing from the rows yet."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, such as 'y ~ x1 + x2', not {type(formula).__name__}")
@@ -189,7 +196,7 @@ def new_recipe(formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable
     dot: tuple[str, ...] = ()
     if any(map(uses_all_columns, (formula, *extra.values()))):
         dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time))
-    return Recipe(formula, dict(extra), unit, time, dot)
+    return Recipe(formula, dict(extra), unit, time, dot, one_series)
 
 
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:

@@ -15,7 +15,6 @@ from ecops.models._design import Design
 from ecops.models._sample import Sample
 from ecops.operators import Selector
 from ecops.operators._memo import Memo
-from ecops.operators._partition import Partition
 from ecops.operators._projection import orthonormalising
 from ecops.panel._labels import label_text, row_name
 from ecops.panel._panel import Z_OF_EFFECT, effect_names
@@ -36,7 +35,9 @@ class Request:
             if column in _RESERVED or column in self.groups[:position]:
                 raise ValueError(f"groups names {column!r}, which is already the name of a component; rename it")
 
-    def reading(self, labels: Sequence[Hashable] = (), needs: Set[str] = frozenset(), weights: Hashable = None) -> Any:
+    def reading(
+        self, labels: Sequence[Hashable] = (), needs: Set[str] = frozenset(), weights: Hashable = None
+    ) -> dict[str, Any]:
         """The options of `read_sample`, with those that the model's other arguments call for."""
         return {
             "extra": {name: " + ".join(terms if "1" in terms else ["0", *terms]) for name, terms in self.terms.items()},
@@ -72,7 +73,7 @@ class Slopes:
         if "1" in terms:
             order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
         names, columns = [names[j] for j in order], [design.extra[argument][:, j] for j in order]
-        codes, levels = design._labels[design._unit_name if kind == "unit" else design._time_name]
+        codes, levels = design._labels[design._recipe.label_name(kind)]
         Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
         for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
             if name == "Intercept":
@@ -96,8 +97,7 @@ class Effects(Memo):
     """A model's effects, by the names under which `components` and `effects` list them."""
 
     def __init__(self, sample: Sample, request: Request, *, weights: Hashable = None, serial: bool = False) -> None:
-        own = {"unit": sample.recipe.unit, "time": sample.recipe.time}
-        self.columns: dict[Any, Hashable] = {name: own[name] for name in request.names}
+        self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
         for column in request.groups:
             if column in self.columns.values():
                 raise ValueError(f"groups names {column!r}, whose effect is in the model already")
@@ -107,12 +107,8 @@ class Effects(Memo):
             for name, argument in Z_OF_EFFECT.items()
             if argument in request.terms
         }
-        self.has_groups, self._weights, self._serial, self._is_split = (
-            bool(request.groups),
-            weights,
-            serial,
-            sample.is_split,
-        )
+        self.has_groups = bool(request.groups)
+        self._weights, self._serial, self._is_split = weights, serial, sample.is_split
 
     def selectors(self, part: Design) -> dict[Any, Selector]:
         assert part.panel is not None
@@ -122,8 +118,7 @@ class Effects(Memo):
                 slopes = self.slopes.get(name)
                 selectors[name] = part.panel._selector(name, slopes and slopes.Z @ slopes.change)
             else:
-                codes, levels = part._labels[column]
-                selectors[name] = Selector._of(Partition(codes, len(levels)))
+                selectors[name] = Selector._of(part._partition(column))
         return selectors
 
     def layout(self, part: Design) -> Layout:

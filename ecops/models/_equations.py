@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +14,9 @@ from ecops._warnings import DataWarning, warn
 from ecops.models import _frames
 from ecops.models._design import Design, build_design
 from ecops.models._recipe import Rows
-from ecops.models._summary import _some_of
+from ecops.models._tables import some_of
 from ecops.operators._stack import spans
 from ecops.panel._labels import doubts, factorize, label_text
-
-
-class _Added(Enum):
-    """The name of a column that no caller's frame has."""
-
-    SERIES = "series"
-
-    def __repr__(self) -> str:
-        return "(series)"
 
 
 class Alignment(NamedTuple):
@@ -47,15 +37,13 @@ class Equations(NamedTuple):
 def read_equations(equations: Any, data: Any, time: Hashable) -> Equations:
     """Read the arguments of `sur`."""
     _require_equations(equations, data)
-    shared = None if data is None else one_series(_frames.as_frame(data), time)
+    shared = None if data is None else _frames.as_frame(data)
     designs, frames = {}, {}
     for name, equation in equations.items():
         with naming(name):
-            formula, frames[name] = (equation, shared) if isinstance(equation, str) else equation
-            if frames[name] is not shared:
-                frames[name] = one_series(_frames.as_frame(frames[name]), time)
-            unit = None if time is None else _Added.SERIES
-            designs[name] = build_design(formula, frames[name], unit, time, repeats=True)
+            formula, own = (equation, shared) if isinstance(equation, str) else equation
+            frames[name] = _frames.as_frame(own)
+            designs[name] = build_design(formula, frames[name], None, time, repeats=True, one_series=True)
     # Rows of one frame need no labels to be matched, but a repeated period is a fault there too.
     by_time = None if time is None else aligned({name: _periods(d, time) for name, d in designs.items()}, time)
     if shared is not None and all(frame is shared for frame in frames.values()):
@@ -66,14 +54,6 @@ def read_equations(equations: Any, data: Any, time: Hashable) -> Equations:
         by_time or aligned({name: design.index for name, design in designs.items()}, None),
         pd.MultiIndex.from_tuples(dropped, names=["equation", "row"]),
     )
-
-
-def one_series(frame: pd.DataFrame, time: Hashable) -> pd.DataFrame:
-    """With `time`, the frame as a panel of one unit, so that `lag` and `diff` work in its formulas."""
-    if time is None:
-        return frame
-    _frames.require(frame, time)
-    return pd.concat([frame, pd.DataFrame({_Added.SERIES: np.int8(0)}, index=frame.index)], axis=1)
 
 
 @contextmanager
@@ -143,12 +123,11 @@ def _on_one_frame(designs: dict[Hashable, Design], frame: pd.DataFrame) -> Equat
     for own, design in zip(present, designs.values(), strict=True):
         if len(design.dropped_rows):
             # Index labels may repeat, so they do not tell which rows these are.
-            recipe = design._recipe
-            own[:] = Rows(recipe, frame, [recipe.response(), *recipe.regressors().values()], design._labels).kept
+            own[:] = Rows(design._recipe, frame, design._recipe.sides(), design._labels).kept
     used = present.any(axis=0)
     lost = np.count_nonzero(used & ~present, axis=1)
     if lost.any():
-        losses = _some_of([f"{name!r} ({count:,})" for name, count in zip(designs, lost, strict=True) if count])
+        losses = some_of([f"{name!r} ({count:,})" for name, count in zip(designs, lost, strict=True) if count])
         warn(
             f"a row with a missing value is left out only of the equations that read that value: {losses}. "
             "The others keep it; drop it from the data to fit all equations on the same rows",

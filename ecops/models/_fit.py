@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ecops._checks import choice
+from ecops._checks import flag
 from ecops._types import Array
 from ecops._warnings import InferenceWarning, warn
 from ecops.models._own_estimates import describe_estimates
@@ -23,6 +23,7 @@ from ecops.models._tables import Report
 from ecops.models._test_result import TestResult, chi2_test, f_test
 
 if TYPE_CHECKING:
+    from ecops.covariance import Process
     from ecops.models._design import Design
     from ecops.operators import Operator
     from ecops.panel import Panel
@@ -49,7 +50,8 @@ class Fit:
         dropped_columns: The regressors left out, as collinear or absorbed.
 
     Examples:
-        >>> fit = Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.2}), np.diag([0.04, 0.01]))
+        >>> import numpy as np, pandas as pd, ecops
+        >>> fit = ecops.Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.2}), np.diag([0.04, 0.01]))
         >>> fit.tvalues.round(2).to_dict()
         {'a': 5.0, 'b': 2.0}
     """
@@ -74,11 +76,11 @@ class Fit:
         converged: bool = True,
         intercept: float | None = None,
         components: dict[str, Any] | None = None,
-        errors: Any = None,
+        errors: Process | None = None,
         at_boundary: Iterable[str] = (),
         dropped_columns: Iterable[Any] = (),
-        sigma: Any = None,
-        rho: Any = None,
+        sigma: pd.DataFrame | pd.Series | None = None,
+        rho: pd.Series | None = None,
         shape: dict[str, int] | None = None,
     ) -> None:
         self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
@@ -124,7 +126,8 @@ class Fit:
             name: The title of the summary.
 
         Examples:
-            >>> fit = Fit.from_estimates([1.0, 0.2], np.diag([0.04, 0.01]), df_resid=30)
+            >>> import numpy as np, ecops
+            >>> fit = ecops.Fit.from_estimates([1.0, 0.2], np.diag([0.04, 0.01]), df_resid=30)
             >>> fit.pvalues.round(4).to_dict()
             {'x0': 0.0, 'x1': 0.0546}
         """
@@ -193,18 +196,24 @@ class Fit:
         return copy(self._rho)
 
     @property
-    def resid(self) -> pd.Series:
-        """y − `fitted`, under the index of the data and in its order; for `between`, by group."""
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """y − `fitted`, as a Series under the index of the data and in its order; for `between`, by group.
+
+        A system gives a frame with a column for each equation. A fit to a Dask frame gives a lazy Dask Series.
+        """
         return self._rows.resid.copy()
 
     @property
-    def fitted(self) -> pd.Series:
-        """Xβ̂ plus any fixed effects, but no random ones."""
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """Xβ̂ plus any fixed effects, but no random ones, in the same form as `resid`."""
         return self._rows.fitted.copy()
 
     @property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
-        """The effects by label: BLUPs, or fixed effects that sum to zero. With Z, a column for each term."""
+        """The effects by label: BLUPs, or fixed effects that sum to zero. With Z, a column for each term.
+
+        In a fit to a Dask frame, the unit effects are a lazy Dask Series.
+        """
         return {name: values.copy() for name, values in self._rows.effects.items()}
 
     @property
@@ -219,17 +228,24 @@ class Fit:
 
     @property
     def dropped_rows(self) -> pd.Index:
-        """The index labels of the rows left out for missing values."""
+        """The index labels of the rows left out for missing values; in a fit to a Dask frame, a lazy Dask Index."""
         return copy(self._rows.dropped_rows)
 
-    def predict(self, new_data: Any, effects: bool = True) -> pd.Series:
+    def predict(self, new_data: Any, effects: bool = True) -> pd.Series | pd.DataFrame:
         """Xβ̂ for the rows of `new_data`, plus their estimated effects unless `effects` is false.
 
         A unit or period that the fit has not seen has a random effect of zero, and a fixed effect of NaN, with a
-        warning.
+        warning. `new_data` must be in memory. The result is a Series under its index, or for a system a frame with a
+        column for each equation.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+            >>> fit = ecops.within("y ~ x", data, unit="firm")
+            >>> fit.predict(pd.DataFrame({"firm": [1, 2], "x": [2, 2]})).round(9).tolist()
+            [5.5, 13.5]
         """
-        choice("effects", bool(effects) if isinstance(effects, np.bool_) else effects, (True, False))
-        return self._rows.predict(new_data, effects)
+        return self._rows.predict(new_data, flag("effects", effects))
 
     def wald(self, R: Any, r: Any = None) -> TestResult:
         """Test Rβ = r by W = (Rβ̂ − r)′(R·`cov`·R′)⁻¹(Rβ̂ − r).
@@ -246,7 +262,8 @@ class Fit:
             r: The q values for a matrix; zero by default.
 
         Examples:
-            >>> fit = Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.5}), np.diag([0.04, 0.01]))
+            >>> import numpy as np, pandas as pd, ecops
+            >>> fit = ecops.Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.5}), np.diag([0.04, 0.01]))
             >>> test = fit.wald("a = b")
             >>> round(test.statistic, 6), test.df
             (5.0, 1)

@@ -12,7 +12,7 @@ import numpy as np
 from ecops._checks import choice
 from ecops._progress import progress
 from ecops._types import Array
-from ecops.estimators._conditioning import Columns, Regression, conditioned
+from ecops.estimators._conditioning import EXACT_FIT, Columns, Regression, conditioned
 from ecops.estimators._least_squares import profile_loglik
 from ecops.models._design import Design, build_design
 from ecops.models._effects import weighted
@@ -51,9 +51,9 @@ def pooled(
         weights: A column of positive weights, inversely proportional to the errors' variances.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
-        >>> pooled("y ~ x", data, unit="firm").params.round(9).to_dict()
+        >>> ecops.pooled("y ~ x", data, unit="firm").params.round(9).to_dict()
         {'Intercept': 3.5, 'x': 3.0}
     """
     errors = StandardErrors(cov, cluster, small_sample, lags)
@@ -71,9 +71,9 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
     `resid` and `fitted` have one entry for each group. The other arguments are those of `pooled`.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 3], "x": [0, 2, 2, 3], "y": [1, 3, 5, 5]})
-        >>> between("y ~ x", data, unit="firm").params.round(9).to_dict()
+        >>> ecops.between("y ~ x", data, unit="firm").params.round(9).to_dict()
         {'Intercept': 1.0, 'x': 1.5}
     """
     choice("effects", effects, ["unit", "time"])
@@ -87,12 +87,13 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
     counts = dummies._partition.counts[:, None]
     means = dummies.T @ design._H / counts
     # A regressor such as a deviation from the group's mean leaves only rounding, which must not pass for variation.
-    means[:, np.einsum("ij,ij->j", counts * means, means) < 1e-26 * np.einsum("ij,ij->j", design._H, design._H)] = 0.0
+    between_squares, squares = np.einsum("ij,ij->j", counts * means, means), np.einsum("ij,ij->j", design._H, design._H)
+    means[:, between_squares < EXACT_FIT**2 * squares] = 0.0
     sample = Sample(replace(design, _H=means, index=groups))
     return _fit(f"Between {'units' if effects == 'unit' else 'periods'}", sample, StandardErrors(), None)
 
 
-def gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
+def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
     def gram(part: Design) -> Array:
         return Identity(len(part.index)).gram(weighted(part, weights, pick(part._H)))
 
@@ -101,7 +102,7 @@ def gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
 
 def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
     """The regression, and its residual degrees of freedom."""
-    read = conditioned(lambda c: gram_of(sample, weights, c.of), lambda gram: gram, Columns.all(len(sample.names)))
+    read = conditioned(lambda c: _gram_of(sample, weights, c.of), lambda gram: gram, Columns.all(len(sample.names)))
     fit = Regression(*read)
     df_resid = sample.n_obs - len(fit.params)
     require_df(df_resid, sample.n_obs, "the regressors")
@@ -129,6 +130,6 @@ def _fit(name: str, sample: Sample, errors: StandardErrors, weights: Hashable) -
 
     covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed)
     rows = LinearRows(sample, fit, fit.ssr / df_resid, weights)
-    total = centred_squares(sample, fit, partial(gram_of, sample, weights))
+    total = centred_squares(sample, fit, partial(_gram_of, sample, weights))
     fields = least_squares_fields(sample, fit, df_resid, weights)
     return labelled_fit(name, sample, fit, covariance, rows, total, dropped_columns=dropped, **fields)

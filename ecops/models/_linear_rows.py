@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._checks import flag
 from ecops._types import Array
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process
@@ -71,7 +70,7 @@ class LinearRows(RowResults):
 
     def predict(self, new_data: Any, effects: bool) -> pd.Series:
         X, extra, index, frame = self._sample.regressors(new_data)
-        values = X @ -self._combination[:-1] + self._effects_of(frame, extra, flag("effects", effects))
+        values = X @ -self._combination[:-1] + self._effects_of(frame, extra, effects)
         return pd.Series(values, index=index, name="predicted")
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
@@ -199,9 +198,8 @@ class RandomRows(_EffectRows):
     def _geometry(self, part: Design) -> tuple[Geometry, Array | None]:
         """The effects in the metric of the process, and the lead's covariance."""
         layout = self._model.layout(part)
-        return layout.geometry if self._process is None else layout.under(self._process)[0], self._ratios.get(
-            layout.lead
-        )
+        geometry = layout.geometry if self._process is None else layout.under(self._process)[0]
+        return geometry, self._ratios.get(layout.lead)
 
     def _lead(self, part: Design) -> Array:
         geometry, ratio = self._geometry(part)

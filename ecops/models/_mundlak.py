@@ -36,7 +36,7 @@ class WithMeans(Sample):
                 inside[unsure] = design.panel.within(effect).gram(X[:, unsure]).diagonal()
             varies = (np.minimum(spread, inside) > 1e-20 * squares) & (squares > 0)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, varies, strict=True) if keep]
-            self._means.append((design._unit_name if effect == "unit" else design._time_name, varies, means[:, varies]))
+            self._means.append((design._recipe.label_name(effect), varies, means[:, varies]))
             added += [(column, dummies._codes) for column in means[:, varies].T]
         H = np.empty((len(X), len(names) + 1), order="F")
         H[:, : X.shape[1]], H[:, -1] = X, design.y

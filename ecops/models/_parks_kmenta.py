@@ -22,7 +22,7 @@ from ecops.models._fit import Fit
 from ecops.models._reporting import dropped_columns
 from ecops.models._row_results import DesignRows
 from ecops.models._sample import Sample
-from ecops.models._summary import _some_of
+from ecops.models._tables import some_of
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.panel._labels import label_text
@@ -61,8 +61,9 @@ def parks_kmenta(
         common_rho: Whether all units have one ρ.
 
     Examples:
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": list("aaaabbbb"), "year": [1, 2, 3, 4] * 2, "y": [1, 2, 4, 5, 3, 1, 6, 2]})
-        >>> parks_kmenta("y ~ 1", data, unit="firm", time="year").rho.round(3).to_dict()
+        >>> ecops.parks_kmenta("y ~ 1", data, unit="firm", time="year").rho.round(3).to_dict()
         {'a': 0.3, 'b': -0.643}
     """
     correlated, common_rho = flag("correlated", correlated), flag("common_rho", common_rho)
@@ -111,6 +112,7 @@ class _UncorrelatedFit(Fit):
 
     @property
     def sigma(self) -> pd.DataFrame:
+        assert self._sigma is not None
         variances: Array = self._sigma.to_numpy()
         units = self._sigma.index.copy()
         if len(units) <= _DENSE_UNITS:
@@ -156,7 +158,7 @@ def _require_long_and_complete(panel: Panel, n_pairs: int) -> None:
 
 
 def _singular(error: SingularCovariance, panel: Panel) -> ValueError:
-    units = _some_of([label_text(panel.units, member) for member in error.members])
+    units = some_of([label_text(panel.units, member) for member in error.members])
     if len(error.members) == 1:
         return ValueError(
             f"the model fits the unit {units} exactly, so its variance is zero and the covariance of the errors is "

@@ -56,9 +56,9 @@ def random_effects(
             rows in a period.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
-        >>> fit = random_effects("y ~ 1", data, unit="firm", method="reml")
+        >>> fit = ecops.random_effects("y ~ 1", data, unit="firm", method="reml")
         >>> {name: round(variance, 6) for name, variance in fit.components.items()}
         {'idiosyncratic': 2.0, 'unit': 17.0}
     """
@@ -91,9 +91,9 @@ def mundlak(
     one effect and no `errors`, the slopes are those of `within`. It costs `random_effects` on the wider X.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "x": [0, 1, 2, 3, 1, 2], "y": [0, 2, 7, 11, 9, 12]})
-        >>> mundlak("y ~ x", data, unit="firm").params.round(6).to_dict()
+        >>> ecops.mundlak("y ~ x", data, unit="firm").params.round(6).to_dict()
         {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
@@ -128,11 +128,12 @@ def random_coefficients(
         errors: As for `random_effects`.
 
     Examples:
-        >>> import numpy as np, pandas as pd
+        >>> import numpy as np, pandas as pd, ecops
         >>> rng = np.random.default_rng(0)
         >>> data = pd.DataFrame({"firm": np.repeat(range(30), 6), "year": np.tile(range(6), 30)})
         >>> data["y"] = rng.normal(size=30)[data.firm] * data.year + rng.normal(size=180)
-        >>> random_coefficients("y ~ year", data, unit="firm", time="year", z_time=["1", "year"]).effects["unit"].shape
+        >>> fit = ecops.random_coefficients("y ~ year", data, unit="firm", time="year", z_time=["1", "year"])
+        >>> fit.effects["unit"].shape
         (30, 2)
     """
     choice("method", method, [*LIKELIHOODS, *closed_form.METHODS, "minque"])
@@ -166,7 +167,8 @@ def _check_errors(method: str, errors: str | None) -> None:
         raise ValueError(f"errors={errors!r} needs method='reml' or 'ml', not {method!r}")
 
 
-def reading(request: Request, options: StandardErrors, errors: str | None) -> Any:
+def reading(request: Request, options: StandardErrors, errors: str | None) -> dict[str, Any]:
+    """The options of `read_sample` for a model with random effects."""
     return request.reading(options.labels, options.needs | (set() if errors is None else {"time"}))
 
 

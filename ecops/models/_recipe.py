@@ -22,7 +22,7 @@ from ecops.models._formula import Terms, parse
 from ecops.models._notes import Losses, data_notes
 from ecops.models._scope import Scope
 from ecops.panel._cells import Cells
-from ecops.panel._labels import Labels, factorize
+from ecops.panel._labels import Labels, factorize, label_text
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Recipe:
         unit: The name of the unit labels, or None.
         time: The name of the time labels, or None.
         dot: The columns that a dot in a formula stands for.
+        one_series: Whether rows with no unit are one time series, within which a lag works.
         levels: The categories of each categorical factor.
         state: What stateful transforms such as `center` have learnt.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
@@ -47,6 +48,7 @@ class Recipe:
     unit: Hashable = None
     time: Hashable = None
     dot: tuple[str, ...] = ()
+    one_series: bool = False
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: Mapping[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
@@ -72,6 +74,10 @@ class Recipe:
     def sides(self) -> list[Terms]:
         """All the terms that the model reads, the response first."""
         return [self.response(), *self.regressors().values()]
+
+    def label_name(self, effect: str) -> Hashable:
+        """The name of the labels of the "unit" or the "time" effect."""
+        return self.unit if effect == "unit" else self.time
 
     def label_names(self, others: Iterable[Hashable] = ()) -> list[Hashable]:
         """The names of the unit and time labels and of some others, each once."""
@@ -140,7 +146,7 @@ class Rows:
     ) -> None:
         self._recipe, self._frame = recipe, frame
         self._state = copy.deepcopy(dict(recipe.state))
-        all_labels = {name: read_labels(recipe, frame, name) for name in labels}
+        all_labels = {name: _read_labels(recipe, frame, name) for name in labels}
         self._numbers = {name: Column(_frames.column(frame, name)) for name in numbers}
         self._scope = Scope(frame, _Lags(recipe, frame, all_labels).rows, self._state, context)
         self._factors: dict[str, Any] = {}
@@ -216,7 +222,7 @@ class Rows:
         return data_notes(labels, self.levels(), self.losses, self._recipe.time)
 
 
-def read_labels(recipe: Recipe, frame: pd.DataFrame, name: Hashable) -> Labels:
+def _read_labels(recipe: Recipe, frame: pd.DataFrame, name: Hashable) -> Labels:
     """A label column on all the rows of a frame."""
     labels = _frames.labels(frame, name)
     return labels.in_time_order() if name == recipe.time else labels
@@ -241,9 +247,13 @@ class _Lags:
     @cached_property
     def _cells(self) -> tuple[Cells, Mask | None]:
         recipe, frame = self._recipe, self._frame
-        if recipe.unit is None or recipe.time is None:
-            raise ValueError("lag() and diff() need the unit and period of each row; pass unit= and time=")
-        unit, time = (self._labels.get(name) or read_labels(recipe, frame, name) for name in (recipe.unit, recipe.time))
+        if recipe.one_series and recipe.time is None:
+            raise ValueError("lag() and diff() need the period of each row; pass time=")
+        if recipe.time is None or (recipe.unit is None and not recipe.one_series):
+            raise ValueError(
+                "lag() and diff() need the unit and period of each row; pass unit= and time=, or index the data by both"
+            )
+        unit, time = self._read(recipe.unit), self._read(recipe.time)
         unlabelled = any_of([unit.missing(), time.missing()])
         labelled = None if unlabelled is None else ~unlabelled
         unit, time = unit.on(labelled), time.on(labelled)
@@ -251,5 +261,14 @@ class _Lags:
             together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
             time = time.among(together.in_time_order().levels)
         cells = Cells._from_codes(*unit, *time, repeats=True)
+        if recipe.unit is None and cells._repeats:
+            period = label_text(time.levels, int(np.bincount(time.codes).argmax()))
+            raise ValueError(f"{recipe.time!r} is {period} in several rows; a lag needs one row for each period")
         cells._refuse_repeats(frame.index if labelled is None else frame.index[labelled], "a lag needs")
         return cells, labelled
+
+    def _read(self, name: Hashable) -> Labels:
+        """The labels of this name. None names the only unit of a time series."""
+        if name is None:
+            return Labels(np.zeros(len(self._frame), dtype=np.int32), pd.RangeIndex(1))
+        return self._labels.get(name) or _read_labels(self._recipe, self._frame, name)

@@ -9,11 +9,12 @@ import numpy as np
 
 from ecops._types import Array
 from ecops._warnings import DataWarning, warn
-from ecops.estimators._conditioning import Columns, Regression, conditioned
+from ecops.estimators._conditioning import EXACT_FIT, Columns, Regression, conditioned
 from ecops.models._fit import Fit
 from ecops.models._row_results import RowResults
 from ecops.models._sample import Sample
 from ecops.models._standard_errors import Covariance
+from ecops.models._tables import some_of
 
 Pick = Callable[[Array], Array]
 
@@ -23,7 +24,7 @@ def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear wi
     kept = {*columns.kept.tolist(), sample.intercept}
     dropped = [name for j, name in enumerate(sample.names[: sample.n_own]) if j not in kept]
     if dropped:
-        shown = ", ".join(map(repr, dropped[:8])) + (f" and {len(dropped) - 8:,} more" if len(dropped) > 8 else "")
+        shown = some_of([repr(name) for name in dropped], most=8)
         warn(f"dropped the regressors {shown} as {cause}; they are listed in dropped_columns", DataWarning)
     return dropped
 
@@ -50,7 +51,7 @@ def labelled_fit(
 ) -> Fit:
     """`total` is the sum of squares that R² compares the residuals' with. A constant y has no R²."""
     sample.release()
-    varies = total > 1e-26 * fit.total_squares(centred=False) and total > 0
+    varies = total > EXACT_FIT**2 * fit.total_squares(centred=False) and total > 0
     return Fit(
         name=name,
         terms=[sample.names[j] for j in fit.columns.kept],

@@ -18,11 +18,11 @@ class RowResults:
     """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
 
     @property
-    def resid(self) -> pd.Series:
+    def resid(self) -> pd.Series | pd.DataFrame:
         raise _undefined("resid", "it was made from estimates alone; give Fit.from_estimates a design or resid")
 
     @property
-    def fitted(self) -> pd.Series:
+    def fitted(self) -> pd.Series | pd.DataFrame:
         raise _undefined("fitted", _NO_DESIGN)
 
     @property
@@ -46,7 +46,7 @@ class RowResults:
         """The number of dropped rows. Every summary reads it, so override it where `dropped_rows` is costly."""
         return len(self.dropped_rows)
 
-    def predict(self, new_data: Any, effects: bool) -> pd.Series:
+    def predict(self, new_data: Any, effects: bool) -> pd.Series | pd.DataFrame:
         raise _undefined("predict", _NO_DESIGN)
 
 

@@ -11,7 +11,7 @@ from ecops._checks import choice
 from ecops._progress import progress
 from ecops._types import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.estimators._conditioning import Regression
+from ecops.estimators._conditioning import EXACT_FIT, Regression
 from ecops.models._design import build_design
 from ecops.models._effects import Effects, Request
 from ecops.models._least_squares import pooled_regression
@@ -35,6 +35,7 @@ class _Pooled:
         self.design = build_design(formula, data, unit, time, **request.reading())
         self.sample = Sample(self.design)
         self.model = Effects(self.sample, request)
+        self.no_effects = f"there are no {self.model.description} effects"
         self.fit, self.df_resid = pooled_regression(self.sample)
         dropped_columns(self.sample, self.fit.columns)
 
@@ -72,15 +73,14 @@ def effects_f(
     It costs those two fits. `effects` is `"unit"`, `"time"` or `"both"`; the other arguments are those of `pooled`.
 
     Examples:
-        >>> import pandas as pd
-        >>> test = effects_f("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> import pandas as pd, ecops
+        >>> test = ecops.effects_f("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
         >>> round(test.statistic, 6), test.df
         (18.0, (1, 2))
     """
     pooled = _Pooled(formula, data, unit, time, effects)
     within, df_resid, _ = within_regression(pooled.sample, pooled.model)
-    null = f"there are no {pooled.model.description} effects"
-    return _nested_f("F test for effects", null, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
+    return _nested_f("F test for effects", pooled.no_effects, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
 
 
 @progress("Honda test")
@@ -92,14 +92,14 @@ def honda(
     e are the pooled residuals, and for both effects the statistic is (Hᵤ + Hₜ)/√2. It costs one `pooled` fit.
 
     Examples:
-        >>> import pandas as pd
-        >>> round(honda("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm").statistic, 4)
+        >>> import pandas as pd, ecops
+        >>> test = ecops.honda("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> round(test.statistic, 4)
         1.1314
     """
     pooled = _Pooled(formula, data, unit, time, effects)
     statistics = pooled.honda_statistics()
-    null = f"there are no {pooled.model.description} effects"
-    return normal_test("Honda test", null, sum(statistics) / np.sqrt(len(statistics)))
+    return normal_test("Honda test", pooled.no_effects, sum(statistics) / np.sqrt(len(statistics)))
 
 
 @progress("Breusch–Pagan test")
@@ -111,15 +111,14 @@ def breusch_pagan(
     It costs one `pooled` fit.
 
     Examples:
-        >>> import pandas as pd
-        >>> test = breusch_pagan("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> import pandas as pd, ecops
+        >>> test = ecops.breusch_pagan("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
         >>> round(test.statistic, 6), test.df
         (1.28, 1)
     """
     pooled = _Pooled(formula, data, unit, time, effects)
     statistics = np.array(pooled.honda_statistics())
-    null = f"there are no {pooled.model.description} effects"
-    return chi2_test("Breusch–Pagan test", null, statistics @ statistics, len(statistics))
+    return chi2_test("Breusch–Pagan test", pooled.no_effects, statistics @ statistics, len(statistics))
 
 
 @progress("poolability test")
@@ -131,9 +130,9 @@ def poolability(
     There are (N − 1)k or (N − 1)(k − 1) restrictions, or fewer where a unit's regressors lack rank. It costs O(nk²).
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 1, 2, 2, 2], "x": [0, 1, 2] * 2, "y": [0, 2, 3, 1, 5, 8]})
-        >>> poolability("y ~ x", data, unit="firm", restricted="within").df
+        >>> ecops.poolability("y ~ x", data, unit="firm", restricted="within").df
         (1, 2)
     """
     choice("restricted", restricted, ["pooled", "within"])
@@ -148,7 +147,7 @@ def poolability(
     require_df(apart.rank, len(y), "the units' own regressions")
     ssr = float(apart.gram(y))
     null = "all units have the same " + ("coefficients" if restricted == "pooled" else "slopes")
-    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr * (ssr > 1e-26 * (y @ y)), apart.rank))
+    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr * (ssr > EXACT_FIT**2 * (y @ y)), apart.rank))
 
 
 @progress("Hausman test")
@@ -174,9 +173,9 @@ def hausman(
             `random_effects`. `"regression"` is the Wald test of `mundlak`'s added terms, and takes any `cov`.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "x": [0, 1, 2, 3, 1, 2], "y": [0, 2, 7, 11, 9, 12]})
-        >>> hausman("y ~ x", data, unit="firm", form="regression").df
+        >>> ecops.hausman("y ~ x", data, unit="firm", form="regression").df
         1
     """
     choice("form", form, ["contrast", "regression"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ecops._checks import choice, count, flag
 from ecops._types import Array
@@ -30,7 +30,7 @@ class StandardErrors:
     """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data."""
 
     def __init__(
-        self, cov: str = "classical", cluster: Any = None, small_sample: bool = False, lags: Any = None
+        self, cov: str = "classical", cluster: Hashable = None, small_sample: bool = False, lags: int | None = None
     ) -> None:
         choice("cov", cov, ["classical", *KINDS])
         given = {
@@ -122,7 +122,7 @@ class StandardErrors:
         return self.kind == "cluster" and self._cluster in ("unit", sample.recipe.unit)
 
     def _way(self, part: Design) -> str | Partition:
-        return self._cluster if self._cluster in _WAYS else _partition(part, self._cluster)
+        return self._cluster if self._cluster in _WAYS else part._partition(self._cluster)
 
     def _columns(self, sample: Sample) -> Iterable[Hashable]:
         """The label columns within whose levels the rows may be correlated."""
@@ -145,7 +145,7 @@ class StandardErrors:
         if column in ways or sample.is_split:
             return column in ways
         design = sample.whole("nesting")
-        return any(_partition(design, column).refines(_partition(design, way)) for way in ways)
+        return any(design._partition(column).refines(design._partition(way)) for way in ways)
 
     def _unnested_levels(self, sample: Sample, fixed: Effects) -> int:
         return sum(
@@ -153,8 +153,3 @@ class StandardErrors:
             for name, column in fixed.columns.items()
             if not self._covers(sample, column)
         )
-
-
-def _partition(part: Design, column: Hashable) -> Partition:
-    codes, levels = part._labels[column]
-    return Partition(codes, len(levels))

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ecops.models._restrictions import term_label
-from ecops.models._tables import Report, Row, Table, count, decimals, number, probability
+from ecops.models._tables import Report, Row, Table, count, decimals, number, probability, some_of
 
 if TYPE_CHECKING:
+    from ecops.covariance import Process
     from ecops.models._fit import Fit
 
 # A covariance matrix with more rows than this would not fit across a terminal.
 _WIDEST_MATRIX = 6
-_LONGEST_LIST = 10
 
 
 def summarise(fit: Fit, level: float) -> Report:
@@ -70,7 +70,7 @@ def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[fl
     return rows
 
 
-def process_text(process: Any) -> str:
+def process_text(process: Process) -> str:
     """Its repr, with shorter numbers; six digits still tell a ρ at the edge of the search from 1."""
     return re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.6g}", repr(process))
 
@@ -81,8 +81,9 @@ def _coefficients(fit: Fit, level: float) -> Table:
     header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", f"{percent} low", f"{percent} high"]
     sections: dict[Any, list[Row]] = {}
     for row in tidy.itertuples():
-        cells = [number(row.estimate), number(row.std_error), decimals(row.statistic, 2), probability(row.p_value)]
-        cells += [number(row.conf_low), number(row.conf_high)]
+        # A coefficient that a restriction or an exact fit fixes has no test.
+        test = ["", ""] if row.std_error == 0 else [decimals(row.statistic, 2), probability(row.p_value)]
+        cells = [number(row.estimate), number(row.std_error), *test, number(row.conf_low), number(row.conf_high)]
         if "equation" in tidy:
             sections.setdefault(row.equation, [[str(row.equation)]]).append([f"  {row.term}", *cells])
         else:
@@ -118,12 +119,9 @@ def _notes(fit: Fit) -> list[str]:
         "No standard error, as the estimated variance is negative": fit._index()[np.isnan(fit._bse)],
         "Standard error of zero, from an exact fit or a restriction": fit._index()[fit._bse == 0],
     }
-    notes += [f"{what}: {_some_of(list(names))}." for what, names in listed.items() if len(names)]
+    notes += [
+        f"{what}: {some_of([term_label(name) for name in names])}." for what, names in listed.items() if len(names)
+    ]
     if not fit.converged:
         notes.append("NOT CONVERGED: the estimates are those of the last iteration.")
     return notes
-
-
-def _some_of(names: list[Any]) -> str:
-    more = f" and {len(names) - _LONGEST_LIST} more" if len(names) > _LONGEST_LIST else ""
-    return ", ".join(map(term_label, names[:_LONGEST_LIST])) + more

@@ -13,7 +13,7 @@ from ecops._types import Array, Integers
 from ecops.covariance._systems import system_covariance
 from ecops.models import _frames
 from ecops.models._design import Design
-from ecops.models._equations import Alignment, aligned, naming, one_series
+from ecops.models._equations import Alignment, aligned, naming
 from ecops.models._row_results import RowResults
 from ecops.operators import Operator
 
@@ -64,22 +64,19 @@ class SystemRows(RowResults):
         """On one frame for all equations, or on a frame for each of some, by name."""
         if isinstance(new_data, Mapping) and new_data and all(hasattr(it, "columns") for it in new_data.values()):
             return self._predict_each(new_data)
-        frame = self._frame(new_data)
+        frame = _frames.as_frame(new_data)
         columns = [self._predict(name, frame) for name in self._equations]
         return pd.DataFrame(np.column_stack(columns), index=frame.index, columns=equation_index(self._equations))
 
     def _predict_each(self, new_data: Mapping[Hashable, Any]) -> pd.DataFrame:
         if unknown := [name for name in new_data if name not in self._equations]:
             raise ValueError(f"there is no equation {unknown[0]!r}; there are {', '.join(map(repr, self._equations))}")
-        frames = {name: self._frame(data) for name, data in new_data.items()}
+        frames = {name: _frames.as_frame(data) for name, data in new_data.items()}
         labels = {
             name: frame.index if self._time is None else pd.Index(_frames.column(frame, self._time), name=self._time)
             for name, frame in frames.items()
         }
         return _table({name: self._predict(name, frame) for name, frame in frames.items()}, aligned(labels, self._time))
-
-    def _frame(self, data: Any) -> pd.DataFrame:
-        return one_series(_frames.as_frame(data), self._time)
 
     def _predict(self, name: Hashable, frame: pd.DataFrame) -> Array:
         equation = self._equations[name]

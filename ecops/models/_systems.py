@@ -21,8 +21,8 @@ from ecops.models._equations import Alignment, aligned, naming, read_equations
 from ecops.models._fit import Fit
 from ecops.models._reporting import dropped_columns, require_df
 from ecops.models._sample import Sample
-from ecops.models._summary import _some_of
 from ecops.models._system_rows import FittedEquation, SystemRows, equation_index
+from ecops.models._tables import some_of
 from ecops.operators._stack import spans
 from ecops.panel._labels import label_text
 
@@ -41,8 +41,9 @@ def multivariate(formula: str, data: Any) -> Fit:
             keeps it where it can.
 
     Examples:
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"x": [0, 0, 1, 1], "a": [1, 3, 4, 6], "b": [0, 2, 9, 7]})
-        >>> fit = multivariate("a + b ~ x", data)
+        >>> fit = ecops.multivariate("a + b ~ x", data)
         >>> fit.params["b"].round(9).to_dict()
         {'Intercept': 1.0, 'x': 7.0}
         >>> round(fit.wald("a:x = b:x").statistic, 9)
@@ -110,8 +111,9 @@ def sur(
             that gives Σ̂ obeys them too, as in R's systemfit.
 
     Examples:
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"x": range(5), "z": [1, 0, 3, 1, 5], "a": [1, 3, 2, 6, 7], "b": [2, 1, 4, 5, 8]})
-        >>> fit = sur({"first": "a ~ x", "second": "b ~ z"}, data, restrictions="first:x = second:z")
+        >>> fit = ecops.sur({"first": "a ~ x", "second": "b ~ z"}, data, restrictions="first:x = second:z")
         >>> bool(fit.params["first", "x"] == fit.params["second", "z"]), fit.sigma.shape
         (True, (2, 2))
     """
@@ -194,7 +196,7 @@ def _require_overlap(names: Sequence[Hashable], alignment: Alignment) -> None:
 
 def _singular(error: SingularCovariance, names: Sequence[Hashable], alignment: Alignment, k: int) -> ValueError:
     """Why Σ̂ cannot be inverted, where each equation has at least k regressors."""
-    members, n_periods = _some_of([repr(names[p]) for p in error.members]), len(alignment.index)
+    members, n_periods = some_of([repr(names[p]) for p in error.members]), len(alignment.index)
     if error.indefinite:
         shared = shared_periods(alignment.rows[error.members] >= 0)
         first, second = error.members[list(np.unravel_index(shared.argmin(), shared.shape))]

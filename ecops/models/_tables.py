@@ -44,6 +44,11 @@ def probability(value: float, floor: float = 1e-4) -> Numeral:
     return Numeral(f"{value:.2e}" if value < 1e-4 else f"{value:.4f}")
 
 
+def some_of(texts: Sequence[str], most: int = 10) -> str:
+    """The first few of a list, and how many more there are."""
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
 @dataclass(frozen=True)
 class Table:
     """Sections of rows under an optional header, with a rule between sections.

@@ -20,7 +20,8 @@ class TestResult:
         name: The name of the test.
 
     Examples:
-        >>> TestResult(statistic=6.2, df=2, pvalue=0.045, null="a = b = 0", name="Wald test")
+        >>> import ecops
+        >>> ecops.TestResult(statistic=6.2, df=2, pvalue=0.045, null="a = b = 0", name="Wald test")
         Wald test
         ===========================
         Null hypothesis   a = b = 0

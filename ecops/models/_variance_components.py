@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ecops._types import Array
-from ecops._warnings import DataWarning, warn
+from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import Process, wansbeek_kapteyn
 from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ComponentSums, SerialSums
@@ -50,6 +51,8 @@ class RandomEffects:
         self._sample, self._model, self._method, self._errors = sample, model, method, errors
         columns, data = self._conditioned(len(sample.names), lambda H: H)
         self._require_identified(columns, _plain(data))
+        if model.has_groups and method in LIKELIHOODS:
+            self._warn_of_twins()
         self.variances = self._estimate(columns, data)
         sums, evaluation = self._evaluate(data, self.variances.sums)
         if better := reconditioned(columns, evaluation.gram[0]):
@@ -120,6 +123,18 @@ class RandomEffects:
                     'to estimate its variance from; leave out that effect or those regressors, or use method="ml"'
                 )
 
+    def _warn_of_twins(self) -> None:
+        """The likelihood depends only on the sum of the variances of two effects that group the rows alike."""
+        design = self._sample.whole("groups")
+        for (first, one), (second, other) in combinations(self._model.columns.items(), 2):
+            as_many = len(self._sample.levels(one)) == len(self._sample.levels(other))
+            if as_many and design._partition(one).refines(design._partition(other)):
+                warn(
+                    f"{one!r} and {other!r} group the rows in the same way, so only the sum of the {first} and "
+                    f"{second} variances is estimated, and its split is arbitrary; leave one of them out",
+                    InferenceWarning,
+                )
+
     def _estimate(self, columns: Columns, data: ComponentSums | SerialSums) -> Variances:
         if self._method in LIKELIHOODS:
             return self._maximise(data, self._likelihood(columns))
@@ -154,7 +169,8 @@ class RandomEffects:
         return Variances(factors, None, process, minimum.converged, profile.sums)
 
     def _require_lags(self, errors: str) -> None:
-        panel: Any = self._sample.whole("errors").panel
+        panel = self._sample.whole("errors").panel
+        assert panel is not None
         lag = KINDS[errors].shortest_lag
         gaps = path_through(panel, lag)[1]
         if not len(gaps) or (errors == "ma1" and gaps[0] > 1):

@@ -51,9 +51,9 @@ def within(
         groups: Columns with further effects, crossed or nested. A unit may then have several rows in a period.
 
     Examples:
-        >>> import pandas as pd
+        >>> import pandas as pd, ecops
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
-        >>> fit = within("y ~ x", data, unit="firm")
+        >>> fit = ecops.within("y ~ x", data, unit="firm")
         >>> fit.params.round(9).to_dict(), fit.effects["unit"].round(9).to_dict()
         ({'x': 3.0}, {1: -4.0, 2: 4.0})
     """

@@ -1,5 +1,6 @@
 """Which unit and period each row of a panel belongs to."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, Self
 
@@ -38,8 +39,8 @@ class Cells:
         """The complete panel in which row i·n_periods + t is unit i in period t. The labels count from zero.
 
         Examples:
-            >>> from ecops.panel import Panel
-            >>> Panel.balanced(2, 3).unit_codes.tolist()
+            >>> import ecops
+            >>> ecops.Panel.balanced(2, 3).unit_codes.tolist()
             [0, 0, 0, 1, 1, 1]
         """
         n_units, n_periods = count("n_units", n_units, 1), count("n_periods", n_periods, 1)
@@ -125,8 +126,8 @@ class Cells:
         """For each row, whether its unit has a row k periods earlier (later, if k is negative). Costs O(n).
 
         Examples:
-            >>> from ecops.panel import Panel
-            >>> Panel(["a", "a", "a"], [2000, 2001, 2003]).has_lag().tolist()
+            >>> import ecops
+            >>> ecops.Panel(["a", "a", "a"], [2000, 2001, 2003]).has_lag().tolist()
             [False, True, False]
         """
         return self._lag_rows(k) >= 0
@@ -161,13 +162,6 @@ class Cells:
             ) from None
         distances.flags.writeable = False
         return distances
-
-    @cached_property
-    def _has_distance(self) -> bool:
-        try:
-            return self._positions is not None
-        except ValueError:
-            return False
 
     def _cell_numbers(self) -> Integers:
         """For each row, unit · T + period."""
@@ -241,5 +235,5 @@ def _own(codes: Integers) -> Codes:
     return frozen(np.array(codes, dtype=np.int32, order="C", copy=None if safe else True))
 
 
-def _name(levels: pd.Index, default: str) -> Any:
+def _name(levels: pd.Index, default: str) -> Hashable:
     return default if levels.name is None else levels.name

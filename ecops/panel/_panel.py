@@ -45,7 +45,8 @@ class Panel(Cells):
         time: Likewise, or None. No two rows may have the same unit and period.
 
     Examples:
-        >>> panel = Panel(["a", "b", "a"], [2000, 2000, 2001])
+        >>> import ecops
+        >>> panel = ecops.Panel(["a", "b", "a"], [2000, 2000, 2001])
         >>> panel.within("unit") @ [1.0, 5.0, 3.0]
         array([-1.,  0.,  1.])
     """
@@ -67,7 +68,8 @@ class Panel(Cells):
         (N × p) each period has. It costs O(n + w³), where w is the width of the narrower effect, if there are two.
 
         Examples:
-            >>> Panel([1, 1, 2]).between() @ [1.0, 3.0, 5.0]
+            >>> import ecops
+            >>> ecops.Panel([1, 1, 2]).between() @ [1.0, 3.0, 5.0]
             array([2., 2., 5.])
         """
         Z = {"unit": z_time, "time": z_unit}
@@ -79,7 +81,8 @@ class Panel(Cells):
         For both, W = W₁ − W₁Δ₂(Δ₂′W₁Δ₂)⁺Δ₂′W₁, which is right on incomplete and disconnected panels.
 
         Examples:
-            >>> Panel.balanced(4, 3).within("both").rank
+            >>> import ecops
+            >>> ecops.Panel.balanced(4, 3).within("both").rank
             6
         """
         return self.between(effects, z_unit=z_unit, z_time=z_time).complement()
@@ -90,8 +93,8 @@ class Panel(Cells):
         A product costs that of `Kronecker(A, B)`, on all N·T cells.
 
         Examples:
-            >>> import numpy as np
-            >>> Panel([1, 2, 1], [1, 1, 2]).kron(np.eye(2), [[2.0, 1.0], [1.0, 2.0]]).to_dense()
+            >>> import numpy as np, ecops
+            >>> ecops.Panel([1, 2, 1], [1, 1, 2]).kron(np.eye(2), [[2.0, 1.0], [1.0, 2.0]]).to_dense()
             array([[2., 0., 1.],
                    [0., 2., 0.],
                    [1., 0., 2.]])
@@ -106,7 +109,8 @@ class Panel(Cells):
         """The n × n operator that takes each row to its unit's row k periods earlier, or to zero; see `has_lag`.
 
         Examples:
-            >>> Panel(["a", "a", "a"], [2000, 2001, 2003]).lag() @ [1.0, 2.0, 3.0]
+            >>> import ecops
+            >>> ecops.Panel(["a", "a", "a"], [2000, 2001, 2003]).lag() @ [1.0, 2.0, 3.0]
             array([0., 1., 0.])
         """
         rows = self._lag_rows(k)

@@ -35,6 +35,7 @@ def check_operator(op: LinearOperator, dense: ArrayLike | None = None, rtol: flo
 
     Examples:
         >>> from ecops.operators import Diagonal
+        >>> from ecops.testing import check_operator
         >>> check_operator(Diagonal([1.0, 2.0]), [[1.0, 0.0], [0.0, 2.0]])
         >>> check_operator(Diagonal([1.0, 2.0]), [[1.0, 0.0], [0.0, 3.0]])
         Traceback (most recent call last):

@@ -32,6 +32,8 @@ def panels(
 
     Examples:
         >>> from hypothesis import given
+        >>> from ecops.testing.strategies import panels
+        >>> import numpy as np
         >>> @given(panels())
         ... def test_each_row_has_one_unit(panel):
         ...     assert (panel.unit_selector @ np.ones(panel.n_units) == 1).all()

@@ -34,6 +34,8 @@ def operators(
 
     Examples:
         >>> from hypothesis import given, settings
+        >>> from ecops.testing.strategies import operators
+        >>> import numpy as np
         >>> @settings(max_examples=10, deadline=None)
         ... @given(operators())
         ... def test_transpose(pair):
