@@ -1,6 +1,7 @@
 """The examples run, and equal dense algebra on shuffled panels, and plm 2.6.7 and lme4 2.0.6 on their own data."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -71,9 +72,11 @@ def assert_is_dense_maximum(estimate, y, X, omega, start, bounds):
     assert_allclose(estimate.params, params, rtol=1e-8)
     assert_allclose(estimate.cov, cov, rtol=1e-7, atol=1e-12)
     assert_allclose(estimate.loglik, loglik, rtol=1e-11)
-    best = scipy.optimize.minimize(
-        lambda theta: -dense_gls(y, X, omega(theta))[2], start, method="SLSQP", bounds=bounds, tol=1e-11
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")  # SLSQP's own, in older SciPy
+        best = scipy.optimize.minimize(
+            lambda theta: -dense_gls(y, X, omega(theta))[2], start, method="SLSQP", bounds=bounds, tol=1e-11
+        )
     assert loglik >= -best.fun - 1e-8
     assert_allclose(estimate.theta, best.x, rtol=1e-3, atol=1e-5)
 

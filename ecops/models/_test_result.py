@@ -71,7 +71,9 @@ def chi2_test(name: str, null: str, statistic: float, df: float) -> TestResult:
 def f_test(name: str, null: str, statistic: float, df1: float, df2: float) -> TestResult:
     """The test of `statistic` against F(df1, df2)."""
     statistic = max(_defined(name, statistic), 0.0)
-    return TestResult(statistic, (_plain(df1), _plain(df2)), float(special.fdtrc(df1, df2, statistic)), null, name)
+    # Unlike fdtrc, betainc gives the same far tails on every SciPy version.
+    pvalue = float(special.betainc(df2 / 2, df1 / 2, df2 / (df2 + df1 * statistic)))
+    return TestResult(statistic, (_plain(df1), _plain(df2)), pvalue, null, name)
 
 
 def normal_test(name: str, null: str, statistic: float) -> TestResult:

@@ -100,7 +100,9 @@ class _Builder:
         (first, A), (second, B) = self.selector(size, self.width()), self.selector(size, self.width())
         Z, matrix = [(A, A), (first, A), (ops.HStack([first, second]), np.hstack([A, B]))][self.width(3) - 1]
         K, P = ops.Projection(Z), dense.projector(matrix)
-        return (K.complement(), np.eye(size) - P) if self.draw(st.booleans()) else (K, P)
+        operator, twin = (K.complement(), np.eye(size) - P) if self.draw(st.booleans()) else (K, P)
+        # A projector on nothing is zero, and its twin must not be the rounding that stands in for that.
+        return operator, twin * (twin.trace() > 0.5)
 
     def general(self, rows: int, columns: int, depth: int) -> Pair:
         def part(height: int = rows, width: int = columns) -> Pair:
