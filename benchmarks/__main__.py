@@ -5,7 +5,7 @@ import os
 from functools import partial
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("groups", nargs="*", help="the groups of jobs to run; by default, all")
+parser.add_argument("groups", nargs="*", help="the groups of jobs to run; by default, all but examples")
 parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every package; by default, all cores")
 parser.add_argument("--full", action="store_true", help="also the last cell of Phillips's table: 12 GB, some minutes")
 arguments = parser.parse_args()
@@ -15,7 +15,7 @@ for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
 
 
 def main():
-    from benchmarks import chart, harness, models, operators, peers, phillips
+    from benchmarks import chart, examples, harness, models, operators, peers, phillips
 
     groups = {
         group.__name__: group
@@ -33,11 +33,13 @@ def main():
         )
     }
     groups["phillips"] = partial(phillips.table, arguments.full)
+    default = list(groups)
+    groups["examples"] = examples.million_row_examples
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")
     rows = []
-    for name in arguments.groups or groups:
+    for name in arguments.groups or default:
         for row in groups[name]():
             rows.append(row)
             print(harness.line(row), flush=True)

@@ -174,7 +174,7 @@ def smaller_data():
 
 def sur():
     data = systems.sur_workload()
-    theirs = partial(in_python, "linearmodels", systems.fit_linearmodels, data)
+    theirs = partial(in_python, "linearmodels", systems.fit_linearmodels, data, systems.sur_workload(3, 200))
     yield versus(
         "SUR, 50 equations of 20,000 rows", partial(systems.fit_ecops, data), "linearmodels", theirs, 1e-6, 1 / 3
     )
@@ -182,8 +182,7 @@ def sur():
 
 PROGRAMS = {
     "ecops": "import ecops; ecops.random_effects('inv ~ value + capital', data, method='ml', effects='both')",
-    "linearmodels": "import linearmodels as m; "
-    "m.RandomEffects.from_formula('inv ~ 1 + value + capital', data).fit()",
+    "linearmodels": "import linearmodels as m; m.RandomEffects.from_formula('inv ~ 1 + value + capital', data).fit()",
 }
 
 

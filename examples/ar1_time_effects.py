@@ -1,4 +1,4 @@
-"""Time effects that follow an AR(1) (Karlsson and Skoglund 2004, Empirical Economics 29), by ML.
+"""Time effects that follow an AR(1) (Karlsson and Skoglund), by ML.
 
     yᵢₜ = xᵢₜ′β + μᵢ + λₜ + vᵢₜ,    λₜ = ρλₜ₋₁ + eₜ,    so Ω = σ²I + σᵤ²Δ₁Δ₁′ + Δ₂SΔ₂′ with Sₜₛ = σₑ²ρ^|t−s| / (1 − ρ²)
 

@@ -1,4 +1,4 @@
-"""Error-components two-stage least squares (Baltagi 1981, Journal of Econometrics 17), on crime in North Carolina.
+"""Error-components two-stage least squares (Baltagi), on crime in North Carolina.
 
     yᵢₜ = xᵢₜ′β + μᵢ + vᵢₜ,    where some of x is correlated with v, and the instruments z are not
 

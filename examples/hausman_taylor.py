@@ -1,4 +1,4 @@
-"""Hausman and Taylor's estimator (1981, Econometrica 49), on the return to schooling in Cornwell and Rupert's wages.
+"""Hausman and Taylor's estimator, on the return to schooling in Cornwell and Rupert's wages.
 
     yᵢₜ = xᵢₜ′β + zᵢ′γ + μᵢ + vᵢₜ,    where some of x and of z is correlated with μ
 

@@ -1,4 +1,4 @@
-"""Error components whose variances differ by stratum (Mazodier and Trognon 1978, Annales de l'INSEE 30–31), by ML.
+"""Error components whose variances differ by stratum (Mazodier and Trognon), by ML.
 
     yᵢₜ = xᵢₜ′β + μᵢ + vᵢₜ,    Var(vᵢₜ) = σ²ₛ and Var(μᵢ) = σ²ᵤₛ for a unit in stratum s
 

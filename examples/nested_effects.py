@@ -1,4 +1,4 @@
-"""Nested effects (Baltagi, Song and Jung 2001, Journal of Econometrics 101): American states in nine regions, by ML.
+"""Nested effects: American states in nine regions, by ML.
 
     yᵢₜ = xᵢₜ′β + ν[region of i] + μᵢ + vᵢₜ,    so Ω = σ²I + σᵤ²Δ₁Δ₁′ + σᵣ²RR′, where R selects each row's region
 

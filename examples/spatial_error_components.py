@@ -1,4 +1,4 @@
-"""Spatially correlated error components (Kapoor, Kelejian and Prucha 2007, Journal of Econometrics 140).
+"""Spatially correlated error components (Kapoor, Kelejian and Prucha).
 
     y = Xβ + u,    u = ρ(W⊗I)u + ε,    εᵢₜ = μᵢ + vᵢₜ,    so Ω = B⁻¹(σ²I + σᵤ²Δ₁Δ₁′)B⁻¹′ with B = (I − ρW)⊗I
 

@@ -1,4 +1,4 @@
-"""Seemingly unrelated regressions with error components (Avery 1977, Econometrica 45).
+"""Seemingly unrelated regressions with error components (Avery).
 
 Each equation has unit effects, time effects and disturbances, and each of the three is correlated across equations:
 

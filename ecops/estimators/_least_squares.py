@@ -39,7 +39,7 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
     n, df_resid, loglik = data.n_obs, data.n_obs - data.k, None
     with suppress(StructureError):
         if not scale:
-            loglik = -(n * np.log(2 * np.pi) + omega.logdet() + fit.ssr) / 2
+            loglik = -float(n * np.log(2 * np.pi) + omega.logdet() + fit.ssr) / 2
         elif fit.ssr > 0:
             loglik = profile_loglik(fit.ssr, n, omega.logdet())
     cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)

@@ -13,8 +13,9 @@ from numpy.linalg import LinAlgError
 from ecops._types import Array
 from ecops.covariance import AR, AR1, MA1, Process, SeasonalAR
 from ecops.covariance._component_family import SerialSums
-from ecops.estimators._component_search import Coordinates, Profile
+from ecops.estimators._component_search import Profile
 from ecops.estimators._conditioning import Columns, conditioned
+from ecops.estimators._coordinates import Coordinates
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._newton import Differenced, Minimum, grid_minima, minimise
 from ecops.estimators._within_fit import within_fit

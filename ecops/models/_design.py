@@ -12,9 +12,9 @@ from ecops._warnings import DataWarning, warn
 from ecops.models import _frames
 from ecops.models._formula import uses_all_columns
 from ecops.models._recipe import Recipe, Rows
+from ecops.operators._memo import frozen
 from ecops.operators._partition import Partition
 from ecops.panel import Panel
-from ecops.panel._cells import frozen
 from ecops.panel._labels import Labels
 
 

@@ -15,8 +15,9 @@ from ecops.covariance import Process, wansbeek_kapteyn
 from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ComponentSums, SerialSums
 from ecops.estimators import _closed_form_coefficients as closed_form
-from ecops.estimators._component_search import Coordinates, Profile
+from ecops.estimators._component_search import Profile
 from ecops.estimators._conditioning import Columns, Regression, conditioned, reconditioned
+from ecops.estimators._coordinates import Coordinates
 from ecops.estimators._likelihood import Likelihood, warn_unconverged
 from ecops.estimators._miniature import Miniature
 from ecops.estimators._minque import minque_components

@@ -4,10 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ecops._types import Array
+from numpy.typing import NDArray
 
 Self = TypeVar("Self", bound="Memo")
 T = TypeVar("T")
+Owned = TypeVar("Owned", bound=NDArray[Any])
 
 
 class Memo:
@@ -54,7 +55,7 @@ def once(method: Callable[[Self], T]) -> Callable[[Self], T]:
     return remembered
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: Owned) -> Owned:
     """`array`, which its maker owns, made read-only."""
     array.flags.writeable = False
     return array

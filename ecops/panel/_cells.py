@@ -9,6 +9,7 @@ import pandas as pd
 
 from ecops._checks import count
 from ecops._types import Codes, Integers, Mask
+from ecops.operators._memo import frozen
 from ecops.panel._calendar import NoDistance, Positions, positions
 from ecops.panel._labels import encode, label_text, row_name
 
@@ -222,12 +223,6 @@ class Cells:
             rows = pd.Index(cells, dtype=np.int64).get_indexer(wanted)
         rows[(earlier < 0).take(self.time_codes)] = -1
         return rows
-
-
-def frozen(codes: Codes) -> Codes:
-    """Give up a new array of codes, so that `Cells` can keep it without a copy."""
-    codes.flags.writeable = False
-    return codes
 
 
 def _own(codes: Integers) -> Codes:
