@@ -8,6 +8,7 @@ from threading import Barrier
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
@@ -239,3 +240,18 @@ def test_a_zero_kronecker_factor_makes_an_indefinite_one_harmless():
 def test_parts_that_cancel_leave_an_exact_zero():
     omega = Diagonal([0.3, 1.0, 2.0]) - LowRank(Selector([0, 1, 1], 2, [np.sqrt(0.3), 1.0, 1.0]))
     assert_allclose(omega.pinv().to_dense(), [[0, 0, 0], [0, -1, -1], [0, -1, 0]], atol=1e-14)
+
+
+def test_a_power_keeps_its_digits_when_terms_fill_a_singular_base():
+    rng = np.random.default_rng(0)
+    d, U, codes = np.array([0.0, 0.0, 0.0, 1.0, 2.0, 1.0]), rng.normal(size=(6, 3)), np.array([0, 0, 1, 1, 1, 2])
+    D = ecops.operators.Selector(codes, 3, U[:, 0] + 1)
+    op = ecops.operators.Diagonal(d) + ecops.operators.LowRank(U) + D @ D.T
+    values, vectors = np.linalg.eigh(np.diag(d) + U @ U.T + np.outer(*[U[:, 0] + 1] * 2) * np.equal.outer(codes, codes))
+    np.testing.assert_allclose((op**1.02).to_dense(), (vectors * values**1.02) @ vectors.T, atol=1e-11)
+
+
+def test_a_kronecker_factor_of_unknown_sign_leaves_the_power_undecided():
+    opaque = scipy.sparse.linalg.aslinearoperator(-np.eye(2))
+    with pytest.raises(ecops.StructureError):
+        ecops.operators.Kronecker(-np.eye(2), opaque) ** 0.5

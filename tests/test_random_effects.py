@@ -113,3 +113,10 @@ def test_95_percent_intervals_cover(model, options):
     fits = (model("y ~ x", frame.assign(y=y), unit="unit", time="time", effects="both", **options) for y in responses)
     low, high = np.transpose([fit.conf_int().loc["x"] for fit in fits])
     assert np.mean((low < 2) & (high > 2)) == pytest.approx(0.95, abs=2.6 * np.sqrt(0.95 * 0.05 / len(responses)))
+
+
+def test_quadratic_equations_that_coincide_are_refused():
+    frame = pd.DataFrame({"unit": [0, 1, 1, 2, 2], "time": [1, 2, 3, 2, 3], "y": [-2.7, 5.2, -3.0, 3.9, 6.0]})
+    frame = frame.assign(size=[0.1, -0.1, -0.1, 0.6, 0.6], trend=[0.1, -0.5, 0.4, -0.5, 0.4])
+    with pytest.raises(ValueError, match="told apart"):
+        ecops.random_effects("y ~ size + trend", frame, unit="unit", time="time", effects="both", method="amemiya")

@@ -87,3 +87,10 @@ def _require_identified(traces: Array, sums: ComponentSums, method: str) -> None
                 f"method={method!r} has no degrees of freedom for the {effect.name} variance: the regressors fit the "
                 f'means of all {sums.n_levels(effect)} levels exactly. Use method="amemiya", "minque" or "reml"'
             )
+    # The first equation, from W, holds σ² alone or nearly so; only the effects' equations can coincide.
+    effects = traces[1:, 1:]
+    if abs(np.linalg.det(effects)) < 1e-9 * effects.diagonal().prod():
+        raise ValueError(
+            f"the unit and time variances cannot be told apart by method={method!r}: the regressors leave too little "
+            "of the effects. Use one effect, or fewer regressors"
+        )

@@ -18,7 +18,6 @@ from ecops.operators._compound import Compound
 from ecops.operators._convert import as_operator
 from ecops.operators._diagonal import Diagonal, Identity
 from ecops.operators._eigen import Eigen
-from ecops.operators._limits import StructureError
 from ecops.operators._memo import once
 from ecops.operators._product import congruent
 from ecops.operators._scaled import unscaled
@@ -58,7 +57,7 @@ class Kronecker(Compound):
         try:
             return self._each(function)
         except LinAlgError:
-            with suppress(LinAlgError, StructureError):
+            with suppress(LinAlgError):
                 return self._each(lambda factor: function(-factor))
             if _is_zero(self._left) or _is_zero(self._right):
                 return function(0.0 * Identity(self.shape[0]))

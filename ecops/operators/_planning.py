@@ -25,9 +25,7 @@ _NARROW, _LINKED = 256, 32
 
 def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
     """`terms` are merged, widest first. Raises `LinAlgError` only if the sum is singular."""
-    base, terms = absorbed(base, terms)
-    if not is_definite(base):
-        base, terms = _lifted(base, terms)
+    base, terms = prepared(base, terms)
     if not is_definite(base):
         try:
             base.inv()
@@ -43,6 +41,12 @@ def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
                 rest = lead.with_core(lead.level_cores() * (spoiled == 0)[:, None, None])
                 return Elimination(base, rest, [*core, lead.only(spoiled > 0)], definite=True)
     return elimination
+
+
+def prepared(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term]]:
+    """The same sum, on a positive definite base if one can be had."""
+    base, terms = absorbed(base, terms)
+    return (base, terms) if is_definite(base) else _lifted(base, terms)
 
 
 def linked_rows(base: Operator, terms: Sequence[Term]) -> Partition | None:

@@ -22,7 +22,7 @@ from ecops.operators._gram import cross_product
 from ecops.operators._grid import crossed_eigen
 from ecops.operators._limits import StructureError, no_rule
 from ecops.operators._memo import once
-from ecops.operators._planning import absorbed, is_definite, linked_rows, plan
+from ecops.operators._planning import absorbed, is_definite, linked_rows, plan, prepared
 from ecops.operators._rational import rational_power
 from ecops.operators._scaled import unscaled
 from ecops.operators._stack import HStack, side_by_side
@@ -144,7 +144,9 @@ class Structured(Operator):
             raise no_rule(f"the power {gamma}", self, "" if self.symmetric else "it is not symmetric")
         if gamma > 0 and self._logdet() == -np.inf:
             return self._singular_form(f"the power {gamma}") ** gamma
-        return self._or_by_blocks(lambda: rational_power(self._with_explicit_base(), gamma), lambda A: A**gamma)
+        # A singular base is lifted before it is shifted: a step from a tiny shift alone would lose digits.
+        whole = Structured(*prepared(self._with_explicit_base().base, self._with_explicit_base().terms))
+        return self._or_by_blocks(lambda: rational_power(whole, gamma), lambda A: A**gamma)
 
     @once
     def _with_explicit_base(self) -> Structured:
