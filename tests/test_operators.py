@@ -251,6 +251,14 @@ def test_a_power_keeps_its_digits_when_terms_fill_a_singular_base():
     np.testing.assert_allclose((op**1.02).to_dense(), (vectors * values**1.02) @ vectors.T, atol=1e-11)
 
 
+def test_a_power_keeps_its_digits_when_there_is_no_base():
+    U, codes = np.random.default_rng(1).normal(size=(6, 3)), np.array([0, 0, 0, 1, 2, 2])
+    D = ecops.operators.Selector(codes, 3)
+    values, vectors = np.linalg.eigh(U @ U.T + np.equal.outer(codes, codes))
+    power = (ecops.operators.LowRank(U) + ecops.operators.Diagonal(np.zeros(6)) + D @ D.T) ** 1.02
+    np.testing.assert_allclose(power.to_dense(), (vectors * values**1.02) @ vectors.T, atol=1e-10)
+
+
 def test_a_kronecker_factor_of_unknown_sign_leaves_the_power_undecided():
     opaque = scipy.sparse.linalg.aslinearoperator(-np.eye(2))
     with pytest.raises(ecops.StructureError):

@@ -118,7 +118,8 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
             blocks = None if matrix is None else Sparse(matrix).blocks()
         else:
             continue
-        if blocks is not None and is_definite(blocks):
+        # A negative term that would leave next to nothing of the base stays a term, which `plan` can put last.
+        if blocks is not None and is_definite(blocks) and (blocks._diagonal() > 1e-3 * base._diagonal()).all():
             base, terms = blocks, others
     return base, terms
 
