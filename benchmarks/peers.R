@@ -11,7 +11,7 @@ fit <- switch(arguments[1],
     model <- as.formula(paste(formula, "+ (1 | unit) + (1 | time)"))
     # Without the derivative checks after the fit, which ecops does not make either.
     control <- lme4::lmerControl(calc.derivs = FALSE)
-    lme4::fixef(suppressMessages(lme4::lmer(model, rows, REML = FALSE, control = control)))
+    lme4::fixef(suppressWarnings(suppressMessages(lme4::lmer(model, rows, REML = FALSE, control = control))))
   },
   fixest = function(rows) {
     model <- as.formula(paste(formula, "| unit + time"))

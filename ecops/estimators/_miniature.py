@@ -3,13 +3,26 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 
 from ecops._types import Array
 from ecops.covariance._component_family import ComponentSums, Effect
-from ecops.operators import BlockDiagonal, Diagonal, Identity, Kronecker, LowRank, Operator, as_operator
+from ecops.operators import Diagonal, HStack, Identity, Kronecker, LowRank, Operator
 from ecops.operators import _small as small
-from ecops.operators._blocks import Dense, block_diagonal
+from ecops.operators._between import per_level
+from ecops.operators._blocks import Dense
+
+
+class _OnLevels(Operator):
+    """Symmetric blocks on the last rows, which are those of the lead's levels; zero on the others."""
+
+    def __init__(self, size: int, blocks: Array) -> None:
+        super().__init__((size, size), symmetric=True)
+        self._blocks, self._first = blocks, size - len(blocks) * blocks.shape[1]
+
+    def _apply(self, X: Array) -> Array:
+        result = np.zeros(X.shape)
+        per_level(self._blocks, X[self._first :], out=result[self._first :])
+        return result
 
 
 class Miniature:
@@ -26,35 +39,27 @@ class Miniature:
         within = np.zeros((k + moments.core_effects.rank, width + k))
         within[:k, width:] = small.root(moments.residual_gram()).factor
         within[k:, :width] = moments.core_effects.rows()
-        rows = (
-            np.vstack([within, between])
-            if isinstance(between, np.ndarray)
-            else scipy.sparse.vstack([within, between], format="csr")
-        )
-        H = rows @ moments.coordinates()
-        self.X, self.y, self._core = H[:, :-1], H[:, -1], rows[:, :width]
-        self._first_between, self.identity = len(within), Identity(len(H))
+        H = np.vstack([rows @ moments.coordinates() for rows in (within, between)])
+        self.X, self.y, self._rows = H[:, :-1], H[:, -1], (within, between)
+        self.identity = Identity(len(H))
         self.within: Operator = Diagonal(np.arange(len(H)) < k)
-
-    def _on_between(self, blocks: Array) -> Operator:
-        return BlockDiagonal([0.0 * Identity(self._first_between), block_diagonal(blocks, symmetric=True)])
 
     def selector(self, effect: Effect) -> Operator:
         """U, for an effect in the core."""
-        columns = self._core[:, effect.columns]
-        return Dense(columns, symmetric=False) if isinstance(columns, np.ndarray) else as_operator(columns)
+        parts = (rows[:, effect.columns].T for rows in self._rows)
+        return HStack([Dense(part, symmetric=False) if isinstance(part, np.ndarray) else part for part in parts]).T
 
     def covariance(self, effect: Effect, core: Array) -> Operator:
         """U(I⊗core)U′."""
         if effect.columns is None:
-            return self._on_between(self._roots @ core @ small.transposed(self._roots))
+            return _OnLevels(len(self.y), self._roots @ core @ small.transposed(self._roots))
         U = self.selector(effect)
         return LowRank(U, Kronecker(Identity(U.shape[1] // effect.q), core))
 
     def between(self, effect: Effect) -> Operator:
         """The projector on a set of dummies."""
         if effect.columns is None:
-            return self._on_between((self._roots > 0).astype(np.float64))
+            return _OnLevels(len(self.y), (self._roots > 0).astype(np.float64))
         sizes = self.sums.moments.core_effects.sizes[effect.columns]
         return LowRank(self.selector(effect), Diagonal(np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)))
 

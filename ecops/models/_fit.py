@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from ecops._checks import flag
 from ecops._types import Array
@@ -157,7 +157,7 @@ class Fit:
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for β = 0: from t for least squares and feasible GLS, normal for likelihood methods."""
         below = -np.abs(self._statistics())
-        tail = special.ndtr(below) if self._df_test is None else special.stdtr(self._df_test, below)
+        tail = scipy.special.ndtr(below) if self._df_test is None else scipy.special.stdtr(self._df_test, below)
         return self._labelled(2 * tail, "pvalues")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -165,7 +165,9 @@ class Fit:
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}")
         tail = (1 - level) / 2
-        margin = -self._bse * (special.ndtri(tail) if self._df_test is None else special.stdtrit(self._df_test, tail))
+        margin = -self._bse * (
+            scipy.special.ndtri(tail) if self._df_test is None else scipy.special.stdtrit(self._df_test, tail)
+        )
         return pd.DataFrame({"lower": self._params - margin, "upper": self._params + margin}, index=self._index())
 
     @property

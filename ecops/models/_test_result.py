@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from scipy import special
+import scipy
 
 from ecops.models._tables import Report, Table, count, number, probability
 
@@ -65,20 +65,20 @@ class TestResult:
 def chi2_test(name: str, null: str, statistic: float, df: float) -> TestResult:
     """The test of `statistic` against χ²(df)."""
     statistic = max(_defined(name, statistic), 0.0)
-    return TestResult(statistic, _plain(df), float(special.chdtrc(df, statistic)), null, name)
+    return TestResult(statistic, _plain(df), float(scipy.special.chdtrc(df, statistic)), null, name)
 
 
 def f_test(name: str, null: str, statistic: float, df1: float, df2: float) -> TestResult:
     """The test of `statistic` against F(df1, df2)."""
     statistic = max(_defined(name, statistic), 0.0)
     # Unlike fdtrc, betainc gives the same far tails on every SciPy version.
-    pvalue = float(special.betainc(df2 / 2, df1 / 2, df2 / (df2 + df1 * statistic)))
+    pvalue = float(scipy.special.betainc(df2 / 2, df1 / 2, df2 / (df2 + df1 * statistic)))
     return TestResult(statistic, (_plain(df1), _plain(df2)), pvalue, null, name)
 
 
 def normal_test(name: str, null: str, statistic: float) -> TestResult:
     """The test of `statistic` against the upper tail of N(0, 1)."""
-    return TestResult(_defined(name, statistic), None, float(special.ndtr(-statistic)), null, name)
+    return TestResult(_defined(name, statistic), None, float(scipy.special.ndtr(-statistic)), null, name)
 
 
 def _defined(name: str, statistic: float) -> float:

@@ -138,6 +138,15 @@ def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
     held = np.zeros((q, WIDTH))
     for i in range(len(stack)):
         for j in range(0, X.shape[1], WIDTH):
+            # The two commonest sizes stay in registers.
+            if q == 1:
+                store(out, i, j, stack[i, 0, 0] * load(X, i, j))
+                continue
+            if q == 2:
+                first, second = load(X, 2 * i, j), load(X, 2 * i + 1, j)
+                store(out, 2 * i, j, stack[i, 0, 0] * first + stack[i, 0, 1] * second)
+                store(out, 2 * i + 1, j, stack[i, 1, 0] * first + stack[i, 1, 1] * second)
+                continue
             for b in range(q):
                 store(held, b, 0, load(X, i * q + b, j))
             for a in range(q):

@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.special import ellipkm1
+import scipy
 
 from ecops._types import Array
 from ecops.operators._alias import LazyAlias
@@ -45,7 +45,7 @@ def shifts_and_weights(alpha: float, low: float, high: float) -> tuple[Array, Ar
 
 def _zolotarev_points(ratio: float, count: int) -> Array:
     """1/dn((j − ½)K/count) in [1, ratio], by the series of sech terms, which is accurate for any ratio."""
-    quarter, other = ellipkm1(ratio**-2.0), ellipkm1(1 - ratio**-2.0)
+    quarter, other = scipy.special.ellipkm1(ratio**-2.0), scipy.special.ellipkm1(1 - ratio**-2.0)
     u = (np.arange(count) + 0.5) * quarter / count
     offsets = u[:, None] - 2 * quarter * np.arange(-6, 7)
     return 2 * other / np.pi / (1 / np.cosh(np.minimum(np.abs(np.pi * offsets / (2 * other)), 700))).sum(axis=1)
