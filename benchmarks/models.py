@@ -91,6 +91,8 @@ def closed_forms():
         yield against_ols("between", call(ecops.between, frame), 5)
         yield against_ols("two-way Mundlak", call(ecops.mundlak, frame, **both), 5)
         yield against_ols("Mundlak, clustered by unit", call(ecops.mundlak, frame, cov="cluster"), 5)
+        dearest = call(ecops.mundlak, frame, **both, **COVARIANCES["clustered both ways"])
+        yield against_ols("two-way Mundlak, clustered both ways", dearest, 5)
 
 
 def tests():
