@@ -36,8 +36,9 @@ def plan(base: Operator, terms: Sequence[Term]) -> Elimination:
     elimination = Elimination(base, lead, core, definite=True)
     if lead and core and not lead.is_semidefinite and (step := elimination.lead_step()):
         # A negative lead may spoil a few directions that the core mends; those levels cannot go first.
-        for spoiled in (step.weaknesses(), step.nullities()):
-            if 0 < spoiled.sum() <= sum(term.width for term in core):
+        width = sum(term.width for term in core)
+        for spoiled in (step.weaknesses(width), step.nullities()):
+            if 0 < spoiled.sum() <= width:
                 rest = lead.with_core(lead.level_cores() * (spoiled == 0)[:, None, None])
                 return Elimination(base, rest, [*core, lead.only(spoiled > 0)], definite=True)
     return elimination
@@ -119,7 +120,9 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
         else:
             continue
         # A negative term that would leave next to nothing of the base stays a term, which `plan` can put last.
-        if blocks is not None and is_definite(blocks) and (blocks._diagonal() > 1e-3 * base._diagonal()).all():
+        margin = 1e-3 * np.maximum(base._diagonal(), 0.0)
+        reduced = blocks if blocks is None or term.is_semidefinite else blocks._shifted(-margin)
+        if blocks is not None and reduced is not None and is_definite(reduced):
             base, terms = blocks, others
     return base, terms
 

@@ -58,11 +58,15 @@ class Update(Memo):
         sizes = (np.abs(cores).sum(axis=1) * np.abs(self._grams / scales).max(axis=2)).max(axis=1, keepdims=True)
         return np.count_nonzero(values <= _ZERO * (1 + sizes), axis=1)
 
-    def weaknesses(self) -> Integers:
-        """For each block, the number of directions in which the update leaves next to nothing of A, or less."""
+    def weaknesses(self, most: int) -> Integers:
+        """For each block, the number of directions in which the update leaves next to nothing of A, or less.
+
+        If there are more than `most` in all, only the weakest count: the sum itself is small in the others.
+        """
         inner = self._scaled()[0]
         values = inner[:, 0] if inner.shape[1] == 1 else np.linalg.eigvals(inner).real
-        return np.count_nonzero(values <= 1e-3, axis=1)
+        limit = 1e-3 if values.size <= most else min(1e-3, np.partition(values.ravel(), most)[most] / 2)
+        return np.count_nonzero(values <= limit, axis=1)
 
     def logdet(self) -> float:
         """log|A + UCU′| − log|A|."""
