@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.linalg import LinAlgError
-from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import real_array, require_finite
 from ecops._types import Array
 from ecops.estimators._conditioning import Columns, Sums, conditioned
-from ecops.operators import HStack, Operator, as_operator
-from ecops.operators._scipy_contract import is_pydata_sparse
+from ecops.operators import HStack, Operator
+from ecops.operators._convert import operator_or_array
 
 
 class Data:
@@ -23,8 +21,7 @@ class Data:
         if y.ndim != 1 and y.shape[1:] != (1,):
             raise ValueError(f"y must be a vector, but its shape is {y.shape}")
         self.y, self.n_obs = y.reshape(len(y)), len(y)
-        is_operator = isinstance(X, LinearOperator) or scipy.sparse.issparse(X) or is_pydata_sparse(X)
-        X = as_operator(X) if is_operator else real_array("X", X)
+        X = operator_or_array("X", X)
         if X.ndim not in (1, 2) or X.shape[0] != len(y):
             raise ValueError(f"X has shape {X.shape}, but y has {len(y)} rows")
         self.X: Array | Operator = X if X.ndim == 2 else X[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._checks import finite_array, require_finite
+from ecops._checks import finite_array, real_array, require_finite
 from ecops._types import Array
 from ecops.operators._base import Operator
 from ecops.operators._blocks import Dense
@@ -60,3 +60,9 @@ class Foreign(Operator):
 
     def _label(self) -> str:
         return "LinearOperator"
+
+
+def operator_or_array(name: str, value: Any) -> Any:
+    """An operator for what is one or is sparse; for anything else a float64 array, which is not copied."""
+    is_operator = isinstance(value, LinearOperator) or scipy.sparse.issparse(value) or is_pydata_sparse(value)
+    return as_operator(value) if is_operator else real_array(name, value)

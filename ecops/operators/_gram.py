@@ -3,22 +3,18 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
-from ecops._checks import real_array
 from ecops._types import Array
 from ecops.operators._alias import Alias
 from ecops.operators._base import Operator
 from ecops.operators._block_diagonal import OperatorBlocks
 from ecops.operators._blocks import Dense, SmallBlocks
-from ecops.operators._convert import as_operator
+from ecops.operators._convert import operator_or_array
 from ecops.operators._diagonal import Diagonal, Identity
 from ecops.operators._kronecker import Kronecker
 from ecops.operators._limits import check_dense
 from ecops.operators._rules import unit_columns
 from ecops.operators._scaled import unscaled
-from ecops.operators._scipy_contract import is_pydata_sparse
 from ecops.operators._selector import Selector
 from ecops.operators._stack import HStack
 from ecops.operators._state_space import StateSpacePrecision
@@ -37,8 +33,7 @@ def gram(A: Operator, X: Any, Y: Any) -> Array:
 
 
 def _operand(name: str, value: Any, rows: int, A: Operator) -> Any:
-    is_operator = isinstance(value, LinearOperator) or scipy.sparse.issparse(value) or is_pydata_sparse(value)
-    operand = as_operator(value) if is_operator else real_array(name, value)
+    operand = operator_or_array(name, value)
     if operand.ndim not in (1, 2) or operand.shape[0] != rows:
         raise ValueError(f"{name} has shape {operand.shape}, which does not match the operator's {A.shape}")
     return operand

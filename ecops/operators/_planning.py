@@ -119,10 +119,11 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
             blocks = None if matrix is None else Sparse(matrix).blocks()
         else:
             continue
+        if blocks is None:
+            continue
         # A negative term that would leave next to nothing of the base stays a term, which `plan` can put last.
-        margin = 1e-3 * np.maximum(base._diagonal(), 0.0)
-        reduced = blocks if blocks is None or term.is_semidefinite else blocks._shifted(-margin)
-        if blocks is not None and reduced is not None and is_definite(reduced):
+        reduced = blocks if term.is_semidefinite else blocks._shifted(-1e-3 * np.maximum(base._diagonal(), 0.0))
+        if reduced is not None and is_definite(reduced):
             base, terms = blocks, others
     return base, terms
 
