@@ -1,6 +1,7 @@
 """Exact, composable operators for the covariance matrices of panel data, and the estimators built on them."""
 
 from ecops import operators
+from ecops._numerics import limits
 from ecops._warnings import ConvergenceWarning, DataWarning, EcopsWarning, InferenceWarning
 from ecops.covariance import (
     AR,
@@ -39,9 +40,7 @@ from ecops.models import (
     sur,
     within,
 )
-from ecops.operators import Operator, StructureError
-from ecops.operators._limits import limits
-from ecops.operators._picture import plot_operator
+from ecops.operators import Operator, StructureError, plot_operator
 from ecops.panel import Panel
 
 __version__ = "0.1.0"

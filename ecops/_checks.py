@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecops._types import Array
+from ecops._numerics import Array
 
 
 def choice(name: str, value: Any, choices: Collection[Any]) -> None:

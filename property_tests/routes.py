@@ -5,19 +5,13 @@ from unittest import mock
 
 import pytest
 
-from ecops.operators import (
-    _block_diagonal,
-    _columns,
-    _geometry,
-    _grid,
-    _normal_form,
-    _planning,
-    _rules,
-    _selector,
-    _small,
-    _sparse,
-    _traces,
-)
+from ecops._numerics import _small
+from ecops.operators._core import _hooks as _rules
+from ecops.operators._effects import _bases as _planning
+from ecops.operators._effects import _grid
+from ecops.operators._effects import _plan as _geometry
+from ecops.operators._kinds import _block_diagonal, _selector, _sparse
+from ecops.operators._rewrite import _columns, _normal_form, _traces
 
 _LOWERED = {
     _block_diagonal: {"_MANY": 2},

@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from ecops._numerics import Partition, kernels
 from ecops.operators import Selector
-from ecops.operators import _kernels as kernels
-from ecops.operators._partition import Partition
-from ecops.operators._state_space import Path, StateSpace
+from ecops.operators._kinds._state_space import Path, StateSpace
 from ecops.testing import dense
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -148,5 +147,5 @@ def test_precision_entries_are_those_of_the_inverse(rng, n, p, q):
     left, right = Selector(first[0], U.shape[1] // q, first[1]), Selector(second[0], V.shape[1], second[1])
     tolerance = 1e-9 * np.abs(precision).max()
     assert_allclose(model.inv().diagonal(), precision.diagonal(), atol=tolerance)
-    assert_allclose(model.inv().between(left, right), U.T @ precision @ V, atol=tolerance)
-    assert_allclose(model.inv().between(left, left), U.T @ precision @ U, atol=tolerance)
+    assert_allclose(model.inv()._thin_gram(left, right), U.T @ precision @ V, atol=tolerance)
+    assert_allclose(model.inv()._thin_gram(left, left), U.T @ precision @ U, atol=tolerance)

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ecops.operators import Selector, _between
-from ecops.operators._geometry import Geometry
-from ecops.operators._moments import Evaluation
+from ecops.operators import Selector
+from ecops.operators._effects import _between
+from ecops.operators._effects._cross_products import Evaluation
+from ecops.operators._effects._plan import Geometry
 from ecops.testing import dense
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ecops import operators as ops
-from ecops.operators import _small as small
+from ecops._numerics import small
 from property_tests.routes import on_both_routes, taking
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import ecops
-from ecops.estimators import _newton
+from ecops.estimators.search import _newton
 from ecops.operators import Diagonal, HStack, Identity, as_operator
 from ecops.testing import dense
 from property_tests import dense_estimators as twin

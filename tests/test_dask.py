@@ -182,7 +182,7 @@ def test_a_unit_is_the_same_as_an_integer_and_as_a_float(frame):
 
 @pytest.mark.parametrize("layout", [whole, interleaved], ids=["whole", "interleaved"])
 def test_partitions_with_whole_units_are_not_shuffled(frame, layout, monkeypatch):
-    monkeypatch.setattr("ecops.models._dask_parts.Parts.bring_together", lambda *_: pytest.fail("shuffled"))
+    monkeypatch.setattr("ecops.models.dask._parts.Parts.bring_together", lambda *_: pytest.fail("shuffled"))
     compare(ecops.within, "y ~ x", layout(frame))
 
 

@@ -81,7 +81,7 @@ def test_a_fit_keeps_no_rows_on_the_cluster_and_can_be_pickled(client):
 
 @pytest.mark.parametrize("partitioning", ["whole units", "rows at random"])
 def test_a_worker_that_dies_and_restarts_during_the_fit_changes_nothing(client, partitioning, tmp_path, monkeypatch):
-    from ecops.models._dask_sample import DaskSample
+    from ecops.models.dask._sample import DaskSample
 
     mark, total = tmp_path / "died", DaskSample.total
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ecops._warnings import DataWarning
-from ecops.models._design import build_design, design
+from ecops.models.data._design import build_design, design
 
 allow_drops = pytest.mark.filterwarnings("ignore:dropped .* rows")
 

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from ecops._warnings import InferenceWarning
-from ecops.models._fit import Fit
-from ecops.models._restrictions import restrictions
-from ecops.models._row_results import RowResults
-from ecops.models._test_result import chi2_test, f_test, normal_test
+from ecops.models.results._fit import Fit
+from ecops.models.results._restrictions import restrictions
+from ecops.models.results._row_results import RowResults
+from ecops.models.results._test_result import chi2_test, f_test, normal_test
 
 BETA = np.array([1.0, -0.4, 0.25])
 COV = np.array([[0.25, 0.02, -0.01], [0.02, 0.04, 0.005], [-0.01, 0.005, 0.01]])

@@ -6,8 +6,10 @@ import pytest
 
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
-from ecops.estimators import _component_search, _serial_search
-from ecops.operators import _geometry, _moments
+from ecops.estimators.search import _components as _component_search
+from ecops.estimators.search import _serial as _serial_search
+from ecops.operators._effects import _cross_products as _moments
+from ecops.operators._effects import _plan as _geometry
 
 N, T = 25, 10
 RATIOS = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 600)])

@@ -15,7 +15,7 @@ from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.estimators import _newton
+from ecops.estimators.search import _newton
 from tests.model_cases import CASES, Case, assert_same, cases, clean_frame, fit_cases, numbers
 
 FRAME = clean_frame()

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ecops._warnings import DataWarning
-from ecops.models._design import design
-from ecops.models._fit import Fit
+from ecops.models.data._design import design
+from ecops.models.results._fit import Fit
 from tests.test_fit import BETA, COV
 
 

@@ -47,7 +47,7 @@ def test_a_feature_without_its_extra_says_what_to_install(missing, use, extra):
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "ecops", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the place of each cache folder stops even root.
-    blocked = tmp_path / "ecops" / "operators" / "__pycache__"
+    blocked = tmp_path / "ecops" / "_numerics" / "__pycache__"
     blocked.touch()
     environment = {**os.environ, "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": str(blocked)}
     output = run("-c", FIT + "print(ecops.__file__, round(fit.params['x'], 9))", cwd=tmp_path, env=environment)

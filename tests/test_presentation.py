@@ -9,10 +9,10 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from ecops.models._compare import compare
-from ecops.models._fit import Fit
-from ecops.models._row_results import RowResults
-from ecops.models._test_result import f_test
+from ecops.models.results._compare import compare
+from ecops.models.results._fit import Fit
+from ecops.models.results._row_results import RowResults
+from ecops.models.results._test_result import f_test
 from tests.test_fit import BETA, SYSTEM, make_fit
 
 MARKUP = r"<b>R&D_50%$^$#{~\}"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import ecops
 from ecops.covariance._component_family import Layout
-from ecops.estimators._minque import minque_components
-from ecops.estimators._quadratic import quadratic_components
+from ecops.estimators.quadratic._forms import quadratic_components
+from ecops.estimators.quadratic._minque import minque_components
 from ecops.testing import dense
 from tests.public_data import load
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ecops._types import Array, Integers
-from ecops.operators._partition import Partition
-from ecops.operators._small import transposed
-from ecops.operators._state_space import Path
+from ecops._numerics import Array, Integers, Partition, transposed
+from ecops.operators import Path
 from ecops.panel import Panel
 
 

@@ -11,17 +11,13 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, real_array
-from ecops._types import Array, Integers
+from ecops._numerics import Array, Integers, Partition
 from ecops.covariance._components import require_panel, summed
 from ecops.covariance._family import Family, Reduction
 from ecops.covariance._processes import Process
 from ecops.covariance._variances import variance
-from ecops.operators import Operator, Selector
-from ecops.operators._geometry import Geometry, absent
-from ecops.operators._moments import Evaluation, Moments
-from ecops.operators._partition import Partition
-from ecops.panel import Panel
-from ecops.panel._panel import effect_names
+from ecops.operators import Evaluation, Geometry, Moments, Operator, Selector, absent
+from ecops.panel import Panel, effect_names
 
 
 class Effect(NamedTuple):

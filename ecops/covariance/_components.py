@@ -7,14 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._types import Array
+from ecops._numerics import Array
 from ecops.covariance._processes import Process
 from ecops.covariance._variances import covariance_matrix, variance
-from ecops.operators import Identity, Operator, Selector
-from ecops.operators._sum import total
-from ecops.operators._terms import Term
-from ecops.panel import Panel
-from ecops.panel._panel import Z_OF_EFFECT
+from ecops.operators import Identity, Operator, Selector, Term, total
+from ecops.panel import Z_OF_EFFECT, Panel
 
 
 def error_components(

@@ -11,8 +11,8 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array
-from ecops._types import Array
-from ecops.operators import Operator, StructureError, as_operator
+from ecops._numerics import Array, StructureError
+from ecops.operators import Operator, as_operator
 
 
 class Reduction:

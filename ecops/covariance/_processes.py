@@ -11,14 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._types import Array, Integers
+from ecops._numerics import Array, Integers, check_dense, frozen
 from ecops.covariance._arma import moves_and_shocks, path_through
 from ecops.covariance._variances import covariance_matrix, require_semidefinite
-from ecops.operators import Operator
-from ecops.operators._blocks import SmallBlocks
-from ecops.operators._limits import check_dense
-from ecops.operators._memo import frozen
-from ecops.operators._state_space import StateSpace
+from ecops.operators import Operator, SmallBlocks, StateSpace
 from ecops.panel import Panel
 
 

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from ecops._types import Array, Integers, Mask
+from ecops._numerics import Array, Integers, Mask, Partition
 from ecops.covariance._arma import path_through
-from ecops.operators import BlockDiagonal, Diagonal, Identity, Kronecker, Operator, Permutation
-from ecops.operators._blocks import SmallBlocks
-from ecops.operators._partition import Partition
-from ecops.operators._product import congruent
-from ecops.operators._state_space import StateSpace
+from ecops.operators import (
+    BlockDiagonal,
+    Diagonal,
+    Identity,
+    Kronecker,
+    Operator,
+    Permutation,
+    SmallBlocks,
+    StateSpace,
+    congruent,
+)
 from ecops.panel import Panel
 
 

@@ -3,8 +3,7 @@
 from typing import Any
 
 from ecops._checks import finite_array
-from ecops._types import Array
-from ecops.operators import _small as small
+from ecops._numerics import Array, small
 
 
 def variance(name: str, value: Any) -> float:

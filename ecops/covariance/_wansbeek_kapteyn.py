@@ -9,14 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import flag
-from ecops._types import Array
+from ecops._numerics import Array, small
 from ecops.covariance._components import effect_covariance, require_panel
 from ecops.covariance._variances import variance
-from ecops.operators import BlockDiagonal, Identity, Kronecker, Operator, Permutation, Projection, Selector, as_operator
-from ecops.operators import _small as small
-from ecops.operators._householder import Householder
-from ecops.panel import Panel
-from ecops.panel._panel import Z_OF_EFFECT
+from ecops.operators import (
+    BlockDiagonal,
+    Householder,
+    Identity,
+    Kronecker,
+    Operator,
+    Permutation,
+    Projection,
+    Selector,
+    as_operator,
+)
+from ecops.panel import Z_OF_EFFECT, Panel
 
 
 class Block(NamedTuple):

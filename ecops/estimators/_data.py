@@ -7,10 +7,9 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._checks import real_array, require_finite
-from ecops._types import Array
-from ecops.estimators._conditioning import Columns, Sums, conditioned
-from ecops.operators import HStack, Operator
-from ecops.operators._convert import operator_or_array
+from ecops._numerics import Array
+from ecops.estimators._regression import Columns, Sums, conditioned
+from ecops.operators import HStack, Operator, operator_or_array
 
 
 class Data:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ecops._types import Array
+from ecops._numerics import Array
 
 
 @dataclass(frozen=True, eq=False)

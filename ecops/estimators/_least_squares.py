@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, flag
-from ecops._types import Array
-from ecops.covariance._family import checked_covariance, checked_symmetric, generic_vectors
-from ecops.estimators._conditioning import Regression
+from ecops._numerics import Array, StructureError
+from ecops.covariance import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._data import Data, singular
 from ecops.estimators._estimate import Estimate
-from ecops.operators import Diagonal, Identity, Operator, Projection, StructureError
-from ecops.operators._scaled import unscaled
+from ecops.estimators._regression import Regression
+from ecops.operators import Diagonal, Identity, Operator, Projection, unscaled
 
 
 def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:

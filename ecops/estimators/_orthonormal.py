@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ecops._types import Array
-from ecops.estimators._conditioning import EXACT_FIT, Columns, conditioned
+from ecops._numerics import Array
+from ecops.estimators._regression import EXACT_FIT, Columns, conditioned
 from ecops.operators import Identity
 
 

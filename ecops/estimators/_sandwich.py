@@ -8,16 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, real_array, require_finite
+from ecops._numerics import Array, Partition, StructureError, check_dense
 from ecops._progress import tick
-from ecops._types import Array
-from ecops.covariance._components import require_panel
-from ecops.operators import Selector, StructureError
-from ecops.operators._limits import check_dense
-from ecops.operators._partition import Partition
-from ecops.panel import Panel
-from ecops.panel._labels import encode
+from ecops.covariance import require_panel
+from ecops.operators import Selector
+from ecops.panel import Panel, encode
 
-KINDS = ("cluster", "robust", "driscoll-kraay", "beck-katz")
+SANDWICHES = ("cluster", "robust", "driscoll-kraay", "beck-katz")
 # Beck–Katz on an incomplete panel visits every pair of units; it refuses more multiplications than this.
 _MOST_WORK = 1e12
 _BLOCK_ENTRIES, _BLOCK_ROWS = 1 << 21, 4096
@@ -49,7 +46,7 @@ def sandwich(
         >>> ecops.sandwich([[1.0]], [[1.0], [2.0], [-3.0]], ecops.Panel(["a", "a", "b"]))
         array([[18.]])
     """
-    choice("cov", cov, KINDS)
+    choice("cov", cov, SANDWICHES)
     by_name = isinstance(cluster, str)
     if cov != "cluster" and not (by_name and cluster == "unit"):
         raise ValueError(f'cluster applies to cov="cluster" only, not to cov={cov!r}')

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._types import Array
-from ecops.covariance._component_family import ComponentSums
-from ecops.estimators._conditioning import EXACT_FIT
-from ecops.operators import _small as small
+from ecops._numerics import Array, small
+from ecops.covariance import ComponentSums
+from ecops.estimators._regression import EXACT_FIT
 
 
 class WithinFit(NamedTuple):

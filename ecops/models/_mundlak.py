@@ -1,60 +1,42 @@
-"""A sample with the means of its regressors as further regressors."""
-
-from __future__ import annotations
+"""Mundlak's model: random effects, with the means of the regressors."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ecops._types import Array, Mask
-from ecops.models._design import Design
-from ecops.models._sample import Sample
+from ecops._progress import progress
+from ecops.models._random_effects import checked_method, fit_random, reading
+from ecops.models.data import Request, WithMeans, build_design
+from ecops.models.results import Fit, StandardErrors
 
 
-class WithMeans(Sample):
-    """For each effect, the means over its levels of the regressors that vary both within and between them."""
+@progress("Mundlak")
+def mundlak(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    method: str | None = None,
+    errors: str | None = None,
+    groups: Sequence[Hashable] | None = None,
+    cov: str = "classical",
+    cluster: Hashable = None,
+    small_sample: bool = False,
+    lags: int | None = None,
+) -> Fit:
+    """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
 
-    @np.errstate(over="ignore", invalid="ignore")  # the fit refuses numbers whose squares overflow
-    def __init__(self, design: Design, effects: Sequence[str]) -> None:
-        assert design.panel is not None
-        X, names = design.X, list(design.names)
-        squares = np.einsum("ij,ij->j", X, X)
-        self._means: list[tuple[Hashable, Mask, Array]] = []
-        added = []
-        for effect in effects:
-            dummies = design.panel._selector(effect)
-            counts = dummies._partition.counts
-            means = dummies.T @ X / counts[:, None]
-            # Means that are all equal add nothing to an intercept, but they stand in for a missing one.
-            spread = counts @ (means - (0.0 if design._intercept is None else counts @ means / len(X))) ** 2
-            inside = squares - counts @ means**2
-            # That difference cannot tell a small variation within levels from none.
-            if (unsure := inside < 1e-8 * squares).any():
-                inside[unsure] = design.panel.within(effect).gram(X[:, unsure]).diagonal()
-            varies = (np.minimum(spread, inside) > 1e-20 * squares) & (squares > 0)
-            names += [f"{effect}_mean({name})" for name, keep in zip(design.names, varies, strict=True) if keep]
-            self._means.append((design._recipe.label_name(effect), varies, means[:, varies]))
-            added += [(column, dummies._codes) for column in means[:, varies].T]
-        H = np.empty((len(X), len(names) + 1), order="F")
-        H[:, : X.shape[1]], H[:, -1] = X, design.y
-        for j, (column, codes) in enumerate(added, start=X.shape[1]):
-            column.take(codes, out=H[:, j], mode="clip")
-        super().__init__(replace(design, _H=H, names=names))
-        self.n_own = X.shape[1]
+    They are named `unit_mean(x)` and `time_mean(x)`; a mean that adds nothing to the other columns is not added. With
+    one effect and no `errors`, the slopes are those of `within`. It costs `random_effects` on the wider X.
 
-    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
-        """A level that the fit has seen keeps its means; a new one takes them from the new data."""
-        X, extra, index, frame = super().regressors(new_data)
-        blocks = [X]
-        for column, varies, means in self._means:
-            codes = self.recipe.codes(frame, column, self.levels(column))
-            block = means[codes]
-            if (codes < 0).any():
-                labels = self.recipe.column(frame, column).to_numpy()[codes < 0]
-                groups = pd.DataFrame(X[codes < 0][:, varies]).groupby(labels, sort=False)
-                block[codes < 0] = groups.transform("mean").to_numpy()
-            blocks.append(block)
-        return np.hstack(blocks), extra, index, frame
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "x": [0, 1, 2, 3, 1, 2], "y": [0, 2, 7, 11, 9, 12]})
+        >>> ecops.mundlak("y ~ x", data, unit="firm").params.round(6).to_dict()
+        {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
+    """
+    request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
+    method = checked_method(method, errors, request)
+    sample = WithMeans(build_design(formula, data, unit, time, **reading(request, options, errors)), request.names)
+    return fit_random("Mundlak", sample, request, method, errors, options)

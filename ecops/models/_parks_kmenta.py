@@ -10,22 +10,15 @@ import pandas as pd
 import scipy.sparse
 
 from ecops._checks import flag
+from ecops._numerics import Array, Integers
 from ecops._progress import progress, tick
-from ecops._types import Array, Integers
-from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions
-from ecops.estimators import Estimate, gls
-from ecops.estimators._orthonormal import OrthonormalFit
-from ecops.estimators._parks_kmenta import Pairs
-from ecops.estimators._singular import SingularCovariance
-from ecops.models._design import Design, build_design
-from ecops.models._fit import Fit
-from ecops.models._reporting import dropped_columns
-from ecops.models._row_results import DesignRows
-from ecops.models._sample import Sample
-from ecops.models._tables import some_of
+from ecops.covariance import correlated_autoregressions, independent_autoregressions
+from ecops.estimators import Estimate, OrthonormalFit, Pairs, SingularCovariance, gls
+from ecops.models.data import Design, Sample, build_design
+from ecops.models.display import some_of
+from ecops.models.results import DesignRows, Fit, dropped_columns
 from ecops.operators import Operator
-from ecops.panel import Panel
-from ecops.panel._labels import label_text
+from ecops.panel import Panel, label_text
 
 # With more units than this, a diagonal `sigma` has sparse columns.
 _DENSE_UNITS = 2000

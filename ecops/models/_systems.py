@@ -9,22 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import flag
+from ecops._numerics import Array, spans
 from ecops._progress import progress, tick
-from ecops._types import Array
-from ecops.estimators._orthonormal import OrthonormalFit
-from ecops.estimators._short_system import shared_periods
-from ecops.estimators._singular import SingularCovariance, require_definite
-from ecops.estimators._sur import feasible_gls
-from ecops.models import _restrictions
-from ecops.models._design import Design, build_design
-from ecops.models._equations import Alignment, aligned, naming, read_equations
-from ecops.models._fit import Fit
-from ecops.models._reporting import dropped_columns, require_df
-from ecops.models._sample import Sample
-from ecops.models._system_rows import FittedEquation, SystemRows, equation_index
-from ecops.models._tables import some_of
-from ecops.operators._stack import spans
-from ecops.panel._labels import label_text
+from ecops.estimators import OrthonormalFit, SingularCovariance, feasible_gls, require_definite, shared_periods
+from ecops.models.data import Alignment, Design, Sample, aligned, build_design, naming, read_equations
+from ecops.models.display import some_of
+from ecops.models.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
+from ecops.models.results import restrictions as read_restrictions
+from ecops.panel import label_text
 
 
 @progress("multivariate")
@@ -128,7 +120,7 @@ def sur(
         tick()
     _require_overlap(names, alignment)
     terms, widths = _terms(designs, fits), [len(fit.params) for fit in fits]
-    imposed = None if restrictions is None else _restrictions.restrictions(restrictions, terms)
+    imposed = None if restrictions is None else read_restrictions(restrictions, terms)
     try:
         estimate = feasible_gls(fits, alignment.rows, iterate, imposed)
     except SingularCovariance as error:

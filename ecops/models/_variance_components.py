@@ -9,27 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from ecops._types import Array
+from ecops._numerics import Array, small
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.covariance import Process, wansbeek_kapteyn
-from ecops.covariance._arma import path_through
-from ecops.covariance._component_family import ComponentSums, SerialSums
-from ecops.estimators import _closed_form_coefficients as closed_form
-from ecops.estimators._component_search import Profile
-from ecops.estimators._conditioning import Columns, Regression, conditioned, reconditioned
-from ecops.estimators._coordinates import Coordinates
-from ecops.estimators._likelihood import Likelihood, warn_unconverged
-from ecops.estimators._miniature import Miniature
-from ecops.estimators._minque import minque_components
-from ecops.estimators._quadratic import quadratic_components
-from ecops.estimators._serial_search import KINDS, SerialSearch
-from ecops.estimators._within_fit import within_fit
-from ecops.models._effects import Effects
-from ecops.models._reporting import Pick, require_df, with_constant
-from ecops.models._sample import Sample
-from ecops.operators import _small as small
-from ecops.operators._moments import Evaluation
-from ecops.panel._calendar import looks_like_coded_dates
+from ecops.covariance import ComponentSums, Process, SerialSums, path_through, wansbeek_kapteyn
+from ecops.estimators import (
+    CLOSED_FORMS,
+    PROCESSES,
+    Columns,
+    Coordinates,
+    Likelihood,
+    Miniature,
+    Profile,
+    Regression,
+    SerialSearch,
+    closed_form_components,
+    conditioned,
+    minque_components,
+    quadratic_components,
+    reconditioned,
+    warn_unconverged,
+    within_fit,
+)
+from ecops.models.data import Effects, Sample
+from ecops.models.results import Pick, require_df, with_constant
+from ecops.operators import Evaluation
+from ecops.panel import looks_like_coded_dates
 
 LIKELIHOODS = ("ml", "reml")
 
@@ -142,7 +146,7 @@ class RandomEffects:
         sums = _plain(data)
         if self._method == "minque":
             idiosyncratic, covariances = minque_components(sums)
-        elif self._method in closed_form.METHODS:
+        elif self._method in CLOSED_FORMS:
             idiosyncratic, covariances = self._closed_form(columns, sums)
         else:
             if self._method in ("amemiya", "nerlove") and self._sample.intercept is None:
@@ -162,7 +166,7 @@ class RandomEffects:
     def _maximise(self, data: ComponentSums | SerialSums, likelihood: Likelihood) -> Variances:
         if isinstance(data, SerialSums) and self._errors:
             self._require_lags(self._errors)
-            process, profile, minimum = SerialSearch(data, likelihood, KINDS[self._errors]).highest()
+            process, profile, minimum = SerialSearch(data, likelihood, PROCESSES[self._errors]).highest()
         else:
             process, profile = None, Profile(_plain(data), likelihood, Coordinates(_plain(data)))
             minimum = profile.highest()
@@ -172,7 +176,7 @@ class RandomEffects:
     def _require_lags(self, errors: str) -> None:
         panel = self._sample.whole("errors").panel
         assert panel is not None
-        lag = KINDS[errors].shortest_lag
+        lag = PROCESSES[errors].shortest_lag
         gaps = path_through(panel, lag)[1]
         if not len(gaps) or (errors == "ma1" and gaps[0] > 1):
             raise ValueError(
@@ -191,9 +195,7 @@ class RandomEffects:
         assert design.panel is not None
         Z = {name: it.Z @ it.change for name, it in slopes.items()}
         parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
-        idiosyncratic, W = closed_form.closed_form_components(
-            columns.of(design._H), parts, within_fit(sums), self._method
-        )
+        idiosyncratic, W = closed_form_components(columns.of(design._H), parts, within_fit(sums), self._method)
         # These Z are R times the square root of their height.
         return idiosyncratic, [W[effect.name] / len(Z[effect.name]) for effect in sums.effects]
 

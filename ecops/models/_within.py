@@ -8,18 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecops._numerics import Array
 from ecops._progress import progress
-from ecops._types import Array
-from ecops.covariance._component_family import ComponentSums
-from ecops.estimators._conditioning import Columns, Regression, conditioned
-from ecops.models._design import Design
-from ecops.models._effects import Effects, Request, weighted
-from ecops.models._fit import Fit
-from ecops.models._least_squares import least_squares_fields
-from ecops.models._linear_rows import FixedRows
-from ecops.models._reporting import dropped_columns, labelled_fit, require_df
-from ecops.models._sample import Sample, read_sample
-from ecops.models._standard_errors import StandardErrors
+from ecops.covariance import ComponentSums
+from ecops.estimators import Columns, Regression, conditioned
+from ecops.models._pooled import least_squares_fields
+from ecops.models._reading import read_sample
+from ecops.models.data import Design, Effects, Request, Sample, weighted
+from ecops.models.results import Fit, FixedRows, StandardErrors, dropped_columns, labelled_fit, require_df
 
 
 @progress("within")

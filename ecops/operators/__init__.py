@@ -1,18 +1,41 @@
 """Structured linear algebra: exact, composable `scipy.sparse.linalg.LinearOperator` objects."""
 
-# `Operator` reaches these through the package when it is used, since they derive from it.
-from ecops.operators import _gram, _kronecker, _normal_form, _product, _scaled, _structured, _sum, _traces, _transposed  # noqa: F401
-from ecops.operators._base import Operator
-from ecops.operators._block_diagonal import BlockDiagonal
-from ecops.operators._convert import as_operator
-from ecops.operators._diagonal import Diagonal, Identity
-from ecops.operators._eigen import Eigenspace
-from ecops.operators._kronecker import Kronecker, KroneckerSum
-from ecops.operators._limits import StructureError
-from ecops.operators._low_rank import LowRank, Woodbury
-from ecops.operators._projection import Projection
-from ecops.operators._selector import Permutation, Selector
-from ecops.operators._stack import HStack
+from ecops._numerics import StructureError
+from ecops.operators._core import (
+    Alias,
+    Eigenspace,
+    Identity,
+    Operator,
+    Product,
+    Scaled,
+    Sum,
+    congruent,
+    is_pydata_sparse,
+    total,
+    unscaled,
+)
+from ecops.operators._effects import Evaluation, Geometry, Moments, Projection, absent
+from ecops.operators._kinds import (
+    BlockDiagonal,
+    Dense,
+    Diagonal,
+    Householder,
+    HStack,
+    Kronecker,
+    KroneckerSum,
+    LowRank,
+    Path,
+    Permutation,
+    Selector,
+    SmallBlocks,
+    StateSpace,
+    Woodbury,
+    as_operator,
+    operator_or_array,
+    side_by_side,
+)
+from ecops.operators._picture import plot_operator
+from ecops.operators._rewrite import Term
 
 __all__ = [
     "BlockDiagonal",

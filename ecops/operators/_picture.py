@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import import_extra
-from ecops._types import Array
-from ecops.operators._base import Operator
-from ecops.operators._convert import as_operator
+from ecops._numerics import Array
+from ecops.operators._core import Operator
+from ecops.operators._kinds import as_operator
 
 # Beyond the first, an entry would be smaller than a pixel. Each column of a corner costs a product.
 _LARGEST_WHOLE, _CORNER = 400, 60

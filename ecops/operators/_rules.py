@@ -1,146 +1,27 @@
-"""The hooks by which an operator says what it knows of itself, and what follows when it says nothing."""
+"""What `Operator` takes from the operators that derive from it."""
 
-from __future__ import annotations
+from ecops.operators._core import Identity, Operator, Transposed, product, scaled, total
+from ecops.operators._effects import Structured
+from ecops.operators._kinds import Selector, as_operator, diagonal_operator
+from ecops.operators._rewrite import TermSum, gram, product_diagonal, product_trace, rewritten
 
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any, cast
-
-import numpy as np
-
-from ecops._types import Array
-from ecops.operators._eigen import Eigen
-from ecops.operators._limits import StructureError, no_rule
-from ecops.operators._memo import Memo
-from ecops.operators._scipy_contract import SciPyContract
-
-if TYPE_CHECKING:
-    from ecops.operators._base import Operator
-
-_PROBE_ENTRIES = 1 << 22
-
-
-def unit_columns(width: int, height: int) -> Iterator[tuple[slice, Array]]:
-    """The columns of the identity of order `width`, in batches whose images of `height` rows stay small."""
-    step = max(1, _PROBE_ENTRIES // max(width, height, 1))
-    for start in range(0, width, step):
-        stop = min(start + step, width)
-        yield slice(start, stop), np.eye(width, stop - start, -start)
+__all__ = [
+    "Identity",
+    "Selector",
+    "Transposed",
+    "as_operator",
+    "diagonal_operator",
+    "gram",
+    "product",
+    "product_diagonal",
+    "product_trace",
+    "rewrite",
+    "scaled",
+    "total",
+]
 
 
-class Rules(Memo, SciPyContract):
-    """A subclass overrides the hooks that it has an identity for. The defaults derive one from another."""
-
-    symmetric: bool
-    _orthogonal = False
-
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._apply(X) if self.symmetric else super()._apply_transpose(X)
-
-    def _transpose(self) -> Operator:
-        raise NotImplementedError
-
-    def _eigen(self) -> Eigen | None:
-        """The eigenvalues in closed form, if there is one."""
-        return None
-
-    def _eigen_for(self, operation: str) -> Eigen:
-        eigen = self._eigen()
-        if eigen is None:
-            raise no_rule(operation, self, "" if self.symmetric else "it is not known to be symmetric")
-        return eigen
-
-    def _inverse(self) -> Operator:
-        if self._orthogonal:
-            return self._transpose()
-        try:
-            return self._power(-1.0)
-        except StructureError:
-            raise no_rule("the inverse", self) from None
-
-    def _pinv(self) -> Operator:
-        eigen = self._eigen()
-        if eigen is not None:
-            return eigen.pinv()
-        if self.shape[0] == self.shape[1]:
-            with suppress(StructureError, np.linalg.LinAlgError):
-                return cast("Operator", self).inv()
-        raise no_rule("the pseudo-inverse", self)
-
-    def _power(self, gamma: float) -> Operator:
-        return self._eigen_for(f"the power {gamma}").power(gamma)
-
-    def _logdet(self) -> float:
-        return 0.0 if self._orthogonal else self._eigen_for("the log-determinant").logdet()
-
-    def _whitener(self) -> Operator:
-        return cast("Operator", self) ** -0.5
-
-    def _root(self) -> Operator:
-        """An operator R, of any width, with R·R′ equal to this one."""
-        return cast("Operator", self) ** 0.5
-
-    def _diagonal(self) -> Array:
-        raise no_rule("the diagonal", self)
-
-    def _trace(self) -> float:
-        return float(self._diagonal().sum())
-
-    def _gram(self, X: Array, Y: Array) -> Array:
-        return X.T @ self._apply(Y)
-
-    def _dense(self) -> Array:
-        rows, columns = self.shape
-        if rows < columns:
-            return self._transpose()._dense().T
-        dense = np.empty(self.shape)
-        for where, batch in unit_columns(columns, rows):
-            dense[:, where] = self._matmat(batch)
-        return dense
-
-    def _sparse(self, budget: float) -> Any:
-        """A SciPy CSR array of at most about `budget` entries, or None where the structure gives none."""
-        return None
-
-    def _expansion(self) -> Operator | None:
-        """The same matrix as sums and products of simpler operators, for the rules that look inside."""
-        return None
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        """This operator plus a diagonal, where that is an operator of the same kind."""
-        return None
-
-    def _bounds(self) -> tuple[float, float]:
-        """Bounds on the eigenvalues. Raises `LinAlgError` unless they are all positive."""
-        eigen = self._eigen()
-        if eigen is not None and eigen.present.min() > 0:
-            return float(eigen.present.min()), float(eigen.present.max())
-        self._whitener()
-        return 1 / self._inverse()._trace(), self._trace()
-
-    def _parts(self) -> tuple[Any, ...] | None:
-        """What defines the matrix, so that two operators can be seen to be equal; `repr` shows the operators."""
-        return None
-
-    def _label(self) -> str:
-        return type(self).__name__.lstrip("_")
-
-    def _equals(self, other: Rules) -> bool:
-        if self is other:
-            return True
-        if type(self) is not type(other) or self.shape != other.shape:
-            return False
-        mine, theirs = self._parts(), other._parts()
-        if mine is None or theirs is None or len(mine) != len(theirs):
-            return False
-        return all(
-            a is b or (a._equals(b) if isinstance(a, Rules) else np.array_equal(a, b))
-            for a, b in zip(mine, theirs, strict=True)
-        )
-
-    def _mirrors(self, other: Operator) -> bool:
-        """Whether `other` can be seen to be this operator's transpose."""
-        return self._transpose()._equals(other)
-
-    def _children(self) -> list[Operator]:
-        return [cast("Operator", part) for part in self._parts() or () if isinstance(part, Rules)]
+def rewrite(operator: Operator) -> Operator | None:
+    """The same matrix as one operator with rules of its own, if there is one. A sum of terms goes to the engine."""
+    form = rewritten(operator)
+    return Structured(form.base, form.terms) if isinstance(form, TermSum) else form

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ecops._types import Integers
+from ecops._numerics import Integers
 
 Positions = NDArray[np.int64]
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import count
-from ecops._types import Codes, Integers, Mask
-from ecops.operators._memo import frozen
+from ecops._numerics import Codes, Integers, Mask, frozen
 from ecops.panel._calendar import NoDistance, Positions, positions
 from ecops.panel._labels import encode, label_text, row_name
 

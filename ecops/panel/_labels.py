@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._types import Codes, Integers, Mask
+from ecops._numerics import Codes, Integers, Mask
 from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import chronological_order
 

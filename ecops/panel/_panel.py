@@ -8,12 +8,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, finite_array, real_array
-from ecops._types import Array, Integers
-from ecops.operators import Kronecker, Operator, Permutation, Projection, Selector, as_operator
-from ecops.operators._partition import Partition
-from ecops.operators._product import congruent
-from ecops.operators._scipy_contract import is_pydata_sparse
-from ecops.operators._stack import side_by_side
+from ecops._numerics import Array, Integers, Partition
+from ecops.operators import (
+    Kronecker,
+    Operator,
+    Permutation,
+    Projection,
+    Selector,
+    as_operator,
+    congruent,
+    is_pydata_sparse,
+    side_by_side,
+)
 from ecops.panel._cells import Cells
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.

@@ -6,7 +6,7 @@ Their entries are multiples of a half, so a matrix is either singular or clearly
 import numpy as np
 from hypothesis import strategies as st
 
-from ecops._types import Array
+from ecops._numerics import Array
 
 
 def generators() -> st.SearchStrategy[np.random.Generator]:

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import finite_array
-from ecops._types import Array
+from ecops._numerics import Array, check_dense
 from ecops.operators import Operator
-from ecops.operators._limits import check_dense
 from ecops.testing._operations import check_operations
 from ecops.testing._reference import Reference
 

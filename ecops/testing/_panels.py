@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from ecops._checks import count
-from ecops._types import Array, Integers
+from ecops._numerics import Array, Integers
 from ecops.covariance import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured, error_components
 from ecops.operators import Operator
 from ecops.panel import Panel

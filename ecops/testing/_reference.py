@@ -8,14 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._types import Array
-from ecops.operators import Operator, Projection, StructureError
-from ecops.operators._alias import Alias
-from ecops.operators._kronecker import Kronecker
-from ecops.operators._product import Product
-from ecops.operators._scaled import Scaled
-from ecops.operators._small import EPS
-from ecops.operators._sum import Sum
+from ecops._numerics import EPS, Array, StructureError
+from ecops.operators import Alias, Kronecker, Operator, Product, Projection, Scaled, Sum
 
 # A singular value this many times above rounding is surely not zero. Below that, either verdict is accepted.
 _CLEAR = 1e5

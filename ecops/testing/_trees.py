@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ecops import operators as ops
 from ecops._checks import choice, count
-from ecops._types import Array
+from ecops._numerics import Array
 from ecops.testing import dense
 from ecops.testing._arrays import definite, generators, halves
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ecops._types import Array
+from ecops._numerics import Array
 from ecops.covariance import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
 from ecops.panel import Panel
 

@@ -1,0 +1,62 @@
+"""The one decorator that compiles kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
+
+from numba import njit, types
+
+from ecops._numerics._types import Array, Codes
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# The metadata is (element type, dimensions, layout, read-only). A read-only type of any layout also
+# accepts writable and contiguous arrays, so each kernel is compiled once, whatever it is given.
+Vector = Annotated[Array, ("float64", 1, "A", True)]
+Matrix = Annotated[Array, ("float64", 2, "A", True)]
+PackedStack = Annotated[Array, ("float64", 3, "C", True)]
+Stack = Annotated[Array, ("float64", 3, "A", True)]
+PackedVector = Annotated[Array, ("float64", 1, "C", True)]
+PackedMatrix = Annotated[Array, ("float64", 2, "C", True)]
+Indices = Annotated[Codes, ("int32", 1, "C", True)]
+OutVector = Annotated[Array, ("float64", 1, "C", False)]
+OutMatrix = Annotated[Array, ("float64", 2, "C", False)]
+OutStack = Annotated[Array, ("float64", 3, "C", False)]
+# A tuple whose length is a small dimension. The kernel is compiled for that length, so its loops unroll.
+Unrolled = Annotated[tuple[int, ...], "unrolled"]
+
+_SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` on first use, without the GIL, and cache it on disk where a folder is writable.
+
+    Its annotations are its signature; an `Unrolled` argument comes first. Kernels check no bounds: their callers check
+    codes and shapes.
+    """
+    annotations = [annotation for name, annotation in function.__annotations__.items() if name != "return"]
+    is_unrolled = annotations[0] == Unrolled
+
+    @functools.cache
+    def compiled(length: int) -> Any:
+        signature = tuple(_numba_type(annotation, length) for annotation in annotations)
+        try:
+            return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
+        except RuntimeError:  # numba found no writable cache folder
+            return njit(signature, nogil=True, error_model="numpy")(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(len(arguments[0]) if is_unrolled else 0)(*arguments)
+
+    return cast(Callable[P, R], call)
+
+
+def _numba_type(annotation: Any, length: int) -> Any:
+    if annotation == Unrolled:
+        return types.UniTuple(types.int64, length)
+    if annotation in _SCALARS:
+        return _SCALARS[annotation]
+    element, ndim, layout, readonly = get_args(annotation)[1]
+    return types.Array(getattr(types, element), ndim, layout, readonly=readonly)

@@ -1,0 +1,254 @@
+"""Compiled passes over the rows of selectors.
+
+A selector arrives as `codes` and n × q `values`; its columns are numbered code·q + a. Indices are cast to
+unsigned where that spares numba's test for negative ones.
+"""
+
+import numpy as np
+
+from ecops._numerics._jit import (
+    Indices,
+    Matrix,
+    OutMatrix,
+    OutStack,
+    OutVector,
+    PackedMatrix,
+    PackedStack,
+    PackedVector,
+    Stack,
+    Vector,
+    kernel,
+)
+from ecops._numerics._simd import WIDTH, load, store, zeros
+
+_TILE = 64
+
+
+@kernel
+def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
+    """out += U′X."""
+    q, k = values.shape[1], X.shape[1]
+    if q == 1 and k == 1:
+        for r in range(len(codes)):
+            out[np.uint32(codes[r]), 0] += values[r, 0] * X[r, 0]
+        return
+    # Stores to rows that overlap stall the next load, so a few much-used sums are kept a whole vector apart.
+    is_few = 64 * len(out) < len(codes)
+    for j in range(0, k, WIDTH):
+        sums, column = (np.zeros((len(out), WIDTH)), 0) if is_few else (out, j)
+        for a in range(q):
+            # A run of equal codes is summed in a register.
+            total = zeros()
+            for r in range(len(codes)):
+                total = total + values[r, a] * load(X, r, j)
+                if r + 1 == len(codes) or codes[r + 1] != codes[r]:
+                    store(sums, codes[r] * q + a, column, load(sums, codes[r] * q + a, column) + total)
+                    total = zeros()
+        for i in range(len(out) if is_few else 0):
+            store(out, i, j, load(out, i, j) + load(sums, i, 0))
+
+
+@kernel
+def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> None:
+    """out = U·A."""
+    q, k = values.shape[1], A.shape[1]
+    if q == 1 and k == 1:
+        for r in range(len(codes)):
+            out[r, 0] = values[r, 0] * A[np.uint32(codes[r]), 0]
+        return
+    for j in range(0, k, WIDTH):
+        for r in range(len(codes)):
+            total = zeros()
+            for a in range(q):
+                total = total + values[r, a] * load(A, codes[r] * q + a, j)
+            store(out, r, j, total)
+
+
+@kernel
+def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Matrix, out: OutMatrix) -> None:
+    """out += U′V, for two selectors."""
+    q, p = values.shape[1], other_values.shape[1]
+    if q == 1 and p == 1:
+        for r in range(len(codes)):
+            out[np.uint32(codes[r]), np.uint32(other_codes[r])] += values[r, 0] * other_values[r, 0]
+        return
+    for r in range(len(codes)):
+        for a in range(q):
+            for b in range(p):
+                out[codes[r] * q + a, other_codes[r] * p + b] += values[r, a] * other_values[r, b]
+
+
+@kernel
+def remove_effects(
+    H: Matrix,
+    lead_codes: Indices,
+    lead_values: Matrix,
+    A: PackedMatrix,
+    core_codes: Indices,
+    core_values: Matrix,
+    V: PackedMatrix,
+    R: OutMatrix,
+) -> None:
+    """R = H − U₁A − U₂V.
+
+    The rounding error of U₁A + U₂V is put back (Knuth's two-sum), so a column that the effects explain leaves a
+    remainder that is accurate relative to its own size.
+    """
+    q, p = lead_values.shape[1], core_values.shape[1]
+    for j in range(0, H.shape[1], WIDTH):
+        for r in range(len(lead_codes)):
+            one, two = zeros(), zeros()
+            for a in range(q):
+                one = one + lead_values[r, a] * load(A, lead_codes[r] * q + a, j)
+            for b in range(p):
+                two = two + core_values[r, b] * load(V, core_codes[r] * p + b, j)
+            both = one + two
+            part = both - one
+            store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
+
+
+@kernel
+def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, out: OutStack) -> None:
+    """out[c] += A′B over the rows order[starts[c] : starts[c + 1]], four columns of A at a time."""
+    last = A.shape[1] - 1
+    for c in range(len(starts) - 1):
+        target = out[c]
+        for first in range(starts[c], starts[c + 1], _TILE):
+            rows = order[first : min(first + _TILE, starts[c + 1])]
+            for a in range(0, last + 1, 4):
+                a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+                for j in range(0, B.shape[1], WIDTH):
+                    s0, s1, s2, s3 = load(target, a, j), load(target, a1, j), load(target, a2, j), load(target, a3, j)
+                    t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
+                    for i in range(len(rows)):
+                        r = np.uint32(rows[i])
+                        row = load(B, r, j)
+                        t0, t1 = t0 + A[r, a] * row, t1 + A[r, a1] * row
+                        t2, t3 = t2 + A[r, a2] * row, t3 + A[r, a3] * row
+                    store(target, a, j, s0 + t0)
+                    store(target, a1, j, s1 + t1)
+                    store(target, a2, j, s2 + t2)
+                    store(target, a3, j, s3 + t3)
+
+
+@kernel
+def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
+    """out = diag(stack[0], stack[1], …)·X. `out` may be X."""
+    q = stack.shape[1]
+    held = np.zeros((q, WIDTH))
+    for i in range(len(stack)):
+        for j in range(0, X.shape[1], WIDTH):
+            # The two commonest sizes stay in registers.
+            if q == 1:
+                store(out, i, j, stack[i, 0, 0] * load(X, i, j))
+                continue
+            if q == 2:
+                first, second = load(X, 2 * i, j), load(X, 2 * i + 1, j)
+                store(out, 2 * i, j, stack[i, 0, 0] * first + stack[i, 0, 1] * second)
+                store(out, 2 * i + 1, j, stack[i, 1, 0] * first + stack[i, 1, 1] * second)
+                continue
+            for b in range(q):
+                store(held, b, 0, load(X, i * q + b, j))
+            for a in range(q):
+                total = zeros()
+                for b in range(q):
+                    total = total + stack[i, a, b] * load(held, b, 0)
+                store(out, i * q + a, j, total)
+
+
+@kernel
+def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: Vector, out: OutMatrix) -> None:
+    """The lower triangle of out += S′·diag(weights)·S, for a CSR matrix S with sorted columns."""
+    for r in range(len(starts) - 1):
+        first = starts[r]
+        for a in range(first, starts[r + 1]):
+            line, value = out[np.uint32(columns[a])], weights[r] * data[a]
+            for b in range(np.uint32(first), np.uint32(a + 1)):
+                line[np.uint32(columns[b])] += value * data[b]
+
+
+@kernel
+def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: PackedMatrix, out: OutVector) -> None:
+    """out[r] = sᵣ′Zsᵣ for each row of a CSR matrix and a symmetric Z."""
+    for r in range(len(starts) - 1):
+        first, total = starts[r], 0.0
+        for a in range(first, starts[r + 1]):
+            line = Z[columns[a]]
+            inner = 0.5 * line[columns[a]] * data[a]
+            for b in range(np.uint32(first), np.uint32(a)):
+                inner += line[np.uint32(columns[b])] * data[b]
+            total += inner * data[a]
+        out[r] = 2.0 * total
+
+
+@kernel
+def shrunk_sums(starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, sums: OutVector) -> None:
+    """sums += Δ₂′(x − Δ₁·diag(shrink)·Δ₁′x), where level i of Δ₁ has the rows from starts[i] on."""
+    for i in range(len(shrink)):
+        part, levels = x[starts[i] : starts[i + 1]], codes[starts[i] : starts[i + 1]]
+        total = 0.0
+        for r in range(len(part)):
+            total += part[r]
+        total *= shrink[i]
+        for r in range(len(part)):
+            sums[np.uint32(levels[r])] += part[r] - total
+
+
+@kernel
+def shrunk_rest(
+    starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, v: PackedVector, scale: float, out: OutVector
+) -> None:
+    """out = scale·(I − Δ₁·diag(shrink)·Δ₁′)(x − Δ₂v), with Δ₁ as in `shrunk_sums`."""
+    for i in range(len(shrink)):
+        rows = slice(starts[i], starts[i + 1])
+        part, levels, rest = x[rows], codes[rows], out[rows]
+        total = 0.0
+        for r in range(len(part)):
+            rest[r] = part[r] - v[np.uint32(levels[r])]
+            total += rest[r]
+        total *= shrink[i]
+        for r in range(len(part)):
+            rest[r] = scale * (rest[r] - total)
+
+
+@kernel
+def pivoted_roots(
+    grams: PackedStack, scales: Matrix, tolerance: float, factors: OutStack, inverses: OutStack, ranks: OutVector
+) -> None:
+    """For each matrix, a Cholesky factor with complete pivoting, stopped at `tolerance`, and its right inverse."""
+    size = grams.shape[1]
+    left = np.empty(size)
+    for g in range(len(grams)):
+        G, R, inverse = grams[g], factors[g], inverses[g]
+        for a in range(size):
+            left[a] = G[a, a]
+        for j in range(size):
+            pivot, best = -1, tolerance
+            for a in range(size):
+                if left[a] > best * scales[g, a] ** 2:
+                    pivot, best = a, left[a] / scales[g, a] ** 2
+            if pivot < 0:
+                break
+            length = np.sqrt(left[pivot])
+            for a in range(size):
+                entry, column = G[pivot, a], 1.0 if a == pivot else 0.0
+                for i in range(j):
+                    entry -= R[i, pivot] * R[i, a]
+                    column -= R[i, pivot] * inverse[a, i]
+                R[j, a] = entry / length if left[a] > -np.inf else 0.0
+                inverse[a, j] = column / length
+                left[a] -= R[j, a] ** 2
+            left[pivot] = -np.inf
+            ranks[g] = j + 1
+
+
+@kernel
+def mirror(matrix: OutMatrix, from_lower: bool) -> None:
+    """Copy one triangle to the other, in tiles that stay in the cache."""
+    for first in range(0, len(matrix), _TILE):
+        for i in range(first, len(matrix)):
+            for j in range(first, min(first + _TILE, i)):
+                if from_lower:
+                    matrix[j, i] = matrix[i, j]
+                else:
+                    matrix[i, j] = matrix[j, i]

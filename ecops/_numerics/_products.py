@@ -1,0 +1,52 @@
+"""Products of tall arrays, and sums of arrays."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+
+from ecops._numerics import _kernels as kernels
+from ecops._numerics._partition import Partition
+from ecops._numerics._types import Array
+
+_FEW_PRODUCTS = 256
+
+
+def class_products(classes: Partition, A: Array, B: Array) -> Array:
+    """A′B over the rows of each class."""
+    products = np.zeros((classes.n_levels, A.shape[1], B.shape[1]))
+    kernels.class_products(classes.order().astype(np.int32), classes.starts(), A, np.ascontiguousarray(B), products)
+    return products
+
+
+def tall_product(A: Array, B: Array) -> Array:
+    """A′B. BLAS is several times slower than the kernel when there are only a few columns."""
+    if A.shape[1] * B.shape[1] > _FEW_PRODUCTS or len(A) < 512 or not B.flags.c_contiguous:
+        return A.T @ B
+    product = np.zeros((1, A.shape[1], B.shape[1]))
+    kernels.class_products(np.arange(len(A), dtype=np.int32), np.array([0, len(A)], dtype=np.int32), A, B, product)
+    return product[0]
+
+
+def per_level(stack: Array, X: Array, out: Array | None = None) -> Array:
+    """diag(stack[0], stack[1], …)·X."""
+    out = np.empty(X.shape) if out is None else out
+    kernels.level_products(stack, np.ascontiguousarray(X), out)
+    return out
+
+
+def accumulate(arrays: Iterable[Array]) -> Array:
+    """The sum of arrays, none of which is changed."""
+    parts = iter(arrays)
+    result = next(parts)
+    for position, part in enumerate(parts):
+        if position == 0:
+            result = result + part
+        else:
+            result += part
+    return result
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of the given lengths."""
+    return [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]).tolist())]

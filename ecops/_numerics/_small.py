@@ -1,0 +1,182 @@
+"""Dense algebra on stacks of small matrices, of shape (..., m, m)."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import lapack
+
+from ecops._numerics import _kernels as kernels
+from ecops._numerics._types import Array, Mask
+
+EPS = float(np.finfo(np.float64).eps)
+_WIDE = 64
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def diagonals(stack: Array) -> Array:
+    return stack.diagonal(axis1=-2, axis2=-1)
+
+
+def stacked(matrices: list[Array]) -> Array:
+    """A stack of the matrices, with no copy of a single one."""
+    return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
+
+
+def mirrored(lower: Array) -> Array:
+    """The symmetric matrix with this lower triangle, which is used up."""
+    full = lower if lower.flags.c_contiguous else lower.T
+    kernels.mirror(full, full is lower)
+    return full
+
+
+def is_symmetric(stack: Array) -> bool:
+    """Whether the matrices are symmetric, but for rounding."""
+    if stack.shape[-1] != stack.shape[-2]:
+        return False
+    size = np.sqrt(np.abs(stack).max(axis=-1, initial=0.0))
+    return bool((np.abs(stack - transposed(stack)) <= 1e-12 * size[..., :, None] * size[..., None, :]).all())
+
+
+def snapped(values: Array, magnitude: Array | float) -> Array:
+    """Zero for each value that is only rounding error in numbers of the given magnitude."""
+    return np.where(np.abs(values) <= 16 * EPS * magnitude, 0.0, values)
+
+
+def eigh(stack: Array) -> tuple[Array, Array]:
+    """Eigenvalues, with exact zeros for a null space, and eigenvectors."""
+    if stack.shape[-1] == 1:
+        return stack[..., 0], np.ones(stack.shape)
+    values, vectors = np.linalg.eigh(stack)
+    largest = np.abs(values).max(axis=-1, keepdims=True, initial=0.0)
+    return snapped(values, largest * np.sqrt(stack.shape[-1])), vectors
+
+
+def from_eigen(values: Array, vectors: Array) -> Array:
+    return (vectors * values[..., None, :]) @ transposed(vectors)
+
+
+def inverse(stack: Array) -> Array:
+    """The inverses. Singularity is judged after scaling rows and columns, so units do not matter."""
+    rows = np.abs(stack).max(axis=-1, keepdims=True, initial=0.0)
+    if rows.all():
+        scaled = stack / rows
+        columns = np.abs(scaled).max(axis=-2, keepdims=True, initial=0.0)
+        if columns.all():
+            scaled /= columns
+            result = np.linalg.inv(scaled)
+            if np.abs(result).max(initial=0.0) * stack.shape[-1] * 4 * EPS < 1:
+                return result / transposed(columns) / transposed(rows)
+    raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
+
+
+def cholesky(stack: Array) -> Array:
+    """The lower Cholesky factors of matrices that are positive definite beyond rounding."""
+    try:
+        factors = cast("Array", np.linalg.cholesky(stack))
+        if (diagonals(factors) ** 2 > 16 * EPS * stack.shape[-1] * diagonals(stack)).all():
+            return factors
+    except LinAlgError:
+        pass
+    raise LinAlgError("the operator is not positive definite")
+
+
+class Root(NamedTuple):
+    """G = `factor`′·`factor`, and `factor`·`inverse` is diagonal, with ones where `kept`."""
+
+    factor: Array
+    inverse: Array
+    kept: Mask
+
+
+def root(grams: Array, sizes: Array | None = None, tolerance: float = 1e-14) -> Root:
+    """A square root of semidefinite matrices that shows their rank, whatever the units of their columns.
+
+    `sizes` are the squared column lengths that rounding is judged against; by default, the diagonals.
+    """
+    sizes = diagonals(grams) if sizes is None else sizes
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    size = grams.shape[-1]
+    if 1 < size <= _WIDE:
+        stack = np.ascontiguousarray(grams).reshape(-1, size, size)
+        factor, inverse, ranks = np.zeros(stack.shape), np.zeros(stack.shape), np.zeros(len(stack))
+        kernels.pivoted_roots(stack, scale.reshape(-1, size), tolerance * size, factor, inverse, ranks)
+        kept = np.arange(size) < ranks[:, None]
+        return Root(factor.reshape(grams.shape), inverse.reshape(grams.shape), kept.reshape(scale.shape))
+    values, vectors = eigh(grams / (scale[..., :, None] * scale[..., None, :]))
+    kept = values > tolerance * size
+    lengths = np.sqrt(np.where(kept, values, 1.0))
+    factor = transposed(vectors * (kept * lengths)[..., None, :]) * scale[..., None, :]
+    return Root(factor, vectors * (kept / lengths)[..., None, :] / scale[..., :, None], kept)
+
+
+def is_semidefinite(stack: Array) -> bool:
+    """Whether the matrices are symmetric with no negative eigenvalue, but for rounding."""
+    if stack.shape[-1] == 1:
+        return bool((stack >= 0).all())
+    if not is_symmetric(stack):
+        return False
+    size = np.sqrt(np.abs(diagonals(stack)))
+    size = np.where(size > 0, size, size.max(axis=-1, keepdims=True, initial=0.0) + 1e-150)
+    return bool((np.linalg.eigvalsh(stack / (size[..., :, None] * size[..., None, :])) >= -1e-12).all())
+
+
+class Definite:
+    """A stack (B, m, m) of positive definite matrices, factorised once."""
+
+    def __init__(self, stack: Array) -> None:
+        self._stack = stack
+        if stack.shape[-1] <= _WIDE:
+            # NumPy takes a whole stack in one call, which outweighs its lack of triangular solves.
+            self._factors = None
+            pivots = np.linalg.cholesky(stack).diagonal(axis1=-2, axis2=-1)
+        else:
+            self._factors = [self._factorise(matrix) for matrix in stack]
+            pivots = np.array([factor.diagonal() for factor in self._factors])
+        self.logdet: Array = 2 * np.log(pivots).sum(axis=-1)
+
+    @staticmethod
+    def _factorise(matrix: Array) -> Array:
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if failed:
+            raise LinAlgError("the operator is not positive definite")
+        return factor
+
+    def solve(self, right: Array) -> Array:
+        if self._factors is None:
+            return cast("Array", np.linalg.solve(self._stack, right))
+        return np.array([lapack.dpotrs(f, b, lower=True)[0] for f, b in zip(self._factors, right, strict=True)])
+
+    def inverse(self) -> Array:
+        if self._factors is None:
+            return cast("Array", np.linalg.inv(self._stack))
+        return stacked([mirrored(lapack.dpotri(factor, lower=True)[0]) for factor in self._factors])
+
+
+def inverse_and_logdet(stack: Array) -> tuple[Array, Array]:
+    """For very many tiny matrices whose pivots are safe: Gauss–Jordan steps, each taken for all matrices at once."""
+    if stack.shape[-1] == 1:
+        return 1 / stack, np.log(np.abs(stack[..., 0, 0]))
+    work = np.ascontiguousarray(np.moveaxis(stack, (-2, -1), (0, 1)))
+    logdet = np.zeros(stack.shape[:-2])
+    for j in range(len(work)):
+        pivot, column = work[j, j].copy(), work[:, j].copy()
+        logdet += np.log(np.abs(pivot))
+        work[:, j], work[j, j], column[j] = 0.0, 1.0, 0.0
+        work[j] /= pivot
+        work -= column[:, None] * work[j]
+    return np.ascontiguousarray(np.moveaxis(work, (0, 1), (-2, -1))), logdet
+
+
+def orthonormalising(Z: Array) -> Array:
+    """A matrix B such that ZB is an orthonormal basis of Z's columns. Their units do not affect the rank."""
+    lengths = np.linalg.norm(Z, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    if not Z.size:
+        return np.zeros((Z.shape[1], 0))
+    _, values, vectors = np.linalg.svd(np.linalg.qr(Z / lengths, mode="r"), full_matrices=False)
+    kept = values > 1e-13 * values[0]
+    return vectors[kept].T / values[kept] / lengths[:, None]

@@ -1,0 +1,43 @@
+"""The between estimator."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ecops._checks import choice
+from ecops._progress import progress
+from ecops.estimators import EXACT_FIT
+from ecops.models._pooled import fit_pooled
+from ecops.models.data import Sample, build_design
+from ecops.models.results import Fit, StandardErrors
+
+
+@progress("between")
+def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, effects: str = "unit") -> Fit:
+    """Least squares on the means of each unit, or with `effects="time"` of each period, unweighted. It costs O(nk).
+
+    `resid` and `fitted` have one entry for each group. The other arguments are those of `pooled`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 3], "x": [0, 2, 2, 3], "y": [1, 3, 5, 5]})
+        >>> ecops.between("y ~ x", data, unit="firm").params.round(9).to_dict()
+        {'Intercept': 1.0, 'x': 1.5}
+    """
+    choice("effects", effects, ["unit", "time"])
+    design = build_design(formula, data, unit, time, needs={"unit", effects})
+    assert design.panel is not None
+    dummies, groups = design.panel._selector(effects), design.panel.units if effects == "unit" else design.panel.periods
+    if len(groups) < 2:
+        raise ValueError(
+            f"between needs several {'units' if effects == 'unit' else 'periods'}, and the data have one; use pooled"
+        )
+    counts = dummies._partition.counts[:, None]
+    means = dummies.T @ design._H / counts
+    # A regressor such as a deviation from the group's mean leaves only rounding, which must not pass for variation.
+    between_squares, squares = np.einsum("ij,ij->j", counts * means, means), np.einsum("ij,ij->j", design._H, design._H)
+    means[:, between_squares < EXACT_FIT**2 * squares] = 0.0
+    sample = Sample(replace(design, _H=means, index=groups))
+    return fit_pooled(f"Between {'units' if effects == 'unit' else 'periods'}", sample, StandardErrors(), None)

@@ -1,0 +1,110 @@
+"""Pooled least squares."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ecops._numerics import Array
+from ecops._progress import progress
+from ecops.estimators import Columns, Regression, conditioned, profile_loglik
+from ecops.models._reading import read_sample
+from ecops.models.data import Design, Sample, weighted
+from ecops.models.results import (
+    Fit,
+    LinearRows,
+    Pick,
+    StandardErrors,
+    centred_squares,
+    dropped_columns,
+    labelled_fit,
+    require_df,
+)
+from ecops.operators import Identity
+
+
+@progress("pooled")
+def pooled(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    cov: str = "classical",
+    cluster: Hashable = None,
+    small_sample: bool = False,
+    lags: int | None = None,
+    weights: Hashable = None,
+) -> Fit:
+    """Least squares on all rows: b = (X′X)⁻¹X′y, at a cost of O(nk²).
+
+    Args:
+        formula: Such as `"y ~ x + log(z) + lag(y)"`.
+        data: A pandas, polars or Dask frame, or an Arrow table.
+        unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
+        time: That of the periods.
+        cov: `"classical"`, `"cluster"`, `"robust"`, `"driscoll-kraay"` or `"beck-katz"`; see `sandwich`.
+        cluster: With `cov="cluster"`: `"unit"` (the default), `"time"`, `"both"` or a column.
+        small_sample: With `cov="cluster"`: multiply by G/(G − 1)·(n − 1)/(n − K), and test on G − 1 degrees of freedom.
+        lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
+        weights: A column of positive weights, inversely proportional to the errors' variances.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+        >>> ecops.pooled("y ~ x", data, unit="firm").params.round(9).to_dict()
+        {'Intercept': 3.5, 'x': 3.0}
+    """
+    errors = StandardErrors(cov, cluster, small_sample, lags)
+    numbers = [] if weights is None else [weights]
+    sample = read_sample(
+        formula, data, unit, time, errors.in_memory(unit), labels=errors.labels, numbers=numbers, needs=errors.needs
+    )
+    return fit_pooled(
+        "Pooled least squares" + ("" if weights is None else f" (weights {weights})"), sample, errors, weights
+    )
+
+
+def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
+    def gram(part: Design) -> Array:
+        return Identity(len(part.index)).gram(weighted(part, weights, pick(part._H)))
+
+    return sample.total(gram)
+
+
+def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
+    """The regression, and its residual degrees of freedom."""
+    read = conditioned(lambda c: _gram_of(sample, weights, c.of), lambda gram: gram, Columns.all(len(sample.names)))
+    fit = Regression(*read)
+    df_resid = sample.n_obs - len(fit.params)
+    require_df(df_resid, sample.n_obs, "the regressors")
+    return fit, df_resid
+
+
+def least_squares_fields(sample: Sample, fit: Regression, df_resid: int, weights: Hashable) -> dict[str, Any]:
+    """What a `Fit` says of a regression whose errors are independent."""
+    logdet = 0.0 if weights is None else -sample.total(lambda part: np.log(part._numbers[weights]).sum())
+    return {
+        "df_resid": df_resid,
+        "loglik": profile_loglik(fit.ssr, sample.n_obs, logdet) if fit.ssr > 0 else None,
+        "n_covariance_params": sample.n_obs - df_resid - len(fit.params) + 1,
+        "components": {"idiosyncratic": fit.ssr / df_resid},
+    }
+
+
+def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hashable) -> Fit:
+    fit, df_resid = pooled_regression(sample, weights)
+    dropped = dropped_columns(sample, fit.columns)
+
+    def transformed(part: Design) -> tuple[Array, Array]:
+        H = weighted(part, weights, fit.columns.of(part._H))
+        return H[:, :-1], H @ fit.weights
+
+    covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed)
+    rows = LinearRows(sample, fit, fit.ssr / df_resid, weights)
+    total = centred_squares(sample, fit, partial(_gram_of, sample, weights))
+    fields = least_squares_fields(sample, fit, df_resid, weights)
+    return labelled_fit(name, sample, fit, covariance, rows, total, dropped_columns=dropped, **fields)

@@ -1,0 +1,18 @@
+"""From a frame of any kind to a sample."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from ecops.models.data import Sample, build_design
+from ecops.models.formula import frames
+
+
+def read_sample(
+    formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str] = (), **options: Any
+) -> Sample:
+    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `build_design`."""
+    if frames.is_dask(data):
+        from ecops.models.dask import read_dask
+
+        return read_dask(formula, data, unit, time, in_memory, **options)
+    return Sample(build_design(formula, data, unit, time, **options))

@@ -1,0 +1,208 @@
+"""A formula and a data frame to the arrays and the panel that estimators take."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Partition, frozen
+from ecops._warnings import DataWarning, warn
+from ecops.models.data._recipe import Recipe, Rows
+from ecops.models.formula import frames, uses_all_columns
+from ecops.panel import Labels, Panel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The data of a model as arrays, on the rows that are complete, in the caller's order. `design` makes one.
+
+    It shares no memory with the data frame's columns.
+
+    Attributes:
+        names: The names of the columns of X.
+        panel: The units and periods of the rows; None if no unit was named.
+        index: The index labels of the rows.
+        dropped_rows: The index labels of the rows that were left out for missing values.
+        extra: By name, the matrix of each further formula.
+        extra_names: By name, the names of its columns.
+    """
+
+    names: list[str]
+    panel: Panel | None
+    index: pd.Index
+    dropped_rows: pd.Index
+    extra: dict[str, Array]
+    extra_names: dict[str, list[str]]
+    _H: Array
+    _response: list[str]
+    _many_responses: bool
+    _intercept: int | None
+    _labels: dict[Hashable, Labels]
+    _numbers: dict[Hashable, Array]
+    _recipe: Recipe
+
+    @property
+    def X(self) -> Array:
+        """The regressors, n × k."""
+        return self._H[:, : len(self.names)]
+
+    @property
+    def y(self) -> Array:
+        """The response, of length n."""
+        return self._H[:, len(self.names) :] if self._many_responses else self._H[:, -1]
+
+    def _partition(self, column: Hashable) -> Partition:
+        """The rows, grouped by one of the label columns."""
+        codes, levels = self._labels[column]
+        return Partition(codes, len(levels))
+
+    def __repr__(self) -> str:
+        rows = f"{len(self.index):,} rows" if self.panel is None else repr(self.panel)
+        return (
+            f"Design({self._recipe.formula!r}, {len(self.names)} columns, {rows}, {len(self.dropped_rows):,} dropped)"
+        )
+
+
+def design(
+    formula: str, data: Any, unit: Hashable = None, time: Hashable = None, extra: Mapping[str, str] | None = None
+) -> Design:
+    """Turn a formula and a data frame into y, X and a `Panel`, as the built-in models do.
+
+    A row with a missing value in anything that the model reads is left out, with a warning. `lag(x, k=1)` and
+    `diff(x, k=1)` work within units, by distance in time, before that; other transforms, such as `center(x)`, see
+    only the rows that remain. The cost is O(nk), with one copy of the data.
+
+    Args:
+        formula: A formulaic formula with one response. It may use the caller's functions and variables.
+        data: A pandas or polars frame, or an Arrow table.
+        unit: The column or index level that holds the units.
+        time: The one that holds the periods. Both default to the levels of a two-level index.
+        extra: By name, further formulas to evaluate on the same rows, such as `{"instruments": "~ z1 + z2"}`.
+            They have no response, and have an intercept unless they start with `0 +`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": list("aabb"), "year": [1, 2, 1, 2], "y": [1, 2, 4, 8], "x": [3, 5, 7, 9]})
+        >>> d = ecops.design("y ~ x + I(x**2)", data, unit="firm", time="year")
+        >>> d.names
+        ['Intercept', 'x', 'I(x ** 2)']
+        >>> d.X[1].tolist(), d.panel.is_balanced
+        ([1.0, 5.0, 25.0], True)
+    """
+    return build_design(formula, data, unit, time, extra=extra)
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    unit: Hashable,
+    time: Hashable,
+    *,
+    extra: Mapping[str, str] | None = None,
+    labels: Collection[Hashable] = (),
+    numbers: Collection[Hashable] = (),
+    repeats: bool = False,
+    many_responses: bool = False,
+    needs: Collection[str] = (),
+    one_series: bool = False,
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """`design`, with what only the models ask for.
+
+    Args:
+        formula: As for `design`.
+        data: As for `design`.
+        unit: As for `design`.
+        time: As for `design`.
+        extra: As for `design`.
+        labels: Further label columns, for `_labels`, which also has the unit and time labels.
+        numbers: Further columns of numbers, for `_numbers`.
+        repeats: Whether a unit may have several rows in one period.
+        many_responses: Whether there may be several responses. Then y is a matrix.
+        needs: Which of "unit" and "time" the model cannot do without.
+        one_series: Whether `time` orders all the rows as one series, with no units.
+        context: The variables that the formula may use; None finds the caller's.
+    """
+    frame = frames.as_frame(data)
+    for name in (*labels, *numbers):
+        frames.require(frame, name)
+    if one_series and time is not None:
+        frames.require(frame, time)
+    else:
+        unit, time = frames.panel_names(frame, unit, time, needs)
+    recipe = new_recipe(formula, frame, unit, time, extra, one_series)
+    sides = recipe.sides()
+    if len(frame) == 0:
+        raise ValueError("the data has no rows")
+    rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
+    rows.losses.require_rows(recipe.time)
+    result = assemble(recipe, rows, numbers, repeats, many_responses)
+    for note in rows.notes():
+        warn(note, DataWarning)
+    return result
+
+
+def assemble(
+    recipe: Recipe, rows: Rows, numbers: Collection[Hashable], repeats: bool = False, many_responses: bool = False
+) -> Design:
+    """The design of some complete rows: those of a frame, or of one of its partitions."""
+    panel = _panel(recipe, rows, repeats)
+    Y = rows.block(recipe.response(), response=True)
+    if len(Y.names) != 1 and not many_responses:
+        raise ValueError(
+            f"the formula has {len(Y.names)} responses ({', '.join(Y.names)}), and this takes one; "
+            "write I(y1 + y2) for their sum, or use multivariate or sur for a system"
+        )
+    blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
+    X, n = blocks[None], len(rows.index)
+    H = np.empty((n, len(X.names) + len(Y.names)), order="F")
+    Y.write(H[:, len(X.names) :], rows.index)
+    X.write(H[:, : len(X.names)], rows.index)
+    return Design(
+        names=X.names,
+        panel=panel,
+        index=rows.index,
+        dropped_rows=rows.dropped(),
+        extra={
+            name: blocks[name].write(np.empty((n, len(blocks[name].names)), order="F"), rows.index)
+            for name in recipe.extra
+        },
+        extra_names={name: blocks[name].names for name in recipe.extra},
+        _H=H,
+        _response=Y.names,
+        _many_responses=many_responses,
+        _intercept=X.intercept,
+        _labels=rows.labels,
+        _numbers={name: rows.numbers(name) for name in numbers},
+        _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
+    )
+
+
+def new_recipe(
+    formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable, extra: Any, one_series: bool = False
+) -> Recipe:
+    """A recipe that has decided nothing from the rows yet."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, such as 'y ~ x1 + x2', not {type(formula).__name__}")
+    extra = {} if extra is None else extra
+    if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
+        raise TypeError(f"extra must map names to formulas, as in {{'instruments': '~ z1 + z2'}}, not {extra!r:.80}")
+    dot: tuple[str, ...] = ()
+    if any(map(uses_all_columns, (formula, *extra.values()))):
+        dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time))
+    return Recipe(formula, dict(extra), unit, time, dot, one_series)
+
+
+def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
+    if recipe.unit is None:
+        return None
+    unit_codes, units = rows.labels[recipe.unit]
+    if recipe.time is None:
+        return Panel._from_codes(frozen(unit_codes), units, None, None)
+    time_codes, periods = rows.labels[recipe.time]
+    panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True)
+    if not repeats:
+        panel._refuse_repeats(rows.index)
+    return panel

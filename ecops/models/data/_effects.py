@@ -1,0 +1,181 @@
+"""The effects that a model's arguments ask for, and their selectors on each part of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Memo, small
+from ecops.covariance import Layout
+from ecops.models.data._design import Design
+from ecops.models.data._sample import Sample
+from ecops.operators import Selector
+from ecops.panel import Z_OF_EFFECT, effect_names, label_text, row_name
+
+_RESERVED = ("idiosyncratic", "unit", "time")
+
+
+class Request:
+    """The arguments `effects`, `z_unit`, `z_time` and `groups`, checked, and what they need of the data."""
+
+    def __init__(self, effects: str | None, z_unit: Any = None, z_time: Any = None, groups: Any = None) -> None:
+        self.names = effect_names(effects, z_unit, z_time)
+        self.terms = {name: _terms(name, Z) for name, Z in (("z_unit", z_unit), ("z_time", z_time)) if Z is not None}
+        if not isinstance(groups, Iterable | None) or isinstance(groups, pd.Series | pd.DataFrame):
+            raise TypeError(f'groups must be a list of column names, such as ["region"], not {groups!r:.80}')
+        self.groups = [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+        for position, column in enumerate(self.groups):
+            if column in _RESERVED or column in self.groups[:position]:
+                raise ValueError(f"groups names {column!r}, which is already the name of a component; rename it")
+
+    def reading(
+        self, labels: Sequence[Hashable] = (), needs: Set[str] = frozenset(), weights: Hashable = None
+    ) -> dict[str, Any]:
+        """The options of `read_sample`, with those that the model's other arguments call for."""
+        return {
+            "extra": {name: " + ".join(terms if "1" in terms else ["0", *terms]) for name, terms in self.terms.items()},
+            "labels": [*self.groups, *labels],
+            "numbers": [] if weights is None else [weights],
+            "needs": {"unit", *needs, *(["time"] if "time" in self.names or self.terms else [])},
+            "repeats": bool(self.groups),
+        }
+
+
+def _terms(name: str, terms: Any) -> list[str]:
+    if not isinstance(terms, list | tuple) or not terms or not all(isinstance(term, str) for term in terms):
+        raise TypeError(f'{name} must be a list of terms, such as ["1", "x"], not {terms!r:.80}')
+    return [term.strip() for term in terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The Z of an effect. The estimators see Z·`change`, whose columns are orthogonal, with mean square 1."""
+
+    argument: str
+    names: list[str]
+    order: list[int]
+    Z: Array
+    change: Array
+
+    @classmethod
+    def read(cls, design: Design, argument: str, terms: list[str]) -> Slopes:
+        names, kind = design.extra_names[argument], argument.removeprefix("z_")
+        if not names:
+            raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
+        order = list(range(len(names)))
+        if "1" in terms:
+            order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
+        names, columns = [names[j] for j in order], [design.extra[argument][:, j] for j in order]
+        codes, levels = design._labels[design._recipe.label_name(kind)]
+        Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
+        for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
+            if name == "Intercept":
+                continue
+            by_level[codes] = by_row
+            varies = np.abs(by_level[codes] - by_row) > 1e-12 * np.abs(by_level).max()
+            if varies.any():
+                level = label_text(levels, codes[varies.argmax()])
+                noun = "unit" if kind == "unit" else "period"
+                raise ValueError(
+                    f"the {argument} term {name!r} varies within the {noun} {level}; it must be constant there"
+                )
+        if small.orthonormalising(Z).shape[1] < len(names):
+            raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
+        triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
+        change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        return cls(argument, names, order, Z, change)
+
+
+class Effects(Memo):
+    """A model's effects, by the names under which `components` and `effects` list them."""
+
+    def __init__(self, sample: Sample, request: Request, *, weights: Hashable = None, serial: bool = False) -> None:
+        self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
+        for column in request.groups:
+            if column in self.columns.values():
+                raise ValueError(f"groups names {column!r}, whose effect is in the model already")
+            self.columns[column] = column
+        self.slopes = {
+            name: Slopes.read(sample.whole(argument), argument, request.terms[argument])
+            for name, argument in Z_OF_EFFECT.items()
+            if argument in request.terms
+        }
+        self.has_groups = bool(request.groups)
+        self._weights, self._serial, self._is_split = weights, serial, sample.is_split
+
+    def selectors(self, part: Design) -> dict[Any, Selector]:
+        assert part.panel is not None
+        selectors = {}
+        for name, column in self.columns.items():
+            if name in Z_OF_EFFECT:
+                slopes = self.slopes.get(name)
+                selectors[name] = part.panel._selector(name, slopes and slopes.Z @ slopes.change)
+            else:
+                selectors[name] = Selector._of(part._partition(column))
+        return selectors
+
+    def layout(self, part: Design) -> Layout:
+        """With weights, it is the layout of rows that have been multiplied by their square roots."""
+        return self._layout(part) if self._is_split else self._remember_last("layout", part, lambda: self._layout(part))
+
+    def _layout(self, part: Design) -> Layout:
+        assert part.panel is not None
+        selectors = self.selectors(part)
+        if self._weights is not None:
+            selectors = {
+                name: Selector._of(U._partition, weighted(part, self._weights, U._values))
+                for name, U in selectors.items()
+            }
+        return Layout(part.panel, selectors, serial=self._serial, additive=self._is_split)
+
+    def constant(self, name: Any) -> int | None:
+        """Which of an effect's coefficients is a level."""
+        if name not in self.slopes:
+            return 0
+        names = self.slopes[name].names
+        return names.index("Intercept") if "Intercept" in names else None
+
+    def in_own_units(self, name: Any, values: Array) -> Array:
+        """The estimators' coefficients, one row for each level, as those of the user's Z."""
+        slopes = self.slopes.get(name)
+        return values.reshape(-1, 1) if slopes is None else values.reshape(-1, len(slopes.names)) @ slopes.change.T
+
+    def labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        if name in self.slopes:
+            return pd.DataFrame(values, index=levels, columns=self.slopes[name].names)
+        return pd.Series(values[:, 0], index=levels, name=name)
+
+    def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:
+        if name not in self.slopes:
+            return float(covariance[0, 0])
+        slopes = self.slopes[name]
+        own = slopes.change @ covariance @ slopes.change.T
+        return pd.DataFrame((own + own.T) / 2, index=slopes.names, columns=slopes.names)
+
+    def shape(self, sample: Sample) -> dict[str, int]:
+        """What a summary says of the panel and the groups."""
+        groups = [column for name, column in self.columns.items() if name not in Z_OF_EFFECT]
+        return {**sample.shape, **{f"levels of {column}": len(sample.levels(column)) for column in groups}}
+
+    @property
+    def description(self) -> str:
+        names: Sequence[str] = [str(name) for name in self.columns]
+        return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def weighted(part: Design, weights: Hashable, rows: Array) -> Array:
+    """The rows times the square roots of their weights."""
+    if weights is None:
+        return rows
+    values = part._numbers[weights]
+    if (values <= 0).any():
+        row = int((values <= 0).argmax())
+        raise ValueError(
+            f"the weights in {weights!r} must be positive, but row {row_name(part.index, row)} has {values[row]}; "
+            "to leave rows out, drop them"
+        )
+    return np.sqrt(values)[:, None] * rows

@@ -1,0 +1,108 @@
+"""Pictures of a fit's coefficients and effects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._checks import choice, import_extra
+from ecops.models.display._names import term_label, term_positions
+from ecops.models.display._tables import number
+
+if TYPE_CHECKING:
+    from ecops.models.results import Fit
+
+_MOST_LABELS = 50
+_ZERO_LINE = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
+
+
+def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: Any) -> Any:
+    """A dot and an interval for each coefficient, from the top down, with a colour for each equation."""
+    tidy = fit.tidy(level).assign(label=[term_label(term) for term in fit._terms])
+    if terms is not None:
+        names = [terms] if isinstance(terms, str) else list(terms)
+        term_positions(names, tidy["term"])
+        tidy = tidy[tidy["term"].isin(names)].reset_index(drop=True)
+    if tidy.empty:
+        raise ValueError("there are no coefficients to plot")
+    ax = _axes(ax, "Fit.plot", len(tidy))
+    groups = [rows for _, rows in tidy.groupby("equation", sort=False)] if "equation" in tidy else [tidy]
+    for rows in groups:
+        (dots,) = ax.plot(rows["estimate"].to_numpy(), rows.index.to_numpy(), "o", markersize=5, zorder=3)
+        ax.hlines(rows.index, rows["conf_low"], rows["conf_high"], color=dots.get_color(), linewidth=1.8)
+    _label_rows(ax, list(tidy["label"]))
+    if terms is None:
+        _scale_to_slopes(ax, tidy)
+    ax.set_ylim(len(tidy) - 0.4, -0.6)
+    ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
+    ax.set_title(fit._title(), parse_math=False)
+    return ax
+
+
+def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
+    """Where an intercept would squeeze the slopes to dots, let it run off the axis, and give it in figures."""
+    is_intercept = tidy["term"] == "Intercept"
+    ends = tidy[["estimate", "conf_low", "conf_high"]]
+    low, high = min(0.0, ends[~is_intercept].min(axis=None)), max(0.0, ends[~is_intercept].max(axis=None))
+    if not 0 < 5 * (high - low) < np.ptp(ax.get_xlim()):
+        return
+    ax.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    for row, (estimate, lower, upper) in ends[is_intercept].iterrows():
+        if lower < low or upper > high:
+            text = f"{number(estimate)} [{number(lower)}, {number(upper)}], off the scale"
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+            ax.text(0.5, row, text, transform=ax.get_yaxis_transform(), ha="center", va="center", size=9, bbox=box)
+
+
+def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any:
+    """A labelled dot for each of a few effects, or the curve of many against their rank."""
+    effects = fit._rows.effects
+    if not effects:
+        raise ValueError("this fit has no effects to plot; within and random_effects estimate them")
+    effect = next(iter(effects)) if effect is None else effect
+    choice("effect", effect, list(effects))
+    values, what = effects[effect], f"{effect[:1].upper()}{effect[1:]} effect"
+    if values.ndim == 2:
+        term = values.columns[0] if term is None else term
+        choice("term", term, list(values.columns))
+        values, what = values[term], f"{what}: {term}"
+    elif term is not None:
+        raise ValueError(f"term={term!r} does not apply: the {effect} effects have one value for each label")
+    values = (values.compute() if hasattr(values, "compute") else values).sort_values()  # Dask's are lazy
+    n = len(values)
+    if n <= _MOST_LABELS:
+        ax = _axes(ax, "Fit.plot_effects", n)
+        (dots,) = ax.plot(values.to_numpy(), np.arange(n), "o", markersize=5, zorder=3)
+        ax.hlines(np.arange(n), 0, values.to_numpy(), color=dots.get_color(), linewidth=1, alpha=0.5)
+        _label_rows(ax, [term_label(label) for label in values.index])
+        ax.set_ylim(-0.7, n - 0.3)
+        ax.set_xlabel(what, parse_math=False)
+    else:
+        ax = _axes(ax, "Fit.plot_effects", 14)
+        # The line is cheap at any size, and dots on the extremes show how few rows make a tail.
+        ax.plot(np.arange(1, n + 1), values.to_numpy(), ".-", markersize=4, markevery=[*range(25), *range(n - 25, n)])
+        ax.axhline(0, **_ZERO_LINE)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xlabel(f"Rank among {n:,}")
+        ax.set_ylabel(what, parse_math=False)
+    ax.set_title(fit._title(), parse_math=False)
+    return ax
+
+
+def _axes(ax: Any, feature: str, n_rows: int) -> Any:
+    """The caller's axes, or new ones with room for so many labelled rows."""
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot", feature)
+        _, ax = pyplot.subplots(figsize=(6.4, min(1.4 + 0.2 * n_rows, 60)), layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _label_rows(ax: Any, labels: list[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)  # a "$" in a label is not mathematics
+    ax.axvline(0, **_ZERO_LINE)
+    ax.grid(axis="x", color="0.92")
+    ax.set_axisbelow(True)

@@ -1,0 +1,14 @@
+"""A formula's terms, and their values on a frame."""
+
+from ecops.models.formula import _frames as frames
+from ecops.models.formula._columns import (
+    Column,
+    any_of,
+    not_numbers,
+    refuse_counted_numerals,
+    refuse_infinite,
+    refuse_numerals,
+)
+from ecops.models.formula._factors import Block, Categories, TextCheck, classify, from_column
+from ecops.models.formula._parse import WITH_STATE, Expression, Shift, Terms, compiled, parse, uses_all_columns
+from ecops.models.formula._scope import Constants, Scope, transforms

@@ -1,0 +1,123 @@
+"""Columns of any storage type as numbers, and the checks on what they hold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Mask
+from ecops.panel import label_text, row_name
+
+_OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_NUMERAL = r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’\s\u00a0\u202f]*([eE][-+]?\d+)?[-%)$€£¥\s]*"
+_PLACEHOLDER = r"\W*|\.[a-z]|#.*|n[./]?a\.?|nan|null|none|missing"
+_NEARLY_ALL = 0.8
+# With more kinds of text than this, numbers with a unit ("12 kg") count as numbers too.
+_FEW_LEVELS = 30
+
+
+class Column:
+    """A variable on all the rows of a frame: a Series, or an array or frame of the caller's with as many rows.
+
+    Attributes:
+        numbers: The values as float64, with NaN for missing ones; None unless they are one column of numbers.
+        finite: Whether they are numbers, and none is missing or infinite.
+        missing: The rows that have no value, or None if there are none.
+    """
+
+    def __init__(self, values: Any, missing: Mask | None = None) -> None:
+        self.values = values
+        self.numbers = as_numbers(values)
+        self.finite = self.numbers is not None and all_finite(self.numbers)
+        if missing is None and not self.finite and not isinstance(values, pd.DataFrame):
+            absent = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
+            missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
+        self.missing = missing if missing is not None and missing.any() else None
+
+    def on(self, rows: Mask | None, widen: bool = True) -> Any:
+        """Some rows (None is all) under a fresh index. With `widen`, numbers are float64, so they cannot overflow."""
+        if widen and self.numbers is not None:
+            # A copy, because a function of the caller's may write to its argument.
+            return pd.Series(self.numbers.copy() if rows is None else self.numbers[rows], copy=False)
+        values = self.values.copy() if rows is None else self.values[rows]
+        if self.numbers is not None:
+            values = values.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
+            return pd.Series(np.asarray(values), copy=False).infer_objects()
+        return values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values
+
+
+def as_numbers(values: Any) -> Array | None:
+    """A column of real numbers or booleans as float64, not copied if it already is. None for anything else."""
+    if getattr(values, "ndim", None) != 1 or isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
+        return np.asarray(values.values if isinstance(values, pd.Series) else values, dtype=np.float64)
+    if values.dtype.kind in "iufb" or pd.api.types.infer_dtype(values, skipna=True) in _OBJECT_NUMBERS:
+        series = pd.Series(values, copy=False)
+        series = series.astype(object) if values.dtype.kind not in "iufb" else series
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return None
+
+
+def all_finite(numbers: Array) -> bool:
+    """A sum is finite only if its terms are, and needs no memory. Only a sum that overflows needs a second look."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(np.einsum("i->", numbers)) or np.isfinite(numbers).all())
+
+
+def is_text(values: Any) -> bool:
+    """Whether a column that is not numbers is text, or text mixed with other objects."""
+    return getattr(values, "ndim", None) == 1 and pd.api.types.is_string_dtype(values.dtype)
+
+
+def refuse_numerals(name: str, text: Any, may_be_categories: bool = True) -> None:
+    """Refuse text that is nearly all numbers, which would otherwise become one dummy for each value."""
+    refuse_counted_numerals(name, pd.Series(text).value_counts(sort=False), may_be_categories)
+
+
+def refuse_counted_numerals(name: str, counts: pd.Series, may_be_categories: bool = True) -> None:
+    """`refuse_numerals`, from how often each text occurs."""
+    spelt = pd.Series(counts.index.astype(str), dtype=object).str.strip()
+    numeral = spelt.str.fullmatch(_NUMERAL + (r"\D{0,6}" if len(spelt) > _FEW_LEVELS else "")).to_numpy(dtype=bool)
+    said = ~spelt.str.fullmatch(_PLACEHOLDER, case=False).to_numpy(dtype=bool)
+    if not numeral.any() or max(numeral[said].mean(), np.average(numeral[said], weights=counts[said])) < _NEARLY_ALL:
+        return
+    unreadable = pd.to_numeric(spelt, errors="coerce").isna().to_numpy()
+    raise ValueError(
+        f"{name!r} is text, but nearly all its values are numbers; one of them is "
+        f"{label_text(counts.index, int(unreadable.argmax()))}. Convert it to numbers (see pandas.to_numeric, or "
+        "decimal=, thousands= and na_values= in pandas.read_csv)"
+        + (f", or write C({quoted(name)}) for one dummy for each value" if may_be_categories else "")
+    )
+
+
+def not_numbers(name: str, values: Any, role: str) -> ValueError:
+    """The error for a column that must be numbers, and is not."""
+    if is_text(values):
+        refuse_numerals(name, values, may_be_categories=False)
+    example = f", such as {label_text(pd.Index(values), 0)}" if getattr(values, "ndim", 0) == 1 else ""
+    kind = "text" if is_text(values) else f"values of type {getattr(values, 'dtype', type(values).__name__)}"
+    return ValueError(f"{role} {name!r} must be real numbers, but it holds {kind}{example}")
+
+
+def refuse_infinite(name: str, numbers: Array, index: pd.Index) -> None:
+    """Refuse ±inf and NaN in a finished column, from which the rows with missing values have already gone."""
+    if all_finite(numbers):
+        return
+    bad = np.flatnonzero(~np.isfinite(numbers))
+    others = f" (and is not finite in {len(bad) - 1:,} more)" if len(bad) > 1 else ""
+    raise ValueError(
+        f"{name!r} is {numbers[bad[0]]} in row {row_name(index, int(bad[0]))}{others}; "
+        "correct the data or the term, or leave such rows out"
+    )
+
+
+def any_of(masks: list[Mask | None]) -> Mask | None:
+    """The union of some sets of rows, where None is the empty set."""
+    given = [mask for mask in masks if mask is not None]
+    return np.logical_or.reduce(given) if given else None
+
+
+def quoted(name: str) -> str:
+    """A name as a formula must write it; a name with brackets is taken to be a term already."""
+    return name if name.isidentifier() or name.endswith(")") else f"`{name}`"

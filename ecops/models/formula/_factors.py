@@ -1,0 +1,173 @@
+"""From the values of factors to the named columns of a matrix."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Mask
+from ecops.models.formula._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
+from ecops.models.formula._parse import Terms
+from ecops.panel import Labels, factorize, label_text, row_name
+
+TextCheck = Callable[[str, Any], None]
+
+
+class Numbers(NamedTuple):
+    """A factor that is one column of numbers: the `rows` (None is all) of `values`, taken only when needed."""
+
+    values: Array
+    rows: Mask | None = None
+    finite: bool = False
+
+    def taken(self) -> Array:
+        return self.values if self.rows is None else self.values[self.rows]
+
+
+class Categories(NamedTuple):
+    """A factor that becomes dummies.
+
+    `metadata` is formulaic's record of a call of `C`, with its contrasts. `declared` are the categories of a
+    categorical type, used or not.
+    """
+
+    labels: Labels
+    metadata: Any = None
+    declared: pd.Index | None = None
+
+
+def classify(
+    text: str,
+    value: Any,
+    column: Column | None,
+    index: pd.Index,
+    levels: pd.Index | None,
+    response: bool,
+    check_text: TextCheck,
+) -> Any:
+    """A factor's value as `Numbers`, as `Categories`, or as it is if it has several columns.
+
+    `column` is the variable that the factor is, if it is no more. `levels` are the factor's categories, if they have
+    been decided; otherwise they are those that occur. `check_text` sees text that would become dummies unasked.
+    """
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    plain = value if metadata is None else value.__wrapped__
+    if isinstance(plain, Mapping):
+        return value
+    if isinstance(plain, list | tuple):
+        plain = value = pd.Series(plain)
+    if getattr(plain, "shape", ())[:1] != (len(index),):
+        raise ValueError(f"the term {text} must have one value for each of the {len(index):,} rows, but it does not")
+    if plain.ndim != 1:
+        return value
+    asked = metadata is not None and metadata.kind.value == "categorical"
+    if not asked and levels is None and (numbers := as_numbers(plain)) is not None:
+        return Numbers(numbers)
+    # The value that made a column text may be in a row that has gone.
+    whole = plain if column is None else column.values
+    if response:
+        raise not_numbers(text, whole, "the response")
+    if not asked and levels is None and not isinstance(plain.dtype, pd.CategoricalDtype):
+        if not is_text(plain):
+            raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
+        check_text(text, whole)
+    declared = plain.dtype.categories if isinstance(plain.dtype, pd.CategoricalDtype) else None
+    return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None, declared)
+
+
+def from_column(column: Column | None, rows: Mask | None) -> Numbers | None:
+    """A factor that is just a variable of numbers, without a copy."""
+    return None if column is None or column.numbers is None else Numbers(column.numbers, rows, column.finite)
+
+
+def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | None) -> Labels:
+    # The first category is the baseline, so the caller's order is kept.
+    labels = factorize(values.cat.as_ordered() if isinstance(values.dtype, pd.CategoricalDtype) else values, text)
+    if (missing := labels.missing()) is not None:
+        raise ValueError(f"the term {text} has no category in row {row_name(index, int(missing.argmax()))}")
+    levels = labels.levels
+    # One empty row turns a column of integers into floats, and must not rename its dummies.
+    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
+        labels = Labels(labels.codes, levels.astype(np.int64))
+    if decided is None:
+        return labels
+    agreed = labels.among(decided)
+    if (unseen := agreed.missing()) is not None:
+        row = int(unseen.argmax())
+        raise ValueError(
+            f"{text} is {label_text(labels.levels, labels.codes[row])} in row {row_name(index, row)}, "
+            "a category that the model was not fitted with"
+        )
+    return agreed
+
+
+@dataclass(frozen=True)
+class Block:
+    """The columns of one side of a formula. Each is a product of factors, and the intercept is the empty product."""
+
+    names: list[str]
+    products: list[list[Numbers]]
+
+    @classmethod
+    def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
+        if terms.products is not None and all(isinstance(factors[it.text], Numbers) for it in terms.factors):
+            names = [":".join(product) or "Intercept" for product in terms.products]
+            return cls(names, [[factors[text] for text in product] for product in terms.products])
+        matrix = _expand(terms, factors, n_rows)
+        names = [str(name) for name in matrix.columns]
+        products = []
+        for name, (_, values) in zip(names, matrix.items(), strict=True):
+            if (numbers := as_numbers(values)) is None:
+                raise not_numbers(name, values, "the term")
+            products.append([Numbers(numbers)])
+        if any(str(term) == "1" for term in terms.parsed):
+            products[names.index("Intercept")] = []
+        return cls(names, products)
+
+    @property
+    def intercept(self) -> int | None:
+        """The position of the intercept, if there is one."""
+        return next((at for at, product in enumerate(self.products) if not product), None)
+
+    def write(self, out: Array, index: pd.Index) -> Array:
+        """Fill the columns of `out`, and refuse a value that is not finite."""
+        for name, product, column in zip(self.names, self.products, out.T, strict=True):
+            column[:] = product[0].taken() if product else 1.0
+            for factor in product[1:]:
+                with np.errstate(all="ignore"):
+                    column *= factor.taken()
+            if len(product) > 1 or (product and not product[0].finite):
+                refuse_infinite(name, column, index)
+        return out
+
+
+def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> pd.DataFrame:
+    """Let formulaic choose contrasts and names. It only looks the factors up, as they are evaluated already."""
+    from formulaic import FactorValues, Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.types import Factor, Term
+
+    def for_formulaic(factor: Any) -> Any:
+        if isinstance(factor, Numbers):
+            return factor.taken()
+        if not isinstance(factor, Categories):
+            return factor
+        values = pd.Series(pd.Categorical.from_codes(*factor.labels))
+        return values if factor.metadata is None else FactorValues(values, metadata=factor.metadata)
+
+    values = {factor.text: for_formulaic(factors[factor.text]) for factor in terms.factors}
+    looked_up = [
+        Term(
+            [Factor(factor.expr, eval_method="lookup") if factor.expr in values else factor for factor in term.factors]
+        )
+        for term in terms.parsed
+    ]
+    no_columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
+    try:
+        with np.errstate(all="ignore"):
+            matrix = Formula(looked_up, _ordering="none").get_model_matrix(no_columns, values, na_action="ignore")
+    except FormulaicError as error:
+        raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error
+    return matrix.__wrapped__

@@ -1,0 +1,185 @@
+"""The caller's table: what it is, and where a named column or index level is in it."""
+
+import difflib
+import sys
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from traceback import walk_stack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._warnings import caller_frame
+from ecops.panel import Labels, factorize, with_pandas_categories, without_unused
+
+_SEPARATORS = (";", "\t", "|", ",")
+
+
+@dataclass(frozen=True, repr=False)
+class UnnamedLevel:
+    """Stands for the name of an index level that has none."""
+
+    position: int
+
+    def __repr__(self) -> str:
+        return f"index level {self.position}"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """`data` as a pandas frame. A pandas frame is not copied, so it must not be changed."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if is_dask(data):
+        raise TypeError(
+            f"{_public_function()} does not take a Dask frame; pooled, within and random_effects are fitted to one. "
+            "If the data fits in memory, call its .compute() first"
+        )
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        return pd.DataFrame(data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        # polars' own conversion needs pyarrow, and rounds huge integers if one is missing.
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        return data.to_pandas(types_mapper=_keep_integers)
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
+    lazy = next((f"; call its .{method}() first" for method in ("collect", "compute") if hasattr(data, method)), "")
+    raise TypeError(f"data must be a data frame (pandas, polars or Arrow), not {kind}{lazy}")
+
+
+def is_dask(data: Any) -> bool:
+    """Whether `data` is a Dask frame. Dask is not imported to find out."""
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def _public_function() -> str:
+    """The name of the function of ecops that the user called: the outermost that is not a decorator's wrapper."""
+    frames = list(islice(walk_stack(sys._getframe()), caller_frame()[1]))
+    return next(frame.f_code.co_name for frame, _ in reversed(frames) if "<locals>" not in frame.f_code.co_qualname)
+
+
+def has(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether `name` is a column or an index level."""
+    return name in frame.columns or _level_position(frame, name) is not None
+
+
+def require(frame: pd.DataFrame, name: Any) -> None:
+    """Refuse anything but the name of a column or index level."""
+    if not pd.api.types.is_hashable(name):
+        raise TypeError(f"give the name of one column of the data, not a {type(name).__name__}")
+    if not has(frame, name):
+        raise unknown_column(frame, name)
+
+
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """The column or, failing that, the index level of this name."""
+    require(frame, name)
+    if name not in frame.columns:
+        return pd.Series(frame.index.get_level_values(_level_position(frame, name)), index=frame.index, copy=False)
+    found = frame[name]
+    if isinstance(found, pd.DataFrame):
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise ValueError(f"the data has several rows of column names, so {name!r} is not one column; keep one row")
+        raise ValueError(f"the data has {found.shape[1]} columns named {name!r}; rename or drop all but one")
+    return with_pandas_categories(found)
+
+
+def labels(frame: pd.DataFrame, name: Hashable) -> Labels:
+    """A column or index level as codes."""
+    require(frame, name)
+    if name in frame.columns or not isinstance(frame.index, pd.MultiIndex):
+        return factorize(column(frame, name), name)
+    # A MultiIndex has codes already, and only its levels need sorting.
+    position = _level_position(frame, name)
+    codes, levels = factorize(frame.index.levels[position], name)
+    return without_unused(np.append(codes, np.int32(-1)).take(frame.index.codes[position]), levels)
+
+
+def panel_names(frame: pd.DataFrame, unit: Any, time: Any, needs: Collection[str]) -> tuple[Hashable, Hashable]:
+    """The names of the unit and time labels, or None.
+
+    They default to the two levels of the index. If only one is given, the other has a default only where the given
+    one is a level, since otherwise nothing suggests that the index describes the panel.
+    """
+    for name in (unit, time):
+        if name is not None:
+            require(frame, name)
+    if frame.index.nlevels == 2:
+        both = [UnnamedLevel(at) if name is None else name for at, name in enumerate(frame.index.names)]
+        other = dict(zip(both, both[::-1], strict=True))
+        if unit is None and time is None:
+            unit, time = both
+        unit, time = other.get(time) if unit is None else unit, other.get(unit) if time is None else time
+    if unit is not None and unit == time:
+        raise ValueError(f"unit and time are both {unit!r}; they must be different columns")
+    for role, name in (("unit", unit), ("time", time)):
+        if role in needs and name is None:
+            raise ValueError(
+                f"this model needs {role} labels: pass {role}= the name of a column, or index the data by unit and time"
+            )
+    return unit, time
+
+
+def unknown_column(frame: pd.DataFrame, name: Hashable) -> ValueError:
+    """The error for a name that the frame lacks, with the likeliest cause."""
+    return ValueError(f"the data has no column {name!r}; {_misread(frame, str(name)) or _closest(frame, name)}")
+
+
+def _misread(frame: pd.DataFrame, name: str) -> str | None:
+    """How a text file was read wrongly, if the frame shows it."""
+
+    def fields(line: Any, separator: str) -> list[str]:
+        return [field.strip(' "') for field in str(line).split(separator)]
+
+    for separator in _SEPARATORS:
+        for header in frame.columns:
+            if separator in str(header) and name in fields(header, separator):
+                advice = f"sep={separator!r}" + (" (and decimal=',' if it has decimal commas)" * (separator == ";"))
+                return f"it has the one column {header!r} in place of several, so read the file again with {advice}"
+    for row in frame.iloc[:20, :200].itertuples(name=None):
+        cells = [*(row[0] if isinstance(row[0], tuple) else row[:1]), *row[1:]]
+        if any(name in fields(cell, separator) for cell in cells if isinstance(cell, str) for separator in _SEPARATORS):
+            return (
+                "that name is in one of its first rows, as when a file has a title above its column names; "
+                "if so, read the file again with skiprows= or header="
+            )
+    return None
+
+
+def _closest(frame: pd.DataFrame, name: Hashable) -> str:
+    names = [*frame.columns, *(level for level in frame.index.names if level is not None)]
+    folded = {str(known).strip().lower(): known for known in names}
+    wanted = str(name).strip().lower()
+    close = difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5) or [key for key in folded if wanted in key]
+    if close:
+        best = folded[close[0]]
+        quoted = "" if str(best).isidentifier() else f" In a formula, write it in backticks: `{best}`"
+        return f"did you mean {best!r}?{quoted}"
+    return f"it has {', '.join(map(repr, names[:20])) or 'none'}{', ...' if len(names) > 20 else ''}"
+
+
+def _level_position(frame: pd.DataFrame, name: Hashable) -> int | None:
+    if isinstance(name, UnnamedLevel):
+        return name.position if frame.index.nlevels == 2 else None
+    names = list(frame.index.names)
+    return names.index(name) if name is not None and name in names else None
+
+
+def _keep_integers(arrow_type: Any) -> Any:
+    """Nullable integers, in place of the floats that Arrow would round them to."""
+    dtype = pd.ArrowDtype(arrow_type)
+    return dtype if dtype.kind in "iu" else None
+
+
+def _from_polars(values: Any) -> Any:
+    if values.dtype.is_integer() and values.null_count():
+        return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
+    if values.dtype.is_integer() or values.dtype.is_float():
+        return values.to_numpy()
+    try:
+        return values.to_pandas()
+    except ImportError:
+        return pd.Series(values.to_list())

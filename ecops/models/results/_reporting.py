@@ -1,0 +1,69 @@
+"""From a regression on a sample to its `Fit`: what the single-equation models share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ecops._numerics import Array
+from ecops._warnings import DataWarning, warn
+from ecops.estimators import EXACT_FIT, Columns, Regression, conditioned
+from ecops.models.data import Sample
+from ecops.models.display import some_of
+from ecops.models.results._fit import Fit
+from ecops.models.results._row_results import RowResults
+from ecops.models.results._standard_errors import Covariance
+
+Pick = Callable[[Array], Array]
+
+
+def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear with earlier ones") -> list[str]:
+    """The regressors that were left out, with a warning. The constant, and terms that a model added, go silently."""
+    kept = {*columns.kept.tolist(), sample.intercept}
+    dropped = [name for j, name in enumerate(sample.names[: sample.n_own]) if j not in kept]
+    if dropped:
+        shown = some_of([repr(name) for name in dropped], most=8)
+        warn(f"dropped the regressors {shown} as {cause}; they are listed in dropped_columns", DataWarning)
+    return dropped
+
+
+def require_df(df_resid: int, n_obs: int, uses: str, way_out: str = "use fewer regressors") -> None:
+    if df_resid <= 0:
+        raise ValueError(f"no degrees of freedom are left: {uses} use up all {n_obs:,} rows; {way_out}")
+
+
+def with_constant(H: Array) -> Array:
+    return np.column_stack([np.ones(len(H)), H])
+
+
+def centred_squares(sample: Sample, fit: Regression, gram_of: Callable[[Pick], Array]) -> float:
+    """The sum of squares of y about its best constant, in the metric in which `gram_of` reads columns."""
+    if sample.intercept is not None:
+        return fit.total_squares(centred=True)
+    read = conditioned(lambda c: gram_of(lambda H: c.of(with_constant(H[:, -1:]))), lambda gram: gram, Columns.all(1))
+    return Regression(*read).ssr
+
+
+def labelled_fit(
+    name: str, sample: Sample, fit: Regression, covariance: Covariance, rows: RowResults, total: float, **fields: Any
+) -> Fit:
+    """`total` is the sum of squares that R² compares the residuals' with. A constant y has no R²."""
+    sample.release()
+    varies = total > EXACT_FIT**2 * fit.total_squares(centred=False) and total > 0
+    return Fit(
+        name=name,
+        terms=[sample.names[j] for j in fit.columns.kept],
+        params=fit.params,
+        rows=rows,
+        response=sample.response,
+        ssr=fit.ssr,
+        rsquared=1 - fit.ssr / total if varies else None,
+        **{"nobs": sample.n_obs, "shape": sample.shape, **covariance._asdict(), **fields},
+    )
+
+
+def require_residuals(ssr: float) -> None:
+    if ssr == 0:
+        raise ValueError("the model fits the data exactly, so there are no residuals to test with")

@@ -1,0 +1,94 @@
+"""The part of a fit that is as large as the data, which is worked out only when it is asked for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ecops._numerics import Array, Integers
+
+if TYPE_CHECKING:
+    from ecops.models.data import Design
+    from ecops.operators import Operator
+    from ecops.panel import Panel
+
+
+class RowResults:
+    """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        raise _undefined("resid", "it was made from estimates alone; give Fit.from_estimates a design or resid")
+
+    @property
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        raise _undefined("fitted", _NO_DESIGN)
+
+    @property
+    def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        raise _undefined("effects", "its model estimates none; within and random_effects do")
+
+    @property
+    def omega(self) -> Operator:
+        raise _undefined("omega", "its model does not estimate the covariance of the errors; random_effects does")
+
+    @property
+    def panel(self) -> Panel:
+        raise _undefined("panel", "its rows are not labelled by unit")
+
+    @property
+    def dropped_rows(self) -> pd.Index:
+        return pd.Index([])
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of dropped rows. Every summary reads it, so override it where `dropped_rows` is costly."""
+        return len(self.dropped_rows)
+
+    def predict(self, new_data: Any, effects: bool) -> pd.Series | pd.DataFrame:
+        raise _undefined("predict", _NO_DESIGN)
+
+
+class ResidualRows(RowResults):
+    """The rows of a user's estimator, of which only the residuals are known."""
+
+    def __init__(self, resid: Array, index: pd.Index | None) -> None:
+        self._resid, self._index = resid, index
+
+    @property
+    def resid(self) -> pd.Series:
+        return pd.Series(self._resid, index=self._index, name="resid")
+
+
+class DesignRows(ResidualRows):
+    """The rows of a user's estimator, with coefficients `params` on the given columns of a design."""
+
+    def __init__(self, resid: Array, design: Design, columns: Integers, params: Array) -> None:
+        super().__init__(resid, design.index)
+        self._fitted = design.y - resid
+        self._design, self._columns, self._params = design, columns, params
+
+    @property
+    def fitted(self) -> pd.Series:
+        return pd.Series(self._fitted, index=self._index, name="fitted")
+
+    @property
+    def panel(self) -> Panel:
+        return super().panel if self._design.panel is None else self._design.panel
+
+    @property
+    def dropped_rows(self) -> pd.Index:
+        return self._design.dropped_rows
+
+    def predict(self, new_data: Any, effects: bool) -> pd.Series:
+        X, _, index, _ = self._design._recipe.evaluate(new_data)
+        return pd.Series(X[:, self._columns] @ self._params, index=index, name="predicted")
+
+
+_NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
+
+
+def _undefined(field: str, reason: str) -> ValueError:
+    # Not AttributeError, which would read as a misspelt name.
+    return ValueError(f"this fit has no `{field}`: {reason}")

@@ -1,0 +1,105 @@
+"""SciPy's `LinearOperator` protocol, reduced to products with 2-D float64 arrays."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from ecops._checks import real_array
+from ecops._numerics import Array, check_dense
+
+if TYPE_CHECKING:
+    # SciPy ships no types, and a class with an untyped base passes for a float: 2.0 * A would be typed as one.
+    class LinearOperator:
+        dtype: np.dtype[np.float64]
+        ndim: int
+        H: Any
+
+        def __init__(self, dtype: Any, shape: tuple[int, int]) -> None: ...
+        def matvec(self, x: Any) -> Any: ...
+        def rmatvec(self, x: Any) -> Any: ...
+        def matmat(self, X: Any) -> Any: ...
+        def rmatmat(self, X: Any) -> Any: ...
+        def transpose(self) -> Any: ...
+        def adjoint(self) -> Any: ...
+else:
+    from scipy.sparse.linalg import LinearOperator
+
+
+def is_pydata_sparse(x: Any) -> bool:
+    module = sys.modules.get("sparse")
+    return module is not None and isinstance(x, getattr(module, "SparseArray", ()))
+
+
+def as_array(x: Any) -> np.ndarray[Any, Any]:
+    """A dense float64 or complex array, from anything that SciPy may hand to a product."""
+    if scipy.sparse.issparse(x) or is_pydata_sparse(x):
+        check_dense(int(np.prod(x.shape)), "this sparse array, made dense (as_operator keeps it sparse),")
+        x = x.todense()
+    return np.asarray(x) if np.iscomplexobj(x) else real_array("the operand", x)
+
+
+class SciPyContract(LinearOperator):
+    """Vectors, batches, complex and sparse arguments, handled once for every operator."""
+
+    shape: tuple[int, int]
+
+    def _apply(self, X: Array) -> Array:
+        """A·X for a 2-D float64 X. It leaves X unchanged, and may return X itself."""
+        raise NotImplementedError(f"{type(self).__name__} must define _apply(X)")
+
+    def _apply_transpose(self, X: Array) -> Array:
+        """A′·X, on the same terms as `_apply`."""
+        raise NotImplementedError(f"{type(self).__name__} must define _apply_transpose(X), or be symmetric")
+
+    def _multiply(self, x: Any, *, transpose: bool, axis: int) -> Any:
+        """The product along one axis of `x`; every other axis is folded into columns."""
+        rows, columns = self.shape[::-1] if transpose else self.shape
+        array = as_array(x)
+        axis = 0 if array.ndim == 1 else axis
+        if array.ndim == 0 or array.shape[axis] != columns:
+            shapes = (array.shape, self.shape) if transpose else (self.shape, array.shape)
+            raise ValueError(f"shapes {shapes[0]} and {shapes[1]} do not match in a product")
+        moved = array.swapaxes(axis, 0)
+        width = int(np.prod(moved.shape[1:]))
+        if min(rows, width) > 10 * columns:
+            check_dense(rows * width, "this product, as an array (wrap the array in as_operator),")
+        result = self._columnwise(
+            self._apply_transpose if transpose else self._apply, moved.reshape(columns, width), rows
+        )
+        return result.reshape(rows, *moved.shape[1:]).swapaxes(0, axis)
+
+    def _columnwise(self, apply: Callable[[Array], Array], X: Any, rows: int) -> Any:
+        if np.iscomplexobj(X):
+            real, imaginary = (self._columnwise(apply, part.astype(np.float64), rows) for part in (X.real, X.imag))
+            return real + 1j * imaginary
+        if X.size == 0 or rows == 0:
+            return np.zeros((rows, X.shape[1]))
+        result = np.asarray(apply(X), dtype=np.float64)
+        if result.shape != (rows, X.shape[1]):
+            raise ValueError(
+                f"{type(self).__name__} turned an array of shape {X.shape} into one of shape {result.shape}, "
+                f"but the product has shape {(rows, X.shape[1])}"
+            )
+        return result.copy() if np.may_share_memory(result, X) or not result.flags.writeable else result
+
+    def _vectors(self, x: Any, *, transpose: bool) -> Any:
+        # SciPy passes (n,), (n, 1), or from 1.18 a batch (..., n).
+        is_column = np.shape(x) == (self.shape[0 if transpose else 1], 1)
+        return self._multiply(x, transpose=transpose, axis=0 if is_column else -1)
+
+    def _matvec(self, x: Any) -> Any:
+        return self._vectors(x, transpose=False)
+
+    def _rmatvec(self, x: Any) -> Any:
+        return self._vectors(x, transpose=True)
+
+    def _matmat(self, X: Any) -> Any:
+        return self._multiply(X, transpose=False, axis=-2)
+
+    def _rmatmat(self, X: Any) -> Any:
+        return self._multiply(X, transpose=True, axis=-2)

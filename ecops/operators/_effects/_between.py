@@ -1,0 +1,179 @@
+"""The between part of a Gram matrix, kept so that it can be weighted anew for any variance.
+
+Level i of the lead effect has the Gram matrix rᵢ′rᵢ, and contributes q rows tᵢ: the data's coordinates in an
+orthonormal basis of its columns. Levels with equal rᵢ get equal weights, so their Σ tᵢ′tᵢ may be added up front.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import blas
+
+from ecops._numerics import Array, Codes, Partition, kernels, per_level, small
+from ecops.operators._kinds import block_diagonal
+
+_CHUNK_ENTRIES = 1 << 16
+
+
+def classes_of(roots: Array) -> tuple[Array, Partition]:
+    """The distinct values of the scalar roots, as (d, 1, 1), and their classes; rounding does not part them."""
+    keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
+    ascending = np.sort(keys)
+    distinct = ascending[np.append(True, ascending[1:] != ascending[:-1])]
+    classes = Partition(np.searchsorted(distinct, keys), len(distinct))
+    values = np.empty(len(distinct))
+    values[classes.codes] = roots.ravel()
+    return values[:, None, None], classes
+
+
+@dataclass(frozen=True, eq=False)
+class ByClass:
+    """For q = 1: one Gram matrix for each distinct root, and the number of levels that have it."""
+
+    roots: Array
+    counts: Array
+    grams: Array
+
+    @property
+    def cost(self) -> float:
+        """About how many multiplications `weighted` takes."""
+        return self.grams.size
+
+    def summed(self) -> Array:
+        """Σ tᵢ′tᵢ."""
+        return self.grams.sum(axis=0)
+
+    def weighted(self, weights: Array) -> Array:
+        """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
+        classes, width, _ = self.grams.shape
+        return (weights[:, :, 0, 0] @ self.grams.reshape(classes, -1)).reshape(len(weights), width, width)
+
+    def forms(self, Z: Array) -> Array:
+        """tᵢ·Z·tᵢ′, summed within classes, for a batch of symmetric Z."""
+        return (Z.reshape(len(Z), -1) @ self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
+
+    def times(self, change: Array) -> ByClass:
+        return ByClass(self.roots, self.counts, change.T @ self.grams @ change)
+
+    def rows(self) -> tuple[Array, Array]:
+        """Rows with the same Gram matrices, and the root of each."""
+        root = small.root(self.grams)
+        return root.factor[root.kept], np.repeat(self.roots, root.kept.sum(axis=1), axis=0)
+
+    def __add__(self, other: ByClass) -> ByClass:
+        roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
+        grams = np.zeros((len(roots), *self.grams.shape[1:]))
+        counts = np.zeros(len(roots))
+        np.add.at(grams, classes.codes, np.concatenate([self.grams, other.grams]))
+        np.add.at(counts, classes.codes, np.concatenate([self.counts, other.counts]))
+        return ByClass(roots, counts, grams)
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel:
+    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger.
+
+    In a thinned copy, each level stands for `share` levels, and `offset` is added to every weighted sum.
+    """
+
+    roots: Array
+    table: Any
+    share: float = 1.0
+    offset: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        return np.full(len(self.roots), self.share)
+
+    @property
+    def cost(self) -> float:
+        if isinstance(self.table, np.ndarray):
+            return self.table.size * (1 + self.table.shape[1] / 16)
+        return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
+
+    def thinned(self, every: int, weights: Array) -> ByLevel:
+        """An approximation from one level in `every`, which is exact at the given weights."""
+        roots, q = self.roots[::every], self.roots.shape[1]
+        share = len(self.roots) / len(roots)
+        rows = (every * q * np.arange(len(roots))[:, None] + np.arange(q)).ravel()
+        few = ByLevel(roots, np.sqrt(share) * self.table[rows], share)
+        return replace(few, offset=self._weighted(weights) - few._weighted(weights[::every]))
+
+    def _chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Levels and their rows, few enough to stay in the cache."""
+        q, width = self.roots.shape[1], self.table.shape[1]
+        step = max(_CHUNK_ENTRIES // max(q * width, 1), 512)
+        for start in range(0, len(self.roots), step):
+            yield slice(start, start + step), self.table[q * start : q * (start + step)]
+
+    def summed(self) -> Array:
+        if isinstance(self.table, np.ndarray):
+            return self.table.T @ self.table
+        return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
+
+    def weighted(self, weights: Array) -> Array:
+        sums = small.stacked([self._weighted(weight) for weight in weights])
+        return sums if self.offset is None else sums + self.offset
+
+    def _weighted(self, weights: Array) -> Array:
+        table, q = self.table, weights.shape[1]
+        result = np.zeros((table.shape[1],) * 2)
+        if not isinstance(table, np.ndarray):
+            if q > 1:
+                return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
+            kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], result)
+            return small.mirrored(result)
+        if q == 1 and table.size and weights.min() >= 0:
+            for levels, rows in self._chunks():
+                blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
+            return small.mirrored(result)
+        for levels, rows in self._chunks():
+            result += rows.T @ per_level(weights[levels], rows)
+        return result
+
+    def forms(self, Z: Array) -> Array:
+        return np.array([self._forms(matrix) for matrix in Z])
+
+    def _forms(self, Z: Array) -> Array:
+        table, (levels, q, _) = self.table, self.roots.shape
+        if isinstance(table, np.ndarray):
+            # With half of Z's diagonal, its triangle gives half of each form, for half the work.
+            halved, halves = Z.copy(), np.empty((levels, q, q))
+            np.fill_diagonal(halved, Z.diagonal() / 2)
+            for where, rows in self._chunks():
+                left = blas.dtrmm(1.0, halved.T, rows.T).T.reshape(-1, q, len(Z))
+                np.einsum("iam,ibm->iab", left, rows.reshape(left.shape), out=halves[where])
+            return halves + small.transposed(halves)
+        forms = np.empty((levels, q, q))
+        for a in range(q):
+            forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)
+            for b in range(a):
+                both = _sparse_forms(table[a::q] + table[b::q], Z)
+                forms[:, a, b] = forms[:, b, a] = (both - forms[:, a, a] - forms[:, b, b]) / 2
+        return forms
+
+    def rows(self) -> tuple[Any, Array]:
+        return self.table, self.roots
+
+
+def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
+    table.sort_indices()
+    return table.indptr.astype(np.int32, copy=False), table.indices.astype(np.int32, copy=False), table.data
+
+
+def _sparse_forms(table: Any, Z: Array) -> Array:
+    forms = np.empty(table.shape[0])
+    kernels.sparse_forms(*_csr_arrays(table), np.ascontiguousarray(Z), forms)
+    return forms
+
+
+def appended(table: Any, columns: Array) -> Any:
+    """[table, columns], stored as `table` is."""
+    if isinstance(table, np.ndarray):
+        return np.hstack([table, columns])
+    return scipy.sparse.hstack([table, scipy.sparse.csr_array(columns)], format="csr")

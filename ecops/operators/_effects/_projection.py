@@ -1,0 +1,187 @@
+"""Orthogonal projections."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ecops._numerics import Array, no_rule, once, small
+from ecops.operators._core import Eigen, Identity, Operator, congruent, diagonalised, unscaled
+from ecops.operators._effects._plan import Geometry
+from ecops.operators._kinds import Dense, Householder, Kronecker, Selector, as_operator, block_diagonal, side_by_side
+from ecops.operators._rewrite import as_selectors
+
+
+class Projection(Operator):
+    """K = Z(Z′Z)⁺Z′, the orthogonal projector on the columns of Z, which need not be independent.
+
+    For an n × p array it costs O(np²) to make and O(np) to apply. Z may also be a selector, or an `HStack` of selectors
+    and arrays: the widest is then removed level by level, and only the others' Gram matrix is factorised.
+
+    Attributes:
+        rank: The dimension of the range.
+
+    Examples:
+        >>> K = Projection([[1.0], [1.0]])
+        >>> K.rank, (K.complement() @ [1.0, 3.0]).round(12)
+        (1, array([-1.,  1.]))
+    """
+
+    def __init__(self, Z: Any) -> None:
+        self._Z = as_operator(Z)
+        super().__init__((self._Z.shape[0],) * 2, symmetric=True)
+        size, (factor, unit) = self.shape[0], unscaled(self._Z)
+        self._span, self._is_complement = _span_of(unit) if factor else _Columns(np.zeros((size, 0))), False
+
+    @property
+    def rank(self) -> int:
+        return self.shape[0] - self._span.rank if self._is_complement else self._span.rank
+
+    def complement(self) -> Projection:
+        """M = I − K."""
+        other = self._twin()
+        other._memo.clear()
+        other._is_complement = not self._is_complement
+        return other
+
+    def basis(self) -> Operator:
+        """An n × `rank` operator with orthonormal columns that span the range, if Z is an array.
+
+        For K and independent columns it is Z(Z′Z)^−½. For M it is applied by p reflections, and never stored.
+        """
+        if not isinstance(self._span, _Columns):
+            raise no_rule("an orthonormal basis", self, "Z must be an array")
+        R = self._span.basis
+        size, p = R.shape
+        return Householder(R) @ Selector(np.arange(p, size), size).T if self._is_complement else Dense(R, False)
+
+    def _apply(self, X: Array) -> Array:
+        if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
+            return self._expansion()._apply(X)
+        return self._span.residual(X) if self._is_complement else self._span.fitted(X)
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        if self._is_complement and Y is X:
+            return self._span.residual_gram(X)
+        left = self._apply(X)
+        return left.T @ (left if Y is X else self._apply(Y))
+
+    @once
+    def _expansion(self) -> Operator:
+        if self.rank in (0, self.shape[0]):
+            return float(self.rank > 0) * Identity(self.shape[0])
+        onto = self._span.expression()
+        return Identity(self.shape[0]) - onto if self._is_complement else onto
+
+    def _eigen(self) -> Eigen:
+        return diagonalised(np.array([0.0, 1.0]), np.array([self.shape[0] - self.rank, self.rank]), self._twin()._blend)
+
+    def _blend(self, values: Array) -> Operator:
+        off, on = map(float, values)
+        return on * self if off == 0 else off * Identity(self.shape[0]) + (on - off) * self
+
+    def _pinv(self) -> Operator:
+        return self._twin()
+
+    def _diagonal(self) -> Array:
+        return self._expansion()._diagonal()
+
+    def _trace(self) -> float:
+        return self.rank
+
+    def _sparse(self, budget: float) -> Any:
+        return self._expansion()._sparse(budget)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._is_complement, self._Z)
+
+    def _label(self) -> str:
+        return "Complement of Projection" if self._is_complement else "Projection"
+
+
+class _Span:
+    """A column space, given by an expression for its projector."""
+
+    def __init__(self, rank: int, expression: Operator | None = None) -> None:
+        self.rank, self._expression = rank, expression
+
+    def expression(self) -> Operator:
+        assert self._expression is not None
+        return self._expression
+
+    def fitted(self, X: Array) -> Array:
+        return self.expression() @ X
+
+    def residual(self, X: Array) -> Array:
+        return X - self.fitted(X)
+
+    def residual_gram(self, X: Array) -> Array:
+        rest = self.residual(X)
+        return rest.T @ rest
+
+
+class _Columns(_Span):
+    def __init__(self, Z: Array) -> None:
+        vectors = Z @ small.orthonormalising(Z)
+        self.basis = np.linalg.qr(vectors)[0] if vectors.size else vectors
+        if 0 < self.basis.shape[1] == Z.shape[1]:
+            left, _, right = np.linalg.svd(self.basis.T @ Z)
+            self.basis = self.basis @ left @ right
+        super().__init__(self.basis.shape[1], congruent(Dense(self.basis, False), Identity(self.basis.shape[1])))
+
+
+class _Effects(_Span):
+    def __init__(self, selectors: Sequence[Selector]) -> None:
+        lead, *core = sorted(map(_well_scaled, selectors), key=lambda selector: -selector.shape[1])
+        self._geometry = Geometry.of(lead, core)
+        super().__init__(self._geometry.rank)
+
+    def fitted(self, X: Array) -> Array:
+        geometry = self._geometry
+        return side_by_side([geometry.lead, *geometry.core])._apply(np.vstack(geometry.effects(X)))
+
+    def residual(self, X: Array) -> Array:
+        return self._geometry.residual(X)
+
+    def residual_gram(self, X: Array) -> Array:
+        return self._geometry.split(X).gram
+
+    def expression(self) -> Operator:
+        """K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
+        geometry = self._geometry
+        inverse = small.root(geometry.lead_grams).inverse
+        first = congruent(geometry.lead, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
+        if not geometry.core_effects().rank:
+            return first
+        U = side_by_side(geometry.core)
+        core = geometry.core_effects().solve(np.eye(geometry.width))
+        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense((core + core.T) / 2, symmetric=True))
+
+
+def _well_scaled(selector: Selector) -> Selector:
+    """The same span with orthonormal values, so that no level's Gram matrix is needlessly ill-conditioned."""
+    if selector._q == 1 or small.root(selector._own_grams().sum(axis=0), tolerance=1e-3).kept.all():
+        return selector
+    change = small.orthonormalising(selector._values)
+    values = np.einsum("ij,jk->ik", selector._values, change) if change.size else np.zeros((selector.shape[0], 1))
+    return Selector._of(selector._partition, values)
+
+
+def _span_of(Z: Operator) -> _Span:
+    if Z._is_dense() or 0 in Z.shape:
+        return _Columns(Z.to_dense())
+    if isinstance(Z, Projection):
+        return _Span(Z.rank, Z)
+    if isinstance(Z, Kronecker):
+        left, right = Projection(Z._left), Projection(Z._right)
+        return _Span(left.rank * right.rank, Kronecker(left, right))
+    selectors = as_selectors(Z)
+    if selectors is None:
+        if Z.shape[0] == Z.shape[1] and Z.logdet() > -np.inf:
+            return _Span(Z.shape[0], Identity(Z.shape[0]))
+        raise no_rule("the projector on the columns", Z, "it is neither thin nor made of selectors")
+    if all(selector._partition.n_levels == 1 for selector in selectors):
+        return _Columns(np.hstack([selector._values for selector in selectors]))
+    return _Effects(selectors)

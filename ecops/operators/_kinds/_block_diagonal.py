@@ -1,0 +1,148 @@
+"""Block-diagonal operators."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array
+from ecops._numerics import Array, Partition, spans
+from ecops.operators._core import Alias, Eigen, Operator
+from ecops.operators._kinds._blocks import Batch, SmallBlocks
+from ecops.operators._kinds._convert import Foreign, as_operator
+from ecops.operators._kinds._diagonal import diagonal_operator
+
+# From this many blocks on, those with up to this many rows and columns are batched as dense arrays.
+_MANY, _SMALL = 16, 128
+
+
+class BlockDiagonal(Alias):
+    """diag(B₁, …, Bₘ), for arrays or operators of any shapes, or a 3-D array. It has what its blocks have.
+
+    Many small blocks are applied and factorised in one batch for each shape.
+
+    Examples:
+        >>> BlockDiagonal([[[2.0]], [[1.0, 1.0], [0.0, 1.0]]]).solve([2.0, 3.0, 1.0])
+        array([1., 2., 1.])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        if isinstance(blocks, np.ndarray) and len(blocks):
+            super().__init__(SmallBlocks.consecutive(finite_array("blocks", blocks, [3])))
+            return
+        parts = [block if _is_matrix(block) else as_operator(block) for block in blocks]
+        if not parts:
+            raise ValueError("BlockDiagonal needs at least one block")
+        if len(parts) >= _MANY and all(max(part.shape) <= _SMALL and not isinstance(part, Foreign) for part in parts):
+            super().__init__(_batched([part.to_dense() if isinstance(part, Operator) else part for part in parts]))
+        else:
+            super().__init__(OperatorBlocks([as_operator(part) for part in parts]))
+
+    def _children(self) -> list[Operator]:
+        return self._expression._children() or [self._expression]
+
+
+def _is_matrix(block: Any) -> bool:
+    return isinstance(block, np.ndarray) and block.ndim == 2
+
+
+def _batched(matrices: Sequence[Array]) -> Operator:
+    shapes = np.array([matrix.shape for matrix in matrices])
+    corners = np.cumsum(shapes, axis=0) - shapes
+    kinds = Partition.of_keys(shapes[:, 0] * (_SMALL + 1) + shapes[:, 1])
+    batches = []
+    for members in np.split(kinds.order(), kinds.starts()[1:-1]):
+        rows, columns = (corners[members, axis, None] + np.arange(shapes[members[0], axis]) for axis in (0, 1))
+        batches.append(Batch(rows, columns, finite_array("blocks", [matrices[j] for j in members], [3])))
+    height, width = shapes.sum(axis=0)
+    return SmallBlocks((height, width), batches)
+
+
+class OperatorBlocks(Operator):
+    """A few blocks, each with its own rules."""
+
+    def __init__(self, blocks: Sequence[Operator]) -> None:
+        self.blocks = tuple(blocks)
+        self.rows, self.columns = (spans(block.shape[axis] for block in blocks) for axis in (0, 1))
+        super().__init__((self.rows[-1].stop, self.columns[-1].stop), all(block.symmetric for block in blocks))
+        self._orthogonal = all(block._orthogonal for block in blocks)
+
+    def _each(self, function: Callable[[Operator], Operator]) -> Operator:
+        # An empty block has nothing to invert, whatever it was made of.
+        return OperatorBlocks([function(block) if any(block.shape) else block for block in self.blocks])
+
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
+        if self.rows != self.columns:
+            raise LinAlgError("the operator is singular: its blocks are not square")
+        return self._each(function)
+
+    def _apply(self, X: Array) -> Array:
+        return np.concatenate([block @ X[where] for block, where in zip(self.blocks, self.columns, strict=True)])
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self.T._apply(X)
+
+    def _transpose(self) -> Operator:
+        return self if self.symmetric else self._each(lambda block: block.T)
+
+    def _eigen(self) -> Eigen | None:
+        known = [block._eigen() for block in self.blocks if any(block.shape)]
+        eigens = [eigen for eigen in known if eigen is not None]
+        if not known or len(eigens) < len(known):
+            return None
+        values, multiplicities, _ = zip(*eigens, strict=True)
+        return Eigen(np.concatenate(values), np.concatenate(multiplicities), partial(_rebuilt, eigens))
+
+    def _inverse(self) -> Operator:
+        return self._each_square(Operator.inv)
+
+    def _pinv(self) -> Operator:
+        return self._each(Operator.pinv)
+
+    def _power(self, gamma: float) -> Operator:
+        return self._each(lambda block: block**gamma) if self.rows == self.columns else super()._power(gamma)
+
+    def _whitener(self) -> Operator:
+        return self._each_square(Operator.whitener)
+
+    def _root(self) -> Operator:
+        return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
+
+    def _logdet(self) -> float:
+        return (
+            sum(block.logdet() for block in self.blocks if any(block.shape)) if self.rows == self.columns else -np.inf
+        )
+
+    def _diagonal(self) -> Array:
+        if self.rows != self.columns:
+            matrix = self._sparse(np.inf)
+            return super()._diagonal() if matrix is None else matrix.diagonal()
+        return np.concatenate([np.zeros(0), *(block._diagonal() for block in self.blocks if any(block.shape))])
+
+    def _row_groups(self) -> ArrayLike | None:
+        sizes = [block.shape[0] for block in self.blocks]
+        return np.repeat(np.arange(len(sizes)), sizes) if self.rows == self.columns else None
+
+    def _sparse(self, budget: float) -> Any:
+        matrices = [block._sparse(budget) for block in self.blocks]
+        if any(matrix is None for matrix in matrices):
+            return None
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(matrices, format="csr"))
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        if self.rows != self.columns:
+            return None
+        shifts = [diagonal_operator(np.broadcast_to(shift, self.shape[0])[at], at.stop - at.start) for at in self.rows]
+        return OperatorBlocks([block + extra for block, extra in zip(self.blocks, shifts, strict=True)])
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self.blocks
+
+
+def _rebuilt(eigens: Sequence[Eigen], values: Array) -> Operator:
+    places = spans(len(eigen.values) for eigen in eigens)
+    return OperatorBlocks([eigen.rebuild(values[where]) for eigen, where in zip(eigens, places, strict=True)])

@@ -1,0 +1,222 @@
+"""Operators that store their entries in dense blocks: one block, or many small ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, Integers, Partition, check_dense, frozen, no_rule, once, small
+from ecops.operators._core import Eigen, Operator
+from ecops.operators._kinds._diagonal import Diagonal
+
+
+class _Explicit(Operator):
+    """A function of the operator is the same function of each block."""
+
+    _stacks: Sequence[Array]
+
+    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
+        """Other blocks in the places of the transpose's."""
+        raise NotImplementedError
+
+    def _has_square_blocks(self) -> bool:
+        return all(stack.shape[-1] == stack.shape[-2] for stack in self._stacks)
+
+    def _map(self, function: Callable[[Array], Any], symmetric: bool = False) -> Operator:
+        return self._like([function(stack) for stack in self._stacks], symmetric)
+
+    def _map_symmetric(self, operation: str, function: Callable[[Array], Any]) -> Operator:
+        if not self.symmetric:
+            raise no_rule(operation, self, "it is not symmetric")
+        return self._map(function)
+
+    @once
+    def _eigen(self) -> Eigen | None:
+        if not self.symmetric:
+            return None
+        pairs = [small.eigh(stack) for stack in self._stacks]
+        ends = np.cumsum([values.size for values, _ in pairs])
+
+        def rebuild(values: Array) -> Operator:
+            parts = zip(np.split(values, ends[:-1]), pairs, strict=True)
+            return self._like([small.from_eigen(new.reshape(old.shape), basis) for new, (old, basis) in parts], True)
+
+        return Eigen(np.concatenate([values.ravel() for values, _ in pairs]), np.ones(ends[-1], dtype=int), rebuild)
+
+    def _inverse(self) -> Operator:
+        if not self._has_square_blocks():
+            raise LinAlgError("the operator is singular: its blocks are not square")
+        return self._map(small.inverse, self.symmetric)
+
+    def _pinv(self) -> Operator:
+        if self.symmetric:
+            return super()._pinv()
+        return self._map(lambda stack: np.linalg.pinv(stack, rcond=4 * small.EPS * max(stack.shape[-2:])))
+
+    def _logdet(self) -> float:
+        try:
+            self.inv()
+        except LinAlgError:
+            return -np.inf
+        return float(sum(np.linalg.slogdet(stack)[1].sum() for stack in self._stacks))
+
+    def _whitener(self) -> Operator:
+        return self._map_symmetric("a whitener", lambda stack: np.linalg.inv(small.cholesky(stack)))
+
+    def _root(self) -> Operator:
+        try:
+            return self._map_symmetric("a sample", small.cholesky)
+        except LinAlgError:
+            return super()._root()
+
+
+class Dense(_Explicit):
+    """A matrix held as an array, which this object owns."""
+
+    def __init__(self, matrix: Array, symmetric: bool | None = None) -> None:
+        super().__init__((len(matrix), matrix.shape[1]), small.is_symmetric(matrix) if symmetric is None else symmetric)
+        self.matrix = frozen(matrix)
+        self._stacks = [matrix]
+
+    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
+        return Dense(stacks[0], symmetric)
+
+    def _apply(self, X: Array) -> Array:
+        return _times(self.matrix, X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return _times(self.matrix.T, X)
+
+    def _mirrors(self, other: Operator) -> bool:
+        return np.array_equal(self.matrix.T, other.matrix) if isinstance(other, Dense) else super()._mirrors(other)
+
+    def _diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def _shifted(self, shift: Array | float) -> Operator:
+        return Dense(self.matrix + np.diag(np.broadcast_to(shift, self.shape[0])), self.symmetric)
+
+    def _dense(self) -> Array:
+        return self.matrix
+
+    def _is_dense(self) -> bool:
+        return True
+
+    def _sparse(self, budget: float) -> Any:
+        return scipy.sparse.csr_array(self.matrix) if self.matrix.size <= budget else None
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self.matrix,)
+
+
+def _times(matrix: Array, X: Array) -> Array:
+    # The result keeps X's memory layout, which spares a Kronecker product its transposing copies.
+    return (X.T @ matrix.T).T if X.flags.f_contiguous else matrix @ X
+
+
+class Batch(NamedTuple):
+    """G blocks of one shape: block g holds `matrices[g]` in the rows `rows[g]` and the columns `columns[g]`."""
+
+    rows: Integers
+    columns: Integers
+    matrices: Array
+
+
+class SmallBlocks(_Explicit):
+    """Dense blocks that share no row or column and cover them all, applied in one batch for each shape."""
+
+    def __init__(self, shape: tuple[int, int], batches: Sequence[Batch], symmetric: bool | None = None) -> None:
+        if symmetric is None:
+            symmetric = all(np.array_equal(b.rows, b.columns) and small.is_symmetric(b.matrices) for b in batches)
+        super().__init__(shape, symmetric)
+        self.batches = tuple(batches)
+        self._stacks = [batch.matrices for batch in batches]
+
+    @classmethod
+    def over(
+        cls, partition: Partition, fill: Callable[[Integers], Array], symmetric: bool | None = None
+    ) -> SmallBlocks:
+        """A block on the rows of each level; `fill` turns a (G, s) array of rows into the (G, s, s) blocks."""
+        check_dense(partition.pairs(), "the diagonal blocks of this operator")
+        size = len(partition.codes)
+        return cls((size, size), [Batch(rows, rows, fill(rows)) for rows in partition.batches()], symmetric)
+
+    @classmethod
+    def consecutive(cls, stack: Array, symmetric: bool | None = None) -> SmallBlocks:
+        """diag(stack[0], stack[1], …)."""
+        blocks, height, width = stack.shape
+        rows, columns = (np.arange(blocks * size).reshape(blocks, size) for size in (height, width))
+        return cls((rows.size, columns.size), [Batch(rows, columns, stack)], symmetric)
+
+    @classmethod
+    def probed(cls, operator: Operator, partition: Partition) -> SmallBlocks:
+        """The blocks of an operator that is block diagonal over `partition`: one product finds all first columns."""
+        size, widest = len(partition.codes), int(partition.counts.max())
+        check_dense(size * widest, "the diagonal blocks of this operator")
+        probes = np.zeros((size, widest))
+        probes[np.arange(size), partition.ranks()] = 1.0
+        columns = operator._apply(probes)
+        return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]], operator.symmetric or None)
+
+    @once
+    def _row_partition(self) -> Partition:
+        codes, blocks = np.empty(self.shape[0], dtype=np.int32), 0
+        for rows, _, _ in self.batches:
+            codes[rows] = blocks + np.arange(len(rows))[:, None]
+            blocks += len(rows)
+        return Partition(codes, blocks)
+
+    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
+        batches = [Batch(b.columns, b.rows, stack) for b, stack in zip(self.batches, stacks, strict=True)]
+        return SmallBlocks((self.shape[1], self.shape[0]), batches, symmetric)
+
+    def _apply(self, X: Array) -> Array:
+        result = np.empty((self.shape[0], X.shape[1]))
+        for rows, columns, matrices in self.batches:
+            result[rows] = matrices @ X[columns]
+        return result
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self._map(small.transposed)._apply(X)
+
+    def _entries(self) -> Iterator[tuple[Integers, Integers, Array]]:
+        for rows, columns, matrices in self.batches:
+            i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+            yield i, j, matrices
+
+    def _diagonal(self) -> Array:
+        diagonal = np.zeros(self.shape[0])
+        for i, j, matrices in self._entries():
+            diagonal[i[i == j]] = matrices[i == j]
+        return diagonal
+
+    def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
+        # A selector has one entry in a row, or a few.
+        left, right = (Z._sparse(4.0 * self.shape[0]) for Z in (X, Y))
+        return None if left is None or right is None else (left.T @ self._sparse(np.inf) @ right).toarray()
+
+    def _sparse(self, budget: float) -> Any:
+        if sum(stack.size for stack in self._stacks) > budget:
+            return None
+        i, j, values = (np.concatenate([a.ravel() for a in part]) for part in zip(*self._entries(), strict=True))
+        return scipy.sparse.csr_array((values, (i, j)), shape=self.shape)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        if not all(np.array_equal(rows, columns) for rows, columns, _ in self.batches):
+            return None
+        shifts = np.broadcast_to(shift, self.shape[:1])
+        batches = [
+            b._replace(matrices=b.matrices + shifts[b.rows, None] * np.eye(b.rows.shape[1])) for b in self.batches
+        ]
+        return SmallBlocks(self.shape, batches, self.symmetric)
+
+
+def block_diagonal(stack: Array, symmetric: bool | None = None) -> Operator:
+    """The plainest operator for diag(stack[0], stack[1], …)."""
+    if stack.shape[1:] == (1, 1):
+        return Diagonal(stack[:, 0, 0])
+    return Dense(stack[0], symmetric) if len(stack) == 1 else SmallBlocks.consecutive(stack, symmetric)

@@ -1,0 +1,50 @@
+"""Diagonal operators."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array
+from ecops._numerics import Array, frozen
+from ecops.operators._core import Eigen, Identity, Operator
+
+
+class Diagonal(Operator):
+    """diag(d). Every operation costs O(n).
+
+    Examples:
+        >>> (Diagonal([4.0, 9.0]) ** 0.5).diagonal()
+        array([2., 3.])
+    """
+
+    _is_diagonal = True
+
+    def __init__(self, d: ArrayLike) -> None:
+        self._entries = frozen(finite_array("d", d, [1]))
+        super().__init__((len(self._entries),) * 2, symmetric=True)
+
+    def _apply(self, X: Array) -> Array:
+        return self._entries[:, None] * X
+
+    def _eigen(self) -> Eigen:
+        return Eigen(self._entries, np.ones(self.shape[0], dtype=np.intp), Diagonal)
+
+    def _diagonal(self) -> Array:
+        return self._entries
+
+    def _sparse(self, budget: float) -> Any:
+        return scipy.sparse.diags_array(self._entries, format="csr")
+
+    def _shifted(self, shift: Array | float) -> Operator:
+        return Diagonal(self._entries + shift)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._entries,)
+
+
+def diagonal_operator(entries: Array | float, size: int) -> Operator:
+    """The plainest operator with this diagonal: a multiple of the identity, if the entries are equal."""
+    values = np.ravel(entries)
+    return float(values[0]) * Identity(size) if len(values) and (values == values[0]).all() else Diagonal(values)

@@ -1,0 +1,43 @@
+"""An orthonormal basis completed to an orthogonal matrix."""
+
+import numpy as np
+import scipy.linalg
+
+from ecops._numerics import Array
+from ecops.operators._core import Operator
+
+
+class Householder(Operator):
+    """[R Q] for an n × p orthonormal R, held as p reflections: (I − Y·T·Y′)·diag(±1). A product costs O(np)."""
+
+    _orthogonal = True
+
+    def __init__(self, R: Array) -> None:
+        size, p = R.shape
+        super().__init__((size, size))
+        packed, scales = scipy.linalg.qr(R, mode="raw")[0] if p else (R, np.zeros(0))
+        self._signs = np.sign(packed.diagonal())[:, None]
+        self._Y = np.tril(packed, -1) + np.eye(size, p)
+        overlaps = self._Y.T @ self._Y
+        self._T = np.diag(scales)
+        for j in range(1, p):
+            self._T[:j, j] = -scales[j] * self._T[:j, :j] @ overlaps[:j, j]
+
+    def _apply(self, X: Array) -> Array:
+        p = len(self._signs)
+        flips = (self._signs - 1) * X[:p]
+        result = self._Y @ (-self._T @ (self._Y.T @ X + self._Y[:p].T @ flips))
+        result += X
+        result[:p] += flips
+        return result
+
+    def _apply_transpose(self, X: Array) -> Array:
+        result = self._Y @ (-self._T.T @ (self._Y.T @ X))
+        result += X
+        result[: len(self._signs)] *= self._signs
+        return result
+
+    def _diagonal(self) -> Array:
+        diagonal = 1 - np.einsum("ij,ij->i", self._Y @ self._T, self._Y)
+        diagonal[: len(self._signs)] *= self._signs[:, 0]
+        return diagonal

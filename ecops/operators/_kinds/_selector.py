@@ -1,0 +1,175 @@
+"""Operators that pick entries: selectors and permutations."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+from ecops._checks import count, finite_array
+from ecops._numerics import Array, Codes, Partition, check_dense, frozen, kernels, once, small
+from ecops.operators._core import Operator
+from ecops.operators._kinds._blocks import block_diagonal
+
+_ONE = frozen(np.ones((1, 1)))
+# A dense table of two selectors' products beats a sparse one until it has this many cells for each entry, and in all.
+_CELLS_PER_ENTRY, _FEW_CELLS = 10, 1 << 16
+
+
+class Selector(Operator):
+    """The dummy variables of a grouping, or their products with further variables.
+
+    Row r is the unit vector e′ of `codes[r]`; with n × q `values` it is e′⊗`values[r]`, so the shape is
+    n × (`n_levels`·q). A product costs O(nq).
+
+    Examples:
+        >>> Selector([0, 1, 0], 2).to_dense()
+        array([[1., 0.],
+               [0., 1.],
+               [1., 0.]])
+    """
+
+    def __init__(self, codes: ArrayLike, n_levels: int, values: ArrayLike | None = None) -> None:
+        partition = Partition(_checked_codes("codes", codes, count("n_levels", n_levels)), n_levels)
+        if values is None:
+            self._set(partition, None)
+            return
+        array = finite_array("values", values, [1, 2])
+        if len(array) != len(partition.codes):
+            raise ValueError(f"values has shape {array.shape}, but there are {len(partition.codes)} codes")
+        self._set(partition, array[:, None] if array.ndim == 1 else array)
+
+    def _set(self, partition: Partition, values: Array | None) -> None:
+        self._partition = partition
+        self._own_values = None if values is None else frozen(values)
+        self._q = 1 if values is None else values.shape[1]
+        Operator.__init__(self, (len(partition.codes), partition.n_levels * self._q))
+
+    @classmethod
+    def _of(cls, partition: Partition, values: Array | None = None) -> Self:
+        """A selector that shares its parts, unchecked."""
+        selector = cls.__new__(cls)
+        selector._set(partition, values)
+        return selector
+
+    @property
+    def _codes(self) -> Codes:
+        return self._partition.codes
+
+    @property
+    def _is_indicator(self) -> bool:
+        return self._own_values is None
+
+    @property
+    def _values(self) -> Array:
+        return (
+            np.ndarray((self.shape[0], 1), buffer=_ONE, strides=(0, 0))
+            if self._own_values is None
+            else self._own_values
+        )
+
+    def _apply(self, X: Array) -> Array:
+        if self._partition.n_levels == 1:
+            return self._values @ X
+        result = np.empty((self.shape[0], X.shape[1]))
+        kernels.gather(self._codes, self._values, np.ascontiguousarray(X), result)
+        return result
+
+    def _apply_transpose(self, X: Array) -> Array:
+        if self._partition.n_levels == 1 and self._q > 1:
+            return self._values.T @ X
+        result = np.zeros((self.shape[1], X.shape[1]))
+        kernels.scatter(self._codes, self._values, X, result)
+        return result
+
+    def _level_grams(self, values: Array) -> Array:
+        """For each level, its own values′·`values`: the diagonal blocks of U′V, where V has the same codes."""
+        return self._apply_transpose(values).reshape(self._partition.n_levels, self._q, values.shape[1])
+
+    @once
+    def _own_grams(self) -> Array:
+        if self._is_indicator:
+            return self._partition.counts.astype(np.float64)[:, None, None]
+        return self._level_grams(self._values)
+
+    def _cross(self, other: Selector) -> Any:
+        """U′V, as an array or, where that would be nearly empty, as a SciPy CSR array."""
+        if other._partition.n_levels == 1:
+            return self._apply_transpose(other._values)
+        cells = self.shape[1] * other.shape[1]
+        if cells > max(_CELLS_PER_ENTRY * self.shape[0] * self._q * other._q, _FEW_CELLS):
+            return (self._sparse(np.inf).T @ other._sparse(np.inf)).tocsr()
+        result = np.zeros((self.shape[1], other.shape[1]))
+        kernels.cross(self._codes, self._values, other._codes, other._values, result)
+        return result
+
+    def _dense_cross(self, other: Selector) -> Array:
+        check_dense(self.shape[1] * other.shape[1], "the cross-product of these selectors")
+        table = self._cross(other)
+        return table if isinstance(table, np.ndarray) else table.toarray()
+
+    def _pinv(self) -> Operator:
+        return block_diagonal(self._own_grams(), symmetric=True).pinv() @ self.T
+
+    def _inverse(self) -> Operator:
+        if self._logdet() == -np.inf:
+            raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
+        return self._pinv()
+
+    def _logdet(self) -> float:
+        grams = self._own_grams()
+        return float(np.linalg.slogdet(grams)[1].sum() / 2) if small.root(grams).kept.all() else -np.inf
+
+    def _diagonal(self) -> Array:
+        return self._sparse(np.inf).diagonal()
+
+    def _sparse(self, budget: float) -> Any:
+        columns = self._codes[:, None].astype(np.intp) * self._q + np.arange(self._q)
+        starts = np.arange(self.shape[0] + 1) * self._q
+        return scipy.sparse.csr_array((self._values.flatten(), columns.ravel(), starts), shape=self.shape)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._codes, self._own_values)
+
+
+class Permutation(Selector):
+    """x ↦ x[order]. A product costs O(n).
+
+    Examples:
+        >>> Permutation([2, 0, 1]) @ [10.0, 20.0, 30.0]
+        array([30., 10., 20.])
+    """
+
+    _orthogonal = True
+
+    def __init__(self, order: ArrayLike) -> None:
+        size = np.size(order)
+        partition = Partition(_checked_codes("order", order, size), size)
+        if (partition.counts != 1).any():
+            raise ValueError(f"order must hold each of 0 … {size - 1} once, but it repeats {partition.counts.argmax()}")
+        self._set(partition, None)
+
+    def _inverse(self) -> Operator:
+        return self.T
+
+    _pinv = _inverse
+
+    def _logdet(self) -> float:
+        return 0.0
+
+
+def _checked_codes(name: str, codes: ArrayLike, n_levels: int) -> Codes:
+    array = np.asarray(codes)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector, but its shape is {array.shape}")
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be integers, not {array.dtype}")
+    if max(n_levels, len(array)) > np.iinfo(np.int32).max:
+        raise ValueError(f"a selector has fewer than 2³¹ rows and levels, not {len(array):,} and {n_levels:,}")
+    if array.size and not 0 <= array.min() <= array.max() < n_levels:
+        row = np.flatnonzero((array < 0) | (array >= n_levels))[0]
+        raise ValueError(f"{name}[{row}] is {array[row]}, outside 0 … {n_levels - 1} for {n_levels} levels")
+    return array.astype(np.int32)

@@ -1,0 +1,183 @@
+"""The covariance of independent series that each follow a small state-space model, such as an ARMA process."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, Codes, Partition, kalman, once
+from ecops.operators._core import Operator
+from ecops.operators._kinds._blocks import SmallBlocks
+from ecops.operators._kinds._diagonal import Diagonal
+from ecops.operators._kinds._power import rational_power
+from ecops.operators._kinds._selector import Selector
+
+
+class Path(NamedTuple):
+    """The rows, series by series in time order; the kind of step that leads to each, 0 at a start; the series."""
+
+    rows: Codes
+    steps: Codes
+    series: Partition
+
+
+class StateSpace(Operator):
+    """Σ + diag(noise), factorised as L·D·L′ by the Kalman filter. With p states, a product or a solve costs O(np²).
+
+    `moves` and `shocks` hold the transition matrix and the shock's covariance for each kind of step. The process is
+    stationary, so `moves[0]` is zero and `shocks[0]` is the state's covariance.
+    """
+
+    def __init__(self, path: Path, moves: Array, shocks: Array, noise: Array | float = 0.0) -> None:
+        super().__init__((len(path.rows),) * 2, symmetric=True)
+        self.path, self.moves, self.shocks, self.noise = path, moves, shocks, noise
+
+    @once
+    def factors(self) -> tuple[Array, Array]:
+        """The gains, which define L, and the diagonal of D."""
+        size = self.shape[0]
+        gains, variances = np.empty((size, self.moves.shape[1])), np.empty(size)
+        noise = np.broadcast_to(self.noise, size)
+        kalman.factorise(*_model(self.path, self.moves), self.shocks, noise, gains, variances)
+        if not (variances > 0).all():
+            raise LinAlgError("the process's covariance is singular to working precision")
+        return gains, variances
+
+    def triangle(self, invert: bool) -> _Triangle:
+        return _Triangle(self.path, self.moves, self.factors()[0], invert)
+
+    def _row_partition(self) -> Partition:
+        return self.path.series
+
+    def _is_definite(self) -> bool:
+        return True
+
+    def _apply(self, X: Array) -> Array:
+        L = self.triangle(invert=False)
+        return L._apply(self.factors()[1][:, None] * L._apply_transpose(X))
+
+    def _inverse(self) -> Operator:
+        self.factors()
+        return _Precision(self._twin())
+
+    def _logdet(self) -> float:
+        return float(np.log(self.factors()[1]).sum())
+
+    def _whitener(self) -> Operator:
+        return Diagonal(self.factors()[1] ** -0.5) @ self.triangle(invert=True)
+
+    def _root(self) -> Operator:
+        return self.triangle(invert=False) @ Diagonal(self.factors()[1] ** 0.5)
+
+    def _power(self, gamma: float) -> Operator:
+        return rational_power(self._twin(), gamma)
+
+    def _bounds(self) -> tuple[float, float]:
+        series = self.path.series.codes
+        precision, variance = (np.bincount(series, A._diagonal()).max() for A in (self._inverse(), self))
+        return 1 / precision, variance
+
+    def _diagonal(self) -> Array:
+        return self.shocks[0, 0, 0] + np.broadcast_to(self.noise, self.shape[0])
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        return StateSpace(self.path, self.moves, self.shocks, self.noise + shift) if np.min(shift) >= 0 else None
+
+    def _sparse(self, budget: float) -> Any:
+        return _as_sparse(self, self.path.series, budget)
+
+
+def _model(path: Path, moves: Array) -> tuple[tuple[int, ...], Codes, Codes, Array]:
+    """The arguments that every kernel starts with."""
+    return (0,) * moves.shape[1], path.rows, path.steps, moves
+
+
+def _as_sparse(operator: Operator, series: Partition, budget: float) -> Any:
+    return SmallBlocks.probed(operator, series)._sparse(budget) if series.pairs() <= budget else None
+
+
+class _Triangle(Operator):
+    """L or L⁻¹."""
+
+    def __init__(self, path: Path, moves: Array, gains: Array, invert: bool) -> None:
+        super().__init__((len(path.rows),) * 2)
+        self._path, self._moves, self._gains, self._invert = path, moves, gains, invert
+
+    def _apply(self, X: Array) -> Array:
+        result = np.empty(X.shape)
+        kalman.forward(*_model(self._path, self._moves), self._gains, self._invert, X, result)
+        return result
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self.transpose_in_place(X.copy(), np.broadcast_to(1.0, len(X)))
+
+    def transpose_in_place(self, X: Array, divisors: Array) -> Array:
+        kalman.backward(*_model(self._path, self._moves), self._gains, self._invert, divisors, X)
+        return X
+
+    def _inverse(self) -> Operator:
+        return _Triangle(self._path, self._moves, self._gains, not self._invert)
+
+    def _logdet(self) -> float:
+        return 0.0
+
+    def _diagonal(self) -> Array:
+        return np.ones(self.shape[0])
+
+    def _sparse(self, budget: float) -> Any:
+        return _as_sparse(self, self._path.series, budget)
+
+
+class _Precision(Operator):
+    """Σ⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹."""
+
+    def __init__(self, covariance: StateSpace) -> None:
+        super().__init__(covariance.shape, symmetric=True)
+        self._covariance = covariance
+
+    def _apply(self, X: Array) -> Array:
+        inverse = self._covariance.triangle(invert=True)
+        return inverse.transpose_in_place(inverse._apply(X), self._covariance.factors()[1])
+
+    def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
+        covariance, diagonal = self._covariance, np.empty(self.shape[0])
+        model = (*_model(covariance.path, covariance.moves), *covariance.factors())
+        kalman.precision_entries(*model, U._codes, U._values, V._codes, V._values, diagonal, upper)
+        return diagonal
+
+    def _thin_gram(self, U: Operator, V: Operator) -> Array | None:
+        if not (isinstance(U, Selector) and isinstance(V, Selector)):
+            return None
+        upper = np.zeros((U.shape[1], V.shape[1]))
+        self._entries(U, V, upper)
+        lower = upper if V is U else np.zeros(upper.shape[::-1])
+        if V is not U:
+            self._entries(V, U, lower)
+        return upper + lower.T
+
+    def _diagonal(self) -> Array:
+        series = Selector._of(self._covariance.path.series)
+        return self._entries(series, series, np.zeros((0, 0)))
+
+    def _row_partition(self) -> Partition:
+        return self._covariance.path.series
+
+    def _inverse(self) -> Operator:
+        return self._covariance
+
+    def _logdet(self) -> float:
+        return -self._covariance._logdet()
+
+    def _power(self, gamma: float) -> Operator:
+        return self._covariance._any_power(-gamma)
+
+    def _whitener(self) -> Operator:
+        return self._covariance._root().T
+
+    def _root(self) -> Operator:
+        return self._covariance._whitener().T
+
+    def _sparse(self, budget: float) -> Any:
+        return _as_sparse(self, self._covariance.path.series, budget)

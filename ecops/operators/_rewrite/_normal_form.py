@@ -1,0 +1,263 @@
+"""The rewrite rules that bring an expression to a base plus terms U·C·U′."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecops._numerics import Array, Codes, Partition, check_core, small
+from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
+from ecops.operators._kinds import (
+    Dense,
+    Diagonal,
+    HStack,
+    Kronecker,
+    OperatorBlocks,
+    Selector,
+    Sparse,
+    diagonal_operator,
+)
+from ecops.operators._rewrite._columns import as_selectors, levelwise_core, sparse_budget
+from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, merged, thin
+
+# A Kronecker factor of up to this order may be spread over the rows as the values of a term.
+_SMALL_FACTOR = 64
+
+
+@dataclass(frozen=True)
+class Form:
+    """diag(`diagonal`) + Σ `others` + Σ `terms`, where `others` are what no rule takes apart."""
+
+    diagonal: Array | float = 0.0
+    others: Sequence[Operator] = ()
+    terms: Sequence[Term] = ()
+
+    def times(self, factor: float) -> Form:
+        if factor == 0:
+            return Form()
+        terms = [term.with_core(factor * term.core) for term in self.terms]
+        return Form(factor * self.diagonal, [factor * other for other in self.others], terms)
+
+    @property
+    def has_diagonal(self) -> bool:
+        return bool(self.diagonal.any()) if isinstance(self.diagonal, np.ndarray) else self.diagonal != 0
+
+
+def rewritten(operator: Operator) -> Operator | None:
+    """The same matrix as one operator with rules of its own, or as a `TermSum`; None if no rule applies."""
+    size = operator.shape[0]
+    if size != operator.shape[1]:
+        return Dense(operator.to_dense()) if operator._is_dense() else None
+    form = normal_form(operator)
+    if any(other._is_dense() for other in form.others):
+        return Dense(operator.to_dense())
+    base = _base(form, operator)
+    terms = merged(form.terms)
+    return TermSum(base, terms) if base is not None and terms else base
+
+
+def _base(form: Form, whole: Operator) -> Operator | None:
+    size = whole.shape[0]
+    if not form.others:
+        return diagonal_operator(form.diagonal, size)
+    multiples, operators = zip(*map(unscaled, form.others), strict=True)
+    if all(operator._equals(operators[0]) for operator in operators) and operators[0] is not whole:
+        factor = sum(multiples)
+        if not form.has_diagonal:
+            return factor * operators[0]
+        if factor and (shifted := operators[0]._shifted(form.diagonal / factor)):
+            return factor * shifted
+    matrix = total([diagonal_operator(form.diagonal, size), *form.others])._sparse(sparse_budget(size))
+    return None if matrix is None or any(_is_full_kronecker(operator) for operator in operators) else Sparse(matrix)
+
+
+def _is_full_kronecker(operator: Operator) -> bool:
+    return isinstance(operator, Kronecker) and operator._left._is_dense() and operator._right._is_dense()
+
+
+def normal_form(operator: Operator) -> Form:
+    for rule in _RULES:
+        if (form := rule(operator)) is not None:
+            return form
+    return Form(others=[operator])
+
+
+def _diagonal(operator: Operator) -> Form | None:
+    if isinstance(operator, Identity):
+        return Form(1.0)
+    return Form(operator._entries) if isinstance(operator, Diagonal) else None
+
+
+def _scaled(operator: Operator) -> Form | None:
+    return normal_form(operator.inner).times(operator.factor) if isinstance(operator, Scaled) else None
+
+
+def _sum(operator: Operator) -> Form | None:
+    return _added([normal_form(summand) for summand in operator.summands]) if isinstance(operator, Sum) else None
+
+
+def _added(forms: Sequence[Form]) -> Form:
+    diagonals = [form.diagonal for form in forms if form.has_diagonal] or [0.0]
+    diagonal = diagonals[0]
+    if len(diagonals) > 1:
+        exact = small.snapped(np.asarray(sum(diagonals)), sum(np.abs(part) for part in diagonals))
+        diagonal = exact if exact.ndim else float(exact)
+    return Form(diagonal, [other for f in forms for other in f.others], [term for f in forms for term in f.terms])
+
+
+def _term_sum(operator: Operator) -> Form | None:
+    return _added([normal_form(operator.base), Form(terms=operator.terms)]) if isinstance(operator, TermSum) else None
+
+
+def _congruence(operator: Operator) -> Form | None:
+    parts = operator.congruence() if isinstance(operator, Product) else None
+    return parts and _conjugated(*parts)
+
+
+def _conjugated(outer: Operator, middle: Operator) -> Form | None:
+    """The form of F·A·F′."""
+    if outer.shape[1] == 0:
+        return Form()
+    if isinstance(outer, Diagonal):
+        return _at_rows(outer, normal_form(middle), None, outer._entries)
+    if isinstance(outer, HStack) and (cores := _cores_by_block(middle, outer._columns)):
+        return _added([normal_form(congruent(U, core)) for U, core in zip(outer._blocks, cores, strict=True)])
+    selectors = as_selectors(outer)
+    if selectors is None:
+        return _thin_image(outer, middle)
+    first = selectors[0]
+    if len(selectors) == 1:
+        wide = first._q == 1 and first.shape[1] >= first.shape[0]
+        scale = None if first._is_indicator else first._values[:, 0]
+        if wide and first._partition.counts.max(initial=0) <= 1:
+            return _at_rows(first, normal_form(middle), first._codes, scale)
+        if (core := levelwise_core(middle, first)) is not None:
+            return Form(terms=[Term(selectors, core)])
+        if first._q == 1 and not (inner := normal_form(middle)).others:
+            own = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
+            return Form(terms=[own, *(term.at_rows(first._codes, scale) for term in inner.terms)])
+    check_core(outer.shape[1])
+    return Form(terms=[Term(selectors, middle.to_dense())])
+
+
+def _cores_by_block(core: Operator, places: list[slice]) -> list[Operator] | None:
+    """The diagonal blocks of a core that links no two of the places."""
+    form, size = normal_form(core), core.shape[0]
+    if form.terms or len(form.others) + form.has_diagonal > 1:
+        return None
+    if not form.others:
+        entries = np.broadcast_to(form.diagonal, size)
+        return [diagonal_operator(entries[at], at.stop - at.start) for at in places]
+    factor, other = unscaled(form.others[0])
+    fits = isinstance(other, OperatorBlocks) and other.rows == other.columns == places
+    return [factor * block for block in other._children()] if fits else None
+
+
+def _at_rows(outer: Operator, inner: Form, rows: Codes | None, scale: Array | None) -> Form | None:
+    """The form of F·A·F′, where F picks distinct rows and scales them."""
+    if len(inner.others) == 1 and not (inner.has_diagonal or inner.terms):
+        return None
+    diagonal = inner.diagonal[rows] if rows is not None and isinstance(inner.diagonal, np.ndarray) else inner.diagonal
+    return Form(
+        diagonal if scale is None else diagonal * scale**2,
+        [congruent(outer, other) for other in inner.others],
+        [term.at_rows(rows, scale) for term in inner.terms],
+    )
+
+
+def _thin_image(outer: Operator, middle: Operator) -> Form | None:
+    """F·(U·C·U′)·F′ is a thin term if U is thin, whatever F is."""
+    inner = normal_form(middle)
+    if inner.has_diagonal or inner.others or any(term.width > 16 * _SMALL_FACTOR for term in inner.terms):
+        return None
+    terms = [term.as_thin() for term in inner.terms]
+    return Form(terms=[Term((thin(outer @ term.selector._values),), term.core) for term in terms])
+
+
+def _kronecker(operator: Operator) -> Form | None:
+    """(Σ Aᵢ)⊗(Σ Bⱼ) is Σ Aᵢ⊗Bⱼ, and the Kronecker product of two terms is a term."""
+    if not isinstance(operator, Kronecker) or not operator._has_square_factors():
+        return None
+    factors = (operator._left, operator._right)
+    forms = [_factor_form(factor) for factor in factors]
+    if all(form.others for form in forms):
+        return None
+    left, right = forms = [_spread(form) for form in forms]
+    m, n = (factor.shape[0] for factor in factors)
+    if left.others or right.others:
+        local = right if left.others else left
+        return None if local.terms or local.others else Form(others=[operator])
+    if isinstance(left.diagonal, np.ndarray) or isinstance(right.diagonal, np.ndarray):
+        diagonal: Array | float = np.kron(np.broadcast_to(left.diagonal, m), np.broadcast_to(right.diagonal, n))
+    else:
+        diagonal = left.diagonal * right.diagonal
+    pairs = [(a, b) for a in left.terms for b in right.terms]
+    pairs += [(diagonal_term(left.diagonal, m), b) for b in right.terms if left.has_diagonal]
+    pairs += [(a, diagonal_term(right.diagonal, n)) for a in left.terms if right.has_diagonal]
+    return Form(diagonal, terms=[a.kron(b) for a, b in pairs])
+
+
+def _factor_form(factor: Operator) -> Form:
+    form = normal_form(factor)
+    return _dense_form(factor.to_dense()) if any(other._is_dense() for other in form.others) else form
+
+
+def _dense_form(matrix: Array) -> Form:
+    """A matrix as c·I plus a thin term, where it is one."""
+    size = len(matrix)
+    off_diagonal = matrix[0, -1] if size > 1 else 0.0
+    rest = matrix - off_diagonal
+    # Every symmetric matrix of order 2 is a diagonal plus c·J, so there that form shows no structure.
+    is_telling = size != 2 or off_diagonal == 0 or (off_diagonal > 0 and rest[0, 0] == rest[1, 1] >= 0)
+    if is_telling and np.count_nonzero(rest) == np.count_nonzero(rest.diagonal()):
+        ones = Term((Selector._of(Partition.whole(size)),), np.full((1, 1, 1), off_diagonal))
+        diagonal = diagonal_operator(small.snapped(rest.diagonal(), abs(off_diagonal)), size)
+        return Form(normal_form(diagonal).diagonal, terms=merged([ones]))
+    if small.is_symmetric(matrix):
+        values, vectors = small.eigh(matrix)
+        shift = 0.0 if 2 * np.count_nonzero(values) <= size else float(np.median(values))
+        excess = small.snapped(values - shift, np.abs(values).max() * np.sqrt(size))
+        if 2 * np.count_nonzero(excess) >= size:
+            shift, excess = 0.0, values
+        if not excess.all():
+            return Form(
+                shift, terms=merged([Term((thin(vectors[:, excess != 0]),), np.diag(excess[excess != 0])[None])])
+            )
+    return Form(others=[Dense(matrix)])
+
+
+def _spread(form: Form) -> Form:
+    """A small factor with no structure, as a term over one level."""
+    if not form.others or form.others[0].shape[0] > _SMALL_FACTOR:
+        return form
+    matrix = total(form.others).to_dense()
+    return Form(form.diagonal, terms=[*form.terms, Term((thin(np.eye(len(matrix))),), matrix[None])])
+
+
+def _diagonal_blocks(operator: Operator) -> Form | None:
+    if not isinstance(operator, OperatorBlocks) or operator.rows != operator.columns:
+        return None
+    forms = [normal_form(block) for block in operator.blocks]
+    if any(form.others or form.terms for form in forms):
+        return None
+    sizes = (block.shape[0] for block in operator.blocks)
+    return Form(np.concatenate([np.broadcast_to(form.diagonal, size) for form, size in zip(forms, sizes, strict=True)]))
+
+
+def _expanded(operator: Operator) -> Form | None:
+    expansion = operator._expansion()
+    return None if expansion is None else normal_form(expansion)
+
+
+_RULES: list[Callable[[Operator], Form | None]] = [
+    _diagonal,
+    _scaled,
+    _sum,
+    _congruence,
+    _term_sum,
+    _kronecker,
+    _diagonal_blocks,
+    _expanded,
+]

@@ -1,0 +1,207 @@
+"""Terms U·C·U′ in which U is made of selectors. A thin matrix is a selector with one level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ecops._numerics import Array, Codes, Mask, Partition, check_core, check_dense, small
+from ecops.operators._core import Identity, LazyAlias, Operator, congruent, total
+from ecops.operators._kinds import Dense, Kronecker, Selector, SmallBlocks, block_diagonal, side_by_side
+
+
+def thin(columns: Array) -> Selector:
+    return Selector._of(Partition.whole(len(columns)), columns)
+
+
+def diagonal_term(entries: Array | float, size: int) -> Term:
+    """A diagonal matrix as a term with one level for each row."""
+    return Term((Selector._of(Partition(np.arange(size), size)),), np.reshape(entries, (-1, 1, 1)))
+
+
+def repeated(core: Array, n_levels: int, symmetric: bool | None = None) -> Operator:
+    """The block-diagonal operator of a core that holds a block for each level, or one for them all."""
+    if len(core) == n_levels:
+        return block_diagonal(core, symmetric)
+    if core.shape[1] == 1:
+        return float(core[0, 0, 0]) * Identity(n_levels)
+    return Kronecker(Identity(n_levels), Dense(core[0], symmetric))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A levelwise term has one selector, and a core (1 or levels, q, q). Any other has a full 2-D core."""
+
+    selectors: tuple[Selector, ...]
+    core: Array
+
+    @property
+    def levelwise(self) -> bool:
+        return self.core.ndim == 3
+
+    @property
+    def selector(self) -> Selector:
+        return self.selectors[0]
+
+    @property
+    def partition(self) -> Partition:
+        return self.selector._partition
+
+    @property
+    def width(self) -> int:
+        return sum(selector.shape[1] for selector in self.selectors)
+
+    @cached_property
+    def is_semidefinite(self) -> bool:
+        return small.is_semidefinite(self.core)
+
+    def with_core(self, core: Array) -> Term:
+        return Term(self.selectors, core)
+
+    def level_cores(self) -> Array:
+        return np.broadcast_to(self.core, (self.partition.n_levels, *self.core.shape[1:]))
+
+    def core_operator(self, symmetric: bool | None = None) -> Operator:
+        return (
+            repeated(self.core, self.partition.n_levels, symmetric) if self.levelwise else Dense(self.core, symmetric)
+        )
+
+    def operator(self, symmetric: bool | None = None) -> Operator:
+        return congruent(side_by_side(self.selectors), self.core_operator(symmetric))
+
+    def diagonal_sizes(self) -> Array:
+        """The diagonal that the term would have if nothing in it cancelled."""
+        selectors = tuple(Selector._of(U._partition, np.abs(U._values)) for U in self.selectors)
+        return Term(selectors, np.abs(self.core)).operator()._diagonal()
+
+    def root(self) -> Operator:
+        """U·L with L·L′ the core, which is semidefinite."""
+        factor = self.with_core(small.transposed(small.root(self.core).factor))
+        return side_by_side(self.selectors) @ factor.core_operator(symmetric=False)
+
+    def full_core(self) -> Array:
+        if not self.levelwise:
+            return self.core
+        levels, q = self.partition.n_levels, self.selector._q
+        full = np.zeros((levels, q, levels, q))
+        full[np.arange(levels), :, np.arange(levels)] = self.core
+        return full.reshape(self.width, self.width)
+
+    def as_thin(self) -> Term:
+        """The same term over one level."""
+        if self.levelwise and self.partition.n_levels == 1:
+            return self
+        check_core(self.width)
+        return Term((thin(side_by_side(self.selectors).to_dense()),), self.full_core()[None])
+
+    def as_blocks(self) -> SmallBlocks:
+        values, codes, cores = self.selector._values, self.partition.codes, self.level_cores()
+        return SmallBlocks.over(
+            self.partition, lambda rows: values[rows] @ cores[codes[rows[:, 0]]] @ small.transposed(values[rows])
+        )
+
+    def at_rows(self, rows: Codes | None, scale: Array | None) -> Term:
+        """F·term·F′, where row r of F is `scale[r]` times the unit vector of `rows[r]`."""
+        selectors = []
+        for selector in self.selectors:
+            partition, values = selector._partition, selector._own_values
+            if rows is not None:
+                partition = Partition(partition.codes[rows], partition.n_levels)
+                values = None if values is None else values[rows]
+            if scale is not None:
+                values = scale[:, None] if values is None else scale[:, None] * values
+            selectors.append(Selector._of(partition, values))
+        return Term(tuple(selectors), self.core)
+
+    def only(self, levels: Mask) -> Term:
+        """The part of the term that belongs to some levels, with columns for those alone."""
+        codes, places = self.partition.codes, np.maximum(np.cumsum(levels) - 1, 0)
+        values = self.selector._values * levels[codes, None]
+        return Term((Selector._of(Partition(places[codes], levels.sum()), values),), self.level_cores()[levels])
+
+    def coarsened(self, groups: Partition) -> Term:
+        """The same term over groups of its levels: each level gets its own columns within its group."""
+        size, q, slots = self.selector.shape[0], self.selector._q, int(groups.counts.max())
+        check_dense(size * slots * q, "the columns of these linked effects")
+        slot, codes = groups.ranks(), self.partition.codes
+        values = np.zeros((size, slots, q))
+        values[np.arange(size), slot[codes]] = self.selector._values
+        core = np.zeros((groups.n_levels, slots, q, slots, q))
+        core[groups.codes, slot, :, slot] = self.core
+        selector = Selector._of(Partition(groups.codes[codes], groups.n_levels), values.reshape(size, -1))
+        return Term((selector,), core.reshape(groups.n_levels, slots * q, slots * q))
+
+    def kron(self, other: Term) -> Term:
+        left, right = (term if term.levelwise else term.as_thin() for term in (self, other))
+        shared = len(left.core) == len(right.core) == 1
+        a, b = (term.core if shared else term.level_cores() for term in (left, right))
+        selector = kron_selectors(left.selector, right.selector)
+        return Term((selector,), np.einsum("iab,jcd->ijacbd", a, b).reshape(-1, selector._q, selector._q))
+
+
+class TermSum(LazyAlias):
+    """base + Σ terms."""
+
+    def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
+        super().__init__(base.shape, base.symmetric and all(small.is_symmetric(term.core) for term in terms))
+        self.base, self.terms = base, tuple(terms)
+
+    def _write_out(self) -> Operator:
+        return total([self.base, *(term.operator(self.symmetric or None) for term in self.terms)])
+
+    def _children(self) -> list[Operator]:
+        return self._expression._children()
+
+    def _label(self) -> str:
+        return "Sum"
+
+
+def kron_selectors(left: Selector, right: Selector) -> Selector:
+    """left⊗right, with its columns regrouped level by level."""
+    levels = right._partition.n_levels
+    partition = Partition(np.add.outer(left._codes * levels, right._codes).ravel(), left._partition.n_levels * levels)
+    if left._is_indicator and right._is_indicator:
+        return Selector._of(partition)
+    check_dense(len(partition.codes) * left._q * right._q, "the columns of this Kronecker term")
+    return Selector._of(partition, np.asarray(np.kron(left._values, right._values)))
+
+
+def joined(terms: Sequence[Term]) -> Term:
+    """One term with a full core, for the sum of `terms`."""
+    check_core(sum(term.width for term in terms))
+    selectors = tuple(selector for term in terms for selector in term.selectors)
+    cores = [term.full_core() for term in terms]
+    return Term(selectors, cores[0] if len(cores) == 1 else scipy.linalg.block_diag(*cores))
+
+
+def merged(terms: Sequence[Term]) -> list[Term]:
+    """The same sum, widest first, with one term for each grouping of the rows and none that is zero."""
+    result: list[Term] = []
+    for term in terms:
+        for position, earlier in enumerate(result):
+            if both := _on_one_partition(earlier, term):
+                result[position] = both
+                break
+        else:
+            result.append(term)
+    return sorted((term for term in result if term.core.any()), key=lambda term: -term.width)
+
+
+def _on_one_partition(first: Term, second: Term) -> Term | None:
+    if not (first.levelwise and second.levelwise):
+        return None
+    coarse, fine = sorted((first.partition, second.partition), key=lambda partition: partition.n_levels)
+    if not (coarse.refines(fine) and fine.refines(coarse)):
+        return None
+    core = second.core if len(second.core) == 1 else second.core[first.partition.parents(second.partition)]
+    mine, theirs = first.selector, second.selector
+    if mine._own_values is theirs._own_values or np.array_equal(mine._values, theirs._values):
+        return first.with_core(small.snapped(first.core + core, np.abs(core)))
+    q = mine._q
+    both = np.zeros((max(len(first.core), len(core)), q + theirs._q, q + theirs._q))
+    both[:, :q, :q], both[:, q:, q:] = first.core, core
+    return Term((Selector._of(first.partition, np.hstack([mine._values, theirs._values])),), both)

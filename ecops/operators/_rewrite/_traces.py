@@ -1,0 +1,152 @@
+"""Exact traces and diagonals of products.
+
+A product is multiplied out into chains of factors. A chain is cut where it is narrowest: if the cut is thin, its two
+sides are applied to the identity's columns; if not, they are multiplied as sparse matrices, from the cut outwards.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._numerics import Array, limits, no_rule
+from ecops.operators._core import (
+    Identity,
+    Operator,
+    Product,
+    Scaled,
+    Sum,
+    Transposed,
+    product,
+    sparse_product,
+    unit_columns,
+    unscaled,
+)
+from ecops.operators._kinds import Dense, Kronecker, OperatorBlocks, Selector
+from ecops.operators._rewrite._columns import sparse_budget
+
+Chain = tuple[Operator, ...]
+# A cut of up to this width is always probed. A sparse chain costs about as much as probing a quarter of it.
+_THIN = 64
+
+
+class _Piece(NamedTuple):
+    weight: float
+    chain: Chain
+    probed: bool
+
+    @property
+    def cost(self) -> float:
+        """In products with one column."""
+        return _cut_width(self.chain) if self.probed else _THIN / 4
+
+
+def product_trace(operator: Product) -> float:
+    result = 0.0
+    for weight, chain, probed in _pieces(1.0, operator.factors):
+        # A trace is cyclic, so the chain may start at its narrowest.
+        start = int(np.argmin([factor.shape[0] for factor in chain]))
+        result += weight * float(_chain_diagonal(chain[start:] + chain[:start], probed, operator).sum())
+    return result
+
+
+def product_diagonal(operator: Product) -> Array:
+    parts = operator.congruence()
+    if parts and parts[0]._is_diagonal:
+        return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
+    if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
+        return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0]._codes]
+    result = np.zeros(operator.shape[0])
+    for weight, chain, probed in _pieces(1.0, operator.factors):
+        result += weight * _chain_diagonal(chain, probed, operator)
+    return result
+
+
+def _cut_width(chain: Chain) -> int:
+    return min(factor.shape[1] for factor in chain)
+
+
+def _can_probe(chain: Chain) -> bool:
+    """Probing a cut as wide as the whole chain would be a dense computation in all but name."""
+    width = _cut_width(chain)
+    return width <= _THIN or (width <= limits.core_width and width < max(factor.shape[1] for factor in chain))
+
+
+def _pieces(weight: float, chain: Chain) -> list[_Piece]:
+    """Multiply sums out, as far as that is cheaper than probing the chain as it is."""
+    for position, factor in enumerate(chain):
+        if isinstance(factor, Product | Scaled):
+            number, inner = unscaled(factor)
+            parts = inner.factors if isinstance(inner, Product) else (inner,)
+            return _pieces(weight * number, chain[:position] + parts + chain[position + 1 :])
+    whole, width = _Piece(weight, chain, probed=True), _cut_width(chain)
+    holds_a_core = any(isinstance(factor, Dense) and min(factor.shape) == width for factor in chain)
+    if width <= _THIN or (holds_a_core and _can_probe(chain)):
+        return [whole]
+    for position, factor in enumerate(chain):
+        if summands := _summands(factor):
+            chains = [(*chain[:position], summand, *chain[position + 1 :]) for summand in summands]
+            pieces = [piece for shorter in chains for piece in _pieces(weight, shorter)]
+            return [whole] if _can_probe(chain) and whole.cost < sum(piece.cost for piece in pieces) else pieces
+    return [whole._replace(probed=False)]
+
+
+def _summands(operator: Operator) -> list[Operator] | None:
+    if isinstance(operator, Sum):
+        return list(operator.summands)
+    if isinstance(operator, Transposed) and isinstance(operator.inner, Sum):
+        return [summand.T for summand in operator.inner.summands]
+    if isinstance(operator, Kronecker):
+        left, right = operator._left, operator._right
+        if parts := _summands(left):
+            return [Kronecker(part, right) for part in parts]
+        if parts := _summands(right):
+            return [Kronecker(left, part) for part in parts]
+        for factor, place in ((left, lambda part: (part, right)), (right, lambda part: (left, part))):
+            if isinstance(factor, Scaled):
+                return [factor.factor * Kronecker(*place(factor.inner))]
+        if isinstance(left, Product) or isinstance(right, Product):
+            return [Product(_factor_by_factor(left, right))]
+    expansion = operator._expansion()
+    return None if expansion is None else [expansion]
+
+
+def _factor_by_factor(left: Operator, right: Operator) -> list[Operator]:
+    """A⊗B as a chain that passes through the narrowest points of both A and B."""
+    halves = []
+    for side in (left, right):
+        factors = side.factors if isinstance(side, Product) else (side,)
+        cut = 1 + int(np.argmin([factor.shape[1] for factor in factors[:-1]] or [0]))
+        halves.append((product(factors[:cut]), product([*factors[cut:], Identity(side.shape[1])])))
+    return [Kronecker(a, b) for a, b in zip(*halves, strict=True)]
+
+
+def _blocks_match(chain: Sequence[Any]) -> bool:
+    return all(left.columns == right.rows for left, right in pairwise([*chain, chain[0]]))
+
+
+def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
+    chain = tuple(factor for factor in chain if not isinstance(factor, Identity)) or chain[:1]
+    size = chain[0].shape[0]
+    if len(chain) == 1:
+        return chain[0]._diagonal()
+    if all(isinstance(factor, OperatorBlocks) for factor in chain) and _blocks_match(chain):
+        by_block = zip(*(factor._children() for factor in chain), strict=True)
+        return np.concatenate([product(blocks).diagonal() for blocks in by_block])
+    widths = [factor.shape[1] for factor in chain]
+    longest = max(widths)
+    if not probed:
+        cut = 1 + int(np.argmin(widths[:-1]))
+        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))
+        right = sparse_product(chain[cut:], sparse_budget(longest))
+        if left is not None and right is not None:
+            return np.asarray(left.multiply(right).sum(axis=0)).ravel()
+    if not _can_probe(chain):
+        raise no_rule("the trace or the diagonal", whole, "it has no thin factor, and its factors are not sparse")
+    cut = 1 + int(np.argmin(widths))
+    left, right = product(chain[:cut]), product([*chain[cut:], Identity(size)])
+    result = np.zeros(size)
+    for _, batch in unit_columns(min(widths), longest):
+        result += np.einsum("ij,ij->i", left @ batch, right.T @ batch)
+    return result
