@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.covariance._component_family import Layout
+from ecops.operators import CrossProducts
 from ecops.estimators.quadratic._forms import quadratic_components
 from ecops.estimators.quadratic._minque import minque_components
 from ecops.testing import dense
@@ -87,10 +87,10 @@ def replications(count, n_units, n_periods, variances):
 def test_quadratic_estimators_are_unbiased_before_truncation(method):
     truth = [1.0, 0.5, 0.05]
     frame, panel, responses = replications(500, 10, 7, truth)
-    layout, estimates = Layout(panel, {"unit": panel.unit_selector, "time": panel.time_selector}), []
+    selectors, estimates = [panel.unit_selector, panel.time_selector], []
     for y in responses:
-        sums = layout.reduce(np.column_stack([np.ones(len(y)), frame.x, frame["size"], y]))
-        found = minque_components(sums) if method == "minque" else quadratic_components(sums, method, complete=False)
+        sums = CrossProducts.of(selectors, np.column_stack([np.ones(len(y)), frame.x, frame["size"], y]))
+        found = minque_components(sums) if method == "minque" else quadratic_components(sums, ["unit", "time"], method, complete=False)
         estimates.append(np.hstack([np.ravel(part) for part in found]))
     assert (np.array(estimates)[:, 2] < 0).mean() > 0.2
     errors = np.std(estimates, axis=0) / np.sqrt(len(responses))

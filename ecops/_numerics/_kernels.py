@@ -81,11 +81,11 @@ def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Ma
 @kernel
 def remove_effects(
     H: Matrix,
-    lead_codes: Indices,
-    lead_values: Matrix,
+    first_codes: Indices,
+    first_values: Matrix,
     A: PackedMatrix,
-    core_codes: Indices,
-    core_values: Matrix,
+    rest_codes: Indices,
+    rest_values: Matrix,
     V: PackedMatrix,
     R: OutMatrix,
 ) -> None:
@@ -94,14 +94,14 @@ def remove_effects(
     The rounding error of U₁A + U₂V is put back (Knuth's two-sum), so a column that the effects explain leaves a
     remainder that is accurate relative to its own size.
     """
-    q, p = lead_values.shape[1], core_values.shape[1]
+    q, p = first_values.shape[1], rest_values.shape[1]
     for j in range(0, H.shape[1], WIDTH):
-        for r in range(len(lead_codes)):
+        for r in range(len(first_codes)):
             one, two = zeros(), zeros()
             for a in range(q):
-                one = one + lead_values[r, a] * load(A, lead_codes[r] * q + a, j)
+                one = one + first_values[r, a] * load(A, first_codes[r] * q + a, j)
             for b in range(p):
-                two = two + core_values[r, b] * load(V, core_codes[r] * p + b, j)
+                two = two + rest_values[r, b] * load(V, rest_codes[r] * p + b, j)
             both = one + two
             part = both - one
             store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))

@@ -12,7 +12,8 @@ class Limits:
     """The sizes above which ecops refuses to go on. They change no result.
 
     Attributes:
-        core_width: The widest small core that is factorised. A core of width w takes 8w² bytes for each copy.
+        core_width: The widest dense matrix that is factorised: a Schur complement, or the core C of a term U·C·U′.
+            A width of w takes 8w² bytes for each copy.
         dense_bytes: The largest dense array that an operator is turned into.
 
     Examples:
@@ -28,12 +29,12 @@ class Limits:
 limits = Limits()
 
 
-def check_core(width: int) -> None:
-    """Refuse a core that is too wide, before anything is allocated."""
+def check_width(width: int) -> None:
+    """Refuse a Schur complement or a core that is too wide, before anything is allocated."""
     if width > limits.core_width:
         raise StructureError(
-            f"the core to factorise is {width:,} wide ({8 * width**2 / 1e9:,.1f} GB for each copy), and the limit is "
-            f"{limits.core_width:,}. The core holds every effect but the one with the most levels: leave an effect "
+            f"the matrix to factorise is {width:,} wide ({8 * width**2 / 1e9:,.1f} GB for each copy), and the limit is "
+            f"{limits.core_width:,}. It holds every effect but the one with the most levels: leave an effect "
             f"out, merge its levels, or raise the limit with ecops.limits.core_width = {width}"
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -80,14 +81,16 @@ class Partition(Memo):
         """For each level, the level of `coarse` that holds it; None unless every level lies in just one."""
         parents = np.zeros(self.n_levels, dtype=np.int32)
         # The first rows nearly always tell crossed partitions apart, which spares two passes.
-        for rows in (slice(256), slice(None)):
+        for rows in (slice(4096), slice(None)):
             parents[self.codes[rows]] = coarse.codes[rows]
             if not np.array_equal(parents[self.codes[rows]], coarse.codes[rows]):
                 return None
         return parents
 
     def refines(self, coarse: Partition) -> bool:
-        return self is coarse or coarse.n_levels == 1 or self.parents(coarse) is not None
+        if self is coarse or coarse.n_levels == 1:
+            return True
+        return self._remember_last("refines", weakref.ref(coarse), lambda: self.parents(coarse) is not None)
 
     def intersection(self, other: Partition) -> Partition:
         """The coarsest partition that refines both."""

@@ -6,10 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from ecops._numerics import _kernels as kernels
+from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._partition import Partition
 from ecops._numerics._types import Array
-
-_FEW_PRODUCTS = 256
 
 
 def class_products(classes: Partition, A: Array, B: Array) -> Array:
@@ -21,7 +20,7 @@ def class_products(classes: Partition, A: Array, B: Array) -> Array:
 
 def tall_product(A: Array, B: Array) -> Array:
     """A′B. BLAS is several times slower than the kernel when there are only a few columns."""
-    if A.shape[1] * B.shape[1] > _FEW_PRODUCTS or len(A) < 512 or not B.flags.c_contiguous:
+    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or len(A) < thresholds.TALL or not B.flags.c_contiguous:
         return A.T @ B
     product = np.zeros((1, A.shape[1], B.shape[1]))
     kernels.class_products(np.arange(len(A), dtype=np.int32), np.array([0, len(A)], dtype=np.int32), A, B, product)

@@ -1,5 +1,6 @@
 """Dense algebra on stacks of small matrices, of shape (..., m, m)."""
 
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -7,10 +8,9 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
 from ecops._numerics import _kernels as kernels
+from ecops._numerics import _thresholds as thresholds
+from ecops._numerics import _tolerances as tolerances
 from ecops._numerics._types import Array, Mask
-
-EPS = float(np.finfo(np.float64).eps)
-_WIDE = 64
 
 
 def transposed(stack: Array) -> Array:
@@ -19,6 +19,15 @@ def transposed(stack: Array) -> Array:
 
 def diagonals(stack: Array) -> Array:
     return stack.diagonal(axis1=-2, axis2=-1)
+
+
+def symmetrised(stack: Array) -> Array:
+    return (stack + transposed(stack)) / 2
+
+
+def times(A: Array, B: Array) -> Array:
+    """A·B, without the cost of a matrix product for each of very many numbers."""
+    return A * B if A.shape[-1] == 1 else A @ B
 
 
 def stacked(matrices: list[Array]) -> Array:
@@ -38,12 +47,12 @@ def is_symmetric(stack: Array) -> bool:
     if stack.shape[-1] != stack.shape[-2]:
         return False
     size = np.sqrt(np.abs(stack).max(axis=-1, initial=0.0))
-    return bool((np.abs(stack - transposed(stack)) <= 1e-12 * size[..., :, None] * size[..., None, :]).all())
+    return bool((np.abs(stack - transposed(stack)) <= tolerances.EQUAL * size[..., :, None] * size[..., None, :]).all())
 
 
 def snapped(values: Array, magnitude: Array | float) -> Array:
     """Zero for each value that is only rounding error in numbers of the given magnitude."""
-    return np.where(np.abs(values) <= 16 * EPS * magnitude, 0.0, values)
+    return np.where(np.abs(values) <= tolerances.ROUNDING * magnitude, 0.0, values)
 
 
 def eigh(stack: Array) -> tuple[Array, Array]:
@@ -68,7 +77,7 @@ def inverse(stack: Array) -> Array:
         if columns.all():
             scaled /= columns
             result = np.linalg.inv(scaled)
-            if np.abs(result).max(initial=0.0) * stack.shape[-1] * 4 * EPS < 1:
+            if np.abs(result).max(initial=0.0) * stack.shape[-1] * 4 * tolerances.EPS < 1:
                 return result / transposed(columns) / transposed(rows)
     raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
 
@@ -77,7 +86,7 @@ def cholesky(stack: Array) -> Array:
     """The lower Cholesky factors of matrices that are positive definite beyond rounding."""
     try:
         factors = cast("Array", np.linalg.cholesky(stack))
-        if (diagonals(factors) ** 2 > 16 * EPS * stack.shape[-1] * diagonals(stack)).all():
+        if (diagonals(factors) ** 2 > tolerances.ROUNDING * stack.shape[-1] * diagonals(stack)).all():
             return factors
     except LinAlgError:
         pass
@@ -92,7 +101,7 @@ class Root(NamedTuple):
     kept: Mask
 
 
-def root(grams: Array, sizes: Array | None = None, tolerance: float = 1e-14) -> Root:
+def root(grams: Array, sizes: Array | None = None, tolerance: float = tolerances.SHORT_SUM) -> Root:
     """A square root of semidefinite matrices that shows their rank, whatever the units of their columns.
 
     `sizes` are the squared column lengths that rounding is judged against; by default, the diagonals.
@@ -100,7 +109,7 @@ def root(grams: Array, sizes: Array | None = None, tolerance: float = 1e-14) -> 
     sizes = diagonals(grams) if sizes is None else sizes
     scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
     size = grams.shape[-1]
-    if 1 < size <= _WIDE:
+    if 1 < size <= thresholds.STACKED_ORDER:
         stack = np.ascontiguousarray(grams).reshape(-1, size, size)
         factor, inverse, ranks = np.zeros(stack.shape), np.zeros(stack.shape), np.zeros(len(stack))
         kernels.pivoted_roots(stack, scale.reshape(-1, size), tolerance * size, factor, inverse, ranks)
@@ -121,39 +130,46 @@ def is_semidefinite(stack: Array) -> bool:
         return False
     size = np.sqrt(np.abs(diagonals(stack)))
     size = np.where(size > 0, size, size.max(axis=-1, keepdims=True, initial=0.0) + 1e-150)
-    return bool((np.linalg.eigvalsh(stack / (size[..., :, None] * size[..., None, :])) >= -1e-12).all())
+    return bool((np.linalg.eigvalsh(stack / (size[..., :, None] * size[..., None, :])) >= -tolerances.EQUAL).all())
 
 
-class Definite:
-    """A stack (B, m, m) of positive definite matrices, factorised once."""
+class Cholesky:
+    """S = R′R, for a stack (B, m, m) of positive definite matrices or of their `upper` factors R."""
 
-    def __init__(self, stack: Array) -> None:
-        self._stack = stack
-        if stack.shape[-1] <= _WIDE:
-            # NumPy takes a whole stack in one call, which outweighs its lack of triangular solves.
-            self._factors = None
-            pivots = np.linalg.cholesky(stack).diagonal(axis1=-2, axis2=-1)
-        else:
-            self._factors = [self._factorise(matrix) for matrix in stack]
-            pivots = np.array([factor.diagonal() for factor in self._factors])
-        self.logdet: Array = 2 * np.log(pivots).sum(axis=-1)
+    def __init__(self, upper: Array) -> None:
+        self.upper = upper
+        # NumPy takes a whole stack in one call, which outweighs its lack of triangular solves.
+        self._is_stacked = upper.shape[-1] <= thresholds.STACKED_ORDER
 
-    @staticmethod
-    def _factorise(matrix: Array) -> Array:
-        factor, failed = lapack.dpotrf(matrix.T, lower=True)
-        if failed:
+    @classmethod
+    def of(cls, stack: Array) -> "Cholesky":
+        if stack.shape[-1] <= thresholds.STACKED_ORDER:
+            return cls(np.sqrt(stack) if stack.shape[-1] == 1 else transposed(cast("Array", np.linalg.cholesky(stack))))
+        factors, failures = zip(*(lapack.dpotrf(matrix.T, lower=True) for matrix in stack), strict=True)
+        if any(failures):
             raise LinAlgError("the operator is not positive definite")
-        return factor
+        return cls(stacked([factor.T for factor in factors]))
+
+    @property
+    def logdet(self) -> Array:
+        return 2 * np.log(diagonals(self.upper)).sum(axis=-1)
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        """R⁻¹."""
+        if self._is_stacked:
+            return 1 / self.upper if self.upper.shape[-1] == 1 else cast("Array", np.linalg.inv(self.upper))
+        return stacked([lapack.dtrtri(R.T, lower=True)[0].T for R in self.upper])
 
     def solve(self, right: Array) -> Array:
-        if self._factors is None:
-            return cast("Array", np.linalg.solve(self._stack, right))
-        return np.array([lapack.dpotrs(f, b, lower=True)[0] for f, b in zip(self._factors, right, strict=True)])
+        if self._is_stacked:
+            return self.inverse_root @ (transposed(self.inverse_root) @ right)
+        return np.array([lapack.dpotrs(R.T, b, lower=True)[0] for R, b in zip(self.upper, right, strict=True)])
 
     def inverse(self) -> Array:
-        if self._factors is None:
-            return cast("Array", np.linalg.inv(self._stack))
-        return stacked([mirrored(lapack.dpotri(factor, lower=True)[0]) for factor in self._factors])
+        if self._is_stacked:
+            return self.inverse_root @ transposed(self.inverse_root)
+        return stacked([mirrored(lapack.dpotri(R.T, lower=True)[0]) for R in self.upper])
 
 
 def inverse_and_logdet(stack: Array) -> tuple[Array, Array]:
@@ -178,5 +194,5 @@ def orthonormalising(Z: Array) -> Array:
     if not Z.size:
         return np.zeros((Z.shape[1], 0))
     _, values, vectors = np.linalg.svd(np.linalg.qr(Z / lengths, mode="r"), full_matrices=False)
-    kept = values > 1e-13 * values[0]
+    kept = values > tolerances.CANCELLED * values[0]
     return vectors[kept].T / values[kept] / lengths[:, None]

@@ -1,7 +1,7 @@
 """Ω of each model as an operator; serial processes; parametrised families."""
 
 from ecops.covariance._arma import path_through
-from ecops.covariance._component_family import ComponentSums, Effect, ErrorComponentsFamily, Layout, SerialSums
+from ecops.covariance._component_family import ErrorComponentsFamily
 from ecops.covariance._components import error_components, require_panel, summed
 from ecops.covariance._family import Family, KeptData, Reduction, checked_covariance, checked_symmetric, generic_vectors
 from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured

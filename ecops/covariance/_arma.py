@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecops._numerics import Array, Integers, Partition, transposed
+from ecops._numerics import Array, Integers, Partition, small, tolerances
 from ecops.operators import Path
 from ecops.panel import Panel
 
@@ -22,10 +22,10 @@ def moves_and_shocks(F: Array, shock: Array, gaps: Integers) -> tuple[Array, Arr
         move, spread, left = move @ move, move @ spread @ move.T + spread, left // 2
     if order == 1:
         spread = np.outer(shock, shock) / ((1 - F) * (1 + F))
-    while order > 1 and np.abs(move).max() > 1e-10:
+    while order > 1 and np.abs(move).max() > tolerances.HALF_DIGITS / 100:
         move, spread = move @ move, move @ spread @ move.T + spread
     moves[0], shocks[0] = 0.0, spread
-    return moves, (shocks + transposed(shocks)) / 2
+    return moves, small.symmetrised(shocks)
 
 
 def path_through(panel: Panel, stride: int) -> tuple[Path, Integers]:

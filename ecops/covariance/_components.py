@@ -27,8 +27,8 @@ def error_components(
     """Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′ on the panel's rows: the same sum that one would write by hand.
 
     With Z, a term becomes U(I⊗Σⱼ)U′, where row (i, t) of U is eᵢ′⊗`z_time`[t] or eₜ′⊗`z_unit`[i]. The result has `inv`,
-    `**`, `logdet`, `whitener` and `sample`, in time and memory linear in n, plus O(w³) for a core of width w: the
-    narrower effect, or with a process the time effect.
+    `**`, `logdet`, `whitener` and `sample`, in time and memory linear in n, plus O(w³) for a Schur complement of
+    width w: the narrower effect, or with a process the time effect.
 
     Args:
         panel: The layout of the rows.

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array
-from ecops._numerics import Array, StructureError
+from ecops._numerics import Array, StructureError, tolerances
 from ecops.operators import Operator, as_operator
 
 
@@ -85,7 +85,7 @@ def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
     if not A.symmetric:
         V = generic_vectors(n_obs, 2)
         AV = A @ V
-        if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 1e-7 * np.linalg.norm(AV):
+        if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 8 * tolerances.HALF_DIGITS * np.linalg.norm(AV):
             raise ValueError(f"{name} must be symmetric, and it is not")
     return A
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Integers, check_dense, frozen
+from ecops._numerics import Array, Integers, check_dense, frozen, tolerances
 from ecops.covariance._arma import moves_and_shocks, path_through
 from ecops.covariance._variances import covariance_matrix, require_semidefinite
 from ecops.operators import Operator, SmallBlocks, StateSpace
@@ -167,7 +167,7 @@ class AR(_Arma):
         if not len(self._phi):
             raise ValueError("phi needs at least one coefficient")
         radius = np.abs(np.linalg.eigvals(self._state_model()[0])).max()
-        if radius >= 1 - 1e-14:
+        if radius >= 1 - tolerances.SHORT_SUM:
             raise ValueError(f"phi={self._phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
 
     @property

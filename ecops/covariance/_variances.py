@@ -22,7 +22,7 @@ def covariance_matrix(name: str, value: Any) -> Array:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, but its shape is {matrix.shape}")
     require_semidefinite(name, matrix)
-    return (matrix + matrix.T) / 2
+    return small.symmetrised(matrix)
 
 
 def require_semidefinite(name: str, stack: Array) -> None:

@@ -134,8 +134,7 @@ def _side(panel: Panel, effect: str, z: ArrayLike | None, covariance: ArrayLike,
             f"{Z_OF_EFFECT[effect]} must have full column rank, but its {width} columns have rank {K.rank}"
         )
     R = K.basis().to_dense()
-    W = (R.T @ Z) @ effect_covariance(effect, covariance, width) @ (Z.T @ R)
-    W = (W + W.T) / 2
+    W = small.symmetrised((R.T @ Z) @ effect_covariance(effect, covariance, width) @ (Z.T @ R))
     if spectral:
         values, vectors = small.eigh(W)
         R, W = R @ vectors, np.diag(values)

@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._checks import real_array, require_finite
 from ecops._numerics import Array
-from ecops.estimators._regression import Columns, Sums, conditioned
+from ecops.estimators._regression import Columns, Regression, regress
 from ecops.operators import HStack, Operator, operator_or_array
 
 
@@ -34,19 +34,12 @@ class Data:
             require_finite("X", self.X)
             self.H = np.column_stack([self.X, self.y])
 
-    def read(
-        self,
-        reduce: Callable[[Any], Sums],
-        gram_of: Callable[[Sums], Array],
-        lengths_of: Callable[[Sums], Array] | None = None,
-    ) -> tuple[Columns, Sums]:
-        """`conditioned`, for estimators that have no names by which to report a dropped column, and so drop none."""
-        columns, sums = conditioned(
-            lambda columns: reduce(columns.of(self.H)), gram_of, Columns.all(self.k), lengths_of
-        )
-        if lost := sorted(set(range(self.k)) - set(columns.kept)):
+    def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
+        """For estimators that have no names by which to report a dropped column, and so drop none."""
+        fit = regress(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
+        if lost := sorted(set(range(self.k)) - set(fit.columns.kept)):
             raise singular(lost[0])
-        return columns, sums
+        return fit
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params

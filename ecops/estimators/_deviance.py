@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecops._numerics import Array, small
+from ecops._numerics import Array, small, tolerances
 from ecops._warnings import ConvergenceWarning, warn
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class Deviance:
     """−2ℓ from G = [X, y]′Ω⁻¹[X, y] and log|Ω|, with β profiled out, and with `profile` a factor on Ω too."""
 
     n_obs: int
@@ -24,9 +24,9 @@ class Likelihood:
     @property
     def noise(self) -> float:
         """About the rounding error of a deviance."""
-        return 2e-14 * self.n_obs
+        return tolerances.deviance_noise(self.n_obs)
 
-    def deviance(self, gram: Array, logdet: Array | float) -> Array:
+    def value(self, gram: Array, logdet: Array | float) -> Array:
         squares = np.linalg.cholesky(gram).diagonal(axis1=-2, axis2=-1) ** 2
         ssr, deviance = squares[..., -1], logdet + self.df * np.log(2 * np.pi)
         if self.reml:
@@ -34,11 +34,13 @@ class Likelihood:
         return deviance + (self.df * (np.log(ssr / self.df) + 1) if self.profile else ssr)
 
     def slope(self, gram: Array) -> Array:
-        """The derivative of the profiled deviance in G, for a batch."""
-        lengths = np.sqrt(small.diagonals(gram))
-        rows = np.linalg.inv(np.linalg.cholesky(gram) / lengths[..., :, None]) / lengths[..., None, :]
-        weights = np.append(np.full(self.k, float(self.reml)), self.df)
-        return small.transposed(rows) @ (weights[:, None] * rows)
+        """The derivative of the profiled deviance in G."""
+        root = small.Cholesky.of(gram.reshape(-1, *gram.shape[-2:])).inverse_root.reshape(gram.shape)
+        return (root * np.append(np.full(self.k, float(self.reml)), self.df)) @ small.transposed(root)
+
+    def residual(self, gram: Array) -> Array:
+        """The weights on [X, y] that give the residual over σ̂."""
+        return np.sqrt(self.df) * small.Cholesky.of(gram[None]).inverse_root[0, :, -1]
 
 
 def warn_unconverged() -> None:

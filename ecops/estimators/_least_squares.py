@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, flag
-from ecops._numerics import Array, StructureError
+from ecops._numerics import Array, StructureError, small, tolerances
 from ecops.covariance import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._data import Data, singular
 from ecops.estimators._estimate import Estimate
@@ -69,7 +69,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
         df_resid = (shape.rank if isinstance(shape, Projection) else data.n_obs) - data.k
     elif not finite_array("df_resid", df_resid, [0]) > 0:
         raise ValueError(f"df_resid must be positive, not {df_resid}")
-    fit = _regression(data, A) if isinstance(A, Identity | Diagonal | Projection) else _any_regression(data, A)
+    fit = _regression(data, A) if A._is_diagonal or isinstance(A, Projection) else _any_regression(data, A)
     return Estimate(fit.params, _scaled_covariance(fit, df_resid), data.resid(fit.params), df_resid)
 
 
@@ -84,18 +84,15 @@ def _weight(weight: Any, n_obs: int) -> Operator:
     if not isinstance(weight, Operator) and np.ndim(weight) == 1:
         weight = Diagonal(weight)
     A = checked_symmetric("weight", weight, n_obs)
-    if isinstance(A, Diagonal) and (A.diagonal() < 0).any():
+    if A._is_diagonal and (A.diagonal() < 0).any():
         raise ValueError(f"weight must not be negative, but it is {A.diagonal().min()} in row {A.diagonal().argmin()}")
     return A
 
 
 def _regression(data: Data, A: Operator) -> Regression:
-    def lengths(gram: Array) -> Array:
-        # A column that a projector removes leaves rounding, which only its length before can show up.
-        plain = Identity(data.n_obs).gram(data.H) if isinstance(A, Projection) else gram
-        return np.sqrt(np.abs(plain.diagonal()))
-
-    return Regression(*data.read(A.gram, lambda gram: (gram + gram.T) / 2, lengths))
+    # A column that a projector removes leaves rounding, which only its length before can show up.
+    lengths = np.sqrt(Identity(data.n_obs).gram(data.H).diagonal()) if isinstance(A, Projection) else None
+    return data.regress(lambda H: small.symmetrised(A.gram(H)), lengths)
 
 
 def _any_regression(data: Data, A: Operator) -> Regression:
@@ -105,7 +102,7 @@ def _any_regression(data: Data, A: Operator) -> Regression:
         raise ValueError("weight must be positive semidefinite, but it has negative eigenvalues")
     fit = _regression(data, A)
     squares = Identity(data.n_obs).gram(fit.columns.of(data.H)).diagonal()[:-1]
-    for column in np.flatnonzero(1e-14 * size * squares * fit.bread.diagonal() > 1):
+    for column in np.flatnonzero(tolerances.SHORT_SUM * size * squares * fit.bread.diagonal() > 1):
         raise singular(column)
     return fit
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -17,10 +17,16 @@ from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import KeptData, Reduction
 from ecops.estimators._data import Data
-from ecops.estimators._deviance import Likelihood, warn_unconverged
+from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._estimate import Estimate
-from ecops.estimators._regression import Regression, reconditioned
-from ecops.estimators.search import ParameterSearch
+from ecops.estimators._regression import Columns, regress
+from ecops.estimators.search import Minimum, ParameterSearch
+
+
+class _Reading(NamedTuple):
+    gram: Array
+    reduction: Reduction
+    found: tuple[ParameterSearch, Minimum] | None = None
 
 
 @progress("maximum likelihood")
@@ -60,38 +66,39 @@ def maximum_likelihood(
     if not callable(covariance) or isinstance(covariance, LinearOperator):
         raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
     low, high = _bounds(bounds, theta)
-    likelihood = Likelihood(data.n_obs, data.k, flag("reml", reml), profile=False)
+    likelihood = Deviance(data.n_obs, data.k, flag("reml", reml), profile=False)
     reduce = getattr(covariance, "reduce", partial(KeptData, covariance))
 
-    def gram_at_start(reduction: Reduction) -> Array:
+    def at_start(H: Any) -> _Reading:
+        reduction = reduce(H)
         try:
-            return reduction.at(theta.copy())[0]
+            return _Reading(reduction.at(theta.copy())[0], reduction)
         except LinAlgError as error:
             raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}") from None
-
-    columns, reduction = data.read(reduce, gram_at_start)
-    if columns.exact_fit:
-        raise ValueError("X fits y exactly, so the likelihood has no maximum")
 
     def deviance(reduction: Reduction, point: Array) -> float:
         try:
             with np.errstate(all="ignore"):
-                value = float(likelihood.deviance(*reduction.at(point.copy())))
+                value = float(likelihood.value(*reduction.at(point.copy())))
         except StructureError:
             raise
         except (ValueError, ArithmeticError):
             return np.inf
         return value if np.isfinite(value) else np.inf
 
-    for _ in range(2):
+    def at_maximum(columns: Columns) -> _Reading:
+        """Columns that are well conditioned at the start may need another reading at the maximum."""
+        nonlocal theta
+        reduction = first.reading.reduction if columns is first.columns else reduce(columns.of(data.H))
         search = ParameterSearch(partial(deviance, reduction), theta, low, high, likelihood.noise)
-        theta, value, converged = search.lowest()
-        gram = reduction.at(theta.copy())[0]
-        better = reconditioned(columns, gram)
-        if better is None:
-            break
-        columns, reduction = better, reduce(better.of(data.H))
-        gram = reduction.at(theta.copy())[0]
+        theta = (minimum := search.lowest()).x
+        return _Reading(reduction.at(theta.copy())[0], reduction, (search, minimum))
+
+    first = data.regress(at_start)
+    if first.is_exact:
+        raise ValueError("X fits y exactly, so the likelihood has no maximum")
+    fit = regress(at_maximum, first.columns, 0.0)
+    search, (_, value, converged) = fit.reading.found
     if not converged:
         warn_unconverged()
     try:
@@ -100,7 +107,6 @@ def maximum_likelihood(
         theta_cov = np.full((len(theta), len(theta)), np.nan)
         if converged:
             warn("the likelihood is flat in some direction of theta, so theta_cov is NaN", InferenceWarning)
-    fit = Regression(columns, gram)
     cov, resid = fit.covariance(fit.bread), data.resid(fit.params)
     return Estimate(fit.params, cov, resid, data.n_obs - data.k, -value / 2, theta, theta_cov, converged)
 

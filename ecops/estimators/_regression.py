@@ -1,4 +1,4 @@
-"""Least squares from Gram matrices, without the loss of digits that they are known for.
+"""The one least-squares routine. It works on Gram matrices, without the loss of digits that they are known for.
 
 A Gram matrix squares the condition number of X. Where that would cost digits, each column is replaced by its residual
 on the earlier ones and the data are read again (repeated Cholesky QR). The same step finds collinear columns.
@@ -7,43 +7,38 @@ on the earlier ones and the data are read again (repeated Cholesky QR). The same
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, Mask, small, tolerances
 from ecops._progress import tick
-from ecops.operators import Operator, as_operator
+from ecops.operators import Identity, Operator, as_operator
 
-Sums = TypeVar("Sums")
-
-# The share of a column's square that earlier columns must leave: to need no second reading; to be left alone in one;
-# to be fit to regress later columns on.
-_SAFE, _UNTOUCHED, _TRUSTED = 1e-4, 0.1, 1e-10
-# A residual this short, relative to the columns that it is made of, is rounding: in a regressor; in y.
-_COLLINEAR, EXACT_FIT = 1e-10, 1e-13
-_READINGS = 8
+_MOST_READINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """The columns H·`change` that are read in place of H = [X, y].
+    """The columns H·`change` that are read in place of H = [X, Y].
 
-    They are the `kept` regressors and y, each less some multiples of the kept regressors before it. With an
-    `exact_fit`, a residual no longer than `rounding` counts as zero.
+    They are the `kept` regressors and the responses, each less some multiples of the kept regressors before it.
+    H·`removed` is zero, with a column for each dropped regressor. `exact` says which responses are fitted exactly.
     """
 
     change: Array
     kept: Integers
-    exact_fit: bool = False
-    rounding: float = 0.0
+    removed: Array
+    exact: Mask
 
     @classmethod
-    def all(cls, k: int, but: int | None = None) -> Columns:
-        kept = np.array([j for j in range(k) if j != but], dtype=np.intp)
-        return cls(np.eye(k + 1)[:, [*kept, k]], kept)
+    def all(cls, k: int, but: int | None = None, responses: int = 1) -> Columns:
+        kept, width = np.array([j for j in range(k) if j != but], dtype=np.intp), k + responses
+        return cls(
+            np.eye(width)[:, [*kept, *range(k, width)]], kept, np.zeros((width, 0)), np.zeros(responses, dtype=bool)
+        )
 
     def of(self, H: Any) -> Any:
         first = len(self.change) - self.change.shape[1]
@@ -51,87 +46,119 @@ class Columns:
             return H[:, first:] if first else H
         return H @ as_operator(self.change) if isinstance(H, Operator) else H @ self.change
 
-    def improved(self, gram: Array, lengths: Array) -> Columns | None:
+    def improved(self, gram: Array, lengths: Array, collinear: float) -> Columns | None:
         """Better columns, or None if these will do. `lengths` are those of H's own columns."""
         k, squares = len(self.kept), gram.diagonal()
-        limits = np.append(np.full(k, _COLLINEAR), EXACT_FIT) * (lengths @ np.abs(self.change))
+        limits = np.where(np.arange(len(gram)) < k, collinear, tolerances.CANCELLED) * (lengths @ np.abs(self.change))
         vanished = squares <= limits**2
-        vanished[k] |= self.exact_fit
-        if not vanished[:k].any() and vanished[k] == self.exact_fit and _is_safe(gram[:k, :k] if vanished[k] else gram):
+        dropped, exact = vanished[:k], vanished[k:] | self.exact
+        if not dropped.any() and (exact == self.exact).all() and _is_well_conditioned(gram, k, exact):
             return None
-        rest, turns = gram.copy(), np.eye(k + 1)
-        for j in np.flatnonzero(~vanished[:k]):
-            if rest[j, j] > _TRUSTED * squares[j]:
+        rest, turns = gram.copy(), np.eye(len(gram))
+        for j in np.flatnonzero(~dropped):
+            if rest[j, j] > tolerances.NULL_PIVOT * squares[j]:
                 multiples = rest[j, j + 1 :] / rest[j, j]
                 rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], multiples)
                 turns[:, j + 1 :] -= np.outer(turns[:, j], multiples)
-        turns = np.where((rest.diagonal() < _UNTOUCHED * squares) & ~vanished, turns, np.eye(k + 1))
-        change = self.change @ turns[:, np.append(~vanished[:k], True)]
-        return Columns(change, self.kept[~vanished[:k]], bool(vanished[k]), max(self.rounding, limits[k]))
+        is_turned = (rest.diagonal() < tolerances.NEARLY_ORTHOGONAL * squares) & ~np.append(dropped, exact)
+        change = self.change @ np.where(is_turned, turns, np.eye(len(gram)))
+        removed = np.hstack([self.removed, change[:, :k][:, dropped]])
+        return Columns(np.delete(change, np.flatnonzero(dropped), axis=1), self.kept[~dropped], removed, exact)
 
 
-def _is_safe(gram: Array) -> bool:
+def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
     try:
-        return bool((np.linalg.cholesky(gram).diagonal() ** 2 >= _SAFE * gram.diagonal()).all())
+        factor = np.linalg.cholesky(gram[:k, :k])
     except LinAlgError:
         return False
+    left = np.append(
+        factor.diagonal() ** 2, gram.diagonal()[k:] - (np.linalg.solve(factor, gram[:k, k:]) ** 2).sum(axis=0)
+    )
+    return bool(
+        ((left >= tolerances.WELL_CONDITIONED * gram.diagonal()) | np.append([False] * k, exact).astype(bool)).all()
+    )
 
 
-def conditioned(
-    read: Callable[[Columns], Sums],
-    gram_of: Callable[[Sums], Array],
+def regress(
+    read: Callable[[Columns], Any],
     columns: Columns,
-    lengths_of: Callable[[Sums], Array] | None = None,
-) -> tuple[Columns, Sums]:
-    """Read until the Gram matrix is well conditioned; nearly always, once.
+    lengths: Array | float | Callable[[Any], Array] | None = None,
+    collinear: float = tolerances.COLLINEAR,
+) -> Regression:
+    """Least squares under a weight A. It reads until the Gram matrix is well conditioned: nearly always, once.
 
-    Rounding is judged against the columns' lengths in that Gram matrix, or against `lengths_of` the first reading.
+    Args:
+        read: Gives H′AH for the columns that it is handed: as an array, or as the `gram` of what it returns.
+        columns: Those to read first.
+        lengths: Those of the columns, or a function from the first reading to them. By default they are taken under A,
+            which will not do if A removes a column altogether. Zero drops no column.
+        collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, lengths = read(columns), np.zeros(len(columns.change))
-        first = np.sqrt(np.abs(gram_of(sums).diagonal())) if lengths_of is None else lengths_of(sums)
+        reading, own = read(columns), np.zeros(len(columns.change))
+        lengths = lengths(reading) if callable(lengths) else lengths
+        first = np.sqrt(np.abs(_gram(reading).diagonal())) if lengths is None else lengths
     if not np.isfinite(first).all():
         raise ValueError("the data's cross-products are not finite; if y or X has numbers above 1e150, rescale it")
-    lengths[[*columns.kept, -1]] = first
-    for _ in range(_READINGS):
-        better = columns.improved(gram_of(sums), lengths)
+    own[[*columns.kept, *range(-len(columns.exact), 0)]] = first
+    for _ in range(_MOST_READINGS):
+        better = columns.improved(_gram(reading), own, collinear)
         if better is None:
-            return columns, sums
+            return Regression(columns, reading, own)
         tick()
-        columns, sums = better, read(better)
+        columns, reading = better, read(better)
     raise LinAlgError("the regressors are too close to collinear to be told apart")
 
 
-def reconditioned(columns: Columns, gram: Array) -> Columns | None:
-    """Better columns for a metric other than the one in which collinear columns were dropped."""
-    better = columns.improved(gram, np.zeros(len(columns.change)))
-    return better and replace(better, exact_fit=columns.exact_fit)
+def _gram(reading: Any) -> Array:
+    return getattr(reading, "gram", reading)
+
+
+def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
+    return lambda columns: Identity(len(H)).gram(columns.of(H))
+
+
+def regress_rows(H: Array, k: int) -> Regression:
+    """Ordinary least squares of the last columns of H on its first k."""
+    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k))
 
 
 class Regression:
-    """The regression of the last column on the others, from the Gram matrix of well-conditioned `columns`."""
+    """The regression of one response, from the Gram matrix of well-conditioned `columns`.
 
-    def __init__(self, columns: Columns, gram: Array) -> None:
-        self.columns, k = columns, len(columns.kept)
-        self._factor = np.linalg.cholesky(gram[:k, :k])
-        lengths = self._factor.diagonal()
-        inverse = np.linalg.inv(self._factor / lengths[:, None]) / lengths
-        explained = inverse @ gram[:k, k]
-        self.bread: Array = inverse.T @ inverse
-        """(X′AX)⁻¹, for the columns that were read."""
-        self.weights: Array = np.append(-explained @ inverse, 1.0)
-        """The combination of the columns that were read which is the residual."""
-        self.ssr = 0.0 if columns.exact_fit else max(float(gram[k, k] - explained @ explained), 0.0)
-        self._regressors = columns.change[columns.kept, :k]
-        self.params: Array = 0.0 - (columns.change @ self.weights)[columns.kept]
-        if columns.exact_fit:
+    Attributes:
+        reading: What was read last.
+        params: The coefficients of the kept regressors.
+        bread: (X′AX)⁻¹, for the columns that were read.
+        weights: The combination of the columns that were read which is the residual; `combination`, that of H's own.
+        orthonormaliser: The upper triangular C for which the kept regressors times C are orthonormal under A.
+        rounding: The length up to which a residual is only rounding error.
+    """
+
+    def __init__(self, columns: Columns, reading: Any, lengths: Array, response: int = 0) -> None:
+        self.columns, self.reading, self._lengths = columns, reading, lengths
+        gram, k = _gram(reading), len(columns.kept)
+        self._factor, self.is_exact = np.linalg.cholesky(gram[:k, :k]), bool(columns.exact[response])
+        root, self._regressors = np.linalg.inv(self._factor.T), columns.change[columns.kept, :k]
+        explained = gram[:k, k + response] @ root
+        self.bread: Array = root @ root.T
+        self.weights: Array = np.append(-root @ explained, np.arange(len(columns.exact)) == response)
+        self.combination: Array = columns.change @ self.weights
+        self.orthonormaliser: Array = self._regressors @ root
+        self.ssr = 0.0 if self.is_exact else max(float(gram[k + response, k + response] - explained @ explained), 0.0)
+        self.params: Array = 0.0 - self.combination[columns.kept]
+        self.rounding = tolerances.CANCELLED * float(lengths @ np.abs(self.combination))
+        if self.is_exact:
             # Beside a standard error of zero, a coefficient that is only rounding would pass for significant.
-            self.params[self.params**2 < columns.rounding**2 * self.covariance(self.bread).diagonal()] = 0.0
+            self.params[self.params**2 < self.rounding**2 * self.covariance(self.bread).diagonal()] = 0.0
+
+    def responses(self) -> list[Regression]:
+        """The regression of each response."""
+        return [Regression(self.columns, self.reading, self._lengths, j) for j in range(len(self.columns.exact))]
 
     def covariance(self, read: Array) -> Array:
         """A covariance of the coefficients of the columns that were read, as one of `params`."""
-        result = self._regressors @ read @ self._regressors.T
-        return (result + result.T) / 2
+        return small.symmetrised(self._regressors @ read @ self._regressors.T)
 
     def total_squares(self, centred: bool) -> float:
         """y′Ay; if `centred`, less what the first regressor, a constant, explains."""

@@ -8,16 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, real_array, require_finite
-from ecops._numerics import Array, Partition, StructureError, check_dense
+from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds
 from ecops._progress import tick
 from ecops.covariance import require_panel
 from ecops.operators import Selector
 from ecops.panel import Panel, encode
 
 SANDWICHES = ("cluster", "robust", "driscoll-kraay", "beck-katz")
-# Beck–Katz on an incomplete panel visits every pair of units; it refuses more multiplications than this.
-_MOST_WORK = 1e12
-_BLOCK_ENTRIES, _BLOCK_ROWS = 1 << 21, 4096
 
 
 def sandwich(
@@ -70,8 +67,7 @@ def sandwich(
         if len(codes) != len(X):
             raise ValueError(f"cluster has {len(codes)} labels, but the scores have {len(X)} rows")
         cluster = Partition(codes, len(levels))
-    result = outer @ meat(X, resid, panel, cov, cluster, lags) @ outer.T
-    return (result + result.T) / 2
+    return small.symmetrised(outer @ meat(X, resid, panel, cov, cluster, lags) @ outer.T)
 
 
 def _factors(scores: Any) -> tuple[Array, Array]:
@@ -113,9 +109,9 @@ def _sums(X: Array, resid: Array, partition: Partition) -> Array:
 
 def _by_row(X: Array, resid: Array) -> Array:
     """Σ sᵣsᵣ′, a few rows at a time, so that the scores are never stored."""
-    result = np.zeros((X.shape[1],) * 2)
-    for start in range(0, len(X), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
+    result, step = np.zeros((X.shape[1],) * 2), thresholds.CACHE_ENTRIES // 8
+    for start in range(0, len(X), step):
+        rows = slice(start, start + step)
         result += _square(X[rows] * resid[rows, None])
     return result
 
@@ -144,7 +140,7 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
     N, T, k = panel.n_units, len(panel.periods), X.shape[1]
     panel._refuse_repeats(None, 'cov="beck-katz" needs')
     through_periods = panel.is_balanced and T < N
-    if not through_periods and N * N * T * (k + 2) > _MOST_WORK:
+    if not through_periods and N * N * T * (k + 2) > thresholds.BECK_KATZ_COST:
         raise StructureError(
             f'cov="beck-katz" on an incomplete panel visits every pair of units, and {N:,} units over {T:,} periods '
             'are too many. It is meant for few units; use cov="driscoll-kraay", or cluster="time"'
@@ -156,7 +152,7 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
     flat = cube.reshape(N, T * k)
     if through_periods:
         return _square((E.T @ flat).reshape(T * T, k)) / T
-    result, step = np.zeros((k, k)), max(1, _BLOCK_ENTRIES // N)
+    result, step = np.zeros((k, k)), max(1, thresholds.BATCH_ENTRIES // N)
     for start in range(0, N, step):
         tick()
         block = slice(start, start + step)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import choice
+from ecops._numerics import tolerances
 from ecops._progress import progress
-from ecops.estimators import EXACT_FIT
 from ecops.models._pooled import fit_pooled
 from ecops.models.data import Sample, build_design
 from ecops.models.results import Fit, StandardErrors
@@ -38,6 +38,6 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
     means = dummies.T @ design._H / counts
     # A regressor such as a deviation from the group's mean leaves only rounding, which must not pass for variation.
     between_squares, squares = np.einsum("ij,ij->j", counts * means, means), np.einsum("ij,ij->j", design._H, design._H)
-    means[:, between_squares < EXACT_FIT**2 * squares] = 0.0
+    means[:, between_squares < tolerances.CANCELLED**2 * squares] = 0.0
     sample = Sample(replace(design, _H=means, index=groups))
     return fit_pooled(f"Between {'units' if effects == 'unit' else 'periods'}", sample, StandardErrors(), None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array
+from ecops._numerics import Array, tolerances
 from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
 from ecops.estimators import Regression
@@ -78,7 +78,7 @@ def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int
     model = Effects(sample, request)
     random = RandomEffects(sample, model, method)
     dropped_columns(sample, random.fit.columns)
-    fixed, df_resid, _ = within_regression(sample, model)
+    fixed, df_resid = within_regression(sample, model)
     require_residuals(fixed.ssr)
     shared = np.intersect1d(fixed.columns.kept, random.fit.columns.kept)
     _require_slopes(len(shared))
@@ -93,12 +93,12 @@ def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int
     )
     whiten = np.linalg.inv(np.linalg.cholesky(wide))
     values, vectors = np.linalg.eigh(whiten @ (wide - narrow) @ whiten.T)
-    if values[0] <= 1e-10:
+    if values[0] <= tolerances.NULL_PIVOT:
         warn(
             "the difference of the two covariances is not positive definite, so the contrast is not χ²; "
             'use form="regression"',
             InferenceWarning,
         )
-    usable = np.abs(values) > 1e-10
+    usable = np.abs(values) > tolerances.NULL_PIVOT
     contrasts = (whiten @ (consistent - efficient)) @ vectors[:, usable]
     return abs(float(contrasts**2 @ (1 / values[usable]))), _require_slopes(int(usable.sum()))

@@ -13,7 +13,7 @@ from ecops._checks import flag
 from ecops._numerics import Array, Integers
 from ecops._progress import progress, tick
 from ecops.covariance import correlated_autoregressions, independent_autoregressions
-from ecops.estimators import Estimate, OrthonormalFit, Pairs, SingularCovariance, gls
+from ecops.estimators import Estimate, Pairs, SingularCovariance, gls, regress_rows
 from ecops.models.data import Design, Sample, build_design
 from ecops.models.display import some_of
 from ecops.models.results import DesignRows, Fit, dropped_columns
@@ -63,7 +63,7 @@ def parks_kmenta(
     design = build_design(formula, data, unit, time, needs={"unit", "time"})
     panel, sample = design.panel, Sample(design)
     assert panel is not None
-    pairs, pooled = Pairs(panel), OrthonormalFit(design._H, len(design.names))
+    pairs, pooled = Pairs(panel), regress_rows(design._H, len(design.names))
     kept = pooled.columns.kept
     _require_pairs(panel, pairs.counts, len(kept))
     if correlated:
@@ -71,7 +71,7 @@ def parks_kmenta(
     dropped = dropped_columns(sample, pooled.columns)
     H = design._H if len(kept) == len(design.names) else design._H[:, [*kept, -1]]
     try:
-        rho = pairs.autocorrelations(pooled, common_rho)
+        rho = pairs.autocorrelations(design._H, pooled, common_rho)
         tick()
         sigma = pairs.innovation_covariance(H, rho, correlated)
     except SingularCovariance as error:

@@ -10,13 +10,12 @@ import numpy as np
 
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops.estimators import Columns, Regression, conditioned, profile_loglik
+from ecops.estimators import Columns, Regression, profile_loglik, regress
 from ecops.models._reading import read_sample
-from ecops.models.data import Design, Sample, weighted
+from ecops.models.data import Design, Pick, Sample, weighted
 from ecops.models.results import (
     Fit,
     LinearRows,
-    Pick,
     StandardErrors,
     centred_squares,
     dropped_columns,
@@ -77,8 +76,7 @@ def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
 
 def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
     """The regression, and its residual degrees of freedom."""
-    read = conditioned(lambda c: _gram_of(sample, weights, c.of), lambda gram: gram, Columns.all(len(sample.names)))
-    fit = Regression(*read)
+    fit = regress(lambda columns: _gram_of(sample, weights, columns.of), Columns.all(len(sample.names)))
     df_resid = sample.n_obs - len(fit.params)
     require_df(df_resid, sample.n_obs, "the regressors")
     return fit, df_resid

@@ -8,6 +8,7 @@ from typing import Any
 from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
+from ecops.covariance import error_components
 from ecops.estimators import PROCESSES, QUADRATIC_METHODS
 from ecops.models._reading import read_sample
 from ecops.models._variance_components import LIKELIHOODS, RandomEffects
@@ -86,18 +87,19 @@ def reading(request: Request, options: StandardErrors, errors: str | None) -> di
 def fit_random(
     title: str, sample: Sample, request: Request, method: str, errors: str | None, options: StandardErrors
 ) -> Fit:
-    model = Effects(sample, request, serial=errors is not None)
+    model = Effects(sample, request)
     found = RandomEffects(sample, model, method, errors)
-    fit, process, ratios = found.fit, found.variances.process, found.ratios
+    fit, process, ratios = found.fit, found.process, found.ratios
     dropped = dropped_columns(sample, fit.columns)
-    rows = RandomRows(
-        sample, fit, found.idiosyncratic, model, found.places, found.core_blups, ratios=ratios, process=process
-    )
-    core_blups = found.core_blups[:, :-1]
+    factor = fit.reading
+    rows = RandomRows(sample, fit, found.idiosyncratic, model, factor, ratios=ratios, process=process)
 
     def transformed(part: Design) -> tuple[Array, Array]:
-        H = fit.columns.of(part._H)
-        return rows.solve(part, H[:, :-1], core_blups), H @ fit.weights
+        """σ²Ω⁻¹X is Σ⁻¹ times X less its BLUPs."""
+        X = model.residuals(factor, part, fit.columns.of)[:, :-1]
+        return X if process is None else error_components(rows.panel, errors=process).solve(
+            X
+        ), part._H @ fit.combination
 
     covariance = options.covariance(
         sample, fit, found.scale, None if method in LIKELIHOODS else found.df_resid, transformed
@@ -115,7 +117,7 @@ def fit_random(
         df_resid=found.df_resid,
         loglik=found.loglik,
         n_covariance_params=n_variances + (0 if errors is None else len(PROCESSES[errors].axes)),
-        converged=found.variances.converged,
+        converged=found.converged,
         components={"idiosyncratic": found.idiosyncratic, **components},
         errors=process,
         at_boundary=found.at_boundary,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import choice
+from ecops._numerics import tolerances
 from ecops._progress import progress
-from ecops.estimators import EXACT_FIT
 from ecops.models._pooled import pooled_regression
 from ecops.models._within import within_regression
 from ecops.models.data import Effects, Request, Sample, build_design
@@ -40,8 +40,8 @@ class _Pooled:
 
     def honda_statistics(self) -> list[float]:
         require_residuals(self.fit.ssr)
-        e, statistics = self.design._H @ (self.fit.columns.change @ self.fit.weights), []
-        for name, dummies in self.model.selectors(self.design).items():
+        e, statistics = self.design._H @ self.fit.combination, []
+        for name, dummies in zip(self.model.columns, self.model.selectors(self.design), strict=True):
             pairs = dummies._partition.pairs() - len(e)
             if pairs == 0 or dummies.shape[1] < 2:
                 raise ValueError(f"a test for {name} effects needs several levels, and one with several rows")
@@ -73,7 +73,7 @@ def effects_f(
         (18.0, (1, 2))
     """
     pooled = _Pooled(formula, data, unit, time, effects)
-    within, df_resid, _ = within_regression(pooled.sample, pooled.model)
+    within, df_resid = within_regression(pooled.sample, pooled.model)
     return _nested_f("F test for effects", pooled.no_effects, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
 
 
@@ -134,11 +134,13 @@ def poolability(
     H, fit, df_resid = pooled.fit.columns.of(pooled.design._H), pooled.fit, pooled.df_resid
     X, y = H[:, :-1], H[:, -1]
     if restricted == "within":
-        fit, df_resid, _ = within_regression(pooled.sample, pooled.model)
+        fit, df_resid = within_regression(pooled.sample, pooled.model)
         X = with_constant(X) if pooled.sample.intercept is None else X
-    units = pooled.model.selectors(pooled.design)["unit"]._partition
+    units = pooled.model.selectors(pooled.design)[0]._partition
     apart = Projection(Selector._of(units, X)).complement()
     require_df(apart.rank, len(y), "the units' own regressions")
     ssr = float(apart.gram(y))
     null = "all units have the same " + ("coefficients" if restricted == "pooled" else "slopes")
-    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr * (ssr > EXACT_FIT**2 * (y @ y)), apart.rank))
+    return _nested_f(
+        "Poolability test", null, (fit.ssr, df_resid), (ssr * (ssr > tolerances.CANCELLED**2 * (y @ y)), apart.rank)
+    )

@@ -11,7 +11,15 @@ import pandas as pd
 from ecops._checks import flag
 from ecops._numerics import Array, spans
 from ecops._progress import progress, tick
-from ecops.estimators import OrthonormalFit, SingularCovariance, feasible_gls, require_definite, shared_periods
+from ecops.estimators import (
+    Equation,
+    Regression,
+    SingularCovariance,
+    feasible_gls,
+    regress_rows,
+    require_definite,
+    shared_periods,
+)
 from ecops.models.data import Alignment, Design, Sample, aligned, build_design, naming, read_equations
 from ecops.models.display import some_of
 from ecops.models.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
@@ -42,23 +50,26 @@ def multivariate(formula: str, data: Any) -> Fit:
         4.0
     """
     design = build_design(formula, data, None, None, repeats=True, many_responses=True)
-    fit, names = OrthonormalFit(design._H, len(design.names)), design._response
-    (n, k), n_equations = fit.basis.shape, len(names)
-    _require_errors(fit, names)
-    dropped = dropped_columns(Sample(design), fit.columns)
-    alignment, sigma = aligned(dict.fromkeys(names, design.index), None), fit.resid.T @ fit.resid / (n - k)
+    fits, names = regress_rows(design._H, len(design.names)).responses(), design._response
+    n, k, n_equations = len(design.index), len(fits[0].params), len(names)
+    for name, fit in zip(names, fits, strict=True):
+        _require_errors(fit, n, name)
+    dropped = dropped_columns(Sample(design), fits[0].columns)
+    resid = design._H @ np.column_stack([fit.combination for fit in fits])
+    alignment, sigma = aligned(dict.fromkeys(names, design.index), None), resid.T @ resid / (n - k)
     try:
         require_definite(sigma)
     except SingularCovariance as error:
         raise _singular(error, names, alignment, k) from None
     equations: dict[Hashable, FittedEquation] = {
-        name: FittedEquation(design, design.y[:, p], fit.columns.kept, fit.params[:, p]) for p, name in enumerate(names)
+        name: FittedEquation(design, design.y[:, p], fits[p].columns.kept, fits[p].params)
+        for p, name in enumerate(names)
     }
     return Fit(
         name="Multivariate least squares",
-        terms=_terms(dict.fromkeys(names, design), [fit] * n_equations),
-        params=fit.params.T.ravel(),
-        cov=np.kron(sigma, fit.change @ fit.change.T),
+        terms=_terms(dict.fromkeys(names, design), fits),
+        params=np.concatenate([fit.params for fit in fits]),
+        cov=np.asarray(np.kron(sigma, fits[0].covariance(fits[0].bread))),
         rows=SystemRows(equations, alignment, sigma, design.dropped_rows),
         nobs=n,
         df_resid=n - k,
@@ -113,8 +124,8 @@ def sur(
     designs, alignment, dropped_rows = read_equations(equations, data, time)
     names, fits, dropped = list(designs), [], []
     for name, design in designs.items():
-        fits.append(fit := OrthonormalFit(design._H, len(design.names)))
-        _require_errors(fit, [name])
+        fits.append(fit := regress_rows(design._H, len(design.names)))
+        _require_errors(fit, len(design.index), name)
         cause = f"collinear with earlier ones in the equation {name!r}"
         dropped += [(name, term) for term in dropped_columns(Sample(design), fit.columns, cause)]
         tick()
@@ -122,7 +133,12 @@ def sur(
     terms, widths = _terms(designs, fits), [len(fit.params) for fit in fits]
     imposed = None if restrictions is None else read_restrictions(restrictions, terms)
     try:
-        estimate = feasible_gls(fits, alignment.rows, iterate, imposed)
+        estimate = feasible_gls(
+            [Equation(d._H, fit) for d, fit in zip(designs.values(), fits, strict=True)],
+            alignment.rows,
+            iterate,
+            imposed,
+        )
     except SingularCovariance as error:
         raise _singular(error, names, alignment, min(widths)) from None
     fitted = {
@@ -150,7 +166,7 @@ def sur(
     )
 
 
-def _terms(designs: Mapping[Any, Design], fits: Sequence[OrthonormalFit]) -> pd.MultiIndex:
+def _terms(designs: Mapping[Any, Design], fits: Sequence[Regression]) -> pd.MultiIndex:
     terms = [design.names[j] for design, fit in zip(designs.values(), fits, strict=True) for j in fit.columns.kept]
     codes, levels = pd.factorize(pd.Index(terms))
     # Codes that ascend let `params[name]` and `cov.loc[name, name]` work without pandas' warning about order.
@@ -162,17 +178,15 @@ def _labelled(sigma: Array, names: Sequence[Hashable]) -> pd.DataFrame:
     return pd.DataFrame(sigma, index=equation_index(names), columns=equation_index(names))
 
 
-def _require_errors(fit: OrthonormalFit, names: Sequence[Hashable]) -> None:
+def _require_errors(fit: Regression, n_obs: int, name: Hashable) -> None:
     """Refuse an equation whose residuals say nothing of its errors."""
-    n, k = fit.basis.shape
-    for name, is_exact in zip(names, fit.is_exact, strict=True):
-        with naming(name):
-            require_df(n - k, n, "the regressors")
-            if is_exact:
-                raise ValueError(
-                    "the fit is exact, as for an identity or a constant response, so the covariance of the errors is "
-                    "singular; leave this equation out"
-                )
+    with naming(name):
+        require_df(n_obs - len(fit.params), n_obs, "the regressors")
+        if fit.is_exact:
+            raise ValueError(
+                "the fit is exact, as for an identity or a constant response, so the covariance of the errors is "
+                "singular; leave this equation out"
+            )
 
 
 def _require_overlap(names: Sequence[Hashable], alignment: Alignment) -> None:

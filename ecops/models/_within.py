@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops.covariance import ComponentSums
-from ecops.estimators import Columns, Regression, conditioned
+from ecops.estimators import Columns, Regression, regress
 from ecops.models._pooled import least_squares_fields
 from ecops.models._reading import read_sample
-from ecops.models.data import Design, Effects, Request, Sample, weighted
+from ecops.models.data import Design, Effects, Request, Sample
 from ecops.models.results import Fit, FixedRows, StandardErrors, dropped_columns, labelled_fit, require_df
+from ecops.operators import FixedFactor, Identity
 
 
 @progress("within")
@@ -37,8 +36,9 @@ def within(
 ) -> Fit:
     """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
 
-    It costs O(nk² + w³), where w counts the levels of all effects but the widest. Regressors that the effects absorb
-    are dropped, with a warning. The other arguments are those of `pooled`.
+    It costs O(nk² + w³), where w counts the levels of all effects but the widest and those that another refines,
+    as pupils do their classes. Regressors that the effects absorb are dropped, with a warning. The other
+    arguments are those of `pooled`.
 
     Args:
         effects: `"unit"`, `"time"` or `"both"`. By default the effects that have a Z, or else `"unit"`.
@@ -56,17 +56,16 @@ def within(
     request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
     reading = request.reading(errors.labels, errors.needs, weights)
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), **reading)
-    model = Effects(sample, request, weights=weights)
-    fit, df_resid, sums = within_regression(sample, model, weights)
+    model = Effects(sample, request, weights)
+    fit, df_resid = within_regression(sample, model)
     dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
-    V = sums.moments.V
 
     def transformed(part: Design) -> tuple[Array, Array]:
-        H = model.layout(part).geometry.residual(weighted(part, weights, fit.columns.of(part._H)), V)
+        H = model.residuals(fit.reading.W, part, fit.columns.of)
         return H[:, :-1], H @ fit.weights
 
     covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)
-    rows = FixedRows(sample, fit, fit.ssr / df_resid, model, sums.effects, V, weights)
+    rows = FixedRows(sample, fit, fit.ssr / df_resid, model, fit.reading.W)
     fields = least_squares_fields(sample, fit, df_resid, weights)
     fields.update(dropped_columns=dropped, intercept=rows.intercept, shape=model.shape(sample))
     details = [f"{model.description} effects"]
@@ -75,31 +74,28 @@ def within(
     return labelled_fit(name, sample, fit, covariance, rows, fit.total_squares(centred=False), **fields)
 
 
-class WithinRegression(NamedTuple):
-    fit: Regression
-    df_resid: int
-    sums: ComponentSums
+class _Reading(NamedTuple):
+    gram: Array
+    W: FixedFactor
+    lengths: Array
 
 
-def within_regression(sample: Sample, model: Effects, weights: Hashable = None) -> WithinRegression:
-    def read(columns: Columns) -> ComponentSums:
-        def reduce(part: Design, V: Array | None = None) -> ComponentSums:
-            sums = model.layout(part).reduce(weighted(part, weights, columns.of(part._H)), V)
-            return replace(sums, moments=sums.moments.collapsed())
+def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
+    """Least squares weighted by W, and its degrees of freedom. The fixed factor is what `panel.within()` runs on."""
 
-        sums = sample.total(reduce)
-        # Read about effects that they share, the parts' sums add with no cancellation, and absorbed columns show.
-        return (
-            sample.total(lambda part: reduce(part, sums.moments.V)) if sample.is_split and sums.moments.width else sums
-        )
-
-    def lengths(sums: ComponentSums) -> Array:
-        return np.sqrt(np.abs(sums.moments.total_gram().diagonal()))
+    def read(columns: Columns) -> _Reading:
+        sums = sample.total(lambda part: model.cross_products(part, columns.of, random=False))
+        W = sums.fixed()
+        gram = W.gram
+        if sample.is_split and "time" in model.columns:
+            # About the effects that they share, the parts' sums add with no cancellation, and absorbed columns show.
+            gram = sample.total(lambda part: Identity(len(part.index)).gram(model.residuals(W, part, columns.of)))
+        return _Reading(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
 
     has_level = any(model.constant(name) is not None for name in model.columns)
     start = Columns.all(len(sample.names), but=sample.intercept if has_level else None)
-    columns, sums = conditioned(read, lambda sums: sums.moments.residual_gram(), start, lengths)
-    df_resid = sample.n_obs - sums.moments.rank - len(columns.kept)
+    fit = regress(read, start, lambda first: first.lengths)
+    df_resid = sample.n_obs - fit.reading.W.rank - len(fit.params)
     uses = f"the {model.description} effects and the regressors"
     require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
-    return WithinRegression(Regression(columns, sums.moments.residual_gram()), df_resid, sums)
+    return fit, df_resid

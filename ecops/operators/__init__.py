@@ -14,10 +14,9 @@ from ecops.operators._core import (
     total,
     unscaled,
 )
-from ecops.operators._effects import Evaluation, Geometry, Moments, Projection, absent
+from ecops.operators._effects import Condensed, CrossProducts, Factor, FixedFactor, Projection, RandomFactor
 from ecops.operators._kinds import (
     BlockDiagonal,
-    Dense,
     Diagonal,
     Householder,
     HStack,
@@ -39,8 +38,11 @@ from ecops.operators._rewrite import Term
 
 __all__ = [
     "BlockDiagonal",
+    "Condensed",
+    "CrossProducts",
     "Diagonal",
     "Eigenspace",
+    "FixedFactor",
     "HStack",
     "Identity",
     "Kronecker",
@@ -49,6 +51,7 @@ __all__ = [
     "Operator",
     "Permutation",
     "Projection",
+    "RandomFactor",
     "Selector",
     "StructureError",
     "Woodbury",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ecops._numerics import Integers
+from ecops._numerics import Integers, tolerances
 
 Positions = NDArray[np.int64]
 
@@ -83,7 +83,7 @@ def _number_positions(numbers: NDArray[Any]) -> Positions:
         return (whole - whole[0]).astype(np.int64)
     steps = np.diff(numbers.astype(np.float64))
     rounded = np.rint(steps)
-    if (fractional := (np.abs(steps - rounded) > 1e-9) | (rounded == 0)).any():
+    if (fractional := (np.abs(steps - rounded) > tolerances.HALF_DIGITS / 10) | (rounded == 0)).any():
         at = fractional.argmax()
         raise NoDistance(f"{numbers[at]} and {numbers[at + 1]} are not a whole number apart")
     return np.append(0, rounded.astype(np.int64).cumsum())

@@ -8,12 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import count
-from ecops._numerics import Codes, Integers, Mask, frozen
+from ecops._numerics import Codes, Integers, Mask, frozen, thresholds
 from ecops.panel._calendar import NoDistance, Positions, positions
 from ecops.panel._labels import encode, label_text, row_name
-
-# A table of all N·T cells replaces sorting while it has at most this many entries for each row.
-_CELLS_PER_ROW = 8
 
 
 class Cells:
@@ -172,7 +169,8 @@ class Cells:
 
     @property
     def _fits_table(self) -> bool:
-        return self.n_units * self.n_periods <= _CELLS_PER_ROW * self.n_obs
+        """Whether a table of all N·T cells is cheaper than sorting."""
+        return self.n_units * self.n_periods <= thresholds.CELLS_PER_ROW * self.n_obs
 
     @cached_property
     def _repeats(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import EPS, Array, StructureError
+from ecops._numerics import Array, StructureError, tolerances
 from ecops.operators import Alias, Kronecker, Operator, Product, Projection, Scaled, Sum
 
 # A singular value this many times above rounding is surely not zero. Below that, either verdict is accepted.
@@ -23,7 +23,7 @@ class Reference:
         self.singular_values = np.linalg.svd(matrix, compute_uv=False)
         self.norm = float(self.singular_values.max(initial=0.0))
         size = max(self.norm, _size_of_parts(op, rng))
-        self.noise = float(32 * EPS * np.sqrt(max(matrix.shape)) * size)
+        self.noise = float(32 * tolerances.EPS * np.sqrt(max(matrix.shape)) * size)
         self.tolerance = rtol * self.norm + self.noise
         self.clear = _CLEAR * self.noise
         self.smallest = float(self.singular_values.min(initial=np.inf))

@@ -5,9 +5,10 @@ Both work on the blocks V′[X, y] of the decomposition, and give Wⱼ = Rⱼ′
 
 import numpy as np
 
-from ecops._numerics import Array, small
+from ecops._numerics import Array, small, tolerances
 from ecops.covariance import WansbeekKapteyn
-from ecops.estimators._within_fit import WithinFit
+from ecops.estimators._regression import Columns, gram_of_rows, regress
+from ecops.estimators.quadratic._amemiya import WithinFit
 
 CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
 
@@ -16,7 +17,7 @@ def closed_form_components(
     H: Array, parts: WansbeekKapteyn, within: WithinFit, method: str
 ) -> tuple[float, dict[str, Array]]:
     """σ² and Wⱼ for the time and unit effects, before negative eigenvalues are set to zero."""
-    idiosyncratic = within.ssr / (parts.blocks["within"].V.shape[1] - within.rank)
+    idiosyncratic = within.ssr / within.df_resid
     # Amemiya's residuals, which keep the effects, are the paper's Û.
     data = H @ within.weights[:, None] if method == "wansbeek-kapteyn" else H
     p, q, k = len(parts.A1), len(parts.A2), data.shape[1]
@@ -25,26 +26,24 @@ def closed_form_components(
         "unit": (parts.blocks["unit"].V.T @ data).reshape(-1, q, k).swapaxes(0, 1),
     }
     lengths = np.linalg.norm(data, axis=0)
-    lengths = np.append(lengths[:-1], 1.0)
     return idiosyncratic, {
-        name: _block_covariance(block / lengths, name) - idiosyncratic * np.eye(len(block))
+        name: _block_covariance(block, lengths, name) - idiosyncratic * np.eye(len(block))
         for name, block in blocks.items()
     }
 
 
-def _block_covariance(block: Array, name: str) -> Array:
+def _block_covariance(block: Array, lengths: Array, name: str) -> Array:
     """Â = EE′/m for the p × m residuals E of a block (p, m, k + 1): by least squares, and then by one GLS step."""
-    size, repeats, columns = block.shape
-    _, lengths, directions = np.linalg.svd(block[:, :, :-1].reshape(size * repeats, -1), full_matrices=False)
-    X, y = block[:, :, :-1] @ directions[lengths > 1e-8].T, block[:, :, -1]
-    A = np.eye(size)
-    for _ in range(2 if columns > 1 else 1):
-        root = small.root(A, tolerance=1e-12)
-        if not root.kept.all() or size * repeats <= X.shape[2]:
+    (size, repeats, width), A, fit = block.shape, np.eye(len(block)), None
+    for _ in range(2 if width > 1 else 1):
+        root = small.root(A, tolerance=tolerances.EQUAL)
+        white = np.tensordot(root.inverse.T, block, 1).reshape(-1, width)
+        if root.kept.all():
+            fit = regress(gram_of_rows(white), *((fit.columns, 0.0) if fit else (Columns.all(width - 1), lengths)))
+        if not (fit and root.kept.all()) or size * repeats <= len(fit.params):
             raise ValueError(
                 f'method="transformed" has too few degrees of freedom for the {name} covariance; use method="reml"'
             )
-        white_X, white_y = (np.tensordot(root.inverse.T, part, 1) for part in (X, y))
-        E = y - X @ np.linalg.lstsq(white_X.reshape(size * repeats, -1), white_y.ravel(), rcond=None)[0]
+        E = block @ fit.combination
         A = E @ E.T / repeats
     return A

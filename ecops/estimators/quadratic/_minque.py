@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, small
+from ecops._numerics import Array, small, tolerances
 from ecops._progress import progress, tick
-from ecops.covariance import ComponentSums, Effect, checked_covariance, checked_symmetric, generic_vectors
+from ecops.covariance import checked_covariance, checked_symmetric, generic_vectors
 from ecops.estimators._data import Data
-from ecops.estimators.quadratic._miniature import Miniature
-from ecops.operators import Identity, Operator, total
+from ecops.operators import CrossProducts, Identity, Operator, total
 
 
 @progress("MINQUE")
@@ -23,7 +22,7 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
     """θ in Ω = Σⱼ θⱼGⱼ, from Σⱼ tr(RGᵢRGⱼ)θⱼ = y′RGᵢRy, where R = Ω₀⁻¹ − Ω₀⁻¹X(X′Ω₀⁻¹X)⁻¹X′Ω₀⁻¹.
 
     The estimate is unbiased, so it may be negative. Used as the next prior until it settles, it is REML. The traces are
-    exact, and cost O(n·w) each for a core of width w.
+    exact, and cost O(n·w) each for a Schur complement of width w.
 
     Args:
         y: The response.
@@ -43,7 +42,7 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
     if not G:
         raise ValueError("components is empty")
     precision = checked_covariance("prior", _prior(prior, G), data.n_obs).inv()
-    columns, _ = data.read(precision.gram, lambda gram: gram)
+    columns = data.regress(precision.gram).columns
     H = columns.of(data.H.to_dense() if isinstance(data.H, Operator) else data.H)
     traces = np.empty((len(G), len(G)))
     for i, j in combinations_with_replacement(range(len(G)), 2):
@@ -67,7 +66,7 @@ def _is_spherical(component: Operator) -> bool:
     """Whether it is a multiple of the identity, however it is stored."""
     vector = generic_vectors(component.shape[0], 1)
     ratios = component @ vector / vector
-    return bool(np.ptp(ratios) < 1e-9 * ratios[0, 0])
+    return bool(np.ptp(ratios) < tolerances.HALF_DIGITS / 10 * ratios[0, 0])
 
 
 def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, traces: Array) -> Array:
@@ -82,7 +81,7 @@ def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, trace
         system[i] += [
             np.vdot(inner[i].T, other) - 2 * np.vdot(solved, right) for other, right in zip(inner, GZ, strict=True)
         ]
-    root = small.root((system + system.T) / 2, traces.diagonal(), tolerance=1e-11)
+    root = small.root(small.symmetrised(system), traces.diagonal(), tolerance=tolerances.DEPENDENT)
     if not root.kept.all():
         raise ValueError(
             "the variance components cannot be told apart: after the regressors, one is a combination of the others"
@@ -90,50 +89,14 @@ def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, trace
     return root.inverse @ (root.inverse.T @ [component.gram(Ry) for component in G])
 
 
-def minque_components(sums: ComponentSums) -> tuple[float, list[Array]]:
-    """MIVQUE0 of σ² and of each effect's covariance, from the data's sums."""
-    panel = Miniature(sums)
-    basis = [(effect, _symmetric_unit(effect.q, *pair)) for effect in sums.effects for pair in _pairs(effect)]
-    G = [panel.identity, *(panel.covariance(effect, core) for effect, core in basis)]
-    theta = iter(_solve(panel.X, panel.y, G, panel.identity, _traces(sums, basis)))
-    idiosyncratic, covariances = float(next(theta)), {effect.name: np.zeros((effect.q,) * 2) for effect in sums.effects}
-    for (effect, core), value in zip(basis, theta, strict=True):
-        covariances[effect.name] += value * core
-    return idiosyncratic, list(covariances.values())
-
-
-def _pairs(effect: Effect) -> Iterable[tuple[int, int]]:
-    return combinations_with_replacement(range(effect.q), 2)
-
-
-def _symmetric_unit(size: int, a: int, b: int) -> Array:
-    unit = np.zeros((size, size))
-    unit[a, b] = unit[b, a] = 1.0
-    return unit
-
-
-def _traces(sums: ComponentSums, basis: Sequence[tuple[Effect, Array]]) -> Array:
-    """tr(GᵢGⱼ) over I and each U(I⊗core)U′. For one in the core, it is tr((I⊗core)·U′GᵢU)."""
-    moments, between = sums.moments, sums.moments.between
-    raw = moments.total()[: moments.width, : moments.width]
-    traces = np.zeros((len(basis) + 1,) * 2)
-    traces[0, 0] = moments.n_obs
-    blocks = [
-        None if effect.columns else between.roots @ core @ small.transposed(between.roots) for effect, core in basis
-    ]
-    for i in range(len(basis) + 1):
-        own = np.eye(between.roots.shape[1]) if i == 0 else blocks[i - 1]
-        if i == 0:
-            seen = raw
-        elif own is not None:
-            seen = between.weighted(own[None])[0]
-        else:
-            effect, core = basis[i - 1]
-            side = raw[:, effect.columns]
-            seen = (side.reshape(-1, effect.q) @ core).reshape(side.shape) @ side.T
-        for j, ((effect, core), block) in enumerate(zip(basis, blocks, strict=True), start=1):
-            if block is None:
-                traces[i, j] = traces[j, i] = (seen[effect.level_blocks()] * core).sum()
-            elif own is not None:
-                traces[i, j] = traces[j, i] = between.counts @ (own * block).sum(axis=(1, 2))
-    return traces
+def minque_components(sums: CrossProducts) -> tuple[float, list[Array]]:
+    """MIVQUE0 of σ² and of each effect's covariance, from the cross-products."""
+    rows, covariances, terms = sums.condensed(), [np.zeros((effect.q,) * 2) for effect in sums.levels], []
+    for j, covariance in enumerate(covariances):
+        pairs = combinations_with_replacement(np.eye(len(covariance)), 2)
+        terms += [(j, np.maximum(np.outer(a, b), np.outer(b, a))) for a, b in pairs]
+    G = [Identity(len(rows.H)), *(rows.covariance(*term) for term in terms)]
+    idiosyncratic, *theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
+    for (j, core), value in zip(terms, theta, strict=True):
+        covariances[j] += value * core
+    return float(idiosyncratic), covariances

@@ -10,31 +10,29 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+import scipy.linalg
 
-from ecops._numerics import Array, small, spans
-from ecops.covariance import ComponentSums
-from ecops.estimators._within_fit import within_fit
-from ecops.operators import Moments
+from ecops._numerics import Array, small, spans, tolerances
+from ecops.estimators.quadratic import within_fit
+from ecops.operators import CrossProducts
 
 
 class Coordinates:
-    """Between a search's points and the effects' factors L."""
+    """Between a search's points and the effects' roots L."""
 
-    def __init__(self, sums: ComponentSums) -> None:
-        self._triangles = [np.tril_indices(effect.q) for effect in sums.effects]
+    def __init__(self, sums: CrossProducts) -> None:
+        self._sums, self._triangles = sums, [np.tril_indices(effect.q) for effect in sums.levels]
         self._places = spans(len(rows) for rows, _ in self._triangles)
-        levels = [sums.level_sizes(effect) for effect in sums.effects]
         self.is_diagonal = np.concatenate([rows == columns for rows, columns in self._triangles])
         self.effect = np.repeat(np.arange(len(self._places)), [len(rows) for rows, _ in self._triangles])
-        self._scale = np.array([sizes @ counts / counts.sum() for sizes, counts in levels])[self.effect] ** -0.5
-        self._sums = sums
+        self._scale = np.array([effect.size for effect in sums.levels])[self.effect] ** -0.5
 
-    def factors(self, points: Array) -> list[Array]:
-        entries, factors = np.sinh(points) * self._scale, []
+    def roots(self, points: Array) -> list[Array]:
+        entries, roots = np.sinh(points) * self._scale, []
         for (rows, columns), place in zip(self._triangles, self._places, strict=True):
-            factors.append(np.zeros((len(points), rows[-1] + 1, rows[-1] + 1)))
-            factors[-1][:, rows, columns] = entries[:, place]
-        return factors
+            roots.append(np.zeros((len(points), rows[-1] + 1, rows[-1] + 1)))
+            roots[-1][:, rows, columns] = entries[:, place]
+        return roots
 
     def gradients(self, points: Array, scores: Sequence[Array]) -> Array:
         entries = [score[:, *triangle] for score, triangle in zip(scores, self._triangles, strict=True)]
@@ -50,30 +48,26 @@ class Coordinates:
         points[:, place] = np.kron(sizes[:, None], directions)[:, rows] * (columns == 0)
         return points
 
+    def hessian(self, x: Array, information: Array, scores: Sequence[Array]) -> Array:
+        """From the average information in the entries of the roots, and their scores.
+
+        The gradient in LL′ adds the curvature of L ↦ LL′ where it pushes a variance to zero: there it is all there is.
+        """
+        pushes = []
+        for L, score in zip(self.roots(x[None]), scores, strict=True):
+            values, vectors = np.linalg.eigh(small.symmetrised(score @ np.linalg.pinv(L[0])))
+            pushes.append(np.kron(small.from_eigen(np.maximum(values, 0.0), vectors), np.eye(len(score))))
+        lower = np.concatenate([np.tri(len(score), dtype=bool).ravel() for score in scores])
+        slopes = np.cosh(x) * self._scale
+        return (information + scipy.linalg.block_diag(*pushes))[np.ix_(lower, lower)] * np.outer(slopes, slopes)
+
     def amemiya(self) -> Array:
-        """The point at which each effect has the spread of its fixed estimates."""
-        sums, moments, fit = self._sums, self._sums.moments, within_fit(self._sums)
-        variance = fit.ssr / (moments.n_obs - moments.rank - fit.rank)
-        core, entries = moments.V @ fit.weights, []
-        for effect, triangle in zip(sums.effects, self._triangles, strict=True):
-            if effect.columns is None:
-                ratio = _lead_ratio(moments, fit.weights, variance)
-            else:
-                lengths = np.sqrt(moments.core_effects.sizes[effect.columns].reshape(-1, effect.q).mean(axis=1))
-                weighted = core[effect.columns].reshape(-1, effect.q) * lengths[:, None]
-                ratio = weighted.T @ weighted / (variance * sums.n_levels(effect)) - np.eye(effect.q)
-            values, vectors = np.linalg.eigh(ratio)
-            ratio = small.from_eigen(np.maximum(values, 0.02 + 1e-12 * values.max()), vectors)
+        """The point at which each effect has the spread of its fixed estimates, kept away from zero."""
+        fit, entries = within_fit(self._sums), []
+        variance = fit.ssr / fit.df_resid
+        covariances = self._sums.covariances(fit.weights, variance)
+        for covariance, effect, triangle in zip(covariances, self._sums.levels, self._triangles, strict=True):
+            values, vectors = np.linalg.eigh(covariance * effect.size / variance)
+            ratio = small.from_eigen(np.maximum(values, 0.02 + tolerances.EQUAL * values.max()), vectors)
             entries.append(np.arcsinh(np.linalg.cholesky(ratio)[triangle]))
         return np.concatenate(entries)
-
-
-def _lead_ratio(moments: Moments, weights: Array, variance: float) -> Array:
-    """Σ times the rows in a level, by moments: a level's residual coordinates have the covariance σ²(I + rΣr′)."""
-    between, residual = moments.between, np.append(np.zeros(moments.width), weights)
-    q = between.roots.shape[1]
-    excess = between.forms(np.outer(residual, residual)[None])[0] / variance - between.counts[:, None, None] * np.eye(q)
-    roots = between.roots.reshape(-1, q)
-    gram = roots.T @ (np.repeat(between.counts, q)[:, None] * roots)
-    inverse = np.linalg.pinv(gram, hermitian=True)
-    return inverse @ (roots.T @ (excess @ between.roots).reshape(roots.shape)) @ inverse * gram.trace() / q

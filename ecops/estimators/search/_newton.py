@@ -13,11 +13,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ecops._numerics import Array
+from ecops._numerics import Array, tolerances
 from ecops._progress import tick
 
 ITERATIONS = 200
-_DONE, _NEARLY, _FLAT = 1e-10, 1e-5, 1e-9
 
 
 class Quadratic(NamedTuple):
@@ -47,9 +46,13 @@ class Surface(Protocol):
 
 
 def minimise(
-    surface: Surface, start: Array, low: Array | float = -np.inf, high: Array | float = np.inf, foresight: bool = False
+    surface: Surface,
+    start: Array,
+    low: Array | float = -np.inf,
+    high: Array | float = np.inf,
+    extrapolate: bool = False,
 ) -> Minimum:
-    """With `foresight`, the last step is not checked if quadratic convergence says that it leaves only rounding."""
+    """With `extrapolate`, the last step is not checked if quadratic convergence says that it leaves only rounding."""
     x, previous = start, np.inf
     for _ in range(ITERATIONS):
         tick()
@@ -60,20 +63,25 @@ def minimise(
         free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)) | (low == high))
         curvatures, axes = np.linalg.eigh((hessian * np.outer(unit, unit))[np.ix_(free, free)])
         slopes = (gradient * unit)[free] @ axes
-        moves = -slopes / np.maximum(np.abs(curvatures), _FLAT)
+        moves = -slopes / np.maximum(np.abs(curvatures), tolerances.FLAT)
         decrement = float(-slopes @ moves)
-        on_saddle = decrement < _NEARLY and curvatures.min(initial=0.0) < -1e-5
+        on_saddle = (
+            decrement < tolerances.NEARLY_CONVERGED and curvatures.min(initial=0.0) < -tolerances.NEARLY_CONVERGED
+        )
         if on_saddle:
             moves[0] = -np.copysign(0.25, slopes[0])
         step = np.zeros(len(x))
         step[free] = axes @ moves * unit[free]
         step /= max(1.0, np.abs(step / reach).max())
         # Rounding has the last word once the decrement is small and has stopped falling.
-        if not on_saddle and (decrement < _DONE or previous < decrement < min(_NEARLY, 100 * surface.noise)):
-            is_tiny = np.abs(step / unit).max() < 1e-3
+        if not on_saddle and (
+            decrement < tolerances.CONVERGED
+            or previous < decrement < min(tolerances.NEARLY_CONVERGED, 100 * surface.noise)
+        ):
+            is_tiny = np.abs(step / unit).max() < tolerances.NEAR_ZERO
             return Minimum(np.clip(x + step, low, high) if is_tiny else x, value, True)
         is_last = (
-            foresight and not on_saddle and decrement < 0.1 and decrement**3 < surface.noise * previous**2 < np.inf
+            extrapolate and not on_saddle and decrement < 0.1 and decrement**3 < surface.noise * previous**2 < np.inf
         )
         ceiling, previous = value - surface.noise if on_saddle else value + surface.noise, decrement
         for _ in range(12 if on_saddle else 40):
@@ -82,13 +90,13 @@ def minimise(
                 break
             step, is_last = step / 2, False
         else:
-            return Minimum(x, value, decrement < _NEARLY)
+            return Minimum(x, value, decrement < tolerances.NEARLY_CONVERGED)
         if is_last:
             return Minimum(trial, surface.value(trial), True)
         if np.array_equal(trial, x):
-            return Minimum(x, value, decrement < _NEARLY)
+            return Minimum(x, value, decrement < tolerances.NEARLY_CONVERGED)
         x = trial
-    return Minimum(x, surface.value(x), previous < _NEARLY)
+    return Minimum(x, surface.value(x), previous < tolerances.NEARLY_CONVERGED)
 
 
 class Differenced:
@@ -122,7 +130,7 @@ class Differenced:
         return self._errors, 2 * np.maximum(size, self._errors)
 
     def near(self, x: Array, share: float | None = None) -> Quadratic:
-        share = share or max(1e-3, 30 * np.sqrt(self.noise))
+        share = share or max(tolerances.NEAR_ZERO, 30 * np.sqrt(self.noise))
         steps = np.minimum(share * self.units(x)[0], (self._high - self._low) / 4)
         for _ in range(8):
             quadratic = self._stencil(x, steps)

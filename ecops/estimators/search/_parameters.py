@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, small
+from ecops._numerics import Array, small, tolerances
 from ecops.estimators.search._newton import Differenced, Minimum, minimise
 
 # Newton's method needs many steps to change a variance by this factor, and a correlation seldom gains by it.
@@ -24,7 +24,11 @@ class ParameterSearch:
         sizes = self._sizes(self._start)
         # A parameter that is refused just below zero is a variance, whose maximum may be at zero.
         for j in np.flatnonzero((low < 0) & (self._start >= 0)):
-            if self._with(self._start, j, -1e-9 * sizes[j]) == np.inf > self._with(self._start, j, 0.0):
+            if (
+                self._with(self._start, j, -tolerances.HALF_DIGITS / 10 * sizes[j])
+                == np.inf
+                > self._with(self._start, j, 0.0)
+            ):
                 self._low[j] = 0.0
 
     def lowest(self) -> Minimum:
@@ -42,7 +46,10 @@ class ParameterSearch:
         surface.near(x)  # finds the standard errors, over a share of which the differences are then taken
         inside, cov = np.ix_(free, free), np.full((len(x), len(x)), np.nan)
         information = surface.near(x, share=max(0.005, 2 * self._noise**0.25)).hessian[inside] / 2
-        if not np.isfinite(information).all() or not small.root(information, tolerance=1e-6).kept.all():
+        if (
+            not np.isfinite(information).all()
+            or not small.root(information, tolerance=tolerances.COLLINEAR_IN_GRAM).kept.all()
+        ):
             raise LinAlgError("the information is singular")
         cov[inside] = small.inverse(information)
         return cov

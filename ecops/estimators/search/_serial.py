@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array
-from ecops.covariance import AR, AR1, MA1, Process, SeasonalAR, SerialSums
-from ecops.estimators._deviance import Likelihood
-from ecops.estimators._regression import Columns, conditioned
-from ecops.estimators._within_fit import within_fit
+from ecops._numerics import Array, Partition, thresholds, tolerances
+from ecops.covariance import AR, AR1, MA1, Process, SeasonalAR, error_components
+from ecops.estimators._deviance import Deviance
+from ecops.estimators._regression import regress_rows
+from ecops.estimators.quadratic import within_fit
 from ecops.estimators.search._components import Profile
-from ecops.estimators.search._coordinates import Coordinates
 from ecops.estimators.search._newton import Differenced, Minimum, grid_minima, minimise
+from ecops.operators import CrossProducts, Selector
+from ecops.panel import Panel
 
 
 class Kind(NamedTuple):
@@ -43,8 +44,18 @@ PROCESSES = {
 # tanh(7) is 1 − 2e-6.
 _FARTHEST = 7.0
 _POINTS_PER_AXIS, _CLIMBS = {1: 13, 2: 6}, 3
-# On a large panel the scan, and a first climb from each peak, use evenly spaced units with about this many rows.
-_PILOT_ROWS, _PILOT_UNITS = 10_000, 200
+
+
+class SerialData:
+    """The data, read so that their cross-products under any process take one more pass."""
+
+    def __init__(self, panel: Panel, selectors: Sequence[Selector], H: Array) -> None:
+        self.panel, self.selectors, self.H = panel, selectors, H
+        # Any process shows the plan which rows are linked.
+        self._sums = CrossProducts.of(selectors, H, error_components(panel, errors=AR1(0.0)).inv())
+
+    def under(self, process: Process | None) -> CrossProducts:
+        return self._sums.under(None if process is None else error_components(self.panel, errors=process).inv())
 
 
 class SerialMaximum(NamedTuple):
@@ -65,39 +76,49 @@ class _Peak(NamedTuple):
 class SerialSearch:
     """Each process takes one pass over the rows, and then a search over the variances that takes none."""
 
-    def __init__(self, sums: SerialSums, likelihood: Likelihood, kind: Kind) -> None:
-        self._sums, self._likelihood, self._kind = sums, likelihood, kind
+    def __init__(self, data: SerialData, deviance: Deviance, kind: Kind) -> None:
+        self._data, self._deviance, self._kind = data, deviance, kind
 
     def highest(self) -> SerialMaximum:
         peaks = self._peaks()
         # Where every gap is even, −ρ fits as well as ρ; the positive one is taken.
-        best = max((peak for peak in peaks if peak.value < peaks[0].value + 1e-7), key=lambda peak: peak.x[0])
+        best = max(
+            (peak for peak in peaks if peak.value < peaks[0].value + tolerances.SAME_DEVIANCE / 10),
+            key=lambda peak: peak.x[0],
+        )
         # The variances may have a higher peak here than the one that the climb followed.
         other = best.found.profile.highest()
-        return (self._climb(best.x, other.x) if other.value < best.value - 1e-6 else best).found
+        return (self._climb(best.x, other.x) if other.value < best.value - tolerances.SAME_DEVIANCE else best).found
 
     def _peaks(self) -> list[_Peak]:
         """The distinct maxima, highest first."""
-        pilot = self._pilot()
-        starts = self._scan() if pilot is None else [(peak.x, None) for peak in pilot._peaks()]
+        few = self._on_subsample()
+        starts = self._scan() if few is None else [(peak.x, None) for peak in few._peaks()]
         peaks = sorted((self._climb(*start) for start in starts), key=lambda peak: peak.value)
-        return [p for j, p in enumerate(peaks) if all(np.abs(p.x - higher.x).max() > 1e-3 for higher in peaks[:j])]
+        return [
+            p
+            for j, p in enumerate(peaks)
+            if all(np.abs(p.x - higher.x).max() > tolerances.NEAR_ZERO for higher in peaks[:j])
+        ]
 
-    def _pilot(self) -> SerialSearch | None:
-        every = min(self._likelihood.n_obs // _PILOT_ROWS, self._sums.layout.panel.n_units // _PILOT_UNITS)
+    def _on_subsample(self) -> SerialSearch | None:
+        """The same search on evenly spaced units of a large panel. Its peaks serve only as starts."""
+        whole, fewest = self._data.panel, thresholds.SUBSAMPLE_UNITS
+        every = min(whole.n_obs // thresholds.SUBSAMPLE_ROWS, whole.n_units // fewest)
         if every < 3:
             return None
-        layout, rows = self._sums.layout.thinned(every)
-        H = self._sums.H[rows]
-        columns, sums = conditioned(
-            lambda columns: SerialSums(layout, columns.of(H)),
-            lambda sums: sums.plain.moments.total_gram(),
-            Columns.all(self._likelihood.k),
-        )
-        within = within_fit(sums.plain)
-        if within.ssr == 0 or len(H) - sums.plain.moments.rank - within.rank < _PILOT_UNITS:
+        rows = np.flatnonzero((np.arange(whole.n_units) % every == 0)[whole.unit_codes])
+        units, H = whole.unit_codes[rows] // every, self._data.H[rows]
+        panel = Panel._from_codes(units, whole.units[::every], whole.time_codes[rows], whole.periods, repeats=True)
+        selectors = [
+            Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
+            for U in self._data.selectors
+        ]
+        data = SerialData(panel, selectors, regress_rows(H, self._deviance.k).columns.of(H))
+        within = within_fit(data.under(None))
+        if within.ssr == 0 or within.df_resid < fewest:
             return None
-        return SerialSearch(sums, replace(self._likelihood, n_obs=len(H), k=len(columns.kept)), self._kind)
+        return SerialSearch(data, replace(self._deviance, n_obs=len(H), k=data.H.shape[1] - 1), self._kind)
 
     def _scan(self) -> list[tuple[Array, Array | None]]:
         """The peaks of a grid of processes, each with its best variances."""
@@ -111,8 +132,7 @@ class SerialSearch:
         """The best variances under one process: the highest maximum, or the nearest to `variances`."""
         process = self._kind.process(x)
         try:
-            sums = self._sums.given(process)
-            profile = Profile(sums, self._likelihood, Coordinates(sums))
+            profile = Profile(self._data.under(process), self._deviance)
         except LinAlgError:
             return None
         return SerialMaximum(process, profile, profile.highest() if variances is None else profile.climb(variances))
@@ -127,9 +147,9 @@ class SerialSearch:
             return np.inf if found is None else found.minimum.value
 
         ones = np.ones(len(start))
-        low, high, errors = -_FARTHEST * ones, _FARTHEST * ones, ones / np.sqrt(self._likelihood.n_obs)
-        surface = Differenced(deviance, ones / 2, low, high, self._likelihood.noise + 1e-10, errors)
-        x, _, converged = minimise(surface, start, low, high, foresight=True)
+        low, high, errors = -_FARTHEST * ones, _FARTHEST * ones, ones / np.sqrt(self._deviance.n_obs)
+        surface = Differenced(deviance, ones / 2, low, high, self._deviance.noise + tolerances.CONVERGED, errors)
+        x, _, converged = minimise(surface, start, low, high, extrapolate=True)
         if last is None or not np.array_equal(last.x, x):
             deviance(x)
         assert last is not None

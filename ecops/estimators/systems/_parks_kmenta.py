@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecops._numerics import Array, Integers
-from ecops.estimators._orthonormal import OrthonormalFit
+from ecops.estimators._regression import Regression, regress_rows
 from ecops.estimators.systems._singular import SingularCovariance, require_definite
 from ecops.panel import Panel
 
@@ -17,11 +17,11 @@ class Pairs:
         self._earlier, self._units = lags[self._later], panel.unit_codes[self._later]
         self.counts: Integers = np.bincount(self._units, minlength=panel.n_units)
 
-    def autocorrelations(self, pooled: OrthonormalFit, common: bool) -> Array:
+    def autocorrelations(self, H: Array, pooled: Regression, common: bool) -> Array:
         """ρ̂ᵢ = Σₜ rᵢₜ·rᵢ,ₜ₋₁ / Σₜ rᵢₜ². The second sum is over all of the unit's rows, so |ρ̂ᵢ| < 1."""
-        r = pooled.resid[:, 0]
+        r = H @ pooled.combination
         products = np.bincount(self._units, r[self._later] * r[self._earlier], self._panel.n_units)
-        squares = _squares(pooled, self._panel.unit_codes)
+        squares = _squares(r, pooled, self._panel.unit_codes)
         return np.full(len(squares), products.sum() / squares.sum()) if common else products / squares
 
     def innovation_covariance(self, H: Array, rho: Array, correlated: bool) -> Array:
@@ -30,20 +30,21 @@ class Pairs:
         differences = H.T.take(self._earlier, axis=1)  # H is stored by column
         differences *= -rho[self._units]
         differences += H.T.take(self._later, axis=1)
-        fit = OrthonormalFit(differences.T, k)
-        variances = _squares(fit, self._units) / (self.counts - k)
+        fit = regress_rows(differences.T, k)
+        resid = fit.combination @ differences
+        variances = _squares(resid, fit, self._units) / (self.counts - k)
         if not correlated:
             return variances
         table = np.zeros((self._panel.n_units, self._panel.n_periods))
-        table[self._units, self._panel.time_codes[self._later]] = fit.resid[:, 0]
+        table[self._units, self._panel.time_codes[self._later]] = resid
         sigma = table @ table.T / (self.counts[0] - k)
         require_definite(sigma)
         return sigma
 
 
-def _squares(fit: OrthonormalFit, units: Integers) -> Array:
+def _squares(resid: Array, fit: Regression, units: Integers) -> Array:
     """Each unit's sum of squared residuals, which must be more than its share of the rounding."""
-    squares = np.bincount(units, fit.resid[:, 0] ** 2).astype(np.float64, copy=False)
-    if (exact := squares <= fit.rounding[0] ** 2 * np.bincount(units) / len(units)).any():
+    squares = np.bincount(units, resid**2).astype(np.float64, copy=False)
+    if (exact := squares <= fit.rounding**2 * np.bincount(units) / len(units)).any():
         raise SingularCovariance(np.flatnonzero(exact)[:1])
     return squares

@@ -4,13 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecops._numerics import Array, Integers, Mask, Partition, root, spans
+from ecops._numerics import Array, Integers, Mask, Partition, small, spans, thresholds
 from ecops._progress import tick
 from ecops.covariance import system_covariance
-from ecops.estimators._orthonormal import OrthonormalFit
+from ecops.estimators._regression import Regression
 from ecops.operators import BlockDiagonal, Operator
 
-_ENTRIES_AT_ONCE = 1 << 20
+
+class Equation:
+    """An equation's own least squares. The kept regressors times `change` are the orthonormal `basis`."""
+
+    def __init__(self, H: Array, fit: Regression) -> None:
+        self.params, self.change = fit.params, fit.orthonormaliser
+        self.basis: Array = (H[:, :-1] if len(fit.params) == H.shape[1] - 1 else H[:, fit.columns.kept]) @ self.change
+        self.resid: Array = H @ fit.combination[:, None]
 
 
 class ShortSystem:
@@ -28,7 +35,7 @@ class ShortSystem:
         X: The block-diagonal regressors, on the same rows.
     """
 
-    def __init__(self, fits: Sequence[OrthonormalFit], rows: Integers) -> None:
+    def __init__(self, fits: Sequence[Equation], rows: Integers) -> None:
         present = rows >= 0
         widths = np.array([fit.basis.shape[1] + 1 for fit in fits])
         patterns = _patterns(present)
@@ -41,7 +48,7 @@ class ShortSystem:
         for pattern in np.flatnonzero(is_long):
             periods = patterns.order()[slice(*patterns.starts()[pattern : pattern + 2])]
             members = np.flatnonzero(present[:, periods[0]])
-            stand_ins = root(_gram([fits[p] for p in members.tolist()], rows[np.ix_(members, periods)])).factor
+            stand_ins = small.root(_gram([fits[p] for p in members.tolist()], rows[np.ix_(members, periods)])).factor
             for p, columns in zip(members, spans(widths[members]), strict=True):
                 pieces[p].append(stand_ins[:, columns])
             cells.append(np.repeat(present[:, periods[:1]], len(stand_ins), axis=1))
@@ -82,15 +89,15 @@ def _patterns(present: Mask) -> Partition:
     return patterns
 
 
-def _side_by_side(fits: Sequence[OrthonormalFit], rows: Integers) -> Array:
+def _side_by_side(fits: Sequence[Equation], rows: Integers) -> Array:
     return np.hstack(
         [part.take(own, 0) for fit, own in zip(fits, rows, strict=True) for part in (fit.basis, fit.resid)]
     )
 
 
-def _gram(fits: Sequence[OrthonormalFit], rows: Integers) -> Array:
+def _gram(fits: Sequence[Equation], rows: Integers) -> Array:
     width = sum(fit.basis.shape[1] + 1 for fit in fits)
-    gram, step = np.zeros((width, width)), max(_ENTRIES_AT_ONCE // width, width)
+    gram, step = np.zeros((width, width)), max(thresholds.BATCH_ENTRIES // 2 // width, width)
     for start in range(0, rows.shape[1], step):
         part = _side_by_side(fits, rows[:, start : start + step])
         gram += part.T @ part

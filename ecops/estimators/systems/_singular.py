@@ -3,10 +3,7 @@
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers
-
-# An eigenvalue of a correlation matrix below this is rounding, be it only that of data stored as float32.
-_SINGULAR = 1e-10
+from ecops._numerics import Array, Integers, tolerances
 
 
 class SingularCovariance(LinAlgError):
@@ -29,7 +26,11 @@ def require_definite(sigma: Array, iterated: bool = False) -> float:
     if not deviations.all():
         raise SingularCovariance(np.flatnonzero(deviations == 0)[:1], iterated=iterated)
     values, vectors = np.linalg.eigh(sigma / deviations / deviations[:, None])
-    if values[0] < _SINGULAR:
+    if values[0] < tolerances.NULL_PIVOT:
         weights = np.abs(vectors[:, 0])
-        raise SingularCovariance(np.flatnonzero(weights > 1e-4 * weights.max()), values[0] < -_SINGULAR, iterated)
+        raise SingularCovariance(
+            np.flatnonzero(weights > tolerances.WELL_CONDITIONED * weights.max()),
+            values[0] < -tolerances.NULL_PIVOT,
+            iterated,
+        )
     return float(values[0])

@@ -6,17 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, small, tolerances
 from ecops._progress import tick
 from ecops._warnings import ConvergenceWarning, warn
 from ecops.estimators._least_squares import gls
-from ecops.estimators._orthonormal import OrthonormalFit
-from ecops.estimators.systems._short_system import ShortSystem
+from ecops.estimators.systems._short_system import Equation, ShortSystem
 from ecops.estimators.systems._singular import require_definite
 
 _MAX_ITERATIONS = 2000
-# Iteration ends when no coefficient moves by this many standard errors, or by more than rounding in Σ̂⁻¹ explains.
-_TOLERANCE, _ROUNDING = 1e-9, 1e-14
 
 
 class SystemEstimate(NamedTuple):
@@ -40,8 +37,8 @@ class _Step(NamedTuple):
 class _Unrestricted:
     """β = b + C·shift, where b is from least squares and X·C is orthonormal."""
 
-    def __init__(self, fits: Sequence[OrthonormalFit]) -> None:
-        self._start = np.concatenate([fit.params[:, 0] for fit in fits])
+    def __init__(self, fits: Sequence[Equation]) -> None:
+        self._start = np.concatenate([fit.params for fit in fits])
         self._change = block_diag(*(fit.change for fit in fits))
 
     def step(self, shift: Array, cov: Array) -> _Step:
@@ -55,7 +52,7 @@ class _Restricted(_Unrestricted):
     N expresses some coefficients by the others, so one that the restrictions fix has a variance of exactly zero.
     """
 
-    def __init__(self, fits: Sequence[OrthonormalFit], R: Array, r: Array) -> None:
+    def __init__(self, fits: Sequence[Equation], R: Array, r: Array) -> None:
         super().__init__(fits)
         errors = np.concatenate([np.linalg.norm(fit.change, axis=1) * np.linalg.norm(fit.resid) for fit in fits])
         # The least certain coefficients are the ones to eliminate, whatever their units.
@@ -74,7 +71,7 @@ class _Restricted(_Unrestricted):
 
 
 def feasible_gls(
-    fits: Sequence[OrthonormalFit], rows: Integers, iterate: bool, restrictions: tuple[Array, Array] | None
+    fits: Sequence[Equation], rows: Integers, iterate: bool, restrictions: tuple[Array, Array] | None
 ) -> SystemEstimate:
     """GLS with Σ̂ from the residuals of least squares, which obeys the restrictions too.
 
@@ -90,7 +87,7 @@ def feasible_gls(
     step, converged = space.step(np.zeros(k), np.eye(k)), False
     for iteration in range(_MAX_ITERATIONS):
         sigma = system.sigma(step.shift)
-        tolerance = _TOLERANCE + _ROUNDING / require_definite(sigma, iterated=iteration > 0)
+        tolerance = tolerances.SETTLED + tolerances.SHORT_SUM / require_definite(sigma, iterated=iteration > 0)
         free = gls(system.y, system.X, system.omega(sigma))
         last, step = step, space.step(free.params, free.cov)
         tick()
@@ -102,6 +99,6 @@ def feasible_gls(
             "the equations and regressors; use iterate=False, or a smaller system",
             ConvergenceWarning,
         )
-    cov = (step.cov + step.cov.T) / 2
+    cov = small.symmetrised(step.cov)
     np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
     return SystemEstimate(step.params, cov, sigma, system.loglik(step.shift, sigma) if iterate else None, converged)

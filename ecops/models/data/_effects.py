@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence, Set
+from collections.abc import Callable, Hashable, Iterable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Memo, small
-from ecops.covariance import Layout
+from ecops._numerics import Array, Memo, small, tolerances
 from ecops.models.data._design import Design
 from ecops.models.data._sample import Sample
-from ecops.operators import Selector
+from ecops.operators import CrossProducts, Factor, Selector
 from ecops.panel import Z_OF_EFFECT, effect_names, label_text, row_name
 
+Pick = Callable[[Array], Array]
 _RESERVED = ("idiosyncratic", "unit", "time")
 
 
@@ -76,7 +76,7 @@ class Slopes:
             if name == "Intercept":
                 continue
             by_level[codes] = by_row
-            varies = np.abs(by_level[codes] - by_row) > 1e-12 * np.abs(by_level).max()
+            varies = np.abs(by_level[codes] - by_row) > tolerances.EQUAL * np.abs(by_level).max()
             if varies.any():
                 level = label_text(levels, codes[varies.argmax()])
                 noun = "unit" if kind == "unit" else "period"
@@ -93,7 +93,7 @@ class Slopes:
 class Effects(Memo):
     """A model's effects, by the names under which `components` and `effects` list them."""
 
-    def __init__(self, sample: Sample, request: Request, *, weights: Hashable = None, serial: bool = False) -> None:
+    def __init__(self, sample: Sample, request: Request, weights: Hashable = None) -> None:
         self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
         for column in request.groups:
             if column in self.columns.values():
@@ -105,32 +105,38 @@ class Effects(Memo):
             if argument in request.terms
         }
         self.has_groups = bool(request.groups)
-        self._weights, self._serial, self._is_split = weights, serial, sample.is_split
+        self.weights, self._is_split = weights, sample.is_split
 
-    def selectors(self, part: Design) -> dict[Any, Selector]:
+    def selectors(self, part: Design) -> list[Selector]:
+        """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""
+        return (
+            self._selectors(part) if self._is_split else self._remember_last("own", part, lambda: self._selectors(part))
+        )
+
+    def _selectors(self, part: Design) -> list[Selector]:
         assert part.panel is not None
-        selectors = {}
+        selectors = []
         for name, column in self.columns.items():
             if name in Z_OF_EFFECT:
                 slopes = self.slopes.get(name)
-                selectors[name] = part.panel._selector(name, slopes and slopes.Z @ slopes.change)
+                U = part.panel._selector(name, slopes and slopes.Z @ slopes.change)
             else:
-                selectors[name] = Selector._of(part._partition(column))
+                U = Selector._of(part._partition(column))
+            selectors.append(
+                U if self.weights is None else Selector._of(U._partition, weighted(part, self.weights, U._values))
+            )
         return selectors
 
-    def layout(self, part: Design) -> Layout:
-        """With weights, it is the layout of rows that have been multiplied by their square roots."""
-        return self._layout(part) if self._is_split else self._remember_last("layout", part, lambda: self._layout(part))
+    def cross_products(self, part: Design, pick: Pick, random: bool = True) -> CrossProducts:
+        """Of some columns on one part. Parts hold whole units, and share every other effect."""
+        shared = [j for j, name in enumerate(self.columns) if name != "unit"] if self._is_split else None
+        H = weighted(part, self.weights, pick(part._H))
+        return CrossProducts.of(self.selectors(part), H, shared=shared, random=random)
 
-    def _layout(self, part: Design) -> Layout:
-        assert part.panel is not None
-        selectors = self.selectors(part)
-        if self._weights is not None:
-            selectors = {
-                name: Selector._of(U._partition, weighted(part, self._weights, U._values))
-                for name, U in selectors.items()
-            }
-        return Layout(part.panel, selectors, serial=self._serial, additive=self._is_split)
+    def residuals(self, factor: Factor, part: Design, pick: Pick) -> Array:
+        """The columns that `factor` was made from, on one part, less their effects."""
+        H = weighted(part, self.weights, pick(part._H))
+        return (factor.on(self.selectors(part), H) if self._is_split else factor).residuals(H)
 
     def constant(self, name: Any) -> int | None:
         """Which of an effect's coefficients is a level."""
@@ -153,8 +159,8 @@ class Effects(Memo):
         if name not in self.slopes:
             return float(covariance[0, 0])
         slopes = self.slopes[name]
-        own = slopes.change @ covariance @ slopes.change.T
-        return pd.DataFrame((own + own.T) / 2, index=slopes.names, columns=slopes.names)
+        own = small.symmetrised(slopes.change @ covariance @ slopes.change.T)
+        return pd.DataFrame(own, index=slopes.names, columns=slopes.names)
 
     def shape(self, sample: Sample) -> dict[str, int]:
         """What a summary says of the panel and the groups."""

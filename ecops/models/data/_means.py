@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Mask
+from ecops._numerics import Array, Mask, tolerances
 from ecops.models.data._design import Design
 from ecops.models.data._sample import Sample
 
@@ -32,12 +32,12 @@ class WithMeans(Sample):
             spread = counts @ (means - (0.0 if design._intercept is None else counts @ means / len(X))) ** 2
             inside = squares - counts @ means**2
             # That difference cannot tell a small variation within levels from none.
-            if (unsure := inside < 1e-8 * squares).any():
+            if (unsure := inside < tolerances.HALF_DIGITS * squares).any():
                 inside[unsure] = design.panel.within(effect).gram(X[:, unsure]).diagonal()
-            varies = (np.minimum(spread, inside) > 1e-20 * squares) & (squares > 0)
+            varies = (np.minimum(spread, inside) > tolerances.COLLINEAR**2 * squares) & (squares > 0)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, varies, strict=True) if keep]
             self._means.append((design._recipe.label_name(effect), varies, means[:, varies]))
-            added += [(column, dummies._codes) for column in means[:, varies].T]
+            added += [(column, dummies.codes) for column in means[:, varies].T]
         H = np.empty((len(X), len(names) + 1), order="F")
         H[:, : X.shape[1]], H[:, -1] = X, design.y
         for j, (column, codes) in enumerate(added, start=X.shape[1]):

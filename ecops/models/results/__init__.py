@@ -4,7 +4,6 @@ from ecops.models.results._compare import compare
 from ecops.models.results._fit import Fit
 from ecops.models.results._linear_rows import FixedRows, LinearRows, RandomRows
 from ecops.models.results._reporting import (
-    Pick,
     centred_squares,
     dropped_columns,
     labelled_fit,

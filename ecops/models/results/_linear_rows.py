@@ -11,11 +11,11 @@ import pandas as pd
 
 from ecops._numerics import Array
 from ecops._warnings import DataWarning, warn
-from ecops.covariance import Effect, Process, summed
+from ecops.covariance import Process, summed
 from ecops.estimators import Regression
 from ecops.models.data import Design, Effects, Sample, weighted
 from ecops.models.results._row_results import RowResults
-from ecops.operators import Diagonal, Geometry, Identity, Operator
+from ecops.operators import Diagonal, Factor, Identity, Operator
 from ecops.panel import Panel
 
 
@@ -24,7 +24,7 @@ class LinearRows(RowResults):
 
     def __init__(self, sample: Sample, fit: Regression, idiosyncratic: float, weights: Hashable = None) -> None:
         self._sample, self._idiosyncratic, self._weights = sample, idiosyncratic, weights
-        self._combination = fit.columns.change @ fit.weights
+        self._combination = fit.combination
 
     def _unexplained(self, part: Design) -> Array:
         """y − Xβ."""
@@ -73,43 +73,37 @@ class LinearRows(RowResults):
 
 
 class _EffectRows(LinearRows):
-    """The core's effects are known from the sums. The lead's follow from them, level by level, on each part."""
+    """The effects come from the factor. Those of the units of a split sample follow from it on each part."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        fit: Regression,
-        idiosyncratic: float,
-        model: Effects,
-        places: tuple[Effect, ...],
-        core: Array,
-        weights: Hashable = None,
-    ) -> None:
-        super().__init__(sample, fit, idiosyncratic, weights)
-        self._model, self._places, self._core = model, places, core @ fit.weights
+    def __init__(self, sample: Sample, fit: Regression, idiosyncratic: float, model: Effects, factor: Factor) -> None:
+        super().__init__(sample, fit, idiosyncratic, model.weights)
+        self._model, self._values = model, dict(zip(model.columns, factor.effects(fit.weights), strict=True))
+        self._whole = (factor, fit) if sample.is_split else None
 
     def __getstate__(self) -> dict[str, Any]:
         # Lazy effects hold the caller's Dask graph, which only the sample knows how to pickle.
         return {name: value for name, value in vars(self).items() if name != "effects"}
 
-    def _lead(self, part: Design) -> Array:
-        raise NotImplementedError
+    def _on(self, part: Design, name: Any) -> Array:
+        if self._values[name] is not None or self._whole is None:
+            return self._values[name]
+        factor, fit = self._whole
+        H = weighted(part, self._weights, fit.columns.of(part._H))
+        return factor.on(self._model.selectors(part), H).effects(fit.weights)[0]
 
-    def _values(self, effect: Effect, part: Design) -> Array:
-        return self._lead(part) if effect.columns is None else self._core[effect.columns]
-
-    def _labelled(self, effect: Effect, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
-        return self._model.labelled(effect.name, self._model.in_own_units(effect.name, values), levels)
+    def _labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        return self._model.labelled(name, self._model.in_own_units(name, values), levels)
 
     @cached_property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
-        return {effect.name: self._by_level(effect) for effect in self._places}
+        return {name: self._by_level(name, column) for name, column in self._model.columns.items()}
 
-    def _by_level(self, effect: Effect) -> pd.Series | pd.DataFrame:
-        column = self._model.columns[effect.name]
-        if effect.columns is not None:
-            return self._labelled(effect, self._core[effect.columns], self._sample.levels(column))
-        return self._sample.by_unit(lambda part: self._labelled(effect, self._lead(part), part._labels[column].levels))
+    def _by_level(self, name: Any, column: Hashable) -> pd.Series | pd.DataFrame:
+        if self._values[name] is not None:
+            return self._labelled(name, self._values[name], self._sample.levels(column))
+        return self._sample.by_unit(
+            lambda part: self._labelled(name, self._on(part, name), part._labels[column].levels)
+        )
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
         total = np.zeros(len(frame))
@@ -137,39 +131,38 @@ class FixedRows(_EffectRows):
 
     @cached_property
     def _shifts(self) -> dict[Any, float]:
-        shifts = {}
-        for effect in self._places:
-            if (constant := self._model.constant(effect.name)) is None:
-                continue
+        return {name: self._mean(name) for name in self._values if self._model.constant(name) is not None}
 
-            def sum_and_count(values: Array, effect: Effect = effect, constant: int = constant) -> Array:
-                levels = self._model.in_own_units(effect.name, values)[:, constant]
-                return np.array([levels.sum(), len(levels)])
+    def _mean(self, name: Any) -> float:
+        def sum_and_count(values: Array) -> Array:
+            levels = self._model.in_own_units(name, values)[:, self._model.constant(name)]
+            return np.array([levels.sum(), len(levels)])
 
-            if effect.columns is None:
-                total, count = self._sample.total(lambda part: sum_and_count(self._lead(part)))
-            else:
-                total, count = sum_and_count(self._core[effect.columns])
-            shifts[effect.name] = total / count
-        return shifts
+        known = self._values[name]
+        sums = (
+            self._sample.total(lambda part: sum_and_count(self._on(part, name)))
+            if known is None
+            else sum_and_count(known)
+        )
+        return float(sums[0] / sums[1])
 
     @property
     def intercept(self) -> float | None:
         return sum(self._shifts.values()) if self._shifts else None
 
-    def _lead(self, part: Design) -> Array:
-        unexplained = weighted(part, self._weights, self._unexplained(part)[:, None])
-        return self._model.layout(part).geometry.effects(unexplained, self._core[:, None])[0][:, 0]
-
-    def _labelled(self, effect: Effect, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
-        own = self._model.in_own_units(effect.name, values).copy()
-        if effect.name in self._shifts:
-            own[:, self._model.constant(effect.name)] -= self._shifts[effect.name]
-        return self._model.labelled(effect.name, own, levels)
+    def _labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        own = self._model.in_own_units(name, values).copy()
+        if name in self._shifts:
+            own[:, self._model.constant(name)] -= self._shifts[name]
+        return self._model.labelled(name, own, levels)
 
     def _resid(self, part: Design) -> Array:
-        selectors = self._model.selectors(part)
-        return self._unexplained(part) - sum(selectors[e.name] @ self._values(e, part) for e in self._places)
+        fitted = sum(
+            U @ self._on(part, name) for name, U in zip(self._values, self._model.selectors(part), strict=True)
+        )
+        return self._unexplained(part) - (
+            fitted if self._weights is None else fitted / np.sqrt(part._numbers[self._weights])
+        )
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
         return (self.intercept or 0.0) + super()._effects_of(frame, extra, effects)
@@ -190,24 +183,8 @@ class RandomRows(_EffectRows):
         super().__init__(*common)
         self._ratios, self._process = ratios, process
 
-    def _geometry(self, part: Design) -> tuple[Geometry, Array | None]:
-        """The effects in the metric of the process, and the lead's covariance."""
-        layout = self._model.layout(part)
-        geometry = layout.geometry if self._process is None else layout.under(self._process)[0]
-        return geometry, self._ratios.get(layout.lead)
-
-    def _lead(self, part: Design) -> Array:
-        geometry, ratio = self._geometry(part)
-        return geometry.effects(self._unexplained(part)[:, None], self._core[:, None], ratio)[0][:, 0]
-
-    def solve(self, part: Design, H: Array, core_blups: Array) -> Array:
-        """σ²Ω⁻¹H = Σ⁻¹(H less its BLUPs) on one part, given those of the core, which all parts share."""
-        geometry, ratio = self._geometry(part)
-        rest = geometry.residual(H, core_blups, ratio)
-        return rest if geometry.precision is None else geometry.precision @ rest
-
     @cached_property
     def omega(self) -> Operator:
         design, scale = self._sample.whole("fit.omega"), self._idiosyncratic
-        terms = [(U, scale * self._ratios[name]) for name, U in self._model.selectors(design).items()]
+        terms = zip(self._model.selectors(design), (scale * ratio for ratio in self._ratios.values()), strict=True)
         return summed(self.panel, scale, terms, self._process)

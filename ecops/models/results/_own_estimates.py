@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import finite_array
-from ecops._numerics import Array
+from ecops._numerics import Array, small, tolerances
 from ecops.models.display import term_label, term_positions
 from ecops.models.results._row_results import DesignRows, ResidualRows, RowResults
 
@@ -64,9 +64,12 @@ def _covariance(cov: Any, terms: pd.Index) -> Array:
         matrix = matrix[np.ix_(cov.index.get_indexer(terms), cov.columns.get_indexer(terms))]
     # An inverse computed by LU is symmetric only to its condition number times the rounding error.
     errors = np.sqrt(np.abs(np.diagonal(matrix)))
-    if (np.abs(matrix - matrix.T) > 1e-4 * np.outer(errors, errors) + 1e-14 * np.abs(matrix).max(initial=0)).any():
+    if (
+        np.abs(matrix - matrix.T)
+        > tolerances.WELL_CONDITIONED * np.outer(errors, errors) + tolerances.SHORT_SUM * np.abs(matrix).max(initial=0)
+    ).any():
         raise ValueError("cov must be symmetric; a sandwich is bread @ meat @ bread.T")
-    return (matrix + matrix.T) / 2
+    return small.symmetrised(matrix)
 
 
 def _on_design(design: Design, terms: pd.Index, params: Array, resid: Any) -> dict[str, Any]:

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array
+from ecops._numerics import Array, tolerances
 from ecops._warnings import DataWarning, warn
-from ecops.estimators import EXACT_FIT, Columns, Regression, conditioned
-from ecops.models.data import Sample
+from ecops.estimators import Columns, Regression, regress
+from ecops.models.data import Pick, Sample
 from ecops.models.display import some_of
 from ecops.models.results._fit import Fit
 from ecops.models.results._row_results import RowResults
 from ecops.models.results._standard_errors import Covariance
-
-Pick = Callable[[Array], Array]
 
 
 def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear with earlier ones") -> list[str]:
@@ -42,8 +40,7 @@ def centred_squares(sample: Sample, fit: Regression, gram_of: Callable[[Pick], A
     """The sum of squares of y about its best constant, in the metric in which `gram_of` reads columns."""
     if sample.intercept is not None:
         return fit.total_squares(centred=True)
-    read = conditioned(lambda c: gram_of(lambda H: c.of(with_constant(H[:, -1:]))), lambda gram: gram, Columns.all(1))
-    return Regression(*read).ssr
+    return regress(lambda c: gram_of(lambda H: c.of(with_constant(H[:, -1:]))), Columns.all(1)).ssr
 
 
 def labelled_fit(
@@ -51,7 +48,7 @@ def labelled_fit(
 ) -> Fit:
     """`total` is the sum of squares that R² compares the residuals' with. A constant y has no R²."""
     sample.release()
-    varies = total > EXACT_FIT**2 * fit.total_squares(centred=False) and total > 0
+    varies = total > tolerances.CANCELLED**2 * fit.total_squares(centred=False) and total > 0
     return Fit(
         name=name,
         terms=[sample.names[j] for j in fit.columns.kept],

@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import finite_array
-from ecops._numerics import Array
+from ecops._numerics import Array, tolerances
 from ecops.models.display import term_label, term_positions, unknown_term
 
 _OPERATORS = "+-*/=,()"
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _END_OF_OPERAND = r"(?=\s*([-+*/=,)]|$))"
-# What is left of a sum, relative to its terms, when they cancel but for rounding.
-_CANCELLED = 1e-13
 
 
 def as_text(spec: Any) -> str | None:
@@ -63,7 +61,7 @@ def wald_statistic(R: Array, r: Array, params: Array, cov: Array) -> float:
     system /= np.where(size > 0, size, 1.0)[:, None]
     R, r = system[:, :-1], system[:, -1]
     variances, directions = np.linalg.eigh(R @ cov @ R.T)
-    if not (variances > _CANCELLED).all():
+    if not (variances > tolerances.CANCELLED).all():
         raise ValueError(
             f"the covariance of the {len(r)} tested combination(s) of coefficients is singular or indefinite, so "
             "there is no Wald test. That happens with too few clusters or periods, with two-way clusters, in an "
@@ -80,7 +78,7 @@ def _eliminate(system: Array, weights: Array) -> tuple[list[int], Array]:
     system, magnitude = system.copy(), np.abs(system)
     independent = []
     for i, row in enumerate(system):
-        row[np.abs(row) <= _CANCELLED * magnitude[i]] = 0.0
+        row[np.abs(row) <= tolerances.CANCELLED * magnitude[i]] = 0.0
         candidates = np.flatnonzero(row[:-1])
         if len(candidates):
             independent.append(i)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, check_dense
+from ecops._numerics import Array, Integers, check_dense, tolerances
 
 if TYPE_CHECKING:
     from ecops.operators._core._operator import Operator
@@ -65,7 +65,7 @@ class Eigen(NamedTuple):
         order = np.argsort(self.values, kind="stable")
         order = order[self.multiplicities[order] > 0]
         ascending = self.values[order]
-        starts = np.flatnonzero(np.diff(ascending) > 1e-12 * np.abs(ascending[1:])) + 1
+        starts = np.flatnonzero(np.diff(ascending) > tolerances.EQUAL * np.abs(ascending[1:])) + 1
         return np.split(order, starts) if len(order) else []
 
     def spectrum(self) -> list[Eigenspace]:

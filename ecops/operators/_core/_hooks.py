@@ -10,19 +10,17 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from ecops._numerics import Array, Memo, Partition, StructureError, no_rule
+from ecops._numerics import Array, Memo, Partition, StructureError, no_rule, thresholds
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._scipy_contract import SciPyContract
 
 if TYPE_CHECKING:
     from ecops.operators._core._operator import Operator
 
-_PROBE_ENTRIES = 1 << 22
-
 
 def unit_columns(width: int, height: int) -> Iterator[tuple[slice, Array]]:
     """The columns of the identity of order `width`, in batches whose images of `height` rows stay small."""
-    step = max(1, _PROBE_ENTRIES // max(width, height, 1))
+    step = max(1, 2 * thresholds.BATCH_ENTRIES // max(width, height, 1))
     for start in range(0, width, step):
         stop = min(start + step, width)
         yield slice(start, stop), np.eye(width, stop - start, -start)

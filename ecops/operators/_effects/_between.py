@@ -1,23 +1,21 @@
 """The between part of a Gram matrix, kept so that it can be weighted anew for any variance.
 
-Level i of the lead effect has the Gram matrix rᵢ′rᵢ, and contributes q rows tᵢ: the data's coordinates in an
+Level i of the first effect has the Gram matrix rᵢ′rᵢ, and contributes q rows tᵢ: the data's coordinates in an
 orthonormal basis of its columns. Levels with equal rᵢ get equal weights, so their Σ tᵢ′tᵢ may be added up front.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import blas
 
-from ecops._numerics import Array, Codes, Partition, kernels, per_level, small
+from ecops._numerics import Array, Codes, Partition, kernels, per_level, small, thresholds
 from ecops.operators._kinds import block_diagonal
-
-_CHUNK_ENTRIES = 1 << 16
 
 
 def classes_of(roots: Array) -> tuple[Array, Partition]:
@@ -65,6 +63,12 @@ class ByClass:
         root = small.root(self.grams)
         return root.factor[root.kept], np.repeat(self.roots, root.kept.sum(axis=1), axis=0)
 
+    def rows_along(self, z: Array) -> Array:
+        """One row for each class, with its Gram matrix's products with z."""
+        products = self.grams @ z
+        lengths = np.sqrt(np.abs(products @ z))[:, None]
+        return np.divide(products, lengths, out=np.zeros(products.shape), where=lengths > 0)
+
     def __add__(self, other: ByClass) -> ByClass:
         roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
         grams = np.zeros((len(roots), *self.grams.shape[1:]))
@@ -76,19 +80,14 @@ class ByClass:
 
 @dataclass(frozen=True, eq=False)
 class ByLevel:
-    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger.
-
-    In a thinned copy, each level stands for `share` levels, and `offset` is added to every weighted sum.
-    """
+    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger."""
 
     roots: Array
     table: Any
-    share: float = 1.0
-    offset: Array | None = None
 
     @property
     def counts(self) -> Array:
-        return np.full(len(self.roots), self.share)
+        return np.ones(len(self.roots))
 
     @property
     def cost(self) -> float:
@@ -96,18 +95,10 @@ class ByLevel:
             return self.table.size * (1 + self.table.shape[1] / 16)
         return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
 
-    def thinned(self, every: int, weights: Array) -> ByLevel:
-        """An approximation from one level in `every`, which is exact at the given weights."""
-        roots, q = self.roots[::every], self.roots.shape[1]
-        share = len(self.roots) / len(roots)
-        rows = (every * q * np.arange(len(roots))[:, None] + np.arange(q)).ravel()
-        few = ByLevel(roots, np.sqrt(share) * self.table[rows], share)
-        return replace(few, offset=self._weighted(weights) - few._weighted(weights[::every]))
-
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
         """Levels and their rows, few enough to stay in the cache."""
         q, width = self.roots.shape[1], self.table.shape[1]
-        step = max(_CHUNK_ENTRIES // max(q * width, 1), 512)
+        step = max(2 * thresholds.CACHE_ENTRIES // max(q * width, 1), thresholds.TALL)
         for start in range(0, len(self.roots), step):
             yield slice(start, start + step), self.table[q * start : q * (start + step)]
 
@@ -117,8 +108,7 @@ class ByLevel:
         return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
 
     def weighted(self, weights: Array) -> Array:
-        sums = small.stacked([self._weighted(weight) for weight in weights])
-        return sums if self.offset is None else sums + self.offset
+        return small.stacked([self._weighted(weight) for weight in weights])
 
     def _weighted(self, weights: Array) -> Array:
         table, q = self.table, weights.shape[1]
@@ -138,6 +128,10 @@ class ByLevel:
 
     def forms(self, Z: Array) -> Array:
         return np.array([self._forms(matrix) for matrix in Z])
+
+    def times(self, change: Array) -> ByLevel:
+        is_dense = isinstance(self.table, np.ndarray)
+        return ByLevel(self.roots, self.table @ (change if is_dense else scipy.sparse.csr_array(change)))
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
@@ -160,6 +154,9 @@ class ByLevel:
     def rows(self) -> tuple[Any, Array]:
         return self.table, self.roots
 
+    def rows_along(self, z: Array) -> Any:
+        return self.table
+
 
 def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
     table.sort_indices()
@@ -170,10 +167,3 @@ def _sparse_forms(table: Any, Z: Array) -> Array:
     forms = np.empty(table.shape[0])
     kernels.sparse_forms(*_csr_arrays(table), np.ascontiguousarray(Z), forms)
     return forms
-
-
-def appended(table: Any, columns: Array) -> Any:
-    """[table, columns], stored as `table` is."""
-    if isinstance(table, np.ndarray):
-        return np.hstack([table, columns])
-    return scipy.sparse.hstack([table, scipy.sparse.csr_array(columns)], format="csr")

@@ -1,181 +1,227 @@
-"""Sums of the data from which H′Ω⁻¹H and log|Ω| follow for any variances, at a cost that does not depend on n.
-
-Ω = B + U₁(I⊗Σ)U₁′ + U₂LL′U₂′. The data are held as H = E + U₂V, where V are their least-squares effects, and the sums
-are those of [U₂, E], apart for the within and the between part of U₁. With C the inverse of the first two terms,
-
-    S = I + L′U₂′CU₂L,    u = S⁻¹L′U₂′CH,    H′Ω⁻¹H = (H − U₂Lu)′C(H − U₂Lu) + u′u.
-
-Nothing there is subtracted after it is squared, so no variance ratio costs digits.
-"""
+"""The engine's public face."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ecops._checks import count, finite_array, flag, real_array, require_finite
 from ecops._numerics import Array, small
-from ecops.operators._effects._between import ByClass, ByLevel
-from ecops.operators._effects._schur import CoreEffects
+from ecops.operators._core import Operator
+from ecops.operators._effects._condensed import Condensed
+from ecops.operators._effects._factors import FixedFactor, RandomFactor, checked_data, checked_selectors
+from ecops.operators._effects._plan import Plan, Split, first_effect
+from ecops.operators._effects._sums import Sums
+from ecops.operators._kinds import Selector
 
-_SKETCH_LEVELS = 400
 
+class CrossProducts:
+    """What one reading of the data H leaves for any model with the effects U₁, …, Uₘ, fixed or random.
 
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The within and between Gram matrices of [U₂, E]. Those of parts that share no level of U₁ add."""
+    The widest effect is eliminated level by level, and the others share a Schur complement of width w. `of` costs
+    O(nk² + w³) and a table of the first effect by the others; each factor then costs O((w + k)³), and reads no rows.
+    `Projection`, the inverse of an error covariance and the built-in models all run on this.
 
-    n_obs: int
-    lead_rank: int
-    within: Array
-    between: ByClass | ByLevel
-    V: Array
-    core_effects: CoreEffects
+    Examples:
+        >>> from ecops.operators import Selector
+        >>> sums = CrossProducts.of([Selector([0, 0, 1, 1], 2)], [[0.0], [2.0], [6.0], [8.0]])
+        >>> sums.fixed().gram.round(9), sums.fixed().effects([1.0])[0].round(9)
+        (array([[4.]]), array([1., 7.]))
+        >>> sums.random([2.0]).gram.round(4), sums.random([2.0]).effects([1.0])[0].round(4)
+        (array([[15.1111]]), array([0.8889, 6.2222]))
+    """
+
+    def __init__(self, read: Sums | tuple[Plan, Split], precision: Operator | None, random: bool) -> None:
+        self._read, self._precision, self._random = read, precision, random
+
+    @classmethod
+    def of(
+        cls,
+        selectors: Iterable[Selector],
+        H: ArrayLike,
+        precision: Operator | None = None,
+        *,
+        shared: Iterable[int] | None = None,
+        random: bool = True,
+    ) -> CrossProducts:
+        """Read H.
+
+        Args:
+            selectors: The design of each effect.
+            H: The n × k data, such as [X, y]. They are not kept.
+            precision: B⁻¹, where B is the positive definite covariance of the disturbances; by default, I. With it, an
+                n × k array is kept, for `under`.
+            shared: If the rows are one of several parts, the positions of the selectors whose levels all the parts
+                share: every one, or all but one, whose levels each lie in one part. Such cross-products add with `+`
+                or `sum`, and their size does not depend on n.
+            random: Whether more than `gram` and `fixed` will be asked for. If not, an effect that a finer one
+                explains, as pupils do their classes, takes no room in the Schur complement.
+        """
+        data, random = checked_data(H), flag("random", random)
+        own = checked_selectors(selectors, len(data))
+        if not len(data):
+            raise ValueError("H has no rows")
+        candidates = list(range(len(own))) if shared is None else _unshared(own, shared, random)
+        first = first_effect(own, candidates, _checked_precision(precision, len(data)))
+        if shared is not None and candidates and first is None:
+            raise ValueError(f"precision links levels of selectors[{candidates[0]}], so these parts would not add")
+        plan = Plan.of(own, first, fixed=not random and shared is None, n_rows=len(data))
+        with np.errstate(over="ignore", invalid="ignore"):
+            split = plan.split(data, keep=precision is not None)
+        if not np.isfinite(split.gram).all():
+            require_finite("H", data)
+        if shared is not None:
+            return cls(Sums.of(plan, split, precision, pooled=random or None).as_part(random), None, random)
+        return cls(Sums.of(plan, split) if precision is None else (plan, split), precision, random)
+
+    def under(self, precision: Operator | None) -> CrossProducts:
+        """The same data under another precision that links the same rows, or fewer, in one pass instead of three."""
+        if isinstance(self._read, Sums):
+            raise ValueError(
+                "under needs cross-products that were read with a precision, and not as one of several parts"
+            )
+        plan = self._read[0]
+        if first_effect([plan.first], [0], _checked_precision(precision, plan.first.shape[0])) is None:
+            raise ValueError("this precision links rows that the first one did not; read the data anew with `of`")
+        return CrossProducts(self._read, precision, self._random)
+
+    @cached_property
+    def _sums(self) -> Sums:
+        return self._read if isinstance(self._read, Sums) else Sums.of(*self._read, self._precision)
+
+    def _all_sums(self, what: str) -> Sums:
+        if not self._random:
+            raise ValueError(f"{what} needs cross-products that were read with random=True")
+        return self._sums
 
     @property
-    def width(self) -> int:
-        return len(self.V)
+    def n_obs(self) -> int:
+        """The number of rows."""
+        return self._sums.n_obs
 
     @property
-    def rank(self) -> int:
-        """The rank of [U₁, U₂]."""
-        return self.lead_rank + self.core_effects.rank
+    def gram(self) -> Array:
+        """H′B⁻¹H."""
+        return self._sums.coordinates().T @ self._sums.total @ self._sums.coordinates()
 
     @property
     def cost(self) -> float:
-        """About how many multiplications one evaluation takes."""
-        return self.between.cost + self.within.size * (8 + self.width / 8)
-
-    def residual_gram(self) -> Array:
-        """H′WH, where W projects off both effects; in the plain metric."""
-        return self.within[self.width :, self.width :]
-
-    def weights(self, lead_cores: Array) -> tuple[Array, Array]:
-        """(I + rΣr′)⁻¹ for each level or class, and log|B + U₁(I⊗Σ)U₁′| − log|B|, for Σ (B, 1 or N, q, q)."""
-        roots = self.between.roots
-        q = roots.shape[1]
-        spread = roots**2 * lead_cores if q == 1 else roots @ lead_cores @ small.transposed(roots)
-        weights, logdets = small.inverse_and_logdet(spread + np.eye(q))
-        return weights, logdets @ self.between.counts
-
-    def one_way(self, lead_core: Array) -> Array:
-        """[U₂, E]′C[U₂, E]."""
-        return self.within + self.between.weighted(self.weights(lead_core[None])[0])[0]
-
-    def coordinates(self) -> Array:
-        """The matrix that turns [U₂, E] into H."""
-        return np.vstack([self.V, np.eye(self.V.shape[1])])
+        """About how many multiplications `random` takes for one set of roots."""
+        return self._sums.between.cost + self._sums.within.size * (8 + self._sums.width / 8)
 
     @cached_property
-    def _total(self) -> Array:
-        return self.within + self.between.summed()
+    def levels(self) -> tuple[Levels, ...]:
+        """For each effect: `n_levels`, of those with rows; their `q` columns; and a column's mean square `size`."""
+        found = []
+        for j, q in enumerate(self._all_sums("levels").order.q):
+            grams, counts = self._sums.level_grams(j)
+            sizes = small.diagonals(grams).sum(axis=1) / q
+            n_levels = round(counts[sizes > 0].sum())
+            found.append(Levels(n_levels, q, float(sizes @ counts) / max(n_levels, 1)))
+        return tuple(found)
 
-    def total(self) -> Array:
-        """[U₂, E]′B⁻¹[U₂, E]."""
-        return self._total
+    def fixed(self) -> FixedFactor:
+        """The factor with all effects fixed."""
+        return FixedFactor(self._sums.best())
 
-    def total_gram(self) -> Array:
-        """H′B⁻¹H."""
-        return self.coordinates().T @ self.total() @ self.coordinates()
+    def random(self, roots: Sequence[ArrayLike]) -> RandomFactor:
+        """The factor of Ω = B + Σⱼ Uⱼ(I⊗LⱼLⱼ′)Uⱼ′.
 
-    def collapsed(self) -> Moments:
-        """The same, but valid for Σ = 0 and W alone, which makes it small and additive."""
-        between = ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
-        return replace(self, between=between)
+        Each root Lⱼ is a standard deviation, or a q × q matrix; it may be zero or singular. Roots of shape (m, q, q)
+        give m factors at once, and `gram`, `logdet` and `score` then have that leading axis.
+        """
+        sums = self._all_sums("random")
+        order, (stacks, is_batch) = sums.order, _checked_roots(roots, sums.order.q)
+        batch = len(stacks[0]) if stacks else 1
+        is_diagonal = all(order.q[j] == 1 for j in order.columns)
+        L = np.zeros((batch, sums.width) if is_diagonal else (batch, sums.width, sums.width))
+        for j, columns in order.columns.items():
+            if is_diagonal:
+                L[:, columns] = stacks[j][:, 0]
+            else:
+                L[:, *order.level_blocks(j)] = stacks[j][:, None]
+        first = np.zeros((batch, 1, 1)) if order.first is None else stacks[order.first]
+        return RandomFactor(sums, first[:, None], L, is_batch)
 
-    def sketch(self, lead_core: Array) -> Moments | None:
-        """An approximation near one Σ, from a few of the lead's levels, if that is several times cheaper."""
-        every = min(len(self.between.roots) // _SKETCH_LEVELS, 64)
-        if not isinstance(self.between, ByLevel) or every < 4 or self.between.cost < 0.8 * self.cost:
-            return None
-        return replace(self, between=self.between.thinned(every, self.weights(lead_core[None, None])[0][0]))
+    def covariances(self, weights: ArrayLike, variance: float) -> list[Array]:
+        """The covariance of each effect, by moments, from the fixed effects aᵢ of the column H·`weights`.
 
-    def _about(self, V: Array) -> Moments:
-        assert isinstance(self.between, ByClass)
-        change = np.eye(len(self.within))
-        change[: self.width, self.width :] = self.V - V
-        between = self.between.times(change)
-        # A move in the null space changes no within sum, and would only multiply their rounding.
-        change[: self.width, self.width :] = self.core_effects.without_null(self.V - V)
-        return replace(self, within=change.T @ self.within @ change, between=between, V=V)
+        For dummies with Tᵢ rows in level i, it is Σᵢ (Tᵢaᵢ² − `variance`)/n, where `variance` is the disturbances'.
+        It may be negative. Nerlove's estimator rests on it, and it makes a good start for a search.
+        """
+        sums, weights, found = self._all_sums("covariances").best(), real_array("weights", weights), []
+        for j, q in enumerate(sums.order.q):
+            grams, counts = sums.level_grams(j)
+            if j == sums.order.first:
+                z = np.append(np.zeros(sums.width), weights)
+                coordinates = (sums.between.rows_along(z) @ z).reshape(-1, q)
+                level_sums = np.einsum("iab,ia->ib", sums.between.roots, coordinates)
+            else:
+                level_sums = np.einsum("iab,ib->ia", grams, (sums.V[sums.order.columns[j]] @ weights).reshape(-1, q))
+            # Each level's Uᵢ′e has the covariance GᵢΣGᵢ + variance·Gᵢ, and counts in proportion to its size.
+            sizes = small.diagonals(grams).sum(axis=1)
+            shares = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+            excess = (shares * level_sums.T) @ level_sums - variance * np.tensordot(shares * counts, grams, 1)
+            total = np.tensordot(counts, grams, 1)
+            inverse = np.linalg.pinv(total, hermitian=True)
+            found.append(inverse @ excess @ inverse * total.trace())
+        return found
 
-    def __add__(self, other: Moments) -> Moments:
-        width = self.width
-        mine, theirs = (part.total().diagonal()[:width, None] for part in (self, other))
-        share = np.divide(theirs, mine + theirs, out=np.zeros(theirs.shape), where=mine + theirs > 0)
-        V = self.V + share * (other.V - self.V)
-        first, second = self._about(V), other._about(V)
-        assert isinstance(first.between, ByClass) and isinstance(second.between, ByClass)
-        within, between = first.within + second.within, first.between + second.between
-        total = within + between.summed()
-        effects = CoreEffects(within[:width, :width], total[:width, :width], self.core_effects.whole)
-        both = Moments(self.n_obs + other.n_obs, self.lead_rank + other.lead_rank, within, between, V, effects)
-        # Effects that the parts share are those of the whole, or fit each part best and so their sum too.
-        if not np.array_equal(self.V, other.V):
-            both = both._about(V + effects.fit(within[:width, width:], total[:width, width:]))
-        return replace(both, within=effects.cleaned(both.within))
+    def condensed(self) -> Condensed:
+        """Few rows with the same sums, on which quadratic estimators can be written as on all n."""
+        return Condensed(self._all_sums("condensed").best())
+
+    def __add__(self, other: CrossProducts) -> CrossProducts:
+        if not isinstance(other, CrossProducts):
+            return NotImplemented
+        mine, theirs = self._sums, other._sums
+        if mine.plan or theirs.plan:
+            raise ValueError("cross-products add only if each was read as a part: give `shared` to CrossProducts.of")
+        if mine.order != theirs.order or mine.V.shape != theirs.V.shape or self._random != other._random:
+            raise ValueError("the sums of parts add only if they have the same effects, shared levels and columns")
+        return CrossProducts(mine + theirs, None, self._random)
+
+    def __radd__(self, other: int) -> CrossProducts:
+        """The start of Python's `sum`."""
+        return self if other == 0 else NotImplemented
 
 
-class Evaluation:
-    """H′Ω⁻¹H as `gram` and log|Ω| as `logdet`, for a batch of variances.
+class Levels(NamedTuple):
+    """For dummies, `size` is the mean number of rows in a level."""
 
-    `lead_cores` holds Σ, as (B, 1 or N, q, q). `factors` holds L, as (B, w, w), or as (B, w) if it is diagonal.
-    """
+    n_levels: int
+    q: int
+    size: float
 
-    def __init__(self, moments: Moments, lead_cores: Array, factors: Array, base_logdet: float = 0.0) -> None:
-        self._moments, self._factors = moments, factors
-        width, without_null = moments.width, moments.core_effects.without_null
-        self._weights, self.logdet = moments.weights(lead_cores)
-        between = moments.between.weighted(self._weights)
-        outer = moments.coordinates()
-        inner = np.vstack([without_null(moments.V), outer[width:]])
-        self._ML = self._right(moments.within[:width, :width] + between[:, :width, :width])
-        S = self._left_transposed(self._ML)
-        S[:, np.arange(width), np.arange(width)] += 1.0
-        self._S = small.Definite(S)
-        self._u = self._S.solve(self._left_transposed(moments.within[:width] @ inner + between[:, :width] @ outer))
-        self.core_blups = self._left(self._u)
-        """L·u = LL′U₂′Ω⁻¹H."""
-        outer, inner = (np.repeat(part[None], len(factors), axis=0) for part in (outer, inner))
-        outer[:, :width] -= self.core_blups
-        inner[:, :width] -= without_null(self.core_blups)
-        if factors.max(initial=0.0) > 100:
-            # A BLUP that is nearly all of V leaves an exact difference, and both parts must then see that same one.
-            is_exact = (outer[:, :width] ** 2).sum(axis=1) < (self.core_blups**2).sum(axis=1)
-            inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
-        within_sums, between_sums = moments.within @ inner, between @ outer
-        gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums
-        gram += small.transposed(self._u) @ self._u
-        self.gram: Array = (gram + small.transposed(gram)) / 2
-        self.logdet = base_logdet + self.logdet + self._S.logdet
-        self._outer, self._core_sums = outer, (within_sums + between_sums)[:, :width]
 
-    def _left(self, X: Array) -> Array:
-        return self._factors[:, :, None] * X if self._factors.ndim == 2 else self._factors @ X
-
-    def _left_transposed(self, X: Array) -> Array:
-        return self._factors[:, :, None] * X if self._factors.ndim == 2 else small.transposed(self._factors) @ X
-
-    def _right(self, X: Array) -> Array:
-        return X * self._factors[:, None, :] if self._factors.ndim == 2 else X @ self._factors
-
-    def score(self, slope: Array) -> tuple[Array, Array]:
-        """The derivatives of `logdet` + tr(slope·`gram`) in a Σ that all levels share, and in L."""
-        between, width, factors = self._moments.between, self._moments.width, self._factors
-        inverse = self._S.inverse()
-        sensitivity = self._outer @ slope @ small.transposed(self._outer)
-        sensitivity[:, :width, :width] += self._left(small.transposed(self._left(inverse)))
-        q = between.roots.shape[1]
-        damped, forms = (
-            self._weights * between.roots if q == 1 else self._weights @ between.roots,
-            between.forms(sensitivity),
+def _unshared(selectors: Sequence[Selector], shared: Iterable[int], random: bool) -> list[int]:
+    positions, every = {count("each of shared", j) for j in shared}, set(range(len(selectors)))
+    if positions - every or len(own := list(every - positions)) > 1:
+        raise ValueError(f"shared must list the positions of all {len(every)} selectors, or of all but one")
+    if random and own and selectors[own[0]]._q > 1:
+        raise ValueError(
+            "with slopes, the sums of the effect that is not shared grow with its levels; pass random=False"
         )
-        excess = between.counts[:, None, None] * between.roots - (forms * damped if q == 1 else forms @ damped)
-        lead = small.transposed(excess.reshape(len(factors), -1, q)) @ damped.reshape(len(factors), -1, q)
-        if factors.ndim == 3:
-            return lead, 2 * (self._ML @ inverse - self._core_sums @ slope @ small.transposed(self._u))
-        # U₂′Ω⁻¹H is also u/L, which stays accurate when L is huge.
-        quadratic = np.einsum("bwk,bwk->bw", self._u @ slope, self._u)
-        quadratic = np.divide(quadratic, factors, out=np.zeros(factors.shape), where=factors != 0)
-        return lead, 2 * (np.einsum("bvw,bvw->bv", self._ML, inverse) - quadratic)
+    return own
+
+
+def _checked_precision(precision: Operator | None, n_rows: int) -> Operator | None:
+    if precision is not None and not isinstance(precision, Operator):
+        raise TypeError(f"precision must be an operator, such as Diagonal(weights), not {type(precision).__name__}")
+    if precision is not None and (precision.shape != (n_rows, n_rows) or not precision._is_definite()):
+        raise ValueError(f"precision must be {n_rows} × {n_rows}, and known to be positive definite:\n{precision!r}")
+    return precision
+
+
+def _checked_roots(roots: Sequence[ArrayLike], sizes: Sequence[int]) -> tuple[list[Array], bool]:
+    arrays = [finite_array("each root", root, [0, 2, 3]) for root in roots]
+    batch = arrays[0].shape[:-2] if arrays else ()
+    if [array.shape or (1, 1) for array in arrays] != [(*batch, q, q) for q in sizes]:
+        raise ValueError(
+            f"the roots have shapes {[a.shape for a in arrays]}, but the effects need {[(q, q) for q in sizes]}"
+        )
+    return [array.reshape(-1, q, q) for array, q in zip(arrays, sizes, strict=True)], bool(batch)

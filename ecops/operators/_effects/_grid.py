@@ -15,10 +15,10 @@ from math import prod
 
 import numpy as np
 
-from ecops._numerics import Array, Integers, Partition, accumulate, once, small, spans
+from ecops._numerics import Array, Integers, Partition, accumulate, once, small, spans, thresholds, tolerances
 from ecops.operators._core import Eigen, Identity, Operator, diagonalised
 from ecops.operators._kinds import Selector
-from ecops.operators._rewrite import THIN, Term, TermSum, merged
+from ecops.operators._rewrite import Term, TermSum, merged
 
 Axes = tuple[int, ...]
 
@@ -108,9 +108,9 @@ def _pattern(term: Term, grid: Grid, own: Axes) -> tuple[Array, Array] | None:
     cube = grid.folded(term.selector._values)
     first = cube[tuple(slice(1) if j in own else slice(None) for j in range(len(grid.axes)))]
     lengths = np.abs(first).reshape(-1, first.shape[-1]).max(axis=0)
-    if (np.abs(cores - cores[0]) > 64 * small.EPS * np.abs(cores[0]).max()).any():
+    if (np.abs(cores - cores[0]) > 64 * tolerances.EPS * np.abs(cores[0]).max()).any():
         return None
-    if not term.selector._is_indicator and (np.abs(cube - first) > 8 * small.EPS * lengths).any():
+    if term.selector.values is not None and (np.abs(cube - first) > 8 * tolerances.EPS * lengths).any():
         return None
     lengths = np.where(lengths > 0, lengths, 1.0)
     return first / lengths, cores[0] * np.outer(lengths, lengths)
@@ -118,10 +118,10 @@ def _pattern(term: Term, grid: Grid, own: Axes) -> tuple[Array, Array] | None:
 
 def _basis(patterns: Sequence[Array], axis: int, length: int) -> Array | None:
     columns = np.hstack([np.zeros((length, 0)), *(np.moveaxis(p, axis, 0).reshape(length, -1) for p in patterns)])
-    if min(columns.shape) > THIN:
+    if min(columns.shape) > thresholds.THIN:
         return None
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, lengths > 1e-14 * lengths.max(initial=0.0)]
+    return vectors[:, lengths > tolerances.SHORT_SUM * lengths.max(initial=0.0)]
 
 
 def crossed_eigen(shift: float, terms: Sequence[Term]) -> Eigen | None:
@@ -142,7 +142,7 @@ def crossed_eigen(shift: float, terms: Sequence[Term]) -> Eigen | None:
             return None
         bases.append(basis)
     sizes = [basis.shape[1] for basis in bases]
-    if prod(max(size, 1) for size in sizes) > THIN:
+    if prod(max(size, 1) for size in sizes) > thresholds.THIN:
         return None
     actions = []
     for free, values, core in pieces:
@@ -204,7 +204,7 @@ class _OnGrid(Operator):
                 for j in reduced:
                     values = (values[:, :, None] * self._bases[j][axes[j].codes, None, :]).reshape(size, -1)
                 levels = _combined([axis for j, axis in enumerate(axes) if j not in reduced], size)
-                terms.append(Term((Selector._of(levels, values),), (core + core.T)[None] / 2))
+                terms.append(Term((Selector._of(levels, values),), small.symmetrised(core)[None]))
         return TermSum(float(self._cores[()][0, 0]) * Identity(size), merged(terms))
 
     def _diagonal(self) -> Array:

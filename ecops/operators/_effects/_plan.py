@@ -1,20 +1,25 @@
-"""How a lead effect and the core's effects lie to each other, and the passes over the data that follow from it."""
+"""The plan of elimination: which effect goes first, level by level, and which are left in the Schur complement.
+
+U₁ is the first effect's selector, and U₂ has those of the rest side by side. Nothing here holds a variance.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ecops._numerics import (
     Array,
+    Integers,
     Memo,
     Partition,
-    check_core,
+    accumulate,
     check_dense,
+    check_width,
     class_products,
     kernels,
     once,
@@ -22,222 +27,243 @@ from ecops._numerics import (
     small,
     spans,
     tall_product,
+    thresholds,
+    tolerances,
 )
 from ecops.operators._core import Identity, Operator
-from ecops.operators._effects._between import ByClass, ByLevel, appended, classes_of
-from ecops.operators._effects._cross_products import Moments
-from ecops.operators._effects._schur import CoreEffects
+from ecops.operators._effects._between import ByClass, ByLevel, classes_of
+from ecops.operators._effects._schur import FixedSchur
 from ecops.operators._kinds import Selector, block_diagonal
 from ecops.operators._rewrite import cross_product
 
-_CHUNK_ENTRIES = 1 << 15
-_CLASS_ENTRIES = 1 << 21
+
+class Order(NamedTuple):
+    """For each effect, its number of coefficients in a level, and its columns of U₂, if it has any.
+
+    An effect that has none and is not the first is `redundant`: it lies in the span of the one that it is mapped to.
+    """
+
+    q: tuple[int, ...]
+    first: int | None
+    columns: dict[int, slice]
+    redundant: dict[int, int]
+
+    def level_blocks(self, effect: int) -> tuple[Integers, Integers]:
+        """The index of the q × q diagonal blocks that an effect has in a matrix over the columns of U₂."""
+        columns = np.arange(self.columns[effect].start, self.columns[effect].stop).reshape(-1, self.q[effect])
+        return columns[:, :, None], columns[:, None, :]
 
 
-@dataclass(frozen=True, eq=False)
-class Split:
+def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base: Operator | None) -> int | None:
+    """The widest candidate whose levels the base, or its inverse, does not link."""
+    if base is not None and not base._is_diagonal:
+        groups = base._row_partition() or Partition.whole(base.shape[0])
+        candidates = [j for j in candidates if groups.refines(selectors[j]._partition)]
+    return max(candidates, key=lambda j: selectors[j].shape[1], default=None)
+
+
+def _order(selectors: Sequence[Selector], first: int | None, fixed: bool) -> Order:
+    kept = sorted(range(len(selectors)), key=lambda j: -selectors[j].shape[1])
+    redundant: dict[int, int] = {}
+    for j in [j for j in reversed(kept) if fixed and j != first]:
+        finer = next((i for i in kept if i != j and _spans(selectors[i], selectors[j])), None)
+        if finer is not None:
+            kept.remove(j)
+            redundant = {coarse: finer if fine == j else fine for coarse, fine in redundant.items()} | {j: finer}
+    rest = sorted(set(kept) - {first})
+    columns = dict(zip(rest, spans(selectors[j].shape[1] for j in rest), strict=True))
+    return Order(tuple(selector._q for selector in selectors), first, columns, redundant)
+
+
+def _spans(fine: Selector, coarse: Selector) -> bool:
+    """Whether `fine` refines the levels of `coarse`, and its values explain those of `coarse` in each level."""
+    if coarse.n_levels == 1 or not fine._partition.refines(coarse._partition):
+        return False
+    if fine.values is None and coarse.values is None:
+        return True
+    squares = Selector._of(coarse._partition).T @ Plan.of([fine], 0).residual(coarse._values) ** 2
+    return bool((squares <= tolerances.EQUAL**2 * small.diagonals(coarse._own_grams())).all())
+
+
+class Split(NamedTuple):
     """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R."""
 
     A: Array
     V: Array
     R: Array
     gram: Array
-    lead_sums: Array
-    core_sums: Array
+    first_sums: Array
+    rest_sums: Array
 
 
-class Geometry(Memo):
-    """The products of U₁ (`lead`) and U₂ (`core`, side by side) in the metric `precision`; none holds a variance.
+class Plan(Memo):
+    """The products of U₁ and U₂ in the metric `precision`, which links only rows of one level of U₁.
 
-    `precision` links only rows of one level of the lead. `additive` keeps the between part by class, however large,
-    so that the moments of several parts can be added.
+    Attributes:
+        root: For each level of U₁, a root r of its Gram matrix.
+        table: The coordinates of U₂ in an orthonormal basis of each level's columns; an array or a CSR array.
+        raw: U₂′U₂, which is `within` plus what `between` sums to.
     """
 
     def __init__(
-        self, lead: Selector, core: Sequence[Selector], precision: Operator | None = None, additive: bool = False
+        self, selectors: Sequence[Selector], order: Order, n_rows: int, precision: Operator | None = None
     ) -> None:
-        self.lead, self.core, self.precision = lead, tuple(core), precision
-        self.columns = spans(selector.shape[1] for selector in core)
-        self.width = sum(selector.shape[1] for selector in core)
-        check_core(self.width)
-        self.solved = lead if precision is None else Selector._of(lead._partition, precision._apply(lead._values))
-        self.lead_grams = lead._own_grams() if precision is None else lead._level_grams(self.solved._values)
-        self._root = small.root(self.lead_grams)
-        self.lead_rank = int(self._root.kept.sum())
-        self.table = self._coordinates(_beside([self.solved._cross(selector) for selector in core], lead.shape[1]))
+        self.selectors, self.order, self.precision = tuple(selectors), order, precision
+        self.first = first = _absent(n_rows) if order.first is None else selectors[order.first]
+        self.rest = [(selectors[j], columns) for j, columns in order.columns.items()]
+        self.width = sum(U.shape[1] for U, _ in self.rest)
+        check_width(self.width)
+        self.solved = first if precision is None else Selector._of(first._partition, precision._apply(first._values))
+        self.first_grams = first._own_grams() if precision is None else first._level_grams(self.solved._values)
+        self.root = small.root(self.first_grams)
+        self.first_rank = int(self.root.kept.sum())
+        self.table = self.coordinates(beside([self.solved._cross(U) for U, _ in self.rest], first.shape[1]))
         self.raw = np.zeros((self.width, self.width))
-        metric = precision or Identity(lead.shape[0])
-        for j, (right, across) in enumerate(zip(core, self.columns, strict=True)):
-            for left, down in zip(core[: j + 1], self.columns, strict=False):
-                self.raw[down, across] = _cross_product(metric, left, right)
-                self.raw[across, down] = self.raw[down, across].T
-        self._between = self._sort_between(additive)
-        self.within = self.raw - self._between.summed()
+        for (left, down), (right, across) in combinations_with_replacement(self.rest, 2):
+            if left is right and left.values is None and precision is None:
+                self.raw[down, across] = np.diag(left._own_grams().ravel())
+            else:
+                self.raw[down, across] = cross_product(precision or Identity(n_rows), left, right)
+            self.raw[across, down] = self.raw[down, across].T
+        self.between: ByClass | ByLevel = ByLevel(self.root.factor, self.table)
+        if first._q == 1 and isinstance(self.table, np.ndarray):
+            entries = len(self.classes()[0]) * (self.width + 8) ** 2
+            self.between = self.by_class() if entries <= thresholds.POOLED_ENTRIES else self.between
+        self.within = self.raw - self.between.summed()
 
     @classmethod
-    def of(cls, lead: Selector | None, core: Sequence[Selector]) -> Geometry:
-        """The geometry in the plain metric, remembered by the lead, so that every Ω on one panel shares it."""
-        if lead is None:
-            return cls(absent(core[0].shape[0]), core)
-        return lead._remember_last(
-            "geometry", tuple(core), lambda: cls(Selector._of(lead._partition, lead._own_values), core)
+    def of(cls, selectors: Sequence[Selector], first: int | None, fixed: bool = False, n_rows: int = 0) -> Plan:
+        """The plan in the plain metric. The first selector remembers it, so every Ω on one panel shares it.
+
+        `fixed` leaves out the effects that add nothing to the span of the others.
+        """
+        order, own = _order(selectors, first, fixed), list(selectors)
+        if first is None:
+            return cls(own, order, own[0].shape[0] if own else n_rows)
+        own[first] = selectors[first]._twin()
+        own[first]._memo.pop("plan", None)
+        key = (order, own[:first], own[first + 1 :])
+        return selectors[first]._remember_last("plan", key, lambda: cls(own, order, own[first].shape[0]))
+
+    def under(self, precision: Operator | None) -> Plan:
+        return self if precision is self.precision else Plan(self.selectors, self.order, self.first.shape[0], precision)
+
+    @once
+    def classes(self) -> tuple[Array, Partition]:
+        """The distinct roots of a first effect with one coefficient, and which levels have each."""
+        return classes_of(self.root.factor)
+
+    def by_class(self) -> ByClass:
+        """The between part of U₂, with levels of equal size pooled."""
+        (roots, classes), table = self.classes(), self.table
+        check_dense(len(roots) * self.width**2, "the sums for each number of rows that a unit has")
+        if isinstance(table, np.ndarray):
+            return ByClass(roots, classes.counts.astype(np.float64), class_products(classes, table, table))
+        parts = (table[classes.codes == c] for c in range(len(roots)))
+        return ByClass(roots, classes.counts.astype(np.float64), np.array([(t.T @ t).toarray() for t in parts]))
+
+    @once
+    def schur(self) -> FixedSchur:
+        return FixedSchur(
+            self.within, self.raw, self.first.values is None and all(U.values is None for U, _ in self.rest)
         )
 
-    def _coordinates(self, sums: Any) -> Any:
-        """From U₁′PX, which is used up, the coordinates of X in an orthonormal basis of each level's columns."""
-        inverse = small.transposed(self._root.inverse)
+    def coordinates(self, sums: Any) -> Any:
+        """From U₁′X, which is used up, the coordinates of X in an orthonormal basis of each level's columns."""
+        inverse = small.transposed(self.root.inverse)
         if not isinstance(sums, np.ndarray):
             return (block_diagonal(inverse, symmetric=False)._sparse(np.inf) @ sums).tocsr()
         return per_level(inverse, sums, out=sums)
 
-    def _sort_between(self, additive: bool) -> ByClass | ByLevel:
-        if self.lead._q == 1:
-            roots, self._classes = classes_of(self._root.factor)
-            entries = len(roots) * (self.width + 8) ** 2
-            if additive or (entries <= _CLASS_ENTRIES and isinstance(self.table, np.ndarray)):
-                check_dense(entries, "the sums for each number of rows that a unit has")
-                counts = self._classes.counts.astype(np.float64)
-                if isinstance(self.table, np.ndarray):
-                    return ByClass(roots, counts, class_products(self._classes, self.table, self.table))
-                parts = (self.table[self._classes.codes == c] for c in range(len(roots)))
-                return ByClass(roots, counts, np.array([(part.T @ part).toarray() for part in parts]))
-        return ByLevel(self._root.factor, self.table)
+    def rest_sums(self, X: Array) -> Array:
+        """U₂′X."""
+        return np.concatenate([np.zeros((0, X.shape[1])), *(U._apply_transpose(X) for U, _ in self.rest)])
 
-    def by_level(self) -> Geometry:
-        """The same with no levels pooled, for variances that differ between levels."""
-        twin = self._twin()
-        twin._between = ByLevel(self._root.factor, self.table)
-        return twin
+    def table_sums(self, X: Array) -> Array:
+        return tall_product(self.table, X) if isinstance(self.table, np.ndarray) else self.table.T @ X
 
-    @once
-    def core_effects(self) -> CoreEffects:
-        whole = all(selector._is_indicator for selector in (self.lead, *self.core))
-        return CoreEffects(self.within, self.raw, whole)
-
-    @property
-    def rank(self) -> int:
-        """The rank of [U₁, U₂]."""
-        return self.lead_rank + self.core_effects().rank
-
-    def core_sums(self, X: Array) -> Array:
-        return np.concatenate([np.zeros((0, X.shape[1])), *(selector._apply_transpose(X) for selector in self.core)])
-
-    def effects(self, H: Array, V: Array | None = None, lead_core: Array | None = None) -> tuple[Array, Array]:
-        """The least-squares effects A and V of H.
-
-        V may be given, as when other parts share it. If the lead is random, with the covariance `lead_core`, A holds
-        its BLUPs.
-        """
-        coordinates = self._coordinates(self.solved._apply_transpose(H))
-        if V is None:
-            sums = self.core_sums(H)
-            V = self.core_effects().fit(sums - self._table_sums(coordinates), sums)
+    def effects(self, H: Array) -> tuple[Array, Array]:
+        """The least-squares effects A and V of H, in one pass."""
+        coordinates = self.coordinates(self.solved._apply_transpose(H))
+        sums = self.rest_sums(H if self.precision is None else self.precision._apply(H))
+        V = self.schur().fit(sums - self.table_sums(coordinates), sums)
         coordinates -= self.table @ V
-        to_effects = self._root.inverse
-        if lead_core is not None:
-            shared = lead_core @ small.transposed(self._root.factor)
-            to_effects = shared @ small.inverse_and_logdet(self._root.factor @ shared + np.eye(len(lead_core)))[0]
-        return per_level(to_effects, coordinates, out=coordinates), V
+        return per_level(self.root.inverse, coordinates, out=coordinates), V
 
-    def residual(self, H: Array, V: Array | None = None, lead_core: Array | None = None) -> Array:
-        """H − U₁A − U₂V for the `effects`."""
+    def residual(self, H: Array, effects: tuple[Array, Array] | None = None) -> Array:
+        """H − U₁A − U₂V, for the given effects or else the least-squares ones."""
         R = np.empty(H.shape)
-        self._remover(H, *self.effects(H, V, lead_core))(slice(None), R)
+        self._remover(H, *(effects or self.effects(H)))(slice(None), R)
         return R
 
     def _remover(self, H: Array, A: Array, V: Array) -> Callable[[slice, Array], None]:
         """A function that writes H − U₁A − U₂V for some rows."""
-        first = self.core[0] if self.core else absent(len(H))
-        own = np.ascontiguousarray(V[self.columns[0]]) if self.core else np.zeros((1, H.shape[1]))
-        for selector, where in zip(self.core[1:], self.columns[1:], strict=True):
-            H = H - selector._apply(V[where])
-        lead_codes, lead_values, codes, values = self.lead._codes, self.lead._values, first._codes, first._values
+        second = self.rest[0][0] if self.rest else _absent(len(H))
+        own = np.ascontiguousarray(V[self.rest[0][1]]) if self.rest else np.zeros((1, H.shape[1]))
+        for U, columns in self.rest[1:]:
+            H = H - U._apply(V[columns])
+        codes, values, other_codes, other_values = self.first.codes, self.first._values, second.codes, second._values
 
         def remove(rows: slice, out: Array) -> None:
-            kernels.remove_effects(H[rows], lead_codes[rows], lead_values[rows], A, codes[rows], values[rows], own, out)
+            kernels.remove_effects(
+                H[rows], codes[rows], values[rows], A, other_codes[rows], other_values[rows], own, out
+            )
 
         return remove
 
-    def split(self, H: Array, V: Array | None = None, keep: bool = False) -> Split:
+    def split(self, H: Array, keep: bool = False) -> Split:
         """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`."""
-        A, V = self.effects(H, V)
+        A, V = self.effects(H)
         (size, k), remove = H.shape, self._remover(H, A, V)
-        step = max(_CHUNK_ENTRIES // max(k, 1), 256)
+        step = max(thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2)
         R = np.empty((size if keep else min(step, size), k))
-        gram, lead_sums, core_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(V.shape)
-        targets = zip((self.lead, *self.core), (lead_sums, *(core_sums[at] for at in self.columns)), strict=True)
-        sums = [(selector._codes, selector._values, out) for selector, out in targets]
+        gram, first_sums, rest_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(V.shape)
+        targets = [(self.first, first_sums), *((U, rest_sums[columns]) for U, columns in self.rest)]
+        sums = [(U.codes, U._values, out) for U, out in targets]
         for start in range(0, size, step):
             rows = slice(start, start + step)
-            rest = R[rows] if keep else R[: min(step, size - start)]
-            remove(rows, rest)
+            left = R[rows] if keep else R[: min(step, size - start)]
+            remove(rows, left)
             for codes, values, out in sums:
-                kernels.scatter(codes[rows], values[rows], rest, out)
-            gram += tall_product(rest, rest)
-        return Split(A, V, R if keep else R[:0], gram, lead_sums, core_sums)
+                kernels.scatter(codes[rows], values[rows], left, out)
+            gram += tall_product(left, left)
+        return Split(A, V, R if keep else R[:0], gram, first_sums, rest_sums)
 
-    def moments(self, split: Split, core_effects: CoreEffects | None = None) -> Moments:
-        """The moments of the split data in this metric. In any but the plain one, R must have been kept."""
-        gram, lead_sums, core_sums = split.gram, split.lead_sums.copy(), split.core_sums
-        if self.precision is not None and len(gram):
-            solved = self.precision._apply(split.R)
-            gram, lead_sums, core_sums = (
-                tall_product(split.R, solved),
-                self.lead._apply_transpose(solved),
-                self.core_sums(solved),
-            )
-        rest = self._coordinates(lead_sums)
-        cross = core_sums - self._table_sums(rest)
-        within = _bordered(self.within, cross, (gram + gram.T) / 2 - tall_product(rest, rest))
-        data, between = per_level(self._root.factor, split.A) + rest, self._between
-        if isinstance(between, ByLevel):
-            between = ByLevel(between.roots, appended(self.table, data))
-        else:
-            border = self._class_products(data)
-            grams = _bordered(between.grams, border, class_products(self._classes, data, data))
-            between = ByClass(between.roots, between.counts, grams)
-        effects = core_effects or self.core_effects()
-        return Moments(self.lead.shape[0], self.lead_rank, effects.cleaned(within), between, split.V, effects)
+    def by_effect(self, A: Array, V: Array) -> list[Array]:
+        """One column of A and V, as a vector for each effect.
 
-    def _table_sums(self, X: Array) -> Array:
-        return tall_product(self.table, X) if isinstance(self.table, np.ndarray) else self.table.T @ X
-
-    def _class_products(self, data: Array) -> Array:
-        if isinstance(self.table, np.ndarray):
-            return class_products(self._classes, self.table, data)
-        sums = self.table.T @ Selector._of(self._classes, data)._sparse(np.inf)
-        return sums.toarray().reshape(self.width, self._classes.n_levels, -1).swapaxes(0, 1)
-
-    def own_moments(self, core_effects: CoreEffects | None = None) -> Moments:
-        """The moments of no data: those of U₂ alone."""
-        effects = core_effects or self.core_effects()
-        within = effects.cleaned(self.within)
-        return Moments(self.lead.shape[0], self.lead_rank, within, self._between, np.zeros((self.width, 0)), effects)
+        A redundant effect takes what it can explain of the finer one, as V does of U₁A: a school has its pupils' mean.
+        """
+        order, U = self.order, self.selectors
+        effects = {order.first: A[:, 0]} | {j: V[columns, 0] for j, columns in order.columns.items()}
+        for fine in set(order.redundant.values()):
+            coarse = [j for j in order.redundant if order.redundant[j] == fine]
+            for group in _fitted_together(coarse, U):
+                plan = Plan.of(
+                    [U[j] for j in group], first_effect([U[j] for j in group], range(len(group)), None), True
+                )
+                effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine][:, None])), strict=True))
+                taken = accumulate(U[j] @ effects[j] for j in group)
+                effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken[:, None])[0][:, 0]
+        return [effects[j] for j in range(len(U))]
 
 
-def absent(size: int) -> Selector:
+def _fitted_together(effects: list[int], selectors: Sequence[Selector]) -> list[list[int]]:
+    """All of them, unless they are wide and crossed. Any split has the same fitted values, so then each goes alone."""
+    own = [selectors[j] for j in effects]
+    columns = _order(own, first_effect(own, range(len(own)), None), fixed=True).columns
+    return [effects] if sum(own[j].shape[1] for j in columns) <= thresholds.THIN else [[j] for j in effects]
+
+
+def _absent(size: int) -> Selector:
     """A column of zeros, which stands in for an effect that a model lacks."""
     return Selector._of(Partition.whole(size), np.broadcast_to(0.0, (size, 1)))
 
 
-def _cross_product(metric: Operator, left: Selector, right: Selector) -> Array:
-    if left is right and left._is_indicator and isinstance(metric, Identity):
-        return np.diag(left._own_grams().ravel())
-    return cross_product(metric, left, right)
-
-
-def _beside(tables: list[Any], height: int) -> Any:
+def beside(tables: list[Any], height: int) -> Any:
+    """Arrays and CSR arrays side by side: a CSR array if any is one."""
     if len(tables) == 1:
         return tables[0]
     if all(isinstance(table, np.ndarray) for table in tables):
         return np.hstack([np.zeros((height, 0)), *tables])
     return scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")
-
-
-def _bordered(corner: Array, border: Array, last: Array) -> Array:
-    """[[corner, border], [border′, last]], for stacks too."""
-    width = corner.shape[-1]
-    full = np.empty((*corner.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
-    full[..., :width, :width], full[..., width:, width:] = corner, last
-    full[..., :width, width:], full[..., width:, :width] = border, small.transposed(border)
-    return full

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, no_rule, once, small
+from ecops._numerics import Array, no_rule, once, small, tolerances
 from ecops.operators._core import Eigen, Identity, Operator, congruent, diagonalised, unscaled
-from ecops.operators._effects._plan import Geometry
+from ecops.operators._effects._factors import FixedFactor
+from ecops.operators._effects._plan import Plan, first_effect
+from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Dense, Householder, Kronecker, Selector, as_operator, block_diagonal, side_by_side
 from ecops.operators._rewrite import as_selectors
 
@@ -18,7 +20,7 @@ class Projection(Operator):
     """K = Z(Z′Z)⁺Z′, the orthogonal projector on the columns of Z, which need not be independent.
 
     For an n × p array it costs O(np²) to make and O(np) to apply. Z may also be a selector, or an `HStack` of selectors
-    and arrays: the widest is then removed level by level, and only the others' Gram matrix is factorised.
+    and arrays: it is then the fixed factor of `CrossProducts`, at its cost.
 
     Attributes:
         rank: The dimension of the range.
@@ -134,35 +136,36 @@ class _Columns(_Span):
 
 class _Effects(_Span):
     def __init__(self, selectors: Sequence[Selector]) -> None:
-        lead, *core = sorted(map(_well_scaled, selectors), key=lambda selector: -selector.shape[1])
-        self._geometry = Geometry.of(lead, core)
-        super().__init__(self._geometry.rank)
+        own = [_well_scaled(selector) for selector in selectors]
+        self._plan = Plan.of(own, first_effect(own, range(len(own)), None), fixed=True)
+        super().__init__(FixedFactor(Sums.of(self._plan, None)).rank)
 
     def fitted(self, X: Array) -> Array:
-        geometry = self._geometry
-        return side_by_side([geometry.lead, *geometry.core])._apply(np.vstack(geometry.effects(X)))
+        plan = self._plan
+        return side_by_side([plan.first, *(U for U, _ in plan.rest)])._apply(np.vstack(plan.effects(X)))
 
     def residual(self, X: Array) -> Array:
-        return self._geometry.residual(X)
+        return self._plan.residual(X)
 
     def residual_gram(self, X: Array) -> Array:
-        return self._geometry.split(X).gram
+        return FixedFactor(Sums.of(self._plan, self._plan.split(X))).gram
 
     def expression(self) -> Operator:
         """K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
-        geometry = self._geometry
-        inverse = small.root(geometry.lead_grams).inverse
-        first = congruent(geometry.lead, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
-        if not geometry.core_effects().rank:
+        plan, inverse = self._plan, self._plan.root.inverse
+        first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
+        if not plan.schur().rank:
             return first
-        U = side_by_side(geometry.core)
-        core = geometry.core_effects().solve(np.eye(geometry.width))
-        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense((core + core.T) / 2, symmetric=True))
+        U, core = side_by_side([U for U, _ in plan.rest]), small.symmetrised(plan.schur().solve(np.eye(plan.width)))
+        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense(core, symmetric=True))
 
 
 def _well_scaled(selector: Selector) -> Selector:
     """The same span with orthonormal values, so that no level's Gram matrix is needlessly ill-conditioned."""
-    if selector._q == 1 or small.root(selector._own_grams().sum(axis=0), tolerance=1e-3).kept.all():
+    if (
+        selector._q == 1
+        or small.root(selector._own_grams().sum(axis=0), tolerance=10 * tolerances.WELL_CONDITIONED).kept.all()
+    ):
         return selector
     change = small.orthonormalising(selector._values)
     values = np.einsum("ij,jk->ik", selector._values, change) if change.size else np.zeros((selector.shape[0], 1))
@@ -182,6 +185,6 @@ def _span_of(Z: Operator) -> _Span:
         if Z.shape[0] == Z.shape[1] and Z.logdet() > -np.inf:
             return _Span(Z.shape[0], Identity(Z.shape[0]))
         raise no_rule("the projector on the columns", Z, "it is neither thin nor made of selectors")
-    if all(selector._partition.n_levels == 1 for selector in selectors):
+    if all(selector.n_levels == 1 for selector in selectors):
         return _Columns(np.hstack([selector._values for selector in selectors]))
     return _Effects(selectors)

@@ -1,118 +1,129 @@
-"""One Woodbury step."""
+"""Sums with a negative or asymmetric term, or over a base that is not known to be positive definite.
+
+They have no roots for the random factor to work with, so they take the Woodbury identity as it stands, in the same two
+steps, and must watch for the directions in which a step is singular.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Memo, once, small
-from ecops.operators._core import Identity, LazyAlias, Operator
-from ecops.operators._kinds import block_diagonal
-from ecops.operators._rewrite import as_selectors
+from ecops._numerics import Array, Integers, check_width, no_rule, small, tolerances
+from ecops.operators._core import Operator, product
+from ecops.operators._effects._bases import first_term
+from ecops.operators._effects._woodbury import WoodburyInverse, whitening_step
+from ecops.operators._kinds import PowerOf, Selector, side_by_side
+from ecops.operators._rewrite import Term, cross_product, joined
 
-_ZERO = 1e-13
+
+class SignedElimination:
+    """base + Σ terms. Raises `LinAlgError` only if the sum is singular."""
+
+    def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
+        try:
+            self._base, self._precision = base, base.inv()
+        except LinAlgError:
+            raise no_rule("the inverse of a sum on top", base, "this base is singular") from None
+        self._steps: list[_Step] = []
+        position = first_term(base, terms) if base._is_definite() else None
+        rest = [term for j, term in enumerate(terms) if j != position]
+        self._width = sum(term.width for term in rest)
+        check_width(self._width)
+        if position is not None:
+            first = terms[position]
+            step = _Step.by_level(self._precision, first)
+            # A negative term may spoil a few directions that the others mend; those levels cannot go first.
+            for spoiled in (step.weaknesses(self._width), step.nullities()) if rest else ():
+                if 0 < spoiled.sum() <= self._width:
+                    rest.append(first.only(spoiled > 0))
+                    cores = first.level_cores() * (spoiled == 0)[:, None, None]
+                    step = _Step.by_level(self._precision, first.with_core(cores))
+                    break
+            self._take(step)
+        if rest:
+            self._take(_Step.at_once(self._precision, joined(rest)))
+
+    def _take(self, step: _Step) -> None:
+        if step.nullities().any():
+            raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
+        self._steps.append(step)
+        self._precision = step.inverse()
+
+    def inverse(self, original: Operator) -> Operator:
+        return _Inverse(original, self._precision) if self._steps else self._precision
+
+    def logdet(self) -> float:
+        return self._base.logdet() + sum(float(np.linalg.slogdet(step.inner)[1].sum()) for step in self._steps)
+
+    def whitener(self) -> Operator:
+        try:
+            whitener = self._base.whitener()
+        except LinAlgError:
+            eigen = self._base._eigen()
+            if eigen is not None and eigen.multiplicities[eigen.values < 0].sum() > self._width:
+                raise
+            raise no_rule("a whitener for a sum on top", self._base, "this base is not positive definite") from None
+        return product([whitener, *(step.whitener() for step in self._steps)])
 
 
-class Update(Memo):
-    """A + U·C·U′, where C and G = U′A⁻¹U are block diagonal with the same blocks.
+class _Inverse(PowerOf):
+    def __init__(self, original: Operator, expression: Operator) -> None:
+        super().__init__(original, -1.0)
+        self._expression = expression
 
-    A step over the levels of a selector has one small block for each; the step over the core has a single block.
-    """
 
-    def __init__(
-        self, precision: Operator, U: Operator, solved: Operator, grams: Array, cores: Array, semidefinite: bool
-    ) -> None:
-        """`precision` is A⁻¹ and `solved` is A⁻¹U; `grams` and `cores` are stacks of the blocks of G and C.
+class _Step:
+    """A + U·C·U′, where C and G = U′A⁻¹U are block diagonal with the same blocks; `inner` has those of I + C·G."""
 
-        `semidefinite` says that A and C are known to be so.
-        """
-        self._precision, self._U, self._solved = precision, U, solved
-        self._grams, self._cores, self._semidefinite = grams, cores, semidefinite
-        self._symmetric = semidefinite or (precision.symmetric and small.is_symmetric(cores))
+    def __init__(self, precision: Operator, term: Term, solved: Operator, grams: Array, cores: Array) -> None:
+        self._precision, self._U, self._solved = precision, side_by_side(term.selectors), solved
+        self._symmetric = precision.symmetric and small.is_symmetric(cores)
+        # The columns of U get length 1. G's diagonal may be zero, or rounding error, though its rows are not.
+        squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in term.selectors])
+        lengths = np.sqrt(np.where(squares > 0, squares, 1.0)).reshape(grams.shape[:2])
+        self._scales = lengths[:, :, None] * lengths[:, None, :]
+        self._cores, self._grams = cores * self._scales, grams / self._scales
+        self.inner = small.times(self._cores, self._grams) + np.eye(cores.shape[1])
 
-    @once
-    def _scaled(self) -> tuple[Array, Array, Array]:
-        """I + C·G, C, and the scales, in units where the columns of U have length 1."""
-        squares = small.diagonals(self._grams)
-        if not self._semidefinite:  # G's diagonal may then be zero, or rounding error, though its rows are not
-            selectors = as_selectors(self._U) or ()
-            squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in selectors]).reshape(
-                squares.shape
-            )
-        lengths = np.sqrt(np.abs(squares))
-        lengths = np.where(lengths > 0, lengths, 1.0)
-        scales = lengths[:, :, None] * lengths[:, None, :]
-        cores = self._cores * scales
-        change = cores * (self._grams / scales) if cores.shape[1] == 1 else cores @ (self._grams / scales)
-        return change + np.eye(cores.shape[1]), cores, scales
+    @classmethod
+    def by_level(cls, precision: Operator, term: Term) -> _Step:
+        values = precision._apply(term.selector._values)
+        return cls(precision, term, Selector._of(term.partition, values), term.selector._level_grams(values), term.core)
 
-    @once
+    @classmethod
+    def at_once(cls, precision: Operator, term: Term) -> _Step:
+        U = side_by_side(term.selectors)
+        return cls(precision, term, precision @ U, cross_product(precision, U, U)[None], term.core[None])
+
     def nullities(self) -> Integers:
         """For each block, the number of directions in which A + UCU′ vanishes."""
-        inner, cores, scales = self._scaled()
+        inner = self.inner
         values = np.abs(inner[:, 0]) if inner.shape[1] == 1 else np.linalg.svd(inner, compute_uv=False)
-        sizes = (np.abs(cores).sum(axis=1) * np.abs(self._grams / scales).max(axis=2)).max(axis=1, keepdims=True)
-        return np.count_nonzero(values <= _ZERO * (1 + sizes), axis=1)
+        sizes = (np.abs(self._cores).sum(axis=1) * np.abs(self._grams).max(axis=2)).max(axis=1, keepdims=True)
+        return np.count_nonzero(values <= tolerances.CANCELLED * (1 + sizes), axis=1)
 
     def weaknesses(self, most: int) -> Integers:
-        """For each block, the number of directions in which the update leaves next to nothing of A, or less.
+        """For each block, the number of directions in which the step leaves next to nothing of A, or less.
 
         If there are more than `most` in all, only the weakest count: the sum itself is small in the others.
         """
-        inner = self._scaled()[0]
-        values = inner[:, 0] if inner.shape[1] == 1 else np.linalg.eigvals(inner).real
-        limit = 1e-3 if values.size <= most else min(1e-3, np.partition(values.ravel(), most)[most] / 2)
-        return np.count_nonzero(values <= limit, axis=1)
+        values = self.inner[:, 0] if self.inner.shape[1] == 1 else np.linalg.eigvals(self.inner).real
+        limit = np.inf if values.size <= most else np.partition(values.ravel(), most)[most] / 2
+        return np.count_nonzero(values <= min(limit, tolerances.MARGIN), axis=1)
 
-    def logdet(self) -> float:
-        """log|A + UCU′| − log|A|."""
-        inner = self._scaled()[0]
-        return float((np.log(np.abs(inner)) if inner.shape[1] == 1 else np.linalg.slogdet(inner)[1]).sum())
-
-    @once
-    def kernels(self) -> Array:
-        """The blocks of K = (I + CG)⁻¹C."""
-        inner, cores, scales = self._scaled()
-        if inner.shape[1] == 1:
-            return cores / inner / scales
-        if self._semidefinite and np.count_nonzero(cores) > np.count_nonzero(small.diagonals(cores)):
-            # L(I + L′GL)⁻¹L′ keeps the null space of C = LL′, which a large G would magnify.
-            root = small.root(cores).factor
-            inner = root @ (self._grams / scales) @ small.transposed(root) + np.eye(inner.shape[1])
-            kernels = small.transposed(root) @ np.linalg.solve(inner, root) / scales
-        else:
-            kernels = np.linalg.solve(inner, cores) / scales
-        return (kernels + small.transposed(kernels)) / 2 if self._symmetric else kernels
-
-    @once
     def inverse(self) -> Operator:
-        """A⁻¹ − A⁻¹U·K·U′A⁻¹."""
-        return _UpdatedInverse(self._precision, self._U, self._solved, block_diagonal(self.kernels(), self._symmetric))
+        """With the capacitance (I + CG)⁻¹C."""
+        blocks = self._cores / self.inner if self.inner.shape[1] == 1 else np.linalg.solve(self.inner, self._cores)
+        return WoodburyInverse(self._precision, self._U, self._solved, blocks / self._scales, self._symmetric)
 
-    def whitener(self, base_whitener: Operator) -> Operator:
-        """F·(I + UΘU′A⁻¹): the symmetric whitener of F(A + UCU′)F′, after F, which whitens A."""
+    def whitener(self) -> Operator:
+        """With the Θ that gives the symmetric whitener of F(A + UCU′)F′, where F whitens A."""
         root = small.root(self._grams)
         values, vectors = small.eigh(root.factor @ self._cores @ small.transposed(root.factor))
-        if not self._symmetric or (1 + values <= _ZERO).any():
+        if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
             raise LinAlgError("the operator is not positive definite")
-        theta = small.from_eigen(np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
-        step = self._U @ block_diagonal(theta, symmetric=True) @ self._solved.T
-        return base_whitener @ (Identity(step.shape[0]) + step)
-
-
-class _UpdatedInverse(LazyAlias):
-    def __init__(self, precision: Operator, U: Operator, solved: Operator, kernel: Operator) -> None:
-        super().__init__(precision.shape, precision.symmetric and kernel.symmetric)
-        self._precision, self._U, self._solved, self._kernel = precision, U, solved, kernel
-
-    def _write_out(self) -> Operator:
-        right = self._solved.T if self._precision.symmetric else self._U.T @ self._precision
-        return self._precision - self._solved @ self._kernel @ right
-
-    def _apply(self, X: Array) -> Array:
-        first = self._precision._apply(X)
-        correction = self._solved._apply(self._kernel._apply(self._U._apply_transpose(first)))
-        return np.subtract(first, correction, out=correction)
-
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._apply(X) if self.symmetric else super()._apply_transpose(X)
+        theta = small.from_eigen(-np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
+        return whitening_step(self._U, theta / self._scales, self._solved)

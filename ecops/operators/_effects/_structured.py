@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, StructureError, no_rule, once, small
+from ecops._numerics import Array, StructureError, no_rule, once, small, tolerances
 from ecops.operators._core import Eigen, Identity, Operator, diagonalised, unscaled
-from ecops.operators._effects._bases import absorbed, linked_rows, plan, prepared
+from ecops.operators._effects._bases import absorbed, linked_rows, prepared, regrouped
 from ecops.operators._effects._grid import crossed_eigen
 from ecops.operators._effects._inverse import Elimination
+from ecops.operators._effects._signed import SignedElimination
 from ecops.operators._kinds import HStack, SmallBlocks, rational_power, side_by_side
 from ecops.operators._rewrite import Term, TermSum, cross_product, joined
 
@@ -34,8 +35,12 @@ class Structured(TermSum):
         return all(term.is_semidefinite for term in self.terms)
 
     @once
-    def _elimination(self) -> Elimination:
-        return plan(self.base, self.terms)
+    def _elimination(self) -> Elimination | SignedElimination:
+        base, terms = prepared(self.base, self.terms)
+        if not base._is_definite():
+            return SignedElimination(base, terms)
+        is_regular = bool(terms) and all(term.is_semidefinite for term in terms)
+        return (Elimination if is_regular else SignedElimination)(base, regrouped(base, terms))
 
     @once
     def _eigen(self) -> Eigen | None:
@@ -129,7 +134,7 @@ class Structured(TermSum):
     def _root(self) -> Operator:
         if self._has_semidefinite_terms():
             with suppress(LinAlgError):
-                return HStack([self.base._root(), *(term.root() for term in self.terms)])
+                return HStack([self.base._root(), *(_times_root(term) for term in self.terms)])
         return self @ self._whitener().T if self._eigen() is None and self._logdet() > -np.inf else self._power(0.5)
 
     def _shifted(self, shift: Array | float) -> Operator | None:
@@ -145,6 +150,10 @@ class Structured(TermSum):
         return low, high
 
 
+def _times_root(term: Term) -> Operator:
+    return side_by_side(term.selectors) @ term.root().core_operator(symmetric=False)
+
+
 def _grams(term: Term) -> Array:
     """U′U, in the blocks of the core."""
     if term.levelwise:
@@ -155,7 +164,7 @@ def _grams(term: Term) -> Array:
 
 def _one_term_eigen(shift: float, term: Term) -> Eigen:
     """cI + UCU′ has the eigenvalue c, and c plus those of rCr′, where U′U = r′r."""
-    root = small.root(_grams(term), tolerance=1e-14 if term.levelwise else 1e-13)
+    root = small.root(_grams(term), tolerance=tolerances.SHORT_SUM if term.levelwise else tolerances.CANCELLED)
     values, vectors = small.eigh(root.factor @ term.core @ small.transposed(root.factor))
     size = np.abs(root.factor) @ np.abs(term.core) @ np.abs(small.transposed(root.factor))
     values = small.snapped(values, size.max(axis=-1).max(axis=-1, keepdims=True))
@@ -167,5 +176,4 @@ def _one_term_eigen(shift: float, term: Term) -> Eigen:
 
 def _with_values(term: Term, vectors: Array, present: Any, values: Array) -> Operator:
     core = small.from_eigen(present * (values[1:].reshape(present.shape) - values[0]), vectors)
-    core = (core + small.transposed(core)) / 2
-    return Structured(float(values[0]) * Identity(term.selector.shape[0]), [term.with_core(core)])
+    return Structured(float(values[0]) * Identity(term.selector.shape[0]), [term.with_core(small.symmetrised(core))])

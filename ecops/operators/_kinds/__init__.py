@@ -9,6 +9,6 @@ from ecops.operators._kinds._kronecker import Kronecker, KroneckerSum
 from ecops.operators._kinds._low_rank import LowRank, Woodbury
 from ecops.operators._kinds._power import PowerOf, rational_power
 from ecops.operators._kinds._selector import Permutation, Selector
-from ecops.operators._kinds._sparse import SMALL_PART, Sparse
+from ecops.operators._kinds._sparse import Sparse
 from ecops.operators._kinds._stack import HStack, side_by_side
 from ecops.operators._kinds._state_space import Path, StateSpace

@@ -10,14 +10,11 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, Partition, spans
+from ecops._numerics import Array, Partition, spans, thresholds
 from ecops.operators._core import Alias, Eigen, Operator
 from ecops.operators._kinds._blocks import Batch, SmallBlocks
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._diagonal import diagonal_operator
-
-# From this many blocks on, those with up to this many rows and columns are batched as dense arrays.
-_MANY, _SMALL = 16, 128
 
 
 class BlockDiagonal(Alias):
@@ -37,7 +34,9 @@ class BlockDiagonal(Alias):
         parts = [block if _is_matrix(block) else as_operator(block) for block in blocks]
         if not parts:
             raise ValueError("BlockDiagonal needs at least one block")
-        if len(parts) >= _MANY and all(max(part.shape) <= _SMALL and not isinstance(part, Foreign) for part in parts):
+        if len(parts) >= thresholds.MANY_BLOCKS and all(
+            max(part.shape) <= thresholds.SMALL_BLOCK and not isinstance(part, Foreign) for part in parts
+        ):
             super().__init__(_batched([part.to_dense() if isinstance(part, Operator) else part for part in parts]))
         else:
             super().__init__(OperatorBlocks([as_operator(part) for part in parts]))
@@ -53,7 +52,7 @@ def _is_matrix(block: Any) -> bool:
 def _batched(matrices: Sequence[Array]) -> Operator:
     shapes = np.array([matrix.shape for matrix in matrices])
     corners = np.cumsum(shapes, axis=0) - shapes
-    kinds = Partition.of_keys(shapes[:, 0] * (_SMALL + 1) + shapes[:, 1])
+    kinds = Partition.of_keys(shapes[:, 0] * (thresholds.SMALL_BLOCK + 1) + shapes[:, 1])
     batches = []
     for members in np.split(kinds.order(), kinds.starts()[1:-1]):
         rows, columns = (corners[members, axis, None] + np.arange(shapes[members[0], axis]) for axis in (0, 1))

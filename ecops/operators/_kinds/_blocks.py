@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Partition, check_dense, frozen, no_rule, once, small
+from ecops._numerics import Array, Integers, Partition, check_dense, frozen, no_rule, once, small, tolerances
 from ecops.operators._core import Eigen, Operator
 from ecops.operators._kinds._diagonal import Diagonal
 
@@ -55,7 +55,7 @@ class _Explicit(Operator):
     def _pinv(self) -> Operator:
         if self.symmetric:
             return super()._pinv()
-        return self._map(lambda stack: np.linalg.pinv(stack, rcond=4 * small.EPS * max(stack.shape[-2:])))
+        return self._map(lambda stack: np.linalg.pinv(stack, rcond=4 * tolerances.EPS * max(stack.shape[-2:])))
 
     def _logdet(self) -> float:
         try:

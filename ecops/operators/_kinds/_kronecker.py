@@ -9,15 +9,12 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, once, small
+from ecops._numerics import Array, once, small, thresholds
 from ecops.operators._core import Alias, Compound, Eigen, Identity, Operator, congruent, diagonalised, total, unscaled
 from ecops.operators._kinds._block_diagonal import OperatorBlocks
 from ecops.operators._kinds._blocks import Dense
 from ecops.operators._kinds._convert import as_operator
 from ecops.operators._kinds._diagonal import Diagonal
-
-# A function of A⊗B is summed over the pairs of their eigenspaces, if neither has more than this.
-_MANY_SPACES = 256
 
 
 class Kronecker(Compound):
@@ -189,7 +186,7 @@ def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Arra
         build = partial(_in_basis, Kronecker(sides[0][1], sides[1][1]))
         return diagonalised(values, np.ones(len(values), dtype=int), build)
     eigens = [factor._eigen() for factor in (left, right)]
-    if any(eigen is None or len(eigen.spaces()) > _MANY_SPACES for eigen in eigens):
+    if any(eigen is None or len(eigen.spaces()) > thresholds.EIGENSPACES for eigen in eigens):
         return None
     (a, left_counts, left_projectors), (b, right_counts, right_projectors) = (
         zip(*factor.spectrum(), strict=True) for factor in (left, right)

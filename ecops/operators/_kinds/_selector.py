@@ -10,13 +10,11 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Codes, Partition, check_dense, frozen, kernels, once, small
+from ecops._numerics import Array, Codes, Partition, check_dense, frozen, kernels, once, small, thresholds
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import block_diagonal
 
 _ONE = frozen(np.ones((1, 1)))
-# A dense table of two selectors' products beats a sparse one until it has this many cells for each entry, and in all.
-_CELLS_PER_ENTRY, _FEW_CELLS = 10, 1 << 16
 
 
 class Selector(Operator):
@@ -56,12 +54,19 @@ class Selector(Operator):
         return selector
 
     @property
-    def _codes(self) -> Codes:
+    def codes(self) -> Codes:
+        """The level of each row."""
         return self._partition.codes
 
     @property
-    def _is_indicator(self) -> bool:
-        return self._own_values is None
+    def n_levels(self) -> int:
+        """The number of levels, with those that have no row."""
+        return self._partition.n_levels
+
+    @property
+    def values(self) -> Array | None:
+        """The n × q values, or None for plain dummies."""
+        return self._own_values
 
     @property
     def _values(self) -> Array:
@@ -72,38 +77,38 @@ class Selector(Operator):
         )
 
     def _apply(self, X: Array) -> Array:
-        if self._partition.n_levels == 1:
+        if self.n_levels == 1:
             return self._values @ X
         result = np.empty((self.shape[0], X.shape[1]))
-        kernels.gather(self._codes, self._values, np.ascontiguousarray(X), result)
+        kernels.gather(self.codes, self._values, np.ascontiguousarray(X), result)
         return result
 
     def _apply_transpose(self, X: Array) -> Array:
-        if self._partition.n_levels == 1 and self._q > 1:
+        if self.n_levels == 1 and self._q > 1:
             return self._values.T @ X
         result = np.zeros((self.shape[1], X.shape[1]))
-        kernels.scatter(self._codes, self._values, X, result)
+        kernels.scatter(self.codes, self._values, X, result)
         return result
 
     def _level_grams(self, values: Array) -> Array:
         """For each level, its own values′·`values`: the diagonal blocks of U′V, where V has the same codes."""
-        return self._apply_transpose(values).reshape(self._partition.n_levels, self._q, values.shape[1])
+        return self._apply_transpose(values).reshape(self.n_levels, self._q, values.shape[1])
 
     @once
     def _own_grams(self) -> Array:
-        if self._is_indicator:
+        if self.values is None:
             return self._partition.counts.astype(np.float64)[:, None, None]
         return self._level_grams(self._values)
 
     def _cross(self, other: Selector) -> Any:
         """U′V, as an array or, where that would be nearly empty, as a SciPy CSR array."""
-        if other._partition.n_levels == 1:
+        if other.n_levels == 1:
             return self._apply_transpose(other._values)
         cells = self.shape[1] * other.shape[1]
-        if cells > max(_CELLS_PER_ENTRY * self.shape[0] * self._q * other._q, _FEW_CELLS):
+        if cells > max(thresholds.CELLS_PER_ROW * self.shape[0] * self._q * other._q, thresholds.FEW_CELLS):
             return (self._sparse(np.inf).T @ other._sparse(np.inf)).tocsr()
         result = np.zeros((self.shape[1], other.shape[1]))
-        kernels.cross(self._codes, self._values, other._codes, other._values, result)
+        kernels.cross(self.codes, self._values, other.codes, other._values, result)
         return result
 
     def _dense_cross(self, other: Selector) -> Array:
@@ -127,12 +132,12 @@ class Selector(Operator):
         return self._sparse(np.inf).diagonal()
 
     def _sparse(self, budget: float) -> Any:
-        columns = self._codes[:, None].astype(np.intp) * self._q + np.arange(self._q)
+        columns = self.codes[:, None].astype(np.intp) * self._q + np.arange(self._q)
         starts = np.arange(self.shape[0] + 1) * self._q
         return scipy.sparse.csr_array((self._values.flatten(), columns.ravel(), starts), shape=self.shape)
 
     def _parts(self) -> tuple[Any, ...]:
-        return (self._codes, self._own_values)
+        return (self.codes, self._own_values)
 
 
 class Permutation(Selector):

@@ -9,12 +9,9 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import splu
 
-from ecops._numerics import EPS, Array, Partition, once
+from ecops._numerics import Array, Partition, once, thresholds, tolerances
 from ecops.operators._core import Eigen, Operator
 from ecops.operators._kinds._blocks import SmallBlocks
-
-# A connected part of up to this many rows is treated as a dense block.
-SMALL_PART = 256
 
 
 class Sparse(Operator):
@@ -23,7 +20,9 @@ class Sparse(Operator):
     def __init__(self, matrix: Any) -> None:
         square = matrix.shape[0] == matrix.shape[1]
         size = abs(matrix) + abs(matrix.T) if square else None
-        super().__init__(matrix.shape, size is not None and (abs(matrix - matrix.T) > 1e-13 * size).nnz == 0)
+        super().__init__(
+            matrix.shape, size is not None and (abs(matrix - matrix.T) > tolerances.CANCELLED * size).nnz == 0
+        )
         self.matrix = matrix
 
     @once
@@ -32,7 +31,7 @@ class Sparse(Operator):
         if self.shape[0] != self.shape[1] or self.shape[0] == 0:
             return None
         parts = Partition.connected(self.matrix)
-        if parts.counts.max() > SMALL_PART and parts.pairs() > 4 * self.matrix.nnz:
+        if parts.counts.max() > thresholds.LINKED_ROWS and parts.pairs() > 4 * self.matrix.nnz:
             return None
         return SmallBlocks.probed(self, parts)
 
@@ -45,7 +44,7 @@ class Sparse(Operator):
             return None
         columns = abs(self.matrix).max(axis=0).toarray().ravel()
         pivots = np.abs(factors.U.diagonal())[factors.perm_c]
-        return factors if (pivots > 16 * EPS * np.sqrt(len(pivots)) * columns).all() else None
+        return factors if (pivots > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all() else None
 
     def _apply(self, X: Array) -> Array:
         return self.matrix @ X

@@ -144,7 +144,7 @@ class _Precision(Operator):
     def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
         covariance, diagonal = self._covariance, np.empty(self.shape[0])
         model = (*_model(covariance.path, covariance.moves), *covariance.factors())
-        kalman.precision_entries(*model, U._codes, U._values, V._codes, V._values, diagonal, upper)
+        kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, upper)
         return diagonal
 
     def _thin_gram(self, U: Operator, V: Operator) -> Array | None:
@@ -163,6 +163,9 @@ class _Precision(Operator):
 
     def _row_partition(self) -> Partition:
         return self._covariance.path.series
+
+    def _is_definite(self) -> bool:
+        return True
 
     def _inverse(self) -> Operator:
         return self._covariance

@@ -1,7 +1,7 @@
 """From an expression to a base plus terms U·C·U′; Gram matrices; traces."""
 
-from ecops.operators._rewrite._columns import THIN, as_selectors, sparse_budget
+from ecops.operators._rewrite._columns import as_selectors, sparse_budget
 from ecops.operators._rewrite._gram import cross_product, gram
 from ecops.operators._rewrite._normal_form import rewritten
-from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, joined, merged
+from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, joined, merged, repeated
 from ecops.operators._rewrite._traces import product_diagonal, product_trace

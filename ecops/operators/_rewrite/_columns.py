@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from ecops._numerics import Array, Partition, limits
+from ecops._numerics import Array, Partition, limits, thresholds
 from ecops.operators._core import Identity, Operator, Product, unscaled
 from ecops.operators._kinds import Diagonal, Foreign, HStack, Kronecker, Selector
 from ecops.operators._rewrite._terms import kron_selectors, thin
 
-# An operator that is not a selector counts as thin, and is formed, up to this many columns.
-THIN = 2048
-
 
 def sparse_budget(size: int) -> float:
     """The most entries that a sparse matrix of this order may have, and still be called sparse."""
-    return min(512.0 * size, limits.dense_bytes / 24)
+    return min(thresholds.SPARSE_ROW * size, limits.dense_bytes / 24)
 
 
 def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
@@ -25,7 +22,7 @@ def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
     if selector is not None:
         return (selector,)
     rows, columns = U.shape
-    is_thin = 0 < columns < rows and columns <= THIN and 8 * rows * columns <= limits.dense_bytes
+    is_thin = 0 < columns < rows and columns <= thresholds.THIN and 8 * rows * columns <= limits.dense_bytes
     return (thin(U.to_dense()),) if is_thin else None
 
 
@@ -40,7 +37,7 @@ def _as_selector(U: Operator) -> Selector | None:
         return Selector._of(Partition.whole(rows)) if columns == 1 and (matrix == 1).all() else thin(matrix)
     if isinstance(U, Kronecker):
         left, right = _as_selector(U._left), _as_selector(U._right)
-        if left and right and (left._q == 1 or right._partition.n_levels == 1):
+        if left and right and (left._q == 1 or right.n_levels == 1):
             return kron_selectors(left, right)
     if isinstance(U, Product) and isinstance(U.factors[0], Diagonal) and len(U.factors) == 2:
         inner = _as_selector(U.factors[1])
@@ -56,7 +53,7 @@ def _as_selector(U: Operator) -> Selector | None:
 
 def levelwise_core(core: Operator, selector: Selector) -> Array | None:
     """The diagonal blocks (1 or levels, q, q) of a core that links no two levels of the selector."""
-    levels, q = selector._partition.n_levels, selector._q
+    levels, q = selector.n_levels, selector._q
     factor, inner = unscaled(core)
     if isinstance(inner, Identity):
         return factor * np.eye(q)[None]
@@ -66,7 +63,7 @@ def levelwise_core(core: Operator, selector: Selector) -> Array | None:
         return factor * inner._right.to_dense()[None]
     if isinstance(inner, Diagonal):
         return factor * inner._entries.reshape(levels, q, 1) * np.eye(q)
-    matrix = core._sparse(max(4.0 * levels * q * q, 1e6))
+    matrix = core._sparse(max(4.0 * levels * q * q, thresholds.SPARSE_CORE))
     if matrix is None:
         return None
     entries = matrix.tocoo()

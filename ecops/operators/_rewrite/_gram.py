@@ -59,6 +59,6 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
 def _bare(X: Array | Operator) -> Array | Operator:
     while isinstance(X, Alias):
         X = X._expression
-    if isinstance(X, Selector) and X._partition.n_levels == 1:
+    if isinstance(X, Selector) and X.n_levels == 1:
         return X._values
     return X.matrix if isinstance(X, Dense) else X

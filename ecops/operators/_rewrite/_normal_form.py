@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecops._numerics import Array, Codes, Partition, check_core, small
+from ecops._numerics import Array, Codes, Partition, check_width, small, thresholds
 from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
@@ -21,9 +21,6 @@ from ecops.operators._kinds import (
 )
 from ecops.operators._rewrite._columns import as_selectors, levelwise_core, sparse_budget
 from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, merged, thin
-
-# A Kronecker factor of up to this order may be spread over the rows as the values of a term.
-_SMALL_FACTOR = 64
 
 
 @dataclass(frozen=True)
@@ -130,15 +127,15 @@ def _conjugated(outer: Operator, middle: Operator) -> Form | None:
     first = selectors[0]
     if len(selectors) == 1:
         wide = first._q == 1 and first.shape[1] >= first.shape[0]
-        scale = None if first._is_indicator else first._values[:, 0]
+        scale = None if first.values is None else first._values[:, 0]
         if wide and first._partition.counts.max(initial=0) <= 1:
-            return _at_rows(first, normal_form(middle), first._codes, scale)
+            return _at_rows(first, normal_form(middle), first.codes, scale)
         if (core := levelwise_core(middle, first)) is not None:
             return Form(terms=[Term(selectors, core)])
         if first._q == 1 and not (inner := normal_form(middle)).others:
             own = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
-            return Form(terms=[own, *(term.at_rows(first._codes, scale) for term in inner.terms)])
-    check_core(outer.shape[1])
+            return Form(terms=[own, *(term.at_rows(first.codes, scale) for term in inner.terms)])
+    check_width(outer.shape[1])
     return Form(terms=[Term(selectors, middle.to_dense())])
 
 
@@ -170,7 +167,7 @@ def _at_rows(outer: Operator, inner: Form, rows: Codes | None, scale: Array | No
 def _thin_image(outer: Operator, middle: Operator) -> Form | None:
     """F·(U·C·U′)·F′ is a thin term if U is thin, whatever F is."""
     inner = normal_form(middle)
-    if inner.has_diagonal or inner.others or any(term.width > 16 * _SMALL_FACTOR for term in inner.terms):
+    if inner.has_diagonal or inner.others or any(term.width > 16 * thresholds.SMALL_FACTOR for term in inner.terms):
         return None
     terms = [term.as_thin() for term in inner.terms]
     return Form(terms=[Term((thin(outer @ term.selector._values),), term.core) for term in terms])
@@ -230,7 +227,7 @@ def _dense_form(matrix: Array) -> Form:
 
 def _spread(form: Form) -> Form:
     """A small factor with no structure, as a term over one level."""
-    if not form.others or form.others[0].shape[0] > _SMALL_FACTOR:
+    if not form.others or form.others[0].shape[0] > thresholds.SMALL_FACTOR:
         return form
     matrix = total(form.others).to_dense()
     return Form(form.diagonal, terms=[*form.terms, Term((thin(np.eye(len(matrix))),), matrix[None])])

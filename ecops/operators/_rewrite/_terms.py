@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ecops._numerics import Array, Codes, Mask, Partition, check_core, check_dense, small
+from ecops._numerics import Array, Codes, Mask, Partition, check_dense, check_width, small
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent, total
 from ecops.operators._kinds import Dense, Kronecker, Selector, SmallBlocks, block_diagonal, side_by_side
 
@@ -78,10 +78,10 @@ class Term:
         selectors = tuple(Selector._of(U._partition, np.abs(U._values)) for U in self.selectors)
         return Term(selectors, np.abs(self.core)).operator()._diagonal()
 
-    def root(self) -> Operator:
-        """U·L with L·L′ the core, which is semidefinite."""
-        factor = self.with_core(small.transposed(small.root(self.core).factor))
-        return side_by_side(self.selectors) @ factor.core_operator(symmetric=False)
+    def root(self) -> Term:
+        """The same selectors with L for the core, where L·L′ is this semidefinite core."""
+        is_scalar = self.core.shape[-1] == 1
+        return self.with_core(np.sqrt(self.core) if is_scalar else small.transposed(small.root(self.core).factor))
 
     def full_core(self) -> Array:
         if not self.levelwise:
@@ -95,7 +95,7 @@ class Term:
         """The same term over one level."""
         if self.levelwise and self.partition.n_levels == 1:
             return self
-        check_core(self.width)
+        check_width(self.width)
         return Term((thin(side_by_side(self.selectors).to_dense()),), self.full_core()[None])
 
     def as_blocks(self) -> SmallBlocks:
@@ -108,7 +108,7 @@ class Term:
         """F·term·F′, where row r of F is `scale[r]` times the unit vector of `rows[r]`."""
         selectors = []
         for selector in self.selectors:
-            partition, values = selector._partition, selector._own_values
+            partition, values = selector._partition, selector.values
             if rows is not None:
                 partition = Partition(partition.codes[rows], partition.n_levels)
                 values = None if values is None else values[rows]
@@ -162,9 +162,9 @@ class TermSum(LazyAlias):
 
 def kron_selectors(left: Selector, right: Selector) -> Selector:
     """left⊗right, with its columns regrouped level by level."""
-    levels = right._partition.n_levels
-    partition = Partition(np.add.outer(left._codes * levels, right._codes).ravel(), left._partition.n_levels * levels)
-    if left._is_indicator and right._is_indicator:
+    levels = right.n_levels
+    partition = Partition(np.add.outer(left.codes * levels, right.codes).ravel(), left.n_levels * levels)
+    if left.values is None and right.values is None:
         return Selector._of(partition)
     check_dense(len(partition.codes) * left._q * right._q, "the columns of this Kronecker term")
     return Selector._of(partition, np.asarray(np.kron(left._values, right._values)))
@@ -172,7 +172,7 @@ def kron_selectors(left: Selector, right: Selector) -> Selector:
 
 def joined(terms: Sequence[Term]) -> Term:
     """One term with a full core, for the sum of `terms`."""
-    check_core(sum(term.width for term in terms))
+    check_width(sum(term.width for term in terms))
     selectors = tuple(selector for term in terms for selector in term.selectors)
     cores = [term.full_core() for term in terms]
     return Term(selectors, cores[0] if len(cores) == 1 else scipy.linalg.block_diag(*cores))
@@ -199,7 +199,7 @@ def _on_one_partition(first: Term, second: Term) -> Term | None:
         return None
     core = second.core if len(second.core) == 1 else second.core[first.partition.parents(second.partition)]
     mine, theirs = first.selector, second.selector
-    if mine._own_values is theirs._own_values or np.array_equal(mine._values, theirs._values):
+    if mine.values is theirs.values or np.array_equal(mine._values, theirs._values):
         return first.with_core(small.snapped(first.core + core, np.abs(core)))
     q = mine._q
     both = np.zeros((max(len(first.core), len(core)), q + theirs._q, q + theirs._q))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, limits, no_rule
+from ecops._numerics import Array, limits, no_rule, thresholds
 from ecops.operators._core import (
     Identity,
     Operator,
@@ -27,8 +27,6 @@ from ecops.operators._kinds import Dense, Kronecker, OperatorBlocks, Selector
 from ecops.operators._rewrite._columns import sparse_budget
 
 Chain = tuple[Operator, ...]
-# A cut of up to this width is always probed. A sparse chain costs about as much as probing a quarter of it.
-_THIN = 64
 
 
 class _Piece(NamedTuple):
@@ -39,7 +37,7 @@ class _Piece(NamedTuple):
     @property
     def cost(self) -> float:
         """In products with one column."""
-        return _cut_width(self.chain) if self.probed else _THIN / 4
+        return _cut_width(self.chain) if self.probed else thresholds.PROBED_CUT / 4
 
 
 def product_trace(operator: Product) -> float:
@@ -56,7 +54,7 @@ def product_diagonal(operator: Product) -> Array:
     if parts and parts[0]._is_diagonal:
         return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
     if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
-        return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0]._codes]
+        return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0].codes]
     result = np.zeros(operator.shape[0])
     for weight, chain, probed in _pieces(1.0, operator.factors):
         result += weight * _chain_diagonal(chain, probed, operator)
@@ -70,7 +68,9 @@ def _cut_width(chain: Chain) -> int:
 def _can_probe(chain: Chain) -> bool:
     """Probing a cut as wide as the whole chain would be a dense computation in all but name."""
     width = _cut_width(chain)
-    return width <= _THIN or (width <= limits.core_width and width < max(factor.shape[1] for factor in chain))
+    return width <= thresholds.PROBED_CUT or (
+        width <= limits.core_width and width < max(factor.shape[1] for factor in chain)
+    )
 
 
 def _pieces(weight: float, chain: Chain) -> list[_Piece]:
@@ -82,7 +82,7 @@ def _pieces(weight: float, chain: Chain) -> list[_Piece]:
             return _pieces(weight * number, chain[:position] + parts + chain[position + 1 :])
     whole, width = _Piece(weight, chain, probed=True), _cut_width(chain)
     holds_a_core = any(isinstance(factor, Dense) and min(factor.shape) == width for factor in chain)
-    if width <= _THIN or (holds_a_core and _can_probe(chain)):
+    if width <= thresholds.PROBED_CUT or (holds_a_core and _can_probe(chain)):
         return [whole]
     for position, factor in enumerate(chain):
         if summands := _summands(factor):

@@ -1,0 +1,37 @@
+"""Every size at which the algebra changes route. Read them as `thresholds.NAME`, so that the tests can lower them."""
+
+# Entries that are worked on at once: in the processor's cache, and in memory.
+CACHE_ENTRIES, BATCH_ENTRIES = 1 << 15, 1 << 21
+# Matrices up to this order are factorised as one stack; LAPACK takes larger ones singly.
+STACKED_ORDER = 64
+# A′B with up to this many entries is faster in a kernel than in BLAS, from this many rows on.
+FEW_PRODUCTS, TALL = 256, 512
+
+# From this many blocks on, those of up to this order are batched as dense arrays.
+MANY_BLOCKS, SMALL_BLOCK = 16, 128
+# Up to this many linked rows are treated as one dense block.
+LINKED_ROWS = 256
+# A matrix is sparse up to this many entries in a row. Any core with up to this many is searched for diagonal blocks.
+SPARSE_ROW, SPARSE_CORE = 512, 1e6
+# A table of two groupings is dense up to this many cells for each row of the data, or in all.
+CELLS_PER_ROW, FEW_CELLS = 10, 1 << 16
+
+# An operator that is no selector counts as thin, and is formed, up to this many columns.
+THIN = 2048
+# A Kronecker factor up to this order may be spread over the rows as the values of a term.
+SMALL_FACTOR = 64
+# A function of A⊗B is summed over the pairs of their eigenspaces, if neither has more than this.
+EIGENSPACES = 256
+# A trace always probes a cut up to this width. A sparse chain costs about as much as probing a quarter of it.
+PROBED_CUT = 64
+
+# A Schur complement wider than this is worth regrouping the terms for; up to this many levels may become one.
+NARROW, LINKED_LEVELS = 256, 32
+# Levels of equal size are pooled while their Gram matrices have no more entries than this.
+POOLED_ENTRIES = 1 << 21
+
+# Multiplications: that a grid of likelihoods may take; that one may take if its Hessian is to be differenced; and
+# that Beck–Katz may take on an incomplete panel.
+GRID_COST, DIFFERENCED_COST, BECK_KATZ_COST = 2e8, 2e6, 1e12
+# The search over a serial process starts on a subsample with about this many rows, and no fewer units than this.
+SUBSAMPLE_ROWS, SUBSAMPLE_UNITS = 10_000, 200

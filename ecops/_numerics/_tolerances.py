@@ -1,0 +1,40 @@
+"""Every tolerance. Each is relative to the numbers that the judged one was made from, unless it says otherwise."""
+
+import numpy as np
+
+EPS = float(np.finfo(np.float64).eps)
+
+# Rounding: in a few operations; in a short sum, such as a pivot; in a long one whose terms cancel; and between two
+# ways to compute one number.
+ROUNDING, SHORT_SUM, CANCELLED, EQUAL = 16 * EPS, 48 * EPS, 448 * EPS, 4096 * EPS
+# A pivot of cross-products over all rows. A null direction leaves less than EQUAL, and one row that links two levels
+# of a billion leaves more than these.
+NULL_PIVOT, DEPENDENT = 1e-10, 1e-11
+# A difference of two squares says nothing below this, and two estimates that agree to it are the same.
+HALF_DIGITS = EPS**0.5
+# The distance from a whole number of what is one in exact arithmetic, after a solve.
+WHOLE = 1e-6
+# A negative term that leaves less than this of its base is not eliminated early, as the step would lose digits.
+MARGIN = 1e-3
+
+# The share of a column's square that earlier columns must leave: for its Cholesky factor to keep twelve digits, and
+# for the column to be left as it is when others are orthogonalised.
+WELL_CONDITIONED, NEARLY_ORTHOGONAL = 1e-4, 0.1
+# A Schur complement with a smaller pivot keeps fewer than ten digits, and its factor is refined.
+REFINED = 1e-6
+# The length of a regressor's residual on earlier ones that counts as zero: read from rows, and from a Gram matrix.
+COLLINEAR, COLLINEAR_IN_GRAM = 1e-10, 1e-6
+
+# Newton's decrement of a deviance, which is absolute: at a minimum, and near one. Then the least curvature.
+CONVERGED, NEARLY_CONVERGED, FLAT = 1e-10, 1e-5, 1e-9
+# An iteration has settled when no coefficient moves by this many standard errors.
+SETTLED = 1e-9
+# Two deviances that differ by less belong to equally high maxima.
+SAME_DEVIANCE = 1e-6
+# On the scales of the searches, which are of order one: the step of a difference, and a distance that is as good as 0.
+DIFFERENCE_STEP, NEAR_ZERO = 1e-5, 1e-3
+
+
+def deviance_noise(n_obs: int) -> float:
+    """The absolute rounding error of −2ℓ."""
+    return 2 * SHORT_SUM * n_obs

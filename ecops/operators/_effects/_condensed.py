@@ -1,0 +1,104 @@
+"""Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._checks import count, finite_array
+from ecops._numerics import Array, per_level, small
+from ecops.operators._core import Operator, congruent
+from ecops.operators._effects._sums import Sums
+from ecops.operators._kinds import Dense, Diagonal, HStack
+from ecops.operators._rewrite import repeated
+
+
+class _OnLevels(Operator):
+    """Symmetric blocks on the last rows, which are those of the first effect's levels; zero on the others."""
+
+    def __init__(self, size: int, blocks: Array) -> None:
+        super().__init__((size, size), symmetric=True)
+        self._blocks, self._start = blocks, size - len(blocks) * blocks.shape[1]
+
+    def _apply(self, X: Array) -> Array:
+        result = np.zeros(X.shape)
+        per_level(self._blocks, X[self._start :], out=result[self._start :])
+        return result
+
+
+class Condensed:
+    """The whitened data in an orthonormal basis of the space that the effects' operators map them to.
+
+    Every product H′·A₁⋯Aₘ·H of these operators has the same value as on all n rows. Traces do not, because the rest of
+    the space is gone: `traces` has those. `CrossProducts.condensed` makes one.
+
+    Attributes:
+        H: The data.
+        within: W, the projector off all effects.
+    """
+
+    def __init__(self, sums: Sums) -> None:
+        self._sums, (width, k) = sums, sums.V.shape
+        between, self._roots = sums.between.rows()
+        within = np.zeros((k + sums.schur.rank, width + k))
+        within[:k, width:], within[k:, :width] = small.root(sums.within[width:, width:]).factor, sums.schur.rows()
+        self._rows = (within, between)
+        self.H: Array = np.vstack([rows @ sums.coordinates() for rows in self._rows])
+        self.within: Operator = Diagonal(np.arange(len(self.H)) < k)
+
+    def covariance(self, effect: int, core: ArrayLike) -> Operator:
+        """U(I⊗core)U′ for the selector at this position, and a symmetric q × q core."""
+        blocks = self._checked(effect, core)[None]
+        if effect == self._sums.order.first:
+            return _OnLevels(len(self.H), self._roots @ blocks @ small.transposed(self._roots))
+        return self._of_rest(effect, blocks)
+
+    def between(self, effect: int) -> Operator:
+        """P, the projector on the columns of the selector at this position."""
+        if self._checked_position(effect) == self._sums.order.first:
+            return _OnLevels(
+                len(self.H), np.abs(self._roots).sum(axis=2, keepdims=True).astype(bool) * np.eye(self._roots.shape[1])
+            )
+        root = small.root(self._sums.level_grams(effect)[0]).inverse
+        return self._of_rest(effect, root @ small.transposed(root))
+
+    def _of_rest(self, effect: int, blocks: Array) -> Operator:
+        parts = (rows[:, self._sums.order.columns[effect]].T for rows in self._rows)
+        U = HStack([Dense(part, symmetric=False) if isinstance(part, np.ndarray) else part for part in parts]).T
+        return congruent(U, repeated(blocks, U.shape[1] // blocks.shape[1], symmetric=True))
+
+    def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:
+        """tr(GᵢGⱼ) on all n rows, where G₀ = I and the others are the `covariance` of each (effect, core)."""
+        sums, order, between = self._sums, self._sums.order, self._sums.between
+        cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.schur.raw
+        blocks = [between.roots @ C @ small.transposed(between.roots) if j == order.first else None for j, C in cores]
+        traces = np.full((len(terms) + 1,) * 2, float(sums.n_obs))
+        for a, own in enumerate([np.eye(between.roots.shape[1]), *blocks]):
+            # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂).
+            if a == 0 or own is not None:
+                seen = between.weighted(own[None])[0] if a else raw  # type: ignore[index]
+            else:
+                side = raw[:, order.columns[cores[a - 1][0]]]
+                seen = (side.reshape(-1, len(cores[a - 1][1])) @ cores[a - 1][1]).reshape(side.shape) @ side.T
+            for b, ((j, core), block) in enumerate(zip(cores, blocks, strict=True), start=1):
+                if block is None:
+                    traces[a, b] = traces[b, a] = (seen[order.level_blocks(j)] * core).sum()
+                elif own is not None:
+                    traces[a, b] = traces[b, a] = between.counts @ (own * block).sum(axis=(1, 2))
+        return traces
+
+    def _checked_position(self, effect: int) -> int:
+        if count("effect", effect) >= len(self._sums.order.q):
+            raise ValueError(f"effect is a position among the {len(self._sums.order.q)} selectors, not {effect}")
+        return effect
+
+    def _checked(self, effect: int, core: ArrayLike) -> Array:
+        q, matrix = (
+            self._sums.order.q[self._checked_position(effect)],
+            np.atleast_2d(finite_array("core", core, [0, 2])),
+        )
+        if matrix.shape != (q, q) or not small.is_symmetric(matrix):
+            raise ValueError(f"core must be a symmetric {q} × {q} matrix, but its shape is {matrix.shape}")
+        return matrix

@@ -1,0 +1,244 @@
+"""The cross-products' factors: with the effects fixed, and with them random."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array, real_array
+from ecops._numerics import Array, per_level, small, spans, tolerances
+from ecops.operators._core import Operator
+from ecops.operators._effects._plan import Plan
+from ecops.operators._effects._schur import RandomSchur
+from ecops.operators._effects._sums import Sums
+from ecops.operators._kinds import Selector
+
+
+class Factor:
+    """What the two factors share. Their weight A is the projector W off fixed effects, or Ω⁻¹ for random ones."""
+
+    gram: Array
+    """H′AH."""
+
+    def __init__(self, sums: Sums, rest_effects: Array, remainder: Array) -> None:
+        """`remainder` is V less the effects in U₂, in whichever way loses no digits."""
+        self._sums, self._rest_effects, self._remainder = sums, rest_effects, remainder
+
+    def _to_effects(self, plan: Plan) -> Array:
+        """For each level of U₁, the matrix that takes its coordinates to its effects."""
+        raise NotImplementedError
+
+    def effects(self, weights: ArrayLike) -> list[Any]:
+        """The effects of the column H·`weights`: least-squares estimates, or BLUPs. It reads no rows.
+
+        There is a vector for each selector, with an entry for each of its columns. Of summed parts only the shared
+        effects are known, and the other is None; `on` gives it.
+        """
+        order, column = self._sums.order, finite_array("weights", weights, [1])[:, None]
+        if len(column) != len(self.gram):
+            raise ValueError(f"weights has {len(column)} entries, but H has {len(self.gram)} columns")
+        if self._sums.plan is None:
+            V = self._rest_effects @ column
+            return [V[order.columns[j], 0] if j in order.columns else None for j in range(len(order.q))]
+        return self._sums.plan.by_effect(*self._effects(column))
+
+    def residuals(self, H: ArrayLike) -> Array:
+        """The H that was summed, less its effects, in one pass. That times `precision`, if there is one, is AH."""
+        plan = self._plan()
+        return plan.residual(checked_data(H, plan.first.shape[0], len(self.gram)), self._effects(None))
+
+    def on(self, selectors: Sequence[Selector], H: ArrayLike, precision: Operator | None = None) -> Self:
+        """This factor of summed parts, with the `effects` and `residuals` of the part that these arguments gave."""
+        sums, other, data = self._sums, copy(self), checked_data(H, None, len(self.gram))
+        plan = Plan.of(checked_selectors(selectors, len(data)), sums.order.first, n_rows=len(data)).under(precision)
+        if plan.order != sums.order:
+            raise ValueError("these selectors are not laid out as those of the parts that were summed")
+        coordinates = plan.coordinates(plan.solved._apply_transpose(data)) - plan.table @ sums.V
+        other._sums = replace(sums, plan=plan, data=coordinates)
+        return other
+
+    def _plan(self) -> Plan:
+        if self._sums.plan is None:
+            raise ValueError("summed parts keep no rows; call `on` with one part's selectors and data first")
+        return self._sums.plan
+
+    def _effects(self, weights: Array | None) -> tuple[Array, Array]:
+        plan = self._plan()
+        assert self._sums.data is not None
+        parts = (self._sums.data, self._remainder, self._rest_effects)
+        data, remainder, V = parts if weights is None else (part @ weights for part in parts)
+        return per_level(self._to_effects(plan), data + plan.table @ remainder if remainder.any() else data), V
+
+
+class FixedFactor(Factor):
+    """Least squares on the effects, from `CrossProducts.fixed`. A is W, which projects off them all.
+
+    Attributes:
+        gram: H′WH.
+        rank: The rank of the selectors side by side.
+    """
+
+    def __init__(self, sums: Sums) -> None:
+        super().__init__(sums, sums.V, np.zeros(sums.V.shape))
+        self.gram, self.rank = sums.within[sums.width :, sums.width :], sums.first_rank + sums.schur.rank
+
+    def _to_effects(self, plan: Plan) -> Array:
+        return plan.root.inverse
+
+
+class RandomFactor(Factor):
+    """Ω = B + Σⱼ Uⱼ(I⊗LⱼLⱼ′)Uⱼ′, from `CrossProducts.random`. A is Ω⁻¹.
+
+    With C the inverse of B plus the first effect, and L the root of the others' covariance,
+
+        S = I + L′U₂′CU₂L,    u = S⁻¹L′U₂′CH,    H′Ω⁻¹H = (H − U₂Lu)′C(H − U₂Lu) + u′u.
+
+    Nothing there is subtracted after it is squared, so no variance ratio costs digits.
+
+    Attributes:
+        gram: H′Ω⁻¹H.
+    """
+
+    def __init__(self, sums: Sums, first_roots: Array, L: Array, is_batch: bool = False) -> None:
+        """`first_roots` is (B, 1 or levels, q, q), and `L` as for `RandomSchur`."""
+        width, within, without_null = sums.width, sums.within, sums.schur.without_null
+        self._first_roots, self._own = first_roots, slice(None) if is_batch else 0
+        spread = small.times(sums.between.roots, first_roots)
+        spread = small.times(spread, small.transposed(spread))
+        self._weights, logdets = small.inverse_and_logdet(spread + np.eye(spread.shape[-1]))
+        self._between = between = sums.between.weighted(self._weights)
+        self._schur = schur = RandomSchur(within[:width, :width], between[:, :width, :width], L, sums.schur)
+        self._logdet = logdets @ sums.between.counts + schur.factor.logdet
+
+        # H − U₂Lu is [U₂, E] times `outer`. Its within part is also that times `inner`, which skips the null space.
+        outer = np.repeat(sums.coordinates()[None], len(L), axis=0)
+        inner, u = outer.copy(), np.zeros(outer[:, :width].shape)
+        inner[:, :width] = start = without_null(sums.V)
+        within_sums, between_sums = within[:width] @ inner[0], between[:, :width] @ outer[0]
+        for _ in range(1 + schur.is_refined):
+            u += schur.factor.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
+            blups = schur.left(u)
+            outer[:, :width], inner[:, :width] = sums.V - blups, start - without_null(blups)
+            if np.abs(L).max(initial=0.0) ** 2 * tolerances.WELL_CONDITIONED > 1:
+                # A BLUP that is nearly all of V leaves an exact difference, and both parts must see that same one.
+                is_exact = (outer[:, :width] ** 2).sum(axis=1) < (blups**2).sum(axis=1)
+                inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
+            within_sums, between_sums = within @ inner, between @ outer
+        gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums + small.transposed(u) @ u
+        self.gram = small.symmetrised(gram)[self._own]
+        self._u, self._outer, self._rest_sums = u, outer, (within_sums + between_sums)[:, :width]
+        super().__init__(sums, blups[0], outer[0, :width])
+
+    @property
+    def logdet(self) -> Any:
+        """log|Ω|."""
+        return (self._sums.base_logdet + self._logdet)[self._own]
+
+    def score(self, slope: ArrayLike) -> list[Array]:
+        """The derivatives of `logdet` + tr(`slope`·`gram`) in each root, as q × q arrays. It reads no rows.
+
+        With the derivative of a deviance in `gram` as the symmetric `slope`, that is the deviance's exact gradient.
+        """
+        slope = real_array("slope", slope)
+        if slope.shape[-2:] != self.gram.shape[-2:]:
+            raise ValueError(f"slope has shape {slope.shape}, but gram has {self.gram.shape}")
+        order, between, width, L, u = self._sums.order, self._sums.between, self._sums.width, self._schur.L, self._u
+        in_between, in_L = self._schur.slopes()
+        sensitivity = self._outer @ slope @ small.transposed(self._outer)
+        sensitivity[:, :width, :width] += in_between
+        damped = small.times(self._weights, between.roots)
+        excess = between.counts[:, None, None] * between.roots - small.times(between.forms(sensitivity), damped)
+        shape = (len(L), -1, damped.shape[-1])
+        scores = {
+            order.first: 2 * small.transposed(excess.reshape(shape)) @ damped.reshape(shape) @ self._first_roots[:, 0]
+        }
+        if L.ndim == 3:
+            in_L -= 2 * self._rest_sums @ slope @ small.transposed(u)
+            scores |= {j: in_L[:, *order.level_blocks(j)].sum(axis=1) for j in order.columns}
+        else:
+            # U₂′Ω⁻¹H is also u/L, which stays accurate when L is huge.
+            in_L -= 2 * np.divide(np.einsum("bwk,bwk->bw", u @ slope, u), L, out=np.zeros(L.shape), where=L != 0)
+            scores |= {j: in_L[:, columns].sum(axis=1)[:, None, None] for j, columns in order.columns.items()}
+        return [scores[j][self._own] for j in range(len(order.q))]
+
+    def information(self, weights: ArrayLike) -> Array:
+        """The average information (Ω̇ᵢa)′P(Ω̇ⱼa), where a = Ω⁻¹H·`weights` and P = Ω⁻¹ − Ω⁻¹H(H′Ω⁻¹H)⁻¹H′Ω⁻¹.
+
+        i and j run over the entries of the roots, by rows. If H·`weights` is the standardised residual, this is about
+        the Hessian of −2ℓ with β and the scale profiled out (Gilmour, Thompson and Cullis 1995). It reads no rows.
+        """
+        self._require_one("information")
+        sums, schur, weights = self._sums, self._schur, finite_array("weights", weights, [1])
+        order, width, roots, damping = sums.order, sums.width, sums.between.roots, self._weights[0]
+        z, places = self._outer[0] @ weights, spans(q * q for q in order.q)
+        rows = sums.between.rows_along(z)
+        # Each Ω̇a is U₁ times some effects, held as their coordinates, or U₂ times some.
+        first, rest = np.zeros((rows.shape[0], places[-1].stop)), np.zeros((width, places[-1].stop))
+        for j, (q, place) in enumerate(zip(order.q, places, strict=True)):
+            if j == order.first:
+                level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
+                first[:, place] = per_level(roots, _moves(level_sums.reshape(-1, q), self._first_roots[0, 0]))
+            else:
+                own = slice(order.columns[j].start, order.columns[j].start + q)
+                root = np.diag(schur.L[0, own]) if schur.L.ndim == 2 else schur.L[0, own, own]
+                rest[order.columns[j], place] = _moves(
+                    (self._rest_sums[0, order.columns[j]] @ weights).reshape(-1, q), root
+                )
+        damped = per_level(damping, first)
+        cross, one_way = rows.T @ damped, sums.within[:width, :width] + self._between[0, :width, :width]
+        with_H = cross.T @ self._outer[0] + rest.T @ self._rest_sums[0]
+        u = schur.factor.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
+        rest -= schur.left(u)[0]
+        gram = first.T @ damped + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
+        return small.symmetrised(gram - with_H @ np.linalg.solve(self.gram, with_H.T))
+
+    def _to_effects(self, plan: Plan) -> Array:
+        L = self._first_roots[0]
+        spread = small.times(plan.root.factor, L)
+        inner = small.times(small.transposed(spread), spread) + np.eye(L.shape[-1])
+        return small.times(small.times(L, small.inverse_and_logdet(inner)[0]), small.transposed(spread))
+
+    def effects(self, weights: ArrayLike) -> list[Any]:
+        self._require_one("effects")
+        return super().effects(weights)
+
+    def _plan(self) -> Plan:
+        self._require_one("residuals")
+        return super()._plan()
+
+    def _require_one(self, what: str) -> None:
+        if self._own != 0:
+            raise ValueError(f"{what} needs the factor of one set of roots, and this is that of a stack of them")
+
+
+def _moves(level_sums: Array, root: Array) -> Array:
+    """Σ̇·g for each level's g, with a column for each entry of the root L, where Σ = LL′."""
+    identity = np.eye(len(root))
+    changes = np.einsum("ca,db->cdab", identity, root)
+    return (level_sums @ (changes + changes.swapaxes(0, 1)).reshape(len(root), -1)).reshape(-1, root.size)
+
+
+def checked_data(H: ArrayLike, n_rows: int | None = None, n_columns: int | None = None) -> Array:
+    data = real_array("H", H)
+    if data.ndim != 2:
+        raise ValueError(f"H must be a matrix, such as numpy.column_stack([X, y]), but its shape is {data.shape}")
+    if n_rows not in (None, len(data)) or n_columns not in (None, data.shape[1]):
+        raise ValueError(f"H has shape {data.shape}, which is not that of the data that were summed")
+    return data
+
+
+def checked_selectors(selectors: Iterable[Selector], n_rows: int) -> list[Selector]:
+    if isinstance(selectors, Operator):
+        raise TypeError("selectors must be a list, with a Selector for each effect")
+    checked = list(selectors)
+    for j, selector in enumerate(checked):
+        if not isinstance(selector, Selector):
+            raise TypeError(f"selectors[{j}] must be a Selector, not {type(selector).__name__}")
+        if selector.shape[0] != n_rows or 0 in selector.shape:
+            raise ValueError(f"selectors[{j}] has shape {selector.shape}, but it needs a column, and H's {n_rows} rows")
+    return checked

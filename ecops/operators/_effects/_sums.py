@@ -1,0 +1,148 @@
+"""The cross-products of the effects and the data, whose size does not depend on n.
+
+The data are held as H = E + U₂V, where V are their least-squares effects. The sums are those of [U₂, E], apart for the
+within and the between part of U₁, so that no factor has to subtract one large square from another.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecops._numerics import Array, class_products, per_level, small, tall_product
+from ecops.operators._core import Operator
+from ecops.operators._effects._between import ByClass, ByLevel
+from ecops.operators._effects._plan import Order, Plan, Split, beside
+from ecops.operators._effects._schur import FixedSchur
+from ecops.operators._kinds import Selector
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The within and between Gram matrices of [U₂, E].
+
+    V and `schur` are those of the plain metric, unless `refitted`. `plan` and `data`, the coordinates of E in each
+    level of U₁, are as long as the rows or the levels, so a part has neither.
+    """
+
+    order: Order
+    n_obs: int
+    first_rank: int
+    within: Array
+    between: ByClass | ByLevel
+    V: Array
+    schur: FixedSchur
+    plan: Plan | None = None
+    data: Array | None = None
+    parts_logdet: float = 0.0
+
+    @classmethod
+    def of(
+        cls, plain: Plan, split: Split | None, precision: Operator | None = None, pooled: bool | None = None
+    ) -> Sums:
+        """The sums of the split data, or of none, in a metric. In any but the plain one, R must have been kept.
+
+        `pooled` overrules the plan on whether levels of equal size are pooled.
+        """
+        plan, schur = plain.under(precision), plain.schur()
+        within, between, V, data = (
+            plan.within,
+            plan.between,
+            np.zeros((plan.width, 0)),
+            np.zeros((plan.table.shape[0], 0)),
+        )
+        if pooled is not None and pooled != isinstance(between, ByClass):
+            between = plan.by_class() if pooled else ByLevel(plan.root.factor, plan.table)
+        if split is not None:
+            A, V, R, gram, first_sums, rest_sums = split
+            if precision is not None:
+                solved = precision._apply(R)
+                gram, rest_sums = tall_product(R, solved), plan.rest_sums(solved)
+                first_sums = plan.first._apply_transpose(solved)
+            left = plan.coordinates(first_sums.copy())
+            border, last = rest_sums - plan.table_sums(left), small.symmetrised(gram) - tall_product(left, left)
+            within, data = _bordered(within, border, last), per_level(plan.root.factor, A) + left
+            between = _with_data(between, plan, data)
+        return cls(
+            plan.order, plan.first.shape[0], plan.first_rank, schur.cleaned(within), between, V, schur, plan, data
+        )
+
+    @property
+    def width(self) -> int:
+        return len(self.V)
+
+    @property
+    def base_logdet(self) -> float:
+        return -self.plan.precision.logdet() if self.plan and self.plan.precision else self.parts_logdet
+
+    def coordinates(self) -> Array:
+        """The matrix that turns [U₂, E] into H."""
+        return np.vstack([self.V, np.eye(self.V.shape[1])])
+
+    @cached_property
+    def total(self) -> Array:
+        """[U₂, E]′B⁻¹[U₂, E]."""
+        return self.within + self.between.summed()
+
+    def level_grams(self, effect: int) -> tuple[Array, Array]:
+        """The Gram matrices of an effect's levels, and how many levels have each."""
+        if effect == self.order.first:
+            return small.times(small.transposed(self.between.roots), self.between.roots), self.between.counts
+        grams = (self.schur if self.plan is None else self.plan).raw[self.order.level_blocks(effect)]
+        return grams, np.ones(len(grams))
+
+    def best(self) -> Sums:
+        """About the effects that fit best in the metric of these sums, if that is not the plain one."""
+        return self.refitted(self.plan.schur()) if self.plan and self.plan.precision else self
+
+    def as_part(self, random: bool) -> Sums:
+        """Without what is as long as the rows. Fixed effects weight no level, so all may then be pooled."""
+        between = self.between if random else ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
+        return replace(replace(self, between=between).best(), plan=None, data=None, parts_logdet=self.base_logdet)
+
+    def refitted(self, schur: FixedSchur) -> Sums:
+        width = self.width
+        moved = self._about(self.V + schur.fit(self.within[:width, width:], self.total[:width, width:]))
+        return replace(moved, within=schur.cleaned(moved.within), schur=schur)
+
+    def _about(self, V: Array) -> Sums:
+        change = np.eye(len(self.within))
+        change[: self.width, self.width :] = self.V - V
+        between = self.between.times(change)
+        data = None if self.plan is None else self.data + self.plan.table @ (self.V - V)
+        # A move in the null space changes no within sum, and would only multiply their rounding.
+        change[: self.width, self.width :] = self.schur.without_null(self.V - V)
+        return replace(self, within=change.T @ self.within @ change, between=between, V=V, data=data)
+
+    def __add__(self, other: Sums) -> Sums:
+        mine, theirs = (part.schur.raw.diagonal()[:, None] for part in (self, other))
+        share = np.divide(theirs, mine + theirs, out=np.zeros(theirs.shape), where=mine + theirs > 0)
+        V, width = self.V + share * (other.V - self.V), self.width
+        one, two = self._about(V), other._about(V)
+        assert isinstance(one.between, ByClass) and isinstance(two.between, ByClass)
+        within, between = one.within + two.within, one.between + two.between
+        schur = FixedSchur(within[:width, :width], self.schur.raw + other.schur.raw, self.schur.whole)
+        sizes, logdet = (
+            (self.n_obs + other.n_obs, self.first_rank + other.first_rank),
+            self.base_logdet + other.base_logdet,
+        )
+        return Sums(self.order, *sizes, within, between, V, schur, parts_logdet=logdet).refitted(schur)
+
+
+def _with_data(between: ByClass | ByLevel, plan: Plan, data: Array) -> ByClass | ByLevel:
+    if isinstance(between, ByLevel):
+        return ByLevel(between.roots, beside([plan.table, data], len(data)))
+    classes = plan.classes()[1]
+    if isinstance(plan.table, np.ndarray):
+        border = class_products(classes, plan.table, data)
+    else:
+        sums = plan.table.T @ Selector._of(classes, data)._sparse(np.inf)
+        border = sums.toarray().reshape(plan.width, classes.n_levels, -1).swapaxes(0, 1)
+    return replace(between, grams=_bordered(between.grams, border, class_products(classes, data, data)))
+
+
+def _bordered(corner: Array, border: Array, last: Array) -> Array:
+    """[[corner, border], [border′, last]], for stacks too."""
+    return np.block([[corner, border], [small.transposed(border), last]])
