@@ -30,6 +30,7 @@ nav:
       - reference/estimators.md
       - reference/covariances.md
       - reference/operators.md
+      - reference/cross-products.md
       - reference/testing.md
 
 validation:

@@ -28,6 +28,7 @@ def main():
                 models.closed_forms,
                 models.tests,
             ),
+            *(examples.own_models, models.nested),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )

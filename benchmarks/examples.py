@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 import ecops
-from benchmarks import harness, workloads
+from benchmarks import harness, models, workloads
+from examples import own_within_and_reml
 from examples.ar1_time_effects import ar1_time_effects
 from examples.ec2sls import ec2sls
 from examples.hausman_taylor import hausman_taylor
@@ -58,3 +59,17 @@ def million_row_examples():
         cost, peak = time_and_peak(job, frame)
         yield harness.Row(f"example: {name}", cost, "one_ols", harness.seconds(partial(workloads.one_ols, frame)))
         yield harness.Row(f"example: {name}, peak memory", peak, "the frame", size, unit="bytes")
+
+
+def own_models():
+    """A user's own within and REML, from arrays and a new `Panel`, against the built-in ones."""
+    frame = models.workload()
+    unit, time, y = (frame[name].to_numpy() for name in ("unit", "time", "y"))
+    slopes = np.ascontiguousarray(frame.filter(like="x"))
+    cases = {
+        "within": (own_within_and_reml.within, slopes, models.call(ecops.within, frame, effects="both")),
+        "REML": (own_within_and_reml.reml, np.insert(slopes, 0, 1.0, axis=1), models.two_way_ml(frame, method="reml")),
+    }
+    for name, (own, X, built_in) in cases.items():
+        job = lambda own=own, X=X: own(y, X, ecops.Panel(unit, time))  # noqa: E731
+        yield harness.against(f"a user's two-way {name}", job, "the built-in one", built_in, 1.3)

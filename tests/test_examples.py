@@ -1,5 +1,6 @@
 """The examples run, and equal dense algebra on shuffled panels, and plm 2.6.7 and lme4 2.0.6 on their own data."""
 
+import inspect
 import re
 import warnings
 
@@ -11,6 +12,7 @@ from numpy.linalg import inv, pinv
 from numpy.testing import assert_allclose
 
 import ecops
+from benchmarks.workloads import FORMULA, incomplete_panel
 from examples import (
     ar1_time_effects,
     demo,
@@ -19,6 +21,7 @@ from examples import (
     heteroskedastic_strata,
     nested_effects,
     own_operator,
+    own_within_and_reml,
     spatial_error_components,
     sur_error_components,
 )
@@ -256,3 +259,23 @@ def test_conjugate_gradients_on_the_own_operator_equal_dense_gls():
 def test_formulas_for_complete_panels_refuse_an_incomplete_one(call):
     with pytest.raises(ValueError, match=r"complete panel|every unit"):
         call(Sample(keep=0.85))
+
+
+@pytest.mark.parametrize("shape", [(300, 12), (12, 300)])
+def test_within_and_reml_in_25_lines_of_public_names_are_the_built_in_models(shape):
+    frame, options = incomplete_panel(*shape, shuffle=True), {"unit": "unit", "time": "time", "effects": "both"}
+    d = ecops.design(FORMULA, frame, "unit", "time")
+    for function in (own_within_and_reml.within, own_within_and_reml.reml):
+        source = inspect.getsource(function)
+        assert len(source.splitlines()) <= 25 and "._" not in source
+
+    own, fit = own_within_and_reml.within(d.y, d.X[:, 1:], d.panel), ecops.within(FORMULA, frame, **options)
+    assert own.df_resid == fit.df_resid
+    assert_allclose([own.params, own.bse], [fit.params, fit.bse], rtol=1e-10)
+
+    params, cov, variances, loglik = own_within_and_reml.reml(d.y, d.X, d.panel)
+    fit = ecops.random_effects(FORMULA, frame, method="reml", **options)
+    assert_allclose(params, fit.params, atol=1e-7)
+    assert_allclose(np.sqrt(cov.diagonal()), fit.bse, rtol=1e-5)
+    assert_allclose(variances, list(fit.components.values()), rtol=1e-5)
+    assert loglik == pytest.approx(fit.loglik, abs=1e-8)

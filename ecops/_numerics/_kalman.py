@@ -7,6 +7,7 @@ as long as the state.
 
 import numpy as np
 
+from ecops._numerics import _tolerances as tolerances
 from ecops._numerics._jit import (
     Indices,
     Matrix,
@@ -20,6 +21,8 @@ from ecops._numerics._jit import (
     kernel,
 )
 from ecops._numerics._simd import WIDTH, load, scratch, store, zeros
+
+_NEGLIGIBLE = tolerances.EPS / 20
 
 
 @kernel
@@ -189,7 +192,7 @@ def precision_entries(
                     total += moves[step, b, a] * link[b, 0]
                 carried[a, 0] = total
                 size += abs(total)
-            if step == 0 or size <= 1e-17 * own:
+            if step == 0 or size <= _NEGLIGIBLE * own:
                 break
             j, entry, share = np.uint32(j - 1), 0.0, 1.0
             for a in range(p):

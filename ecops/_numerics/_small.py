@@ -134,17 +134,16 @@ def is_semidefinite(stack: Array) -> bool:
 
 
 class Cholesky:
-    """S = R′R, for a stack (B, m, m) of positive definite matrices or of their `upper` factors R."""
+    """S = R′R, for a stack (B, m, m) of positive definite matrices, from their `upper` factors R."""
 
     def __init__(self, upper: Array) -> None:
-        self.upper = upper
-        # NumPy takes a whole stack in one call, which outweighs its lack of triangular solves.
-        self._is_stacked = upper.shape[-1] <= thresholds.STACKED_ORDER
+        self.upper, self._is_small = upper, upper.shape[-1] <= thresholds.STACKED_ORDER
 
     @classmethod
     def of(cls, stack: Array) -> "Cholesky":
-        if stack.shape[-1] <= thresholds.STACKED_ORDER:
-            return cls(np.sqrt(stack) if stack.shape[-1] == 1 else transposed(cast("Array", np.linalg.cholesky(stack))))
+        if _is_for_numpy(stack):
+            is_scalar = stack.shape[-1] == 1 and (stack > 0).all()
+            return cls(np.sqrt(stack) if is_scalar else transposed(cast("Array", np.linalg.cholesky(stack))))
         factors, failures = zip(*(lapack.dpotrf(matrix.T, lower=True) for matrix in stack), strict=True)
         if any(failures):
             raise LinAlgError("the operator is not positive definite")
@@ -157,19 +156,24 @@ class Cholesky:
     @cached_property
     def inverse_root(self) -> Array:
         """R⁻¹."""
-        if self._is_stacked:
+        if _is_for_numpy(self.upper):
             return 1 / self.upper if self.upper.shape[-1] == 1 else cast("Array", np.linalg.inv(self.upper))
         return stacked([lapack.dtrtri(R.T, lower=True)[0].T for R in self.upper])
 
     def solve(self, right: Array) -> Array:
-        if self._is_stacked:
+        if self._is_small:
             return self.inverse_root @ (transposed(self.inverse_root) @ right)
         return np.array([lapack.dpotrs(R.T, b, lower=True)[0] for R, b in zip(self.upper, right, strict=True)])
 
     def inverse(self) -> Array:
-        if self._is_stacked:
+        if self._is_small:
             return self.inverse_root @ transposed(self.inverse_root)
         return stacked([mirrored(lapack.dpotri(R.T, lower=True)[0]) for R in self.upper])
+
+
+def _is_for_numpy(stack: Array) -> bool:
+    """NumPy takes many small matrices in one call. LAPACK itself is faster on a few, and on large ones."""
+    return stack.shape[-1] <= 1 or (len(stack) > stack.shape[-1] and stack.shape[-1] <= thresholds.STACKED_ORDER)
 
 
 def inverse_and_logdet(stack: Array) -> tuple[Array, Array]:

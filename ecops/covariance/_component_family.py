@@ -1,7 +1,5 @@
 """The error-components family, whose data reduce to within and between sums in one reading."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 

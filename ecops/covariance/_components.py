@@ -10,7 +10,7 @@ from ecops._checks import finite_array
 from ecops._numerics import Array
 from ecops.covariance._processes import Process
 from ecops.covariance._variances import covariance_matrix, variance
-from ecops.operators import Identity, Operator, Selector, Term, total
+from ecops.operators import Identity, Kronecker, Operator, Selector
 from ecops.panel import Z_OF_EFFECT, Panel
 
 
@@ -66,9 +66,10 @@ def summed(
     panel: Panel, idiosyncratic: float, effects: Iterable[tuple[Selector, Array]], errors: Process | None
 ) -> Operator:
     """σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from checked parts."""
-    base = Identity(panel.n_obs) if errors is None else errors._operator(panel)
-    terms = [Term((U,), covariance[None]).operator(symmetric=True) for U, covariance in effects]
-    return total([idiosyncratic * base, *terms])
+    omega = idiosyncratic * (Identity(panel.n_obs) if errors is None else errors._operator(panel))
+    for U, S in effects:
+        omega = omega + (S.item() * (U @ U.T) if S.size == 1 else U @ Kronecker(Identity(U.n_levels), S) @ U.T)
+    return omega
 
 
 def effect_covariance(effect: str, value: Any, size: int) -> Array:

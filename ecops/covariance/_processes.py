@@ -1,7 +1,5 @@
 """Serial processes for each unit's disturbances."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any

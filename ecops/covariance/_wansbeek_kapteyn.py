@@ -1,7 +1,5 @@
 """Wansbeek and Kapteyn's decomposition Ω = VΨV′ of a complete panel."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -9,6 +9,7 @@ from ecops.estimators._sandwich import SANDWICHES, default_lags, meat, sandwich
 from ecops.estimators.quadratic import (
     CLOSED_FORMS,
     QUADRATIC_METHODS,
+    WithinFit,
     closed_form_components,
     minque,
     minque_components,

@@ -1,7 +1,5 @@
 """Maximum likelihood over any covariance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Mask, small, tolerances
+from ecops._numerics import Array, Integers, Mask, small, tall_product, thresholds, tolerances
 from ecops._progress import tick
-from ecops.operators import Identity, Operator, as_operator
+from ecops.operators import Operator, as_operator
 
 _MOST_READINGS = 8
 
@@ -58,25 +58,32 @@ class Columns:
         for j in np.flatnonzero(~dropped):
             if rest[j, j] > tolerances.NULL_PIVOT * squares[j]:
                 multiples = rest[j, j + 1 :] / rest[j, j]
-                rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], multiples)
-                turns[:, j + 1 :] -= np.outer(turns[:, j], multiples)
-        is_turned = (rest.diagonal() < tolerances.NEARLY_ORTHOGONAL * squares) & ~np.append(dropped, exact)
+                rest[j + 1 :, j + 1 :] -= rest[j + 1 :, j, None] * multiples
+                turns[:, j + 1 :] -= turns[:, j, None] * multiples
+        is_turned = (rest.diagonal() < tolerances.NEARLY_ORTHOGONAL * squares) & ~np.concatenate([dropped, exact])
         change = self.change @ np.where(is_turned, turns, np.eye(len(gram)))
         removed = np.hstack([self.removed, change[:, :k][:, dropped]])
-        return Columns(np.delete(change, np.flatnonzero(dropped), axis=1), self.kept[~dropped], removed, exact)
+        return Columns(np.hstack([change[:, :k][:, ~dropped], change[:, k:]]), self.kept[~dropped], removed, exact)
+
+
+def _factor(gram: Array) -> tuple[Array, Array]:
+    """R and R⁻¹, where R′R = `gram`."""
+    if len(gram) > thresholds.STACKED_ORDER:  # SciPy's threads would fight NumPy's, which have just read the data
+        return (R := np.linalg.cholesky(gram).T), np.linalg.inv(R)  # type: ignore[return-value]
+    factor = small.Cholesky.of(gram[None])
+    return factor.upper[0], factor.inverse_root[0]
 
 
 def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
     try:
-        factor = np.linalg.cholesky(gram[:k, :k])
+        R, inverse = _factor(gram[:k, :k])
     except LinAlgError:
         return False
-    left = np.append(
-        factor.diagonal() ** 2, gram.diagonal()[k:] - (np.linalg.solve(factor, gram[:k, k:]) ** 2).sum(axis=0)
+    least, left = (
+        tolerances.WELL_CONDITIONED * gram.diagonal(),
+        gram.diagonal()[k:] - ((gram[k:, :k] @ inverse) ** 2).sum(axis=1),
     )
-    return bool(
-        ((left >= tolerances.WELL_CONDITIONED * gram.diagonal()) | np.append([False] * k, exact).astype(bool)).all()
-    )
+    return bool((R.diagonal() ** 2 >= least[:k]).all() and ((left >= least[k:]) | exact).all())
 
 
 def regress(
@@ -115,7 +122,7 @@ def _gram(reading: Any) -> Array:
 
 
 def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
-    return lambda columns: Identity(len(H)).gram(columns.of(H))
+    return lambda columns: tall_product(own := columns.of(H), own)
 
 
 def regress_rows(H: Array, k: int) -> Regression:
@@ -138,8 +145,8 @@ class Regression:
     def __init__(self, columns: Columns, reading: Any, lengths: Array, response: int = 0) -> None:
         self.columns, self.reading, self._lengths = columns, reading, lengths
         gram, k = _gram(reading), len(columns.kept)
-        self._factor, self.is_exact = np.linalg.cholesky(gram[:k, :k]), bool(columns.exact[response])
-        root, self._regressors = np.linalg.inv(self._factor.T), columns.change[columns.kept, :k]
+        (self._R, root), self.is_exact = _factor(gram[:k, :k]), bool(columns.exact[response])
+        self._regressors = columns.change[columns.kept, :k]
         explained = gram[:k, k + response] @ root
         self.bread: Array = root @ root.T
         self.weights: Array = np.append(-root @ explained, np.arange(len(columns.exact)) == response)
@@ -162,5 +169,5 @@ class Regression:
 
     def total_squares(self, centred: bool) -> float:
         """y′Ay; if `centred`, less what the first regressor, a constant, explains."""
-        fitted = self._factor.T @ np.linalg.solve(self._regressors, self.params)
+        fitted = self._R @ np.linalg.solve(self._regressors, self.params)
         return self.ssr + float(fitted[int(centred) :] @ fitted[int(centred) :])

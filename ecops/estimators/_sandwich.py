@@ -1,7 +1,5 @@
 """Covariance estimators that are robust to heteroskedasticity and to correlation between rows."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Parks–Kmenta model: an AR(1) process and a variance for each unit."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Pooled least squares."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import partial
 from typing import Any

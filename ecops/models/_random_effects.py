@@ -1,7 +1,5 @@
 """The random-effects model."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Tests of the pooled model: against effects, and against slopes that differ by unit."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Multivariate regression and seemingly unrelated regressions."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 

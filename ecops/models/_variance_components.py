@@ -1,7 +1,5 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
-from __future__ import annotations
-
 from itertools import combinations
 from typing import Any
 
@@ -19,6 +17,7 @@ from ecops.estimators import (
     Regression,
     SerialData,
     SerialSearch,
+    WithinFit,
     closed_form_components,
     minque_components,
     quadratic_components,
@@ -42,17 +41,19 @@ class RandomEffects:
         self.process: Process | None = None
         self.converged, self._variance = True, 0.0
         pooled = regress(lambda columns: self._read(columns.of), Columns.all(len(sample.names)))
-        self._require_identified(pooled, pooled.reading)
+        within = within_fit(pooled.reading)
+        self._require_identified(pooled, within)
         if model.has_groups and method in LIKELIHOODS:
             self._warn_of_twins()
 
         def factor(columns: Columns) -> RandomFactor:
             """Of Ω/σ². Columns that are well conditioned in the plain metric may need another reading in this one."""
-            sums = pooled.reading if columns is pooled.columns else self._read(columns.of)
+            is_first = columns is pooled.columns
+            sums = pooled.reading if is_first else self._read(columns.of)
             if method in LIKELIHOODS:
-                sums = self._maximise(sums, self._deviance(columns))
-            elif columns is pooled.columns:
-                self._equate_forms(sums, columns)
+                sums = self._maximise(sums, self._deviance(columns), within if is_first else None)
+            elif is_first:
+                self._equate_forms(sums, columns, within)
             return sums.random(self._roots)
 
         self.fit = regress(factor, pooled.columns, 0.0)
@@ -73,26 +74,27 @@ class RandomEffects:
             return self._sample.total(lambda part: self._model.cross_products(part, pick))
         design = self._sample.whole("errors")
         assert design.panel is not None
-        self._serial = SerialData(design.panel, self._model.selectors(design), pick(design._H))
+        self._serial = SerialData(design.panel, self._model.selectors(design), pick(design._H), PROCESSES[self._errors])
         return self._serial.under(process)
 
     def _deviance(self, columns: Columns) -> Deviance:
         return Deviance(self._sample.n_obs, len(columns.kept), self._method == "reml", profile=True)
 
-    def _maximise(self, sums: CrossProducts, deviance: Deviance) -> CrossProducts:
+    def _maximise(self, sums: CrossProducts, deviance: Deviance, within: WithinFit | None) -> CrossProducts:
         """Set the roots and the process, and return the cross-products under it."""
         if self._errors is None:
-            minimum = (profile := Profile(sums, deviance)).highest()
+            minimum = (profile := Profile(sums, deviance)).highest(within)
         else:
             self._require_lags(self._errors)
-            self.process, profile, minimum = SerialSearch(self._serial, deviance, PROCESSES[self._errors]).highest()
+            self.process, profile, minimum = SerialSearch(self._serial, deviance).highest()
         self._roots, self.converged = (
             [stack[0] for stack in profile.coordinates.roots(minimum.x[None])],
             minimum.converged,
         )
         return profile.sums
 
-    def _require_identified(self, pooled: Regression, sums: CrossProducts) -> None:
+    def _require_identified(self, pooled: Regression, within: WithinFit) -> None:
+        sums = pooled.reading
         for name, effect in zip(self._model.columns, sums.levels, strict=True):
             if effect.n_levels < 2:
                 noun = {"unit": "unit", "time": "period"}.get(name, f"level of {name!r}")
@@ -100,7 +102,7 @@ class RandomEffects:
                     f"the data have one {noun}, so the variance of the {name} effect cannot be estimated; "
                     "leave that effect out, or use pooled"
                 )
-        within, uses = within_fit(sums), f"the {self._model.description} effects and the regressors"
+        uses = f"the {self._model.description} effects and the regressors"
         way_out = "their variances cannot be told from the idiosyncratic one. Use fewer effects, or pooled"
         require_df(within.df_resid, sums.n_obs, uses, way_out)
         if within.ssr == 0 or pooled.is_exact:
@@ -132,13 +134,13 @@ class RandomEffects:
                     InferenceWarning,
                 )
 
-    def _equate_forms(self, sums: CrossProducts, columns: Columns) -> None:
+    def _equate_forms(self, sums: CrossProducts, columns: Columns, within: WithinFit) -> None:
         """Set σ² and the roots by a method that needs no search."""
         sample, method = self._sample, self._method
         if method == "minque":
             variance, covariances = minque_components(sums)
         elif method in CLOSED_FORMS:
-            variance, covariances = self._closed_form(columns, sums)
+            variance, covariances = self._closed_form(columns, within)
         else:
             if method in ("amemiya", "nerlove") and sample.intercept is None:
                 start = Columns.all(len(sample.names) + 1)
@@ -170,12 +172,12 @@ class RandomEffects:
                 DataWarning,
             )
 
-    def _closed_form(self, columns: Columns, sums: CrossProducts) -> tuple[float, list[Array]]:
+    def _closed_form(self, columns: Columns, within: WithinFit) -> tuple[float, list[Array]]:
         design, slopes = self._sample.whole("method"), self._model.slopes
         assert design.panel is not None
         Z = {name: it.Z @ it.change for name, it in slopes.items()}
         parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
-        idiosyncratic, W = closed_form_components(columns.of(design._H), parts, within_fit(sums), self._method)
+        idiosyncratic, W = closed_form_components(columns.of(design._H), parts, within, self._method)
         # These Z are R times the square root of their height.
         return idiosyncratic, [W[name] / len(Z[name]) for name in self._model.columns]
 

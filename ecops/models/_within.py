@@ -1,7 +1,5 @@
 """The within, or fixed-effects, estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 

@@ -34,7 +34,6 @@ from ecops.operators._kinds import (
     side_by_side,
 )
 from ecops.operators._picture import plot_operator
-from ecops.operators._rewrite import Term
 
 __all__ = [
     "BlockDiagonal",

@@ -22,25 +22,25 @@ class NoDistance(ValueError):
 def chronological_order(periods: pd.Index) -> Integers | None:
     """The order in time of the labels, or None if they are neither numbers nor dates."""
     try:
-        moments, _ = _read(periods)
+        instants, _ = _read(periods)
     except NoDistance:
         return None
-    return np.argsort(moments.to_numpy(), kind="stable")
+    return np.argsort(instants.to_numpy(), kind="stable")
 
 
 def positions(periods: pd.Index) -> Positions:
     """For periods in order, the whole number of steps from the first to each."""
     if len(periods) == 0:
         return np.zeros(0, dtype=np.int64)
-    moments, clock = _read(periods)
-    if not moments.is_unique:
-        first, second = periods[moments == moments[moments.duplicated()][0]].tolist()[:2]
+    instants, clock = _read(periods)
+    if not instants.is_unique:
+        first, second = periods[instants == instants[instants.duplicated()][0]].tolist()[:2]
         raise NoDistance(f"{first!r} and {second!r} are the same time")
     if clock is not None:
-        return _date_positions(moments, clock)
-    if moments.dtype.kind == "m":
-        return _regular_steps(moments.asi8)
-    return _number_positions(moments.to_numpy())
+        return _date_positions(instants, clock)
+    if instants.dtype.kind == "m":
+        return _regular_steps(instants.asi8)
+    return _number_positions(instants.to_numpy())
 
 
 def _read(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +16,16 @@ from ecops.testing._operations import check_operations
 from ecops.testing._reference import Reference
 
 
-def check_operator(op: LinearOperator, dense: ArrayLike | None = None, rtol: float = 1e-9, seed: int = 0) -> None:
+class OperatorReport(NamedTuple):
+    """The names of the operations that agreed with dense algebra, and of those that the operator refused."""
+
+    checked: list[str]
+    unavailable: list[str]
+
+
+def check_operator(
+    op: LinearOperator, dense: ArrayLike | None = None, rtol: float = 1e-9, seed: int = 0
+) -> OperatorReport:
     """Check SciPy's contract, and every operation that `op` offers, against dense algebra. It costs O(n³).
 
     An operation that raises `StructureError` is not offered. One whose result does not exist, such as the inverse of
@@ -29,13 +38,18 @@ def check_operator(op: LinearOperator, dense: ArrayLike | None = None, rtol: flo
             cause, about ε times the condition number for an inverse, is allowed besides.
         seed: Seeds the random vectors.
 
+    Returns:
+        A report, whose `checked` and `unavailable` list operations by their methods' names, with `"power"` and
+            `"whole_power"` for `**`. A refusal is no failure, so assert that what you need is among `checked`.
+
     Raises:
         AssertionError: Names the first result that differs, with its worst entry.
 
     Examples:
         >>> from ecops.operators import Diagonal
         >>> from ecops.testing import check_operator
-        >>> check_operator(Diagonal([1.0, 2.0]), [[1.0, 0.0], [0.0, 2.0]])
+        >>> check_operator(Diagonal([1.0, 2.0]), [[1.0, 0.0], [0.0, 2.0]]).unavailable
+        []
         >>> check_operator(Diagonal([1.0, 2.0]), [[1.0, 0.0], [0.0, 3.0]])
         Traceback (most recent call last):
         AssertionError: the product A @ x with a vector differs from dense algebra at (1,): ...
@@ -59,6 +73,8 @@ def check_operator(op: LinearOperator, dense: ArrayLike | None = None, rtol: flo
         _check_arithmetic(reference, op)
         check_operations(reference, op)
         _check_pickle(reference, op)
+    refused = set(reference.unavailable)
+    return OperatorReport(sorted({"matvec", "matmat", *reference.checked} - refused), sorted(refused))
 
 
 def _column_by_column(op: LinearOperator) -> Array:

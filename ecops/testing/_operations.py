@@ -18,12 +18,12 @@ def check_operations(reference: Reference, op: Operator) -> None:
 
 def _entries(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered(what := "the diagonal A.diagonal()"):
+    with reference.if_offered("diagonal", what := "the diagonal A.diagonal()"):
         reference.compare(what, op.diagonal(), matrix.diagonal(), reference.tolerance)
     if op.shape[0] == op.shape[1]:
-        with reference.if_offered(what := "the trace A.trace()"):
+        with reference.if_offered("trace", what := "the trace A.trace()"):
             reference.compare(what, op.trace(), matrix.trace(), len(matrix) * reference.tolerance)
-    with reference.if_offered(what := "to_sparse()"):
+    with reference.if_offered("to_sparse", what := "to_sparse()"):
         reference.compare(what, op.to_sparse().todense(), matrix, reference.tolerance)
 
 
@@ -32,6 +32,7 @@ def _gram(reference: Reference, op: Operator) -> None:
     with reference.attempt(what := "the Gram matrix A.gram(X, Y)"):
         reference.compare(what, op.gram(X, Y), X.T @ matrix @ Y, reference.tolerance)
         reference.compare(what, op.gram(as_operator(X), Y[:, 0]), X.T @ matrix @ Y[:, 0], reference.tolerance)
+    reference.checked.append("gram")
     if op.shape[0] == op.shape[1]:
         with reference.attempt(what := "the Gram matrix A.gram(X)"):
             reference.compare(what, op.gram(X), X.T @ matrix @ X, reference.tolerance)
@@ -44,7 +45,7 @@ def _inverts(inverse: Operator, reference: Reference) -> bool:
 
 def _inverse(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered(what := "the inverse A.inv()", reference.is_regular):
+    with reference.if_offered("inv", what := "the inverse A.inv()", reference.is_regular):
         inverse = op.inv()
         if reference.is_singular and not _inverts(inverse, reference):
             raise reference.fail(what, "must raise LinAlgError, since the matrix is singular")
@@ -61,7 +62,7 @@ def _pseudo_inverse(reference: Reference, op: Operator) -> None:
     kept = values[values > reference.noise / 16]
     if not len(kept) or kept.min() <= reference.clear or not (reference.is_regular or reference.is_singular):
         return
-    with reference.if_offered(what := "the pseudo-inverse A.pinv()"):
+    with reference.if_offered("pinv", what := "the pseudo-inverse A.pinv()"):
         expected = np.linalg.pinv(reference.matrix, rcond=reference.noise / reference.norm)
         found = op.pinv()
         if not (reference.is_singular and _inverts(found, reference)):
@@ -69,7 +70,7 @@ def _pseudo_inverse(reference: Reference, op: Operator) -> None:
 
 
 def _logdet(reference: Reference, op: Operator) -> None:
-    with reference.if_offered(what := "the log-determinant A.logdet()", reference.is_regular):
+    with reference.if_offered("logdet", what := "the log-determinant A.logdet()", reference.is_regular):
         found, values = op.logdet(), reference.singular_values
         if reference.is_regular:
             tolerance = len(values) * reference.relative(reference.smallest)
@@ -80,12 +81,12 @@ def _logdet(reference: Reference, op: Operator) -> None:
 
 def _whole_powers(reference: Reference, op: Operator) -> None:
     for gamma in (0, 2, 3):
-        with reference.if_offered(what := f"the power A ** {gamma}"):
+        with reference.if_offered("whole_power", what := f"the power A ** {gamma}"):
             tolerance = max(gamma * reference.tolerance * (reference.norm + reference.noise) ** max(gamma - 1, 0), 0)
             expected = np.linalg.matrix_power(reference.matrix, gamma)
             reference.compare_operator(what, op**gamma, expected, tolerance if gamma else reference.relative(np.inf))
     if reference.is_regular:
-        with reference.if_offered(what := "the power A ** -2"):
+        with reference.if_offered("whole_power", what := "the power A ** -2"):
             tolerance = 2 * reference.relative(reference.smallest) / reference.smallest**2
             reference.compare_operator(what, op**-2, np.linalg.matrix_power(reference.matrix, -2), tolerance)
 
@@ -95,7 +96,7 @@ def _real_powers(reference: Reference, op: Operator) -> None:
     values = np.maximum(values, 0.0)
     for gamma in (0.5, -0.5, 1.3):
         exists = reference.is_semidefinite and (reference.is_regular or gamma > 0)
-        with reference.if_offered(what := f"the power A ** {gamma}", exists):
+        with reference.if_offered("power", what := f"the power A ** {gamma}", exists):
             found = op**gamma
             if reference.is_no_covariance:
                 raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
@@ -107,7 +108,7 @@ def _real_powers(reference: Reference, op: Operator) -> None:
 
 def _whitener(reference: Reference, op: Operator) -> None:
     exists = reference.is_semidefinite and reference.is_regular
-    with reference.if_offered(what := "the whitener", exists):
+    with reference.if_offered("whitener", what := "the whitener", exists):
         whitener = op.whitener()
         if exists or reference.is_singular or reference.is_no_covariance:
             W = whitener.to_dense()
@@ -118,7 +119,7 @@ def _whitener(reference: Reference, op: Operator) -> None:
 
 def _sample(reference: Reference, op: Operator) -> None:
     matrix, seed = reference.matrix, int(reference.rng.integers(2**32))
-    with reference.if_offered(what := "A.sample(rng)", reference.is_semidefinite):
+    with reference.if_offered("sample", what := "A.sample(rng)", reference.is_semidefinite):
         draws = op.sample(np.random.default_rng(seed), _DRAWS)
         if reference.is_no_covariance:
             raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
@@ -132,7 +133,7 @@ def _sample(reference: Reference, op: Operator) -> None:
 
 def _spectrum(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered(what := "the spectrum"):
+    with reference.if_offered("spectrum", what := "the spectrum"):
         values, multiplicities, operators = zip(*op.spectrum(), strict=True)
         if (np.diff(values) <= 0).any() or min(multiplicities) < 1:
             raise reference.fail(what, f"must ascend, but it has {values} with multiplicities {multiplicities}")

@@ -20,6 +20,8 @@ class Reference:
 
     def __init__(self, op: LinearOperator, matrix: Array, rtol: float, rng: np.random.Generator) -> None:
         self.op, self.matrix, self.rtol, self.rng = op, matrix, rtol, rng
+        self.checked: list[str] = []
+        self.unavailable: list[str] = []
         self.singular_values = np.linalg.svd(matrix, compute_uv=False)
         self.norm = float(self.singular_values.max(initial=0.0))
         size = max(self.norm, _size_of_parts(op, rng))
@@ -83,9 +85,15 @@ class Reference:
         except Exception as error:
             raise self.fail(what, f"raised {type(error).__name__} ({error})") from error
 
-    def if_offered(self, what: str, exists: bool = True) -> Any:
+    @contextmanager
+    def if_offered(self, operation: str, what: str, exists: bool = True) -> Iterator[None]:
         """`attempt` for an operation that may have no rule, and whose result may not exist."""
-        return self.attempt(what, StructureError, *(() if exists else (np.linalg.LinAlgError,)))
+        with self.attempt(what, *(() if exists else (np.linalg.LinAlgError,))):
+            self.checked.append(operation)
+            try:
+                yield
+            except StructureError:
+                self.unavailable.append(operation)
 
 
 def _size_of_parts(op: LinearOperator, rng: np.random.Generator) -> float:

@@ -3,8 +3,6 @@
 Every example is small enough for dense algebra.
 """
 
-from __future__ import annotations
-
 from ecops._checks import import_extra
 
 import_extra("hypothesis", "testing", "ecops.testing.strategies")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecops._numerics import Array, tolerances
-from ecops.estimators._regression import Columns, Regression, regress
+from ecops.estimators._regression import Columns, regress
 from ecops.operators import CrossProducts
 
 
@@ -17,19 +17,16 @@ class WithinFit(NamedTuple):
     weights: Array
 
 
-def regress_gram(gram: Array, total: Array) -> Regression:
-    """Least squares on H′AH alone, for a projector A; `total` is H′H."""
-    start, lengths = Columns.all(len(gram) - 1), np.sqrt(np.abs(total.diagonal()))
-    return regress(
-        lambda columns: columns.change.T @ gram @ columns.change, start, lengths, tolerances.COLLINEAR_IN_GRAM
-    )
-
-
 def within_fit(sums: CrossProducts) -> WithinFit:
-    """Amemiya's residuals are y − X·b_W, less its fit on the regressors that the effects absorb."""
-    fixed, total = sums.fixed(), sums.gram
-    within = regress_gram(fixed.gram, total)
-    left = np.column_stack([within.columns.removed, within.combination])
-    weights = left @ regress_gram(left.T @ total @ left, left.T @ total @ left).combination
-    is_exact = within.ssr <= tolerances.CANCELLED * fixed.gram[-1, -1]
-    return WithinFit(sums.n_obs - fixed.rank - len(within.params), 0.0 if is_exact else within.ssr, weights)
+    """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb."""
+    W, total = sums.fixed(), sums.gram
+    start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
+    fit = regress(
+        lambda columns: columns.change.T @ W.gram @ columns.change, start, lengths, tolerances.COLLINEAR_IN_GRAM
+    )
+    absorbed = fit.columns.removed
+    weights = fit.combination - absorbed @ np.linalg.solve(
+        absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination
+    )
+    is_exact = fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1]
+    return WithinFit(sums.n_obs - W.rank - len(fit.params), 0.0 if is_exact else fit.ssr, weights)

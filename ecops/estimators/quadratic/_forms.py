@@ -5,6 +5,7 @@ L = I − XK′. The methods differ in K alone.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,11 @@ def quadratic_components(sums: CrossProducts, names: Sequence[Any], method: str,
         idiosyncratic = observed[0] / traces[0, 0]
         return np.array([idiosyncratic, *((observed[1:] / ranks - idiosyncratic) * levels / n)])
     covariances = [Identity(len(y)), *(rows.covariance(j, 1.0) for j in range(len(levels)))]
+    both = np.hstack(fits)
+    products = [np.hsplit(G @ both, len(fits)) for G in covariances]
     for a, (A, K) in enumerate(zip(forms, fits, strict=True)):
         AX = A @ X
-        for j, G in enumerate(covariances):
-            GK = G @ K
+        for j, GK in enumerate(parts[a] for parts in products):
             traces[a, j] += np.vdot(X.T @ AX, K.T @ GK) - 2 * np.vdot(GK, AX)
     _require_identified(traces / n, dict(zip(names, levels, strict=True)), method)
     return np.linalg.solve(traces, observed)
@@ -60,11 +62,12 @@ def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:
     With `fit_removed`, the combinations of X that A removes are then fitted to the residuals.
     """
     AX, k = A @ np.column_stack([X, np.zeros(len(X))]), X.shape[1]
-    fit = regress(gram_of_rows(AX), Columns.all(k), 1.0, tolerances.COLLINEAR_IN_GRAM)
+    start = replace(Columns.all(k), exact=np.ones(1, dtype=bool))  # K needs no response, so that is zero
+    fit = regress(gram_of_rows(AX), start, 1.0, tolerances.COLLINEAR_IN_GRAM)
     change = fit.columns.change[:, :-1]
     K = AX @ change @ fit.bread @ change[:k].T
-    removed = np.linalg.qr(fit.columns.removed[:k])[0]
-    return K + (X - K) @ removed @ removed.T if fit_removed else K
+    removed = np.linalg.qr(fit.columns.removed[:k])[0] if fit_removed else np.zeros((k, 0))
+    return K + (X - K) @ removed @ removed.T
 
 
 def _require_identified(traces: Array, levels: dict[Any, float], method: str) -> None:

@@ -1,7 +1,5 @@
 """Minimum-norm quadratic unbiased estimation of variance components."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import Any

@@ -1,7 +1,5 @@
 """The highest maximum of the error-components likelihood, from the cross-products, with σ² profiled out."""
 
-from __future__ import annotations
-
 from itertools import product
 
 import numpy as np
@@ -10,6 +8,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops.estimators._deviance import Deviance
+from ecops.estimators.quadratic import WithinFit, within_fit
 from ecops.estimators.search._coordinates import Coordinates
 from ecops.estimators.search._newton import Minimum, Quadratic, grid_minima, minimise
 from ecops.operators import CrossProducts
@@ -91,13 +90,13 @@ class Profile:
                     return Minimum(x, value, minimum.converged)
         return minimum
 
-    def highest(self) -> Minimum:
+    def highest(self, within: WithinFit | None = None) -> Minimum:
         """Scan a grid of variance ratios from zero to beyond Amemiya's, and climb from each of its peaks.
 
         Where evaluations are too costly for a grid, climb from Amemiya's point, and from any face that is higher still.
         """
         coordinates = self.coordinates
-        guess, effects = coordinates.amemiya(), len(self.sums.levels)
+        guess, effects = coordinates.amemiya(within or within_fit(self.sums)), len(self.sums.levels)
         per_axis = min(_POINTS_PER_AXIS.get(effects, 3), int((thresholds.GRID_COST / self.sums.cost) ** (1 / effects)))
         if per_axis < 3:
             best = self.climb(guess)

@@ -4,8 +4,6 @@ An effect's covariance over the idiosyncratic variance is L·L′, and a point x
 is smooth through zero and logarithmic far from it, and needs no bounds.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -13,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ecops._numerics import Array, small, spans, tolerances
-from ecops.estimators.quadratic import within_fit
+from ecops.estimators.quadratic import WithinFit
 from ecops.operators import CrossProducts
 
 
@@ -21,7 +19,7 @@ class Coordinates:
     """Between a search's points and the effects' roots L."""
 
     def __init__(self, sums: CrossProducts) -> None:
-        self._sums, self._triangles = sums, [np.tril_indices(effect.q) for effect in sums.levels]
+        self._sums, self._triangles = sums, [np.tri(effect.q).nonzero() for effect in sums.levels]
         self._places = spans(len(rows) for rows, _ in self._triangles)
         self.is_diagonal = np.concatenate([rows == columns for rows, columns in self._triangles])
         self.effect = np.repeat(np.arange(len(self._places)), [len(rows) for rows, _ in self._triangles])
@@ -35,7 +33,7 @@ class Coordinates:
         return roots
 
     def gradients(self, points: Array, scores: Sequence[Array]) -> Array:
-        entries = [score[:, *triangle] for score, triangle in zip(scores, self._triangles, strict=True)]
+        entries = [score[:, rows, columns] for score, (rows, columns) in zip(scores, self._triangles, strict=True)]
         return np.concatenate(entries, axis=1) * np.cosh(points) * self._scale
 
     def of_rank_one(self, x: Array, effect: int) -> Array:
@@ -61,10 +59,9 @@ class Coordinates:
         slopes = np.cosh(x) * self._scale
         return (information + scipy.linalg.block_diag(*pushes))[np.ix_(lower, lower)] * np.outer(slopes, slopes)
 
-    def amemiya(self) -> Array:
+    def amemiya(self, fit: WithinFit) -> Array:
         """The point at which each effect has the spread of its fixed estimates, kept away from zero."""
-        fit, entries = within_fit(self._sums), []
-        variance = fit.ssr / fit.df_resid
+        variance, entries = fit.ssr / fit.df_resid, []
         covariances = self._sums.covariances(fit.weights, variance)
         for covariance, effect, triangle in zip(covariances, self._sums.levels, self._triangles, strict=True):
             values, vectors = np.linalg.eigh(covariance * effect.size / variance)

@@ -5,8 +5,6 @@ minimum. Unlike SciPy's minimisers, this one asks for its points in batches, and
 exactly zero, which is what a variance of zero is in the square-root coordinates of the search.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import combinations
 from typing import NamedTuple, Protocol
@@ -137,7 +135,7 @@ class Differenced:
             # Each step should raise the function by about share²: more shows the third derivative, less the rounding.
             rises = np.nan_to_num(np.abs(quadratic.hessian.diagonal()) * steps**2 / (2 * share**2), nan=1e4, posinf=1e4)
             widest = np.minimum(100 * share * np.maximum(np.abs(x), self._sizes) / 10, (self._high - self._low) / 4)
-            better = np.minimum(steps / np.sqrt(np.maximum(rises, 1e-6)), widest)
+            better = np.minimum(steps / np.sqrt(np.maximum(rises, tolerances.NEAR_ZERO**2)), widest)
             self._errors = np.where(better > 0, better / share, 1.0)
             if np.isfinite(quadratic.hessian).all() and (better <= 30 * steps).all() and (30 * better >= steps).all():
                 break

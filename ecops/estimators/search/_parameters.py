@@ -1,7 +1,5 @@
 """The minimum of a deviance whose parameters are a user's, so that nothing is known of their units or their range."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

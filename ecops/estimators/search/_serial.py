@@ -38,7 +38,7 @@ PROCESSES = {
     "ar1": Kind(lambda x: AR1(np.tanh(x[0])), ((-1.5, 2.5),)),
     "ar2": Kind(_ar2, ((-1.5, 2.5), (-1.0, 1.0))),
     # The likelihood is symmetric about θ = ±1, where it often peaks; a sine passes through there smoothly.
-    "ma1": Kind(lambda x: MA1((1 - 1e-7) * np.sin(x[0])), ((-np.pi / 2, np.pi / 2),)),
+    "ma1": Kind(lambda x: MA1((1 - 8 * tolerances.HALF_DIGITS) * np.sin(x[0])), ((-np.pi / 2, np.pi / 2),)),
     "seasonal": Kind(lambda x: SeasonalAR(np.tanh(x[0])), ((-1.5, 2.5),), SeasonalAR(0.0).period),
 }
 # tanh(7) is 1 − 2e-6.
@@ -49,10 +49,11 @@ _POINTS_PER_AXIS, _CLIMBS = {1: 13, 2: 6}, 3
 class SerialData:
     """The data, read so that their cross-products under any process take one more pass."""
 
-    def __init__(self, panel: Panel, selectors: Sequence[Selector], H: Array) -> None:
-        self.panel, self.selectors, self.H = panel, selectors, H
-        # Any process shows the plan which rows are linked.
-        self._sums = CrossProducts.of(selectors, H, error_components(panel, errors=AR1(0.0)).inv())
+    def __init__(self, panel: Panel, selectors: Sequence[Selector], H: Array, kind: Kind) -> None:
+        self.panel, self.selectors, self.H, self.kind = panel, selectors, H, kind
+        # Any process of the kind shows the plan which rows are linked.
+        process = kind.process(np.zeros(len(kind.axes)))
+        self._sums = CrossProducts.of(selectors, H, error_components(panel, errors=process).inv())
 
     def under(self, process: Process | None) -> CrossProducts:
         return self._sums.under(None if process is None else error_components(self.panel, errors=process).inv())
@@ -76,8 +77,8 @@ class _Peak(NamedTuple):
 class SerialSearch:
     """Each process takes one pass over the rows, and then a search over the variances that takes none."""
 
-    def __init__(self, data: SerialData, deviance: Deviance, kind: Kind) -> None:
-        self._data, self._deviance, self._kind = data, deviance, kind
+    def __init__(self, data: SerialData, deviance: Deviance) -> None:
+        self._data, self._deviance, self._kind = data, deviance, data.kind
 
     def highest(self) -> SerialMaximum:
         peaks = self._peaks()
@@ -114,11 +115,11 @@ class SerialSearch:
             Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
             for U in self._data.selectors
         ]
-        data = SerialData(panel, selectors, regress_rows(H, self._deviance.k).columns.of(H))
+        data = SerialData(panel, selectors, regress_rows(H, self._deviance.k).columns.of(H), self._kind)
         within = within_fit(data.under(None))
         if within.ssr == 0 or within.df_resid < fewest:
             return None
-        return SerialSearch(data, replace(self._deviance, n_obs=len(H), k=data.H.shape[1] - 1), self._kind)
+        return SerialSearch(data, replace(self._deviance, n_obs=len(H), k=data.H.shape[1] - 1))
 
     def _scan(self) -> list[tuple[Array, Array | None]]:
         """The peaks of a grid of processes, each with its best variances."""

@@ -1,7 +1,5 @@
 """The partitions of a Dask frame, and the graphs that sum over them, map them and bring their units together."""
 
-from __future__ import annotations
-
 import io
 import operator
 import os

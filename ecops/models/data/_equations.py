@@ -1,7 +1,5 @@
 """The equations of a system: each one's design, and which of their rows belong to one period."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A sample with the means of its regressors as further regressors."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The rows of a model, which the estimators see only as sums over parts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 

@@ -1,7 +1,5 @@
 """Residuals, fitted values, effects and predictions of the single-equation models."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """From a regression on a sample to its `Fit`: what the single-equation models share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

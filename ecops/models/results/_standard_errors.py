@@ -1,7 +1,5 @@
 """The `cov` options of the models."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Residuals, fitted values and predictions of a system, as frames with a column for each equation."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple

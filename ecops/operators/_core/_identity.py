@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ecops._checks import count
-from ecops._numerics import Array
+from ecops._numerics import Array, tall_product
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._late import rules
 from ecops.operators._core._operator import Operator
@@ -39,6 +39,9 @@ class Identity(Operator):
 
     def _trace(self) -> float:
         return self.shape[0]
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return tall_product(X, Y)
 
     def _is_definite(self) -> bool:
         return True

@@ -49,7 +49,8 @@ class Operator(Hooks):
     def inv(self) -> Operator:
         """A⁻¹, factorised once. Raises `numpy.linalg.LinAlgError` if A is singular.
 
-        For an error covariance with n rows and a core of width w, this costs O(n·w + w³), and each product O(n + w²).
+        For an error covariance with n rows and a Schur complement of width w, this costs O(n·w + w³), and each
+        product O(n + w²).
         """
         self._require_square("an inverse")
         if "inverse" not in self._memo:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def is_pydata_sparse(x: Any) -> bool:
 def as_array(x: Any) -> np.ndarray[Any, Any]:
     """A dense float64 or complex array, from anything that SciPy may hand to a product."""
     if scipy.sparse.issparse(x) or is_pydata_sparse(x):
-        check_dense(int(np.prod(x.shape)), "this sparse array, made dense (as_operator keeps it sparse),")
+        check_dense(prod(x.shape), "this sparse array, made dense (as_operator keeps it sparse),")
         x = x.todense()
     return np.asarray(x) if np.iscomplexobj(x) else real_array("the operand", x)
 
@@ -65,7 +66,7 @@ class SciPyContract(LinearOperator):
             shapes = (array.shape, self.shape) if transpose else (self.shape, array.shape)
             raise ValueError(f"shapes {shapes[0]} and {shapes[1]} do not match in a product")
         moved = array.swapaxes(axis, 0)
-        width = int(np.prod(moved.shape[1:]))
+        width = prod(moved.shape[1:])
         if min(rows, width) > 10 * columns:
             check_dense(rows * width, "this product, as an array (wrap the array in as_operator),")
         result = self._columnwise(

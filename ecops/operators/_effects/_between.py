@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg import blas
 
 from ecops._numerics import Array, Codes, Partition, kernels, per_level, small, thresholds
@@ -128,10 +127,6 @@ class ByLevel:
 
     def forms(self, Z: Array) -> Array:
         return np.array([self._forms(matrix) for matrix in Z])
-
-    def times(self, change: Array) -> ByLevel:
-        is_dense = isinstance(self.table, np.ndarray)
-        return ByLevel(self.roots, self.table @ (change if is_dense else scipy.sparse.csr_array(change)))
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape

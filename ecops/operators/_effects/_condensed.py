@@ -1,7 +1,5 @@
 """Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,10 +40,11 @@ class Condensed:
     def __init__(self, sums: Sums) -> None:
         self._sums, (width, k) = sums, sums.V.shape
         between, self._roots = sums.between.rows()
-        within = np.zeros((k + sums.schur.rank, width + k))
-        within[:k, width:], within[k:, :width] = small.root(sums.within[width:, width:]).factor, sums.schur.rows()
+        schur, shift, gram = sums.fixed
+        within = np.zeros((k + schur.rank, width + k))
+        within[:k, width:], within[k:] = small.root(gram).factor, np.hstack([rows := schur.rows(), rows @ shift])
         self._rows = (within, between)
-        self.H: Array = np.vstack([rows @ sums.coordinates() for rows in self._rows])
+        self.H: Array = np.vstack([rows @ sums.coordinates for rows in self._rows])
         self.within: Operator = Diagonal(np.arange(len(self.H)) < k)
 
     def covariance(self, effect: int, core: ArrayLike) -> Operator:
@@ -61,7 +60,9 @@ class Condensed:
             return _OnLevels(
                 len(self.H), np.abs(self._roots).sum(axis=2, keepdims=True).astype(bool) * np.eye(self._roots.shape[1])
             )
-        root = small.root(self._sums.level_grams(effect)[0]).inverse
+        columns, blocks = self._sums.order.columns[effect], self._sums.level_grams(effect)[0]
+        full = self._sums.fixed[0].raw[columns, columns]  # a precision may link the levels
+        root = small.root(blocks if np.count_nonzero(full) == np.count_nonzero(blocks) else full[None]).inverse
         return self._of_rest(effect, root @ small.transposed(root))
 
     def _of_rest(self, effect: int, blocks: Array) -> Operator:
@@ -72,7 +73,7 @@ class Condensed:
     def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:
         """tr(GᵢGⱼ) on all n rows, where G₀ = I and the others are the `covariance` of each (effect, core)."""
         sums, order, between = self._sums, self._sums.order, self._sums.between
-        cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.schur.raw
+        cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.fixed[0].raw
         blocks = [between.roots @ C @ small.transposed(between.roots) if j == order.first else None for j, C in cores]
         traces = np.full((len(terms) + 1,) * 2, float(sums.n_obs))
         for a, own in enumerate([np.eye(between.roots.shape[1]), *blocks]):

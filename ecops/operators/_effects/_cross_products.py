@@ -106,7 +106,7 @@ class CrossProducts:
     @property
     def gram(self) -> Array:
         """H′B⁻¹H."""
-        return self._sums.coordinates().T @ self._sums.total @ self._sums.coordinates()
+        return self._sums.coordinates.T @ self._sums.total @ self._sums.coordinates
 
     @property
     def cost(self) -> float:
@@ -126,7 +126,7 @@ class CrossProducts:
 
     def fixed(self) -> FixedFactor:
         """The factor with all effects fixed."""
-        return FixedFactor(self._sums.best())
+        return FixedFactor(self._sums)
 
     def random(self, roots: Sequence[ArrayLike]) -> RandomFactor:
         """The factor of Ω = B + Σⱼ Uⱼ(I⊗LⱼLⱼ′)Uⱼ′.
@@ -153,27 +153,30 @@ class CrossProducts:
         For dummies with Tᵢ rows in level i, it is Σᵢ (Tᵢaᵢ² − `variance`)/n, where `variance` is the disturbances'.
         It may be negative. Nerlove's estimator rests on it, and it makes a good start for a search.
         """
-        sums, weights, found = self._all_sums("covariances").best(), real_array("weights", weights), []
+        sums, weights, found = self._all_sums("covariances"), real_array("weights", weights), []
+        shift = sums.fixed[1] @ weights
         for j, q in enumerate(sums.order.q):
             grams, counts = sums.level_grams(j)
             if j == sums.order.first:
-                z = np.append(np.zeros(sums.width), weights)
+                z = np.append(-shift, weights)
                 coordinates = (sums.between.rows_along(z) @ z).reshape(-1, q)
                 level_sums = np.einsum("iab,ia->ib", sums.between.roots, coordinates)
             else:
-                level_sums = np.einsum("iab,ib->ia", grams, (sums.V[sums.order.columns[j]] @ weights).reshape(-1, q))
+                level_sums = np.einsum(
+                    "iab,ib->ia", grams, (sums.V @ weights + shift)[sums.order.columns[j]].reshape(-1, q)
+                )
             # Each level's Uᵢ′e has the covariance GᵢΣGᵢ + variance·Gᵢ, and counts in proportion to its size.
             sizes = small.diagonals(grams).sum(axis=1)
             shares = np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-            excess = (shares * level_sums.T) @ level_sums - variance * np.tensordot(shares * counts, grams, 1)
-            total = np.tensordot(counts, grams, 1)
-            inverse = np.linalg.pinv(total, hermitian=True)
+            excess = (shares * level_sums.T) @ level_sums - variance * (grams.T @ (shares * counts))
+            total = grams.T @ counts
+            inverse = (root := small.root(total).inverse) @ root.T
             found.append(inverse @ excess @ inverse * total.trace())
         return found
 
     def condensed(self) -> Condensed:
         """Few rows with the same sums, on which quadratic estimators can be written as on all n."""
-        return Condensed(self._all_sums("condensed").best())
+        return Condensed(self._all_sums("condensed"))
 
     def __add__(self, other: CrossProducts) -> CrossProducts:
         if not isinstance(other, CrossProducts):

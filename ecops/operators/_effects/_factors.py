@@ -1,7 +1,5 @@
 """The cross-products' factors: with the effects fixed, and with them random."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -84,8 +82,9 @@ class FixedFactor(Factor):
     """
 
     def __init__(self, sums: Sums) -> None:
-        super().__init__(sums, sums.V, np.zeros(sums.V.shape))
-        self.gram, self.rank = sums.within[sums.width :, sums.width :], sums.first_rank + sums.schur.rank
+        schur, shift, self.gram = sums.fixed
+        self.rank = sums.first_rank + schur.rank
+        super().__init__(sums, sums.V + shift, -shift)
 
     def _to_effects(self, plan: Plan) -> Array:
         return plan.root.inverse
@@ -116,8 +115,8 @@ class RandomFactor(Factor):
         self._logdet = logdets @ sums.between.counts + schur.factor.logdet
 
         # H − U₂Lu is [U₂, E] times `outer`. Its within part is also that times `inner`, which skips the null space.
-        outer = np.repeat(sums.coordinates()[None], len(L), axis=0)
-        inner, u = outer.copy(), np.zeros(outer[:, :width].shape)
+        outer = np.repeat(sums.coordinates[None], len(L), axis=0)
+        inner, u = outer.copy(), np.zeros((len(L), *sums.V.shape))
         inner[:, :width] = start = without_null(sums.V)
         within_sums, between_sums = within[:width] @ inner[0], between[:, :width] @ outer[0]
         for _ in range(1 + schur.is_refined):

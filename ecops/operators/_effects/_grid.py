@@ -5,8 +5,6 @@ each other axis. For a set F of axes, the space (⊗ Rⱼ for j in F, ⊗ Qⱼ f
 invariant, and the operator acts on it as a small matrix A_F ⊗ I.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce

@@ -156,8 +156,8 @@ class _Effects(_Span):
         first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
         if not plan.schur().rank:
             return first
-        U, core = side_by_side([U for U, _ in plan.rest]), small.symmetrised(plan.schur().solve(np.eye(plan.width)))
-        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense(core, symmetric=True))
+        U, inverse = side_by_side([U for U, _ in plan.rest]), small.symmetrised(plan.schur().solve(np.eye(plan.width)))
+        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense(inverse, symmetric=True))
 
 
 def _well_scaled(selector: Selector) -> Selector:

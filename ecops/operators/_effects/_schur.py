@@ -78,7 +78,7 @@ class RandomSchur:
         self.L, width = L, len(within)
         self._ML = (within + between) * L[:, None, :] if L.ndim == 2 else (within + between) @ L
         S = self.left(self._ML, transpose=True)
-        S[:, np.arange(width), np.arange(width)] += 1.0
+        np.einsum("bww->bw", S)[:] += 1.0
         try:
             self.factor = small.Cholesky.of(S)
         except LinAlgError:  # any factor near enough will do to refine

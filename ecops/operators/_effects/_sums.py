@@ -23,7 +23,7 @@ from ecops.operators._kinds import Selector
 class Sums:
     """The within and between Gram matrices of [U₂, E].
 
-    V and `schur` are those of the plain metric, unless `refitted`. `plan` and `data`, the coordinates of E in each
+    V and `schur` are those of the plain metric, except in a part. `plan` and `data`, the coordinates of E in each
     level of U₁, are as long as the rows or the levels, so a part has neither.
     """
 
@@ -73,10 +73,11 @@ class Sums:
     def width(self) -> int:
         return len(self.V)
 
-    @property
+    @cached_property
     def base_logdet(self) -> float:
         return -self.plan.precision.logdet() if self.plan and self.plan.precision else self.parts_logdet
 
+    @cached_property
     def coordinates(self) -> Array:
         """The matrix that turns [U₂, E] into H."""
         return np.vstack([self.V, np.eye(self.V.shape[1])])
@@ -93,28 +94,33 @@ class Sums:
         grams = (self.schur if self.plan is None else self.plan).raw[self.order.level_blocks(effect)]
         return grams, np.ones(len(grams))
 
-    def best(self) -> Sums:
-        """About the effects that fit best in the metric of these sums, if that is not the plain one."""
-        return self.refitted(self.plan.schur()) if self.plan and self.plan.precision else self
+    @cached_property
+    def fixed(self) -> tuple[FixedSchur, Array, Array]:
+        """In the metric of these sums: the Schur complement, what the least-squares effects add to V, and H′WH."""
+        width, within = self.width, self.within
+        if self.plan is None or self.plan.precision is None:
+            return self.schur, np.zeros(self.V.shape), within[width:, width:]
+        shift = self._shift(self.plan.schur())
+        return self.plan.schur(), shift, small.symmetrised(within[width:, width:] - within[width:, :width] @ shift)
+
+    def _shift(self, schur: FixedSchur) -> Array:
+        return schur.fit(self.within[: self.width, self.width :], self.total[: self.width, self.width :])
 
     def as_part(self, random: bool) -> Sums:
         """Without what is as long as the rows. Fixed effects weight no level, so all may then be pooled."""
         between = self.between if random else ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
-        return replace(replace(self, between=between).best(), plan=None, data=None, parts_logdet=self.base_logdet)
-
-    def refitted(self, schur: FixedSchur) -> Sums:
-        width = self.width
-        moved = self._about(self.V + schur.fit(self.within[:width, width:], self.total[:width, width:]))
-        return replace(moved, within=schur.cleaned(moved.within), schur=schur)
+        schur, shift, _ = self.fixed
+        part = replace(self, between=between, schur=schur, plan=None, data=None, parts_logdet=self.base_logdet)
+        return part._about(self.V + shift) if shift.any() else part
 
     def _about(self, V: Array) -> Sums:
+        assert isinstance(self.between, ByClass)
         change = np.eye(len(self.within))
         change[: self.width, self.width :] = self.V - V
         between = self.between.times(change)
-        data = None if self.plan is None else self.data + self.plan.table @ (self.V - V)
         # A move in the null space changes no within sum, and would only multiply their rounding.
         change[: self.width, self.width :] = self.schur.without_null(self.V - V)
-        return replace(self, within=change.T @ self.within @ change, between=between, V=V, data=data)
+        return replace(self, within=self.schur.cleaned(change.T @ self.within @ change), between=between, V=V)
 
     def __add__(self, other: Sums) -> Sums:
         mine, theirs = (part.schur.raw.diagonal()[:, None] for part in (self, other))
@@ -128,7 +134,8 @@ class Sums:
             (self.n_obs + other.n_obs, self.first_rank + other.first_rank),
             self.base_logdet + other.base_logdet,
         )
-        return Sums(self.order, *sizes, within, between, V, schur, parts_logdet=logdet).refitted(schur)
+        both = Sums(self.order, *sizes, within, between, V, schur, parts_logdet=logdet)
+        return both._about(V + both._shift(schur))
 
 
 def _with_data(between: ByClass | ByLevel, plan: Plan, data: Array) -> ByClass | ByLevel:
@@ -145,4 +152,8 @@ def _with_data(between: ByClass | ByLevel, plan: Plan, data: Array) -> ByClass |
 
 def _bordered(corner: Array, border: Array, last: Array) -> Array:
     """[[corner, border], [border′, last]], for stacks too."""
-    return np.block([[corner, border], [small.transposed(border), last]])
+    width = corner.shape[-1]
+    full = np.empty((*corner.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
+    full[..., :width, :width], full[..., width:, width:] = corner, last
+    full[..., :width, width:], full[..., width:, :width] = border, small.transposed(border)
+    return full

@@ -5,8 +5,6 @@ has hundreds of nodes. Projecting it on the span of 1/(t + zⱼ), with Zolotarev
 real shifts with positive weights, that is as accurate on [λ_min, λ_max].
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -259,7 +259,7 @@ def test_a_power_keeps_its_digits_when_there_is_no_base():
     np.testing.assert_allclose(power.to_dense(), (vectors * values**1.02) @ vectors.T, atol=1e-10)
 
 
-def test_an_inverse_keeps_its_digits_when_the_core_mends_only_the_weakest_directions():
+def test_an_inverse_keeps_its_digits_when_another_term_mends_only_the_weakest_directions():
     units, periods = np.repeat(np.arange(4), 3), np.array([0, 0, 1, 1, 1, 0, 0, 1, 1, 0, 0, 0])
     D1, D2 = ecops.operators.Selector(units, 4), ecops.operators.Selector(periods, 2)
     lead = (np.array([1e-12, 5e-4, 5e-4, 1.0]) - 1) / 3

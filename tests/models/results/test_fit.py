@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from ecops._warnings import InferenceWarning
+from ecops import InferenceWarning
 from ecops.models.results._fit import Fit
 from ecops.models.results._restrictions import restrictions
 from ecops.models.results._row_results import RowResults

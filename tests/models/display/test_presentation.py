@@ -9,11 +9,11 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from ecops.models.results._compare import compare
+from ecops import compare
 from ecops.models.results._fit import Fit
 from ecops.models.results._row_results import RowResults
 from ecops.models.results._test_result import f_test
-from tests.test_fit import BETA, SYSTEM, make_fit
+from tests.models.results.test_fit import BETA, SYSTEM, make_fit
 
 MARKUP = r"<b>R&D_50%$^$#{~\}"
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ecops._warnings import DataWarning
+from ecops import DataWarning
 from ecops.models.data._design import build_design, design
 
 allow_drops = pytest.mark.filterwarnings("ignore:dropped .* rows")

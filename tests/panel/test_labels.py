@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from ecops._warnings import DataWarning
+from ecops import DataWarning
 from ecops.panel import Panel
 from ecops.panel._labels import encode
 

@@ -6,10 +6,8 @@ import pytest
 
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
-from ecops.estimators.search import _components as _component_search
-from ecops.estimators.search import _serial as _serial_search
-from ecops.operators._effects import _cross_products as _moments
-from ecops.operators._effects import _plan as _geometry
+from ecops._numerics import thresholds
+from ecops.operators import CrossProducts
 
 N, T = 25, 10
 RATIOS = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 600)])
@@ -78,23 +76,51 @@ def assert_same_maximum(found, expected):
 
 
 @pytest.mark.parametrize("errors", ["ar1", "ar2", "ma1", "seasonal"])
-def test_a_pilot_on_some_units_leads_to_the_same_maximum(monkeypatch, errors):
+def test_a_start_from_a_subsample_of_the_units_leads_to_the_same_maximum(monkeypatch, errors):
     frame = incomplete_panel(240, 8, rho=0.5)
     expected = fit_workload(frame, ecops.random_effects, effects="both", errors=errors)
-    monkeypatch.setattr(_serial_search, "_PILOT_ROWS", 300)
-    monkeypatch.setattr(_serial_search, "_PILOT_UNITS", 20)
+    monkeypatch.setattr(thresholds, "SUBSAMPLE_ROWS", 300)
+    monkeypatch.setattr(thresholds, "SUBSAMPLE_UNITS", 20)
     assert_same_maximum(fit_workload(frame, ecops.random_effects, effects="both", errors=errors), expected)
 
 
 @pytest.mark.parametrize("model", [ecops.random_effects, ecops.random_coefficients])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_search_for_dear_evaluations_leads_to_the_same_maximum(monkeypatch, model, seed):
+def test_the_search_for_costly_evaluations_leads_to_the_same_maximum(monkeypatch, model, seed):
     frame = incomplete_panel(1500, 6, seed=seed).eval("size = unit % 7")
     Z = {"z_unit": ["1", "size"], "z_time": ["1", "time"]}
     options = Z if model is ecops.random_coefficients else {"effects": "both"}
     expected = fit_workload(frame, model, **options)
-    monkeypatch.setattr(_geometry, "_CLASS_ENTRIES", 0)
-    monkeypatch.setattr(_moments, "_SKETCH_LEVELS", 100)
-    monkeypatch.setattr(_component_search, "_SCAN_BUDGET", 1)
-    monkeypatch.setattr(_component_search, "_CHEAP", 1)
+    monkeypatch.setattr(thresholds, "POOLED_ENTRIES", 0)
+    monkeypatch.setattr(thresholds, "GRID_COST", 1)
+    monkeypatch.setattr(thresholds, "DIFFERENCED_COST", 1)
     assert_same_maximum(fit_workload(frame, model, **options), expected)
+
+
+def recorded(monkeypatch, method, note):
+    """A list that gets `note(result)` for each call of a method of the cross-products."""
+    notes, original = [], getattr(CrossProducts, method)
+
+    def spy(self, argument):
+        result = original(self, argument)
+        notes.append(note(result))
+        return result
+
+    monkeypatch.setattr(CrossProducts, method, spy)
+    return notes
+
+
+def test_a_large_panel_is_read_under_fewer_processes_than_their_grid_has(monkeypatch):
+    frame, rows_read = incomplete_panel(5000, 10, rho=0.5), recorded(monkeypatch, "under", lambda sums: sums.n_obs)
+    assert fit_workload(frame, ecops.random_effects, errors="ar1").converged
+    assert 0 < rows_read.count(len(frame)) < 13
+
+
+@pytest.mark.parametrize("time_variance", [0.0, 1.0])
+def test_a_wide_schur_complement_is_factorised_once_for_each_step(monkeypatch, time_variance):
+    frame, rng = incomplete_panel(700, 600, keep=0.03), np.random.default_rng(0)
+    frame["y"] = frame.x1 + rng.normal(size=700)[frame.unit] + rng.normal(size=len(frame))
+    frame["y"] += time_variance * rng.normal(size=600)[frame.time - 2000]
+    factors = recorded(monkeypatch, "random", lambda factor: np.size(factor.logdet))
+    assert fit_workload(frame, ecops.random_effects, effects="both").converged
+    assert sum(factors) <= (12 if time_variance else 24)

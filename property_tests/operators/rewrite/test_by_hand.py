@@ -31,7 +31,7 @@ def test_a_hand_written_covariance_has_every_operation(name, panel, route):
         for result in (op.inv(), op.pinv(), op.whitener(), op**-0.5):
             assert result.shape == matrix.shape
         assert np.isfinite([op.logdet(), *op.sample(0)]).all()
-        check_operator(op, matrix, rtol=1e-10)
+        assert set(check_operator(op, matrix, rtol=1e-10).unavailable) <= {"spectrum"}
     assert_allclose(op.diagonal(), matrix.diagonal())
     assert_allclose(op.inv().trace(), np.linalg.inv(matrix).trace())
 

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ecops._warnings import DataWarning
+from ecops import DataWarning
 from ecops.models.data._design import design
 from ecops.models.results._fit import Fit
-from tests.test_fit import BETA, COV
+from tests.models.results.test_fit import BETA, COV
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.operators import CrossProducts
 from ecops.estimators.quadratic._forms import quadratic_components
 from ecops.estimators.quadratic._minque import minque_components
+from ecops.operators import CrossProducts
 from ecops.testing import dense
 from tests.public_data import load
 
@@ -88,9 +88,10 @@ def test_quadratic_estimators_are_unbiased_before_truncation(method):
     truth = [1.0, 0.5, 0.05]
     frame, panel, responses = replications(500, 10, 7, truth)
     selectors, estimates = [panel.unit_selector, panel.time_selector], []
+    names = ["unit", "time"]
     for y in responses:
         sums = CrossProducts.of(selectors, np.column_stack([np.ones(len(y)), frame.x, frame["size"], y]))
-        found = minque_components(sums) if method == "minque" else quadratic_components(sums, ["unit", "time"], method, complete=False)
+        found = minque_components(sums) if method == "minque" else quadratic_components(sums, names, method, False)
         estimates.append(np.hstack([np.ravel(part) for part in found]))
     assert (np.array(estimates)[:, 2] < 0).mean() > 0.2
     errors = np.std(estimates, axis=0) / np.sqrt(len(responses))

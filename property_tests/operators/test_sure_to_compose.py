@@ -1,0 +1,63 @@
+"""The manual's table of what is sure to compose: each form must offer these operations, and get them right."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ecops
+from ecops import operators as ops
+from ecops.testing import check_operator, strategies
+from property_tests.forms import S3, Symbols, toeplitz
+from property_tests.operators.test_operators import Circulant
+from property_tests.routes import taking
+
+SOLVES = {"inv", "logdet"}
+COVARIANCE = SOLVES | {"pinv", "trace", "diagonal", "gram", "whitener", "sample", "power", "whole_power"}
+ALL = COVARIANCE | {"spectrum"}
+
+
+def band(s, below=1.0):
+    """A sparse matrix that links all rows."""
+    return s.as_operator(scipy.sparse.diags_array([below, 4.0, 1.0], offsets=[-1, 0, 1], shape=(s.n, s.n)))
+
+
+def ring(s):
+    own = Circulant(s.n)
+    return own.to_dense() if isinstance(s.I, np.ndarray) else own
+
+
+SURE = {
+    "a dense matrix": (lambda s: s.as_operator(toeplitz(s.n)), ALL),
+    "a sparse matrix": (lambda s: band(s, -0.5), SOLVES),
+    "a Kronecker product": (lambda s: s.Kronecker(S3, s.two_way), COVARIANCE),
+    "a Kronecker product with a sparse factor": (lambda s: s.Kronecker(band(s), S3), SOLVES),
+    "blocks down the diagonal": (lambda s: s.BlockDiagonal([s.two_way, S3]), COVARIANCE),
+    "a product of square operators": (lambda s: band(s, -0.5) @ s.two_way @ s.Diagonal(s.d), SOLVES),
+    "F·A·F′": (lambda s: band(s, 0.0) @ s.two_way @ band(s, 0.0).T, SOLVES | {"whitener", "sample"}),
+    "F·A·F′ with a diagonal F": (lambda s: s.Diagonal(s.d) @ s.two_way @ s.Diagonal(s.d), COVARIANCE),
+    "a diagonal base plus terms": (lambda s: s.Diagonal(s.d) + s.G1 + s.G2 + s.LowRank(s.X), COVARIANCE),
+    "a block base plus terms": (lambda s: s.components(1.0, 0.5, 0.2, errors=ecops.AR1(0.6)), COVARIANCE),
+    "S⊗I plus terms": (lambda s: s.Kronecker(S3, s.I) + s.Kronecker(S3, s.G1) + s.Kronecker(S3 + 1, s.G2), COVARIANCE),
+    "crossed terms": (lambda s: s.two_way, ALL),
+    "a user's operator plus thin terms": (lambda s: s.Woodbury(ring(s), s.X), SOLVES),
+}
+
+
+@pytest.mark.parametrize("name", SURE)
+@settings(max_examples=max(settings.default.max_examples // 5, 3))
+@given(panel=strategies.panels(min_units=3, min_periods=2), route=st.sampled_from(["large", "small"]))
+def test_a_form_that_is_sure_to_compose_refuses_none_of_its_operations(name, panel, route):
+    form, required = SURE[name]
+    if name == "crossed terms":
+        panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
+    with taking(route):
+        report = check_operator(form(Symbols(panel)), form(Symbols(panel, arrays=True)))
+    assert required <= set(report.checked)
+
+
+def test_a_refusal_is_reported():
+    report = check_operator(Circulant(5) + ops.Diagonal(np.arange(1.0, 6)))
+    assert {"inv", "logdet", "whitener"} <= set(report.unavailable)
+    assert not set(report.unavailable) & set(report.checked)
