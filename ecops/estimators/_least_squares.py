@@ -90,8 +90,9 @@ def _weight(weight: Any, n_obs: int) -> Operator:
 
 
 def _regression(data: Data, A: Operator) -> Regression:
+    scale, shape = unscaled(A)
     # A column that a projector removes leaves rounding, which only its length before can show up.
-    lengths = np.sqrt(Identity(data.n_obs).gram(data.H).diagonal()) if isinstance(A, Projection) else None
+    lengths = np.sqrt(scale * Identity(data.n_obs).gram(data.H).diagonal()) if isinstance(shape, Projection) else None
     return data.regress(lambda H: small.symmetrised(A.gram(H)), lengths)
 
 

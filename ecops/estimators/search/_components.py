@@ -82,13 +82,11 @@ class Profile:
             # At zero the gradient always vanishes, and only the exact Hessian tells a maximum from a saddle.
             self._last, self._by_information = None, False
             minimum = minimise(self, minimum.x)
-        tiny = (np.abs(minimum.x) < tolerances.NEAR_ZERO) & (minimum.x != 0)
-        for zeros in (tiny, tiny & is_diagonal, tiny & (np.abs(minimum.x) < tolerances.NEAR_ZERO**2)):
-            if zeros.any():
-                x = np.where(zeros, 0.0, minimum.x)
-                if (value := float(self.values(x[None])[0])) <= minimum.value + self.noise + tolerances.CONVERGED / 10:
-                    return Minimum(x, value, minimum.converged)
-        return minimum
+        x = np.where(np.abs(minimum.x) < tolerances.NEAR_ZERO, 0.0, minimum.x)
+        if (x != minimum.x).any() and (value := float(self.values(x[None])[0])) <= minimum.value + self.noise:
+            return Minimum(x, value, minimum.converged)
+        # The square of a root this small is rounding beside σ², even where the deviance is too noisy to tell.
+        return minimum._replace(x=np.where(np.abs(minimum.x) < tolerances.NEAR_ZERO**2, 0.0, minimum.x))
 
     def highest(self, within: WithinFit | None = None) -> Minimum:
         """Scan a grid of variance ratios from zero to beyond Amemiya's, and climb from each of its peaks.

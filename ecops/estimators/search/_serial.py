@@ -87,9 +87,7 @@ class SerialSearch:
             (peak for peak in peaks if peak.value < peaks[0].value + tolerances.SAME_DEVIANCE / 10),
             key=lambda peak: peak.x[0],
         )
-        # The variances may have a higher peak here than the one that the climb followed.
-        other = best.found.profile.highest()
-        return (self._climb(best.x, other.x) if other.value < best.value - tolerances.SAME_DEVIANCE else best).found
+        return best.found
 
     def _peaks(self) -> list[_Peak]:
         """The distinct maxima, highest first."""

@@ -7,18 +7,24 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
 from ecops._numerics import Array, per_level, small
-from ecops.operators._core import Operator, congruent
+from ecops.operators._core import Identity, LazyAlias, Operator, congruent
 from ecops.operators._effects._sums import Sums
-from ecops.operators._kinds import Dense, Diagonal, HStack
+from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, block_diagonal
 from ecops.operators._rewrite import repeated
 
 
-class _OnLevels(Operator):
+class _OnLevels(LazyAlias):
     """Symmetric blocks on the last rows, which are those of the first effect's levels; zero on the others."""
 
     def __init__(self, size: int, blocks: Array) -> None:
         super().__init__((size, size), symmetric=True)
         self._blocks, self._start = blocks, size - len(blocks) * blocks.shape[1]
+
+    def _write_out(self) -> Operator:
+        return OperatorBlocks([0.0 * Identity(self._start), block_diagonal(self._blocks, symmetric=True)])
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return X.T @ self._apply(Y)
 
     def _apply(self, X: Array) -> Array:
         result = np.zeros(X.shape)

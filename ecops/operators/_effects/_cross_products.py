@@ -9,11 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecops._checks import count, finite_array, flag, real_array, require_finite
+from ecops._checks import flag, require_finite
 from ecops._numerics import Array, small
 from ecops.operators._core import Operator
+from ecops.operators._effects._arguments import (
+    checked_data,
+    checked_precision,
+    checked_roots,
+    checked_selectors,
+    checked_weights,
+    unshared,
+)
 from ecops.operators._effects._condensed import Condensed
-from ecops.operators._effects._factors import FixedFactor, RandomFactor, checked_data, checked_selectors
+from ecops.operators._effects._factors import FixedFactor, RandomFactor
 from ecops.operators._effects._plan import Plan, Split, first_effect
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Selector
@@ -23,7 +31,8 @@ class CrossProducts:
     """What one reading of the data H leaves for any model with the effects U₁, …, Uₘ, fixed or random.
 
     The widest effect is eliminated level by level, and the others share a Schur complement of width w. `of` costs
-    O(nk² + w³) and a table of the first effect by the others; each factor then costs O((w + k)³), and reads no rows.
+    O(nk² + w³) and a table of the first effect by the others; each factor then reads no rows. It costs
+    O((w + k)³), plus O((w + k)²) for each size that the first effect's levels have; with slopes or weights, all differ.
     `Projection`, the inverse of an error covariance and the built-in models all run on this.
 
     Examples:
@@ -35,7 +44,9 @@ class CrossProducts:
         (array([[15.1111]]), array([0.8889, 6.2222]))
     """
 
-    def __init__(self, read: Sums | tuple[Plan, Split], precision: Operator | None, random: bool) -> None:
+    def __init__(self, read: Sums | tuple[Plan, Split], precision: Operator | None = None, random: bool = True) -> None:
+        if not isinstance(read, Sums | tuple):
+            raise TypeError("cross-products are made by CrossProducts.of(selectors, H)")
         self._read, self._precision, self._random = read, precision, random
 
     @classmethod
@@ -57,7 +68,8 @@ class CrossProducts:
                 n × k array is kept, for `under`.
             shared: If the rows are one of several parts, the positions of the selectors whose levels all the parts
                 share: every one, or all but one, whose levels each lie in one part. Such cross-products add with `+`
-                or `sum`, and their size does not depend on n.
+                or `sum`. Their size does not depend on n, unless `random` meets a `precision` under which all
+                levels differ in size.
             random: Whether more than `gram` and `fixed` will be asked for. If not, an effect that a finer one
                 explains, as pupils do their classes, takes no room in the Schur complement.
         """
@@ -65,8 +77,8 @@ class CrossProducts:
         own = checked_selectors(selectors, len(data))
         if not len(data):
             raise ValueError("H has no rows")
-        candidates = list(range(len(own))) if shared is None else _unshared(own, shared, random)
-        first = first_effect(own, candidates, _checked_precision(precision, len(data)))
+        candidates = list(range(len(own))) if shared is None else unshared(own, shared, random)
+        first = first_effect(own, candidates, checked_precision(precision, len(data)))
         if shared is not None and candidates and first is None:
             raise ValueError(f"precision links levels of selectors[{candidates[0]}], so these parts would not add")
         plan = Plan.of(own, first, fixed=not random and shared is None, n_rows=len(data))
@@ -85,7 +97,7 @@ class CrossProducts:
                 "under needs cross-products that were read with a precision, and not as one of several parts"
             )
         plan = self._read[0]
-        if first_effect([plan.first], [0], _checked_precision(precision, plan.first.shape[0])) is None:
+        if first_effect([plan.first], [0], checked_precision(precision, plan.first.shape[0])) is None:
             raise ValueError("this precision links rows that the first one did not; read the data anew with `of`")
         return CrossProducts(self._read, precision, self._random)
 
@@ -135,7 +147,7 @@ class CrossProducts:
         give m factors at once, and `gram`, `logdet` and `score` then have that leading axis.
         """
         sums = self._all_sums("random")
-        order, (stacks, is_batch) = sums.order, _checked_roots(roots, sums.order.q)
+        order, (stacks, is_batch) = sums.order, checked_roots(roots, sums.order.q)
         batch = len(stacks[0]) if stacks else 1
         is_diagonal = all(order.q[j] == 1 for j in order.columns)
         L = np.zeros((batch, sums.width) if is_diagonal else (batch, sums.width, sums.width))
@@ -153,7 +165,7 @@ class CrossProducts:
         For dummies with Tᵢ rows in level i, it is Σᵢ (Tᵢaᵢ² − `variance`)/n, where `variance` is the disturbances'.
         It may be negative. Nerlove's estimator rests on it, and it makes a good start for a search.
         """
-        sums, weights, found = self._all_sums("covariances"), real_array("weights", weights), []
+        sums, weights, found = self._all_sums("covariances"), checked_weights(weights, len(self.gram)), []
         shift = sums.fixed[1] @ weights
         for j, q in enumerate(sums.order.q):
             grams, counts = sums.level_grams(j)
@@ -184,8 +196,14 @@ class CrossProducts:
         mine, theirs = self._sums, other._sums
         if mine.plan or theirs.plan:
             raise ValueError("cross-products add only if each was read as a part: give `shared` to CrossProducts.of")
-        if mine.order != theirs.order or mine.V.shape != theirs.V.shape or self._random != other._random:
-            raise ValueError("the sums of parts add only if they have the same effects, shared levels and columns")
+        if mine.order != theirs.order or (mine.V.shape, mine.has_precision, self._random) != (
+            theirs.V.shape,
+            theirs.has_precision,
+            other._random,
+        ):
+            raise ValueError(
+                "the sums of parts add only if they have the same effects, shared levels, columns and options"
+            )
         return CrossProducts(mine + theirs, None, self._random)
 
     def __radd__(self, other: int) -> CrossProducts:
@@ -199,32 +217,3 @@ class Levels(NamedTuple):
     n_levels: int
     q: int
     size: float
-
-
-def _unshared(selectors: Sequence[Selector], shared: Iterable[int], random: bool) -> list[int]:
-    positions, every = {count("each of shared", j) for j in shared}, set(range(len(selectors)))
-    if positions - every or len(own := list(every - positions)) > 1:
-        raise ValueError(f"shared must list the positions of all {len(every)} selectors, or of all but one")
-    if random and own and selectors[own[0]]._q > 1:
-        raise ValueError(
-            "with slopes, the sums of the effect that is not shared grow with its levels; pass random=False"
-        )
-    return own
-
-
-def _checked_precision(precision: Operator | None, n_rows: int) -> Operator | None:
-    if precision is not None and not isinstance(precision, Operator):
-        raise TypeError(f"precision must be an operator, such as Diagonal(weights), not {type(precision).__name__}")
-    if precision is not None and (precision.shape != (n_rows, n_rows) or not precision._is_definite()):
-        raise ValueError(f"precision must be {n_rows} × {n_rows}, and known to be positive definite:\n{precision!r}")
-    return precision
-
-
-def _checked_roots(roots: Sequence[ArrayLike], sizes: Sequence[int]) -> tuple[list[Array], bool]:
-    arrays = [finite_array("each root", root, [0, 2, 3]) for root in roots]
-    batch = arrays[0].shape[:-2] if arrays else ()
-    if [array.shape or (1, 1) for array in arrays] != [(*batch, q, q) for q in sizes]:
-        raise ValueError(
-            f"the roots have shapes {[a.shape for a in arrays]}, but the effects need {[(q, q) for q in sizes]}"
-        )
-    return [array.reshape(-1, q, q) for array, q in zip(arrays, sizes, strict=True)], bool(batch)

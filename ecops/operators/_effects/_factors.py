@@ -1,6 +1,6 @@
 """The cross-products' factors: with the effects fixed, and with them random."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecops._checks import finite_array, real_array
+from ecops._checks import real_array, require_finite
 from ecops._numerics import Array, per_level, small, spans, tolerances
 from ecops.operators._core import Operator
-from ecops.operators._effects._plan import Plan
+from ecops.operators._effects._arguments import checked_data, checked_precision, checked_selectors, checked_weights
+from ecops.operators._effects._plan import Plan, first_effect
 from ecops.operators._effects._schur import RandomSchur
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Selector
@@ -37,9 +38,7 @@ class Factor:
         There is a vector for each selector, with an entry for each of its columns. Of summed parts only the shared
         effects are known, and the other is None; `on` gives it.
         """
-        order, column = self._sums.order, finite_array("weights", weights, [1])[:, None]
-        if len(column) != len(self.gram):
-            raise ValueError(f"weights has {len(column)} entries, but H has {len(self.gram)} columns")
+        order, column = self._sums.order, checked_weights(weights, len(self.gram))[:, None]
         if self._sums.plan is None:
             V = self._rest_effects @ column
             return [V[order.columns[j], 0] if j in order.columns else None for j in range(len(order.q))]
@@ -53,10 +52,17 @@ class Factor:
     def on(self, selectors: Sequence[Selector], H: ArrayLike, precision: Operator | None = None) -> Self:
         """This factor of summed parts, with the `effects` and `residuals` of the part that these arguments gave."""
         sums, other, data = self._sums, copy(self), checked_data(H, None, len(self.gram))
-        plan = Plan.of(checked_selectors(selectors, len(data)), sums.order.first, n_rows=len(data)).under(precision)
-        if plan.order != sums.order:
+        own = checked_selectors(selectors, len(data))
+        plan = Plan.of(own, sums.order.first, n_rows=len(data)) if len(own) == len(sums.order.q) else None
+        if plan is None or plan.order != sums.order:
             raise ValueError("these selectors are not laid out as those of the parts that were summed")
+        fits = first_effect([plan.first], [0], checked_precision(precision, len(data))) is not None
+        if not fits or (precision is not None) != sums.has_precision:
+            raise ValueError("precision must be the one that this part was read with, and None only if there was none")
+        plan = plan.under(precision)
         coordinates = plan.coordinates(plan.solved._apply_transpose(data)) - plan.table @ sums.V
+        if not np.isfinite(coordinates).all():
+            require_finite("H", data)
         other._sums = replace(sums, plan=plan, data=coordinates)
         return other
 
@@ -82,8 +88,8 @@ class FixedFactor(Factor):
     """
 
     def __init__(self, sums: Sums) -> None:
-        schur, shift, self.gram = sums.fixed
-        self.rank = sums.first_rank + schur.rank
+        schur, shift, gram = sums.fixed
+        self.gram, self.rank = gram.copy(), sums.first_rank + schur.rank
         super().__init__(sums, sums.V + shift, -shift)
 
     def _to_effects(self, plan: Plan) -> Array:
@@ -144,7 +150,7 @@ class RandomFactor(Factor):
         With the derivative of a deviance in `gram` as the symmetric `slope`, that is the deviance's exact gradient.
         """
         slope = real_array("slope", slope)
-        if slope.shape[-2:] != self.gram.shape[-2:]:
+        if slope.shape not in (self.gram.shape, self.gram.shape[-2:]):
             raise ValueError(f"slope has shape {slope.shape}, but gram has {self.gram.shape}")
         order, between, width, L, u = self._sums.order, self._sums.between, self._sums.width, self._schur.L, self._u
         in_between, in_L = self._schur.slopes()
@@ -172,12 +178,13 @@ class RandomFactor(Factor):
         the Hessian of −2ℓ with β and the scale profiled out (Gilmour, Thompson and Cullis 1995). It reads no rows.
         """
         self._require_one("information")
-        sums, schur, weights = self._sums, self._schur, finite_array("weights", weights, [1])
+        sums, schur, weights = self._sums, self._schur, checked_weights(weights, len(self.gram))
         order, width, roots, damping = sums.order, sums.width, sums.between.roots, self._weights[0]
         z, places = self._outer[0] @ weights, spans(q * q for q in order.q)
+        size = sum(q * q for q in order.q)
         rows = sums.between.rows_along(z)
         # Each Ω̇a is U₁ times some effects, held as their coordinates, or U₂ times some.
-        first, rest = np.zeros((rows.shape[0], places[-1].stop)), np.zeros((width, places[-1].stop))
+        first, rest = np.zeros((rows.shape[0], size)), np.zeros((width, size))
         for j, (q, place) in enumerate(zip(order.q, places, strict=True)):
             if j == order.first:
                 level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
@@ -220,24 +227,3 @@ def _moves(level_sums: Array, root: Array) -> Array:
     identity = np.eye(len(root))
     changes = np.einsum("ca,db->cdab", identity, root)
     return (level_sums @ (changes + changes.swapaxes(0, 1)).reshape(len(root), -1)).reshape(-1, root.size)
-
-
-def checked_data(H: ArrayLike, n_rows: int | None = None, n_columns: int | None = None) -> Array:
-    data = real_array("H", H)
-    if data.ndim != 2:
-        raise ValueError(f"H must be a matrix, such as numpy.column_stack([X, y]), but its shape is {data.shape}")
-    if n_rows not in (None, len(data)) or n_columns not in (None, data.shape[1]):
-        raise ValueError(f"H has shape {data.shape}, which is not that of the data that were summed")
-    return data
-
-
-def checked_selectors(selectors: Iterable[Selector], n_rows: int) -> list[Selector]:
-    if isinstance(selectors, Operator):
-        raise TypeError("selectors must be a list, with a Selector for each effect")
-    checked = list(selectors)
-    for j, selector in enumerate(checked):
-        if not isinstance(selector, Selector):
-            raise TypeError(f"selectors[{j}] must be a Selector, not {type(selector).__name__}")
-        if selector.shape[0] != n_rows or 0 in selector.shape:
-            raise ValueError(f"selectors[{j}] has shape {selector.shape}, but it needs a column, and H's {n_rows} rows")
-    return checked

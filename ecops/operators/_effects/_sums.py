@@ -36,7 +36,7 @@ class Sums:
     schur: FixedSchur
     plan: Plan | None = None
     data: Array | None = None
-    parts_logdet: float = 0.0
+    parts_logdet: float | None = None
 
     @classmethod
     def of(
@@ -75,7 +75,11 @@ class Sums:
 
     @cached_property
     def base_logdet(self) -> float:
-        return -self.plan.precision.logdet() if self.plan and self.plan.precision else self.parts_logdet
+        return -self.plan.precision.logdet() if self.plan and self.plan.precision else self.parts_logdet or 0.0
+
+    @property
+    def has_precision(self) -> bool:
+        return self.parts_logdet is not None or bool(self.plan and self.plan.precision)
 
     @cached_property
     def coordinates(self) -> Array:
@@ -110,7 +114,8 @@ class Sums:
         """Without what is as long as the rows. Fixed effects weight no level, so all may then be pooled."""
         between = self.between if random else ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
         schur, shift, _ = self.fixed
-        part = replace(self, between=between, schur=schur, plan=None, data=None, parts_logdet=self.base_logdet)
+        logdet = self.base_logdet if self.has_precision else None
+        part = replace(self, between=between, schur=schur, plan=None, data=None, parts_logdet=logdet)
         return part._about(self.V + shift) if shift.any() else part
 
     def _about(self, V: Array) -> Sums:
@@ -132,7 +137,7 @@ class Sums:
         schur = FixedSchur(within[:width, :width], self.schur.raw + other.schur.raw, self.schur.whole)
         sizes, logdet = (
             (self.n_obs + other.n_obs, self.first_rank + other.first_rank),
-            self.base_logdet + other.base_logdet,
+            self.base_logdet + other.base_logdet if self.has_precision else None,
         )
         both = Sums(self.order, *sizes, within, between, V, schur, parts_logdet=logdet)
         return both._about(V + both._shift(schur))

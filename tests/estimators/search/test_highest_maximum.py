@@ -7,6 +7,8 @@ import pytest
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops._numerics import thresholds
+from ecops.estimators._deviance import Deviance
+from ecops.estimators.search._components import Profile
 from ecops.operators import CrossProducts
 
 N, T = 25, 10
@@ -113,7 +115,7 @@ def recorded(monkeypatch, method, note):
 def test_a_large_panel_is_read_under_fewer_processes_than_their_grid_has(monkeypatch):
     frame, rows_read = incomplete_panel(5000, 10, rho=0.5), recorded(monkeypatch, "under", lambda sums: sums.n_obs)
     assert fit_workload(frame, ecops.random_effects, errors="ar1").converged
-    assert 0 < rows_read.count(len(frame)) < 13
+    assert 0 < rows_read.count(len(frame)) <= 8
 
 
 @pytest.mark.parametrize("time_variance", [0.0, 1.0])
@@ -124,3 +126,28 @@ def test_a_wide_schur_complement_is_factorised_once_for_each_step(monkeypatch, t
     factors = recorded(monkeypatch, "random", lambda factor: np.size(factor.logdet))
     assert fit_workload(frame, ecops.random_effects, effects="both").converged
     assert sum(factors) <= (12 if time_variance else 24)
+
+
+def test_without_a_grid_the_peak_on_the_boundary_is_still_found(monkeypatch):
+    monkeypatch.setattr(thresholds, "GRID_COST", 1)
+    monkeypatch.setattr(thresholds, "DIFFERENCED_COST", 1)
+    for seed in range(2, 12):
+        frame = nerlove_panel(seed, alpha=0.5)
+        fit = ecops.random_effects("y ~ lagged + x", frame, unit="unit", time="time", method="ml")
+        assert fit.loglik >= grid_logliks(frame, RATIOS, [0.0]).max() - 1e-8, seed
+
+
+def test_a_costly_climb_leaves_a_variance_of_zero_that_is_no_maximum(monkeypatch):
+    monkeypatch.setattr(thresholds, "DIFFERENCED_COST", 1)
+    frame = nerlove_panel(7, alpha=0.1).assign(lagged=np.arange(N * T) % 7)
+    H = np.column_stack([np.ones(N * T), frame[["lagged", "x", "y"]]])
+    sums = CrossProducts.of([ecops.Panel(frame.unit).unit_selector], H)
+    found = Profile(sums, Deviance(N * T, 3, reml=False, profile=True)).climb(np.zeros(1))
+    assert -found.value / 2 >= grid_logliks(frame, RATIOS, [0.0]).max() - 1e-8
+
+
+def test_a_single_peak_is_climbed_once(monkeypatch):
+    climbs, climb = [], Profile.climb
+    monkeypatch.setattr(Profile, "climb", lambda self, start: climbs.append(start) or climb(self, start))
+    fit_workload(incomplete_panel(300, 20), ecops.random_effects, effects="both")
+    assert len(climbs) == 1

@@ -28,6 +28,13 @@ def test_the_determinant_and_its_slope_keep_their_digits_when_both_ratios_are_hu
     assert (Identity(len(H)) + ratio * (D1 @ D1.T + D2 @ D2.T)).logdet() == pytest.approx(logdet, abs=1e-10)
 
 
+def test_a_result_may_be_changed_in_place():
+    sums = CrossProducts.of([D1], H)
+    sums.fixed().gram[:] = 0
+    demeaned = H - np.array([H[unit == UNITS].mean(axis=0) for unit in UNITS])
+    assert_allclose(sums.fixed().gram, demeaned.T @ demeaned)
+
+
 def whole(**options):
     return CrossProducts.of([D1, D2], H, **options)
 
@@ -58,6 +65,15 @@ def whole(**options):
         (lambda: whole().fixed().residuals(H[:, :1]), "not that of the data"),
         (lambda: whole(shared=[1]).fixed().residuals(H), "call `on`"),
         (lambda: whole(shared=[1]).fixed().on([D1, D1], H), "not laid out"),
+        (lambda: whole(shared=[1], precision=ONES).fixed().on([D1, D2], H), "read with"),
+        (lambda: whole(shared=[1], precision=ONES).fixed().on([D1, D2], H, Identity(99)), "precision must be"),
+        (lambda: whole(shared=[1]).fixed().on([D1, D2], H * np.nan), "H must be finite"),
+        (lambda: whole(shared=[1]) + whole(shared=[1], precision=ONES), "the same effects"),
+        (lambda: whole(shared=1), "a list of positions"),
+        (lambda: whole().random(1.0), "a root for each effect"),
+        (lambda: whole().random([1, 1]).information([1.0]), "weights has 1 entries"),
+        (lambda: whole().covariances([1.0], 1.0), "weights has 1 entries"),
+        (lambda: CrossProducts([D1], H), "CrossProducts.of"),
         (lambda: whole().condensed().between(2), "among the 2 selectors"),
         (lambda: whole().condensed().covariance(0, np.eye(2)), "symmetric 1 × 1"),
     ],
