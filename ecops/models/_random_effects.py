@@ -94,7 +94,7 @@ def fit_random(
 
     def transformed(part: Design) -> tuple[Array, Array]:
         """σ²Ω⁻¹X is Σ⁻¹ times X less its BLUPs."""
-        X = model.residuals(factor, part, fit.columns.of)[:, :-1]
+        X = model.residuals(factor, part, fit.columns.of, slice(-1))
         return X if process is None else error_components(rows.panel, errors=process).solve(
             X
         ), part._H @ fit.combination

@@ -133,10 +133,10 @@ class Effects(Memo):
         H = weighted(part, self.weights, pick(part._H))
         return CrossProducts.of(self.selectors(part), H, shared=shared, random=random)
 
-    def residuals(self, factor: Factor, part: Design, pick: Pick) -> Array:
-        """The columns that `factor` was made from, on one part, less their effects."""
+    def residuals(self, factor: Factor, part: Design, pick: Pick, columns: slice = slice(None)) -> Array:
+        """Some of the columns that `factor` was made from, on one part, less their effects."""
         H = weighted(part, self.weights, pick(part._H))
-        return (factor.on(self.selectors(part), H) if self._is_split else factor).residuals(H)
+        return (factor.on(self.selectors(part), H) if self._is_split else factor).residuals(H, columns)
 
     def constant(self, name: Any) -> int | None:
         """Which of an effect's coefficients is a level."""

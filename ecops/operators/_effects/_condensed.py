@@ -72,8 +72,8 @@ class Condensed:
         return self._of_rest(effect, root @ small.transposed(root))
 
     def _of_rest(self, effect: int, blocks: Array) -> Operator:
-        parts = (rows[:, self._sums.order.columns[effect]].T for rows in self._rows)
-        U = HStack([Dense(part, symmetric=False) if isinstance(part, np.ndarray) else part for part in parts]).T
+        parts = [rows[:, self._sums.order.columns[effect]].T for rows in self._rows]
+        U = (Dense(np.hstack(parts), symmetric=False) if isinstance(parts[1], np.ndarray) else HStack(parts)).T
         return congruent(U, repeated(blocks, U.shape[1] // blocks.shape[1], symmetric=True))
 
     def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:

@@ -1,6 +1,6 @@
 """The cross-products' factors: with the effects fixed, and with them random."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -42,12 +42,13 @@ class Factor:
         if self._sums.plan is None:
             V = self._rest_effects @ column
             return [V[order.columns[j], 0] if j in order.columns else None for j in range(len(order.q))]
-        return self._sums.plan.by_effect(*self._effects(column))
+        return self._sums.plan.by_effect(*self._effects(lambda part: part @ column))
 
-    def residuals(self, H: ArrayLike) -> Array:
-        """The H that was summed, less its effects, in one pass. That times `precision`, if there is one, is AH."""
+    def residuals(self, H: ArrayLike, columns: slice = slice(None)) -> Array:
+        """The H that was summed, or some `columns` of it, less its effects, in one pass. `precision` times it is AH."""
         plan = self._plan()
-        return plan.residual(checked_data(H, plan.first.shape[0], len(self.gram)), self._effects(None))
+        data = checked_data(H, plan.first.shape[0], len(self.gram))
+        return plan.residual(data[:, columns], self._effects(lambda part: part[:, columns]))
 
     def on(self, selectors: Sequence[Selector], H: ArrayLike, precision: Operator | None = None) -> Self:
         """This factor of summed parts, with the `effects` and `residuals` of the part that these arguments gave."""
@@ -71,11 +72,10 @@ class Factor:
             raise ValueError("summed parts keep no rows; call `on` with one part's selectors and data first")
         return self._sums.plan
 
-    def _effects(self, weights: Array | None) -> tuple[Array, Array]:
+    def _effects(self, pick: Callable[[Array], Array]) -> tuple[Array, Array]:
         plan = self._plan()
         assert self._sums.data is not None
-        parts = (self._sums.data, self._remainder, self._rest_effects)
-        data, remainder, V = parts if weights is None else (part @ weights for part in parts)
+        data, remainder, V = map(pick, (self._sums.data, self._remainder, self._rest_effects))
         return per_level(self._to_effects(plan), data + plan.table @ remainder if remainder.any() else data), V
 
 
