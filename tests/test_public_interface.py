@@ -17,7 +17,7 @@ from ecops.operators import Condensed, CrossProducts, FixedFactor, RandomFactor
 
 PINNED = Path(__file__).parent / "data" / "interface.txt"
 MODULES = (ecops, ecops.operators, ecops.testing, ecops.testing.dense, ecops.testing.strategies)
-HOOKS = ("_apply", "_apply_transpose", "_inverse", "_logdet", "_power", "_row_groups")
+HOOKS = ("_apply", "_apply_transpose", "_diagonal", "_inverse", "_logdet", "_power", "_row_groups")
 # Results come from the library's functions, so their constructors are private.
 RESULTS = (ecops.Fit, ecops.Design, ecops.Estimate, ecops.TestResult, ecops.WansbeekKapteyn)
 RESULTS += (Condensed, CrossProducts, FixedFactor, RandomFactor)

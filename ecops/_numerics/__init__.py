@@ -5,8 +5,25 @@ from ecops._numerics import _kernels as kernels
 from ecops._numerics import _small as small
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
-from ecops._numerics._limits import StructureError, check_dense, check_width, limits, no_rule
+from ecops._numerics._limits import (
+    SizeError,
+    StructureError,
+    check_dense,
+    check_width,
+    cost_text,
+    limits,
+    no_rule,
+    refusing,
+)
 from ecops._numerics._memo import Memo, frozen, once
 from ecops._numerics._partition import Partition
-from ecops._numerics._products import accumulate, class_products, per_level, spans, tall_product
+from ecops._numerics._products import (
+    accumulate,
+    class_products,
+    generic_vectors,
+    lengths_of,
+    per_level,
+    spans,
+    tall_product,
+)
 from ecops._numerics._types import Array, Codes, Integers, Mask

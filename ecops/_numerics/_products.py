@@ -49,3 +49,13 @@ def accumulate(arrays: Iterable[Array]) -> Array:
 def spans(sizes: Iterable[int]) -> list[slice]:
     """Consecutive slices of the given lengths."""
     return [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def generic_vectors(size: int, count: int) -> Array:
+    """Vectors in no special direction, the same on every call."""
+    return np.random.default_rng(0).standard_normal((size, count))
+
+
+def lengths_of(X: Array) -> Array:
+    """The length of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", X, X))

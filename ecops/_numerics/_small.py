@@ -55,13 +55,21 @@ def snapped(values: Array, magnitude: Array | float) -> Array:
     return np.where(np.abs(values) <= tolerances.ROUNDING * magnitude, 0.0, values)
 
 
-def eigh(stack: Array) -> tuple[Array, Array]:
-    """Eigenvalues, with exact zeros for a null space, and eigenvectors."""
+def eigh(stack: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
+    """Eigenvalues, with exact zeros for a null space and for those up to `floor`, and eigenvectors."""
     if stack.shape[-1] == 1:
-        return stack[..., 0], np.ones(stack.shape)
+        return stack[..., 0] * (np.abs(stack[..., 0]) > floor), np.ones(stack.shape)
     values, vectors = np.linalg.eigh(stack)
     largest = np.abs(values).max(axis=-1, keepdims=True, initial=0.0)
-    return snapped(values, largest * np.sqrt(stack.shape[-1])), vectors
+    return snapped(values, largest * np.sqrt(stack.shape[-1])) * (np.abs(values) > floor), vectors
+
+
+def pinv(stack: Array, floor: Array | float = 0.0) -> Array:
+    """The pseudo-inverses, with singular values up to `floor` taken as zero."""
+    left, values, right = np.linalg.svd(stack, full_matrices=False)
+    floor = np.maximum(floor, 4 * tolerances.EPS * max(stack.shape[-2:]) * values[..., :1])
+    inverted = np.divide(1.0, values, out=np.zeros(values.shape), where=values > floor)
+    return transposed((left * inverted[..., None, :]) @ right)
 
 
 def from_eigen(values: Array, vectors: Array) -> Array:

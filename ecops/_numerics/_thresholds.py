@@ -13,6 +13,8 @@ MANY_BLOCKS, SMALL_BLOCK = 16, 128
 LINKED_ROWS = 256
 # A matrix is sparse up to this many entries in a row. Any core with up to this many is searched for diagonal blocks.
 SPARSE_ROW, SPARSE_CORE = 512, 1e6
+# Nor is it sparse with more entries than this in all.
+SPARSE_ENTRIES = 1.6e8
 # A table of two groupings is dense up to this many cells for each row of the data, or in all.
 CELLS_PER_ROW, FEW_CELLS = 10, 1 << 16
 
@@ -24,11 +26,23 @@ SMALL_FACTOR = 64
 EIGENSPACES = 256
 # A trace always probes a cut up to this width. A sparse chain costs about as much as probing a quarter of it.
 PROBED_CUT = 64
+# No wider cut is ever probed.
+WIDEST_CUT = 20_000
+# A row of a term's U may lie in this many levels, and still be held as selectors.
+LEVELS_IN_ROW = 4
+
+# An expression is simplified when it gets this deep, and is examined each time its size doubles beyond this.
+DEPTH, EXPRESSION_SIZE = 24, 256
+# A whole power up to this one is a product of its factors. No product has more factors than the second.
+LOW_POWER, MOST_FACTORS = 64, 1 << 20
 
 # A Schur complement wider than this is worth regrouping the terms for; up to this many levels may become one.
 NARROW, LINKED_LEVELS = 256, 32
 # Levels of equal size are pooled while their Gram matrices have no more entries than this.
 POOLED_ENTRIES = 1 << 21
+
+# `check_operator` forms an operator up to this order, and checks identities beyond it.
+CHECKED_DENSE = 3000
 
 # Multiplications: that a grid of likelihoods may take; that one may take if its Hessian is to be differenced; and
 # that Beck–Katz may take on an incomplete panel.

@@ -14,6 +14,11 @@ NULL_PIVOT, DEPENDENT = 1e-10, 1e-11
 HALF_DIGITS = EPS**0.5
 # The distance from a whole number of what is one in exact arithmetic, after a solve.
 WHOLE = 1e-6
+# A Woodbury inverse is kept if its error on a probe is within this many times ε times the condition number. It needs no
+# probe over a base whose smallest eigenvalue is at least this share of its typical one.
+GROWTH, EVEN = 100.0, 1e-2
+# If the probe fails, the base is lifted where it is below this share of the sum.
+WEAK = 0.25
 # A negative term that leaves less than this of its base is not eliminated early, as the step would lose digits.
 MARGIN = 1e-3
 

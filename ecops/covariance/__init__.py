@@ -3,7 +3,7 @@
 from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ErrorComponentsFamily
 from ecops.covariance._components import error_components, require_panel, summed
-from ecops.covariance._family import Family, KeptData, Reduction, checked_covariance, checked_symmetric, generic_vectors
+from ecops.covariance._family import Family, KeptData, Reduction, checked_covariance, checked_symmetric
 from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array
-from ecops._numerics import Array, StructureError, tolerances
+from ecops._numerics import Array, StructureError, generic_vectors, tolerances
 from ecops.operators import Operator, as_operator
 
 
@@ -70,8 +70,12 @@ def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
     """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
     omega = checked_symmetric(name, value, n_obs)
     try:
-        with suppress(StructureError):
+        try:
             omega.whitener()
+        except StructureError:
+            with suppress(StructureError):
+                if negatives := omega._count_negatives():
+                    raise LinAlgError(f"it has {negatives:,} negative eigenvalues") from None
     except LinAlgError as error:
         raise LinAlgError(f"{name} must be positive definite, but {error}") from None
     return omega
@@ -88,11 +92,6 @@ def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
         if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 8 * tolerances.HALF_DIGITS * np.linalg.norm(AV):
             raise ValueError(f"{name} must be symmetric, and it is not")
     return A
-
-
-def generic_vectors(size: int, count: int) -> Array:
-    """Vectors in no special direction, the same on every call."""
-    return np.random.default_rng(0).standard_normal((size, count))
 
 
 class _Parts(Reduction):

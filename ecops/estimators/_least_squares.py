@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array, flag
-from ecops._numerics import Array, StructureError, small, tolerances
-from ecops.covariance import checked_covariance, checked_symmetric, generic_vectors
+from ecops._numerics import Array, StructureError, generic_vectors, small, tolerances
+from ecops.covariance import checked_covariance, checked_symmetric
 from ecops.estimators._data import Data, singular
 from ecops.estimators._estimate import Estimate
 from ecops.estimators._regression import Regression

@@ -28,8 +28,10 @@ from ecops.operators._kinds import (
     Selector,
     SmallBlocks,
     StateSpace,
+    VStack,
     Woodbury,
     as_operator,
+    magnitude,
     operator_or_array,
     side_by_side,
 )
@@ -53,6 +55,7 @@ __all__ = [
     "RandomFactor",
     "Selector",
     "StructureError",
+    "VStack",
     "Woodbury",
     "as_operator",
 ]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, finite_array, real_array
@@ -21,6 +22,7 @@ from ecops.operators import (
     side_by_side,
 )
 from ecops.panel._cells import Cells
+from ecops.panel._deviations import ForwardDeviations
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
 Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
@@ -121,6 +123,38 @@ class Panel(Cells):
         """
         rows = self._lag_rows(k)
         return Selector(np.maximum(rows, 0), self.n_obs, rows >= 0)
+
+    def diff(self, k: int = 1) -> Operator:
+        """F, which takes xₜ − xₜ₋ₖ within units: one row for each row in `has_lag(k)`, in their order. It costs O(n).
+
+        `F @ omega @ F.T` keeps the operations of Ω, and has lost its unit effects.
+
+        Examples:
+            >>> import ecops
+            >>> ecops.Panel(["a", "a", "a"], [2000, 2001, 2003]).diff() @ [1.0, 5.0, 3.0]
+            array([4.])
+        """
+        earlier = self._lag_rows(k)
+        rows = np.flatnonzero(earlier >= 0)
+        entries = (
+            np.tile([1.0, -1.0], len(rows)),
+            np.column_stack([rows, earlier[rows]]).ravel(),
+            2 * np.arange(len(rows) + 1),
+        )
+        return as_operator(scipy.sparse.csr_array(entries, shape=(len(rows), self.n_obs)))
+
+    def forward_deviations(self) -> Operator:
+        """Arellano and Bover's F: √(m/(m + 1)) times xₜ less the mean of the unit's m later rows. It costs O(n).
+
+        It has one row for each row that has a later one, in their order. F·F′ = I, and F′F is `within()`.
+
+        Examples:
+            >>> import ecops
+            >>> (ecops.Panel(["a", "a", "a"], [2000, 2001, 2003]).forward_deviations() @ [1.0, 5.0, 3.0]).round(4)
+            array([-2.4495,  1.4142])
+        """
+        self._refuse_repeats(None, "forward deviations need")
+        return ForwardDeviations(self.unit_selector._partition, self.time_codes)
 
     def to_cube(self, values: ArrayLike) -> Any:
         """Values by row, (n,) or (n, k), as a pydata `sparse` array, N × T or N × T × k. Absent cells are zero."""

@@ -1,6 +1,7 @@
 """The verification kit: compare any operator or estimator with dense algebra.
 
-`check_operator` and the references in `dense` need nothing beyond ecops. `strategies` needs the "testing" extra.
+`check_operator`, `assert_equal` and the references in `dense` need nothing beyond ecops.
+`strategies` needs the "testing" extra.
 """
 
 import importlib
@@ -9,11 +10,12 @@ from typing import TYPE_CHECKING
 
 from ecops.testing import dense
 from ecops.testing._check import check_operator
+from ecops.testing._equal import assert_equal
 
 if TYPE_CHECKING:
     from ecops.testing import strategies
 
-__all__ = ["check_operator", "dense", "strategies"]
+__all__ = ["assert_equal", "check_operator", "dense", "strategies"]
 
 
 def __getattr__(name: str) -> ModuleType:

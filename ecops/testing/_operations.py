@@ -60,13 +60,20 @@ def _inverse(reference: Reference, op: Operator) -> None:
 def _pseudo_inverse(reference: Reference, op: Operator) -> None:
     values = reference.singular_values
     kept = values[values > reference.noise / 16]
-    if not len(kept) or kept.min() <= reference.clear or not (reference.is_regular or reference.is_singular):
+    if not len(kept) or kept.min() <= reference.clear:
         return
     with reference.if_offered("pinv", what := "the pseudo-inverse A.pinv()"):
         expected = np.linalg.pinv(reference.matrix, rcond=reference.noise / reference.norm)
         found = op.pinv()
-        if not (reference.is_singular and _inverts(found, reference)):
+        if reference.is_regular or not _keeps_small_values(found, op, reference):
             reference.compare_operator(what, found, expected, reference.relative(kept.min()) / kept.min())
+
+
+def _keeps_small_values(inverse: Operator, op: Operator, reference: Reference) -> bool:
+    """Whether it inverts values that only look like rounding. Real rounding is not linear, and so fails P·A·P = P."""
+    image = inverse @ reference.probe(op.shape[0], 4)
+    top = np.abs(image).max()
+    return bool(top * reference.clear > 1 and np.abs(inverse @ (op @ image) - image).max() <= 1e-3 * top)
 
 
 def _logdet(reference: Reference, op: Operator) -> None:

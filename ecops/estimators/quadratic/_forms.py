@@ -53,7 +53,7 @@ def quadratic_components(sums: CrossProducts, names: Sequence[Any], method: str,
         for j, GK in enumerate(parts[a] for parts in products):
             traces[a, j] += np.vdot(X.T @ AX, K.T @ GK) - 2 * np.vdot(GK, AX)
     _require_identified(traces / n, dict(zip(names, levels, strict=True)), method)
-    return np.linalg.solve(traces, observed)
+    return np.asarray(np.linalg.solve(traces, observed))
 
 
 def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, small, tolerances
+from ecops._numerics import Array, generic_vectors, small, tolerances
 from ecops._progress import progress, tick
-from ecops.covariance import checked_covariance, checked_symmetric, generic_vectors
+from ecops.covariance import checked_covariance, checked_symmetric
 from ecops.estimators._data import Data
 from ecops.operators import CrossProducts, Identity, Operator, total
 

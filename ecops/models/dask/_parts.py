@@ -2,12 +2,10 @@
 
 import io
 import operator
-import os
 import pickle
 import uuid
 from collections import UserDict
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import asdict
 from functools import partial, reduce
 from numbers import Real
 from typing import Any, TypeVar
@@ -118,13 +116,14 @@ class _Task:
     def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
         buffer = io.BytesIO()
         _WithoutParts(buffer).dump(function)
-        self._pickled, self._limits, self._process = buffer.getvalue(), asdict(limits), os.getpid()
+        self._pickled, self._limits = (
+            buffer.getvalue(),
+            {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes},
+        )
 
     def __call__(self, part: pd.DataFrame) -> Any:
-        if os.getpid() != self._process:
-            for name, value in self._limits.items():
-                setattr(limits, name, value)
-        return pickle.loads(self._pickled)(part)
+        with limits.override(**self._limits):
+            return pickle.loads(self._pickled)(part)
 
 
 class _WithoutParts(cloudpickle.Pickler):

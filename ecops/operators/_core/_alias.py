@@ -41,6 +41,9 @@ class Alias(Compound):
     def _row_partition(self) -> Partition | None:
         return self._expression._row_partition()
 
+    def _principal_part(self, rows: Integers) -> Operator | None:
+        return self._expression._principal_part(rows)
+
     def _sparse(self, budget: float) -> Any:
         return self._expression._sparse(budget)
 
@@ -68,6 +71,18 @@ class LazyAlias(Alias):
         return self._write_out()
 
 
+class LazyProjector(LazyAlias):
+    """The projector on some entries of an `Eigen`."""
+
+    def __init__(self, size: int, eigen: Eigen, members: Integers) -> None:
+        super().__init__((size, size), symmetric=True)
+        self._known, self._members = eigen, members
+
+    @property
+    def _expression(self) -> Operator:  # type: ignore[override]
+        return self._known.projector(self._members)  # not kept: all of them together would take n² entries
+
+
 class Diagonalised(Alias):
     """An expression whose eigenvalues are known, so that every function of it is in closed form."""
 
@@ -88,6 +103,10 @@ class Diagonalised(Alias):
     _whitener = Operator._whitener
     _root = Operator._root
     _bounds = Operator._bounds
+    _count_negatives = Operator._count_negatives
+
+    def _explain_inverse(self) -> str:
+        return "by its eigenvalues, which are known."
 
 
 def diagonalised(values: Array, multiplicities: Integers, build: Callable[[Array], Operator]) -> Eigen:

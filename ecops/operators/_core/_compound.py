@@ -1,5 +1,7 @@
 """What sums and products share: they find their rules in their normal form."""
 
+from collections.abc import Sequence
+
 from ecops._numerics import Array, no_rule, once
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._late import rules
@@ -49,3 +51,20 @@ class Compound(Operator):
     def _bounds(self) -> tuple[float, float]:
         rewritten = self._rewritten()
         return super()._bounds() if rewritten is None else rewritten._bounds()
+
+    def _count_negatives(self) -> int | None:
+        rewritten = self._rewritten()
+        return None if rewritten is None else rewritten._count_negatives()
+
+    def _high_power(self, times: int) -> Operator | None:
+        rewritten = self._rewritten()
+        return rewritten and rewritten._high_power(times)
+
+    def _explain_inverse(self) -> str:
+        return self._rewritten_for("the inverse")._explain_inverse()
+
+
+def listed(heading: str, noun: str, parts: Sequence[Operator]) -> str:
+    """An explanation, with those of some parts indented under it."""
+    texts = list(dict.fromkeys(f"{noun} of order {part.shape[0]:,}: {part._explain_inverse()}" for part in parts))
+    return "\n".join([heading, *texts]).replace("\n", "\n  ")

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, check_dense, tolerances
+from ecops._numerics import Array, Integers, thresholds, tolerances
+from ecops.operators._core._late import rules
 
 if TYPE_CHECKING:
     from ecops.operators._core._operator import Operator
@@ -66,14 +69,15 @@ class Eigen(NamedTuple):
         order = order[self.multiplicities[order] > 0]
         ascending = self.values[order]
         starts = np.flatnonzero(np.diff(ascending) > tolerances.EQUAL * np.abs(ascending[1:])) + 1
-        return np.split(order, starts) if len(order) else []
+        return [order[a:b] for a, b in pairwise([0, *starts.tolist(), len(order)])] if len(order) else []
+
+    def projector(self, members: Integers) -> Operator:
+        indicator = np.zeros(len(self.values))
+        indicator[members] = 1.0
+        return self.rebuild(indicator)
 
     def spectrum(self) -> list[Eigenspace]:
-        groups, spaces = self.spaces(), []
-        check_dense(len(groups) * len(self.values), f"the {len(groups):,} projectors of this spectrum")
-        for members in groups:
-            indicator = np.zeros(len(self.values))
-            indicator[members] = 1.0
-            value, multiplicity = self.values[members[0]], self.multiplicities[members].sum()
-            spaces.append(Eigenspace(float(value), int(multiplicity), self.rebuild(indicator)))
-        return spaces
+        groups, size = self.spaces(), int(self.multiplicities.sum())
+        # Very many projectors are made only when they are used.
+        make = self.projector if len(groups) <= thresholds.EIGENSPACES else partial(rules.LazyProjector, size, self)
+        return [Eigenspace(float(self.values[at[0]]), int(self.multiplicities[at].sum()), make(at)) for at in groups]

@@ -46,6 +46,9 @@ class Identity(Operator):
     def _is_definite(self) -> bool:
         return True
 
+    def _is_even(self) -> bool:
+        return True
+
     def _sparse(self, budget: float) -> Any:
         return scipy.sparse.eye_array(self.shape[0], format="csr")
 

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from typing import Any, overload
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import count
-from ecops._numerics import Array, StructureError, check_dense, limits, once
+from ecops._numerics import Array, Integers, SizeError, StructureError, check_dense, limits, once, refusing, thresholds
 from ecops.operators._core._eigen import Eigenspace
 from ecops.operators._core._hooks import Hooks
+from ecops.operators._core._indexing import picked_positions
 from ecops.operators._core._late import rules
+from ecops.operators._core._scipy_contract import is_linear_operator
 
-_SHOWN_CHILDREN = 6
+_SHOWN_CHILDREN, _SHOWN_DEPTH = 6, 10
 
 
 class Operator(Hooks):
@@ -26,7 +28,7 @@ class Operator(Hooks):
 
     A subclass calls `super().__init__(shape, symmetric=...)` and writes `_apply(X)` and, unless it is symmetric,
     `_apply_transpose(X)`, for 2-D float64 arrays that it must not change. It may add `_inverse()`, `_logdet()`,
-    `_power(gamma)` and `_row_groups()`.
+    `_power(gamma)`, `_diagonal()` and `_row_groups()`.
 
     Examples:
         >>> from ecops.operators import Identity, Selector
@@ -46,6 +48,7 @@ class Operator(Hooks):
             self._require_square("symmetry")
         self.symmetric = bool(symmetric)
 
+    @refusing
     def inv(self) -> Operator:
         """A⁻¹, factorised once. Raises `numpy.linalg.LinAlgError` if A is singular.
 
@@ -61,28 +64,34 @@ class Operator(Hooks):
         """A⁻¹b, the same as `A.inv() @ b`."""
         return self.inv() @ b
 
+    @refusing
     def pinv(self) -> Operator:
         """The Moore–Penrose inverse A⁺."""
         return self._pinv()
 
+    @refusing
     def logdet(self) -> float:
         """log|det A|, from the same factors as `inv`; −inf if A is singular."""
         self._require_square("a determinant")
         return float(self._logdet())
 
+    @refusing
     def trace(self) -> float:
         """tr A, exactly, also of products such as `omega.inv() @ D @ D.T`."""
         self._require_square("a trace")
         return float(self._trace())
 
+    @refusing
     def diagonal(self) -> Array:
         """The entries Aᵢᵢ, exactly."""
+        check_dense(min(self.shape), "the diagonal of this operator")
         if self.shape[0] != self.shape[1]:
             rows = min(self.shape)
             left, right = (rules.Selector(np.arange(rows), size) for size in self.shape)
             return (left @ self @ right.T).diagonal()
         return np.array(self._diagonal(), dtype=np.float64)
 
+    @refusing
     def gram(self, X: Any, Y: Any = None) -> Array:
         """X′AY as a small array; Y defaults to X. Each is a vector, a matrix or a thin operator.
 
@@ -90,39 +99,67 @@ class Operator(Hooks):
         """
         return rules.gram(self, X, Y)
 
+    @refusing
     @once
     def whitener(self) -> Operator:
         """An operator W with W·A·W′ = I, for a positive definite A. It need not be symmetric."""
         self._require_square("a whitener")
         return self._whitener()
 
+    @refusing
     def sample(self, rng: np.random.Generator | int | None, size: int | None = None) -> Array:
         """Draws from N(0, A), of shape (n,) or (n, size). `rng` is a NumPy generator or a seed."""
         self._require_square("a sample")
+        draws = () if size is None else (count("size", size),)
+        check_dense(self.shape[0] * sum(draws or [1]), "these draws")
         root = self._remember_last("root", None, self._root)
-        shape = root.shape[1:] if size is None else (root.shape[1], count("size", size))
+        shape = (root.shape[1], *draws)
         return root @ np.random.default_rng(rng).standard_normal(shape)
 
+    @refusing
     def spectrum(self) -> list[Eigenspace]:
         """The eigenspaces as `(value, multiplicity, projector)`, ascending, where a closed form exists."""
         self._require_square("a spectrum")
         return self._eigen_for("the spectrum").spectrum()
 
+    @refusing
+    def explain(self) -> str:
+        """How `inv` would be done, with sizes, operations and memory, or why it cannot be. It factorises nothing.
+
+        Examples:
+            >>> from ecops.operators import Identity, Selector
+            >>> D = Selector([0, 0, 1], 2)
+            >>> print((Identity(3) + D @ D.T).explain())
+            The inverse of this 3 × 3 operator: a base plus 1 term U·C·U′, by the Woodbury identity.
+              base: diagonal, by reciprocals.
+              first, level by level: 2 levels of 1 column.
+              cost: about 4 operations, and 72 bytes.
+        """
+        size = f"{self.shape[0]:,} × {self.shape[1]:,}"
+        try:
+            self._require_square("an inverse")
+            return f"The inverse of this {size} operator: {self._explain_inverse()}"
+        except (ValueError, np.linalg.LinAlgError) as error:
+            return f"The inverse of this {size} operator is refused: {error}"
+
+    @refusing
     def to_dense(self) -> Array:
         """The matrix as an array. Refused above `ecops.limits.dense_bytes`."""
         check_dense(self.shape[0] * self.shape[1], f"a dense {self.shape[0]:,} × {self.shape[1]:,} matrix")
         return np.require(self._dense(), requirements="W")
 
+    @refusing
     def to_sparse(self) -> Any:
         """The matrix as a pydata `sparse.COO` array."""
         import sparse
 
-        matrix = self._sparse(limits.dense_bytes / 24)
+        matrix = self._sparse(max(thresholds.SPARSE_ENTRIES, limits.dense_bytes / 24))
         entries = scipy.sparse.coo_array(self.to_dense() if matrix is None else matrix, copy=True)
         entries.sum_duplicates()
         entries.eliminate_zeros()
         return sparse.COO(np.array(entries.coords, dtype=np.intp), entries.data, shape=self.shape, has_duplicates=False)
 
+    @refusing
     def __pow__(self, gamma: float) -> Operator:
         """The symmetric power A^γ for any real γ. Whole powers need no symmetry."""
         self._require_square("a power")
@@ -140,10 +177,13 @@ class Operator(Hooks):
             return rules.as_operator(self._inverse())
         try:
             return rules.as_operator(self._power(gamma))
-        except StructureError:
-            if gamma != round(gamma):
+        except StructureError as error:
+            if gamma != round(gamma) or isinstance(error, SizeError):
                 raise
-        return rules.product([self._any_power(np.sign(gamma))] * round(abs(gamma)))
+        factor, times = self._any_power(np.sign(gamma)), round(abs(gamma))
+        if times <= thresholds.LOW_POWER:
+            return rules.product([factor] * times)
+        return factor._high_power(times) or rules.WholePower(factor, times)
 
     @overload
     def __matmul__(self, other: Operator) -> Operator: ...
@@ -152,12 +192,12 @@ class Operator(Hooks):
     @overload
     def __matmul__(self, other: Any) -> Any: ...
     def __matmul__(self, other: Any) -> Any:
-        if isinstance(other, LinearOperator):
-            return rules.product([self, rules.as_operator(other)])
+        if is_linear_operator(other):
+            return _composed(rules.product, self, rules.as_operator(other))
         return self._multiply(_no_scalar(other), transpose=False, axis=-2)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if isinstance(other, LinearOperator):
+        if is_linear_operator(other):
             return rules.as_operator(other) @ self
         return self._multiply(_no_scalar(other), transpose=True, axis=-1)
 
@@ -193,7 +233,7 @@ class Operator(Hooks):
     def __add__(self, other: Any) -> Operator:
         if isinstance(other, int) and other == 0:  # the start of Python's sum()
             return self
-        return rules.total([self, _summand(other)])
+        return _composed(rules.total, self, _summand(other))
 
     __radd__ = __add__
 
@@ -202,6 +242,20 @@ class Operator(Hooks):
 
     def __rsub__(self, other: Any) -> Operator:
         return _summand(other) + -self
+
+    def __getitem__(self, key: Any) -> Operator:
+        """`A[rows]`, `A[:, columns]` or `A[np.ix_(rows, columns)]`, by slices, masks or arrays of positions.
+
+        A principal part of a covariance, such as `omega[np.ix_(rows, rows)]`, keeps its operations. It costs O(n).
+        """
+        rows, columns = picked_positions(key, self.shape)
+        picked = self if rows is None else self._pick_rows(rows)
+        return picked if columns is None else picked @ rules.Selector(columns, self.shape[1]).T
+
+    def _pick_rows(self, rows: Integers) -> Operator:
+        return rules.Selector(rows, self.shape[0]) @ self
+
+    __iter__ = None  # or Python would iterate by `__getitem__`
 
     @property
     def T(self) -> Operator:
@@ -219,15 +273,29 @@ class Operator(Hooks):
             raise ValueError(f"only a square operator has {what}, and this one has shape {self.shape}")
 
     def __repr__(self) -> str:
+        return self._tree(_SHOWN_DEPTH)
+
+    def _tree(self, depth: int) -> str:
         children = self._children()
-        trees = [repr(child) for child in children[:_SHOWN_CHILDREN]]
-        if len(children) > _SHOWN_CHILDREN:
-            trees.append(f"… {len(children) - _SHOWN_CHILDREN:,} more")
+        trees = [child._tree(depth - 1) for child in children[: _SHOWN_CHILDREN * (depth > 0)]]
+        if len(children) > len(trees):
+            trees.append(f"… {len(children) - len(trees):,} more")
         lines = [f"{self._label()} {self.shape[0]} × {self.shape[1]}"]
         for position, tree in enumerate(trees, start=1):
             branch, indent = ("└─ ", "   ") if position == len(trees) else ("├─ ", "│  ")
             lines.append(branch + tree.replace("\n", "\n" + indent))
         return "\n".join(lines)
+
+
+@refusing
+def _composed(combine: Callable[[list[Operator]], Operator], left: Operator, right: Operator) -> Operator:
+    """A user's sum or product, kept shallow however often the result is used again."""
+    result = combine([left, right])
+    (depth, size), before = (
+        result._depth_and_size(),
+        max(left._depth_and_size()[1], right._depth_and_size()[1], thresholds.EXPRESSION_SIZE),
+    )
+    return rules.simplified(result) if depth > thresholds.DEPTH or size.bit_length() > before.bit_length() else result
 
 
 def _scalar(x: Any) -> float | None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, StructureError
-from ecops.operators._core._compound import Compound
+from ecops._numerics import Array, Partition, StructureError, check_dense
+from ecops.operators._core._compound import Compound, listed
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._identity import Identity
 from ecops.operators._core._late import rules
@@ -29,7 +29,7 @@ def product(operators: Sequence[Operator]) -> Operator:
         number, inner = unscaled(operator)
         scale *= number
         for factor in inner.factors if isinstance(inner, Product) else [inner]:
-            if factors and (mixed := factors[-1]._times(factor)):
+            if factors and (mixed := factors[-1]._fused_product(factor)):
                 factors[-1] = mixed
             elif not isinstance(factor, Identity):
                 factors.append(factor)
@@ -107,6 +107,29 @@ class Product(Compound):
             return -np.inf
         return sum(factor.logdet() for factor in self.factors) if self._has_square_factors() else super()._logdet()
 
+    def _explain_inverse(self) -> str:
+        if self._is_rank_deficient():
+            raise LinAlgError("the operator is singular: a factor is narrower than it")
+        return (
+            listed("a product, factor by factor.", "factor", self.factors)
+            if self._has_square_factors()
+            else super()._explain_inverse()
+        )
+
+    def _count_negatives(self) -> int | None:
+        parts = self.congruence()
+        return parts[1]._count_negatives() if parts and self._has_square_factors() else super()._count_negatives()
+
+    def _row_partition(self) -> Partition | None:
+        """That of A in F·A·F′, if F only scales or picks rows."""
+        parts = self.congruence()
+        rows = parts and parts[0]._entry_columns()
+        groups = None if parts is None or rows is None else parts[1]._row_partition()
+        return None if groups is None else Partition(groups.codes[rows], groups.n_levels)
+
+    def _as_small_blocks(self) -> None:
+        """Its normal form has them."""
+
     def _power(self, gamma: float) -> Operator:
         if (parts := self.congruence()) and parts[0]._orthogonal:
             return congruent(parts[0], parts[1] ** gamma)
@@ -147,6 +170,16 @@ class Product(Compound):
             return parts[1]._gram(left, left if Y is X else parts[0]._apply_transpose(Y))
         return super()._gram(X, Y)
 
+    def _dense(self) -> Array:
+        parts = self.congruence()
+        return parts[1].gram(parts[0].T) if parts and parts[0].shape[1] > self.shape[0] else super()._dense()
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        parts = self.congruence()
+        if parts and parts[0]._orthogonal and np.ndim(shift) == 0 and (shifted := parts[1]._shifted(shift)):
+            return congruent(parts[0], shifted)
+        return super()._shifted(shift)
+
     def _sparse(self, budget: float) -> Any:
         return sparse_product(self.factors, budget)
 
@@ -166,7 +199,8 @@ def sparse_product(factors: Sequence[Operator], budget: float) -> Any:
         if right is None:
             return None
         multiplications = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
-        if min(multiplications, float(result.shape[0]) * right.shape[1]) > budget:
+        if (entries := min(multiplications, float(result.shape[0]) * right.shape[1])) > budget:
             return None
+        check_dense(1.5 * entries, "the sparse entries of this product")
         result = (result @ right).tocsr()
     return result

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition
+from ecops._numerics import Array, Integers, Partition, thresholds
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._identity import Identity
 from ecops.operators._core._late import rules
@@ -54,6 +54,8 @@ class Scaled(Operator):
         return self.T if self.factor == 0 else self.inner.pinv() / self.factor
 
     def _power(self, gamma: float) -> Operator:
+        if abs(gamma) > thresholds.LOW_POWER and gamma == round(gamma):
+            return super()._power(gamma)  # c and A may overflow and vanish, where cA does neither
         if self.factor > 0 or (self.factor < 0 and gamma == round(gamma)):
             return self.factor**gamma * self.inner**gamma
         return super()._power(gamma)
@@ -84,6 +86,28 @@ class Scaled(Operator):
 
     def _is_dense(self) -> bool:
         return self.inner._is_dense()
+
+    def _is_even(self) -> bool:
+        return self.inner._is_even()
+
+    def _principal_part(self, rows: Integers) -> Operator | None:
+        part = self.inner._principal_part(rows)
+        return part and scaled(self.factor, part)
+
+    def _count_negatives(self) -> int | None:
+        if self.factor >= 0 or self.inner._eigen():
+            return self.inner._count_negatives() if self.factor > 0 else super()._count_negatives()
+        others = self.inner._count_negatives()
+        return None if others is None else self.shape[0] - others
+
+    def _high_power(self, times: int) -> Operator | None:
+        explicit = rules.rewrite(self)
+        return None if explicit is None or isinstance(explicit, Scaled) else explicit._high_power(times)
+
+    def _explain_inverse(self) -> str:
+        if self.factor == 0:
+            raise LinAlgError("the operator is singular: it is zero")
+        return self.inner._explain_inverse()
 
     def _sparse(self, budget: float) -> Any:
         matrix = self.inner._sparse(budget)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ecops._checks import real_array
-from ecops._numerics import Array, check_dense
+from ecops._numerics import Array, check_dense, refusing
 
 if TYPE_CHECKING:
     # SciPy ships no types, and a class with an untyped base passes for a float: 2.0 * A would be typed as one.
@@ -36,6 +36,11 @@ def is_pydata_sparse(x: Any) -> bool:
     return module is not None and isinstance(x, getattr(module, "SparseArray", ()))
 
 
+def is_linear_operator(x: Any) -> bool:
+    """Whether `x` is SciPy's kind of operator, or has `shape` and `matvec` as those of PyLops do."""
+    return isinstance(x, LinearOperator) or (hasattr(x, "matvec") and hasattr(x, "shape"))
+
+
 def as_array(x: Any) -> np.ndarray[Any, Any]:
     """A dense float64 or complex array, from anything that SciPy may hand to a product."""
     if scipy.sparse.issparse(x) or is_pydata_sparse(x):
@@ -57,6 +62,28 @@ class SciPyContract(LinearOperator):
         """A′·X, on the same terms as `_apply`."""
         raise NotImplementedError(f"{type(self).__name__} must define _apply_transpose(X), or be symmetric")
 
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """`numpy.dot` multiplies. NumPy's other functions see one object, as they do of any class."""
+        if function is np.dot and len(args) == 2 and not kwargs:
+            return args[0] * args[1] if np.isscalar(args[0]) or np.isscalar(args[1]) else args[0] @ args[1]
+        if function.__module__ == "numpy.linalg":
+            raise TypeError(
+                f"numpy.linalg.{function.__name__} takes arrays; use the operator's own method, or to_dense()"
+            )
+        return function._implementation(*args, **kwargs)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        # pandas turns the other operand of @ into an array, and never lets it answer for itself.
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas."):
+            raise TypeError("pandas cannot multiply by an operator on its right; write x.to_numpy() @ A, or A.T @ x")
+        if dtype is not None and np.dtype(dtype) != object:
+            raise TypeError("an operator is no array; to_dense() gives its entries")
+        holder = np.empty((), dtype=object)
+        holder[()] = self
+        return holder
+
+    @refusing
     def _multiply(self, x: Any, *, transpose: bool, axis: int) -> Any:
         """The product along one axis of `x`; every other axis is folded into columns."""
         rows, columns = self.shape[::-1] if transpose else self.shape
@@ -67,8 +94,8 @@ class SciPyContract(LinearOperator):
             raise ValueError(f"shapes {shapes[0]} and {shapes[1]} do not match in a product")
         moved = array.swapaxes(axis, 0)
         width = prod(moved.shape[1:])
-        if min(rows, width) > 10 * columns:
-            check_dense(rows * width, "this product, as an array (wrap the array in as_operator),")
+        if rows > 10 * columns or scipy.sparse.issparse(x) or is_pydata_sparse(x):
+            check_dense(rows * width, "this product, as an array (as_operator on the other factor keeps it lazy),")
         result = self._columnwise(
             self._apply_transpose if transpose else self._apply, moved.reshape(columns, width), rows
         )

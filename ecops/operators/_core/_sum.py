@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ecops._numerics import Array, accumulate
+from ecops._numerics import Array, accumulate, once
 from ecops.operators._core._compound import Compound
+from ecops.operators._core._identity import Identity
+from ecops.operators._core._late import rules
 from ecops.operators._core._operator import Operator
+from ecops.operators._core._scaled import unscaled
 
 
 def total(operators: Sequence[Operator]) -> Operator:
@@ -24,19 +27,45 @@ class Sum(Compound):
         super().__init__(summands[0].shape, all(summand.symmetric for summand in summands))
         self.summands = tuple(summands)
 
+    @once
+    def _as_complement(self) -> Operator | None:
+        """I − K as a projector of its own, which leaves no rounding of the columns that it removes."""
+        multiples = dict(map(unscaled, self.summands)) if len(self.summands) == 2 else {}
+        return (
+            multiples[-1]._complement_projector()
+            if set(multiples) == {1, -1} and isinstance(multiples[1], Identity)
+            else None
+        )
+
+    def _without_cancelling(self) -> Operator | None:
+        return self._as_complement() or self._as_conditional()
+
     def _apply(self, X: Array) -> Array:
+        if (uncancelled := self._without_cancelling()) is not None:
+            return uncancelled._apply(X)
         return accumulate(summand._apply(X) for summand in self.summands)
 
     def _apply_transpose(self, X: Array) -> Array:
+        if (uncancelled := self._without_cancelling()) is not None:
+            return uncancelled._apply(X)
         return accumulate(summand._apply_transpose(X) for summand in self.summands)
 
+    @once
+    def _as_conditional(self) -> Operator | None:
+        return rules.conditional(self)
+
     def _diagonal(self) -> Array:
+        if (found := self._as_conditional()) is not None:
+            return found._diagonal()
         return accumulate(summand._diagonal() for summand in self.summands)
 
     def _trace(self) -> float:
-        return sum(summand._trace() for summand in self.summands)
+        found = self._as_conditional()
+        return found._trace() if found else sum(summand._trace() for summand in self.summands)
 
     def _gram(self, X: Array, Y: Array) -> Array:
+        if (uncancelled := self._without_cancelling()) is not None:
+            return uncancelled._gram(X, Y)
         return accumulate(summand._gram(X, Y) for summand in self.summands)
 
     def _sparse(self, budget: float) -> Any:

@@ -38,6 +38,12 @@ class Transposed(Operator):
     def _diagonal(self) -> Array:
         return self.inner._diagonal()
 
+    def _explain_inverse(self) -> str:
+        return self.inner._explain_inverse()
+
+    def _dense(self) -> Array:
+        return self.inner._dense().T if self._is_dense() else super()._dense()
+
     def _is_dense(self) -> bool:
         return self.inner._is_dense()
 

@@ -42,7 +42,7 @@ class Factor:
         if self._sums.plan is None:
             V = self._rest_effects @ column
             return [V[order.columns[j], 0] if j in order.columns else None for j in range(len(order.q))]
-        return self._sums.plan.by_effect(*self._effects(lambda part: part @ column))
+        return [effects[:, 0] for effects in self._sums.plan.by_effect(*self._effects(lambda part: part @ column))]
 
     def residuals(self, H: ArrayLike, columns: slice = slice(None)) -> Array:
         """The H that was summed, or some `columns` of it, less its effects, in one pass. `precision` times it is AH."""

@@ -57,7 +57,7 @@ class Order(NamedTuple):
 def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base: Operator | None) -> int | None:
     """The widest candidate whose levels the base, or its inverse, does not link."""
     if base is not None and not base._is_diagonal:
-        groups = base._row_partition() or Partition.whole(base.shape[0])
+        groups = base._row_links()
         candidates = [j for j in candidates if groups.refines(selectors[j]._partition)]
     return max(candidates, key=lambda j: selectors[j].shape[1], default=None)
 
@@ -230,21 +230,21 @@ class Plan(Memo):
         return Split(A, V, R if keep else R[:0], gram, first_sums, rest_sums)
 
     def by_effect(self, A: Array, V: Array) -> list[Array]:
-        """One column of A and V, as a vector for each effect.
+        """A and V, as the rows of each effect.
 
         A redundant effect takes what it can explain of the finer one, as V does of U₁A: a school has its pupils' mean.
         """
         order, U = self.order, self.selectors
-        effects = {order.first: A[:, 0]} | {j: V[columns, 0] for j, columns in order.columns.items()}
+        effects = {order.first: A} | {j: V[columns] for j, columns in order.columns.items()}
         for fine in set(order.redundant.values()):
             coarse = [j for j in order.redundant if order.redundant[j] == fine]
             for group in _fitted_together(coarse, U):
                 plan = Plan.of(
                     [U[j] for j in group], first_effect([U[j] for j in group], range(len(group)), None), True
                 )
-                effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine][:, None])), strict=True))
+                effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine])), strict=True))
                 taken = accumulate(U[j] @ effects[j] for j in group)
-                effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken[:, None])[0][:, 0]
+                effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken)[0]
         return [effects[j] for j in range(len(U))]
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
-from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, Partition, spans, thresholds
-from ecops.operators._core import Alias, Eigen, Operator
+from ecops._numerics import Array, Partition, once, spans, thresholds
+from ecops.operators._core import Alias, Eigen, Operator, listed
 from ecops.operators._kinds._blocks import Batch, SmallBlocks
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._diagonal import diagonal_operator
+from ecops.operators._kinds._stack import flattened
 
 
 class BlockDiagonal(Alias):
@@ -31,7 +31,7 @@ class BlockDiagonal(Alias):
         if isinstance(blocks, np.ndarray) and len(blocks):
             super().__init__(SmallBlocks.consecutive(finite_array("blocks", blocks, [3])))
             return
-        parts = [block if _is_matrix(block) else as_operator(block) for block in blocks]
+        parts = [part for block in blocks for part in _opened(block)]
         if not parts:
             raise ValueError("BlockDiagonal needs at least one block")
         if len(parts) >= thresholds.MANY_BLOCKS and all(
@@ -45,8 +45,9 @@ class BlockDiagonal(Alias):
         return self._expression._children() or [self._expression]
 
 
-def _is_matrix(block: Any) -> bool:
-    return isinstance(block, np.ndarray) and block.ndim == 2
+def _opened(block: Any) -> Sequence[Any]:
+    """A matrix as it is, and anything else as operators: several, if it is block diagonal many times over."""
+    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else flattened(BlockDiagonal, [block])
 
 
 def _batched(matrices: Sequence[Array]) -> Operator:
@@ -122,9 +123,28 @@ class OperatorBlocks(Operator):
             return super()._diagonal() if matrix is None else matrix.diagonal()
         return np.concatenate([np.zeros(0), *(block._diagonal() for block in self.blocks if any(block.shape))])
 
-    def _row_groups(self) -> ArrayLike | None:
-        sizes = [block.shape[0] for block in self.blocks]
-        return np.repeat(np.arange(len(sizes)), sizes) if self.rows == self.columns else None
+    @once
+    def _row_partition(self) -> Partition | None:
+        if self.rows != self.columns:
+            return None
+        own = [block._row_links() for block in self.blocks]
+        starts = np.cumsum([0, *(groups.n_levels for groups in own)])
+        return Partition(np.concatenate([g.codes + start for g, start in zip(own, starts, strict=False)]), starts[-1])
+
+    def _as_small_blocks(self) -> None:
+        """Each block has its own rules."""
+
+    def _count_negatives(self) -> int | None:
+        counts = [block._count_negatives() for block in self.blocks if any(block.shape)]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+    def _high_power(self, times: int) -> Operator | None:
+        return self._each(lambda block: block**times) if self.rows == self.columns else None
+
+    def _explain_inverse(self) -> str:
+        if self.rows != self.columns:
+            raise LinAlgError("the operator is singular: its blocks are not square")
+        return listed(f"{len(self.blocks):,} diagonal blocks, each by its own rule.", "block", self.blocks)
 
     def _sparse(self, budget: float) -> Any:
         matrices = [block._sparse(budget) for block in self.blocks]

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from math import prod
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Partition, check_dense, frozen, no_rule, once, small, tolerances
+from ecops._numerics import (
+    Array,
+    Integers,
+    Partition,
+    check_dense,
+    cost_text,
+    frozen,
+    generic_vectors,
+    no_rule,
+    once,
+    small,
+)
 from ecops.operators._core import Eigen, Operator
 from ecops.operators._kinds._diagonal import Diagonal
 
@@ -18,6 +30,37 @@ class _Explicit(Operator):
     """A function of the operator is the same function of each block."""
 
     _stacks: Sequence[Array]
+    _noise: Sequence[Array] | None = None
+    """If the entries were computed, the rounding error of each block's rows. It must not pass for rank."""
+
+    def formed_from(self, expression: Operator) -> Self:
+        """Note the rounding in the expression that gave these entries, as the amount by which it fails to be linear."""
+        probes = generic_vectors(self.shape[1], 8)
+        first, second, both = (
+            expression._apply(X) for X in (probes[:, :4], probes[:, 4:], probes[:, :4] + probes[:, 4:])
+        )
+        self._noise = self._by_block(np.abs(both - first - second).max(axis=1, initial=0.0))
+        return self
+
+    def _by_block(self, by_row: Array) -> list[Array]:
+        return [by_row]
+
+    def _floors(self) -> list[Array | float]:
+        """For each block, the size up to which a singular value is noise."""
+        if self._noise is None:
+            return [0.0] * len(self._stacks)
+        return [4 * np.sqrt(noise.shape[-1]) * noise.max(axis=-1, keepdims=True, initial=0.0) for noise in self._noise]
+
+    def _explain_inverse(self) -> str:
+        count = sum(prod(stack.shape[:-2]) for stack in self._stacks)
+        order = max(stack.shape[-1] for stack in self._stacks)
+        work, entries = (sum(stack.size * stack.shape[-1] ** power for stack in self._stacks) for power in (1, 0))
+        what = f"{count:,} dense blocks of order up to {order:,}" if count > 1 else f"a dense matrix of order {order:,}"
+        return f"{what}, by LU; {cost_text(work, 16 * entries)}."
+
+    def _high_power(self, times: int) -> Operator | None:
+        is_aligned = self._shifted(0.0) is not None
+        return self._map(lambda stack: np.linalg.matrix_power(stack, times)) if is_aligned else None
 
     def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
         """Other blocks in the places of the transpose's."""
@@ -38,7 +81,7 @@ class _Explicit(Operator):
     def _eigen(self) -> Eigen | None:
         if not self.symmetric:
             return None
-        pairs = [small.eigh(stack) for stack in self._stacks]
+        pairs = [small.eigh(stack, floor) for stack, floor in zip(self._stacks, self._floors(), strict=True)]
         ends = np.cumsum([values.size for values, _ in pairs])
 
         def rebuild(values: Array) -> Operator:
@@ -50,12 +93,16 @@ class _Explicit(Operator):
     def _inverse(self) -> Operator:
         if not self._has_square_blocks():
             raise LinAlgError("the operator is singular: its blocks are not square")
-        return self._map(small.inverse, self.symmetric)
+        inverses = [small.inverse(stack) for stack in self._stacks]
+        for inverse, noise in zip(inverses, self._noise or (), strict=False):
+            if (np.abs(inverse) @ noise[..., None]).max(initial=0.0) > 1:
+                raise LinAlgError("the operator is singular to rounding; pinv() gives its pseudo-inverse")
+        return self._like(inverses, self.symmetric)
 
     def _pinv(self) -> Operator:
         if self.symmetric:
             return super()._pinv()
-        return self._map(lambda stack: np.linalg.pinv(stack, rcond=4 * tolerances.EPS * max(stack.shape[-2:])))
+        return self._like([small.pinv(*pair) for pair in zip(self._stacks, self._floors(), strict=True)], False)
 
     def _logdet(self) -> float:
         try:
@@ -162,6 +209,12 @@ class SmallBlocks(_Explicit):
         columns = operator._apply(probes)
         return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]], operator.symmetric or None)
 
+    def _by_block(self, by_row: Array) -> list[Array]:
+        return [by_row[batch.rows] for batch in self.batches]
+
+    def _as_small_blocks(self) -> None:
+        """It is in blocks already."""
+
     @once
     def _row_partition(self) -> Partition:
         codes, blocks = np.empty(self.shape[0], dtype=np.int32), 0
@@ -213,6 +266,9 @@ class SmallBlocks(_Explicit):
             b._replace(matrices=b.matrices + shifts[b.rows, None] * np.eye(b.rows.shape[1])) for b in self.batches
         ]
         return SmallBlocks(self.shape, batches, self.symmetric)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return tuple(part for batch in self.batches for part in batch)
 
 
 def block_diagonal(stack: Array, symmetric: bool | None = None) -> Operator:

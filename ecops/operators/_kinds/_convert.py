@@ -1,23 +1,24 @@
 """Arrays and other libraries' operators as operators."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import finite_array, real_array, require_finite
 from ecops._numerics import Array
-from ecops.operators._core import Operator, is_pydata_sparse
+from ecops.operators._core import Operator, is_linear_operator, is_pydata_sparse
 from ecops.operators._kinds._blocks import Dense
 from ecops.operators._kinds._sparse import Sparse
 
 
 def as_operator(x: Any) -> Operator:
-    """An array, a SciPy or pydata sparse array, or a `LinearOperator`, as an `Operator`.
+    """An array, a SciPy or pydata sparse array, or anything with `shape` and `matvec`, as an `Operator`.
 
     Arrays are copied, and a vector becomes a column. A dense matrix has every operation, at dense cost; a sparse one
-    has `inv` and `logdet` by sparse LU; another library's operator has products only.
+    has `inv` and `logdet` by sparse LU, and a whitener and powers if it is positive definite;
+    another library's operator has products only.
 
     Examples:
         >>> as_operator([[2.0, 0.0], [1.0, 1.0]]).solve([2.0, 3.0])
@@ -25,7 +26,7 @@ def as_operator(x: Any) -> Operator:
     """
     if isinstance(x, Operator):
         return x
-    if isinstance(x, LinearOperator):
+    if is_linear_operator(x):
         return Foreign(x)
     if is_pydata_sparse(x):
         if x.ndim != 2:
@@ -43,19 +44,36 @@ def as_operator(x: Any) -> Operator:
 
 
 class Foreign(Operator):
-    """A `LinearOperator` of which only the products are known."""
+    """Another library's operator, of which only the products are known."""
 
-    def __init__(self, inner: LinearOperator) -> None:
-        if inner.dtype is not None and np.dtype(inner.dtype).kind == "c":
-            raise TypeError(f"operators are real, but this LinearOperator has dtype {inner.dtype}")
-        super().__init__(inner.shape)
+    def __init__(self, inner: Any) -> None:
+        dtype = getattr(inner, "dtype", None)
+        if dtype is not None and np.dtype(dtype).kind == "c":
+            raise TypeError(f"operators are real, but this LinearOperator has dtype {dtype}")
+        super().__init__(tuple(inner.shape))
         self._inner = inner
 
+    def _product(self, prefix: str, X: Array) -> Array:
+        if (on_matrix := getattr(self._inner, prefix + "matmat", None)) is not None:
+            return real_array("the other library's product", on_matrix(X))
+        on_vector = getattr(self._inner, prefix + "matvec")
+        return real_array("the other library's product", np.column_stack([np.ravel(on_vector(x.copy())) for x in X.T]))
+
     def _apply(self, X: Array) -> Array:
-        return np.asarray(self._inner.matmat(X), dtype=np.float64)
+        return self._product("", X)
 
     def _apply_transpose(self, X: Array) -> Array:
-        return np.asarray(self._inner.rmatmat(X), dtype=np.float64)
+        try:
+            return self._product("r", X)
+        except (AttributeError, NotImplementedError, TypeError) as error:
+            # SciPy's own `rmatmat` fails in several ways where there is no `rmatvec`.
+            with suppress(NotImplementedError):
+                if callable(rmatvec := getattr(self._inner, "rmatvec", None)):
+                    rmatvec(np.zeros(self.shape[0]))
+                    raise
+            raise NotImplementedError(
+                f"this needs the transpose of a {type(self._inner).__name__}, which has none; give it an rmatvec"
+            ) from error
 
     def _label(self) -> str:
         return "LinearOperator"
@@ -63,5 +81,5 @@ class Foreign(Operator):
 
 def operator_or_array(name: str, value: Any) -> Any:
     """An operator for what is one or is sparse; for anything else a float64 array, which is not copied."""
-    is_operator = isinstance(value, LinearOperator) or scipy.sparse.issparse(value) or is_pydata_sparse(value)
+    is_operator = is_linear_operator(value) or scipy.sparse.issparse(value) or is_pydata_sparse(value)
     return as_operator(value) if is_operator else real_array(name, value)

@@ -9,12 +9,24 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, once, small, thresholds
-from ecops.operators._core import Alias, Compound, Eigen, Identity, Operator, congruent, diagonalised, total, unscaled
+from ecops._numerics import Array, check_dense, once, small, thresholds
+from ecops.operators._core import (
+    Alias,
+    Compound,
+    Eigen,
+    Identity,
+    Operator,
+    Sum,
+    congruent,
+    diagonalised,
+    listed,
+    total,
+    unscaled,
+)
 from ecops.operators._kinds._block_diagonal import OperatorBlocks
 from ecops.operators._kinds._blocks import Dense
 from ecops.operators._kinds._convert import as_operator
-from ecops.operators._kinds._diagonal import Diagonal
+from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator
 
 
 class Kronecker(Compound):
@@ -109,17 +121,36 @@ class Kronecker(Compound):
         rows, columns = (np.repeat(np.arange(len(Z.blocks)), [block.shape[1] for block in Z.blocks]) for Z in (X, Y))
         return self._left.to_dense()[np.ix_(rows, columns)] * (left.T @ right)
 
-    def _times(self, other: Operator) -> Operator | None:
+    def _fused_product(self, other: Operator) -> Operator | None:
         """(A⊗B)(C⊗D) = AC⊗BD, where the shapes allow it."""
         if not isinstance(other, Kronecker) or self._left.shape[1] != other._left.shape[0]:
             return None
         fits = self._right.shape[1] == other._right.shape[0]
         return Kronecker(self._left @ other._left, self._right @ other._right) if fits else None
 
+    def _explain_inverse(self) -> str:
+        if not self._has_square_factors():
+            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        return listed("a Kronecker product, factor by factor.", "factor", [self._left, self._right])
+
+    def _high_power(self, times: int) -> Operator | None:
+        return self._each(lambda factor: factor**times) if self._has_square_factors() else None
+
+    def _count_negatives(self) -> int | None:
+        a, b = (
+            factor._count_negatives() if self._has_square_factors() else None for factor in (self._left, self._right)
+        )
+        return None if a is None or b is None else a * (self._right.shape[0] - b) + (self._left.shape[0] - a) * b
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        whole = Sum([self._twin(), diagonal_operator(shift, self.shape[0])])
+        return whole._rewritten()
+
     def _sparse(self, budget: float) -> Any:
         left, right = self._left._sparse(budget), self._right._sparse(budget)
         if left is None or right is None or left.nnz * right.nnz > budget:
             return None
+        check_dense(1.5 * left.nnz * right.nnz, "the sparse entries of this Kronecker product")
         return scipy.sparse.csr_array(scipy.sparse.kron(left, right, format="csr"), dtype=np.float64)
 
     def _parts(self) -> tuple[Any, ...]:
@@ -172,6 +203,9 @@ class KroneckerSum(Alias):
 
     def _parts(self) -> tuple[Any, ...]:
         return (self._left, self._right)
+
+    def _explain_inverse(self) -> str:
+        return self._expression._explain_inverse()
 
 
 def _outer_sum(a: Array, b: Array) -> Array:

@@ -42,9 +42,7 @@ class Woodbury(Alias):
     """
 
     def __init__(self, A: Any, U: Any, core: Any = None) -> None:
-        self._base: Operator = as_operator(A)
-        self._update = LowRank(U, core)
-        super().__init__(self._base + self._update)
+        super().__init__(as_operator(A) + LowRank(U, core))
 
-    def _parts(self) -> tuple[Any, ...]:
-        return (self._base, self._update)
+    def _children(self) -> list[Operator]:
+        return self._expression._children()

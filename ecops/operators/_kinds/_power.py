@@ -5,13 +5,14 @@ has hundreds of nodes. Projecting it on the span of 1/(t + zⱼ), with Zolotarev
 real shifts with positive weights, that is as accurate on [λ_min, λ_max].
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, no_rule
-from ecops.operators._core import Eigen, LazyAlias, Operator, total
+from ecops._numerics import Array, generic_vectors, lengths_of, no_rule
+from ecops.operators._core import Eigen, Identity, LazyAlias, Operator, total
 
 _STEP, _TAIL, _LOG_ACCURACY = 0.4, 40.0, np.log(1e15)
 
@@ -45,11 +46,11 @@ def _zolotarev_points(ratio: float, count: int) -> Array:
     return 2 * other / np.pi / (1 / np.cosh(np.minimum(np.abs(np.pi * offsets / (2 * other)), 700))).sum(axis=1)
 
 
-class PowerOf(LazyAlias):
-    """A^γ, which passes its rules on to A."""
+class PowerOf(Operator):
+    """A^γ, which passes its rules on to A. A subclass gives its products, or derives from `WrittenPower`."""
 
     def __init__(self, original: Operator, gamma: float) -> None:
-        super().__init__(original.shape, original.symmetric)
+        Operator.__init__(self, original.shape, original.symmetric)
         self._original, self._gamma = original, gamma
 
     def _eigen(self) -> Eigen | None:
@@ -73,6 +74,12 @@ class PowerOf(LazyAlias):
     def _root(self) -> Operator:
         return self._original._whitener().T if self._gamma == -1 else self._power(0.5)
 
+    def _count_negatives(self) -> int | None:
+        return self._original._count_negatives() if self._gamma % 2 == 1 else 0 if self.symmetric else None
+
+    def _explain_inverse(self) -> str:
+        return f"a power of an operator, by that operator's power {-self._gamma:g}."
+
     def _lean(self) -> Operator:
         """The same products, with no hold on what only the other operations need."""
         return self
@@ -84,20 +91,61 @@ class PowerOf(LazyAlias):
         return (self._gamma, self._original)
 
 
-class _RationalPower(PowerOf):
+class WrittenPower(PowerOf, LazyAlias):
+    """A power whose products are those of an expression."""
+
+
+class KnownInverse(WrittenPower):
+    """The inverse of `original`, whose products are those of an expression."""
+
+    def __init__(self, original: Operator, expression: Operator) -> None:
+        super().__init__(original, -1.0)
+        self._expression = expression
+
+
+class WholePower(PowerOf):
+    """A^m for a large m, by m products."""
+
+    def _apply(self, X: Array) -> Array:
+        return self._repeated(self._original._apply, X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self._repeated(self._original._apply_transpose, X)
+
+    def _repeated(self, multiply: Callable[[Array], Array], X: Array) -> Array:
+        for _ in range(int(self._gamma)):
+            X, last = multiply(X), X
+            if np.array_equal(X, last):  # zero, or the limit of a Markov chain
+                break
+        return X
+
+    def _power(self, gamma: float) -> Operator:
+        if gamma != round(gamma) and self._gamma % 2 == 0 and self._original._count_negatives() != 0:
+            raise no_rule(f"the power {gamma}", self, "its base is not known to be semidefinite")
+        return super()._power(gamma)
+
+
+class _RationalPower(WrittenPower):
     def __init__(self, original: Operator, gamma: float) -> None:
         super().__init__(original, gamma)
         self._range = original._bounds()
 
     def _write_out(self) -> Operator:
-        whole = int(np.ceil(self._gamma))
-        rule = zip(*shifts_and_weights(whole - self._gamma, *self._range), strict=True)
-        fraction = total([_shifted_inverse(self._original, shift) * weight for shift, weight in rule])
-        return self._original._any_power(whole) @ fraction
+        A, whole = self._original, int(np.ceil(self._gamma))
+        rule = list(zip(*shifts_and_weights(whole - self._gamma, *self._range), strict=True))
+        if whole <= 0:
+            return A._any_power(whole) @ total([w * _shifted_inverse(A, t) for t, w in rule])
+        # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.
+        turn = magnitude(A)
+        low, high = [(t, w) for t, w in rule if t < turn], [(t, w) for t, w in rule if t >= turn]
+        parts = [sum(w for _, w in low) * Identity(A.shape[0]), *(-w * t * _shifted_inverse(A, t) for t, w in low)]
+        if high:
+            parts.append(total([w * _shifted_inverse(A, t) for t, w in high]) @ A)
+        return A._any_power(whole - 1) @ total(parts)
 
 
 def rational_power(operator: Operator, gamma: float) -> Operator:
-    """A^γ = A^⌈γ⌉·Σ wⱼ(A + tⱼI)⁻¹, for an A whose shifts are operators of its own kind."""
+    """A^γ from Σ wⱼ(A + tⱼI)⁻¹ = A^(γ − ⌈γ⌉), for an A whose shifts are operators of its own kind."""
     if gamma == round(gamma) or not operator.symmetric or operator._shifted(1.0) is None:
         raise no_rule(f"the power {gamma}", operator)
     power = _RationalPower(operator, gamma)
@@ -110,3 +158,12 @@ def _shifted_inverse(operator: Operator, shift: float) -> Operator:
     assert shifted is not None
     inverse = shifted._inverse()
     return inverse._lean() if isinstance(inverse, PowerOf) else inverse
+
+
+def magnitude(A: Operator) -> float:
+    """About ‖A‖, by a few steps of the power method."""
+    x, value = generic_vectors(A.shape[1], 2), 0.0
+    for _ in range(3):
+        x = A._apply(x / max(lengths_of(x).max(), np.finfo(float).tiny))
+        value = max(value, float(lengths_of(x).max()))
+    return value

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Codes, Partition, check_dense, frozen, kernels, once, small, thresholds
+from ecops._numerics import Array, Codes, Integers, Partition, check_dense, frozen, kernels, once, small, thresholds
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import block_diagonal
 
@@ -130,6 +130,27 @@ class Selector(Operator):
 
     def _diagonal(self) -> Array:
         return self._sparse(np.inf).diagonal()
+
+    def _pick_rows(self, rows: Integers) -> Operator:
+        return Selector._of(
+            Partition(self.codes[rows], self.n_levels), None if self.values is None else self.values[rows]
+        )
+
+    def _entry_columns(self) -> Integers | None:
+        return self.codes if self._q == 1 else None
+
+    def _high_power(self, times: int) -> Operator | None:
+        if self._q > 1:
+            return None
+        codes, values = self.codes, self._values
+        result = (np.arange(self.shape[0], dtype=np.int32), np.ones((self.shape[0], 1)))
+        for bit in bin(times)[:1:-1]:
+            result = (codes[result[0]], result[1] * values[result[0]]) if bit == "1" else result
+            codes, values = codes[codes], values * values[codes]
+        return Permutation(result[0]) if self._orthogonal else Selector(result[0], self.n_levels, result[1])
+
+    def _explain_inverse(self) -> str:
+        return super()._explain_inverse() if self._orthogonal else "a square selector, level by level."
 
     def _sparse(self, budget: float) -> Any:
         columns = self.codes[:, None].astype(np.intp) * self._q + np.arange(self._q)

@@ -5,44 +5,52 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import matrix_power, splu
 
-from ecops._numerics import Array, Partition, once, thresholds, tolerances
-from ecops.operators._core import Eigen, Operator
+from ecops._numerics import Array, Partition, no_rule, once, thresholds, tolerances
+from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import SmallBlocks
+from ecops.operators._kinds._power import PowerOf, rational_power
+from ecops.operators._kinds._selector import Permutation
 
 
 class Sparse(Operator):
-    """A SciPy CSR array, which this object owns. If it falls into small blocks, it has every operation."""
+    """A SciPy CSR array, which this object owns. If it falls into small blocks, it has every operation.
 
-    def __init__(self, matrix: Any) -> None:
-        square = matrix.shape[0] == matrix.shape[1]
-        size = abs(matrix) + abs(matrix.T) if square else None
-        super().__init__(
-            matrix.shape, size is not None and (abs(matrix - matrix.T) > tolerances.CANCELLED * size).nnz == 0
-        )
-        self.matrix = matrix
+    `source` is the expression that its entries were computed from, if there is one.
+    """
+
+    def __init__(self, matrix: Any, source: Operator | None = None) -> None:
+        symmetric = matrix.shape[0] == matrix.shape[1] and bool(source and source.symmetric)
+        if matrix.shape[0] == matrix.shape[1] and not symmetric:
+            symmetric = (abs(matrix - matrix.T) > tolerances.CANCELLED * (abs(matrix) + abs(matrix.T))).nnz == 0
+        super().__init__(matrix.shape, symmetric)
+        self.matrix, self._source = matrix, source
 
     @once
-    def blocks(self) -> SmallBlocks | None:
-        """The same matrix as dense blocks, if its connected parts are small or nearly full."""
+    def _small_parts(self) -> Partition | None:
+        """The connected parts, if they are small or nearly full."""
         if self.shape[0] != self.shape[1] or self.shape[0] == 0:
             return None
         parts = Partition.connected(self.matrix)
-        if parts.counts.max() > thresholds.LINKED_ROWS and parts.pairs() > 4 * self.matrix.nnz:
-            return None
-        return SmallBlocks.probed(self, parts)
+        return None if parts.counts.max() > thresholds.LINKED_ROWS and parts.pairs() > 4 * self.matrix.nnz else parts
+
+    @once
+    def _as_small_blocks(self) -> SmallBlocks | None:
+        blocks = (parts := self._small_parts()) and SmallBlocks.probed(self, parts)
+        return blocks.formed_from(self._source) if blocks and self._source else blocks or None
 
     @once
     def factors(self) -> Any:
         """The sparse LU factors, or None if the matrix is singular."""
-        try:
-            factors = splu(self.matrix.tocsc())
-        except RuntimeError:
-            return None
-        columns = abs(self.matrix).max(axis=0).toarray().ravel()
-        pivots = np.abs(factors.U.diagonal())[factors.perm_c]
-        return factors if (pivots > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all() else None
+        return _lu(self.matrix)
+
+    @once
+    def _symmetric_factors(self) -> Any:
+        """P′·L·D·L′·P with no pivoting, which is stable if D is positive; None if a pivot vanishes."""
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        factors = _lu(self.matrix, **options)
+        return factors if factors and np.array_equal(factors.perm_r, factors.perm_c) else None
 
     def _apply(self, X: Array) -> Array:
         return self.matrix @ X
@@ -50,25 +58,65 @@ class Sparse(Operator):
     def _apply_transpose(self, X: Array) -> Array:
         return self.matrix.T @ X
 
-    def _eigen(self) -> Eigen | None:
-        blocks = self.blocks()
-        return None if blocks is None else blocks._eigen()
-
     def _inverse(self) -> Operator:
-        if blocks := self.blocks():
+        if blocks := self._as_small_blocks():
             return blocks.inv()
         if self.factors() is None:
             raise LinAlgError("the sparse matrix is singular")
         return _SparseInverse(self._twin())
 
+    def _explain_inverse(self) -> str:
+        if blocks := self._as_small_blocks():
+            return f"sparse, formed as {blocks._explain_inverse()}"
+        return f"sparse with {self.matrix.nnz:,} entries, by sparse LU, whose cost depends on its fill."
+
     def _pinv(self) -> Operator:
-        return blocks.pinv() if (blocks := self.blocks()) else super()._pinv()
+        return blocks.pinv() if (blocks := self._as_small_blocks()) else super()._pinv()
 
     def _logdet(self) -> float:
-        if blocks := self.blocks():
+        if blocks := self._as_small_blocks():
             return blocks.logdet()
         factors = self.factors()
         return -np.inf if factors is None else float(np.log(np.abs(factors.U.diagonal())).sum())
+
+    def _count_negatives(self) -> int | None:
+        if self._as_small_blocks() or not self.symmetric:
+            return super()._count_negatives()
+        factors = self._symmetric_factors()
+        return None if factors is None else int(np.count_nonzero(factors.U.diagonal() < 0))
+
+    def _cholesky(self, operation: str) -> tuple[Operator, Operator]:
+        """P, and the triangular R with A = P·R·R′·P′."""
+        if not self.symmetric:
+            raise no_rule(operation, self, "it is not symmetric")
+        factors = self._symmetric_factors()
+        if factors is None or self._count_negatives():
+            raise LinAlgError("the sparse matrix is not positive definite")
+        return Permutation(factors.perm_c), _Triangular((factors.L * np.sqrt(factors.U.diagonal())).tocsr())
+
+    def _whitener(self) -> Operator:
+        if blocks := self._as_small_blocks():
+            return blocks.whitener()
+        order, root = self._cholesky("a whitener")
+        return root.inv() @ order.T
+
+    def _root(self) -> Operator:
+        if blocks := self._as_small_blocks():
+            return blocks._root()
+        if self.symmetric and self._symmetric_factors() is None:
+            raise no_rule("a sample", self, "it is singular or indefinite")
+        order, root = self._cholesky("a sample")
+        return order @ root
+
+    def _power(self, gamma: float) -> Operator:
+        if self._as_small_blocks() or (gamma > 0 and self.factors() is None):
+            return super()._power(gamma)
+        return rational_power(self._twin(), gamma)
+
+    def _high_power(self, times: int) -> Operator | None:
+        if np.diff(self.matrix.indptr).max() > 1:
+            return super()._high_power(times)
+        return Sparse(matrix_power(self.matrix, times).tocsr())
 
     def _diagonal(self) -> Array:
         return self.matrix.diagonal()
@@ -91,10 +139,29 @@ class Sparse(Operator):
         return super()._mirrors(other)
 
 
-class _SparseInverse(Operator):
+def _lu(matrix: Any, **options: Any) -> Any:
+    try:
+        factors = splu(matrix.tocsc(), **options)
+    except RuntimeError:
+        return None
+    columns = abs(matrix).max(axis=0).toarray().ravel()
+    pivots = np.abs(factors.U.diagonal())[factors.perm_c]
+    return factors if (pivots > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all() else None
+
+
+class _Triangular(Sparse):
+    """A Cholesky factor, which needs no reordering and no pivots."""
+
+    @once
+    def factors(self) -> Any:
+        return splu(self.matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+
+
+class _SparseInverse(PowerOf):
+    _original: Sparse
+
     def __init__(self, original: Sparse) -> None:
-        super().__init__(original.shape, original.symmetric)
-        self._original = original
+        super().__init__(original, -1.0)
 
     def _apply(self, X: Array) -> Array:
         return self._original.factors().solve(X)
@@ -102,11 +169,5 @@ class _SparseInverse(Operator):
     def _apply_transpose(self, X: Array) -> Array:
         return self._original.factors().solve(X, trans="T")
 
-    def _inverse(self) -> Operator:
-        return self._original
-
-    def _logdet(self) -> float:
-        return -self._original.logdet()
-
-    def _parts(self) -> tuple[Any, ...]:
-        return (self._original,)
+    def _whitener(self) -> Operator:
+        return self._original._root().T

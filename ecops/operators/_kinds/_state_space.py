@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Codes, Partition, kalman, once
+from ecops._numerics import Array, Codes, Integers, Partition, cost_text, kalman, once, small
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import SmallBlocks
 from ecops.operators._kinds._diagonal import Diagonal
@@ -53,6 +53,45 @@ class StateSpace(Operator):
 
     def _is_definite(self) -> bool:
         return True
+
+    def _is_even(self) -> bool:
+        return np.ndim(self.noise) == 0
+
+    def _as_small_blocks(self) -> None:
+        """The filter is cheaper."""
+
+    def _count_negatives(self) -> int:
+        return 0
+
+    def _explain_inverse(self) -> str:
+        size, p = self.shape[0], self.moves.shape[1]
+        return (
+            f"{self.path.series.n_levels:,} series, by the Kalman filter; {cost_text(size * p**3, 8 * size * (p + 1))}."
+        )
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self.path.rows, self.path.steps, self.moves, self.shocks, self.noise)
+
+    def _principal_part(self, rows: Integers) -> Operator:
+        """The process seen at fewer rows: each step takes in the steps of the rows that were skipped before it."""
+        path, places = self.path, np.full(self.shape[0], -1)
+        places[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(places[path.rows] >= 0)
+        skipped, begun = np.diff(kept, prepend=-1) - 1, np.cumsum(path.steps == 0)[kept]
+        steps = np.where(np.diff(begun, prepend=0) > 0, 0, path.steps[kept])
+        longer = np.flatnonzero((skipped > 0) & (steps != 0))
+        moves, shocks = self.moves[steps[longer]], self.shocks[steps[longer]]
+        active = np.arange(len(longer))
+        for back in range(1, skipped[longer].max(initial=0) + 1):
+            active = active[skipped[longer[active]] >= back]
+            earlier, later = path.steps[kept[longer[active]] - back], moves[active]
+            shocks[active] += later @ self.shocks[earlier] @ small.transposed(later)
+            moves[active] = later @ self.moves[earlier]
+        steps[longer] = len(self.moves) + np.arange(len(longer))
+        series = Partition(path.series.codes[rows], path.series.n_levels)
+        own = Path(places[path.rows[kept]].astype(np.int32), steps.astype(np.int32), series)
+        noise = self.noise[rows] if isinstance(self.noise, np.ndarray) else self.noise
+        return StateSpace(own, np.concatenate([self.moves, moves]), np.concatenate([self.shocks, shocks]), noise)
 
     def _apply(self, X: Array) -> Array:
         L = self.triangle(invert=False)
@@ -166,6 +205,12 @@ class _Precision(Operator):
 
     def _is_definite(self) -> bool:
         return True
+
+    def _as_small_blocks(self) -> None:
+        """The filter is cheaper."""
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (self._covariance,)
 
     def _inverse(self) -> Operator:
         return self._covariance

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecops._numerics import Array, Partition, limits, thresholds
+from ecops._numerics import Array, Partition, thresholds
 from ecops.operators._core import Identity, Operator, Product, unscaled
 from ecops.operators._kinds import Diagonal, Foreign, HStack, Kronecker, Selector
 from ecops.operators._rewrite._terms import kron_selectors, thin
@@ -10,19 +10,19 @@ from ecops.operators._rewrite._terms import kron_selectors, thin
 
 def sparse_budget(size: int) -> float:
     """The most entries that a sparse matrix of this order may have, and still be called sparse."""
-    return min(thresholds.SPARSE_ROW * size, limits.dense_bytes / 24)
+    return min(thresholds.SPARSE_ROW * size, thresholds.SPARSE_ENTRIES)
 
 
 def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
     """Selectors that, side by side, are U; None if U is neither made of selectors nor thin."""
     if isinstance(U, HStack):
-        parts = [as_selectors(block) for block in U._blocks if block.shape[1]]
+        parts = [as_selectors(block) for block in U._members if block.shape[1]]
         return None if None in parts or not parts else tuple(selector for part in parts for selector in part or ())
     selector = _as_selector(U)
     if selector is not None:
         return (selector,)
     rows, columns = U.shape
-    is_thin = 0 < columns < rows and columns <= thresholds.THIN and 8 * rows * columns <= limits.dense_bytes
+    is_thin = 0 < columns < rows and columns <= thresholds.THIN
     return (thin(U.to_dense()),) if is_thin else None
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics import Array, check_dense
-from ecops.operators._core import Alias, Identity, Operator, unit_columns, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Transposed, unit_columns, unscaled
 from ecops.operators._kinds import Dense, HStack, Selector, operator_or_array
 
 
@@ -37,9 +37,9 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
     if isinstance(X, np.ndarray) and isinstance(Y, np.ndarray):
         return A._gram(X, Y)
     if isinstance(X, HStack):
-        return np.vstack([cross_product(A, block, Y) for block in X._blocks])
+        return np.vstack([cross_product(A, block, Y) for block in X._members])
     if isinstance(Y, HStack):
-        return np.hstack([cross_product(A, X, block) for block in Y._blocks])
+        return np.hstack([cross_product(A, X, block) for block in Y._members])
     if isinstance(Y, np.ndarray):
         return X.T @ A._apply(Y)
     if isinstance(X, np.ndarray):
@@ -61,4 +61,4 @@ def _bare(X: Array | Operator) -> Array | Operator:
         X = X._expression
     if isinstance(X, Selector) and X.n_levels == 1:
         return X._values
-    return X.matrix if isinstance(X, Dense) else X
+    return X._dense() if isinstance(X, Dense | Transposed) and X._is_dense() else X

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +14,17 @@ from ecops.operators._kinds import (
     Diagonal,
     HStack,
     Kronecker,
+    LowRank,
     OperatorBlocks,
     Selector,
     Sparse,
     diagonal_operator,
 )
+from ecops.operators._rewrite._accuracy import Formed
 from ecops.operators._rewrite._columns import as_selectors, levelwise_core, sparse_budget
+from ecops.operators._rewrite._images import image, removes
+from ecops.operators._rewrite._kronecker_pair import plain, summed_kroneckers
+from ecops.operators._rewrite._principal import AllButFew, picked_rows
 from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, merged, thin
 
 
@@ -44,15 +49,24 @@ class Form:
 
 def rewritten(operator: Operator) -> Operator | None:
     """The same matrix as one operator with rules of its own, or as a `TermSum`; None if no rule applies."""
-    size = operator.shape[0]
-    if size != operator.shape[1]:
-        return Dense(operator.to_dense()) if operator._is_dense() else None
+    if operator.shape[0] != operator.shape[1]:
+        return Formed(operator) if operator._is_dense() or _is_small_product(operator) else None
+    if isinstance(operator, Sum) and (found := operator._as_conditional()):
+        return found
     form = normal_form(operator)
     if any(other._is_dense() for other in form.others):
-        return Dense(operator.to_dense())
+        return Formed(operator)
     base = _base(form, operator)
+    if base is None and any(map(_is_small_product, form.others)):
+        return Formed(operator)
     terms = merged(form.terms)
     return TermSum(base, terms) if base is not None and terms else base
+
+
+def _is_small_product(operator: Operator) -> bool:
+    """Whether it has few rows and columns, and fewer than its factors, as X′Ω⁻¹X has."""
+    inner, size = unscaled(operator)[1], max(operator.shape)
+    return isinstance(inner, Product) and size <= thresholds.THIN and size < max(A.shape[1] for A in inner.factors)
 
 
 def _base(form: Form, whole: Operator) -> Operator | None:
@@ -60,14 +74,27 @@ def _base(form: Form, whole: Operator) -> Operator | None:
     if not form.others:
         return diagonal_operator(form.diagonal, size)
     multiples, operators = zip(*map(unscaled, form.others), strict=True)
-    if all(operator._equals(operators[0]) for operator in operators) and operators[0] is not whole:
-        factor = sum(multiples)
-        if not form.has_diagonal:
-            return factor * operators[0]
-        if factor and (shifted := operators[0]._shifted(form.diagonal / factor)):
+    first = operators[0]
+    if all(operator._equals(first) for operator in operators) and first is not whole:
+        factor = float(small.snapped(np.array(sum(multiples)), np.abs(multiples).sum()))
+        if not (form.has_diagonal and factor):
+            return factor * first if factor else diagonal_operator(form.diagonal, size)
+        if not isinstance(first, Product | Kronecker) and (shifted := first._shifted(form.diagonal / factor)):
             return factor * shifted
-    matrix = total([diagonal_operator(form.diagonal, size), *form.others])._sparse(sparse_budget(size))
-    return None if matrix is None or any(_is_full_kronecker(operator) for operator in operators) else Sparse(matrix)
+    congruences = [(isinstance(operator, Product) and operator.congruence()) or None for operator in operators]
+    F = congruences[0][0] if congruences[0] else None
+    shares_rotation = F and F._orthogonal and all(parts and parts[0]._equals(F) for parts in congruences)
+    if F and shares_rotation and first is not whole and np.ndim(form.diagonal) == 0:
+        middles = [factor * parts[1] for factor, parts in zip(multiples, congruences, strict=True) if parts]
+        if (inner := total([diagonal_operator(form.diagonal, size), *middles])) and rewritten(inner):
+            return congruent(F, inner)
+    source = total([diagonal_operator(form.diagonal, size), *form.others])
+    if not any(map(_is_full_kronecker, operators)) and (matrix := source._sparse(sparse_budget(size))) is not None:
+        return Sparse(matrix, source if first is not whole else whole._twin())
+    rows = picked_rows(F) if F and first is whole and not _is_small_product(whole) else None
+    if F and congruences[0] and rows is not None and 0 < F.shape[1] - len(rows) <= thresholds.THIN:
+        return AllButFew(congruences[0][1], rows)
+    return None
 
 
 def _is_full_kronecker(operator: Operator) -> bool:
@@ -84,7 +111,8 @@ def normal_form(operator: Operator) -> Form:
 def _diagonal(operator: Operator) -> Form | None:
     if isinstance(operator, Identity):
         return Form(1.0)
-    return Form(operator._entries) if isinstance(operator, Diagonal) else None
+    is_diagonal = isinstance(operator, Diagonal | Sparse) and plain(operator)._is_diagonal
+    return Form(operator._diagonal()) if is_diagonal else None
 
 
 def _scaled(operator: Operator) -> Form | None:
@@ -92,7 +120,30 @@ def _scaled(operator: Operator) -> Form | None:
 
 
 def _sum(operator: Operator) -> Form | None:
-    return _added([normal_form(summand) for summand in operator.summands]) if isinstance(operator, Sum) else None
+    if not isinstance(operator, Sum):
+        return None
+    summands = list(_summands(1.0, operator))
+    forms = [normal_form(inner).times(scale) for scale, inner in summands]
+    # Kronecker products that could each be a base are taken together, if one of them has no other form.
+    pairs, rest, is_needed = [], [], False
+    for (scale, inner), form in zip(summands, forms, strict=True):
+        if isinstance(inner, Kronecker) and (form.others or any(term.width >= inner.shape[0] for term in form.terms)):
+            pairs.append((scale * inner._left, inner._right))
+            is_needed |= bool(form.others)
+        else:
+            rest.append(form)
+    others = _added(rest)
+    if is_needed and len(pairs) + others.has_diagonal > 1 and (both := summed_kroneckers(pairs, others.diagonal)):
+        return Form(others=[both, *others.others], terms=others.terms)
+    return _added(forms)
+
+
+def _summands(scale: float, operator: Operator) -> Iterator[tuple[float, Operator]]:
+    factor, inner = unscaled(operator)
+    if isinstance(inner, Sum):
+        yield from (pair for summand in inner.summands for pair in _summands(scale * factor, summand))
+    else:
+        yield scale * factor, inner
 
 
 def _added(forms: Sequence[Form]) -> Form:
@@ -109,33 +160,37 @@ def _term_sum(operator: Operator) -> Form | None:
 
 
 def _congruence(operator: Operator) -> Form | None:
-    parts = operator.congruence() if isinstance(operator, Product) else None
+    parts = operator.congruence() if isinstance(operator, Product) and not operator._is_dense() else None
     return parts and _conjugated(*parts)
 
 
 def _conjugated(outer: Operator, middle: Operator) -> Form | None:
     """The form of F·A·F′."""
-    if outer.shape[1] == 0:
+    rows, columns = outer.shape
+    if columns == 0:
         return Form()
     if isinstance(outer, Diagonal):
         return _at_rows(outer, normal_form(middle), None, outer._entries)
     if isinstance(outer, HStack) and (cores := _cores_by_block(middle, outer._columns)):
-        return _added([normal_form(congruent(U, core)) for U, core in zip(outer._blocks, cores, strict=True)])
+        return _added([normal_form(congruent(U, core)) for U, core in zip(outer._members, cores, strict=True)])
+    if not isinstance(outer, Selector) and rows <= thresholds.NARROW and columns > 4 * rows:
+        return None  # a small product of tall factors
     selectors = as_selectors(outer)
     if selectors is None:
-        return _thin_image(outer, middle)
+        return _transformed(outer, normal_form(middle))
     first = selectors[0]
     if len(selectors) == 1:
-        wide = first._q == 1 and first.shape[1] >= first.shape[0]
         scale = None if first.values is None else first._values[:, 0]
-        if wide and first._partition.counts.max(initial=0) <= 1:
+        if first._q == 1 and columns >= rows and first._partition.counts.max(initial=0) <= 1:
             return _at_rows(first, normal_form(middle), first.codes, scale)
-        if (core := levelwise_core(middle, first)) is not None:
+        if first._q <= max(rows, thresholds.SMALL_FACTOR) and (core := levelwise_core(middle, first)) is not None:
             return Form(terms=[Term(selectors, core)])
         if first._q == 1 and not (inner := normal_form(middle)).others:
             own = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
             return Form(terms=[own, *(term.at_rows(first.codes, scale) for term in inner.terms)])
-    check_width(outer.shape[1])
+    if columns > max(rows, thresholds.NARROW) and not middle._is_dense():
+        return _transformed(outer, normal_form(middle))
+    check_width(columns)
     return Form(terms=[Term(selectors, middle.to_dense())])
 
 
@@ -154,23 +209,38 @@ def _cores_by_block(core: Operator, places: list[slice]) -> list[Operator] | Non
 
 def _at_rows(outer: Operator, inner: Form, rows: Codes | None, scale: Array | None) -> Form | None:
     """The form of F·A·F′, where F picks distinct rows and scales them."""
-    if len(inner.others) == 1 and not (inner.has_diagonal or inner.terms):
+    parts = [other._principal_part(rows) if rows is not None and scale is None else None for other in inner.others]
+    if parts == [None] and not (inner.has_diagonal or inner.terms):
         return None
     diagonal = inner.diagonal[rows] if rows is not None and isinstance(inner.diagonal, np.ndarray) else inner.diagonal
     return Form(
         diagonal if scale is None else diagonal * scale**2,
-        [congruent(outer, other) for other in inner.others],
+        [part or congruent(outer, other) for part, other in zip(parts, inner.others, strict=True)],
         [term.at_rows(rows, scale) for term in inner.terms],
     )
 
 
-def _thin_image(outer: Operator, middle: Operator) -> Form | None:
-    """F·(U·C·U′)·F′ is a thin term if U is thin, whatever F is."""
-    inner = normal_form(middle)
-    if inner.has_diagonal or inner.others or any(term.width > 16 * thresholds.SMALL_FACTOR for term in inner.terms):
+def _transformed(outer: Operator, inner: Form) -> Form | None:
+    """F(B + U·C·U′)F′ = F·B·F′ + (FU)·C·(FU)′."""
+    images = [image(outer, term) for term in inner.terms]
+    if not images or None in images:
         return None
-    terms = [term.as_thin() for term in inner.terms]
-    return Form(terms=[Term((thin(outer @ term.selector._values),), term.core) for term in terms])
+    bases = [diagonal_operator(inner.diagonal, outer.shape[1])] * inner.has_diagonal + list(inner.others)
+    terms = Form(terms=[term for found in images for term in found or ()])
+    return _added([terms, normal_form(congruent(outer, total(bases)))]) if bases else terms
+
+
+def without_removed(whole: Product) -> Operator | None:
+    """F·A·F′ without the terms of A that F removes, whose rounding would swamp the rest. None if there are none."""
+    parts = whole.congruence()
+    if parts is None or not isinstance(unscaled(parts[1])[1], Sum) or parts[0]._entry_columns() is not None:
+        return None
+    F, kept, summands = parts[0], [], [scale * inner for scale, inner in _summands(1.0, parts[1])]
+    for summand in summands:
+        inner = unscaled(summand._expression if isinstance(summand, LowRank) else summand)[1]
+        U = inner.factors[0] if isinstance(inner, Product) else None
+        kept += [] if isinstance(U, Selector) and removes(F, U) else [summand]
+    return None if len(kept) == len(summands) else congruent(F, total(kept or [0.0 * Identity(F.shape[1])]))
 
 
 def _kronecker(operator: Operator) -> Form | None:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ecops._numerics import Array, Codes, Mask, Partition, check_dense, check_width, small
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, check_width, small
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent, total
 from ecops.operators._kinds import Dense, Kronecker, Selector, SmallBlocks, block_diagonal, side_by_side
 
@@ -78,6 +78,19 @@ class Term:
         selectors = tuple(Selector._of(U._partition, np.abs(U._values)) for U in self.selectors)
         return Term(selectors, np.abs(self.core)).operator()._diagonal()
 
+    def grams(self) -> Array:
+        """U′U, in the blocks of the core."""
+        if self.levelwise:
+            return self.selector._own_grams()
+        return np.block([[U._dense_cross(V) for V in self.selectors] for U in self.selectors])
+
+    def norm(self) -> float:
+        """A bound on the norm that the term would have if nothing in it cancelled."""
+        if self.levelwise:
+            lengths = np.sqrt(small.diagonals(self.grams()))
+            return float(np.einsum("...a,...ab,...b->...", lengths, np.abs(self.core), lengths).max())
+        return float((np.abs(self.core) @ np.abs(self.grams()).sum(axis=1)).max())
+
     def root(self) -> Term:
         """The same selectors with L for the core, where L·L′ is this semidefinite core."""
         is_scalar = self.core.shape[-1] == 1
@@ -104,7 +117,7 @@ class Term:
             self.partition, lambda rows: values[rows] @ cores[codes[rows[:, 0]]] @ small.transposed(values[rows])
         )
 
-    def at_rows(self, rows: Codes | None, scale: Array | None) -> Term:
+    def at_rows(self, rows: Integers | None, scale: Array | None) -> Term:
         """F·term·F′, where row r of F is `scale[r]` times the unit vector of `rows[r]`."""
         selectors = []
         for selector in self.selectors:

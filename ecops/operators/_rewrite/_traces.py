@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, limits, no_rule, thresholds
+from ecops._numerics import Array, Partition, no_rule, thresholds
 from ecops.operators._core import (
     Identity,
     Operator,
@@ -25,6 +25,7 @@ from ecops.operators._core import (
 )
 from ecops.operators._kinds import Dense, Kronecker, OperatorBlocks, Selector
 from ecops.operators._rewrite._columns import sparse_budget
+from ecops.operators._rewrite._normal_form import without_removed
 
 Chain = tuple[Operator, ...]
 
@@ -41,6 +42,8 @@ class _Piece(NamedTuple):
 
 
 def product_trace(operator: Product) -> float:
+    if (shorter := without_removed(operator)) is not None:
+        return shorter._trace()
     result = 0.0
     for weight, chain, probed in _pieces(1.0, operator.factors):
         # A trace is cyclic, so the chain may start at its narrowest.
@@ -50,15 +53,32 @@ def product_trace(operator: Product) -> float:
 
 
 def product_diagonal(operator: Product) -> Array:
+    if (shorter := without_removed(operator)) is not None:
+        return shorter._diagonal()
     parts = operator.congruence()
     if parts and parts[0]._is_diagonal:
         return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
+    if parts and isinstance(F := parts[0], Kronecker) and (squares := _squared_entries(F, parts[1])):
+        return squares @ parts[1]._diagonal()
     if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
         return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0].codes]
     result = np.zeros(operator.shape[0])
     for weight, chain, probed in _pieces(1.0, operator.factors):
         result += weight * _chain_diagonal(chain, probed, operator)
     return result
+
+
+def _squared_entries(F: Kronecker, middle: Operator) -> Operator | None:
+    """F∘F, if it takes the diagonal of `middle` to that of F·`middle`·F′: no row of F meets two linked rows."""
+    sides = [F._left, F._right]
+    if not all(isinstance(A, Identity) or A._is_dense() for A in sides):
+        return None
+    shape, links = (F._left.shape[1], F._right.shape[1]), middle._row_links()
+    for axis, A in enumerate(sides):
+        along = Partition(np.indices(shape)[axis].ravel(), shape[axis])
+        if not isinstance(A, Identity) and not links.refines(along):
+            return None
+    return Kronecker(*(A if isinstance(A, Identity) else A.to_dense() ** 2 for A in sides))
 
 
 def _cut_width(chain: Chain) -> int:
@@ -69,7 +89,7 @@ def _can_probe(chain: Chain) -> bool:
     """Probing a cut as wide as the whole chain would be a dense computation in all but name."""
     width = _cut_width(chain)
     return width <= thresholds.PROBED_CUT or (
-        width <= limits.core_width and width < max(factor.shape[1] for factor in chain)
+        width <= thresholds.WIDEST_CUT and width < max(factor.shape[1] for factor in chain)
     )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Partition, check_width, thresholds, tolerances
-from ecops.operators._core import Operator, total, unscaled
-from ecops.operators._effects._plan import first_effect
+from ecops.operators._core import Alias, Operator, Product, total, unscaled
+from ecops.operators._effects import first_effect
 from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse
 from ecops.operators._rewrite import Term, diagonal_term, merged, sparse_budget
 
@@ -18,27 +18,24 @@ def prepared(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
     return (base, terms) if base._is_definite() else _lifted(base, terms)
 
 
-def linked_rows(base: Operator, terms: Sequence[Term]) -> Partition | None:
-    """The groups of rows over which the sum is block diagonal, if its entries are known and the groups are small."""
-    base = _explicit(base)
-    size = base.shape[0]
-    groups = Partition(np.arange(size), size) if base._is_diagonal else base._row_partition()
-    if groups is None:
-        return None
+def linked_rows(base: Operator, terms: Sequence[Term], most: int) -> Partition | None:
+    """The groups of rows over which the sum is block diagonal, if none has more than `most`."""
+    base = explicit(base)
+    size, groups = base.shape[0], base._row_links()
     for term in terms:
         linked = groups.linked_by(term.partition if term.levelwise else Partition.whole(size))
         groups = Partition(linked.codes[groups.codes], linked.n_levels)
-    return groups if groups.counts.max() <= thresholds.LINKED_ROWS else None
+    return groups if groups.counts.max() <= most else None
 
 
-def _explicit(base: Operator) -> Operator:
+def explicit(base: Operator) -> Operator:
     """A base made of stored entries, as small blocks if it falls into them."""
     scale, inner = unscaled(base)
     # Blocks that are operators may split further.
-    if inner._is_diagonal or (inner._row_partition() and not isinstance(inner, OperatorBlocks)):
+    if inner._is_diagonal or (inner._row_partition() and not isinstance(inner, OperatorBlocks | Product | Alias)):
         return base
     matrix = inner._sparse(sparse_budget(base.shape[0]))
-    blocks = None if matrix is None else Sparse(matrix).blocks()
+    blocks = None if matrix is None else (inner if isinstance(inner, Sparse) else Sparse(matrix))._as_small_blocks()
     return base if blocks is None else scale * blocks
 
 
@@ -47,18 +44,17 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
 
     That mends a base that lacks rank, narrows the Schur complement, and spares the digits that a tiny base loses.
     """
-    base, terms = _explicit(base), list(terms)
+    base, terms = explicit(base), list(terms)
     for term in list(terms):
         others = [other for other in terms if other is not term]
-        height = term.partition.counts.max() / term.selector._q if term.levelwise else np.inf
-        if height > 2:
+        if height(term) > 2:
             continue
         crowded = bool(others) and min(term.width, others[0].width) > thresholds.NARROW
-        if base._is_diagonal and (height <= 1 or crowded or not base._is_definite()):
+        if base._is_diagonal and (height(term) <= 1 or crowded or not base._is_definite()):
             blocks = term.as_blocks()._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
             matrix = total([base, term.as_blocks()])._sparse(sparse_budget(base.shape[0]))
-            blocks = None if matrix is None else Sparse(matrix).blocks()
+            blocks = None if matrix is None else Sparse(matrix)._as_small_blocks()
         else:
             continue
         if blocks is None:
@@ -70,6 +66,11 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
         if reduced is not None and reduced._is_definite():
             base, terms = blocks, others
     return base, terms
+
+
+def height(term: Term) -> float:
+    """The most rows that a level has for each of its columns."""
+    return term.partition.counts.max() / term.selector._q if term.levelwise else np.inf
 
 
 def _lifted(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
@@ -88,9 +89,9 @@ def _lifted(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
         return base, terms
     check_width(int(rows.sum()))
     diagonals = sum(term.diagonal_sizes() for term in terms)
-    height = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
-    lifted = base._shifted(np.where(rows, height, 0.0))
-    lift = diagonal_term(-height, len(rows)).only(rows)
+    lift_by = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
+    lifted = base._shifted(np.where(rows, lift_by, 0.0))
+    lift = diagonal_term(-lift_by, len(rows)).only(rows)
     return (base, terms) if lifted is None else (lifted, merged([*terms, lift]))
 
 
@@ -101,7 +102,7 @@ def first_term(base: Operator, terms: Sequence[Term]) -> int | None:
 
 def regrouped(base: Operator, terms: list[Term]) -> list[Term]:
     """The same terms, the widest possible one over levels that hold the base's blocks and the other wide terms."""
-    blocks = None if base._is_diagonal else base._row_partition() or Partition.whole(base.shape[0])
+    blocks = None if base._is_diagonal else base._row_links()
     for term in terms:
         wide, rest = _holding(term, blocks) if term.levelwise else None, []
         if wide is None:

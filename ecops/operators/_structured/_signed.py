@@ -13,10 +13,10 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Integers, check_width, no_rule, small, tolerances
 from ecops.operators._core import Operator, product
-from ecops.operators._effects._bases import first_term
-from ecops.operators._effects._woodbury import WoodburyInverse, whitening_step
-from ecops.operators._kinds import PowerOf, Selector, side_by_side
+from ecops.operators._kinds import KnownInverse, Selector, side_by_side
 from ecops.operators._rewrite import Term, cross_product, joined
+from ecops.operators._structured._bases import first_term
+from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
 
 
 class SignedElimination:
@@ -28,7 +28,9 @@ class SignedElimination:
         except LinAlgError:
             raise no_rule("the inverse of a sum on top", base, "this base is singular") from None
         self._steps: list[_Step] = []
-        position = first_term(base, terms) if base._is_definite() else None
+        position = (
+            first_term(base, terms) if base.symmetric and (base._row_partition() or base._is_definite()) else None
+        )
         rest = [term for j, term in enumerate(terms) if j != position]
         self._width = sum(term.width for term in rest)
         check_width(self._width)
@@ -53,26 +55,29 @@ class SignedElimination:
         self._precision = step.inverse()
 
     def inverse(self, original: Operator) -> Operator:
-        return _Inverse(original, self._precision) if self._steps else self._precision
+        return KnownInverse(original, self._precision) if self._steps else self._precision
 
     def logdet(self) -> float:
         return self._base.logdet() + sum(float(np.linalg.slogdet(step.inner)[1].sum()) for step in self._steps)
+
+    def negatives(self) -> int | None:
+        """The number of negative eigenvalues, by Haynsworth's rule."""
+        known = self._base._count_negatives()
+        return None if known is None else known + sum(step.new_negatives() for step in self._steps)
 
     def whitener(self) -> Operator:
         try:
             whitener = self._base.whitener()
         except LinAlgError:
-            eigen = self._base._eigen()
-            if eigen is not None and eigen.multiplicities[eigen.values < 0].sum() > self._width:
+            if self.negatives():
                 raise
             raise no_rule("a whitener for a sum on top", self._base, "this base is not positive definite") from None
-        return product([whitener, *(step.whitener() for step in self._steps)])
-
-
-class _Inverse(PowerOf):
-    def __init__(self, original: Operator, expression: Operator) -> None:
-        super().__init__(original, -1.0)
-        self._expression = expression
+        try:
+            return product([whitener, *(step.whitener() for step in self._steps)])
+        except LinAlgError:
+            if self.negatives() == 0:
+                raise no_rule("a whitener for a sum on top", self._base, "a part of the sum is indefinite") from None
+            raise
 
 
 class _Step:
@@ -113,6 +118,13 @@ class _Step:
         values = self.inner[:, 0] if self.inner.shape[1] == 1 else np.linalg.eigvals(self.inner).real
         limit = np.inf if values.size <= most else np.partition(values.ravel(), most)[most] / 2
         return np.count_nonzero(values <= min(limit, tolerances.MARGIN), axis=1)
+
+    def new_negatives(self) -> int:
+        """With C = L·J·L′ for signs J, it is the number of positive eigenvalues of J + L′GL, less that of J."""
+        values, vectors = small.eigh(self._cores)
+        L, signs = vectors * np.sqrt(np.abs(values))[:, None], np.where(values < 0, -1.0, 1.0)
+        inner = small.transposed(L) @ self._grams @ L + signs[:, None] * np.eye(signs.shape[1])
+        return int(np.count_nonzero(np.linalg.eigvalsh(inner) > 0) - np.count_nonzero(signs > 0))
 
     def inverse(self) -> Operator:
         """With the capacitance (I + CG)⁻¹C."""

@@ -8,13 +8,11 @@ import numpy as np
 
 from ecops._numerics import Array, Memo, check_width, kernels, once, small
 from ecops.operators._core import Identity, Operator, product, unscaled
-from ecops.operators._effects._bases import first_term
-from ecops.operators._effects._factors import RandomFactor
-from ecops.operators._effects._plan import Plan
-from ecops.operators._effects._sums import Sums
-from ecops.operators._effects._woodbury import WoodburyInverse, whitening_step
-from ecops.operators._kinds import PowerOf, side_by_side
+from ecops.operators._effects import Plan, RandomFactor, Sums
+from ecops.operators._kinds import WrittenPower, side_by_side
 from ecops.operators._rewrite import Term, joined
+from ecops.operators._structured._bases import first_term
+from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
 
 
 class Elimination(Memo):
@@ -113,7 +111,7 @@ class _Step(Memo):
         return whitening_step(self._U, small.times(left, small.transposed(self._half)), self._solved)
 
 
-class _Inverse(PowerOf):
+class _Inverse(WrittenPower):
     def __init__(self, original: Operator, elimination: Elimination) -> None:
         super().__init__(original, -1.0)
         self._elimination = elimination

@@ -1,0 +1,4 @@
+"""A base plus terms as an operator: closed-form spectra, the engine's factors, and the choice among them."""
+
+from ecops.operators._structured._conditional import conditional
+from ecops.operators._structured._route import Structured

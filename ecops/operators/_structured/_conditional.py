@@ -1,0 +1,100 @@
+"""The covariance of some rows f given others o: Aff − Afₒ·Aₒₒ⁻¹·Aₒf.
+
+As it stands, the difference magnifies the rounding of the inverse by ‖A‖². With E = [I, −Afₒ·Aₒₒ⁻¹] it is also E·A·E′,
+in which that rounding is squared. So this form gives the products, unless one with more structure agrees with it.
+"""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, tolerances
+from ecops.operators._core import Operator, Product, Sum, congruent, product, total, unscaled
+from ecops.operators._kinds import Selector, diagonal_operator, magnitude, side_by_side
+from ecops.operators._rewrite import Term, TermSum, is_same, joined, picked_rows, rewritten, thin
+from ecops.operators._structured._bases import explicit, first_term, regrouped
+
+
+def conditional(whole: Sum) -> Operator | None:
+    """The same matrix in a form that has the other operations, if the sum is written as a conditional covariance."""
+    if len(whole.summands) != 2:
+        return None
+    pairs = sorted(map(unscaled, whole.summands), key=lambda pair: len(pair[1]._children()))
+    (scale, own), (other_scale, explained) = pairs
+    parts = own.congruence() if isinstance(own, Product) and isinstance(explained, Product) else None
+    if parts is None or (f := picked_rows(parts[0])) is None or not parts[1].symmetric:
+        return None
+    A, factors, side = parts[1], explained._children(), len(own._children())
+    if len(factors) <= 2 * side or (o := picked_rows(factors[-side])) is None or factors[-side].shape[1] != A.shape[0]:
+        return None
+    across = parts[0] @ A @ factors[-side].T
+    if not (across._equals(product(factors[:side])) and across._mirrors(product(factors[-side:]))):
+        return None
+    if not (len(f) and len(o)) or picked_rows(Selector(np.concatenate([f, o]), A.shape[0])) is None:
+        return None
+    try:
+        factor, inverse = unscaled(precision := congruent(factors[-side], A).inv())
+    except (LinAlgError, StructureError):
+        return None
+    is_inverse = inverse._equals(product(factors[side:-side]))
+    if not (is_inverse and np.isclose(other_scale, -scale * factor, tolerances.ROUNDING, 0)):
+        return None
+    return scale * _given(A, f, o, precision)
+
+
+def _given(A: Operator, f: Integers, o: Integers, precision: Operator) -> Operator:
+    pick_f, pick_o = Selector(f, A.shape[0]), Selector(o, A.shape[0])
+    regression = pick_f @ A @ pick_o.T @ precision @ pick_o
+    residual = pick_f - regression
+    plain = congruent(residual, A)
+    try:
+        form = rewritten(A)
+        is_sum = isinstance(form, TermSum) and all(term.is_semidefinite for term in form.terms)
+        found = _by_terms(form, f, o) if isinstance(form, TermSum) and is_sum else _by_precision(A, f, o)
+        # A·E′ is zero in the rows o, but for rounding, whose square is the error of the plain form.
+        x = generic_vectors(len(f), 2)
+        spread = residual.T @ x
+        error = residual @ (A @ (pick_o.T @ (precision @ (pick_o @ (A @ spread)))))
+        size = magnitude(A) * (np.abs(spread).max() / np.abs(x).max()) ** 2 + np.abs(error).max() / tolerances.EPS / 32
+        return found if is_same(found, plain, size) else plain
+    except SizeError:
+        raise
+    except (LinAlgError, StructureError):
+        return plain
+
+
+def _by_precision(A: Operator, f: Integers, o: Integers) -> Operator:
+    """The inverse of the part f of the inverse of the part f ∪ o."""
+    both = np.sort(np.concatenate([f, o]))
+    precision = (A if len(both) == A.shape[0] else A[np.ix_(both, both)]).inv()
+    return precision[np.ix_(*[np.searchsorted(both, f)] * 2)].inv()
+
+
+def _by_terms(whole: TermSum, f: Integers, o: Integers) -> Operator:
+    """A term U·L·L′·U′ adds V·L(I + L′Uₒ′PUₒL)⁻¹L′·V′, where V = U_f − R·Uₒ.
+
+    P and R are the inverse of the rows o, and the regression on them, of what came before the term.
+    """
+    base = explicit(whole.base)
+    terms = regrouped(base, list(whole.terms))
+    first = first_term(base, terms)
+    rest = [term for j, term in enumerate(terms) if j != first]
+    if base._is_diagonal:
+        seen, result = (diagonal_operator(base._diagonal()[rows], len(rows)) for rows in (o, f))
+    else:
+        seen = base[np.ix_(o, o)]
+        result = _given(base, f, o, seen.inv())
+    regression = base[np.ix_(f, o)] @ seen.inv()
+    for term in ([] if first is None else [terms[first]]) + ([joined(rest)] if rest else []):
+        known, unknown, precision, L = term.at_rows(o, None), term.at_rows(f, None), seen.inv(), term.root().core
+        U = side_by_side(known.selectors)
+        if term.levelwise:
+            values = np.array(known.selector._values)
+            grams = known.selector._level_grams(precision @ values)
+            V = Selector._of(unknown.partition, unknown.selector._values - regression @ values)
+        else:
+            grams, V = precision.gram(U)[None], thin((side_by_side(unknown.selectors) - regression @ U).to_dense())
+        half = L @ small.Cholesky.of(small.transposed(L) @ grams @ L + np.eye(L.shape[-1])).inverse_root
+        added = Term((V,), half @ small.transposed(half))
+        regression = regression + V @ added.core_operator(True) @ U.T @ precision
+        seen, result = total([seen, known.operator(True)]), total([result, added.operator(True)])
+    return result

@@ -1,0 +1,69 @@
+"""The plan of a base plus terms, in words. Nothing here factorises."""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Partition, check_width, cost_text, thresholds
+from ecops.operators._core import Operator
+from ecops.operators._rewrite import Term, TermSum
+from ecops.operators._structured._bases import explicit, first_term, height, linked_rows, regrouped
+from ecops.operators._structured._stability import is_safe
+
+
+def explained(whole: TermSum, may_have_closed_form: bool) -> str:
+    base, size = explicit(whole.base), whole.shape[0]
+    terms = [term for term in whole.terms if not (base._is_diagonal and height(term) <= 1)]
+    try:
+        lines = [f"base: {base._explain_inverse()}"]
+    except LinAlgError:
+        lines = ["base: singular, so the rows that it lacks are lifted, and a last step takes the lift back."]
+    for term in (term for term in whole.terms if term not in terms):
+        lines.append(f"joins the base, as dense blocks of order up to {term.partition.counts.max():,}: {_size(term)}.")
+        base = _Linking(term.partition)
+    terms = regrouped(base, terms)
+    first = first_term(base, terms)
+    rest = [term for j, term in enumerate(terms) if j != first]
+    width = sum(term.width for term in rest)
+    work, entries = size + width**3 / 3, size + 5 * width**2
+    if first is not None:
+        term = terms[first]
+        lines.append(f"first, level by level: {_size(term)}.")
+        counts = np.minimum(term.partition.counts * sum(U._q for other in rest for U in other.selectors), width)
+        work += term.selector._q * (term.selector._q**2 * term.partition.n_levels / 3 + float(counts @ counts))
+        entries += term.selector._q * (3 * term.width + 2 * counts.sum())
+    if rest:
+        check_width(width)
+        lines.append(f"then, in a dense Schur complement of width {width:,}: {'; '.join(map(_size, rest))}.")
+    is_regular = all(term.is_semidefinite for term in whole.terms)
+    if not is_regular and may_have_closed_form:
+        lines.append("a term is negative, so eigenvalues are used instead where they have a closed form.")
+    if terms and not (is_regular and base._is_diagonal and base._is_definite() and is_safe(base, terms)):
+        groups = linked_rows(whole.base, whole.terms, thresholds.THIN)
+        fallback = f", or else dense blocks of order up to {groups.counts.max():,} are used" if groups else ""
+        lines.append(
+            f"if that could lose digits, it is tried on a probe; if it fails, small rows are lifted{fallback}."
+        )
+    lines.append(f"cost: {cost_text(work, 8 * entries)}.")
+    heading = f"a base plus {_counted(len(whole.terms), 'term')} U·C·U′, by the Woodbury identity."
+    return "\n".join([heading, *lines]).replace("\n", "\n  ")
+
+
+class _Linking(Operator):
+    """Stands in for a base of which only the groups of rows matter."""
+
+    def __init__(self, groups: Partition) -> None:
+        super().__init__((len(groups.codes),) * 2)
+        self._groups = groups
+
+    def _row_partition(self) -> Partition:
+        return self._groups
+
+
+def _size(term: Term) -> str:
+    if not term.levelwise:
+        return f"{_counted(term.width, 'column')} with a full core"
+    return f"{_counted(term.partition.n_levels, 'level')} of {_counted(term.selector._q, 'column')}"
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
