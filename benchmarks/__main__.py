@@ -15,7 +15,7 @@ for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
 
 
 def main():
-    from benchmarks import chart, examples, harness, models, operators, peers, phillips
+    from benchmarks import chart, examples, harness, models, operators, peers, phillips, rules
 
     groups = {
         group.__name__: group
@@ -29,7 +29,7 @@ def main():
                 models.tests,
             ),
             *(examples.own_models, models.nested),
-            *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition),
+            *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
     }

@@ -53,7 +53,11 @@ class Floats:
     rounding = 1e4 * EPS  # enough to stand out from the true rounding
 
     def __init__(self, rng=None):
-        self.rng = rng
+        self.rng, self.operands = rng, []
+
+    def operand(self, A):
+        self.operands.append(A)
+        return self.rounded(A, normwise=True)
 
     def array(self, values):
         return np.asarray(values, dtype=float)
@@ -74,11 +78,15 @@ class Floats:
         return self.solve(A, self.array(np.eye(len(A))))
 
     def solve(self, A, B):
-        return np.linalg.solve(self.rounded(A, True), B)
+        return np.linalg.solve(self.operand(A), B)
 
     def power(self, A, gamma):
-        values, vectors = self.eigh(self.rounded(A, True))
-        return (vectors * np.abs(values) ** self.array([gamma])) @ vectors.T
+        values, vectors = self.eigh(self.operand(A))
+        powers = np.abs(values) ** self.array([gamma])
+        # A sum of shifted inverses gives up a digit or two of each eigenvalue, where those are far apart.
+        return (
+            vectors * (powers + min(values.max() / abs(values.min()), 16) * (self.rounded(powers) - powers))
+        ) @ vectors.T
 
 
 class Exact(Floats):
@@ -88,7 +96,7 @@ class Exact(Floats):
         return np.vectorize(digits.mpf, otypes=[object])(np.asarray(values, dtype=float))
 
     def solve(self, A, B):
-        return np.array((digits.matrix(self.rounded(A, True).tolist()) ** -1).tolist(), dtype=object) @ B
+        return np.array((digits.matrix(self.operand(A).tolist()) ** -1).tolist(), dtype=object) @ B
 
     def eigh(self, A):
         values, vectors = digits.eigsy(digits.matrix(((A + A.T) / 2).tolist()))

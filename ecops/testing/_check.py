@@ -71,7 +71,6 @@ def check_operator(
     else:
         judge = _by_dense_algebra(op, dense if twin is None else twin.to_dense(), rtol, rng)
     if isinstance(op, Operator):
-        _check_row_groups(judge, op)
         _check_pickle(judge, op)
     refused = set(judge.unavailable)
     return OperatorReport(sorted({"matvec", "matmat", *judge.checked} - refused), sorted(refused))
@@ -89,6 +88,7 @@ def _by_dense_algebra(op: LinearOperator, dense: Any, rtol: float, rng: np.rando
     if isinstance(op, Operator) or _has_transpose(op):
         _check_products(reference, True, matrix.T.__matmul__)
     if isinstance(op, Operator):
+        _check_row_groups(reference, op)
         _check_operands(reference, op)
         _check_arithmetic(reference, op)
         check_operations(reference, op)
@@ -109,6 +109,7 @@ def _by_identities(op: LinearOperator, twin: Operator | None, rtol: float, rng: 
             judge.compare(what, op.rmatmat(Y).T @ X, Y.T @ image, judge.tolerance)
         _check_products(judge, True, lambda Z: np.apply_along_axis(op.rmatvec, 0, Z.copy()))
     if isinstance(op, Operator):
+        _check_row_groups(judge, op)
         check_identities(judge, op, twin)
     return judge
 

@@ -1,7 +1,8 @@
 """Every operation on a random tree is within 1,000·ε times its condition number, or it is refused.
 
 Let δ be the larger of ε‖A‖ and the change in A when its leaves are rounded. An operation may err by `MULTIPLE` times
-what a change of δ in A can do to its result. A is singular to rounding if that much can make it singular.
+what a change of δ in A can do to its result. A is singular to rounding if that much can make it singular, and so is
+a tree that inverts such a matrix.
 """
 
 from contextlib import suppress
@@ -83,8 +84,10 @@ def judge(tree, truth, rng):
         assert not (tree.sure and is_regular)
         return
     note(repr(op))
+    # Sums with negative terms have no factor to show their rank, and are called singular a digit sooner.
+    refusals = (StructureError, LinAlgError) if 10 * truth.delta >= truth.singular.min() else (StructureError,)
     for name, error, allowed in errors(op, truth, x / norm(x), tree.is_singular):
-        with suppress(*() if name in tree.sure else (StructureError,)):
+        with suppress(*() if name in tree.sure else refusals):
             found = error()
             assert found <= allowed, f"{name} is off by {found / allowed * MULTIPLE:.3g}·ε times its condition"
             event(f"judged {name}")
@@ -95,7 +98,10 @@ def judge(tree, truth, rng):
 def test_at_scales_from_1e_minus_12_to_1e12_against_150_digits(kind, data, N, T, route):
     trees = Trees(data.draw, N, T, reach=12)
     tree = trees.any(kind)
-    A = tree.read(Exact())
+    A = tree.read(exact := Exact())
+    if any(np.linalg.cond(B.astype(float)) * MULTIPLE * EPS >= 1 for B in exact.operands):
+        event("singular to rounding")
+        return
     change = max(norm((tree.read(Exact(trees.rng)) - A).astype(float), 2) for _ in range(3))
     # With no blocks to fall back on, W·Ω·W has no pseudo-inverse.
     with taking("small" if tree.is_singular else route):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Integers
+from ecops._numerics import Integers, check_dense
 
 _WAYS = "write A[rows], A[:, columns] or A[np.ix_(rows, columns)], with slices, masks or arrays of positions"
 
@@ -25,7 +25,10 @@ def picked_positions(key: Any, shape: tuple[int, int]) -> tuple[Integers | None,
 def _along(axis: str, key: Any, size: int) -> Integers | None:
     if isinstance(key, slice):
         picked = range(size)[key]
-        return None if picked == range(size) else np.arange(picked.start, picked.stop, picked.step)
+        if picked == range(size):
+            return None
+        check_dense(len(picked), f"the positions of these {axis}")
+        return np.arange(picked.start, picked.stop, picked.step)
     array = np.asarray(key)
     if array.ndim == 0 and array.dtype.kind in "iu":
         raise TypeError(f"an integer would drop an axis; write [{key}] for an operator, as in A[[{key}]].to_dense()")

@@ -243,6 +243,7 @@ class Operator(Hooks):
     def __rsub__(self, other: Any) -> Operator:
         return _summand(other) + -self
 
+    @refusing
     def __getitem__(self, key: Any) -> Operator:
         """`A[rows]`, `A[:, columns]` or `A[np.ix_(rows, columns)]`, by slices, masks or arrays of positions.
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, generic_vectors, lengths_of, no_rule
+from ecops._numerics import Array, generic_vectors, lengths_of, no_rule, tolerances
 from ecops.operators._core import Eigen, Identity, LazyAlias, Operator, total
 
 _STEP, _TAIL, _LOG_ACCURACY = 0.4, 40.0, np.log(1e15)
 
 
 def shifts_and_weights(alpha: float, low: float, high: float) -> tuple[Array, Array]:
-    """tⱼ and wⱼ with Σ wⱼ/(λ + tⱼ) = λ^−α to about 1e-14, relative, for λ in [low, high]."""
+    """tⱼ and wⱼ with Σ wⱼ/(λ + tⱼ) = λ^−α for λ in [low, high]: to 1e-14 at a ratio of 100, and 1e-12 at 1e12."""
     ratio = max(high / low, 2.0)
     t = np.exp(np.arange(-_TAIL, np.log(ratio) + _TAIL, _STEP))
     mass = np.sin(np.pi * min(alpha, 1 - alpha)) / np.pi * _STEP * t ** (1 - alpha) / (1 + t)
@@ -132,7 +132,12 @@ class _RationalPower(WrittenPower):
 
     def _write_out(self) -> Operator:
         A, whole = self._original, int(np.ceil(self._gamma))
-        rule = list(zip(*shifts_and_weights(whole - self._gamma, *self._range), strict=True))
+        alpha, (least, most) = whole - self._gamma, self._range
+        rule, values = list(zip(*shifts_and_weights(alpha, least, most), strict=True)), np.geomspace(least, most, 99)
+        if not np.allclose(sum(w / (values + t) for t, w in rule) * values**alpha, 1, 0, tolerances.HALF_DIGITS):
+            raise no_rule(
+                f"the power {self._gamma}", A, f"its eigenvalues may differ by a factor of {most / least:.0e}"
+            )
         if whole <= 0:
             return A._any_power(whole) @ total([w * _shifted_inverse(A, t) for t, w in rule])
         # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.

@@ -22,7 +22,9 @@ class Sparse(Operator):
 
     def __init__(self, matrix: Any, source: Operator | None = None) -> None:
         symmetric = matrix.shape[0] == matrix.shape[1] and bool(source and source.symmetric)
-        if matrix.shape[0] == matrix.shape[1] and not symmetric:
+        if symmetric:  # or a loop that feeds on its own results could build up the rounding
+            matrix = ((matrix + matrix.T) / 2).tocsr()
+        elif matrix.shape[0] == matrix.shape[1]:
             symmetric = (abs(matrix - matrix.T) > tolerances.CANCELLED * (abs(matrix) + abs(matrix.T))).nnz == 0
         super().__init__(matrix.shape, symmetric)
         self.matrix, self._source = matrix, source

@@ -3,11 +3,13 @@
 from contextlib import suppress
 from typing import Any
 
-from ecops._numerics import Array, SizeError, StructureError, thresholds
+from ecops._numerics import Array, SizeError, StructureError, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, Transposed, product, total, unscaled
-from ecops.operators._kinds import Dense, Sparse
+from ecops.operators._kinds import Dense, Sparse, magnitude
 from ecops.operators._rewrite._accuracy import Formed
+from ecops.operators._rewrite._columns import sparse_budget
 from ecops.operators._rewrite._normal_form import rewritten
+from ecops.operators._rewrite._terms import TermSum
 
 _MULTIPLY, _COPY, _SWAP, _ADD = range(4)
 _Step = tuple[int, Any]
@@ -16,26 +18,34 @@ _Step = tuple[int, Any]
 def simplified(operator: Operator) -> Operator:
     """The same matrix as an expression that is shallow, and visits no part very often."""
     operator = _gathered(operator)
-    depth, size = operator._depth_and_size()
+    (depth, size), parts = operator._depth_and_size(), _distinct(operator)
     is_chain = isinstance(unscaled(operator)[1], Product) and size <= thresholds.MOST_FACTORS // 256
-    if depth <= thresholds.DEPTH // 2 and (is_chain or size <= 8 * _distinct(operator)):
+    if depth <= thresholds.DEPTH // 2 and (is_chain or size <= 8 * len(parts)):
         return operator
+    if any(isinstance(part, Sequenced) for part in parts):
+        return Sequenced(operator)
     with suppress(StructureError):
         form = rewritten(operator)
         form = Dense(form.to_dense()) if isinstance(form, Formed) else form
         form = Sparse(form.matrix) if isinstance(form, Sparse) else form
+        # Terms that nearly cancel would grow from step to step, and their rounding with them.
+        if isinstance(form, TermSum) and sum(term.norm() for term in form.terms) > tolerances.GROWTH * magnitude(form):
+            form = None
         if form is not None and form._depth_and_size()[0] <= thresholds.DEPTH // 2 and form._depth_and_size()[1] < size:
             return form
-    return Dense(operator.to_dense()) if max(operator.shape) <= thresholds.LINKED_ROWS else Sequenced(operator)
+    if max(operator.shape) <= thresholds.LINKED_ROWS:
+        return Dense(operator.to_dense())
+    matrix = operator._sparse(sparse_budget(max(operator.shape)))
+    return Sequenced(operator) if matrix is None else Sparse(matrix)
 
 
-def _distinct(operator: Operator) -> int:
+def _distinct(operator: Operator) -> list[Operator]:
     seen, waiting = {id(operator): operator}, [operator]
     while waiting:
         new = {id(child): child for child in waiting.pop()._children() if id(child) not in seen}
         seen |= new
         waiting += new.values()
-    return len(seen)
+    return list(seen.values())
 
 
 def _gathered(operator: Operator) -> Operator:

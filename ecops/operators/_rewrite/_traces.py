@@ -146,6 +146,11 @@ def _blocks_match(chain: Sequence[Any]) -> bool:
     return all(left.columns == right.rows for left, right in pairwise([*chain, chain[0]]))
 
 
+def _narrowest(widths: Sequence[int]) -> int:
+    """The number of factors before the narrowest cut. Of equal ones the middle one makes F·F′ a sum of squares."""
+    return 1 + min(range(len(widths)), key=lambda j: (widths[j], abs(2 * j + 1 - len(widths))))
+
+
 def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
     chain = tuple(factor for factor in chain if not isinstance(factor, Identity)) or chain[:1]
     size = chain[0].shape[0]
@@ -157,14 +162,14 @@ def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
     widths = [factor.shape[1] for factor in chain]
     longest = max(widths)
     if not probed:
-        cut = 1 + int(np.argmin(widths[:-1]))
+        cut = _narrowest(widths[:-1])
         left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))
         right = sparse_product(chain[cut:], sparse_budget(longest))
         if left is not None and right is not None:
             return np.asarray(left.multiply(right).sum(axis=0)).ravel()
     if not _can_probe(chain):
         raise no_rule("the trace or the diagonal", whole, "it has no thin factor, and its factors are not sparse")
-    cut = 1 + int(np.argmin(widths))
+    cut = _narrowest(widths)
     left, right = product(chain[:cut]), product([*chain[cut:], Identity(size)])
     result = np.zeros(size)
     for _, batch in unit_columns(min(widths), longest):

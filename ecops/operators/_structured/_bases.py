@@ -34,9 +34,13 @@ def explicit(base: Operator) -> Operator:
     # Blocks that are operators may split further.
     if inner._is_diagonal or (inner._row_partition() and not isinstance(inner, OperatorBlocks | Product | Alias)):
         return base
-    matrix = inner._sparse(sparse_budget(base.shape[0]))
-    blocks = None if matrix is None else (inner if isinstance(inner, Sparse) else Sparse(matrix))._as_small_blocks()
+    blocks = inner._remember_last("explicit", None, lambda: _stored_blocks(inner))
     return base if blocks is None else scale * blocks
+
+
+def _stored_blocks(base: Operator) -> Operator | None:
+    matrix = base._sparse(sparse_budget(base.shape[0]))
+    return None if matrix is None else (base if isinstance(base, Sparse) else Sparse(matrix))._as_small_blocks()
 
 
 def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term]]:

@@ -7,10 +7,10 @@ in which that rounding is squared. So this form gives the products, unless one w
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, tolerances
+from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, thresholds, tolerances
 from ecops.operators._core import Operator, Product, Sum, congruent, product, total, unscaled
 from ecops.operators._kinds import Selector, diagonal_operator, magnitude, side_by_side
-from ecops.operators._rewrite import Term, TermSum, is_same, joined, picked_rows, rewritten, thin
+from ecops.operators._rewrite import Formed, Sequenced, Term, TermSum, is_same, joined, picked_rows, rewritten, thin
 from ecops.operators._structured._bases import explicit, first_term, regrouped
 
 
@@ -32,34 +32,42 @@ def conditional(whole: Sum) -> Operator | None:
     if not (len(f) and len(o)) or picked_rows(Selector(np.concatenate([f, o]), A.shape[0])) is None:
         return None
     try:
-        factor, inverse = unscaled(precision := congruent(factors[-side], A).inv())
+        factor, inverse = unscaled(congruent(factors[-side], A).inv())
     except (LinAlgError, StructureError):
         return None
     is_inverse = inverse._equals(product(factors[side:-side]))
     if not (is_inverse and np.isclose(other_scale, -scale * factor, tolerances.ROUNDING, 0)):
         return None
-    return scale * _given(A, f, o, precision)
+    return scale * _given(A, f, o)
 
 
-def _given(A: Operator, f: Integers, o: Integers, precision: Operator) -> Operator:
+def _given(A: Operator, f: Integers, o: Integers) -> Operator:
     pick_f, pick_o = Selector(f, A.shape[0]), Selector(o, A.shape[0])
-    regression = pick_f @ A @ pick_o.T @ precision @ pick_o
-    residual = pick_f - regression
+    seen = congruent(pick_o, A)
+    # In factors, the inverse's rounding stays out of the directions in which A is large.
+    precision = seen.whitener().T @ seen.whitener() if seen._is_definite() else seen.inv()
+    residual: Operator = pick_f
+    for _ in range(2):  # the second step takes out what rounding has left
+        residual = residual - residual @ A @ pick_o.T @ precision @ pick_o
     plain = congruent(residual, A)
     try:
         form = rewritten(A)
         is_sum = isinstance(form, TermSum) and all(term.is_semidefinite for term in form.terms)
         found = _by_terms(form, f, o) if isinstance(form, TermSum) and is_sum else _by_precision(A, f, o)
-        # A·E′ is zero in the rows o, but for rounding, whose square is the error of the plain form.
         x = generic_vectors(len(f), 2)
-        spread = residual.T @ x
-        error = residual @ (A @ (pick_o.T @ (precision @ (pick_o @ (A @ spread)))))
-        size = magnitude(A) * (np.abs(spread).max() / np.abs(x).max()) ** 2 + np.abs(error).max() / tolerances.EPS / 32
-        return found if is_same(found, plain, size) else plain
+        images = plain @ x
+        rounding = plain @ x.sum(axis=1) - images.sum(axis=1)
+        size = np.abs(images).max() + np.abs(rounding).max() / (8 * tolerances.EPS)
+        if len(f) > thresholds.THIN:  # too large to form, so what rounding in A's norm could do is allowed too
+            size += magnitude(A) * (np.abs(residual.T @ x).max() / np.abs(x).max()) ** 2
+        if is_same(found, plain, size):
+            return found
     except SizeError:
         raise
     except (LinAlgError, StructureError):
-        return plain
+        pass
+    # Taken apart by the rules, it would lose what it gains from having the same E on both sides.
+    return Formed(plain) if len(f) <= thresholds.THIN else Sequenced(plain)
 
 
 def _by_precision(A: Operator, f: Integers, o: Integers) -> Operator:
@@ -82,7 +90,7 @@ def _by_terms(whole: TermSum, f: Integers, o: Integers) -> Operator:
         seen, result = (diagonal_operator(base._diagonal()[rows], len(rows)) for rows in (o, f))
     else:
         seen = base[np.ix_(o, o)]
-        result = _given(base, f, o, seen.inv())
+        result = _given(base, f, o)
     regression = base[np.ix_(f, o)] @ seen.inv()
     for term in ([] if first is None else [terms[first]]) + ([joined(rest)] if rest else []):
         known, unknown, precision, L = term.at_rows(o, None), term.at_rows(f, None), seen.inv(), term.root().core

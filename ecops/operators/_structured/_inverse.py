@@ -9,7 +9,7 @@ import numpy as np
 from ecops._numerics import Array, Memo, check_width, kernels, once, small
 from ecops.operators._core import Identity, Operator, product, unscaled
 from ecops.operators._effects import Plan, RandomFactor, Sums
-from ecops.operators._kinds import WrittenPower, side_by_side
+from ecops.operators._kinds import WrittenPower, block_diagonal, side_by_side
 from ecops.operators._rewrite import Term, joined
 from ecops.operators._structured._bases import first_term
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
@@ -97,18 +97,26 @@ class _Step(Memo):
         self._half = small.times(L, cholesky.inverse_root)
 
     @once
-    def capacitance(self) -> Array:
+    def capacitance(self) -> Operator:
         """L(R′R)⁻¹L′, which keeps the null space of LL′ however large U′A⁻¹U is."""
-        return small.times(self._half, small.transposed(self._half))
+        return _in_factors(self._half, self._half)
 
     @once
     def inverse(self) -> Operator:
-        return WoodburyInverse(self._precision, self._U, self._solved, self.capacitance(), symmetric=True)
+        return WoodburyInverse(self._precision, self._U, self._solved, self.capacitance())
 
     def whitener(self) -> Operator:
         """With Θ = L(R + I)⁻¹R′⁻¹L′."""
         left = small.times(self._L, small.Cholesky(self._R + np.eye(self._R.shape[-1])).inverse_root)
-        return whitening_step(self._U, small.times(left, small.transposed(self._half)), self._solved)
+        return whitening_step(self._U, _in_factors(left, self._half), self._solved)
+
+
+def _in_factors(left: Array, right: Array) -> Operator:
+    """The blocks left·right′. They are huge where U has no rank, and formed, their rounding would reach its range."""
+    if left.shape[-1] == 1:
+        return block_diagonal(left * right)
+    first = block_diagonal(left, symmetric=False)
+    return first @ (first if right is left else block_diagonal(right, symmetric=False)).T
 
 
 class _Inverse(WrittenPower):
@@ -125,10 +133,10 @@ class _Inverse(WrittenPower):
             return super()._apply(X)
         assert own._first is not None
         shrink, capacitance = (step.capacitance() for step in own._steps())
-        layout = (own._first.partition.starts(), shrink.ravel(), own._rest[0].selector.codes, X[:, 0])
+        layout = (own._first.partition.starts(), shrink._diagonal(), own._rest[0].selector.codes, X[:, 0])
         sums, result = np.zeros(capacitance.shape[-1]), np.empty(len(X))
         kernels.shrunk_sums(*layout, sums)
-        kernels.shrunk_rest(*layout, capacitance[0] @ sums, 1 / own._scale, result)
+        kernels.shrunk_rest(*layout, capacitance._apply(sums[:, None])[:, 0], 1 / own._scale, result)
         return result[:, None]
 
     def _lean(self) -> Operator:

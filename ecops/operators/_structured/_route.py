@@ -29,7 +29,7 @@ from ecops.operators._structured._bases import absorbed, linked_rows, prepared
 from ecops.operators._structured._explain import explained
 from ecops.operators._structured._grid import crossed_eigen
 from ecops.operators._structured._signed import SignedElimination
-from ecops.operators._structured._stability import AnyElimination, stable_elimination, uncancelled_norm
+from ecops.operators._structured._stability import AnyElimination, is_safe, stable_elimination, uncancelled_norm
 
 Result = TypeVar("Result")
 
@@ -182,6 +182,8 @@ class Structured(TermSum):
         if not self._is_regular():
             return Operator._bounds(self)
         low, high = self.base._bounds()
+        if self.terms and not is_safe(self.base, self.terms):  # the terms may cover the base's smallest directions
+            low = max(low, Operator._bounds(self)[0])
         return low, high + sum(term.norm() for term in self.terms)
 
     def _count_negatives(self) -> int | None:

@@ -13,7 +13,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Integers, check_width, no_rule, small, tolerances
 from ecops.operators._core import Operator, product
-from ecops.operators._kinds import KnownInverse, Selector, side_by_side
+from ecops.operators._kinds import KnownInverse, Selector, block_diagonal, side_by_side
 from ecops.operators._rewrite import Term, cross_product, joined
 from ecops.operators._structured._bases import first_term
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
@@ -129,7 +129,8 @@ class _Step:
     def inverse(self) -> Operator:
         """With the capacitance (I + CG)⁻¹C."""
         blocks = self._cores / self.inner if self.inner.shape[1] == 1 else np.linalg.solve(self.inner, self._cores)
-        return WoodburyInverse(self._precision, self._U, self._solved, blocks / self._scales, self._symmetric)
+        blocks = small.symmetrised(blocks / self._scales) if self._symmetric else blocks / self._scales
+        return WoodburyInverse(self._precision, self._U, self._solved, block_diagonal(blocks, self._symmetric))
 
     def whitener(self) -> Operator:
         """With the Θ that gives the symmetric whitener of F(A + UCU′)F′, where F whitens A."""
@@ -138,4 +139,4 @@ class _Step:
         if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
             raise LinAlgError("the operator is not positive definite")
         theta = small.from_eigen(-np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
-        return whitening_step(self._U, theta / self._scales, self._solved)
+        return whitening_step(self._U, block_diagonal(theta / self._scales, symmetric=False), self._solved)

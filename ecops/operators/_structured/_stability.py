@@ -21,6 +21,7 @@ from ecops.operators._structured._signed import SignedElimination
 AnyElimination = Elimination | SignedElimination
 
 
+@np.errstate(all="ignore")  # an arrangement that breaks down fails its probe
 def stable_elimination(whole: TermSum) -> AnyElimination:
     """Raises `LinAlgError` if the sum is singular, and `StructureError` if no arrangement keeps its digits."""
     failure: Exception | None = None

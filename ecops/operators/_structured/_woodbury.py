@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from ecops._numerics import Array, small
-from ecops.operators._core import Identity, LazyAlias, Operator
-from ecops.operators._kinds import Selector, block_diagonal
+from ecops._numerics import Array
+from ecops.operators._core import Identity, LazyAlias, Operator, Product
+from ecops.operators._kinds import Selector
 from ecops.operators._rewrite import cross_product
 
 
 class WoodburyInverse(LazyAlias):
-    """A⁻¹ − A⁻¹U·K·U′A⁻¹, from `precision` A⁻¹, `solved` A⁻¹U, and the diagonal blocks of the `capacitance` K."""
+    """A⁻¹ − A⁻¹U·K·U′A⁻¹, from `precision` A⁻¹, `solved` A⁻¹U, and the `capacitance` K."""
 
-    def __init__(self, precision: Operator, U: Operator, solved: Operator, capacitance: Array, symmetric: bool) -> None:
-        super().__init__(precision.shape, symmetric)
-        self._precision, self._U, self._solved = precision, U, solved
-        self._capacitance = block_diagonal(small.symmetrised(capacitance) if symmetric else capacitance, symmetric)
+    def __init__(self, precision: Operator, U: Operator, solved: Operator, capacitance: Operator) -> None:
+        super().__init__(precision.shape, precision.symmetric and capacitance.symmetric)
+        self._precision, self._U, self._solved, self._capacitance = precision, U, solved, capacitance
 
     def _write_out(self) -> Operator:
         right = self._solved.T if self._precision.symmetric else self._U.T @ self._precision
@@ -35,10 +34,14 @@ class WoodburyInverse(LazyAlias):
         ):
             return None
         left = solved._cross(X)
-        correction = left.T @ (self._capacitance._sparse(np.inf) @ (left if Y is X else solved._cross(Y)))
-        return np.asarray(cross_product(self._precision, X, Y) - correction)
+        right = left if Y is X else solved._cross(Y)
+        for factor in reversed(
+            self._capacitance.factors if isinstance(self._capacitance, Product) else [self._capacitance]
+        ):
+            right = factor._sparse(np.inf) @ right
+        return np.asarray(cross_product(self._precision, X, Y) - left.T @ right)
 
 
-def whitening_step(U: Operator, blocks: Array, solved: Operator) -> Operator:
-    """I − U·Θ·U′A⁻¹, from the diagonal blocks of Θ. For the right Θ, a whitener of A times this whitens the sum."""
-    return Identity(U.shape[0]) - U @ block_diagonal(blocks, symmetric=False) @ solved.T
+def whitening_step(U: Operator, theta: Operator, solved: Operator) -> Operator:
+    """I − U·Θ·U′A⁻¹. For the right Θ, a whitener of A times this whitens the sum."""
+    return Identity(U.shape[0]) - U @ theta @ solved.T

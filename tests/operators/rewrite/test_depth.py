@@ -1,0 +1,119 @@
+"""Expressions that are built in a loop, and large whole powers."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
+
+import ecops
+from ecops.operators import (
+    BlockDiagonal,
+    Diagonal,
+    HStack,
+    Identity,
+    Kronecker,
+    LowRank,
+    Permutation,
+    VStack,
+    as_operator,
+)
+
+PANEL = ecops.Panel.balanced(1000, 4)
+N = PANEL.n_obs
+G, X = LowRank(PANEL.unit_selector), np.sin(np.arange(N))
+MEANS = X.reshape(-1, 4).mean(axis=1).repeat(4)
+
+
+def test_a_deep_sum_keeps_its_operations():
+    A = Identity(N)
+    for _ in range(2000):
+        A = 0.5 * A + Identity(N) + G
+    assert_allclose(A.solve(X), (X - 0.8 * MEANS) / 2)
+    assert_allclose(pickle.loads(pickle.dumps(A)) @ X, 2 * X + 8 * MEANS)
+    assert len(repr(A)) < 5000
+
+
+def test_thousands_of_different_summands():
+    entries = np.random.default_rng(0).uniform(1, 2, (2000, N))
+    assert_allclose(sum(map(Diagonal, entries)).logdet(), np.log(entries.sum(axis=0)).sum())
+
+
+@pytest.mark.parametrize("wrap", [as_operator, lambda matrix: as_operator(aslinearoperator(matrix))])
+def test_horners_rule_to_any_degree(wrap):
+    shift = scipy.sparse.eye_array(N, k=1, format="csr") * 0.9
+    S, A, expected = wrap(shift), Identity(N), X
+    for _ in range(1100):
+        A, expected = S @ A + Identity(N), shift @ expected + X
+    assert_allclose(A @ X, expected, atol=1e-12)
+    assert_allclose((A.T @ X) @ X, expected @ X)
+    assert_allclose(pickle.loads(pickle.dumps(A)) @ X, expected, atol=1e-12)
+
+
+def test_a_long_product():
+    A, step = Identity(N), Identity(N) + 1e-4 * G
+    for _ in range(3000):
+        A = A @ step
+    assert_allclose(A @ X, X + (1.0004**3000 - 1) * MEANS, atol=1e-10)
+    assert_allclose(A.logdet(), 3000 * 1000 * np.log(1.0004))
+    assert_allclose(A.solve(X), X + (1.0004**-3000 - 1) * MEANS, atol=1e-10)
+
+
+def test_a_sum_that_uses_itself_twice_at_each_step():
+    A = Identity(N) + G
+    for _ in range(200):
+        A = 0.25 * A + 0.75 * A
+    assert_allclose(A.solve(X), X - 0.8 * MEANS)
+
+
+def test_a_product_that_uses_itself_twice_at_each_step():
+    A = Identity(N) - 0.125 * G
+    for _ in range(60):
+        A = A @ A
+    assert_allclose(A @ X, X - MEANS, atol=1e-12)
+
+
+def test_newtons_iteration_for_an_inverse():
+    A, P = Identity(N) + G, 0.2 * Identity(N)
+    for _ in range(40):
+        P = 2 * P - P @ A @ P
+    assert_allclose(P @ X, X - 0.8 * MEANS, atol=1e-12)
+
+
+def test_steps_that_no_rule_shortens_are_refused_by_name():
+    A = as_operator(aslinearoperator(scipy.sparse.eye_array(N)))
+    with pytest.raises(ecops.StructureError, match="uses its parts again and again"):
+        for _ in range(60):
+            A = A @ A + A
+
+
+@pytest.mark.parametrize(("stack", "shape"), [(HStack, (1, 1501)), (VStack, (1501, 1)), (BlockDiagonal, (1501, 1501))])
+def test_blocks_that_are_added_one_at_a_time(stack, shape):
+    A = Identity(1)
+    for _ in range(1500):
+        A = stack([A, Identity(1)])
+    assert A.shape == shape and (A @ np.ones(shape[1])).sum() == 1501
+
+
+def test_other_deep_nests_are_refused_by_name():
+    A = Identity(2)
+    with pytest.raises(ecops.StructureError, match="nested too deeply"):
+        for _ in range(3000):
+            A = Kronecker(A, [[1.0]])
+        A.logdet()
+
+
+def test_large_whole_powers():
+    order = np.roll(np.arange(N), 1)
+    assert_allclose(Permutation(order) ** (10**9 + 3) @ X, np.roll(X, (10**9 + 3) % N))
+    chain = np.array([[0.9, 0.1], [0.3, 0.7]])
+    assert_allclose((as_operator(chain) ** 10**6).to_dense(), [[0.75, 0.25]] * 2)
+    assert_allclose((Kronecker(Identity(N), chain) ** 10**6).diagonal(), np.tile([0.75, 0.25], N))
+    assert_allclose((Identity(N) + 1e-7 * G) ** -(10**6) @ X, X + ((1 + 4e-7) ** -1e6 - 1) * MEANS, atol=1e-9)
+    band = scipy.sparse.diags_array([0.3, 0.5, 0.2], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    expected = X
+    for _ in range(2000):
+        expected = band @ expected
+    assert_allclose(as_operator(band) ** 2000 @ X, expected, atol=1e-12)
