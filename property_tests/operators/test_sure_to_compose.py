@@ -113,7 +113,8 @@ def test_a_form_that_is_sure_to_compose_refuses_none_of_its_operations(name, pan
     form, required = SURE[name]
     if name in ("crossed terms", "differences", "forward deviations"):
         panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
-    with taking("small" if name == "W·Ω·W" else route):
+    # These two are formed as small blocks, which the lowered thresholds forbid.
+    with taking("small" if name in ("W·Ω·W", "a user's blocks plus terms") else route):
         report = check_operator(form(Symbols(panel)), form(Symbols(panel, arrays=True)))
     assert required <= set(report.checked)
 

@@ -11,7 +11,7 @@ from ecops._numerics import Integers, SizeError, StructureError, generic_vectors
 from ecops.operators._core import Operator, Product, Sum, congruent, product, total, unscaled
 from ecops.operators._kinds import Selector, diagonal_operator, magnitude, side_by_side
 from ecops.operators._rewrite import Formed, Sequenced, Term, TermSum, is_same, joined, picked_rows, rewritten, thin
-from ecops.operators._structured._bases import explicit, first_term, regrouped
+from ecops.operators._structured._bases import absorbed, first_term, regrouped
 
 
 def conditional(whole: Sum) -> Operator | None:
@@ -82,8 +82,8 @@ def _by_terms(whole: TermSum, f: Integers, o: Integers) -> Operator:
 
     P and R are the inverse of the rows o, and the regression on them, of what came before the term.
     """
-    base = explicit(whole.base)
-    terms = regrouped(base, list(whole.terms))
+    base, terms = absorbed(whole.base, whole.terms)
+    terms = regrouped(base, terms)
     first = first_term(base, terms)
     rest = [term for j, term in enumerate(terms) if j != first]
     if base._is_diagonal:
