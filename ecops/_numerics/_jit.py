@@ -1,12 +1,14 @@
 """The one decorator that compiles kernels."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
 
 from numba import njit, types
+from numpy.typing import NDArray
 
-from ecops._numerics._types import Array, Codes
+from ecops._numerics._types import Array, Codes, Integers
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,6 +25,11 @@ Indices = Annotated[Codes, ("int32", 1, "C", True)]
 OutVector = Annotated[Array, ("float64", 1, "C", False)]
 OutMatrix = Annotated[Array, ("float64", 2, "C", False)]
 OutStack = Annotated[Array, ("float64", 3, "C", False)]
+OutIndices = Annotated[Codes, ("int32", 1, "C", False)]
+Offsets = Annotated[Integers, ("int64", 1, "C", True)]
+OutOffsets = Annotated[Integers, ("int64", 1, "C", False)]
+# Real or complex, as the first argument is. The kernel is compiled for each.
+Numbers = Annotated[NDArray[Any], (None, 1, "C", False)]
 # A tuple whose length is a small dimension. The kernel is compiled for that length, so its loops unroll.
 Unrolled = Annotated[tuple[int, ...], "unrolled"]
 
@@ -35,12 +42,12 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     Its annotations are its signature; an `Unrolled` argument comes first. Kernels check no bounds: their callers check
     codes and shapes.
     """
-    annotations = [annotation for name, annotation in function.__annotations__.items() if name != "return"]
-    is_unrolled = annotations[0] == Unrolled
+    annotations = [kind for name, kind in inspect.get_annotations(function, eval_str=True).items() if name != "return"]
+    is_unrolled, is_generic = annotations[0] == Unrolled, annotations[0] == Numbers
 
     @functools.cache
-    def compiled(length: int) -> Any:
-        signature = tuple(_numba_type(annotation, length) for annotation in annotations)
+    def compiled(variant: Any) -> Any:
+        signature = tuple(_numba_type(annotation, variant) for annotation in annotations)
         try:
             return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
         except RuntimeError:  # numba found no writable cache folder
@@ -48,15 +55,20 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled(len(arguments[0]) if is_unrolled else 0)(*arguments)
+        return compiled(len(arguments[0]) if is_unrolled else arguments[0].dtype if is_generic else 0)(*arguments)
 
     return cast(Callable[P, R], call)
 
 
-def _numba_type(annotation: Any, length: int) -> Any:
+def step(function: Callable[P, R]) -> Callable[P, R]:
+    """A part of a kernel. It may reorder sums. It counts no references, so it neither makes nor returns an array."""
+    return cast(Callable[P, R], njit(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)(function))
+
+
+def _numba_type(annotation: Any, variant: Any) -> Any:
     if annotation == Unrolled:
-        return types.UniTuple(types.int64, length)
+        return types.UniTuple(types.int64, variant)
     if annotation in _SCALARS:
         return _SCALARS[annotation]
     element, ndim, layout, readonly = get_args(annotation)[1]
-    return types.Array(getattr(types, element), ndim, layout, readonly=readonly)
+    return types.Array(getattr(types, element or variant.name), ndim, layout, readonly=readonly)

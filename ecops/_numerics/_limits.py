@@ -45,9 +45,9 @@ class Limits:
     """The sizes above which ecops refuses to go on. They change no result, and choose no route.
 
     Attributes:
-        core_width: The widest dense matrix that is factorised: a Schur complement, or the core C of a term U·C·U′.
-            A width of w takes 8w² bytes for each copy.
-        dense_bytes: The largest array, dense or sparse, that an operator is turned into.
+        core_width: The widest dense block that an elimination makes: a Schur complement, what a sparse one fills in
+            to, or the core C of a term U·C·U′. A width of w takes 8w² bytes for each copy.
+        dense_bytes: The largest array, dense or sparse, that an operator is turned into, and the largest sparse factor.
 
     Examples:
         >>> import ecops
@@ -83,9 +83,40 @@ def check_width(width: int) -> None:
     """Refuse a Schur complement or a core that is too wide, before anything is allocated."""
     if width > limits.core_width:
         raise SizeError(
-            f"the matrix to factorise is {width:,} wide ({8 * width**2 / 1e9:,.1f} GB for each copy), and the limit is "
+            f"the matrix to factorise is {width:,} wide ({_bytes_text(8 * width**2)} for each copy), and the limit is "
             f"{limits.core_width:,}. It holds every effect but the one with the most levels: leave an effect "
             f"out, merge its levels, or raise the limit with ecops.limits.core_width = {width}"
+        )
+
+
+_FEWER_LINKS = (
+    "Leave an effect out, merge its levels, or split the sample into parts that few rows link; or raise the limit with "
+    "ecops.limits"
+)
+
+
+def check_pattern(width: int, entries: float) -> None:
+    """Refuse a sparse matrix whose lower triangle alone is too large to factorise."""
+    if 4 * entries > limits.dense_bytes or entries >= 2**31:
+        raise SizeError(
+            f"the Schur complement of these effects is {width:,} wide, with about {entries / 2:.2g} entries in its "
+            f"triangle ({_bytes_text(4 * entries)}), and the limit is {_bytes_text(limits.dense_bytes)}, or 1e9 "
+            f"entries. {_FEWER_LINKS}.dense_bytes"
+        )
+
+
+def check_factor(width: int, entries: float, widest: int) -> None:
+    """Refuse a sparse factor by its fill, as far as that is known."""
+    if 8 * entries > limits.dense_bytes:
+        raise SizeError(
+            f"the sparse factor of this matrix, {width:,} wide, would fill in to at least {entries:.2g} entries "
+            f"({_bytes_text(8 * entries)}), and the limit is {_bytes_text(limits.dense_bytes)}. "
+            f"{_FEWER_LINKS}.dense_bytes"
+        )
+    if widest > limits.core_width:
+        raise SizeError(
+            f"the sparse factor of this matrix, {width:,} wide, would fill in to a dense block at least {widest:,} "
+            f"wide ({_bytes_text(4 * widest**2)}), and the limit is {limits.core_width:,}. {_FEWER_LINKS}.core_width"
         )
 
 
@@ -93,7 +124,7 @@ def check_dense(entries: float, what: str) -> None:
     """Refuse an array of this many 8-byte entries if it is too large, before it is allocated."""
     if 8 * entries > limits.dense_bytes:
         raise SizeError(
-            f"{what} would take {8 * entries / 1e9:,.1f} GB, and the limit is {limits.dense_bytes / 1e9:,.1f} GB. "
+            f"{what} would take {_bytes_text(8 * entries)}, and the limit is {_bytes_text(limits.dense_bytes)}. "
             f"Keep it as an operator, or raise the limit with ecops.limits.dense_bytes = {8 * entries:.0f}"
         )
 
@@ -126,5 +157,9 @@ def refusing(operation: Callable[P, R]) -> Callable[P, R]:
 
 
 def cost_text(operations: float, n_bytes: float) -> str:
+    return f"about {round(operations):.2g} operations, and {_bytes_text(n_bytes)}"
+
+
+def _bytes_text(n_bytes: float) -> str:
     size = next((f"{n_bytes / unit:,.1f} {name}" for unit, name in ((1e9, "GB"), (1e6, "MB")) if n_bytes >= unit), None)
-    return f"about {round(operations):.2g} operations, and {size or f'{n_bytes:,.0f} bytes'}"
+    return size or f"{n_bytes:,.0f} bytes"

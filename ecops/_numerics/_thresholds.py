@@ -38,6 +38,8 @@ LOW_POWER, MOST_FACTORS = 64, 1 << 20
 
 # A Schur complement wider than this is worth regrouping the terms for; up to this many levels may become one.
 NARROW, LINKED_LEVELS = 256, 32
+# The columns of a sparse factor that are eliminated at once.
+PANEL = 128
 # Levels of equal size are pooled while their Gram matrices have no more entries than this.
 POOLED_ENTRIES = 1 << 21
 

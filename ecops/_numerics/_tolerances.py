@@ -10,6 +10,8 @@ ROUNDING, SHORT_SUM, CANCELLED, EQUAL = 16 * EPS, 48 * EPS, 448 * EPS, 4096 * EP
 # A pivot of cross-products over all rows. A null direction leaves less than EQUAL, and one row that links two levels
 # of a billion leaves more than these.
 NULL_PIVOT, DEPENDENT = 1e-10, 1e-11
+# A pivot of a sparse factor, which cannot choose its order, relative to the squared length of its whole null vector.
+NULL_VECTOR = 1e-13
 # A difference of two squares says nothing below this, and two estimates that agree to it are the same.
 HALF_DIGITS = EPS**0.5
 # The distance from a whole number of what is one in exact arithmetic, after a solve.

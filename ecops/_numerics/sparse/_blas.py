@@ -1,0 +1,81 @@
+"""SciPy's BLAS inside kernels, on row-major blocks of flat arrays, real or complex.
+
+A block is (array, position of its first entry, distance between its rows). The routines' addresses are arguments,
+because a kernel that held them could not be cached.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from ecops._numerics._jit import step
+from ecops._numerics._types import Integers
+
+Block = tuple[Any, Any, Any]
+# Kernels pass a constant as a NumPy integer, or Numba would compile a step again for each value.
+Flag = int | np.int64
+_N, _T, _L, _R, _U = (ord(letter) for letter in "NTLRU")
+# A product with fewer multiplications is done before BLAS has read its arguments.
+_TINY = 400
+
+
+@functools.cache
+def routines(dtype: np.dtype[Any]) -> Integers:
+    """The addresses of gemm and trsm."""
+    letter = "z" if dtype.kind == "c" else "d"
+    return np.array([get_cython_function_address("scipy.linalg.cython_blas", letter + n) for n in ("gemm", "trsm")])
+
+
+@intrinsic
+def _call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a Fortran routine. A number is passed by reference, and a block as its first entry and its row distance.
+
+    Integers and letters are stored in 64 bits, which a little-endian machine also reads rightly in fewer.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if isinstance(kind, types.BaseTuple):
+                array, first, value = cgutils.unpack_tuple(builder, value)
+                pointers.append(builder.gep(context.make_array(kind[0])(context, builder, array).data, [first]))
+            pointers.append(cgutils.alloca_once_value(builder, value))
+        routine = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        casts = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers]
+        builder.call(builder.inttoptr(values[0], routine.as_pointer()), casts)
+
+    return types.void(address, arguments), generate
+
+
+@step
+def multiply(
+    blas: Integers, sizes: tuple[int, int, int], turned: Flag, A: Block, B: Block, C: Block, subtract: Flag
+) -> None:
+    """C = A·B, or C −= A·B, for sizes m × k and k × n given as (m, n, k). `turned` is 1 for A′·B, and 2 for A·B′."""
+    (m, n, k), (a, a_at, a_row), (b, b_at, b_row), (c, c_at, c_row) = sizes, A, B, C
+    alpha, beta = c.dtype.type(1 - 2 * subtract), c.dtype.type(subtract)
+    if m * n * k >= _TINY:
+        _call(blas[0], (_T if turned == 2 else _N, _T if turned == 1 else _N, n, m, k, alpha, B, A, beta, C))
+        return
+    a_down, a_across = (1, a_row) if turned == 1 else (a_row, 1)
+    b_down, b_across = (1, b_row) if turned == 2 else (b_row, 1)
+    for i in range(m):
+        for j in range(n):
+            total = c.dtype.type(0)
+            for p in range(k):
+                total += a[np.uint64(a_at + i * a_down + p * a_across)] * b[np.uint64(b_at + p * b_down + j * b_across)]
+            at = np.uint64(c_at + i * c_row + j)
+            c[at] = c[at] - total if subtract else total
+
+
+@step
+def divide(blas: Integers, sizes: tuple[int, int], on_left: Flag, turned: Flag, L: Block, X: Block) -> None:
+    """X, of these sizes, times L⁻¹ or its transpose, for a lower triangular L with a unit diagonal."""
+    (m, n), one = sizes, X[0].dtype.type(1)
+    if m and n and (m if on_left else n) > 1:
+        _call(blas[1], (_R if on_left else _L, _U, _T if turned else _N, _U, n, m, one, L, X))
