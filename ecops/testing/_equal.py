@@ -12,6 +12,8 @@ from ecops.operators import Alias, Kronecker, Operator, Product, Scaled, Sum, as
 from ecops.testing._judge import checked_rtol, rounding
 
 _PROBES = 4
+# An error of this share of the result is a failure, however ill-conditioned the operator is.
+GROSS = 0.1
 
 
 def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
@@ -22,8 +24,8 @@ def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
     Args:
         A: An operator, or anything that `as_operator` takes.
         B: Another, or 0.
-        rtol: The error allowed, relative to the largest entry of the products. Against 0, it is relative to what that
-            entry would be if nothing in the operator cancelled. Rounding in the parts is allowed besides.
+        rtol: The error allowed, relative to the largest entry of the products. Against 0, it is relative to
+            the largest summand, or the smallest factor. Rounding in the parts is allowed besides.
         seed: Seeds the random vectors.
 
     Raises:
@@ -49,10 +51,12 @@ def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
     X = rng.standard_normal((sides[0].shape[1], _PROBES))
     products = [side @ X for side in sides]
     size = max(top(X) * _gain(side, rng) for side in sides)
-    scale = max(map(top, products)) if len(sides) == 2 else size
+    scale = max(map(top, products)) if len(sides) == 2 else top(X) * _gain(sides[0], rng, least=True)
     found, expected = products if len(sides) == 2 else (products[0], np.zeros_like(products[0]))
-    errors, tolerance = np.abs(found - expected), rtol * scale + rounding(sides[0]) * size
-    if not (errors <= tolerance).all():
+    # A gross difference passes for rounding only if a few operations on the parts could leave it.
+    noise = min(rounding(sides[0]) * size, max(GROSS * scale, tolerances.ROUNDING * size))
+    errors, tolerance = np.abs(found - expected), rtol * scale + noise
+    if not (errors <= tolerance).all() or tolerance == np.inf:
         worst = np.unravel_index(np.argmax(errors), errors.shape)
         raise AssertionError(
             f"the operators differ: row {worst[0]} of their products with a random vector is {found[worst]:.12g} "
@@ -70,15 +74,18 @@ def top(X: Array) -> float:
     return float(np.abs(X).max(initial=0.0))
 
 
-def _gain(op: Operator, rng: np.random.Generator) -> float:
-    """The factor by which `op` would enlarge the top entry of a random vector, if nothing in it cancelled."""
+def _gain(op: Operator, rng: np.random.Generator, least: bool = False) -> float:
+    """The factor by which `op` would enlarge the top entry of a random vector, if nothing in it cancelled.
+
+    With `least`, a product counts for no more than its smallest factor.
+    """
     if isinstance(op, Scaled):
-        return abs(op.factor) * _gain(op.inner, rng)
+        return abs(op.factor) * _gain(op.inner, rng, least)
     if isinstance(op, Sum | Product | Kronecker):
-        parts = [_gain(part, rng) for part in op._children()]
-        return sum(parts) if isinstance(op, Sum) else prod(parts)
+        parts = [_gain(part, rng, least) for part in op._children()]
+        return sum(parts) if isinstance(op, Sum) else min([prod(parts), *parts * (least and isinstance(op, Product))])
     if isinstance(op, Alias) and type(op)._apply is Alias._apply:
-        return _gain(op._expression, rng)
+        return _gain(op._expression, rng, least)
     X = rng.standard_normal((op.shape[1], 1))
     return top(op @ X) / max(top(X), tolerances.EPS)
 

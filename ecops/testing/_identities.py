@@ -10,12 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
 from ecops.operators import Operator, as_operator, magnitude
-from ecops.testing._equal import through, top
+from ecops.testing._equal import GROSS, through, top
 from ecops.testing._judge import Judge, rounding
 
-# An error of this share of the result is a failure, however ill-conditioned the operator is.
-_GROSS = 0.1
-_PROBES, _ENTRIES, _EIGENSPACES = 16, 12, 8
+_PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
 
 
 class Identities(Judge):
@@ -35,7 +33,7 @@ class Identities(Judge):
         found, expected = through(left, X), through(right, X)
         size = top(X) * max(prod(map(self._norm_of, side)) for side in (left, right))
         scale = max(top(found), top(expected))
-        noise = min(rounding(self.op) * size, max(_GROSS * scale, self.noise))
+        noise = min(rounding(self.op) * size, max(GROSS * scale, self.noise))
         self.compare(what, found, expected, self.rtol * scale + noise)
 
     def _norm_of(self, factor: Operator) -> float:
@@ -168,7 +166,38 @@ def _logdet(judge: Identities, op: Operator, twin: Operator | None) -> None:
             with suppress(StructureError):
                 if value != (expected := other()):
                     judge.compare(f"{what}, against {whose},", value, expected, tolerance)
-        with suppress(StructureError, LinAlgError):
+        X = judge.signs()
+        logs: Array | None
+        try:
             # log A is the derivative of A^γ at 0.
-            step, X = 1e-3, judge.signs()
-            judge.is_trace(what, value, X, (op**step @ X - op**-step @ X) / (2 * step))
+            logs = (op**1e-3 @ X - op**-1e-3 @ X) / 2e-3
+        except (StructureError, LinAlgError):
+            logs = _logarithm(op, X[:, :4])
+        if logs is not None:
+            judge.is_trace(what, value, X[:, : logs.shape[1]], logs)
+        elif twin is None:
+            judge.unavailable.append("logdet")
+
+
+def _logarithm(op: Operator, X: Array) -> Array | None:
+    """½·log(A′A)·X from products alone, by Lanczos's method; None if that has not settled."""
+    columns = []
+    for x in X.T:
+        basis, projected = np.zeros((_LANCZOS_STEPS + 1, len(x))), np.zeros((_LANCZOS_STEPS,) * 2)
+        basis[0] = x / np.linalg.norm(x)
+        for j in range(_LANCZOS_STEPS):
+            image = op @ basis[j] if op.symmetric else op.T @ (op @ basis[j])
+            projected[j] = basis[:-1] @ image
+            rest = image - projected[j] @ basis[:-1]
+            rest -= (basis @ rest) @ basis
+            if (length := np.linalg.norm(rest)) <= 1e-12 * np.linalg.norm(image):
+                break
+            basis[j + 1] = rest / length
+        estimates = []
+        for steps in (min(j + 1, _LANCZOS_STEPS // 2), j + 1):
+            values, vectors = np.linalg.eigh(projected[:steps, :steps])
+            estimates.append(vectors @ (np.log(np.abs(values)) * vectors[0]) / (1 if op.symmetric else 2))
+        if not abs(estimates[0][0] - estimates[1][0]) <= 1e-3 * np.linalg.norm(estimates[1]):
+            return None
+        columns.append(np.linalg.norm(x) * estimates[1] @ basis[: j + 1])
+    return np.column_stack(columns)

@@ -109,3 +109,39 @@ def test_the_report_at_size():
 def test_above_the_dense_limit_identities_are_checked():
     with ecops.limits.override(dense_bytes=1e6), pytest.raises(AssertionError, match="inverse"):
         check_operator(Pairs(1000, "inverse"))
+
+
+def test_large_parts_do_not_excuse_a_gross_difference():
+    panel = ecops.Panel.balanced(2000, 5)
+    omega, larger = (ecops.error_components(panel, unit=variance) for variance in (1e9, 1e12))
+    false_claims = [
+        (omega.inv() @ omega, 0),
+        (panel.within() @ omega, 0),
+        (larger.inv() @ larger, 2 * Identity(10_000)),
+        (1e200 * (1e200 * Identity(3)), Identity(3)),
+    ]
+    for claim in false_claims:
+        with pytest.raises(AssertionError, match="differ"), np.errstate(all="ignore"):
+            assert_equal(*claim)
+    assert_equal(larger.inv() @ larger, Identity(10_000))
+
+
+class WithLogdet(Operator):
+    """A diagonal that has no powers, and whose log-determinant may be wrong by a factor."""
+
+    def __init__(self, entries, factor):
+        super().__init__((len(entries),) * 2, symmetric=True)
+        self.entries, self.factor = entries, factor
+
+    def _apply(self, X):
+        return self.entries[:, None] * X
+
+    def _logdet(self):
+        return self.factor * np.log(self.entries).sum()
+
+
+def test_a_log_determinant_is_held_against_products_or_else_reported_unchecked():
+    assert "logdet" in check_operator(WithLogdet(np.linspace(2, 9, 4000), 1.0)).checked
+    with pytest.raises(AssertionError, match="log-determinant"):
+        check_operator(WithLogdet(np.linspace(2, 9, 4000), 0.5))
+    assert "logdet" in check_operator(WithLogdet(np.geomspace(1, 1e12, 4000), 0.5)).unavailable

@@ -190,15 +190,20 @@ class Hooks(Memo, SciPyContract):
     def _dense(self) -> Array:
         """By products with the unit vectors of the shorter side."""
         rows, columns = self.shape
-        dense = np.empty(self.shape)
+        dense, longest = np.empty(self.shape), self._longest_side()
         if rows < columns:
             with suppress(NotImplementedError):
-                for where, batch in unit_columns(rows, columns):
+                for where, batch in unit_columns(rows, longest):
                     dense[where] = self._rmatmat(batch).T
                 return dense
-        for where, batch in unit_columns(columns, rows):
+        for where, batch in unit_columns(columns, longest):
             dense[:, where] = self._matmat(batch)
         return dense
+
+    @once
+    def _longest_side(self) -> int:
+        """The most rows that an array has on its way through the expression."""
+        return max([*self.shape, *(child._longest_side() for child in self._children())])
 
     def _sparse(self, budget: float) -> Any:
         """A SciPy CSR array of at most about `budget` entries, or None where the structure gives none."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, StructureError, check_dense
+from ecops._numerics import Array, Partition, StructureError, check_dense, product_entries, thresholds
 from ecops.operators._core._compound import Compound, listed
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._identity import Identity
@@ -198,8 +198,10 @@ def sparse_product(factors: Sequence[Operator], budget: float) -> Any:
         right = None if result is None else factor._sparse(budget)
         if right is None:
             return None
-        multiplications = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
-        if (entries := min(multiplications, float(result.shape[0]) * right.shape[1])) > budget:
+        entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
+        if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
+            entries = product_entries(result, right, budget)
+        if entries > budget:
             return None
         check_dense(1.5 * entries, "the sparse entries of this product")
         result = (result @ right).tocsr()

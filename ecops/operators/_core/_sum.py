@@ -1,6 +1,7 @@
 """Sums of operators."""
 
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Any
 
 from ecops._numerics import Array, accumulate, once
@@ -30,12 +31,11 @@ class Sum(Compound):
     @once
     def _as_complement(self) -> Operator | None:
         """I − K as a projector of its own, which leaves no rounding of the columns that it removes."""
-        multiples = dict(map(unscaled, self.summands)) if len(self.summands) == 2 else {}
-        return (
-            multiples[-1]._complement_projector()
-            if set(multiples) == {1, -1} and isinstance(multiples[1], Identity)
-            else None
-        )
+        for first, second in permutations(self.summands) if len(self.summands) == 2 else ():
+            (scale, whole), (opposite, part) = unscaled(first), unscaled(second)
+            if isinstance(whole, Identity) and opposite == -scale and (complement := part._complement_projector()):
+                return scale * complement
+        return None
 
     def _without_cancelling(self) -> Operator | None:
         return self._as_complement() or self._as_conditional()

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import matrix_power, splu
 
-from ecops._numerics import Array, Partition, no_rule, once, thresholds, tolerances
+from ecops._numerics import Array, Partition, check_dense, no_rule, once, thresholds, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import SmallBlocks
 from ecops.operators._kinds._power import PowerOf, rational_power
@@ -146,6 +146,7 @@ def _lu(matrix: Any, **options: Any) -> Any:
         factors = splu(matrix.tocsc(), **options)
     except RuntimeError:
         return None
+    check_dense(1.5 * factors.nnz, "the sparse LU factors")  # pivoting decides their size
     columns = abs(matrix).max(axis=0).toarray().ravel()
     pivots = np.abs(factors.U.diagonal())[factors.perm_c]
     return factors if (pivots > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all() else None

@@ -27,6 +27,12 @@ def is_accurate(A: Operator, inverse: Operator, size: float, whitener: Operator 
             raise LinAlgError("the operator is singular to rounding; pinv() gives its pseudo-inverse")
         if not top_error <= allowed * top_y:
             return False
+        if top_error * np.sqrt(len(x)) > allowed * top_y:
+            # An error in one direction shows √n times more clearly on that direction than on a random one.
+            worst = error / top_error
+            solved = inverse._apply(worst)
+            if not np.abs(inverse._apply(A._apply(solved) - worst)).max() <= 10 * allowed * top_y / top_x:
+                return False
         # An inverse that has lost a direction altogether does not see its own error, but these do.
         if whitener is None:
             return bool(top_residual <= allowed * np.sqrt(condition) * top_x)

@@ -74,11 +74,26 @@ def _gathered(operator: Operator) -> Operator:
 
 
 class Sequenced(Operator):
-    """Sums and products of any depth, as a list of steps on a stack of arrays. It has products only."""
+    """Sums and products of any depth, as a list of steps on a stack of arrays.
+
+    It has products; and a diagonal and a trace, while the expression is shallow enough to keep.
+    """
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.shape, operator.symmetric)
         self._steps = [_steps(operator, transpose) for transpose in (False, True)]
+        hidden = [part._depth for part in _distinct(operator) if isinstance(part, Sequenced)]
+        self._depth: int = operator._depth_and_size()[0] + max(hidden, default=0)
+        self._source = operator if self._depth <= 4 * thresholds.DEPTH else None
+
+    def _expansion(self) -> Operator | None:
+        return self._source
+
+    def _diagonal(self) -> Array:
+        return super()._diagonal() if self._source is None else self._source._diagonal()
+
+    def _trace(self) -> float:
+        return super()._trace() if self._source is None else self._source._trace()
 
     def _apply(self, X: Array) -> Array:
         return _run(self._steps[0], X)

@@ -51,7 +51,7 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
     if (result := inner._thin_gram(X, Y)) is not None:
         return factor * result
     result = np.empty((X.shape[1], Y.shape[1]))
-    for where, batch in unit_columns(Y.shape[1], max(A.shape)):
+    for where, batch in unit_columns(Y.shape[1], A._longest_side()):
         result[:, where] = X.T @ A._apply(Y._apply(batch))
     return result
 

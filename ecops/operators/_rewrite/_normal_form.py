@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecops._numerics import Array, Codes, Partition, check_width, small, thresholds
-from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
+from ecops._numerics import Array, Codes, Partition, StructureError, check_width, small, thresholds
+from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
     HStack,
     Kronecker,
-    LowRank,
     OperatorBlocks,
+    PowerOf,
     Selector,
     Sparse,
     diagonal_operator,
@@ -150,6 +150,10 @@ def _added(forms: Sequence[Form]) -> Form:
     diagonals = [form.diagonal for form in forms if form.has_diagonal] or [0.0]
     diagonal = diagonals[0]
     if len(diagonals) > 1:
+        # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
+        numbers = [part for part in diagonals if not isinstance(part, np.ndarray)]
+        number = small.snapped(np.asarray(sum(numbers, 0.0)), sum(map(abs, numbers)))
+        diagonals = [number, *(part for part in diagonals if isinstance(part, np.ndarray))]
         exact = small.snapped(np.asarray(sum(diagonals)), sum(np.abs(part) for part in diagonals))
         diagonal = exact if exact.ndim else float(exact)
     return Form(diagonal, [other for f in forms for other in f.others], [term for f in forms for term in f.terms])
@@ -233,14 +237,20 @@ def _transformed(outer: Operator, inner: Form) -> Form | None:
 def without_removed(whole: Product) -> Operator | None:
     """F·A·F′ without the terms of A that F removes, whose rounding would swamp the rest. None if there are none."""
     parts = whole.congruence()
-    if parts is None or not isinstance(unscaled(parts[1])[1], Sum) or parts[0]._entry_columns() is not None:
+    if parts is None or parts[0]._entry_columns() is not None:
         return None
-    F, kept, summands = parts[0], [], [scale * inner for scale, inner in _summands(1.0, parts[1])]
-    for summand in summands:
-        inner = unscaled(summand._expression if isinstance(summand, LowRank) else summand)[1]
-        U = inner.factors[0] if isinstance(inner, Product) else None
-        kept += [] if isinstance(U, Selector) and removes(F, U) else [summand]
-    return None if len(kept) == len(summands) else congruent(F, total(kept or [0.0 * Identity(F.shape[1])]))
+    (F, middle), inner = parts, unscaled(parts[1])[1]
+    if not isinstance(inner, Sum | Alias) or isinstance(inner, PowerOf):
+        return None
+    try:
+        form = normal_form(middle)
+    except StructureError:
+        return None
+    kept = [term for term in form.terms if not all(removes(F, U) for U in term.selectors)]
+    if len(kept) == len(form.terms):
+        return None
+    rest = [diagonal_operator(form.diagonal, F.shape[1]), *form.others, *(term.operator() for term in kept)]
+    return congruent(F, total(rest))
 
 
 def _kronecker(operator: Operator) -> Form | None:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Partition, check_width, thresholds, tolerances
-from ecops.operators._core import Alias, Operator, Product, total, unscaled
+from ecops._numerics import Mask, Partition, check_dense, check_width, generic_vectors, no_rule, thresholds, tolerances
+from ecops.operators._core import Alias, Eigen, Operator, Product, total, unscaled
 from ecops.operators._effects import first_effect
 from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse
-from ecops.operators._rewrite import Term, diagonal_term, merged, sparse_budget
+from ecops.operators._rewrite import Term, diagonal_term, merged, sparse_budget, thin
 
 
 def prepared(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term]]:
@@ -88,15 +88,47 @@ def _lifted(base: Operator, terms: list[Term]) -> tuple[Operator, list[Term]]:
     if eigen.multiplicities[eigen.values == 0].sum() > width:
         raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
     low = eigen.values <= 0 if eigen.multiplicities[eigen.values <= 0].sum() <= width else eigen.values == 0
-    rows = eigen.rebuild(low.astype(np.float64))._diagonal() > tolerances.COLLINEAR**2
+    rows = rows_touched(eigen, low)
     if not rows.any():
         return base, terms
-    check_width(int(rows.sum()))
     diagonals = sum(term.diagonal_sizes() for term in terms)
     lift_by = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
+    if is_spread(rows, eigen, low):
+        return lifted_eigenvalues(base, terms, eigen, low, lift_by)
+    check_width(int(rows.sum()))
     lifted = base._shifted(np.where(rows, lift_by, 0.0))
     lift = diagonal_term(-lift_by, len(rows)).only(rows)
     return (base, terms) if lifted is None else (lifted, merged([*terms, lift]))
+
+
+def rows_touched(eigen: Eigen, chosen: Mask) -> Mask:
+    return eigen.rebuild(chosen.astype(np.float64))._diagonal() > tolerances.COLLINEAR**2
+
+
+def is_spread(rows: Mask, eigen: Eigen, chosen: Mask) -> bool:
+    """Whether some eigenvectors are few, and the rows that they touch are many."""
+    count = eigen.multiplicities[chosen].sum()
+    return bool(count <= thresholds.THIN and rows.sum() > max(thresholds.NARROW, 4 * count))
+
+
+def lifted_eigenvalues(
+    base: Operator, terms: list[Term], eigen: Eigen, chosen: Mask, height: float
+) -> tuple[Operator, list[Term]]:
+    """A few eigenvalues are raised by `height`, and a thin negative term takes that back."""
+    count, projector = int(eigen.multiplicities[chosen].sum()), eigen.rebuild(chosen.astype(np.float64))
+    check_dense(base.shape[0] * count, "the directions that this base lacks")
+    basis = generic_vectors(base.shape[0], count)
+    for _ in range(2):
+        basis = np.linalg.qr(projector._apply(basis))[0]
+    return eigen.rebuild(eigen.values + height * chosen), [*terms, Term((thin(basis),), -height * np.eye(count)[None])]
+
+
+def precision_of(base: Operator) -> Operator:
+    """A singular base does not show that the sum is singular."""
+    try:
+        return base.inv()
+    except LinAlgError:
+        raise no_rule("the inverse of a sum on top", base, "this base is singular") from None
 
 
 def first_term(base: Operator, terms: Sequence[Term]) -> int | None:

@@ -11,7 +11,7 @@ from ecops.operators._core import Identity, Operator, product, unscaled
 from ecops.operators._effects import Plan, RandomFactor, Sums
 from ecops.operators._kinds import WrittenPower, block_diagonal, side_by_side
 from ecops.operators._rewrite import Term, joined
-from ecops.operators._structured._bases import first_term
+from ecops.operators._structured._bases import first_term, precision_of
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
 
 
@@ -21,7 +21,7 @@ class Elimination(Memo):
     def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
         scale, inner = unscaled(base)
         self._scale, self._base = (scale, inner) if isinstance(inner, Identity) else (1.0, base)
-        self._precision = None if isinstance(inner, Identity) else base.inv()
+        self._precision = None if isinstance(inner, Identity) else precision_of(base)
         first = first_term(base, terms)
         self._first = None if first is None else terms[first]
         self._rest = [term for term in terms if term is not self._first]

@@ -29,7 +29,13 @@ from ecops.operators._structured._bases import absorbed, linked_rows, prepared
 from ecops.operators._structured._explain import explained
 from ecops.operators._structured._grid import crossed_eigen
 from ecops.operators._structured._signed import SignedElimination
-from ecops.operators._structured._stability import AnyElimination, is_safe, stable_elimination, uncancelled_norm
+from ecops.operators._structured._stability import (
+    AnyElimination,
+    is_safe,
+    refined_elimination,
+    stable_elimination,
+    uncancelled_norm,
+)
 
 Result = TypeVar("Result")
 
@@ -97,7 +103,13 @@ class Structured(TermSum):
             with suppress(StructureError):
                 if (blocks := self._as_blocks(thresholds.THIN if is_inaccurate else None)) is not None:
                     return of_blocks(blocks)
+            if is_inaccurate and (refined := self._refined()) is not None:
+                return of_blocks(refined)
             raise
+
+    @once
+    def _refined(self) -> Operator | None:
+        return refined_elimination(TermSum(self.base, self.terms))
 
     def _inverse(self) -> Operator:
         if (eigen := self._eigen_if_signed()) is not None:
@@ -170,7 +182,7 @@ class Structured(TermSum):
 
     def _root(self) -> Operator:
         if self._has_semidefinite_terms():
-            with suppress(LinAlgError):
+            with suppress(LinAlgError, StructureError):
                 return HStack([self.base._root(), *(_times_root(term) for term in self.terms)])
         return self @ self._whitener().T if self._eigen() is None and self._logdet() > -np.inf else self._power(0.5)
 

@@ -15,7 +15,7 @@ from ecops._numerics import Array, Integers, check_width, no_rule, small, tolera
 from ecops.operators._core import Operator, product
 from ecops.operators._kinds import KnownInverse, Selector, block_diagonal, side_by_side
 from ecops.operators._rewrite import Term, cross_product, joined
-from ecops.operators._structured._bases import first_term
+from ecops.operators._structured._bases import first_term, precision_of
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
 
 
@@ -23,10 +23,7 @@ class SignedElimination:
     """base + Σ terms. Raises `LinAlgError` only if the sum is singular."""
 
     def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
-        try:
-            self._base, self._precision = base, base.inv()
-        except LinAlgError:
-            raise no_rule("the inverse of a sum on top", base, "this base is singular") from None
+        self._base, self._precision = base, precision_of(base)
         self._steps: list[_Step] = []
         position = (
             first_term(base, terms) if base.symmetric and (base._row_partition() or base._is_definite()) else None

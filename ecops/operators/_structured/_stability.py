@@ -6,16 +6,26 @@ directions are lifted, and a last step takes the lift back.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+import scipy.linalg
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Mask, Partition, SizeError, StructureError, thresholds, tolerances
+from ecops._numerics import Array, Mask, Partition, SizeError, StructureError, generic_vectors, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, unscaled
 from ecops.operators._kinds import SmallBlocks, magnitude
 from ecops.operators._rewrite import Term, TermSum, diagonal_term, inaccurate, is_accurate, sparse_budget
-from ecops.operators._structured._bases import explicit, prepared, regrouped
+from ecops.operators._structured._bases import (
+    explicit,
+    is_spread,
+    lifted_eigenvalues,
+    prepared,
+    regrouped,
+    rows_touched,
+)
 from ecops.operators._structured._inverse import Elimination
+from ecops.operators._structured._refined import Refined
 from ecops.operators._structured._signed import SignedElimination
 
 AnyElimination = Elimination | SignedElimination
@@ -37,12 +47,24 @@ def stable_elimination(whole: TermSum) -> AnyElimination:
             whitener = found.whitener() if is_covariance else None
             if is_accurate(whole, found.inverse(whole), uncancelled_norm(whole), whitener):
                 return found
-            failure = inaccurate(whole) if isinstance(failure, LinAlgError) else failure
+            failure = inaccurate(whole)
         except SizeError:
             raise
         except (LinAlgError, StructureError) as error:
             failure = error if arrange is prepared or isinstance(error, LinAlgError) else failure
     raise failure or inaccurate(whole)
+
+
+@np.errstate(all="ignore")
+def refined_elimination(whole: TermSum) -> Operator | None:
+    """The last resort, for a base whose small directions no lift reaches: the sum, with a refined inverse."""
+    for arrange in (_lifted, prepared):
+        with suppress(LinAlgError, StructureError):
+            base, terms = arrange(whole.base, whole.terms)
+            found = _eliminate(base, terms, negatives_last=True)
+            is_rank_one = sum(term.width for term in terms) == 1 and isinstance(found, Elimination)
+            return Refined(whole, found, uncancelled_norm(whole), is_rank_one)
+    return None
 
 
 def is_safe(base: Operator, terms: Sequence[Term]) -> bool:
@@ -89,11 +111,13 @@ class _Definite(TermSum):
 def _lifted(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term]]:
     """The rows in which the base is far below the sum get the sum's own size, and a negative term takes that back."""
     base, terms = explicit(base), list(terms)
-    rows, heights = _weak_rows(base, terms)
+    rows, heights, weak = _weak_rows(base, terms)
     if rows.sum() > thresholds.NARROW and (absorbing := _with_short_terms(base, terms)):
         # So many can be mended only by a wide term. With that in the base, few are left.
         base, terms = absorbing
-        rows, heights = _weak_rows(base, terms)
+        rows, heights, weak = _weak_rows(base, terms)
+    if weak is not None and (eigen := base._eigen()) is not None and is_spread(rows, eigen, weak):
+        return lifted_eigenvalues(base, terms, eigen, weak, float(heights.min()))
     lifted = base._shifted(rows * heights) if rows.any() else base
     if lifted is None:
         raise inaccurate(base)
@@ -119,21 +143,33 @@ def _with_short_terms(base: Operator, terms: Sequence[Term]) -> tuple[Operator, 
     return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None
 
 
-def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array]:
-    """The rows that the base's smallest directions touch, and a height for each.
+def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array, Mask | None]:
+    """The rows that the base's smallest directions touch, a height for each, and their eigenvalues if those are known.
 
     Terms of total width r leave the sum an eigenvalue no larger than the base's (r + 1)th.
     """
     heights = np.abs(base._diagonal()) + sum(term.diagonal_sizes() for term in terms)
     eigen, width = base._eigen(), sum(term.width for term in terms)
     if eigen is None:
-        conditional = 1 / np.abs(base.inv()._diagonal())
-        return conditional < tolerances.WEAK * min(
-            np.sort(conditional)[width:].min(initial=np.inf), heights.min()
-        ), heights
+        try:
+            conditional = 1 / np.abs(base.inv()._diagonal())
+        except (LinAlgError, StructureError):
+            return _anchors(base, width, float(heights.min())), heights, None
+        rows = conditional < tolerances.WEAK * min(np.sort(conditional)[width:].min(initial=np.inf), heights.min())
+        return rows if rows.any() else _anchors(base, width, float(heights.min())), heights, None
     order = np.argsort(np.abs(eigen.values))
     beyond = np.abs(eigen.values[order])[np.cumsum(eigen.multiplicities[order]) > width]
     is_weak = np.abs(eigen.values) < tolerances.WEAK * min(beyond.min(initial=np.inf), heights.min())
     if eigen.multiplicities[eigen.values < 0].sum() <= width:
         is_weak, heights = is_weak | (eigen.values < 0), heights - 2 * min(eigen.present.min(), 0.0)
-    return eigen.rebuild(is_weak.astype(np.float64))._diagonal() > tolerances.COLLINEAR**2, heights
+    return rows_touched(eigen, is_weak), heights, is_weak
+
+
+def _anchors(base: Operator, count: int, height: float) -> Mask:
+    """A row for each of the base's smallest directions, where those are spread out, as a lattice's constant is."""
+    size = base.shape[0]
+    shifted = base._shifted(tolerances.HALF_DIGITS * height) if count <= min(thresholds.THIN, size) else None
+    if shifted is None or shifted.logdet() == -np.inf:
+        raise inaccurate(base)
+    directions = np.linalg.qr(shifted.inv()._apply(generic_vectors(size, count)))[0]
+    return np.isin(np.arange(size), scipy.linalg.qr(directions.T, mode="r", pivoting=True)[1][:count])

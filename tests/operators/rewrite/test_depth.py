@@ -117,3 +117,14 @@ def test_large_whole_powers():
     for _ in range(2000):
         expected = band @ expected
     assert_allclose(as_operator(band) ** 2000 @ X, expected, atol=1e-12)
+
+
+def test_an_expression_of_moderate_depth_keeps_its_trace():
+    omega, rng = ecops.error_components(ecops.Panel.balanced(60, 5), unit=0.5, time=0.2), np.random.default_rng(0)
+    weights, dense = rng.random((20, 300)), omega.to_dense()
+    flat = sum(omega @ Diagonal(w) @ omega for w in weights)
+    assert flat.trace() == pytest.approx((dense * weights.sum(axis=0) @ dense).trace())
+    nested, expected = omega, dense
+    for _ in range(9):
+        nested, expected = Identity(300) + 0.01 * omega @ nested, np.eye(300) + 0.01 * dense @ expected
+    assert nested.diagonal() == pytest.approx(expected.diagonal())

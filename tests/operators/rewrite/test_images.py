@@ -1,0 +1,53 @@
+"""Ω between two transformations."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ecops
+from ecops.operators import Diagonal, HStack, Identity, Kronecker, LowRank, Woodbury
+
+PANEL = ecops.Panel.balanced(80, 6)
+W, D = PANEL.within(), PANEL.unit_selector
+B = Diagonal(np.random.default_rng(0).uniform(1, 2, 480))
+SPELLINGS = {
+    "selector": lambda v: B + v * D @ D.T,
+    "between": lambda v: B + v * PANEL.between(),
+    "complement": lambda v: B + v * (Identity(480) - W),
+    "kronecker": lambda v: B + v * Kronecker(Identity(80), np.ones((6, 6))),
+    "woodbury": lambda v: Woodbury(B, D, v * Identity(80)),
+    "stack": lambda v: B + LowRank(HStack([D, np.ones((480, 1))]), v * Identity(81)),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_term_that_w_removes_leaves_no_rounding_however_it_is_spelled(spelling):
+    demeaning = np.kron(np.eye(80), np.eye(6) - 1 / 6)
+    op, expected = W @ SPELLINGS[spelling](1e16) @ W, demeaning @ B.to_dense() @ demeaning
+    assert_allclose(op.diagonal(), expected.diagonal(), rtol=1e-13)
+    assert_allclose(op.pinv().to_dense(), np.linalg.pinv(expected, 1e-10), atol=1e-12)
+
+
+def test_a_multiple_of_a_complement_leaves_exact_zeros():
+    assert not ((2 * Identity(480) - 2 * PANEL.between()) @ (D @ np.sin(np.arange(80)))).any()
+
+
+@pytest.mark.parametrize("n_periods", [23, 40, 300])
+def test_long_units_with_a_process(n_periods):
+    panel = ecops.Panel.balanced(6, n_periods)
+    omega, x = ecops.error_components(panel, unit=0.5, errors=ecops.AR1(0.5)), np.sin(np.arange(6 * n_periods))
+    for F in (panel.within(), panel.forward_deviations(), panel.diff()):
+        op, own = F @ omega @ F.T, F @ x
+        assert_allclose(op.pinv() @ own, np.linalg.pinv(op.to_dense(), 1e-10, hermitian=True) @ own, atol=1e-7)
+
+
+def test_a_small_block_off_the_diagonal_takes_little_memory():
+    omega = ecops.error_components(ecops.Panel.balanced(40_000, 5), unit=0.5, time=0.2)
+    tracemalloc.start()
+    block = omega[:300, 300:600].to_dense()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(block, np.kron(np.ones((60, 60)), 0.2 * np.eye(5)))
+    assert peak < 300e6
