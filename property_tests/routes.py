@@ -21,9 +21,16 @@ _LOWERED = {
 }
 # These decide what is offered, so below them an operator may rightly refuse.
 _NARROWED = {"THIN": 1, "SMALL_FACTOR": 1}
-_ROUTES = {"small": {}, "large": _LOWERED, "wide": _LOWERED | _NARROWED}
+_SPARSE = {"SPARSE_WIDTH": 0, "SPARSE_SHARE": 1e9, "PANEL": 3}
+_ROUTES = {
+    "small": {},
+    "large": _LOWERED,
+    "wide": _LOWERED | _NARROWED,
+    "sparse": _LOWERED | _SPARSE,
+    "pooled sparse": _SPARSE,
+}
 
-on_both_routes = pytest.mark.parametrize("route", ["small", "large"])
+on_every_route = pytest.mark.parametrize("route", ["small", "large", "sparse", "pooled sparse"])
 
 
 def taking(route):

@@ -27,4 +27,4 @@ from ecops._numerics._products import (
     tall_product,
 )
 from ecops._numerics._types import Array, Codes, Integers, Mask
-from ecops._numerics.sparse import Analysis, Pattern, SparseFactor, Subtrees, product_entries, structural_product
+from ecops._numerics.sparse import Pattern, SparseFactor, product_entries, structural_product

@@ -38,6 +38,9 @@ LOW_POWER, MOST_FACTORS = 64, 1 << 20
 
 # A Schur complement wider than this is worth regrouping the terms for; up to this many levels may become one.
 NARROW, LINKED_LEVELS = 256, 32
+# A Schur complement of width w may be sparse beyond this width: if its entries and its operations are within this share
+# of w² and of w³. An entry counts as this many operations.
+SPARSE_WIDTH, SPARSE_SHARE, ENTRY_COST = 400, 1 / 3, 200
 # The columns of a sparse factor that are eliminated at once.
 PANEL = 128
 # Levels of equal size are pooled while their Gram matrices have no more entries than this.

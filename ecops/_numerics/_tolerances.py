@@ -12,6 +12,10 @@ ROUNDING, SHORT_SUM, CANCELLED, EQUAL = 16 * EPS, 48 * EPS, 448 * EPS, 4096 * EP
 NULL_PIVOT, DEPENDENT = 1e-10, 1e-11
 # A pivot of a sparse factor, which cannot choose its order, relative to the squared length of its whole null vector.
 NULL_VECTOR = 1e-13
+# The imaginary part that carries a derivative, and the ratio of variances that stands for zero beside it.
+COMPLEX_STEP, NO_VARIANCE = 1e-20, 1e-60
+# Below this ratio, a derivative in the variance that is carried so keeps fewer than eleven digits.
+TINY_VARIANCE = 1e-5
 # A difference of two squares says nothing below this, and two estimates that agree to it are the same.
 HALF_DIGITS = EPS**0.5
 # The distance from a whole number of what is one in exact arithmetic, after a solve.

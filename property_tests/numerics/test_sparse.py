@@ -37,7 +37,7 @@ def test_the_factor_its_solves_and_its_directions(case):
     L = factor.lower().toarray()
     assert_allclose(L * factor.pivots @ L.T, S, atol=1e-10)
     assert_allclose(factor.solve(X), np.linalg.solve(S, X), atol=1e-10)
-    assert_allclose(factor.directions(chosen).matrix(len(chosen)).toarray(), np.linalg.inv(L.T)[:, chosen], atol=1e-10)
+    assert_allclose(factor.directions(chosen).toarray(), np.linalg.inv(L.T)[:, chosen], atol=1e-10)
 
 
 @given(grams())

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops import operators as ops
 from ecops.testing import assert_equal, check_operator, dense, strategies
-from property_tests.routes import on_both_routes, taking
+from property_tests.routes import on_every_route, taking
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -53,7 +53,7 @@ def test_operators_are_not_iterable():
         list(ops.Identity(3))
 
 
-@on_both_routes
+@on_every_route
 @given(pair=strategies.covariances(), seed=seeds)
 def test_a_principal_part_of_a_covariance_keeps_its_operations(route, pair, seed):
     (omega, matrix), rng = pair, np.random.default_rng(seed)
@@ -119,7 +119,7 @@ def test_differences_and_forward_deviations(panel, k):
     assert_equal(F.T @ F, panel.within())
 
 
-@on_both_routes
+@on_every_route
 @given(panel=strategies.panels(min_periods=2), process=st.none() | strategies.processes(), forward=st.booleans())
 def test_a_transformed_covariance_has_an_inverse(route, panel, process, forward):
     F = panel.forward_deviations() if forward else panel.diff()

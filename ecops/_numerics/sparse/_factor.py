@@ -2,39 +2,24 @@
 
 from __future__ import annotations
 
-from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
 from ecops._numerics._jit import Indices, OutIndices, kernel
 from ecops._numerics._limits import check_dense
+from ecops._numerics._memo import Memo, once
 from ecops._numerics._products import generic_vectors
-from ecops._numerics._types import Array, Codes, Integers, Mask
+from ecops._numerics._types import Array, Integers, Mask
 from ecops._numerics.sparse import _supernodal as supernodal
 from ecops._numerics.sparse._blas import routines
-from ecops._numerics.sparse._pattern import Pattern
+from ecops._numerics.sparse._pattern import Pattern, product_entries
 
 
-class Subtrees(NamedTuple):
-    """Many vectors in few columns: vector j is the entries of `packed` whose `owners` are j, and zero elsewhere."""
-
-    packed: Array
-    owners: Codes
-
-    def sums(self, entries: Array) -> Any:
-        """For each vector, the sum of its own part of an array like `packed`."""
-        return np.bincount(self.owners.ravel() + 1, entries.ravel())[1:]
-
-    def matrix(self, count: int) -> Any:
-        rows, columns = np.nonzero(self.packed)
-        entries = (self.packed[rows, columns], (rows, self.owners[rows, columns]))
-        return scipy.sparse.csr_array(entries, shape=(len(self.packed), count))
-
-
-class SparseFactor:
+class SparseFactor(Memo):
     """S = L·D·L′ in the order of the pattern's analysis, with no pivoting. Arguments and results are in S's own order.
 
     With `sizes`, the squared lengths of the columns whose Gram matrix S is, a column that depends on earlier ones is
@@ -54,6 +39,7 @@ class SparseFactor:
         blas = routines(values.dtype)
         supernodal.factorise(self._values, pivots, floors, probes, blas, analysis.workspace, *analysis.panels)
         self.pivots: Any = pivots[analysis.place]
+        self._given = values
 
     @property
     def weights(self) -> Any:
@@ -78,8 +64,42 @@ class SparseFactor:
         supernodal.invert(values, weights, routines(values.dtype), analysis.workspace, *analysis.panels)
         return values[analysis.positions]
 
-    def directions(self, columns: Integers) -> Subtrees:
-        """Some columns vⱼ of L′⁻¹. Each lies in its subtree, so those at one depth are found by one solve."""
+    @once
+    def selected(self) -> Any:
+        return self.selected_inverse()
+
+    def forms(self, transposed: Any, right: Any, middle: Any = None) -> Array | None:
+        """The diagonal of X·S⁻¹·Y′, or of X·S⁻¹·`middle`·S⁻¹·Y′ for a symmetric `middle`, from CSR arrays X′ and Y.
+
+        The second is a derivative of the first. Entries off the pattern take a factor on a wider one, and the result is
+        None if that would be far from sparse.
+        """
+        if middle is None and not np.isnan(forms := self.pattern.forms(transposed, self.selected(), right)).any():
+            return forms
+        most = max(self._analysis.entries, thresholds.SPARSE_ROW * self.pattern.size)
+        if product_entries(transposed, right, most) > most:
+            return None
+        pattern = self.pattern.including(abs(transposed) @ abs(right))
+        if middle is not None:
+            pattern = pattern.including(middle)
+        change = None if middle is None else pattern.values(middle)
+        last = self._memo.get("other")
+        if last is None or last[0] is not pattern or not np.array_equal(last[1], change):  # type: ignore[arg-type]
+            last = self._memo["other"] = (pattern, change, self._selected_on(pattern, change))
+        return pattern.forms(transposed, last[2], right)
+
+    def _selected_on(self, pattern: Pattern, change: Array | None) -> Array:
+        """S⁻¹, or S⁻¹·`change`·S⁻¹, with the same columns dropped."""
+        values: Any = pattern.values(self.pattern.matrix(self._given))
+        is_kept = (self.pivots != 0)[pattern.rows()] & (self.pivots != 0)[pattern.columns]
+        if change is None:
+            return SparseFactor(pattern, values * is_kept).selected_inverse()
+        roots = np.sqrt(np.abs(self.weights))
+        step = tolerances.COMPLEX_STEP / (np.abs(change * roots[pattern.rows()] * roots[pattern.columns]).max() or 1.0)
+        return SparseFactor(pattern, (values - 1j * step * change) * is_kept).selected_inverse().imag / step
+
+    def directions(self, columns: Integers) -> Any:
+        """Some columns vⱼ of L′⁻¹, as a CSR array. Each lies in its subtree, so one solve finds all at one depth."""
         analysis, size = self._analysis, self.pattern.size
         number, depths = np.full(size + 1, -1, dtype=np.int32), np.zeros(size + 1, dtype=np.int32)
         number[analysis.place[columns]] = np.arange(len(columns))
@@ -88,7 +108,9 @@ class SparseFactor:
         owners, units = np.full((size + 1, depths.max()), -1, dtype=np.int32), np.zeros((size, depths.max()))
         _owners(analysis.parent, number, depths, owners.reshape(-1))
         units[columns, depths[analysis.place[columns]] - 1] = 1.0
-        return Subtrees(self.substituted(units, transpose=True), owners[analysis.place])
+        rows, depth = np.nonzero(packed := self.substituted(units, transpose=True))
+        entries = (packed[rows, depth], (rows, owners[analysis.place[rows], depth]))
+        return scipy.sparse.csr_array(entries, shape=(size, len(columns)))
 
     def lower(self) -> Any:
         """L, as a CSR array."""
@@ -101,11 +123,12 @@ class SparseFactor:
 
     def plus(self, other: SparseFactor) -> SparseFactor:
         """The factor whose Cholesky root L·√D is the sum of this one's and another's on the same pattern."""
-        both, roots, panels = copy(self), np.sqrt([self.pivots, other.pivots]), self._analysis.panels
+        both, roots, panels = self._twin(), np.sqrt([self.pivots, other.pivots]), self._analysis.panels
         parts = [self._values.copy(), other._values.copy()]
         for values, share in zip(parts, roots / roots.sum(axis=0), strict=True):
             supernodal.scale_columns(values, share[self._analysis.order], panels.first, panels.offsets)
         both._values, both.pivots = np.add(parts[0], parts[1], out=parts[0]), roots.sum(axis=0) ** 2
+        both._memo.clear()
         return both
 
 

@@ -34,11 +34,15 @@ class Pattern(Memo):
         return cls(*_csr(union)[:2])
 
     @classmethod
-    def of_gram(cls, table: Any, transposed: Any) -> Pattern:
-        """That of T′T, from the CSR arrays T and T′. One that is too large is refused before it is made."""
+    def of_gram(cls, table: Any, transposed: Any, most: float = np.inf) -> Pattern | None:
+        """That of T′T, from the CSR arrays T and T′, or None beyond `most` entries. One too large is refused unmade."""
         size, links = table.shape[1], (*_csr(transposed)[:2], *_csr(table)[:2])
         starts = np.zeros(size + 1, dtype=np.int32)
-        check_pattern(size, _count_links(*links, size, True, min(limits.dense_bytes / 4, _MOST_ENTRIES), starts))
+        allowed = min(limits.dense_bytes / 4, _MOST_ENTRIES)
+        entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
+        if entries > most and (most <= allowed or size <= limits.core_width):
+            return None
+        check_pattern(size, entries)
         columns = np.empty(starts[-1], dtype=np.int32)
         _fill_links(*links, starts.copy(), columns)
         return cls(starts, columns)

@@ -16,6 +16,7 @@ from ecops._numerics import (
     Memo,
     Partition,
     SizeError,
+    SparseFactor,
     StructureError,
     generic_vectors,
     lengths_of,
@@ -136,6 +137,14 @@ class Hooks(Memo, SciPyContract):
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
         """X′AY for two thin operators, where there is a way that takes no product for each column."""
+        return None
+
+    def _sparse_factor(self) -> SparseFactor | None:
+        """The factor of the sparse matrix whose inverse this is."""
+        return None
+
+    def _equations(self) -> Any:
+        """The `MixedEquations` of the covariance whose inverse this is, if they are sparse."""
         return None
 
     def _row_groups(self) -> ArrayLike | None:

@@ -50,8 +50,9 @@ class ByClass:
         classes, width, _ = self.grams.shape
         return (weights[:, :, 0, 0] @ self.grams.reshape(classes, -1)).reshape(len(weights), width, width)
 
-    def forms(self, Z: Array) -> Array:
-        """tᵢ·Z·tᵢ′, summed within classes, for a batch of symmetric Z."""
+    def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
+        """tᵢ·Z·tᵢ′, summed within classes, for a batch of Z = outer·slope·outer′ plus `inner` in the corner of U₂."""
+        Z = _summed(outer, slope, inner)
         return (Z.reshape(len(Z), -1) @ self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
 
     def times(self, change: Array) -> ByClass:
@@ -64,9 +65,7 @@ class ByClass:
 
     def rows_along(self, z: Array) -> Array:
         """One row for each class, with its Gram matrix's products with z."""
-        products = self.grams @ z
-        lengths = np.sqrt(np.abs(products @ z))[:, None]
-        return np.divide(products, lengths, out=np.zeros(products.shape), where=lengths > 0)
+        return rows_along(self.grams, z)
 
     def __add__(self, other: ByClass) -> ByClass:
         roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
@@ -125,8 +124,8 @@ class ByLevel:
             result += rows.T @ per_level(weights[levels], rows)
         return result
 
-    def forms(self, Z: Array) -> Array:
-        return np.array([self._forms(matrix) for matrix in Z])
+    def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
+        return np.array([self._forms(matrix) for matrix in _summed(outer, slope, inner)])
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
@@ -151,6 +150,18 @@ class ByLevel:
 
     def rows_along(self, z: Array) -> Any:
         return self.table
+
+
+def rows_along(grams: Any, z: Array) -> Array:
+    products = grams @ z
+    lengths = np.sqrt(np.abs(products @ z))[:, None]
+    return np.divide(products, lengths, out=np.zeros(products.shape), where=lengths > 0)
+
+
+def _summed(outer: Array, slope: Array, inner: Array) -> Array:
+    Z = outer @ slope @ small.transposed(outer)
+    Z[:, : inner.shape[1], : inner.shape[1]] += inner
+    return Z
 
 
 def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:

@@ -1,15 +1,19 @@
 """Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
 from ecops._numerics import Array, per_level, small
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent
+from ecops.operators._effects._layout import Bordered, summed_blocks
+from ecops.operators._effects._plan import Order, beside
 from ecops.operators._effects._sums import Sums
-from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, block_diagonal
+from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, as_operator, block_diagonal
 from ecops.operators._rewrite import repeated
 
 
@@ -47,8 +51,9 @@ class Condensed:
         self._sums, (width, k) = sums, sums.V.shape
         between, self._roots = sums.between.rows()
         schur, shift, gram = sums.fixed
-        within = np.zeros((k + schur.rank, width + k))
-        within[:k, width:], within[k:] = small.root(gram).factor, np.hstack([rows := schur.rows(), rows @ shift])
+        top, rows = np.hstack([np.zeros((k, width)), small.root(gram).factor]), schur.rows()
+        lower = beside([rows, rows @ shift], schur.rank)
+        within = np.vstack([top, lower]) if isinstance(lower, np.ndarray) else scipy.sparse.vstack([top, lower], "csr")
         self._rows = (within, between)
         self.H: Array = np.vstack([rows @ sums.coordinates for rows in self._rows])
         self.within: Operator = Diagonal(np.arange(len(self.H)) < k)
@@ -68,7 +73,8 @@ class Condensed:
             )
         columns, blocks = self._sums.order.columns[effect], self._sums.level_grams(effect)[0]
         full = self._sums.fixed[0].raw[columns, columns]  # a precision may link the levels
-        root = small.root(blocks if np.count_nonzero(full) == np.count_nonzero(blocks) else full[None]).inverse
+        is_linked = (full != 0).sum() != np.count_nonzero(blocks)
+        root = small.root(as_operator(full).to_dense()[None] if is_linked else blocks).inverse
         return self._of_rest(effect, root @ small.transposed(root))
 
     def _of_rest(self, effect: int, blocks: Array) -> Operator:
@@ -84,14 +90,16 @@ class Condensed:
         traces = np.full((len(terms) + 1,) * 2, float(sums.n_obs))
         for a, own in enumerate([np.eye(between.roots.shape[1]), *blocks]):
             # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂).
-            if a == 0 or own is not None:
-                seen = between.weighted(own[None])[0] if a else raw  # type: ignore[index]
-            else:
+            if own is None:
                 side = raw[:, order.columns[cores[a - 1][0]]]
-                seen = (side.reshape(-1, len(cores[a - 1][1])) @ cores[a - 1][1]).reshape(side.shape) @ side.T
+                seen = _level_blocks(_times_core(side, cores[a - 1][1]), side, order)
+            else:
+                whole = between.weighted(own[None])[0] if a else raw
+                whole = whole.pattern.matrix(whole.values) if isinstance(whole, Bordered) else whole
+                seen = {j: order.blocks_of(whole, j).sum(axis=0) for j in order.columns}
             for b, ((j, core), block) in enumerate(zip(cores, blocks, strict=True), start=1):
                 if block is None:
-                    traces[a, b] = traces[b, a] = (seen[order.level_blocks(j)] * core).sum()
+                    traces[a, b] = traces[b, a] = (seen[j] * core).sum()
                 elif own is not None:
                     traces[a, b] = traces[b, a] = between.counts @ (own * block).sum(axis=(1, 2))
         return traces
@@ -109,3 +117,15 @@ class Condensed:
         if matrix.shape != (q, q) or not small.is_symmetric(matrix):
             raise ValueError(f"core must be a symmetric {q} × {q} matrix, but its shape is {matrix.shape}")
         return matrix
+
+
+def _times_core(A: Any, core: Array) -> Any:
+    """A·(I⊗core), for an array or a CSR array."""
+    if isinstance(A, np.ndarray):
+        return (A.reshape(-1, len(core)) @ core).reshape(A.shape)
+    return A @ scipy.sparse.kron(scipy.sparse.eye_array(A.shape[1] // len(core)), core, format="csr")
+
+
+def _level_blocks(A: Any, B: Any, order: Order) -> dict[int, Array]:
+    """For each effect in U₂, the sum of its diagonal blocks in A·B′."""
+    return {j: summed_blocks(A, B, columns, order.q[j]) for j, columns in order.columns.items()}

@@ -22,7 +22,9 @@ from ecops.operators._effects._arguments import (
 )
 from ecops.operators._effects._condensed import Condensed
 from ecops.operators._effects._factors import FixedFactor, RandomFactor
+from ecops.operators._effects._layout import Bordered, factor_cost
 from ecops.operators._effects._plan import Plan, Split, first_effect
+from ecops.operators._effects._roots import Roots
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Selector
 
@@ -33,6 +35,7 @@ class CrossProducts:
     The widest effect is eliminated level by level, and the others share a Schur complement of width w. `of` costs
     O(nk² + w³) and a table of the first effect by the others; each factor then reads no rows. It costs
     O((w + k)³), plus O((w + k)²) for each size that the first effect's levels have; with slopes or weights, all differ.
+    A wide Schur complement is kept sparse where that costs less, and w³ is then the operations of its sparse factor.
     `Projection`, the inverse of an error covariance and the built-in models all run on this.
 
     Examples:
@@ -81,7 +84,7 @@ class CrossProducts:
         first = first_effect(own, candidates, checked_precision(precision, len(data)))
         if shared is not None and candidates and first is None:
             raise ValueError(f"precision links levels of selectors[{candidates[0]}], so these parts would not add")
-        plan = Plan.of(own, first, fixed=not random and shared is None, n_rows=len(data))
+        plan = Plan.of(own, first, fixed=not random and shared is None, n_rows=len(data), dense=shared is not None)
         with np.errstate(over="ignore", invalid="ignore"):
             split = plan.split(data, keep=precision is not None)
         if not np.isfinite(split.gram).all():
@@ -103,7 +106,8 @@ class CrossProducts:
 
     @cached_property
     def _sums(self) -> Sums:
-        return self._read if isinstance(self._read, Sums) else Sums.of(*self._read, self._precision)
+        sums = self._read if isinstance(self._read, Sums) else Sums.of(*self._read, self._precision)
+        return sums.pooled() if self._random else sums
 
     def _all_sums(self, what: str) -> Sums:
         if not self._random:
@@ -118,12 +122,15 @@ class CrossProducts:
     @property
     def gram(self) -> Array:
         """H′B⁻¹H."""
-        return self._sums.coordinates.T @ self._sums.total @ self._sums.coordinates
+        return self._sums.gram
 
     @property
     def cost(self) -> float:
         """About how many multiplications `random` takes for one set of roots."""
-        return self._sums.between.cost + self._sums.within.size * (8 + self._sums.width / 8)
+        between, within = self._sums.between, self._sums.within
+        if isinstance(within, Bordered):
+            return between.cost + 8 * within.size + factor_cost(within.pattern) / 8
+        return between.cost + within.size * (8 + self._sums.width / 8)
 
     @cached_property
     def levels(self) -> tuple[Levels, ...]:
@@ -149,13 +156,8 @@ class CrossProducts:
         sums = self._all_sums("random")
         order, (stacks, is_batch) = sums.order, checked_roots(roots, sums.order.q)
         batch = len(stacks[0]) if stacks else 1
-        is_diagonal = all(order.q[j] == 1 for j in order.columns)
-        L = np.zeros((batch, sums.width) if is_diagonal else (batch, sums.width, sums.width))
-        for j, columns in order.columns.items():
-            if is_diagonal:
-                L[:, columns] = stacks[j][:, 0]
-            else:
-                L[:, *order.level_blocks(j)] = stacks[j][:, None]
+        counts = [(columns.stop - columns.start) // order.q[j] for j, columns in order.columns.items()]
+        L = Roots(batch, [stacks[j][:, None] for j in order.columns], counts)
         first = np.zeros((batch, 1, 1)) if order.first is None else stacks[order.first]
         return RandomFactor(sums, first[:, None], L, is_batch)
 

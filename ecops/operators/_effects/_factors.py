@@ -12,8 +12,11 @@ from ecops._checks import real_array, require_finite
 from ecops._numerics import Array, per_level, small, spans, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._effects._arguments import checked_data, checked_precision, checked_selectors, checked_weights
+from ecops.operators._effects._layout import Bordered, corner, leading
 from ecops.operators._effects._plan import Plan, first_effect
-from ecops.operators._effects._schur import RandomSchur
+from ecops.operators._effects._roots import Roots
+from ecops.operators._effects._schur import RandomSchur, level_products
+from ecops.operators._effects._sparse_schur import SparseRandomSchur
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Selector
 
@@ -54,7 +57,7 @@ class Factor:
         """This factor of summed parts, with the `effects` and `residuals` of the part that these arguments gave."""
         sums, other, data = self._sums, copy(self), checked_data(H, None, len(self.gram))
         own = checked_selectors(selectors, len(data))
-        plan = Plan.of(own, sums.order.first, n_rows=len(data)) if len(own) == len(sums.order.q) else None
+        plan = Plan.of(own, sums.order.first, n_rows=len(data), dense=True) if len(own) == len(sums.order.q) else None
         if plan is None or plan.order != sums.order:
             raise ValueError("these selectors are not laid out as those of the parts that were summed")
         fits = first_effect([plan.first], [0], checked_precision(precision, len(data))) is not None
@@ -109,30 +112,35 @@ class RandomFactor(Factor):
         gram: H′Ω⁻¹H.
     """
 
-    def __init__(self, sums: Sums, first_roots: Array, L: Array, is_batch: bool = False) -> None:
-        """`first_roots` is (B, 1 or levels, q, q), and `L` as for `RandomSchur`."""
-        width, within, without_null = sums.width, sums.within, sums.schur.without_null
+    def __init__(self, sums: Sums, first_roots: Array, L: Roots, is_batch: bool = False) -> None:
+        """`first_roots` is (B, 1 or levels, q, q)."""
+        width, within, without_null = sums.width, sums.within, sums.schur.exact.removed
+        self._roots = L
         self._first_roots, self._own = first_roots, slice(None) if is_batch else 0
         spread = small.times(sums.between.roots, first_roots)
         spread = small.times(spread, small.transposed(spread))
         self._weights, logdets = small.inverse_and_logdet(spread + np.eye(spread.shape[-1]))
-        self._between = between = sums.between.weighted(self._weights)
-        self._schur = schur = RandomSchur(within[:width, :width], between[:, :width, :width], L, sums.schur)
-        self._logdet = logdets @ sums.between.counts + schur.factor.logdet
+        between: Any = sums.between.weighted(self._weights)
+        self._between = between
+        kind = SparseRandomSchur if isinstance(within, Bordered) else RandomSchur
+        self._schur = schur = kind(corner(within, width), corner(between, width), L, sums.schur)
+        self._logdet = logdets @ sums.between.counts + schur.logdet
 
         # H − U₂Lu is [U₂, E] times `outer`. Its within part is also that times `inner`, which skips the null space.
-        outer = np.repeat(sums.coordinates[None], len(L), axis=0)
-        inner, u = outer.copy(), np.zeros((len(L), *sums.V.shape))
+        outer = np.repeat(sums.coordinates[None], L.batch, axis=0)
+        inner, u = outer.copy(), np.zeros((L.batch, *sums.V.shape))
         inner[:, :width] = start = without_null(sums.V)
-        within_sums, between_sums = within[:width] @ inner[0], between[:, :width] @ outer[0]
-        for _ in range(1 + schur.is_refined):
-            u += schur.factor.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
+        within_sums, between_sums = leading(within, width) @ inner[0], leading(between, width) @ outer[0]
+        for _ in range(1 + schur.refinements):
+            u += schur.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
             blups = schur.left(u)
             outer[:, :width], inner[:, :width] = sums.V - blups, start - without_null(blups)
-            if np.abs(L).max(initial=0.0) ** 2 * tolerances.WELL_CONDITIONED > 1:
+            if L.largest**2 * tolerances.WELL_CONDITIONED > 1:
                 # A BLUP that is nearly all of V leaves an exact difference, and both parts must see that same one.
                 is_exact = (outer[:, :width] ** 2).sum(axis=1) < (blups**2).sum(axis=1)
                 inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
+            if schur.refinements:
+                outer[:, :width] = sums.schur.redundant.removed(outer[:, :width])
             within_sums, between_sums = within @ inner, between @ outer
         gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums + small.transposed(u) @ u
         self.gram = small.symmetrised(gram)[self._own]
@@ -152,23 +160,21 @@ class RandomFactor(Factor):
         slope = real_array("slope", slope)
         if slope.shape not in (self.gram.shape, self.gram.shape[-2:]):
             raise ValueError(f"slope has shape {slope.shape}, but gram has {self.gram.shape}")
-        order, between, width, L, u = self._sums.order, self._sums.between, self._sums.width, self._schur.L, self._u
-        in_between, in_L = self._schur.slopes()
-        sensitivity = self._outer @ slope @ small.transposed(self._outer)
-        sensitivity[:, :width, :width] += in_between
+        order, between, u = self._sums.order, self._sums.between, self._u
+        in_between, in_roots = self._schur.slopes()
+        forms = between.forms(self._outer, slope, in_between)
         damped = small.times(self._weights, between.roots)
-        excess = between.counts[:, None, None] * between.roots - small.times(between.forms(sensitivity), damped)
-        shape = (len(L), -1, damped.shape[-1])
+        excess = between.counts[:, None, None] * between.roots - small.times(forms, damped)
+        shape = (len(u), -1, damped.shape[-1])
         scores = {
             order.first: 2 * small.transposed(excess.reshape(shape)) @ damped.reshape(shape) @ self._first_roots[:, 0]
         }
-        if L.ndim == 3:
-            in_L -= 2 * self._rest_sums @ slope @ small.transposed(u)
-            scores |= {j: in_L[:, *order.level_blocks(j)].sum(axis=1) for j in order.columns}
-        else:
-            # U₂′Ω⁻¹H is also u/L, which stays accurate when L is huge.
-            in_L -= 2 * np.divide(np.einsum("bwk,bwk->bw", u @ slope, u), L, out=np.zeros(L.shape), where=L != 0)
-            scores |= {j: in_L[:, columns].sum(axis=1)[:, None, None] for j, columns in order.columns.items()}
+        for (j, columns), own, root in zip(order.columns.items(), in_roots, self._roots.stacks, strict=True):
+            q, L, sloped = order.q[j], root[:, 0], u[:, columns] @ slope
+            if q > 1:
+                scores[j] = own - 2 * level_products(self._rest_sums[:, columns], sloped, q)
+            else:  # U₂′Ω⁻¹H is also u/L, which stays accurate when L is huge
+                scores[j] = own - 2 * level_products(u[:, columns], sloped, 1) / np.where(L == 0, np.inf, L)
         return [scores[j][self._own] for j in range(len(order.q))]
 
     def information(self, weights: ArrayLike) -> Array:
@@ -190,15 +196,14 @@ class RandomFactor(Factor):
                 level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
                 first[:, place] = per_level(roots, _moves(level_sums.reshape(-1, q), self._first_roots[0, 0]))
             else:
-                own = slice(order.columns[j].start, order.columns[j].start + q)
-                root = np.diag(schur.L[0, own]) if schur.L.ndim == 2 else schur.L[0, own, own]
+                root = self._roots.stacks[list(order.columns).index(j)][0, 0]
                 rest[order.columns[j], place] = _moves(
                     (self._rest_sums[0, order.columns[j]] @ weights).reshape(-1, q), root
                 )
         damped = per_level(damping, first)
-        cross, one_way = rows.T @ damped, sums.within[:width, :width] + self._between[0, :width, :width]
+        cross, one_way = rows.T @ damped, corner(sums.within, width) + corner(self._between[0], width)
         with_H = cross.T @ self._outer[0] + rest.T @ self._rest_sums[0]
-        u = schur.factor.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
+        u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
         rest -= schur.left(u)[0]
         gram = first.T @ damped + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
         return small.symmetrised(gram - with_H @ np.linalg.solve(self.gram, with_H.T))

@@ -17,24 +17,30 @@ from ecops._numerics import (
     Integers,
     Memo,
     Partition,
+    Pattern,
     accumulate,
     check_dense,
     check_width,
     class_products,
     kernels,
+    no_rule,
     once,
     per_level,
     small,
     spans,
+    structural_product,
     tall_product,
     thresholds,
     tolerances,
 )
 from ecops.operators._core import Identity, Operator
 from ecops.operators._effects._between import ByClass, ByLevel, classes_of
+from ecops.operators._effects._layout import Bordered, as_csr, sparse_pattern
 from ecops.operators._effects._schur import FixedSchur
-from ecops.operators._kinds import Selector, block_diagonal
-from ecops.operators._rewrite import cross_product
+from ecops.operators._effects._sparse_between import SparseByLevel, times_blocks
+from ecops.operators._effects._sparse_schur import SparseFixedSchur
+from ecops.operators._kinds import Selector
+from ecops.operators._rewrite import cross_product, sparse_budget
 
 
 class Order(NamedTuple):
@@ -52,6 +58,11 @@ class Order(NamedTuple):
         """The index of the q × q diagonal blocks that an effect has in a matrix over the columns of U₂."""
         columns = np.arange(self.columns[effect].start, self.columns[effect].stop).reshape(-1, self.q[effect])
         return columns[:, :, None], columns[:, None, :]
+
+    def blocks_of(self, matrix: Any, effect: int) -> Array:
+        """Those blocks of an array or a CSR array."""
+        down, across = np.broadcast_arrays(*self.level_blocks(effect))
+        return np.asarray(matrix[down.ravel(), across.ravel()]).reshape(down.shape)
 
 
 def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base: Operator | None) -> int | None:
@@ -103,20 +114,49 @@ class Plan(Memo):
         root: For each level of U₁, a root r of its Gram matrix.
         table: The coordinates of U₂ in an orthonormal basis of each level's columns; an array or a CSR array.
         raw: U₂′U₂, which is `within` plus what `between` sums to.
+        pattern: That of the Schur complement, or None if it is dense.
     """
 
     def __init__(
-        self, selectors: Sequence[Selector], order: Order, n_rows: int, precision: Operator | None = None
+        self,
+        selectors: Sequence[Selector],
+        order: Order,
+        n_rows: int,
+        pattern: Pattern | None,
+        precision: Operator | None = None,
     ) -> None:
         self.selectors, self.order, self.precision = tuple(selectors), order, precision
         self.first = first = _absent(n_rows) if order.first is None else selectors[order.first]
         self.rest = [(selectors[j], columns) for j, columns in order.columns.items()]
         self.width = sum(U.shape[1] for U, _ in self.rest)
-        check_width(self.width)
+        self.pattern = pattern
         self.solved = first if precision is None else Selector._of(first._partition, precision._apply(first._values))
         self.first_grams = first._own_grams() if precision is None else first._level_grams(self.solved._values)
         self.root = small.root(self.first_grams)
         self.first_rank = int(self.root.kept.sum())
+        self.table: Any
+        self.raw: Any
+        self.within: Any
+        self.between: ByClass | ByLevel | SparseByLevel
+        self._sum_dense() if pattern is None else self._sum_sparse(pattern)
+
+    def _sum_sparse(self, pattern: Pattern) -> None:
+        U = solved = as_csr([U for U, _ in self.rest])
+        self.table = self.coordinates(structural_product(as_csr([self.solved]).T.tocsr(), U))
+        if self.precision is not None:
+            if (precision := self.precision._sparse(sparse_budget(U.shape[0]))) is None:
+                raise no_rule("sparse cross-products in the metric", self.precision, "it links too many rows")
+            solved = precision @ U
+        raw = pattern.grams(U.T.tocsr(), solved)[0]
+        self.raw, self.between = pattern.matrix(raw), SparseByLevel.of(self.root.factor, pattern, self.table)
+        within = raw - self.between.total
+        # Of a column that the first effect explains, only rounding is left.
+        is_left = within[pattern.diagonal()] > tolerances.EQUAL * raw[pattern.diagonal()]
+        self.within = Bordered.of(pattern, within * (is_left[pattern.rows()] & is_left[pattern.columns]))
+
+    def _sum_dense(self) -> None:
+        check_width(self.width)
+        first, precision, n_rows = self.first, self.precision, self.first.shape[0]
         self.table = self.coordinates(beside([self.solved._cross(U) for U, _ in self.rest], first.shape[1]))
         self.raw = np.zeros((self.width, self.width))
         for (left, down), (right, across) in combinations_with_replacement(self.rest, 2):
@@ -125,28 +165,44 @@ class Plan(Memo):
             else:
                 self.raw[down, across] = cross_product(precision or Identity(n_rows), left, right)
             self.raw[across, down] = self.raw[down, across].T
-        self.between: ByClass | ByLevel = ByLevel(self.root.factor, self.table)
+        self.between = ByLevel(self.root.factor, self.table)
         if first._q == 1 and isinstance(self.table, np.ndarray):
             entries = len(self.classes()[0]) * (self.width + 8) ** 2
             self.between = self.by_class() if entries <= thresholds.POOLED_ENTRIES else self.between
         self.within = self.raw - self.between.summed()
 
     @classmethod
-    def of(cls, selectors: Sequence[Selector], first: int | None, fixed: bool = False, n_rows: int = 0) -> Plan:
+    def of(
+        cls, selectors: Sequence[Selector], first: int | None, fixed: bool = False, n_rows: int = 0, dense: bool = False
+    ) -> Plan:
         """The plan in the plain metric. The first selector remembers it, so every Ω on one panel shares it.
 
-        `fixed` leaves out the effects that add nothing to the span of the others.
+        `fixed` leaves out the effects that add nothing to the span of the others. `dense` rules out a sparse Schur
+        complement.
         """
         order, own = _order(selectors, first, fixed), list(selectors)
+
+        def planned() -> Plan:
+            pattern = None if dense else predicted_pattern(own, first, order.columns)
+            return cls(own, order, own[0].shape[0] if own else n_rows, pattern)
+
         if first is None:
-            return cls(own, order, own[0].shape[0] if own else n_rows)
+            return planned()
         own[first] = selectors[first]._twin()
         own[first]._memo.pop("plan", None)
-        key = (order, own[:first], own[first + 1 :])
-        return selectors[first]._remember_last("plan", key, lambda: cls(own, order, own[first].shape[0]))
+        key = (order, dense, own[:first], own[first + 1 :])
+        return selectors[first]._remember_last("plan", key, planned)
 
     def under(self, precision: Operator | None) -> Plan:
-        return self if precision is self.precision else Plan(self.selectors, self.order, self.first.shape[0], precision)
+        if precision is self.precision:
+            return self
+        pattern, size = self.pattern, self.first.shape[0]
+        if pattern is not None and precision is not None and not precision._is_diagonal:
+            if precision._row_links().pairs() > sparse_budget(size):
+                pattern = None
+            elif self.order.first is None:
+                pattern = predicted_pattern(self.selectors, None, self.order.columns, precision._row_links())
+        return Plan(self.selectors, self.order, size, pattern, precision)
 
     @once
     def classes(self) -> tuple[Array, Partition]:
@@ -164,16 +220,13 @@ class Plan(Memo):
 
     @once
     def schur(self) -> FixedSchur:
-        return FixedSchur(
-            self.within, self.raw, self.first.values is None and all(U.values is None for U, _ in self.rest)
-        )
+        whole = all(U.values is None for U, _ in self.rest) and (self.order.first is None or self.first.values is None)
+        return (FixedSchur if self.pattern is None else SparseFixedSchur)(self.within, self.raw, whole)
 
     def coordinates(self, sums: Any) -> Any:
         """From U₁′X, which is used up, the coordinates of X in an orthonormal basis of each level's columns."""
         inverse = small.transposed(self.root.inverse)
-        if not isinstance(sums, np.ndarray):
-            return (block_diagonal(inverse, symmetric=False)._sparse(np.inf) @ sums).tocsr()
-        return per_level(inverse, sums, out=sums)
+        return per_level(inverse, sums, out=sums) if isinstance(sums, np.ndarray) else times_blocks(inverse, sums)
 
     def rest_sums(self, X: Array) -> Array:
         """U₂′X."""
@@ -246,6 +299,18 @@ class Plan(Memo):
                 taken = accumulate(U[j] @ effects[j] for j in group)
                 effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken)[0]
         return [effects[j] for j in range(len(U))]
+
+
+def predicted_pattern(
+    selectors: Sequence[Selector], first: int | None, rest: Iterable[int], links: Partition | None = None
+) -> Pattern | None:
+    """That of the Schur complement, if it is to be sparse. With no first effect, `links` are those of the metric."""
+    others = [selectors[j] for j in rest]
+    if not others:
+        return None
+    size = others[0].shape[0]
+    groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
+    return sparse_pattern(groups, others)
 
 
 def _fitted_together(effects: list[int], selectors: Sequence[Selector]) -> list[list[int]]:

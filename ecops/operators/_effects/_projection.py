@@ -207,7 +207,7 @@ class _Effects(_Span):
     def residual_gram(self, X: Array) -> Array | None:
         """None if a column is all but removed, since only its residuals can tell whether it is."""
         sums = Sums.of(self._plan, self._plan.split(X))
-        gram, total = FixedFactor(sums).gram, sums.coordinates.T @ sums.total @ sums.coordinates
+        gram, total = FixedFactor(sums).gram, sums.gram
         return None if (gram.diagonal() < tolerances.EQUAL**2 * total.diagonal()).any() else gram
 
     def coefficients(self, Y: Array) -> Array:
@@ -222,8 +222,8 @@ class _Effects(_Span):
         first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
         if not plan.schur().rank:
             return first
-        U, inverse = side_by_side([U for U, _ in plan.rest]), small.symmetrised(plan.schur().solve(np.eye(plan.width)))
-        return first + congruent((Identity(first.shape[0]) - first) @ U, Dense(inverse, symmetric=True))
+        U = side_by_side([U for U, _ in plan.rest])
+        return first + congruent((Identity(first.shape[0]) - first) @ U, plan.schur().inverse())
 
 
 def _well_scaled(selector: Selector) -> tuple[Selector, Array]:

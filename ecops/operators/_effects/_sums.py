@@ -8,14 +8,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ecops._numerics import Array, class_products, per_level, small, tall_product
 from ecops.operators._core import Operator
 from ecops.operators._effects._between import ByClass, ByLevel
+from ecops.operators._effects._layout import border, bordered
 from ecops.operators._effects._plan import Order, Plan, Split, beside
 from ecops.operators._effects._schur import FixedSchur
+from ecops.operators._effects._sparse_between import SparseByClass, SparseByLevel
 from ecops.operators._kinds import Selector
 
 
@@ -30,8 +33,8 @@ class Sums:
     order: Order
     n_obs: int
     first_rank: int
-    within: Array
-    between: ByClass | ByLevel
+    within: Any
+    between: ByClass | ByLevel | SparseByClass | SparseByLevel
     V: Array
     schur: FixedSchur
     plan: Plan | None = None
@@ -53,7 +56,7 @@ class Sums:
             np.zeros((plan.width, 0)),
             np.zeros((plan.table.shape[0], 0)),
         )
-        if pooled is not None and pooled != isinstance(between, ByClass):
+        if plan.pattern is None and pooled is not None and pooled != isinstance(between, ByClass):
             between = plan.by_class() if pooled else ByLevel(plan.root.factor, plan.table)
         if split is not None:
             A, V, R, gram, first_sums, rest_sums = split
@@ -62,8 +65,8 @@ class Sums:
                 gram, rest_sums = tall_product(R, solved), plan.rest_sums(solved)
                 first_sums = plan.first._apply_transpose(solved)
             left = plan.coordinates(first_sums.copy())
-            border, last = rest_sums - plan.table_sums(left), small.symmetrised(gram) - tall_product(left, left)
-            within, data = _bordered(within, border, last), per_level(plan.root.factor, A) + left
+            edge, last = rest_sums - plan.table_sums(left), small.symmetrised(gram) - tall_product(left, left)
+            within, data = bordered(within, edge, last), per_level(plan.root.factor, A) + left
             between = _with_data(between, plan, data)
         return cls(
             plan.order, plan.first.shape[0], plan.first_rank, schur.cleaned(within), between, V, schur, plan, data
@@ -87,31 +90,41 @@ class Sums:
         return np.vstack([self.V, np.eye(self.V.shape[1])])
 
     @cached_property
-    def total(self) -> Array:
+    def total(self) -> Any:
         """[U₂, E]′B⁻¹[U₂, E]."""
         return self.within + self.between.summed()
+
+    @property
+    def gram(self) -> Array:
+        """H′B⁻¹H."""
+        return self.coordinates.T @ (self.total @ self.coordinates)
+
+    def pooled(self) -> Sums:
+        """For many sets of roots. A dense plan has pooled its levels already, if that pays."""
+        return replace(self, between=self.between.pooled()) if isinstance(self.between, SparseByLevel) else self
 
     def level_grams(self, effect: int) -> tuple[Array, Array]:
         """The Gram matrices of an effect's levels, and how many levels have each."""
         if effect == self.order.first:
             return small.times(small.transposed(self.between.roots), self.between.roots), self.between.counts
-        grams = (self.schur if self.plan is None else self.plan).raw[self.order.level_blocks(effect)]
+        grams = self.order.blocks_of((self.schur if self.plan is None else self.plan).raw, effect)
         return grams, np.ones(len(grams))
 
     @cached_property
     def fixed(self) -> tuple[FixedSchur, Array, Array]:
         """In the metric of these sums: the Schur complement, what the least-squares effects add to V, and H′WH."""
-        width, within = self.width, self.within
+        width, within = self.width, border(self.within, self.width)
         if self.plan is None or self.plan.precision is None:
-            return self.schur, np.zeros(self.V.shape), within[width:, width:]
+            return self.schur, np.zeros(self.V.shape), within[width:]
         shift = self._shift(self.plan.schur())
-        return self.plan.schur(), shift, small.symmetrised(within[width:, width:] - within[width:, :width] @ shift)
+        return self.plan.schur(), shift, small.symmetrised(within[width:] - within[:width].T @ shift)
 
     def _shift(self, schur: FixedSchur) -> Array:
-        return schur.fit(self.within[: self.width, self.width :], self.total[: self.width, self.width :])
+        return schur.fit(*(border(part, self.width)[: self.width] for part in (self.within, self.total)))
 
     def as_part(self, random: bool) -> Sums:
         """Without what is as long as the rows. Fixed effects weight no level, so all may then be pooled."""
+        assert isinstance(self.between, ByClass | ByLevel)
         between = self.between if random else ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
         schur, shift, _ = self.fixed
         logdet = self.base_logdet if self.has_precision else None
@@ -124,7 +137,7 @@ class Sums:
         change[: self.width, self.width :] = self.V - V
         between = self.between.times(change)
         # A move in the null space changes no within sum, and would only multiply their rounding.
-        change[: self.width, self.width :] = self.schur.without_null(self.V - V)
+        change[: self.width, self.width :] = self.schur.exact.removed(self.V - V)
         return replace(self, within=self.schur.cleaned(change.T @ self.within @ change), between=between, V=V)
 
     def __add__(self, other: Sums) -> Sums:
@@ -143,22 +156,15 @@ class Sums:
         return both._about(V + both._shift(schur))
 
 
-def _with_data(between: ByClass | ByLevel, plan: Plan, data: Array) -> ByClass | ByLevel:
+def _with_data(between: ByClass | ByLevel | SparseByLevel, plan: Plan, data: Array) -> Any:
+    if isinstance(between, SparseByLevel):
+        return replace(between, data=data)
     if isinstance(between, ByLevel):
         return ByLevel(between.roots, beside([plan.table, data], len(data)))
     classes = plan.classes()[1]
     if isinstance(plan.table, np.ndarray):
-        border = class_products(classes, plan.table, data)
+        sums = class_products(classes, plan.table, data)
     else:
         sums = plan.table.T @ Selector._of(classes, data)._sparse(np.inf)
-        border = sums.toarray().reshape(plan.width, classes.n_levels, -1).swapaxes(0, 1)
-    return replace(between, grams=_bordered(between.grams, border, class_products(classes, data, data)))
-
-
-def _bordered(corner: Array, border: Array, last: Array) -> Array:
-    """[[corner, border], [border′, last]], for stacks too."""
-    width = corner.shape[-1]
-    full = np.empty((*corner.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
-    full[..., :width, :width], full[..., width:, width:] = corner, last
-    full[..., :width, width:], full[..., width:, :width] = border, small.transposed(border)
-    return full
+        sums = sums.toarray().reshape(plan.width, classes.n_levels, -1).swapaxes(0, 1)
+    return replace(between, grams=bordered(between.grams, sums, class_products(classes, data, data)))

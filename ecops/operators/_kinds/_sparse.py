@@ -7,11 +7,22 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import matrix_power, splu
 
-from ecops._numerics import Array, Partition, check_dense, no_rule, once, thresholds, tolerances
+from ecops._numerics import (
+    Array,
+    Partition,
+    Pattern,
+    SparseFactor,
+    check_dense,
+    cost_text,
+    no_rule,
+    once,
+    thresholds,
+    tolerances,
+)
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import SmallBlocks
+from ecops.operators._kinds._factored import FactorInverse, Triangle
 from ecops.operators._kinds._power import PowerOf, rational_power
-from ecops.operators._kinds._selector import Permutation
 
 
 class Sparse(Operator):
@@ -43,16 +54,22 @@ class Sparse(Operator):
         return blocks.formed_from(self._source) if blocks and self._source else blocks or None
 
     @once
-    def factors(self) -> Any:
-        """The sparse LU factors, or None if the matrix is singular."""
-        return _lu(self.matrix)
+    def _symmetric_factor(self) -> SparseFactor | None:
+        """L·D·L′ with no pivoting, which is stable if D is positive; None if a pivot vanishes."""
+        pattern = Pattern.of(self.matrix)
+        with np.errstate(all="ignore"):
+            factor = SparseFactor(pattern, pattern.values(self.matrix))
+        return factor if _are_pivots(factor.pivots, self.matrix) else None
+
+    def cholesky(self) -> SparseFactor | None:
+        """That factor, if the matrix is positive definite."""
+        factor = self._symmetric_factor() if self.symmetric and (self.matrix.diagonal() > 0).all() else None
+        return factor if factor and (factor.pivots > 0).all() else None
 
     @once
-    def _symmetric_factors(self) -> Any:
-        """P′·L·D·L′·P with no pivoting, which is stable if D is positive; None if a pivot vanishes."""
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        factors = _lu(self.matrix, **options)
-        return factors if factors and np.array_equal(factors.perm_r, factors.perm_c) else None
+    def factors(self) -> Any:
+        """Sparse factors that solve, or None if the matrix is singular."""
+        return self.cholesky() or _lu(self.matrix)
 
     def _apply(self, X: Array) -> Array:
         return self.matrix @ X
@@ -65,12 +82,17 @@ class Sparse(Operator):
             return blocks.inv()
         if self.factors() is None:
             raise LinAlgError("the sparse matrix is singular")
-        return _SparseInverse(self._twin())
+        return SparseInverse(self._twin())
 
     def _explain_inverse(self) -> str:
         if blocks := self._as_small_blocks():
             return f"sparse, formed as {blocks._explain_inverse()}"
-        return f"sparse with {self.matrix.nnz:,} entries, by sparse LU, whose cost depends on its fill."
+        heading, by_lu = f"sparse with {self.matrix.nnz:,} entries", "by sparse LU, whose cost depends on its fill."
+        if not (self.symmetric and (self.matrix.diagonal() > 0).all()):
+            return f"{heading}, {by_lu}"
+        analysis = Pattern.of(self.matrix).analysis()
+        cost = cost_text(analysis.operations, 8 * analysis.entries)
+        return f"{heading}, by a sparse Cholesky factor; {cost}. If it is not positive definite, {by_lu}"
 
     def _pinv(self) -> Operator:
         return blocks.pinv() if (blocks := self._as_small_blocks()) else super()._pinv()
@@ -78,37 +100,32 @@ class Sparse(Operator):
     def _logdet(self) -> float:
         if blocks := self._as_small_blocks():
             return blocks.logdet()
-        factors = self.factors()
-        return -np.inf if factors is None else float(np.log(np.abs(factors.U.diagonal())).sum())
+        if (factors := self.factors()) is None:
+            return -np.inf
+        return float(np.log(np.abs(factors.pivots if self.cholesky() else factors.U.diagonal())).sum())
 
     def _count_negatives(self) -> int | None:
         if self._as_small_blocks() or not self.symmetric:
             return super()._count_negatives()
-        factors = self._symmetric_factors()
-        return None if factors is None else int(np.count_nonzero(factors.U.diagonal() < 0))
+        factor = self._symmetric_factor()
+        return None if factor is None else int(np.count_nonzero(factor.pivots < 0))
 
-    def _cholesky(self, operation: str) -> tuple[Operator, Operator]:
-        """P, and the triangular R with A = P·R·R′·P′."""
+    def _triangle(self, operation: str) -> Operator:
         if not self.symmetric:
             raise no_rule(operation, self, "it is not symmetric")
-        factors = self._symmetric_factors()
-        if factors is None or self._count_negatives():
+        if (factor := self.cholesky()) is None:
             raise LinAlgError("the sparse matrix is not positive definite")
-        return Permutation(factors.perm_c), _Triangular((factors.L * np.sqrt(factors.U.diagonal())).tocsr())
+        return Triangle(factor)
 
     def _whitener(self) -> Operator:
-        if blocks := self._as_small_blocks():
-            return blocks.whitener()
-        order, root = self._cholesky("a whitener")
-        return root.inv() @ order.T
+        return blocks.whitener() if (blocks := self._as_small_blocks()) else self._triangle("a whitener").inv()
 
     def _root(self) -> Operator:
         if blocks := self._as_small_blocks():
             return blocks._root()
-        if self.symmetric and self._symmetric_factors() is None:
+        if self.symmetric and self._symmetric_factor() is None:
             raise no_rule("a sample", self, "it is singular or indefinite")
-        order, root = self._cholesky("a sample")
-        return order @ root
+        return self._triangle("a sample")
 
     def _power(self, gamma: float) -> Operator:
         if self._as_small_blocks() or (gamma > 0 and self.factors() is None):
@@ -141,26 +158,22 @@ class Sparse(Operator):
         return super()._mirrors(other)
 
 
-def _lu(matrix: Any, **options: Any) -> Any:
+def _lu(matrix: Any) -> Any:
     try:
-        factors = splu(matrix.tocsc(), **options)
+        factors = splu(matrix.tocsc())
     except RuntimeError:
         return None
     check_dense(1.5 * factors.nnz, "the sparse LU factors")  # pivoting decides their size
+    return factors if _are_pivots(factors.U.diagonal()[factors.perm_c], matrix) else None
+
+
+def _are_pivots(pivots: Array, matrix: Any) -> bool:
+    """Whether all are more than rounding in their columns."""
     columns = abs(matrix).max(axis=0).toarray().ravel()
-    pivots = np.abs(factors.U.diagonal())[factors.perm_c]
-    return factors if (pivots > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all() else None
+    return bool((np.abs(pivots) > tolerances.ROUNDING * np.sqrt(len(pivots)) * columns).all())
 
 
-class _Triangular(Sparse):
-    """A Cholesky factor, which needs no reordering and no pivots."""
-
-    @once
-    def factors(self) -> Any:
-        return splu(self.matrix.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-
-
-class _SparseInverse(PowerOf):
+class SparseInverse(PowerOf):
     _original: Sparse
 
     def __init__(self, original: Sparse) -> None:
@@ -170,7 +183,14 @@ class _SparseInverse(PowerOf):
         return self._original.factors().solve(X)
 
     def _apply_transpose(self, X: Array) -> Array:
-        return self._original.factors().solve(X, trans="T")
+        return self._apply(X) if self.symmetric else self._original.factors().solve(X, trans="T")
+
+    def _sparse_factor(self) -> SparseFactor | None:
+        return self._original.cholesky()
+
+    def _diagonal(self) -> Array:
+        factor = self._sparse_factor()
+        return super()._diagonal() if factor is None else FactorInverse(factor)._diagonal()
 
     def _whitener(self) -> Operator:
         return self._original._root().T

@@ -5,7 +5,7 @@ from ecops.operators._rewrite._columns import as_selectors, sparse_budget
 from ecops.operators._rewrite._depth import Sequenced, simplified
 from ecops.operators._rewrite._gram import cross_product, gram
 from ecops.operators._rewrite._images import lies_off
-from ecops.operators._rewrite._normal_form import rewritten
+from ecops.operators._rewrite._normal_form import normal_form, rewritten
 from ecops.operators._rewrite._principal import picked_rows
 from ecops.operators._rewrite._terms import Term, TermSum, diagonal_term, joined, merged, repeated, thin
 from ecops.operators._rewrite._traces import product_diagonal, product_trace

@@ -23,7 +23,7 @@ from ecops.operators._core import (
     unit_columns,
     unscaled,
 )
-from ecops.operators._kinds import Dense, Kronecker, OperatorBlocks, Selector
+from ecops.operators._kinds import Dense, Kronecker, OperatorBlocks, Selector, Sparse
 from ecops.operators._rewrite._columns import sparse_budget
 from ecops.operators._rewrite._normal_form import without_removed
 
@@ -44,12 +44,22 @@ class _Piece(NamedTuple):
 def product_trace(operator: Product) -> float:
     if (shorter := without_removed(operator)) is not None:
         return shorter._trace()
+    if (found := _by_equations(operator.factors)) is not None:
+        return found
     result = 0.0
     for weight, chain, probed in _pieces(1.0, operator.factors):
-        # A trace is cyclic, so the chain may start at its narrowest.
-        start = int(np.argmin([factor.shape[0] for factor in chain]))
+        start = _start(chain, probed)
         result += weight * float(_chain_diagonal(chain[start:] + chain[:start], probed, operator).sum())
     return result
+
+
+def _start(chain: Chain, probed: bool) -> int:
+    """A trace is cyclic, so a chain may start at its narrowest, or at a sparse inverse before a symmetric part."""
+    at = [] if probed else [position for position, factor in enumerate(chain) if factor._sparse_factor()]
+    if not at:
+        return int(np.argmin([factor.shape[0] for factor in chain]))
+    middle = product([Identity(chain[at[0]].shape[0]), *chain[at[0] + 1 : at[-1]]])
+    return at[0] if middle.symmetric else at[-1]
 
 
 def product_diagonal(operator: Product) -> Array:
@@ -58,6 +68,9 @@ def product_diagonal(operator: Product) -> Array:
     parts = operator.congruence()
     if parts and parts[0]._is_diagonal:
         return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
+    is_wide = parts and thresholds.PROBED_CUT < operator.shape[0] < parts[0].shape[1]
+    if parts and is_wide and (own := parts[1]._equations()) and (found := own.diagonal(parts[0].T)) is not None:
+        return found
     if parts and isinstance(F := parts[0], Kronecker) and (squares := _squared_entries(F, parts[1])):
         return squares @ parts[1]._diagonal()
     if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
@@ -66,6 +79,41 @@ def product_diagonal(operator: Product) -> Array:
     for weight, chain, probed in _pieces(1.0, operator.factors):
         result += weight * _chain_diagonal(chain, probed, operator)
     return result
+
+
+def _by_equations(chain: Chain) -> float | None:
+    """tr(Ω⁻¹H) or tr(Ω⁻¹GΩ⁻¹H), where multiplying out would leave the pattern of Ω's sparse factor."""
+    if _cut_width(chain) <= thresholds.PROBED_CUT:
+        return None
+    for position, factor in enumerate(chain):
+        if isinstance(factor, Sum) and _holds_equations(factor):
+            return sum(product([*chain[:position], part, *chain[position + 1 :]]).trace() for part in factor.summands)
+    at = [position for position, factor in enumerate(chain) if factor._equations()]
+    if not 0 < len(at) <= 2 or not chain[at[0]]._equals(chain[at[-1]]):
+        return None
+    ends, whole = [*at[1:], at[0] + len(chain)], Identity(chain[at[0]].shape[0])
+    between = [product([whole, *(chain + chain)[start + 1 : end]]) for start, end in zip(at, ends, strict=True)]
+    return chain[at[0]]._equations().trace(*reversed(between))
+
+
+def _holds_equations(operator: Operator) -> bool:
+    if isinstance(operator, Sum | Product | Scaled):
+        return any(map(_holds_equations, operator._children()))
+    return operator._equations() is not None
+
+
+def _by_selected_inverse(chain: Chain) -> Array | None:
+    """The diagonal of X·K·Y or X·K·A·K·Y, where K is a sparse inverse, and X, A and Y are sparse."""
+    at = [position for position, factor in enumerate(chain) if factor._sparse_factor()]
+    factor = chain[at[0]]._sparse_factor() if 0 < len(at) <= 2 else None
+    if factor is None or chain[at[-1]]._sparse_factor() is not factor:
+        return None
+    own, budget = Identity(factor.pattern.size), sparse_budget(max(max(part.shape) for part in chain))
+    sides = ([part.T for part in reversed(chain[: at[0]])], chain[at[-1] + 1 :], chain[at[0] + 1 : at[-1]])
+    left, right, middle = (sparse_product(side or [own], budget) for side in sides)
+    if left is None or right is None or middle is None or (len(at) == 2 and not Sparse(middle).symmetric):
+        return None
+    return factor.forms(left, right.T.tocsr(), middle if len(at) == 2 else None)
 
 
 def _squared_entries(F: Kronecker, middle: Operator) -> Operator | None:
@@ -156,11 +204,15 @@ def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
     size = chain[0].shape[0]
     if len(chain) == 1:
         return chain[0]._diagonal()
+    if isinstance(U := chain[0], Selector) and U._q == 1 and U.shape[1] < size and U._mirrors(chain[-1]) and not probed:
+        return U._values[:, 0] ** 2 * _chain_diagonal(chain[1:-1] or (Identity(U.shape[1]),), probed, whole)[U.codes]
     if all(isinstance(factor, OperatorBlocks) for factor in chain) and _blocks_match(chain):
         by_block = zip(*(factor._children() for factor in chain), strict=True)
         return np.concatenate([product(blocks).diagonal() for blocks in by_block])
     widths = [factor.shape[1] for factor in chain]
     longest = max(widths)
+    if not probed and (found := _by_selected_inverse(chain)) is not None:
+        return found
     if not probed:
         cut = _narrowest(widths[:-1])
         left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))

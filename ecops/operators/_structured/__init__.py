@@ -2,3 +2,4 @@
 
 from ecops.operators._structured._conditional import conditional
 from ecops.operators._structured._route import Structured
+from ecops.operators._structured._sparse_sum import sparse_sum

@@ -5,6 +5,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Partition, check_width, cost_text, thresholds
 from ecops.operators._core import Operator
+from ecops.operators._effects import predicted_pattern
 from ecops.operators._rewrite import Term, TermSum
 from ecops.operators._structured._bases import explicit, first_term, height, linked_rows, regrouped
 from ecops.operators._structured._stability import is_safe
@@ -24,7 +25,21 @@ def explained(whole: TermSum, may_have_closed_form: bool) -> str:
     first = first_term(base, terms)
     rest = [term for j, term in enumerate(terms) if j != first]
     width = sum(term.width for term in rest)
-    work, entries = size + width**3 / 3, size + 5 * width**2
+    selectors = [U for term in terms for U in term.selectors]
+    position = None if first is None else sum(len(term.selectors) for term in terms[:first])
+    links = None if base._is_diagonal else base._row_links()
+    others = [j for j in range(len(selectors)) if j != position]
+    is_signed = not all(term.is_semidefinite for term in terms)
+    pattern = None if is_signed else predicted_pattern(selectors, position, others, links)
+    check_width(width if pattern is None else 0)
+    if pattern is None:
+        work, entries, kind = size + width**3 / 3, size + 5 * width**2, "a dense Schur complement"
+    else:
+        work, entries = (
+            size + pattern.analysis().operations,
+            size + 2 * pattern.analysis().entries + 6 * pattern.n_entries,
+        )
+        kind = "a sparse Schur complement"
     if first is not None:
         term = terms[first]
         lines.append(f"first, level by level: {_size(term)}.")
@@ -32,8 +47,10 @@ def explained(whole: TermSum, may_have_closed_form: bool) -> str:
         work += term.selector._q * (term.selector._q**2 * term.partition.n_levels / 3 + float(counts @ counts))
         entries += term.selector._q * (3 * term.width + 2 * counts.sum())
     if rest:
-        check_width(width)
-        lines.append(f"then, in a dense Schur complement of width {width:,}: {'; '.join(map(_size, rest))}.")
+        lines.append(f"then, in {kind} of width {width:,}: {'; '.join(map(_size, rest))}.")
+    if pattern is not None:
+        analysis = pattern.analysis()
+        lines.append(f"its factor has {analysis.entries:,} entries, and a dense block of width {analysis.widest:,}.")
     is_regular = all(term.is_semidefinite for term in whole.terms)
     if not is_regular and may_have_closed_form:
         lines.append("a term is negative, so eigenvalues are used instead where they have a closed form.")

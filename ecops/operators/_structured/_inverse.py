@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Memo, check_width, kernels, once, small
+from ecops._numerics import Array, Memo, kernels, once, small
 from ecops.operators._core import Identity, Operator, product, unscaled
-from ecops.operators._effects import Plan, RandomFactor, Sums
-from ecops.operators._kinds import WrittenPower, block_diagonal, side_by_side
-from ecops.operators._rewrite import Term, joined
+from ecops.operators._effects import Cores, Plan, RandomFactor, Roots, Sums
+from ecops.operators._kinds import WrittenPower, side_by_side
+from ecops.operators._rewrite import Term
 from ecops.operators._structured._bases import first_term, precision_of
+from ecops.operators._structured._equations import MixedEquations
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
 
 
@@ -25,7 +27,8 @@ class Elimination(Memo):
         first = first_term(base, terms)
         self._first = None if first is None else terms[first]
         self._rest = [term for term in terms if term is not self._first]
-        check_width(sum(term.width for term in self._rest))
+        self._given = base, terms
+        self._plan()
 
     @once
     def _plan(self) -> Plan:
@@ -33,14 +36,11 @@ class Elimination(Memo):
         return Plan.of([U for term in terms for U in term.selectors], 0 if self._first else None)
 
     @once
-    def _roots(self) -> tuple[Array, Array]:
+    def _roots(self) -> tuple[Array, Roots]:
         first = self._first.root().core if self._first else np.zeros((1, 1, 1))
-        rest = [term.root() for term in self._rest]
-        if all(term.levelwise and term.selector._q == 1 for term in rest):
-            L = np.concatenate([np.zeros(0), *(term.level_cores().ravel() for term in rest)])
-        else:
-            L = joined(rest).core
-        return first[None] / np.sqrt(self._scale), L[None] / np.sqrt(self._scale)
+        rest = [np.array(term.root().core, ndmin=4) / np.sqrt(self._scale) for term in self._rest]
+        counts = [term.partition.n_levels if term.levelwise else 1 for term in self._rest]
+        return first[None] / np.sqrt(self._scale), Roots(1, rest, counts)
 
     def _factor(self, H: Array | None) -> RandomFactor:
         plan, (first, L) = self._plan(), self._roots()
@@ -55,18 +55,16 @@ class Elimination(Memo):
 
     @once
     def _steps(self) -> list[_Step]:
-        factor, (first, L) = self._any_factor(), self._roots()
+        factor, first = self._any_factor(), self._roots()[0]
         plan, precision, steps = factor._plan(), self._precision or self._base, []
         if self._first:
             inner = small.times(small.times(small.transposed(first[0]), plan.first_grams), first[0])
             cholesky = small.Cholesky.of(inner + np.eye(inner.shape[-1]))
-            steps.append(_Step(precision, self._first.selector, plan.solved, first[0], cholesky))
+            steps.append(_Step(precision, self._first.selector, plan.solved, Cores(first[0], cholesky)))
             precision = steps[0].inverse()
         if self._rest:
             U = side_by_side([U for U, _ in plan.rest])
-            steps.append(
-                _Step(precision, U, precision @ U, np.diag(L[0])[None] if L.ndim == 2 else L, factor._schur.factor)
-            )
+            steps.append(_Step(precision, U, precision @ U, factor._schur.cores()))
         return steps
 
     def inverse(self, original: Operator) -> Operator:
@@ -90,33 +88,21 @@ class Elimination(Memo):
 
 
 class _Step(Memo):
-    """A + ULL′U′, where L and I + L′U′A⁻¹UL = R′R are block diagonal with the same blocks."""
+    """A + U·C·U′, from `precision` A⁻¹, `solved` A⁻¹U, and what gives the capacitance and the whitener's core."""
 
-    def __init__(self, precision: Operator, U: Operator, solved: Operator, L: Array, cholesky: small.Cholesky) -> None:
-        self._precision, self._U, self._solved, self._L, self._R = precision, U, solved, L, cholesky.upper
-        self._half = small.times(L, cholesky.inverse_root)
+    def __init__(self, precision: Operator, U: Operator, solved: Operator, cores: Any) -> None:
+        self._precision, self._U, self._solved, self._cores = precision, U, solved, cores
 
     @once
     def capacitance(self) -> Operator:
-        """L(R′R)⁻¹L′, which keeps the null space of LL′ however large U′A⁻¹U is."""
-        return _in_factors(self._half, self._half)
+        return self._cores.capacitance()
 
     @once
     def inverse(self) -> Operator:
         return WoodburyInverse(self._precision, self._U, self._solved, self.capacitance())
 
     def whitener(self) -> Operator:
-        """With Θ = L(R + I)⁻¹R′⁻¹L′."""
-        left = small.times(self._L, small.Cholesky(self._R + np.eye(self._R.shape[-1])).inverse_root)
-        return whitening_step(self._U, _in_factors(left, self._half), self._solved)
-
-
-def _in_factors(left: Array, right: Array) -> Operator:
-    """The blocks left·right′. They are huge where U has no rank, and formed, their rounding would reach its range."""
-    if left.shape[-1] == 1:
-        return block_diagonal(left * right)
-    first = block_diagonal(left, symmetric=False)
-    return first @ (first if right is left else block_diagonal(right, symmetric=False)).T
+        return whitening_step(self._U, self._cores.whitening(), self._solved)
 
 
 class _Inverse(WrittenPower):
@@ -138,6 +124,11 @@ class _Inverse(WrittenPower):
         kernels.shrunk_sums(*layout, sums)
         kernels.shrunk_rest(*layout, capacitance._apply(sums[:, None])[:, 0], 1 / own._scale, result)
         return result[:, None]
+
+    @once
+    def _equations(self) -> MixedEquations | None:
+        is_sparse = self._elimination._plan().pattern is not None
+        return MixedEquations.of(*self._elimination._given) if is_sparse else None
 
     def _lean(self) -> Operator:
         return self if self._elimination.is_sorted_two_way() else self._expression

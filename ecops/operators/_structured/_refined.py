@@ -1,6 +1,7 @@
 """An inverse that has lost some digits, refined on its residual until it has them all."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -9,8 +10,6 @@ from ecops._numerics import Array, tolerances
 from ecops.operators._core import Alias, Identity, Operator, congruent
 from ecops.operators._kinds import PowerOf, magnitude
 from ecops.operators._rewrite import inaccurate, is_accurate
-from ecops.operators._structured._inverse import Elimination
-from ecops.operators._structured._signed import SignedElimination
 
 
 class Refined(Alias):
@@ -20,7 +19,7 @@ class Refined(Alias):
     stands if the term has rank one, as nothing is then subtracted, or if the error is within n times the bound.
     """
 
-    def __init__(self, whole: Operator, found: Elimination | SignedElimination, size: float, is_rank_one: bool) -> None:
+    def __init__(self, whole: Operator, found: Any, size: float, is_rank_one: bool) -> None:
         super().__init__(whole)
         self._found, self._size, self._is_rank_one = found, size, is_rank_one
         self._rough, identity = found.inverse(whole), Identity(whole.shape[0])

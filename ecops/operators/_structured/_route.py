@@ -135,9 +135,9 @@ class Structured(TermSum):
         return eigen and eigen.same()
 
     def _off_null_space(self) -> Operator | None:
-        """W·Ω·W is singular just where its base, or that and its widest term, is: the other terms lie in W's range."""
-        for count in (0, 1)[: len(self.terms)]:
-            head, rest = Structured(self.base, self.terms[:1]) if count else self.base, self.terms[count:]
+        """W·Ω·W is singular just where its base, or that and one term, is: the other terms lie in W's range."""
+        for own in [None, *self.terms * (len(self.terms) > 1)]:
+            head, rest = Structured(self.base, [own]) if own else self.base, [t for t in self.terms if t is not own]
             if (eigen := head._eigen()) is None or eigen.present.all() or not eigen.present.any():
                 continue
             null = eigen.map(lambda values: 1.0 * (values == 0))
@@ -238,10 +238,13 @@ def _one_term_eigen(shift: float, term: Term) -> Eigen:
     root = small.root(term.grams(), tolerance=tolerances.SHORT_SUM if term.levelwise else tolerances.CANCELLED)
     values, vectors = small.eigh(root.factor @ term.core @ small.transposed(root.factor))
     size = np.abs(root.factor) @ np.abs(term.core) @ np.abs(small.transposed(root.factor))
-    values = small.snapped(values, size.max(axis=-1).max(axis=-1, keepdims=True))
+    size = size.max(axis=-1).max(axis=-1, keepdims=True)
+    values = small.snapped(values, size)
     present = values != 0
     multiplicities = np.append(term.selector.shape[0] - present.sum(), present)
-    totals = np.append(shift, small.snapped(shift + values, 8 * abs(shift)))
+    # An eigenvalue that cancels the shift has the rounding of the largest in its block.
+    rounding = (shift * values < 0) * size * values.shape[-1]
+    totals = np.append(shift, small.snapped(shift + values, 8 * abs(shift) + rounding))
     return diagonalised(totals, multiplicities, partial(_with_values, term, root.inverse @ vectors, present))
 
 

@@ -15,7 +15,7 @@ from ecops._numerics import thresholds
 from ecops.operators import BlockDiagonal, CrossProducts, Diagonal, Selector
 from ecops.operators._effects import _between
 from ecops.testing import dense
-from property_tests.routes import on_both_routes, taking
+from property_tests.routes import on_every_route, taking
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 PERIODS = 4
@@ -95,7 +95,7 @@ def assert_random(factor, case):
     return case.B @ precision @ H
 
 
-@on_both_routes
+@on_every_route
 @given(case=cases(), random=st.booleans())
 def test_the_fixed_factor_is_least_squares_on_the_dummies(route, case, random):
     with taking(route):
@@ -108,7 +108,7 @@ def test_the_fixed_factor_is_least_squares_on_the_dummies(route, case, random):
     assert_allclose(fitted, (case.H - residuals) @ weights, atol=1e-8)
 
 
-@on_both_routes
+@on_every_route
 @given(case=cases())
 def test_the_random_factor_has_the_likelihood_its_derivatives_and_the_blups(route, case):
     with taking(route):
@@ -129,7 +129,7 @@ def test_stacks_of_roots_and_a_change_of_precision_need_no_new_reading(case):
         assert_allclose(logdet, np.linalg.slogdet(omega)[1], atol=1e-9)
 
 
-@on_both_routes
+@on_every_route
 @given(case=cases(("time", "room", "half", "noise"), ("time", "room")), n_parts=st.integers(1, 4), random=st.booleans())
 def test_the_cross_products_of_parts_with_whole_units_add(route, case, n_parts, random):
     parts = []
@@ -150,7 +150,7 @@ def test_the_cross_products_of_parts_with_whole_units_add(route, case, n_parts, 
             assert_allclose(fitted, (case.H - residuals)[rows, 0], atol=1e-8)
 
 
-@on_both_routes
+@on_every_route
 @given(case=cases())
 def test_condensed_rows_have_the_products_and_traces_of_all_rows(route, case):
     with taking(route):
@@ -216,6 +216,6 @@ def test_sums_and_forms_by_level_do_not_depend_on_the_chunks(is_sparse, rng, lev
     Z = rng.normal(size=(5, 5))
     Z = Z + Z.T
     with mock.patch.object(thresholds, "CACHE_ENTRIES", 1):
-        sums, forms = between.weighted(weights[None])[0], between.forms(Z[None])[0]
+        sums, forms = between.weighted(weights[None])[0], between.forms(np.eye(len(Z))[None], Z, np.zeros((1, 0, 0)))[0]
     assert_allclose(sums, (rows.swapaxes(1, 2) @ weights @ rows).sum(axis=0), atol=1e-9)
     assert_allclose(forms, rows @ Z @ rows.swapaxes(1, 2), atol=1e-11)

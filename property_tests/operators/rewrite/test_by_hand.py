@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops.testing import check_operator, strategies
 from property_tests.forms import ANY_PANEL, FORMS, GRID, Symbols
-from property_tests.routes import on_both_routes, taking
+from property_tests.routes import on_every_route, taking
 
 
 def both_readings(form, panel):
@@ -88,7 +88,7 @@ PRODUCTS = {
 }
 
 
-@on_both_routes
+@on_every_route
 @pytest.mark.parametrize("name", PRODUCTS)
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
 @given(data=st.data(), panel=strategies.panels(min_units=4, min_periods=4).filter(lambda panel: panel.n_obs > 12))

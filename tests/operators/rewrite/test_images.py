@@ -51,3 +51,11 @@ def test_a_small_block_off_the_diagonal_takes_little_memory():
     tracemalloc.stop()
     assert_allclose(block, np.kron(np.ones((60, 60)), 0.2 * np.eye(5)))
     assert peak < 300e6
+
+
+def test_the_rank_of_a_sandwich_whose_terms_are_far_above_its_base():
+    panel, x = ecops.Panel.balanced(3, 1100), np.sin(np.arange(3300.0) ** 2)
+    sandwich = panel.within() @ ecops.error_components(panel, 0.011, unit=1.6, time=1.7) @ panel.within()
+    centred = x.reshape(3, -1) - x.reshape(3, -1).mean(axis=1, keepdims=True)
+    expected = (centred - centred.mean(axis=0)) / 0.011 + centred.mean(axis=0) / (0.011 + 3 * 1.7)
+    assert_allclose(sandwich.pinv() @ x, expected.ravel(), atol=1e-9)

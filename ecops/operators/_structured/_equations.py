@@ -1,0 +1,161 @@
+"""Henderson's mixed-model equations, for a covariance Ω = W⁻¹ + Z·P⁻¹·Z′ in which W, Z and P are all sparse.
+
+With M = Z′WZ and K = (P + M)⁻¹, Ω⁻¹ = W − WZ·K·Z′W and Z′Ω⁻¹Z = P·K·M. So traces need K only where P or M has entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ecops._numerics import Array, Memo, Pattern, SparseFactor, small, spans, tolerances
+from ecops.operators._core import Operator
+from ecops.operators._effects import block_diagonal_csr
+from ecops.operators._rewrite import Term, sparse_budget
+from ecops.operators._structured._sparse_terms import SparseTerm, sparse_parts
+
+
+class _Effect(NamedTuple):
+    """A term in the eigenvectors of its core. `variances` are (levels, q), and `size` is the largest of M's entries."""
+
+    term: SparseTerm
+    vectors: Array
+    variances: Array
+    Z: Any
+    size: float
+
+    @classmethod
+    def of(cls, term: SparseTerm, weights: Array) -> _Effect:
+        values, vectors = small.eigh(term.core)
+        q = values.shape[1]
+        vectors = np.broadcast_to(vectors, (term.Z.shape[1] // q, q, q))
+        Z = term.Z if q == 1 else (term.Z @ block_diagonal_csr([vectors])).tocsr()
+        sizes = weights @ Z.power(2) / (1.0 if term.precision is None else term.precision.matrix.diagonal())
+        size = float(sizes.max()) or 1.0
+        return cls(
+            term, vectors, np.maximum(values, tolerances.NO_VARIANCE / size) * np.ones((len(vectors), 1)), Z, size
+        )
+
+    def share_of(self, terms: Sequence[SparseTerm]) -> Array:
+        """The sum of the cores of those terms that have this one's columns, in its eigenvectors."""
+        cores = sum((term.core for term in terms if term.has_columns_of(self.term)), np.zeros(self.vectors.shape))
+        return small.times(small.times(small.transposed(self.vectors), cores), self.vectors)
+
+    def inverse_core(self, change: Any = 0.0) -> Any:
+        core = self.variances[:, :, None] * np.eye(self.variances.shape[1]) + change
+        return 1 / core if core.shape[1] == 1 else small.symmetrised(np.linalg.inv(core))
+
+    def prior(self, change: Any = 0.0) -> Any:
+        """Its block of P."""
+        inverse = self.inverse_core(change)
+        precision = self.term.precision
+        return block_diagonal_csr([inverse]) if precision is None else inverse[0, 0, 0] * precision.matrix
+
+
+class MixedEquations(Memo):
+    def __init__(self, W: Any, terms: Sequence[SparseTerm]) -> None:
+        self.W, self._effects = W, [_Effect.of(term, W.diagonal()) for term in terms]
+        self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
+
+    @classmethod
+    def of(cls, base: Operator, terms: Sequence[Term]) -> MixedEquations | None:
+        W = base.inv()._sparse(sparse_budget(base.shape[0]))
+        return None if W is None else cls(W, [SparseTerm.of(term) for term in terms])
+
+    @cached_property
+    def P(self) -> Any:
+        return scipy.sparse.block_diag([effect.prior() for effect in self._effects], format="csr")
+
+    @cached_property
+    def M(self) -> Any:
+        return (self.Z.T @ (self.W @ self.Z)).tocsr()
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.M, self.P)
+
+    @cached_property
+    def factor(self) -> SparseFactor:
+        return SparseFactor(self.pattern, self.pattern.values(self.M + self.P))
+
+    def prior_logdet(self) -> float:
+        """log|P|."""
+        given = sum(effect.term.precision.logdet() for effect in self._effects if effect.term.precision)
+        return given - sum(float(np.log(effect.variances).sum()) for effect in self._effects)
+
+    def _including(self, terms: Sequence[SparseTerm]) -> MixedEquations:
+        """The same Ω, with no variance on the columns of those terms that it lacks."""
+        own = [effect.term for effect in self._effects]
+        for term in terms:
+            if not any(term.has_columns_of(other) for other in own):
+                own.append(term._replace(core=0 * term.core))
+        return self if len(own) == len(self._effects) else MixedEquations(self.W, own)
+
+    def diagonal(self, U: Operator) -> Array | None:
+        """That of U′Ω⁻¹U, for a sparse U."""
+        if (term := SparseTerm.of_columns(U)) is None:
+            return None
+        whole = self._including([term])
+        places = spans(effect.Z.shape[1] for effect in whole._effects)
+        effect, place = next(
+            pair for pair in zip(whole._effects, places, strict=True) if term.has_columns_of(pair[0].term)
+        )
+        turn = block_diagonal_csr([effect.vectors])
+        return whole.factor.forms((turn @ whole.P[place]).T.tocsr(), (turn @ whole.M[place]).tocsr())
+
+    def trace(self, H: Operator, G: Operator | None = None) -> float | None:
+        """tr(Ω⁻¹H), or tr(Ω⁻¹GΩ⁻¹H), which is minus its derivative along G. None unless both have sparse parts."""
+        first, second = sparse_parts(H), sparse_parts(0.0 * H if G is None else G)
+        if first is None or second is None:
+            return None
+        whole = self._including([*first[1], *second[1]])
+        if G is None:
+            return float(whole._trace(first, second, 0.0))
+        step = whole._step(*second)
+        return float(-whole._trace(first, second, 1j * step).imag / step)
+
+    def _step(self, base: Any, terms: Sequence[SparseTerm]) -> float:
+        """The imaginary step along G. It is tiny, unless a variance is too: it must then be far larger than that."""
+        rate, share = float(abs(self.W @ base).max()), tolerances.COMPLEX_STEP
+        for effect in self._effects:
+            moves, ratios = np.abs(effect.share_of(terms)).max(axis=2), effect.variances * effect.size
+            rate = max(rate, float((moves * effect.size / (1 + ratios)).max()))
+            tiny = ratios[(moves > 0) & (ratios < tolerances.TINY_VARIANCE)].max(initial=0.0)
+            share = max(share, (tolerances.EPS * tiny) ** 0.25)
+        return share / (rate or 1.0)
+
+    def _trace(self, H: tuple[Any, list[SparseTerm]], G: tuple[Any, list[SparseTerm]], step: Any) -> Any:
+        """tr((Ω + step·G)⁻¹H), to first order in the step."""
+        W = self.W - step * (self.W @ G[0] @ self.W) if G[0].nnz else self.W
+        M = (self.Z.T @ (W @ self.Z)).tocsr() if G[0].nnz else self.M
+        changes = [step * effect.share_of(G[1]) for effect in self._effects]
+        P = scipy.sparse.block_diag(
+            [own.prior(change) for own, change in zip(self._effects, changes, strict=True)], "csr"
+        )
+        result, on_M, on_P = W.multiply(H[0]).sum(), [], []
+        for effect, change in zip(self._effects, changes, strict=True):
+            # K·M is also I − K·P. Each form cancels where the other does not.
+            E = small.times(effect.share_of(H[1]), effect.inverse_core(change))
+            is_large = effect.variances.min() * effect.size > 1
+            result += is_large * small.diagonals(E).sum()
+            on_M.append(E * (not is_large))
+            on_P.append(E * is_large)
+        weights = M @ block_diagonal_csr(on_M) - P @ block_diagonal_csr(on_P) - self.Z.T @ (W @ H[0] @ W @ self.Z)
+        S = (M + P).tocsr()
+        pattern = self.pattern.including(abs(weights) + abs(S))
+        return result + self._selected(pattern, _values(pattern, S)) @ _values(pattern, weights)
+
+    def _selected(self, pattern: Pattern, values: Any) -> Any:
+        last = self._memo.get("selected")
+        if last is None or last[0] is not pattern or not np.array_equal(last[1], values):
+            last = self._memo["selected"] = (pattern, values, SparseFactor(pattern, values).selected_inverse())
+        return last[2]
+
+
+def _values(pattern: Pattern, matrix: Any) -> Any:
+    real: Any = pattern.values(matrix.real)
+    return real + 1j * pattern.values(matrix.imag) if matrix.dtype.kind == "c" else real  # type: ignore[operator]
