@@ -8,7 +8,7 @@ import pytest
 import ecops
 from ecops.operators import HStack, Identity, LowRank, Operator, Projection, Selector, StructureError
 
-SIZE, LEVELS = 120_000, 25_000
+SIZE, LEVELS = 400_000, 25_000
 
 
 def peak_bytes_until_refused(call, message):
@@ -49,7 +49,7 @@ def test_wide_nested_effects_need_no_core():
 @pytest.mark.parametrize("operation", [Operator.to_dense, Operator.to_sparse])
 def test_a_large_dense_matrix_is_refused(operation):
     omega = Identity(SIZE) + LowRank(np.ones(SIZE))
-    message = r"120,000 × 120,000.*115.2 GB.*limit is 4.0 GB.*ecops.limits.dense_bytes"
+    message = r"400,000 × 400,000.*1,280.0 GB.*limit is 4.0 GB.*ecops.limits.dense_bytes"
     assert peak_bytes_until_refused(lambda: operation(omega), message) < 300 * SIZE
 
 
