@@ -30,7 +30,8 @@ _ROUTES = {
     "pooled sparse": _SPARSE,
 }
 
-on_every_route = pytest.mark.parametrize("route", ["small", "large", "sparse", "pooled sparse"])
+ROUTES = ["small", "large", "sparse", "pooled sparse"]
+on_every_route = pytest.mark.parametrize("route", ROUTES)
 
 
 def taking(route):

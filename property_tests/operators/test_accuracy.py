@@ -16,7 +16,7 @@ from numpy.linalg import LinAlgError, norm
 
 from ecops import StructureError
 from ecops._numerics import thresholds
-from property_tests.routes import taking
+from property_tests.routes import ROUTES, taking
 from property_tests.trees import EPS, KINDS, Exact, Floats, Operators, Trees, digits
 
 MULTIPLE = 1000
@@ -94,7 +94,7 @@ def judge(tree, truth, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@given(data=st.data(), N=st.integers(2, 4), T=st.integers(2, 3), route=st.sampled_from(["small", "large"]))
+@given(data=st.data(), N=st.integers(2, 4), T=st.integers(2, 3), route=st.sampled_from(ROUTES))
 def test_at_scales_from_1e_minus_12_to_1e12_against_150_digits(kind, data, N, T, route):
     trees = Trees(data.draw, N, T, reach=12)
     tree = trees.any(kind)

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
+from ecops.operators import Identity, LowRank, Selector
+from property_tests.routes import taking
 from tests.public_data import load
 
 RATIOS = [1e-10, 1.0, 1e5, 1e10]
@@ -22,6 +24,12 @@ exact = np.vectorize(mpmath.mpf, otypes=[object])
 @pytest.fixture(autouse=True)
 def sixty_digits():
     with mpmath.workdps(60):
+        yield
+
+
+@pytest.fixture(params=["small", "sparse", "pooled sparse"])
+def route(request):
+    with taking(request.param):
         yield
 
 
@@ -62,7 +70,7 @@ ratios = pytest.mark.parametrize(("unit", "time"), list(product(RATIOS, repeat=2
 @shapes
 @ratios
 @pytest.mark.parametrize("drawn", [True, False], ids=["y from omega", "y not"])
-def test_gls_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, drawn):
+def test_gls_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, drawn, route):
     frame = simulate(shape, unit, time) if drawn else simulate(shape, 1.0, 1.0)
     omega = ecops.error_components(ecops.Panel(frame.unit, frame.time), 1.0, unit, time)
     fit, (params, variances) = ecops.gls(frame.y, frame[TERMS], omega), exact_gls(frame, TERMS, unit=unit, time=time)
@@ -73,11 +81,35 @@ def test_gls_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, drawn):
 @shapes
 @ratios
 @pytest.mark.parametrize("method", ["ml", "reml", "swamy-arora", "amemiya"])
-def test_two_way_fit_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, method):
+def test_two_way_fit_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, method, route):
     frame = simulate(shape, unit, time)
     fit = ecops.random_effects("y ~ x + size + trend", frame, unit="unit", time="time", effects="both", method=method)
     assert fit.converged
     assert_allclose(fit.params, exact_gls(frame, TERMS, **fit.components)[0], rtol=1e-8)
+
+
+@functools.cache
+def linked(unit_variance, firm_variance, region_variance):
+    """Workers who move between firms on two islands. Regions hold whole firms."""
+    rng, unit = np.random.default_rng(2), np.repeat(np.arange(12), 4)
+    firm = unit % 2 + 2 * np.where(rng.random(48) < 0.3, rng.integers(4, size=48), unit // 3)
+    frame = pd.DataFrame({"unit": unit, "firm": firm, "region": firm // 3, "one": 1.0, "x": rng.normal(size=48)})
+    variances = {"unit": unit_variance, "firm": firm_variance, "region": region_variance}
+    effects = sum(variance**0.5 * rng.normal(size=12)[frame[name]] for name, variance in variances.items())
+    return frame.assign(y=3 + 2 * frame.x + effects + rng.normal(size=48)), variances
+
+
+@pytest.mark.parametrize("variances", list(product([1e-10, 1.0, 1e10], repeat=3)))
+def test_workers_in_firms_in_regions_keep_eight_digits(variances, route):
+    frame, variances = linked(*variances)
+    terms = (value * LowRank(Selector(frame[name], 12)) for name, value in variances.items())
+    fit = ecops.gls(frame.y, frame[["one", "x"]], sum(terms, Identity(len(frame))))
+    params, squares = exact_gls(frame, ["one", "x"], **variances)
+    assert_allclose(fit.params, params, rtol=1e-8)
+    assert_allclose(fit.bse**2, squares, rtol=1e-8)
+    fit = ecops.random_effects("y ~ x", frame, unit="unit", groups=["firm", "region"], method="reml")
+    assert fit.converged
+    assert_allclose(fit.params, exact_gls(frame, ["one", "x"], **fit.components)[0], rtol=1e-8)
 
 
 def exact_score(frame, components):
@@ -97,7 +129,7 @@ def exact_score(frame, components):
 
 
 @pytest.mark.parametrize(("unit", "time"), [(1.0, 1.0), (1e10, 1.0), (1.0, 1e10), (1e10, 1e10), (1e5, 1e10)])
-def test_two_way_likelihood_stops_where_the_exact_score_is_zero(unit, time):
+def test_two_way_likelihood_stops_where_the_exact_score_is_zero(unit, time, route):
     frame = simulate("incomplete", unit, time)
     fit = ecops.random_effects("y ~ x + size + trend", frame, unit="unit", time="time", effects="both", method="ml")
     assert_allclose(exact_score(frame, fit.components), 0, atol=1e-7)

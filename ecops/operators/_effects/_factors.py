@@ -135,11 +135,11 @@ class RandomFactor(Factor):
             u += schur.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
             blups = schur.left(u)
             outer[:, :width], inner[:, :width] = sums.V - blups, start - without_null(blups)
-            if L.largest**2 * tolerances.WELL_CONDITIONED > 1:
+            if is_large := L.largest**2 * tolerances.WELL_CONDITIONED > 1:
                 # A BLUP that is nearly all of V leaves an exact difference, and both parts must see that same one.
                 is_exact = (outer[:, :width] ** 2).sum(axis=1) < (blups**2).sum(axis=1)
                 inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
-            if schur.refinements:
+            if schur.refinements or is_large:
                 outer[:, :width] = sums.schur.redundant.removed(outer[:, :width])
             within_sums, between_sums = within @ inner, between @ outer
         gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums + small.transposed(u) @ u

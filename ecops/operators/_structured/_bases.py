@@ -136,15 +136,19 @@ def first_term(base: Operator, terms: Sequence[Term]) -> int | None:
     return first_effect([term.selector for term in terms], [j for j, term in enumerate(terms) if term.levelwise], base)
 
 
-def regrouped(base: Operator, terms: list[Term]) -> list[Term]:
-    """The same terms, the widest possible one over levels that hold the base's blocks and the other wide terms."""
+def regrouped(base: Operator, terms: list[Term], joining: bool = False) -> list[Term]:
+    """The same terms, the widest possible one over levels that hold the base's blocks.
+
+    With `joining` those hold the other wide terms too, for an elimination that has no sparse Schur complement.
+    """
     blocks = None if base._is_diagonal else base._row_links()
     for term in terms:
         wide, rest = _holding(term, blocks) if term.levelwise else None, []
         if wide is None:
             continue
         for other in (other for other in terms if other is not term):
-            if other.levelwise and other.width > 2 * thresholds.NARROW and (both := _together(wide, other)):
+            is_wide = joining and other.levelwise and other.width > 2 * thresholds.NARROW
+            if is_wide and (both := _together(wide, other)):
                 wide = both
             else:
                 rest.append(other)

@@ -85,7 +85,7 @@ def _eliminate(base: Operator, terms: list[Term], negatives_last: bool) -> AnyEl
         return Elimination(base, regrouped(base, terms))
     if negatives_last and positive and sum(term.width for term in others) <= 2 * thresholds.THIN:
         return SignedElimination(_Definite(base, positive), others)
-    return SignedElimination(base, regrouped(base, terms))
+    return SignedElimination(base, regrouped(base, terms, joining=True))
 
 
 class _Definite(TermSum):
