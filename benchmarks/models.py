@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import ecops
 from benchmarks.harness import Row, against
-from benchmarks.workloads import FORMULA, incomplete_panel, nested_panel, one_ols
+from benchmarks.workloads import FORMULA, incomplete_panel, one_ols
 
 workload = cache(incomplete_panel)
 
@@ -43,13 +43,6 @@ def ten_million():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     yield Row("its peak extra memory", peak, "the frame", frame.memory_usage().sum(), 2, unit="bytes")
-
-
-def nested():
-    frame = nested_panel()
-    for groups in (["room"], ["room", "school", "district"]):
-        fit = call(ecops.within, frame, effects="both", groups=groups)
-        yield against_ols(f"two-way within, pupils in {', '.join(groups)}", fit, None)
 
 
 def serial():

@@ -1,4 +1,4 @@
-# Times one fit in R. Usage: Rscript peers.R JOB FORMULA DATA.csv THREADS
+# Times one fit in R. Usage: Rscript peers.R JOB FORMULA DATA.csv THREADS FIXED_EFFECTS
 # Prints the median warm time in seconds, and then the coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 formula <- arguments[2]
@@ -14,7 +14,7 @@ fit <- switch(arguments[1],
     lme4::fixef(suppressWarnings(suppressMessages(lme4::lmer(model, rows, REML = FALSE, control = control))))
   },
   fixest = function(rows) {
-    model <- as.formula(paste(formula, "| unit + time"))
+    model <- as.formula(paste(formula, "|", arguments[5]))
     coef(fixest::feols(model, rows, cluster = ~unit, nthreads = as.integer(arguments[4]), notes = FALSE))
   },
   plm = function(rows) {

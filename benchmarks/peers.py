@@ -36,14 +36,14 @@ def threads():
     return int(os.environ["OMP_NUM_THREADS"])
 
 
-def in_r(package, frame, formula=FORMULA):
+def in_r(package, frame, formula=FORMULA, effects="unit + time"):
     """The time and the coefficients of an R package's job in peers.R."""
     rscript = shutil.which("Rscript", path=os.pathsep.join([str(HERE.parent / ".peers" / "bin"), os.environ["PATH"]]))
     if rscript is None or subprocess.run([rscript, "-e", f"library({package})"], capture_output=True).returncode:
         raise NotInstalled
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
-        command = [rscript, HERE / "peers.R", package, formula, path, str(threads())]
+        command = [rscript, HERE / "peers.R", package, formula, path, str(threads()), effects]
         cost, *params = map(
             float, subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
         )

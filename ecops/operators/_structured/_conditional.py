@@ -83,7 +83,7 @@ def _by_terms(whole: TermSum, f: Integers, o: Integers) -> Operator:
     P and R are the inverse of the rows o, and the regression on them, of what came before the term.
     """
     base, terms = absorbed(whole.base, whole.terms)
-    terms = regrouped(base, terms)
+    terms = regrouped(base, terms, joining=True)
     first = first_term(base, terms)
     rest = [term for j, term in enumerate(terms) if j != first]
     if base._is_diagonal:

@@ -34,6 +34,7 @@ class _Effect(NamedTuple):
         q = values.shape[1]
         vectors = np.broadcast_to(vectors, (term.Z.shape[1] // q, q, q))
         Z = term.Z if q == 1 else (term.Z @ block_diagonal_csr([vectors])).tocsr()
+        values = np.where(values > tolerances.EPS * 4 * q * values.max(axis=1, keepdims=True), values, 0.0)
         sizes = weights @ Z.power(2) / (1.0 if term.precision is None else term.precision.matrix.diagonal())
         size = float(sizes.max()) or 1.0
         return cls(
@@ -43,7 +44,10 @@ class _Effect(NamedTuple):
     def share_of(self, terms: Sequence[SparseTerm]) -> Array:
         """The sum of the cores of those terms that have this one's columns, in its eigenvectors."""
         cores = sum((term.core for term in terms if term.has_columns_of(self.term)), np.zeros(self.vectors.shape))
-        return small.times(small.times(small.transposed(self.vectors), cores), self.vectors)
+        share = small.times(small.times(small.transposed(self.vectors), cores), self.vectors)
+        # Rounding must not reach a direction without variance, where it would be divided by next to nothing.
+        rounding = tolerances.EPS * 4 * share.shape[1] * np.abs(share).max(axis=(1, 2), keepdims=True)
+        return np.where(np.abs(share) > rounding, share, 0.0)
 
     def inverse_core(self, change: Any = 0.0) -> Any:
         core = self.variances[:, :, None] * np.eye(self.variances.shape[1]) + change
@@ -140,9 +144,9 @@ class MixedEquations(Memo):
         for effect, change in zip(self._effects, changes, strict=True):
             # K·M is also I − K·P. Each form cancels where the other does not.
             E = small.times(effect.share_of(H[1]), effect.inverse_core(change))
-            is_large = effect.variances.min() * effect.size > 1
-            result += is_large * small.diagonals(E).sum()
-            on_M.append(E * (not is_large))
+            is_large = effect.variances[:, :, None] * effect.size > 1
+            result += small.diagonals(E * is_large).sum()
+            on_M.append(E * ~is_large)
             on_P.append(E * is_large)
         weights = M @ block_diagonal_csr(on_M) - P @ block_diagonal_csr(on_P) - self.Z.T @ (W @ H[0] @ W @ self.Z)
         S = (M + P).tocsr()

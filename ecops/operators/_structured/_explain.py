@@ -21,7 +21,7 @@ def explained(whole: TermSum, may_have_closed_form: bool) -> str:
     for term in (term for term in whole.terms if term not in terms):
         lines.append(f"joins the base, as dense blocks of order up to {term.partition.counts.max():,}: {_size(term)}.")
         base = _Linking(term.partition)
-    terms = regrouped(base, terms)
+    terms = regrouped(base, terms, joining=not all(term.is_semidefinite for term in terms))
     first = first_term(base, terms)
     rest = [term for j, term in enumerate(terms) if j != first]
     width = sum(term.width for term in rest)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array, once, tolerances
 from ecops.operators._core import Alias, Identity, Operator, congruent
 from ecops.operators._kinds import PowerOf, magnitude
 from ecops.operators._rewrite import inaccurate, is_accurate
@@ -31,6 +31,10 @@ class Refined(Alias):
         except LinAlgError:
             return False
 
+    @once
+    def _is_close(self) -> bool:
+        return self._is_inverse(self._rough, slack=self.shape[0])
+
     def _iterated(
         self, start: Operator, step: Callable[[Operator], Operator], is_done: Callable[[Operator], bool]
     ) -> Operator:
@@ -43,7 +47,7 @@ class Refined(Alias):
         return _Inverse(self._twin(), -1.0)
 
     def _logdet(self) -> float:
-        if not (self._is_rank_one or self._is_inverse(self._rough, slack=self.shape[0])):
+        if not (self._is_rank_one or self._is_close()):
             raise inaccurate(self._expression)
         return self._found.logdet()
 
@@ -68,6 +72,11 @@ class _Inverse(PowerOf):
 
     def _apply_transpose(self, X: Array) -> Array:
         return self._original._precision._apply_transpose(X)
+
+    def _equations(self) -> Any:
+        """Traces, like the determinant, are those of the unrefined one."""
+        equations = self._original._rough._equations()
+        return equations if equations and self._original._is_close() else None
 
     def _diagonal(self) -> Array:
         """The unrefined one, if its error is spread too thinly to show in the entries that are tried."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, StructureError, cost_text, once, small
+from ecops._numerics import Array, Integers, StructureError, cost_text, once, small, tolerances
 from ecops.operators._core import Alias, Identity, Operator, total
 from ecops.operators._kinds import (
     FactorInverse,
@@ -39,15 +39,23 @@ def sparse_sum(whole: Operator) -> Operator | None:
         terms, base = [*terms, *map(SparseTerm.of, base.terms)], base.base
     if base is None or not all(small.is_semidefinite(term.core) and _has_prior(term) for term in terms):
         return None
-    if base._is_diagonal and not base._diagonal().any():
-        # With no base, a term that is itself a sparse inverse stands in for one.
-        first = next((term for term in terms if term.precision and _is_identity(term.Z)), None)
-        if first is None or first.precision is None:
-            return None
-        base, terms = first.core[0, 0, 0] * first.precision.inv(), [term for term in terms if term is not first]
+    base, terms = _on_the_largest(base, terms)
     base = explicit(base)
     W = base.inv()._sparse(sparse_budget(base.shape[0])) if base._is_definite() else None
     return None if W is None else SparseSum(whole._twin(), base, W, terms)
+
+
+def _on_the_largest(base: Operator, terms: list[SparseTerm]) -> tuple[Operator, list[SparseTerm]]:
+    """A term that is itself a sparse inverse takes the place of a diagonal base far below it, which would cancel."""
+    inverses = [(term.core[0, 0, 0], Q, term) for term in terms if (Q := term.precision) and _is_identity(term.Z)]
+    if not inverses or not base._is_diagonal:
+        return base, terms
+    scale, Q, first = max(inverses, key=lambda entry: entry[0] / entry[1].matrix.diagonal().max())
+    diagonal = base._diagonal()
+    if diagonal.min() < 0 or diagonal.max() >= tolerances.WEAK * scale / Q.matrix.diagonal().max():
+        return base, terms
+    former = [SparseTerm(first.Z, diagonal[:, None, None])] * bool(diagonal.any())
+    return scale * Q.inv(), [*former, *(term for term in terms if term is not first)]
 
 
 def _has_prior(term: SparseTerm) -> bool:

@@ -1,0 +1,74 @@
+"""Two or more wide effects, which go by a sparse factor: workers in firms, and pupils in schools."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+import ecops
+from benchmarks.harness import Row, Skipped, against, medians, require_same, seconds
+from benchmarks.models import against_ols, call, two_way_ml
+from benchmarks.peers import in_r, versus
+from benchmarks.workloads import FORMULA, linked_panel, nested_panel
+from ecops._numerics import Pattern, SparseFactor
+from ecops.operators import Selector
+
+LEVELS = ["room", "school", "district"]
+
+
+def within(frame, groups):
+    return call(ecops.within, frame, effects="both", groups=groups)
+
+
+def firm_matrix(frame):
+    """What is left of I + Z′Z, for workers and firms, once the workers are eliminated."""
+    workers, firms = (
+        Selector(np.unique(frame[name], return_inverse=True)[1]).to_sparse().tocsr() for name in ("unit", "firm")
+    )
+    links, shares = workers.T @ firms, scipy.sparse.diags_array(1 / (1 + workers.sum(axis=0)))
+    return (scipy.sparse.diags_array(1 + firms.sum(axis=0)) - links.T @ shares @ links).tocsr()
+
+
+def against_cholmod(S):
+    job = "one numerical factorisation"
+    try:
+        from cvxopt import cholmod, matrix, spmatrix
+    except ImportError:
+        return Skipped(f"{job}: CHOLMOD", "not installed")
+    lower, pattern = scipy.sparse.tril(S, format="coo"), Pattern.of(S)
+    A = spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
+    theirs, values, x = cholmod.symbolic(A), pattern.values(S), np.sin(np.arange(S.shape[0]))[:, None]
+    row = against(job, partial(SparseFactor, pattern, values), "CHOLMOD", partial(cholmod.numeric, A, theirs), 1.5)
+    cholmod.solve(theirs, solved := matrix(x))
+    require_same("CHOLMOD", np.array(solved), SparseFactor(pattern, values).solve(x), 1e-9)
+    return row
+
+
+def wide_effects():
+    linked, nested = linked_panel(), nested_panel()
+    yield against_ols("workers in firms, within", within(linked, ["firm"]), 15)
+    theirs = partial(in_r, "fixest", linked, FORMULA, "unit + time + firm")
+    yield versus("workers in firms, within", within(linked, ["firm"]), "fixest", theirs, 1e-5, 0.5)
+    yield against_ols("workers in firms, ML", two_way_ml(linked, groups=["firm"]), 200)
+    yield against_ols("pupils in rooms, within", within(nested, LEVELS[:1]), None)
+    yield against_ols("pupils in all three groups, within", within(nested, LEVELS), 4)
+    yield against_ols("pupils in all three groups, ML", two_way_ml(nested, groups=LEVELS), 20)
+    yield against_cholmod(firm_matrix(linked))
+
+
+def mobility_and_size():
+    """Each fit is timed once, after a small one has loaded the kernels."""
+    within(linked_panel(10_000, 2_000), ["firm"])()
+    base = None
+    for scale, move in ((1, 0.1), (1, 0.02), (1, 0.3), (1, 1.0), (3, 0.1), (10, 0.02), (10, 0.1)):
+        frame = linked_panel(125_000 * scale, 25_000 * scale, move=move, n_markets=50 * scale)
+        job = f"{len(frame) / 1e6:.0f} million rows, {move:.0%} move"
+        try:
+            analysis = Pattern.of(firm_matrix(frame)).analysis()
+            fit = within(frame, ["firm"])
+            base, cost = base or medians(fit)[0], seconds(fit)
+        except ecops.StructureError as error:
+            yield Skipped(job, str(error).split(". ")[0])
+        else:
+            size = f"{analysis.entries / 1e6:,.0f} million entries, {analysis.operations:.0e} operations"
+            yield Row(f"{job}: {size}", cost, "the first", base)
