@@ -235,8 +235,9 @@ class Fit:
         """Xβ̂ for the rows of `new_data`, plus their estimated effects unless `effects` is false.
 
         A unit or period that the fit has not seen has a random effect of zero, and a fixed effect of NaN, with a
-        warning. `new_data` must be in memory. The result is a Series under its index, or for a system a frame with a
-        column for each equation.
+        warning. A row whose sum of fixed effects is not identified, as for a worker and a firm that no chain of moves
+        connects, gets an arbitrary prediction, also with a warning. `new_data` must be in memory. The result is a
+        Series under its index, or for a system a frame with a column for each equation.
 
         Examples:
             >>> import pandas as pd, ecops

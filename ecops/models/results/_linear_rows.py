@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array
+from ecops._numerics import Array, Integers
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, summed
 from ecops.estimators import Regression
 from ecops.models.data import Design, Effects, Sample, weighted
+from ecops.models.results._identification import Identification
 from ecops.models.results._row_results import RowResults
-from ecops.operators import Diagonal, Factor, Identity, Operator
+from ecops.operators import Diagonal, Factor, FixedFactor, Identity, Operator
 from ecops.panel import Panel
 
 
@@ -104,7 +105,7 @@ class _EffectRows(LinearRows):
         )
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
-        total = np.zeros(len(frame))
+        total, all_codes = np.zeros(len(frame)), {}
         for name, column in self._model.columns.items() if effects else ():
             known = self._sample.among(self.effects[name], self._sample.recipe.column(frame, column))
             codes, slopes = self._sample.recipe.codes(frame, column, known.index), self._model.slopes.get(name)
@@ -117,7 +118,13 @@ class _EffectRows(LinearRows):
             )
             if (codes < 0).any():
                 total[codes < 0] += self._unseen(column, int((codes < 0).sum()))
+            all_codes[name] = codes
+        if effects:
+            self._check_identified(frame, extra, all_codes)
         return total
+
+    def _check_identified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> None:
+        """Warn of rows whose sum of effects is arbitrary. That of random effects never is."""
 
     def _unseen(self, column: Hashable, n_rows: int) -> float:
         """The effect of a label that the fit has not seen."""
@@ -126,6 +133,12 @@ class _EffectRows(LinearRows):
 
 class FixedRows(_EffectRows):
     """Fixed effects. Each effect's levels are shifted to sum to zero, and `intercept` takes up the shifts."""
+
+    def __init__(
+        self, sample: Sample, fit: Regression, idiosyncratic: float, model: Effects, factor: FixedFactor
+    ) -> None:
+        super().__init__(sample, fit, idiosyncratic, model, factor)
+        self._identification = Identification(sample, model, factor.rank)
 
     @cached_property
     def _shifts(self) -> dict[Any, float]:
@@ -172,6 +185,20 @@ class FixedRows(_EffectRows):
             DataWarning,
         )
         return np.nan
+
+    def _check_identified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> None:
+        if not (n_rows := self._identification.n_unidentified(frame, extra, codes)):
+            return
+        causes = []
+        if len(codes) > 1:
+            causes.append("combine levels that the sample does not connect, or that it has only nested in others")
+        if self._model.slopes:
+            causes.append("need a slope that the sample does not determine")
+        warn(
+            f"{n_rows:,} rows have a sum of {self._model.description} effects that is not identified, so their "
+            f"prediction depends on an arbitrary normalisation: they {', or they '.join(causes)}",
+            DataWarning,
+        )
 
 
 class RandomRows(_EffectRows):
