@@ -5,7 +5,7 @@ import os
 from functools import partial
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("groups", nargs="*", help="the groups of jobs to run; by default, all but examples and mobility")
+parser.add_argument("groups", nargs="*", help="the jobs to run; by default, all but examples, mobility and refusals")
 parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every package; by default, all cores")
 parser.add_argument("--full", action="store_true", help="also the last cell of Phillips's table: 12 GB, some minutes")
 arguments = parser.parse_args()
@@ -35,7 +35,7 @@ def main():
     }
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
-    groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility_and_size}
+    groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility_and_size, "refusals": wide.refusals}
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")

@@ -1,17 +1,20 @@
 """Two or more wide effects, which go by a sparse factor: workers in firms, and pupils in schools."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 import ecops
 from benchmarks.harness import Row, Skipped, against, medians, require_same, seconds
 from benchmarks.models import against_ols, call, two_way_ml
 from benchmarks.peers import in_r, versus
-from benchmarks.workloads import FORMULA, linked_panel, nested_panel
+from benchmarks.workloads import FORMULA, linked_panel, nested_panel, one_ols
 from ecops._numerics import Pattern, SparseFactor
 from ecops.operators import Selector
+from examples.leave_out_decomposition import decompose
 
 LEVELS = ["room", "school", "district"]
 
@@ -53,6 +56,8 @@ def wide_effects():
     yield against_ols("pupils in rooms, within", within(nested, LEVELS[:1]), None)
     yield against_ols("pupils in all three groups, within", within(nested, LEVELS), 4)
     yield against_ols("pupils in all three groups, ML", two_way_ml(nested, groups=LEVELS), 20)
+    leave_out = partial(decompose, linked["y"], linked["unit"], linked["firm"])
+    yield against("workers in firms, leave-out variances", leave_out, "one_ols", partial(one_ols, linked), 100)
     yield against_cholmod(firm_matrix(linked))
 
 
@@ -72,3 +77,19 @@ def mobility_and_size():
         else:
             size = f"{analysis.entries / 1e6:,.0f} million entries, {analysis.operations:.0e} operations"
             yield Row(f"{job}: {size}", cost, "the first", base)
+
+
+def refusals():
+    """Three effects of 150,000 levels, crossed at random."""
+    rng = np.random.default_rng(0)
+    for n_rows, budget in ((8_000_000, 15.0), (3_000_000, 120.0)):
+        frame = pd.DataFrame({name: rng.integers(150_000, size=n_rows) for name in ("unit", "b", "c")})
+        frame = frame.assign(time=frame.groupby("unit").cumcount(), y=rng.normal(size=n_rows))
+        fit = partial(ecops.random_effects, "y ~ 1", frame, unit="unit", time="time", groups=["b", "c"], method="ml")
+        yield Row(f"refusing {n_rows:,} rows", seconds(partial(_refused, fit)), f"{budget:.0f} s", budget, 1)
+
+
+def _refused(fit):
+    with suppress(ecops.StructureError):
+        fit()
+        raise AssertionError("it was not refused")

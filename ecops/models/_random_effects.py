@@ -35,7 +35,8 @@ def random_effects(
     """Generalised least squares under Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, with the variances estimated.
 
     Without `errors`, every method reads the rows once, in O(nk² + nw), and then works on sums whose size depends on the
-    narrower effect's width w alone. With `errors`, each value of the process's parameters takes one more pass.
+    narrower effect's width w alone. Wide `groups` share a sparse factor, which each step computes anew.
+    With `errors`, each value of the process's parameters takes one more pass.
     A variance may be estimated as zero; `at_boundary` then names it. The other arguments are those of `pooled`.
 
     Args:

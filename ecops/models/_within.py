@@ -35,7 +35,8 @@ def within(
     """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
 
     It costs O(nk² + w³), where w counts the levels of all effects but the widest and those that another refines,
-    as pupils do their classes. Regressors that the effects absorb are dropped, with a warning. The other
+    as pupils do their classes. Where few rows link those levels, as with workers in firms, the cost of a sparse
+    factor takes the place of w³. Regressors that the effects absorb are dropped, with a warning. The other
     arguments are those of `pooled`.
 
     Args:

@@ -1,0 +1,109 @@
+"""Wide effects take the sparse route by themselves: no dense block may be as wide as they are."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+import ecops
+from ecops.operators import Diagonal, HStack, Identity, LowRank, Projection, Selector, StructureError, as_operator
+from ecops.testing import dense
+
+
+@pytest.fixture(autouse=True)
+def no_wide_dense_block():
+    with ecops.limits.override(core_width=400):
+        yield
+
+
+def jobs(n_rows, n_firms):
+    """Workers seen twice, who move among neighbouring firms."""
+    rng, worker = np.random.default_rng(0), np.arange(n_rows) // 2
+    return worker, (worker * 2 * n_firms // n_rows + rng.integers(3, size=n_rows)) % n_firms
+
+
+def lattice(side):
+    path = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(path, path))
+
+
+def test_workers_in_firms_at_size():
+    worker, firm = jobs(200_000, 40_000)
+    W, F = Selector(worker, 100_000), Selector(firm, 40_000)
+    Z = scipy.sparse.hstack([W.to_sparse().tocsr(), 2 * F.to_sparse().tocsr()], format="csc")
+    S = splu(
+        scipy.sparse.csc_array(scipy.sparse.identity(Z.shape[1]) + Z.T @ Z), permc_spec="NATURAL", diag_pivot_thresh=0
+    )
+    omega, x = Identity(len(worker)) + LowRank(W) + 4 * LowRank(F), np.sin(np.arange(len(worker)))
+    assert omega.logdet() == pytest.approx(np.log(np.abs(S.U.diagonal())).sum(), rel=1e-12)
+    assert_allclose(omega.solve(x), x - Z @ S.solve(Z.T @ x), atol=1e-12)
+    assert "sparse" in omega.explain()
+    P, rank = Projection(HStack([W, F])), Z.shape[1] - connected_components(Z.T @ Z)[0]
+    assert P.rank == rank
+    assert P.diagonal().sum() == pytest.approx(rank, rel=1e-11)
+
+
+def parts(kind):
+    """Terms over 1,600 rows, each with its dense twin."""
+    n, rng = 1600, np.random.default_rng(1)
+    worker, firm = jobs(n, 625)
+    Z, twin, d = Selector(firm, 625), dense.selector(firm, 625), rng.uniform(1, 2, n)
+    base, own = (Diagonal(d), np.diag(d)), (LowRank(Selector(worker, 800)), 1.0 * (worker[:, None] == worker))
+    if kind == "crossed":
+        return [base, own, (Z @ Z.T, twin @ twin.T)]
+    if kind == "memberships":
+        other = (firm + rng.integers(1, 4, size=n)) % 625
+        Z, twin = Z + Selector(other, 625), twin + dense.selector(other, 625)
+        return [base, (Z @ Z.T, twin @ twin.T)]
+    if kind == "precision":
+        return [base, (Z @ as_operator(lattice(25)).inv() @ Z.T, twin @ np.linalg.solve(lattice(25).toarray(), twin.T))]
+    Q, R = (
+        lattice(40),
+        scipy.sparse.csr_array(scipy.sparse.diags_array([-0.4, 1, -0.4], offsets=[-1, 0, 1], shape=(n, n))),
+    )
+    inverses = [(as_operator(A).inv(), np.linalg.inv(A.toarray())) for A in (Q, R)]
+    if kind == "inverses":
+        return inverses
+    return [base, (1e4 * inverses[0][0], 1e4 * inverses[0][1]), (Z @ Z.T, twin @ twin.T)]
+
+
+@pytest.mark.parametrize("kind", ["crossed", "memberships", "precision", "inverses", "an inverse far above the base"])
+def test_traces_and_whiteners_need_no_dense_block(kind):
+    terms = parts(kind)
+    omega, A = sum((term for term, _ in terms[1:]), terms[0][0]), sum(twin for _, twin in terms)
+    P, inverse, x = omega.inv(), np.linalg.inv(A), np.cos(np.arange(len(A)))
+    assert omega.logdet() == pytest.approx(np.linalg.slogdet(A)[1], rel=1e-11)
+    assert_allclose(omega.whitener().T @ (omega.whitener() @ x), inverse @ x, atol=1e-11)
+    assert_allclose(P.diagonal(), inverse.diagonal(), rtol=1e-9)
+    solved = [(term, inverse @ twin) for term, twin in terms]
+    for H, right in solved:
+        assert (P @ H).trace() == pytest.approx(right.trace(), rel=1e-9)
+    for (G, left), (H, right) in combinations_with_replacement(solved, 2):
+        assert (P @ G @ P @ H).trace() == pytest.approx(np.vdot(left.T, right), rel=1e-8)
+
+
+def test_traces_beside_a_singular_core():
+    worker, firm = jobs(1600, 625)
+    values, core = np.column_stack([np.ones(1600), np.arange(1600) % 3]), np.outer([0.5, -1.0], [0.5, -1.0])
+    U, twin = Selector(firm, 625, values), dense.selector(firm, 625, values)
+    slopes, A = U @ ecops.operators.Kronecker(Identity(625), core) @ U.T, twin @ np.kron(np.eye(625), core) @ twin.T
+    P = (Identity(1600) + LowRank(Selector(worker, 800)) + slopes).inv()
+    solved = np.linalg.solve(np.eye(1600) + (worker[:, None] == worker) + A, A)
+    assert (P @ slopes @ P @ slopes).trace() == pytest.approx(np.vdot(solved.T, solved), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "message"),
+    [(200_000, r"Schur complement of these effects is 10,000 wide"), (30_000, r"sparse factor .* would fill in")],
+)
+def test_three_effects_crossed_at_random_are_refused_by_name(n_rows, message):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: rng.integers(5000, size=n_rows) for name in "abc"}).assign(y=rng.normal(size=n_rows))
+    frame["t"] = frame.groupby("a").cumcount()
+    with ecops.limits.override(dense_bytes=2e7), pytest.raises(StructureError, match=f"{message}.*Leave an effect out"):
+        ecops.random_effects("y ~ 1", frame, unit="a", time="t", groups=["b", "c"], method="ml")
