@@ -8,9 +8,11 @@ from scipy import stats
 
 import ecops
 from property_tests import dense_estimators as twin
+from property_tests.routes import taking
 from property_tests.studies import EFFECTS, assert_close, effects, groups, sandwiches, slopes, studies
 
 weights = st.sampled_from([None, "w"])
+routes = pytest.mark.parametrize("route", ["small", "sparse", "pooled sparse"])
 
 
 def weights_of(study, name):
@@ -96,14 +98,18 @@ def test_within_is_the_dummy_regression(study, effects, weight):
     check_within(study, weight, effects=effects)
 
 
-@given(studies(repeats=True), effects, groups, weights)
-def test_within_with_groups_is_the_dummy_regression(study, effects, groups, weight):
-    check_within(study, weight, effects=effects, groups=groups)
+@routes
+@given(study=studies(repeats=True), effects=effects, groups=groups, weight=weights)
+def test_within_with_groups_is_the_dummy_regression(route, study, effects, groups, weight):
+    with taking(route):
+        check_within(study, weight, effects=effects, groups=groups)
 
 
-@given(studies(), slopes, weights)
-def test_within_with_slopes_is_the_regression_on_their_interactions(study, slopes, weight):
-    check_within(study, weight, **slopes)
+@routes
+@given(study=studies(), slopes=slopes, weight=weights)
+def test_within_with_slopes_is_the_regression_on_their_interactions(route, study, slopes, weight):
+    with taking(route):
+        check_within(study, weight, **slopes)
 
 
 @given(studies(repeats=True), st.none() | effects, st.just([]) | groups, weights, sandwiches)

@@ -1,19 +1,24 @@
 """`random_effects`, `mundlak`, `random_coefficients` and `hausman` against dense algebra."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import ecops
+from ecops._numerics import thresholds
 from ecops.testing import dense
 from property_tests import dense_estimators as twin
+from property_tests.routes import taking
 from property_tests.studies import EFFECTS, assert_close, effects, groups, sandwiches, slopes, studies
 
 QUADRATIC = ["swamy-arora", "wallace-hussain", "amemiya", "nerlove"]
 likelihoods = st.sampled_from(["ml", "reml"])
 methods = st.sampled_from([*QUADRATIC, "minque", "ml", "reml"])
+routes = pytest.mark.parametrize("route", ["small", "sparse", "pooled sparse"])
 PROCESSES = {
     "ar1": (ecops.AR1, "rho"),
     "ar2": (ecops.AR, "phi"),
@@ -143,14 +148,18 @@ def test_quadratic_estimators_equate_forms_to_their_expectations(study, effects,
     check_closed_form(study, ecops.random_effects, designs, expected, effects=effects, method=method)
 
 
-@given(studies(repeats=True), effects, st.just([]) | groups)
-def test_minque_solves_its_equations(study, effects, groups):
+@routes
+@given(study=studies(repeats=True), effects=effects, groups=st.just([]) | groups)
+def test_minque_solves_its_equations(route, study, effects, groups):
     study = study if groups else study.on(study.frame.drop_duplicates(["unit", "time"]))
     designs = study.designs(effects, groups)
     assume_identified(study, designs)
     theta = twin.minque(study.y, regressors(study), [np.eye(len(study.y)), *(D @ D.T for D in designs.values())])
     expected = None if theta is None else np.maximum(theta, 0)
-    check_closed_form(study, ecops.random_effects, designs, expected, effects=effects, groups=groups, method="minque")
+    with taking(route):
+        check_closed_form(
+            study, ecops.random_effects, designs, expected, effects=effects, groups=groups, method="minque"
+        )
 
 
 def z_of(study, slopes, effect):
@@ -158,14 +167,16 @@ def z_of(study, slopes, effect):
     return study.on(study.frame.groupby(other).first()).columns(slopes[argument])
 
 
-@given(studies(least=5), slopes)
-def test_minque_of_random_coefficients_solves_its_equations(study, slopes):
+@routes
+@given(study=studies(least=5), slopes=slopes)
+def test_minque_of_random_coefficients_solves_its_equations(route, study, slopes):
     designs = study.designs(**slopes)
     assume_identified(study, designs)
     Zs = [z_of(study, slopes, name) for name in designs]
     found = twin.minque_matrices(study.y, regressors(study), list(designs.values()), [Z.shape[1] for Z in Zs])
     expected = found and [found[0], *map(twin.truncated, found[1], Zs)]
-    check_closed_form(study, ecops.random_coefficients, designs, expected, method="minque", **slopes)
+    with taking(route):
+        check_closed_form(study, ecops.random_coefficients, designs, expected, method="minque", **slopes)
 
 
 @given(
@@ -197,9 +208,11 @@ def test_likelihood_is_at_a_maximum(study, effects, method):
     check_likelihood(study, ecops.random_effects, method, effects=effects)
 
 
-@given(studies(repeats=True), effects, groups, likelihoods)
-def test_likelihood_with_groups_is_at_a_maximum(study, effects, groups, method):
-    check_likelihood(study, ecops.random_effects, method, effects=effects, groups=groups)
+@routes
+@given(study=studies(repeats=True), effects=effects, groups=groups, method=likelihoods)
+def test_likelihood_with_groups_is_at_a_maximum(route, study, effects, groups, method):
+    with taking(route):
+        check_likelihood(study, ecops.random_effects, method, effects=effects, groups=groups)
 
 
 @given(studies(least=5), slopes, likelihoods)
@@ -207,14 +220,33 @@ def test_likelihood_of_random_coefficients_is_at_a_maximum(study, slopes, method
     check_likelihood(study, ecops.random_coefficients, method, **slopes)
 
 
-@given(studies(least=6), effects | slopes, st.just([]) | groups, likelihoods, st.sampled_from(list(PROCESSES)))
-def test_likelihood_with_a_process_is_at_a_maximum(study, effects, groups, method, errors):
+def check_likelihood_with_a_process(study, effects, groups, method, errors):
     steps = study.frame.merge(study.frame, on="unit").eval("time_x - time_y")
     assume((steps == (4 if errors == "seasonal" else 1)).sum() > 2)
     if isinstance(effects, dict):
         check_likelihood(study, ecops.random_coefficients, method, errors, spare=8, **effects)
     else:
         check_likelihood(study, ecops.random_effects, method, errors, spare=8, effects=effects, groups=groups)
+
+
+@given(studies(least=6), effects | slopes, st.just([]) | groups, likelihoods, st.sampled_from(list(PROCESSES)))
+def test_likelihood_with_a_process_is_at_a_maximum(study, effects, groups, method, errors):
+    check_likelihood_with_a_process(study, effects, groups, method, errors)
+
+
+@pytest.mark.parametrize("route", ["sparse", "pooled sparse"])
+@settings(max_examples=max(settings.default.max_examples // 6, 3))
+@given(
+    study=studies(least=6),
+    effects=effects | slopes.filter(lambda z: len(z) == 2),
+    groups=groups,
+    method=likelihoods,
+    errors=st.sampled_from(list(PROCESSES)),
+)
+def test_likelihood_with_a_process_is_at_a_maximum_by_a_sparse_factor(route, study, effects, groups, method, errors):
+    # Where a sparse factor is really used, it is too costly for a grid of variances or a differenced Hessian.
+    with taking(route), mock.patch.multiple(thresholds, GRID_COST=0, DIFFERENCED_COST=0):
+        check_likelihood_with_a_process(study, effects, groups, method, errors)
 
 
 @given(studies(least=5), effects, st.sampled_from([("nerlove", None), ("reml", None), ("ml", "ar1")]), sandwiches)
