@@ -75,7 +75,9 @@ def substitute(
         start, width, at = first[s], first[s + 1] - first[s], offsets[s]
         below = rows[row_starts[s] + width : row_starts[s + 1]]
         own, block, lower = (X, start * k, k), (values, at, width), (values, at + width * width, width)
-        if backwards:
+        if width == 1:
+            _substitute_column(values[at + 1 : offsets[s + 1]], below, X, start, k, backwards)
+        elif backwards:
             for i in range(len(below)):
                 for j in range(k):
                     part[np.uint64(i * k + j)] = X[np.uint64(below[i] * k + j)]
@@ -87,6 +89,15 @@ def substitute(
             for i in range(len(below)):
                 for j in range(k):
                     X[np.uint64(below[i] * k + j)] -= part[np.uint64(i * k + j)]
+
+
+@step
+def _substitute_column(column: Any, below: Codes, X: Any, own: int, k: int, backwards: bool) -> None:
+    """Most panels of nested effects are single columns, too small to pay for a product."""
+    for i in range(len(below)):
+        source, target = (below[i] * k, own * k) if backwards else (own * k, below[i] * k)
+        for j in range(k):
+            X[np.uint64(target + j)] -= column[i] * X[np.uint64(source + j)]
 
 
 @kernel

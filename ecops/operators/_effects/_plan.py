@@ -143,6 +143,8 @@ class Plan(Memo):
     def _sum_sparse(self, pattern: Pattern) -> None:
         U = solved = as_csr([U for U, _ in self.rest])
         self.table = self.coordinates(structural_product(as_csr([self.solved]).T.tocsr(), U))
+        if self.order.first is None:
+            self.table.eliminate_zeros()  # its one row would link every column with every other
         if self.precision is not None:
             if (precision := self.precision._sparse(sparse_budget(U.shape[0]))) is None:
                 raise no_rule("sparse cross-products in the metric", self.precision, "it links too many rows")
@@ -251,16 +253,19 @@ class Plan(Memo):
 
     def _remover(self, H: Array, A: Array, V: Array) -> Callable[[slice, Array], None]:
         """A function that writes H − U₁A − U₂V for some rows."""
-        second = self.rest[0][0] if self.rest else _absent(len(H))
-        own = np.ascontiguousarray(V[self.rest[0][1]]) if self.rest else np.zeros((1, H.shape[1]))
-        for U, columns in self.rest[1:]:
-            H = H - U._apply(V[columns])
-        codes, values, other_codes, other_values = self.first.codes, self.first._values, second.codes, second._values
+        parts = [(self.first, A), *((U, np.ascontiguousarray(V[columns])) for U, columns in self.rest)]
+        parts += [(_absent(len(H)), np.zeros((1, H.shape[1])))] * (len(parts) % 2)
+        arrays = [(U.codes, U._values, effects) for U, effects in parts]
+        # The kernel takes two effects at a time. The first goes last, when the least is left.
+        pairs = list(zip(arrays[::2], arrays[1::2], strict=True))[::-1]
 
         def remove(rows: slice, out: Array) -> None:
-            kernels.remove_effects(
-                H[rows], codes[rows], values[rows], A, other_codes[rows], other_values[rows], own, out
-            )
+            left = H[rows]
+            for (codes, values, one), (other_codes, other_values, two) in pairs:
+                kernels.remove_effects(
+                    left, codes[rows], values[rows], one, other_codes[rows], other_values[rows], two, out
+                )
+                left = out
 
         return remove
 
@@ -292,9 +297,8 @@ class Plan(Memo):
         for fine in set(order.redundant.values()):
             coarse = [j for j in order.redundant if order.redundant[j] == fine]
             for group in _fitted_together(coarse, U):
-                plan = Plan.of(
-                    [U[j] for j in group], first_effect([U[j] for j in group], range(len(group)), None), True
-                )
+                own = [U[j] for j in group]
+                plan = Plan.of(own, first_effect(own, range(len(own)), None), True)
                 effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine])), strict=True))
                 taken = accumulate(U[j] @ effects[j] for j in group)
                 effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken)[0]

@@ -53,7 +53,7 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
         others = [other for other in terms if other is not term]
         if height(term) > 2:
             continue
-        crowded = bool(others) and min(term.width, others[0].width) > thresholds.NARROW
+        crowded = is_crowded(term, terms)
         if base._is_diagonal and (height(term) <= 1 or crowded or not base._is_definite()):
             blocks = term.as_blocks()._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
@@ -70,6 +70,12 @@ def absorbed(base: Operator, terms: Sequence[Term]) -> tuple[Operator, list[Term
         if reduced is not None and reduced._is_definite():
             base, terms = blocks, others
     return base, terms
+
+
+def is_crowded(term: Term, terms: Sequence[Term]) -> bool:
+    """Whether it is wide, and so is the next of the others."""
+    other = next((other for other in terms if other is not term), None)
+    return other is not None and min(term.width, other.width) > thresholds.NARROW
 
 
 def height(term: Term) -> float:

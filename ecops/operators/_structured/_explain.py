@@ -7,13 +7,15 @@ from ecops._numerics import Partition, check_width, cost_text, thresholds
 from ecops.operators._core import Operator
 from ecops.operators._effects import predicted_pattern
 from ecops.operators._rewrite import Term, TermSum
-from ecops.operators._structured._bases import explicit, first_term, height, linked_rows, regrouped
+from ecops.operators._structured._bases import explicit, first_term, height, is_crowded, linked_rows, regrouped
 from ecops.operators._structured._stability import is_safe
 
 
 def explained(whole: TermSum, may_have_closed_form: bool) -> str:
     base, size = explicit(whole.base), whole.shape[0]
-    terms = [term for term in whole.terms if not (base._is_diagonal and height(term) <= 1)]
+    short = (term for term in whole.terms if height(term) <= 1 + is_crowded(term, whole.terms))
+    joined = next(short, None) if base._is_diagonal else None
+    terms = [term for term in whole.terms if term is not joined]
     try:
         lines = [f"base: {base._explain_inverse()}"]
     except LinAlgError:
