@@ -13,7 +13,6 @@ from benchmarks.models import against_ols, call, two_way_ml
 from benchmarks.peers import in_r, versus
 from benchmarks.workloads import FORMULA, linked_panel, nested_panel, one_ols
 from ecops._numerics import Pattern, SparseFactor
-from ecops.operators import Selector
 from examples.leave_out_decomposition import decompose
 
 LEVELS = ["room", "school", "district"]
@@ -25,11 +24,10 @@ def within(frame, groups):
 
 def firm_matrix(frame):
     """What is left of I + Z′Z, for workers and firms, once the workers are eliminated."""
-    workers, firms = (
-        Selector(np.unique(frame[name], return_inverse=True)[1]).to_sparse().tocsr() for name in ("unit", "firm")
-    )
-    links, shares = workers.T @ firms, scipy.sparse.diags_array(1 / (1 + workers.sum(axis=0)))
-    return (scipy.sparse.diags_array(1 + firms.sum(axis=0)) - links.T @ shares @ links).tocsr()
+    codes = [pd.factorize(frame[name], sort=True)[0] for name in ("unit", "firm")]
+    links = scipy.sparse.csr_array((np.ones(len(frame)), codes))
+    shares = scipy.sparse.diags_array(1 / (1 + links.sum(axis=1)))
+    return (scipy.sparse.diags_array(1 + links.sum(axis=0)) - links.T @ shares @ links).tocsr()
 
 
 def against_cholmod(S):
