@@ -73,7 +73,7 @@ def mobility_and_size():
         except ecops.StructureError as error:
             yield Skipped(job, str(error).split(". ")[0])
         else:
-            size = f"{analysis.entries / 1e6:,.0f} million entries, {analysis.operations:.0e} operations"
+            size = f"{analysis.entries / 1e6:.2g} million entries, {analysis.operations:.0e} operations"
             yield Row(f"{job}: {size}", cost, "the first", base)
 
 

@@ -14,6 +14,7 @@ from ecops._numerics._types import Array, Codes
 from ecops._numerics.sparse._analysis import Analysis
 
 _MOST_ENTRIES = np.iinfo(np.int32).max
+_SAMPLED, _STRIDE = 100_000, 17
 
 
 class Pattern(Memo):
@@ -39,7 +40,10 @@ class Pattern(Memo):
         size, links = table.shape[1], (*_csr(transposed)[:2], *_csr(table)[:2])
         starts = np.zeros(size + 1, dtype=np.int32)
         allowed = min(limits.dense_bytes / 4, _MOST_ENTRIES)
-        entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
+        # Counting up to the limit is slow, so a matrix that a sample of its rows puts far beyond it is not counted.
+        entries = _STRIDE * product_entries(transposed[::_STRIDE], table, np.inf) if size > _SAMPLED else 0.0
+        if entries <= 1.25 * allowed:
+            entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
         if entries > most and (most <= allowed or size <= limits.core_width):
             return None
         check_pattern(size, entries)
