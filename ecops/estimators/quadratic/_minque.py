@@ -20,7 +20,7 @@ def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -
     """θ in Ω = Σⱼ θⱼGⱼ, from Σⱼ tr(RGᵢRGⱼ)θⱼ = y′RGᵢRy, where R = Ω₀⁻¹ − Ω₀⁻¹X(X′Ω₀⁻¹X)⁻¹X′Ω₀⁻¹.
 
     The estimate is unbiased, so it may be negative. Used as the next prior until it settles, it is REML. The traces are
-    exact, and cost O(n·w) each for a Schur complement of width w.
+    exact, and cost O(n·w) each for a dense Schur complement of width w, or a few factorisations of a sparse one.
 
     Args:
         y: The response.

@@ -49,9 +49,19 @@ class _Effect(NamedTuple):
         rounding = tolerances.EPS * 4 * share.shape[1] * np.abs(share).max(axis=(1, 2), keepdims=True)
         return np.where(np.abs(share) > rounding, share, 0.0)
 
+    def cushion(self, move: Array) -> Array:
+        """A diagonal that makes a move with covariances definite.
+
+        Without it, a step would reach a direction without variance only in the second order, and swamp what is there.
+        """
+        identity, scale = np.eye(move.shape[1]), np.sqrt(self.variances + 1 / self.size)
+        across = (np.abs(move) * (1 - identity) * scale[:, :, None] / scale[:, None, :]).sum(axis=2)
+        return (2 * (across + (across > 0) * np.maximum(-small.diagonals(move), 0.0)))[:, :, None] * identity
+
     def inverse_core(self, change: Any = 0.0) -> Any:
         core = self.variances[:, :, None] * np.eye(self.variances.shape[1]) + change
-        return 1 / core if core.shape[1] == 1 else small.symmetrised(np.linalg.inv(core))
+        # Exchanging rows would mix the real parts with the far smaller imaginary ones.
+        return small.symmetrised(small.inverse_and_logdet(core)[0])
 
     def prior(self, change: Any = 0.0) -> Any:
         """Its block of P."""
@@ -117,26 +127,33 @@ class MixedEquations(Memo):
         if first is None or second is None:
             return None
         whole = self._including([*first[1], *second[1]])
+        moves = [effect.share_of(second[1]) for effect in whole._effects]
         if G is None:
-            return float(whole._trace(first, second, 0.0))
-        step = whole._step(*second)
-        return float(-whole._trace(first, second, 1j * step).imag / step)
+            return float(whole._trace(first, second[0], moves, 0.0))
+        cushions = [effect.cushion(move) for effect, move in zip(whole._effects, moves, strict=True)]
+        result = whole._slope(first, second[0], [a + b for a, b in zip(moves, cushions, strict=True)])
+        return result - whole._slope(first, 0 * second[0], cushions) if any(map(np.any, cushions)) else result
 
-    def _step(self, base: Any, terms: Sequence[SparseTerm]) -> float:
-        """The imaginary step along G. It is tiny, unless a variance is too: it must then be far larger than that."""
+    def _slope(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array]) -> float:
+        """tr(Ω⁻¹GΩ⁻¹H), where G is `base` plus the `moves` of the cores, by an imaginary step h along G.
+
+        The error is about h². Beside a tiny variance ratio v, a step below v loses ε/v to cancellation, and one above
+        it εv/h². So h is tiny, unless it must be as large as (εv)^¼.
+        """
         rate, share = float(abs(self.W @ base).max()), tolerances.COMPLEX_STEP
-        for effect in self._effects:
-            moves, ratios = np.abs(effect.share_of(terms)).max(axis=2), effect.variances * effect.size
-            rate = max(rate, float((moves * effect.size / (1 + ratios)).max()))
-            tiny = ratios[(moves > 0) & (ratios < tolerances.TINY_VARIANCE)].max(initial=0.0)
+        for effect, move in zip(self._effects, moves, strict=True):
+            sizes, ratios = np.abs(small.diagonals(move)), effect.variances * effect.size
+            rate = max(rate, float((sizes * effect.size / (1 + ratios)).max()))
+            tiny = ratios[(sizes > 0) & (ratios < tolerances.TINY_VARIANCE)].max(initial=0.0)
             share = max(share, (tolerances.EPS * tiny) ** 0.25)
-        return share / (rate or 1.0)
+        step = share / (rate or 1.0)
+        return float(-self._trace(H, base, moves, 1j * step).imag / step)
 
-    def _trace(self, H: tuple[Any, list[SparseTerm]], G: tuple[Any, list[SparseTerm]], step: Any) -> Any:
+    def _trace(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array], step: Any) -> Any:
         """tr((Ω + step·G)⁻¹H), to first order in the step."""
-        W = self.W - step * (self.W @ G[0] @ self.W) if G[0].nnz else self.W
-        M = (self.Z.T @ (W @ self.Z)).tocsr() if G[0].nnz else self.M
-        changes = [step * effect.share_of(G[1]) for effect in self._effects]
+        W = self.W - step * (self.W @ base @ self.W) if base.count_nonzero() else self.W
+        M = (self.Z.T @ (W @ self.Z)).tocsr() if base.count_nonzero() else self.M
+        changes = [step * move for move in moves]
         P = scipy.sparse.block_diag(
             [own.prior(change) for own, change in zip(self._effects, changes, strict=True)], "csr"
         )

@@ -22,7 +22,7 @@ from ecops.operators._kinds import (
     whitening_core,
 )
 from ecops.operators._rewrite import TermSum, is_accurate, rewritten, sparse_budget
-from ecops.operators._structured._bases import explicit
+from ecops.operators._structured._bases import absorbed, explicit
 from ecops.operators._structured._equations import MixedEquations
 from ecops.operators._structured._refined import Refined
 from ecops.operators._structured._sparse_terms import SparseTerm, split
@@ -36,7 +36,8 @@ def sparse_sum(whole: Operator) -> Operator | None:
         return None
     base: Operator | None = rewritten(total(others)) if others else 0.0 * Identity(whole.shape[0])
     if isinstance(base, TermSum):
-        terms, base = [*terms, *map(SparseTerm.of, base.terms)], base.base
+        base, own = absorbed(base.base, base.terms)
+        terms = [*terms, *map(SparseTerm.of, own)]
     if base is None or not all(small.is_semidefinite(term.core) and _has_prior(term) for term in terms):
         return None
     base, terms = _on_the_largest(base, terms)

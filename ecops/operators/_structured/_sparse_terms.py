@@ -11,7 +11,7 @@ import scipy.sparse
 from ecops._numerics import Array, thresholds
 from ecops.operators._core import Alias, Identity, Operator, Product, Sum, congruent, product, total, unscaled
 from ecops.operators._effects import as_csr
-from ecops.operators._kinds import HStack, PowerOf, Selector, Sparse, SparseInverse, diagonal_operator
+from ecops.operators._kinds import HStack, Kronecker, PowerOf, Selector, Sparse, SparseInverse, diagonal_operator
 from ecops.operators._rewrite import Term, TermSum, merged, normal_form, sparse_budget
 
 
@@ -65,14 +65,18 @@ def sparse_parts(operator: Operator) -> tuple[Any, list[SparseTerm]] | None:
 
 
 def _summands(operator: Operator) -> Iterator[Operator]:
-    """Those of F·A·F′ too, where F picks or scales rows."""
+    """Those of F·A·F′ too, where F is sparse."""
     scale, inner = unscaled(operator)
     parts = inner.congruence() if isinstance(inner, Product) else None
     if isinstance(inner, Sum):
         yield from (scale * part for summand in inner.summands for part in _summands(summand))
     elif isinstance(inner, Alias) and not isinstance(inner, PowerOf | TermSum) and inner._expression is not inner:
         yield from (scale * part for part in _summands(inner._expression))
-    elif parts and isinstance(unscaled(parts[1])[1], Sum | Alias) and parts[0]._entry_columns() is not None:
+    elif (
+        parts
+        and isinstance(unscaled(parts[1])[1], Sum | Alias)
+        and (parts[0]._entry_columns() is not None or _is_plainly_sparse(parts[0]))
+    ):
         yield from (scale * congruent(parts[0], part) for part in _summands(parts[1]))
     elif scale:
         yield operator
@@ -86,15 +90,33 @@ def _as_term(summand: Operator) -> SparseTerm | None:
     if not summand.symmetric or middle.shape[0] <= thresholds.NARROW:
         return None
     outer = product([Identity(size), *factors[:half]])
-    if isinstance(middle, SparseInverse):
+    if (precision := _precision(middle)) is not None:
         Z = outer._sparse(sparse_budget(size))
-        return None if Z is None else SparseTerm(Z, np.full((1, 1, 1), scale), middle._original)
+        return None if Z is None else SparseTerm(Z, np.full((1, 1, 1), scale), precision)
     if not middle._is_diagonal or middle.shape[0] >= size or not any(map(_is_plainly_sparse, factors[:half])):
         return None
     Z = outer._sparse(sparse_budget(size))
     if Z is None or np.diff(Z.indptr).max() <= 1:
         return None
     return SparseTerm(scipy.sparse.csr_array(Z), scale * middle._diagonal()[:, None, None])
+
+
+def _precision(core: Operator) -> Sparse | None:
+    """Q, if the core is Q⁻¹; or Q⊗C⁻¹, if it is Q⁻¹⊗C for a small definite C, as with several traits."""
+    if isinstance(core, SparseInverse):
+        return core._original
+    if not isinstance(core, Kronecker):
+        return None
+    sides = [core._left, core._right]
+    others = [side for side in sides if not isinstance(unscaled(side)[1], SparseInverse)]
+    if len(others) > 1 or not all(A.shape[0] <= thresholds.SMALL_FACTOR and A._is_definite() for A in others):
+        return None
+
+    def formed() -> Sparse:
+        left, right = (side.inv()._sparse(np.inf) for side in sides)
+        return Sparse(scipy.sparse.kron((left + left.T) / 2, (right + right.T) / 2, format="csr"))
+
+    return core._remember_last("precision", None, formed)
 
 
 def _is_plainly_sparse(U: Operator) -> bool:

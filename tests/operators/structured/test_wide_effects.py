@@ -11,7 +11,17 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import ecops
-from ecops.operators import Diagonal, HStack, Identity, LowRank, Projection, Selector, StructureError, as_operator
+from ecops.operators import (
+    Diagonal,
+    HStack,
+    Identity,
+    Kronecker,
+    LowRank,
+    Projection,
+    Selector,
+    StructureError,
+    as_operator,
+)
 from ecops.testing import dense
 
 
@@ -107,3 +117,44 @@ def test_three_effects_crossed_at_random_are_refused_by_name(n_rows, message):
     frame["t"] = frame.groupby("a").cumcount()
     with ecops.limits.override(dense_bytes=2e7), pytest.raises(StructureError, match=f"{message}.*Leave an effect out"):
         ecops.random_effects("y ~ 1", frame, unit="a", time="t", groups=["b", "c"], method="ml")
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "variances", [(1, 0, 0), (1, 1e-16, 1), (1e-10, 1, 0), (1e-20, 1e-20, 1e-20), (0, 0, 0)], ids=str
+)
+def test_information_of_a_covariance_beside_a_variance_of_zero(variances, seed):
+    rng, (worker, firm) = np.random.default_rng(seed), jobs(1400, 420)
+    x, changes = rng.normal(size=(1400, 3)), [A + A.T for A in np.triu(rng.normal(size=(2, 3, 3)), seed % 2)]
+    U, shop = Selector(firm // 3, 140, x), np.roll(firm, 7)
+
+    def term(core):
+        return LowRank(U, Kronecker(Identity(140), core)), x @ core @ x.T * (U.codes[:, None] == U.codes)
+
+    slopes, (G, G_twin), (H, H_twin) = map(term, [np.diag(np.array(variances, dtype=float)), *changes])
+    P = (Identity(1400) + LowRank(Selector(worker, 700)) + LowRank(Selector(shop, 420)) + slopes[0]).inv()
+    twin = np.linalg.inv(np.eye(1400) + (worker[:, None] == worker) + (shop[:, None] == shop) + slopes[1])
+    left, right = twin @ G_twin, twin @ H_twin
+    size = np.sqrt(np.vdot(left.T, left) * np.vdot(right.T, right))
+    assert (P @ G @ P @ H).trace() == pytest.approx(np.vdot(left.T, right), abs=1e-9 * size)
+
+
+@pytest.mark.parametrize("form", ["Kronecker base", "sum in a sparse Z", "several traits"])
+def test_other_spellings_of_a_sparse_precision(form):
+    n, Q, firm = 1600, lattice(25), jobs(1600, 625)[1]
+    K, Z, R = as_operator(Q).inv(), Selector(firm, 625), 0.6 ** np.abs(np.subtract.outer(range(4), range(4)))
+    K_twin, Z_twin, C = np.linalg.inv(Q.toarray()), dense.selector(firm, 625), np.array([[2.0, 0.5], [0.5, 1.0]])
+    if form == "Kronecker base":
+        omega, twin = Kronecker(Identity(400), R) + Z @ K @ Z.T, np.kron(np.eye(400), R) + Z_twin @ K_twin @ Z_twin.T
+    elif form == "sum in a sparse Z":
+        Z = as_operator(scipy.sparse.csr_array(Z_twin))
+        omega, twin = (
+            Identity(n) + Z @ (K + Identity(625)) @ Z.T,
+            np.eye(n) + Z_twin @ (K_twin + np.eye(625)) @ Z_twin.T,
+        )
+    else:
+        x = np.random.default_rng(0).normal(size=(n, 2))
+        U = Selector(firm, 625, x)
+        omega, twin = Identity(n) + U @ Kronecker(K, C) @ U.T, np.eye(n) + K_twin[np.ix_(firm, firm)] * (x @ C @ x.T)
+    assert omega.logdet() == pytest.approx(np.linalg.slogdet(twin)[1], rel=1e-11)
+    assert_allclose(omega.solve(np.arange(n)), np.linalg.solve(twin, np.arange(n)), atol=1e-8)
