@@ -115,8 +115,12 @@ def test_a_form_that_is_sure_to_compose_refuses_none_of_its_operations(name, pan
         panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
     # These two are formed as small blocks, which the lowered thresholds forbid.
     with taking("small" if name in ("W·Ω·W", "a user's blocks plus terms") else route):
-        report = check_operator(form(Symbols(panel)), form(Symbols(panel, arrays=True)))
-    assert required <= set(report.checked)
+        op, matrix = form(Symbols(panel)), form(Symbols(panel, arrays=True))
+        report = check_operator(op, matrix)
+    if name == "W·Ω·W" and panel.n_obs == panel.n_units:  # W is zero, and the kit judges no pseudo-inverse of that
+        assert not op.pinv().to_dense().any()
+    else:
+        assert required <= set(report.checked)
 
 
 def test_a_refusal_is_reported():

@@ -79,7 +79,8 @@ class SparseFactor(Memo):
         most = max(self._analysis.entries, thresholds.SPARSE_ROW * self.pattern.size)
         if product_entries(transposed, right, most) > most:
             return None
-        pattern = self.pattern.including(abs(transposed) @ abs(right))
+        transposed, right = (A.multiply(A != 0).tocsr() for A in (transposed, right))  # a stored zero needs no entry
+        pattern = self.pattern.including(abs(transposed.sign()) @ abs(right.sign()))
         if middle is not None:
             pattern = pattern.including(middle)
         change = None if middle is None else pattern.values(middle)

@@ -216,7 +216,9 @@ class SmallBlocks(_Explicit):
         """It is in blocks already."""
 
     @once
-    def _row_partition(self) -> Partition:
+    def _row_partition(self) -> Partition | None:
+        if not all(b.rows is b.columns or np.array_equal(b.rows, b.columns) for b in self.batches):
+            return None  # the blocks do not lie on the diagonal
         codes, blocks = np.empty(self.shape[0], dtype=np.int32), 0
         for rows, _, _ in self.batches:
             codes[rows] = blocks + np.arange(len(rows))[:, None]

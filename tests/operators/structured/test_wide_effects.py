@@ -158,3 +158,12 @@ def test_other_spellings_of_a_sparse_precision(form):
         omega, twin = Identity(n) + U @ Kronecker(K, C) @ U.T, np.eye(n) + K_twin[np.ix_(firm, firm)] * (x @ C @ x.T)
     assert omega.logdet() == pytest.approx(np.linalg.slogdet(twin)[1], rel=1e-11)
     assert_allclose(omega.solve(np.arange(n)), np.linalg.solve(twin, np.arange(n)), atol=1e-8)
+
+
+def test_a_stored_zero_needs_no_entry_of_the_selected_inverse():
+    Q, rows = lattice(25), np.repeat(np.arange(625), 2)
+    columns = np.column_stack([np.arange(625), np.random.default_rng(0).permutation(625)])
+    columns[:, 1] += columns[:, 0] == columns[:, 1]
+    X = scipy.sparse.csr_array((np.tile([1.0, 0.0], 625), (rows, columns.ravel() % 625)))
+    factor = as_operator(Q).inv()._sparse_factor()
+    assert_allclose(factor.forms(X.T.tocsr(), X), np.linalg.inv(Q.toarray()).diagonal())
