@@ -21,7 +21,7 @@ class Identities(Judge):
 
     def __init__(self, op: LinearOperator, rtol: float, rng: np.random.Generator) -> None:
         X = rng.standard_normal((op.shape[1], 1))
-        super().__init__(op, top(op.matvec(X)) / max(top(X), 1.0), rtol, rng)
+        super().__init__(op, top(op.matvec(X[:, 0])) / max(top(X), 1.0), rtol, rng)
 
     def times(self, X: Array) -> Array:
         """The product, a vector at a time."""
