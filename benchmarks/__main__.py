@@ -28,7 +28,7 @@ def main():
                 models.closed_forms,
                 models.tests,
             ),
-            *(examples.own_models, wide.wide_effects),
+            *(examples.own_models, examples.own_covariances, wide.wide_effects),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 import ecops
 from benchmarks import harness, models, workloads
+from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Selector
 from examples import own_within_and_reml
 from examples.ar1_time_effects import ar1_time_effects
 from examples.ec2sls import ec2sls
@@ -36,7 +37,9 @@ def jobs(frame):
         "spatial error components": partial(
             spatial_error_components, y, X, weights=nearest_neighbours(rng.random((N, 2)))
         ),
-        "effects nested in 100 groups, ML": partial(nested_effects, grouped_y, X, group=group),
+        "effects nested in 100 groups, ML": lambda panel: nested_effects(
+            grouped_y, X, panel.unit_selector, Selector(group, 100)
+        ),
         "own operator, conjugate gradients": partial(random_walk_gls, y, X, unit=1.0, time=0.4, noise=2.0),
     }
 
@@ -73,3 +76,50 @@ def own_models():
     for name, (own, X, built_in) in cases.items():
         job = lambda own=own, X=X: own(y, X, ecops.Panel(unit, time))  # noqa: E731
         yield harness.against(f"a user's two-way {name}", job, "the built-in one", built_in, 1.3)
+
+
+def own_covariances():
+    """`maximum_likelihood` from ready arrays. Each call has new selectors, so that it finds no plan cached."""
+    frame = models.workload()
+    d = ecops.design(workloads.FORMULA, frame, unit="unit", time="time")
+    y, X, N, T, stratum = d.y, d.X, d.panel.n_units, d.panel.n_periods, d.panel.unit_codes % 4
+    identity, lags, variance = Identity(len(y)), np.abs(np.subtract.outer(range(T), range(T))), (0, None)
+
+    def two_way(t, D1, D2):
+        return t[0] * identity + t[1] * D1 @ D1.T + t[2] * D2 @ D2.T
+
+    def ar1(t, D1, D2):
+        return t[0] * identity + t[1] * D1 @ D1.T + LowRank(D2, t[2] * t[3] ** lags)
+
+    def strata(t, D1, D2):
+        return Diagonal(t[:4][stratum]) + t[4] * D1 @ D1.T + t[5] * D2 @ D2.T
+
+    def selectors():
+        return {"D1": Selector(d.panel.unit_codes, N), "D2": Selector(d.panel.time_codes, T)}
+
+    def plain(omega, start, bounds):
+        return lambda: ecops.maximum_likelihood(y, X, partial(omega, **selectors()), start, bounds)
+
+    def named():
+        own, kind = selectors(), ecops.Variance()
+        omega = ecops.family(noise=kind, unit=kind, time=kind)(
+            lambda noise, unit, time: two_way([noise, unit, time], **own)
+        )
+        return ecops.maximum_likelihood(y, X, omega)
+
+    def slopes():
+        U = Selector(d.panel.unit_codes, N, X[:, :3])
+        declared = ecops.family(noise=ecops.Variance(), unit=ecops.CovarianceMatrix(3))
+        return ecops.maximum_likelihood(
+            y, X, declared(lambda noise, unit: noise * identity + LowRank(U, Kronecker(Identity(N), unit)))
+        )
+
+    cases = {
+        "two-way": (plain(two_way, [1, 1, 1], [variance] * 3), 2),
+        "AR(1) time effects": (plain(ar1, [1, 1, 1, 0], [variance] * 3 + [(-0.99, 0.99)]), 3),
+        "four noise variances": (plain(strata, [1] * 6, [variance] * 6), 40),
+        "two-way, as a family with no start": (named, None),
+        "an intercept and two slopes by unit, as a family": (slopes, None),
+    }
+    for name, (job, target) in cases.items():
+        yield harness.against(f"a user's Ω(θ): {name}", job, "one_ols", partial(workloads.one_ols, frame), target)

@@ -188,7 +188,7 @@ def test_nested_effects_reach_the_dense_maximum():
     def omega(theta):
         return theta[0] * s.I + theta[1] * s.same_unit + theta[2] * np.equal.outer(group, group)
 
-    estimate = nested_effects.nested_effects(y, s.X, s.panel, group)
+    estimate = nested_effects.nested_effects(y, s.X, s.panel.unit_selector, ecops.operators.Selector(group, N))
     assert_is_dense_maximum(estimate, y, s.X, omega, np.ones(3), [(0.01, None)] * 3)
 
 

@@ -1,6 +1,7 @@
 """Lazy caches for immutable objects."""
 
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -53,6 +54,15 @@ def once(method: Callable[[Self], T]) -> Callable[[Self], T]:
         return memo[method]
 
     return remembered
+
+
+def if_picklable(value: T) -> T | None:
+    """For what a result holds of the user's, such as a lambda, and can do without."""
+    try:
+        pickle.dumps(value, protocol=5, buffer_callback=lambda _: None)  # arrays are not copied
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return value
 
 
 def frozen(array: Owned) -> Owned:

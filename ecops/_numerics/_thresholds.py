@@ -52,5 +52,7 @@ CHECKED_DENSE = 3000
 # Multiplications: that a grid of likelihoods may take; that one may take if its Hessian is to be differenced; and
 # that Beck–Katz may take on an incomplete panel.
 GRID_COST, DIFFERENCED_COST, BECK_KATZ_COST = 2e8, 2e6, 1e12
+# A call of a user's covariance function takes about as long as this many.
+CALL_COST = 3e6
 # The search over a serial process starts on a subsample with about this many rows, and no fewer units than this.
 SUBSAMPLE_ROWS, SUBSAMPLE_UNITS = 10_000, 200

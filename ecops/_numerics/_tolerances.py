@@ -42,8 +42,13 @@ CONVERGED, NEARLY_CONVERGED, FLAT = 1e-10, 1e-5, 1e-9
 SETTLED = 1e-9
 # Two deviances that differ by less belong to equally high maxima.
 SAME_DEVIANCE = 1e-6
-# On the scales of the searches, which are of order one: the step of a difference, and a distance that is as good as 0.
-DIFFERENCE_STEP, NEAR_ZERO = 1e-5, 1e-3
+# In standard errors: the step of a difference of the first or second order, and of the fourth; and a distance or a
+# slope that is as good as 0.
+DIFFERENCE_STEP, WIDE_STEP, NEAR_ZERO = 1e-4, 1e-3, 1e-3
+# The least eigenvalue of an information with unit diagonal: that calls for a closer look, and that then counts as 0.
+WEAKLY_IDENTIFIED, UNIDENTIFIED = 1e-2, 1e-6
+# tanh(7).
+HIGHEST_CORRELATION = 1 - 1.66e-6
 
 
 def deviance_noise(n_obs: int) -> float:

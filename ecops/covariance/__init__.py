@@ -4,6 +4,17 @@ from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ErrorComponentsFamily
 from ecops.covariance._components import error_components, require_panel, summed
 from ecops.covariance._family import Family, KeptData, Reduction, checked_covariance, checked_symmetric
+from ecops.covariance._named_family import NamedFamily, family
+from ecops.covariance._parameters import (
+    Correlation,
+    CovarianceMatrix,
+    Parameter,
+    Real,
+    Space,
+    Variance,
+    lower_triangle,
+    symmetric_matrix,
+)
 from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn
@@ -13,13 +24,18 @@ __all__ = [
     "AR1",
     "MA1",
     "Blocks",
+    "Correlation",
+    "CovarianceMatrix",
     "ErrorComponentsFamily",
     "Family",
     "Process",
+    "Real",
     "Reduction",
     "SeasonalAR",
     "Unstructured",
+    "Variance",
     "WansbeekKapteyn",
     "error_components",
+    "family",
     "wansbeek_kapteyn",
 ]

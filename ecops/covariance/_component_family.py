@@ -11,6 +11,7 @@ from ecops._checks import finite_array, real_array
 from ecops._numerics import Array
 from ecops.covariance._components import require_panel, summed
 from ecops.covariance._family import Family, Reduction
+from ecops.covariance._parameters import Space, Variance
 from ecops.covariance._variances import variance
 from ecops.operators import CrossProducts, Operator
 from ecops.panel import Panel, effect_names
@@ -56,6 +57,7 @@ class ErrorComponentsFamily(Family):
             panel = panel._among(periods)
         self._panel, self._is_part = panel, periods is not None
         self._selectors = {name: panel._selector(name) for name in effect_names(effects)}
+        self._space = Space.of(dict.fromkeys(["idiosyncratic", *self._selectors], Variance()))
 
     def __call__(self, theta: ArrayLike) -> Operator:
         scale, *others = _variances(theta, list(self._selectors))

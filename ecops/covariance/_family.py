@@ -34,7 +34,10 @@ class Reduction:
 
 
 class Family:
-    """A covariance Ω(θ). A subclass writes `__call__`, and `reduce` if it can summarise the data in one pass.
+    """A covariance Ω(θ). `family` makes one from a function.
+
+    A subclass writes `__call__`, or `reduce` if it has its own way to summarise the data. The likelihood's derivatives
+    then come from differences of `Reduction.at`.
 
     Examples:
         >>> import numpy as np, ecops

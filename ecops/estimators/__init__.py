@@ -3,6 +3,7 @@
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._estimate import Estimate
 from ecops.estimators._least_squares import gls, least_squares, profile_loglik
+from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
 from ecops.estimators._regression import Columns, Regression, regress, regress_rows
 from ecops.estimators._sandwich import SANDWICHES, default_lags, meat, sandwich
@@ -16,7 +17,7 @@ from ecops.estimators.quadratic import (
     quadratic_components,
     within_fit,
 )
-from ecops.estimators.search import PROCESSES, Profile, SerialData, SerialSearch
+from ecops.estimators.search import PROCESSES, Chart, ErrorComponents, Maximum, Peak, Reporting, SerialData
 from ecops.estimators.systems import Equation, Pairs, SingularCovariance, feasible_gls, require_definite, shared_periods
 
-__all__ = ["Estimate", "gls", "least_squares", "maximum_likelihood", "minque", "sandwich"]
+__all__ = ["Estimate", "Likelihood", "gls", "least_squares", "maximum_likelihood", "minque", "sandwich"]

@@ -32,11 +32,18 @@ class Data:
             self.H: Array | Operator = HStack([self.X, self.y])
         else:
             require_finite("X", self.X)
-            self.H = np.column_stack([self.X, self.y])
+            self.H = np.empty((self.n_obs, self.k + 1), order="F" if self.X.flags.f_contiguous else "C")
+            self.H[:, :-1], self.H[:, -1] = self.X, self.y
+            self.X, self.y = self.H[:, :-1], self.H[:, -1]  # the caller may change theirs
 
     def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
         """For estimators that have no names by which to report a dropped column, and so drop none."""
-        fit = regress(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
+        return self.regress_columns(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
+
+    def regress_columns(
+        self, read: Callable[[Columns], Any], first: Columns, lengths: Array | float | None
+    ) -> Regression:
+        fit = regress(read, first, lengths)
         if lost := sorted(set(range(self.k)) - set(fit.columns.kept)):
             raise singular(lost[0])
         return fit

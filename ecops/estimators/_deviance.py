@@ -33,14 +33,18 @@ class Deviance:
             deviance = deviance + np.log(squares[..., :-1]).sum(axis=-1)
         return deviance + (self.df * (np.log(ssr / self.df) + 1) if self.profile else ssr)
 
-    def slope(self, gram: Array) -> Array:
-        """The derivative of the profiled deviance in G."""
-        root = small.Cholesky.of(gram.reshape(-1, *gram.shape[-2:])).inverse_root.reshape(gram.shape)
-        return (root * np.append(np.full(self.k, float(self.reml)), self.df)) @ small.transposed(root)
+    def slope_root(self, gram: Array) -> Array:
+        """R, for a stack of G, such that RR′ is the derivative of the deviance in G.
 
-    def residual(self, gram: Array) -> Array:
-        """The weights on [X, y] that give the residual over σ̂."""
-        return np.sqrt(self.df) * small.Cholesky.of(gram[None]).inverse_root[0, :, -1]
+        Its last column has the weights on [X, y] that give the residual; with `profile`, over its scale.
+        """
+        root = small.Cholesky.of(gram).inverse_root
+        last = root[..., -1:] * (np.sqrt(self.df) if self.profile else 1 / root[..., -1:, -1:])
+        return np.concatenate([root[..., :-1], last], axis=-1) if self.reml else last
+
+    def best_scale(self, gram: Array) -> float:
+        """The multiple of Ω with the least deviance."""
+        return float(np.linalg.cholesky(gram)[-1, -1] ** 2 / self.df)
 
 
 def warn_unconverged() -> None:

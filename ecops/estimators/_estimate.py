@@ -1,10 +1,13 @@
 """The result of an estimator on arrays."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array
+from ecops._numerics import Array, if_picklable
+from ecops.estimators.search import Maximum
+from ecops.operators import Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +20,12 @@ class Estimate:
         df_resid: The residual degrees of freedom.
         loglik: The Gaussian log-likelihood; the restricted one for REML.
         theta: The covariance parameters.
-        theta_cov: Their covariance, from the observed information. It is NaN for a parameter that is on its bound.
-        converged: False if the optimiser stopped short.
+        theta_cov: Their covariance, from the observed information. It is NaN for a parameter that is on a boundary,
+            or is not identified.
+        converged: False if the optimiser stopped short of a maximum.
+        parameters: For a `family`, θ as a dict by name.
+        omega: The fitted Ω of `maximum_likelihood`.
+        at_boundary: The parameters that ended on a bound, and the covariance matrices that are singular.
     """
 
     params: Array
@@ -29,6 +36,13 @@ class Estimate:
     theta: Array | None = None
     theta_cov: Array | None = field(default=None, repr=False)
     converged: bool = True
+    parameters: dict[str, Any] | None = None
+    omega: Operator | None = field(default=None, repr=False)
+    at_boundary: list[str] = field(default_factory=list)
+    _maximum: Maximum | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"omega": if_picklable(self.omega)}
 
     @property
     def cov(self) -> Array:

@@ -119,6 +119,7 @@ def fit_random(
         converged=found.converged,
         components={"idiosyncratic": found.idiosyncratic, **components},
         errors=process,
+        variances=found.variances,
         at_boundary=found.at_boundary,
         dropped_columns=dropped,
         shape=model.shape(sample),

@@ -13,10 +13,10 @@ from ecops.estimators import (
     PROCESSES,
     Columns,
     Deviance,
-    Profile,
+    ErrorComponents,
+    Maximum,
     Regression,
     SerialData,
-    SerialSearch,
     WithinFit,
     closed_form_components,
     minque_components,
@@ -26,7 +26,7 @@ from ecops.estimators import (
     within_fit,
 )
 from ecops.models.data import Effects, Pick, Sample
-from ecops.models.results import require_df, with_constant
+from ecops.models.results import BuiltInVariances, require_df, serial_data, with_constant
 from ecops.operators import CrossProducts, RandomFactor
 from ecops.panel import looks_like_coded_dates
 
@@ -39,7 +39,8 @@ class RandomEffects:
     def __init__(self, sample: Sample, model: Effects, method: str, errors: str | None = None) -> None:
         self._sample, self._model, self._method, self._errors = sample, model, method, errors
         self.process: Process | None = None
-        self.converged, self._variance = True, 0.0
+        self._serial: SerialData | None = None
+        self.converged, self._variance, self._has_twins = True, 0.0, False
         pooled = regress(lambda columns: self._read(columns.of), Columns.all(len(sample.names)))
         within = within_fit(pooled.reading)
         self._require_identified(pooled, within)
@@ -51,7 +52,7 @@ class RandomEffects:
             is_first = columns is pooled.columns
             sums = pooled.reading if is_first else self._read(columns.of)
             if method in LIKELIHOODS:
-                sums = self._maximise(sums, self._deviance(columns), within if is_first else None)
+                sums = self._maximise(sums, within if is_first else None)
             elif is_first:
                 self._equate_forms(sums, columns, within)
             return sums.random(self._roots)
@@ -64,6 +65,7 @@ class RandomEffects:
         self.loglik = deviance and -float(deviance.value(self.fit.reading.gram, self.fit.reading.logdet)) / 2
         self.scale = self.fit.ssr / (deviance.df if deviance else self.df_resid)
         self.idiosyncratic = self._variance or self.scale
+        self.variances = self._table() if method in LIKELIHOODS else None
 
     def gram_of(self, pick: Pick) -> Array:
         """σ²·H′Ω⁻¹H for other columns."""
@@ -72,26 +74,31 @@ class RandomEffects:
     def _read(self, pick: Pick, process: Process | None = None) -> CrossProducts:
         if self._errors is None:
             return self._sample.total(lambda part: self._model.cross_products(part, pick))
-        design = self._sample.whole("errors")
-        assert design.panel is not None
-        self._serial = SerialData(design.panel, self._model.selectors(design), pick(design._H), PROCESSES[self._errors])
+        self._serial = serial_data(self._sample, self._model, pick, self._errors)
         return self._serial.under(process)
 
     def _deviance(self, columns: Columns) -> Deviance:
         return Deviance(self._sample.n_obs, len(columns.kept), self._method == "reml", profile=True)
 
-    def _maximise(self, sums: CrossProducts, deviance: Deviance, within: WithinFit | None) -> CrossProducts:
+    def _maximise(self, sums: CrossProducts, within: WithinFit | None) -> CrossProducts:
         """Set the roots and the process, and return the cross-products under it."""
-        if self._errors is None:
-            minimum = (profile := Profile(sums, deviance)).highest(within)
-        else:
+        if self._errors is not None:
             self._require_lags(self._errors)
-            self.process, profile, minimum = SerialSearch(self._serial, deviance).highest()
-        self._roots, self.converged = (
-            [stack[0] for stack in profile.coordinates.roots(minimum.x[None])],
-            minimum.converged,
+        self._likelihood = likelihood = ErrorComponents(sums, self._method == "reml", self._serial)
+        self._peak = peak = likelihood.highest(within)
+        self._roots, self.process = likelihood.roots(peak.chart), likelihood.process(peak.theta)
+        self.converged = peak.converged
+        return likelihood.sums_at(peak.theta)
+
+    def _table(self) -> BuiltInVariances:
+        """With a warning of what is not identified. Twins have had theirs."""
+        peak = self._peak._replace(chart=self._peak.chart.scaled(self.scale / self._peak.theta[0]))
+        table = BuiltInVariances(
+            self._sample, self._model, self.fit.columns, self._method == "reml", self._errors, peak
         )
-        return profile.sums
+        if peak.is_weak and not self._has_twins:
+            Maximum.at(self._likelihood.surface, peak, may_climb=False).warn_if_flat(table.reporting().labels)
+        return table
 
     def _require_identified(self, pooled: Regression, within: WithinFit) -> None:
         sums = pooled.reading
@@ -128,6 +135,7 @@ class RandomEffects:
         for (first, one), (second, other) in combinations(self._model.columns.items(), 2):
             as_many = len(self._sample.levels(one)) == len(self._sample.levels(other))
             if as_many and design._partition(one).refines(design._partition(other)):
+                self._has_twins = True
                 warn(
                     f"{one!r} and {other!r} group the rows in the same way, so only the sum of the {first} and "
                     f"{second} variances is estimated, and its split is arbitrary; leave one of them out",

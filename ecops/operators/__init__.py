@@ -12,9 +12,19 @@ from ecops.operators._core import (
     congruent,
     is_pydata_sparse,
     total,
+    unit_columns,
     unscaled,
 )
-from ecops.operators._effects import Condensed, CrossProducts, Factor, FixedFactor, Projection, RandomFactor
+from ecops.operators._effects import (
+    Condensed,
+    CoreFactor,
+    CrossProducts,
+    Factor,
+    FixedFactor,
+    Projection,
+    RandomFactor,
+    Sums,
+)
 from ecops.operators._kinds import (
     BlockDiagonal,
     Diagonal,
@@ -36,6 +46,8 @@ from ecops.operators._kinds import (
     side_by_side,
 )
 from ecops.operators._picture import plot_operator
+from ecops.operators._rewrite import Form
+from ecops.operators._structured import Layout, Tangent, parts_of, tangent
 
 __all__ = [
     "BlockDiagonal",

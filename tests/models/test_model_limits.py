@@ -15,7 +15,8 @@ from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.estimators.search import _newton
+from ecops.estimators.likelihood import _surface
+from ecops.estimators.search import _climb
 from tests.model_cases import CASES, Case, assert_same, cases, clean_frame, fit_cases, numbers
 
 FRAME = clean_frame()
@@ -279,7 +280,7 @@ SEARCHES = [
 
 @pytest.mark.parametrize("case", SEARCHES, ids=str)
 def test_optimiser_that_stops_short_says_so(case, monkeypatch):
-    monkeypatch.setattr(_newton, "ITERATIONS", 1)
+    monkeypatch.setattr(_climb, "ITERATIONS", 1)
     with pytest.warns(ecops.ConvergenceWarning) as caught:
         fit = case(FRAME)
     assert not fit.converged and "NOT CONVERGED" in str(fit.summary())
@@ -293,7 +294,7 @@ def test_keyboard_interrupt_passes_through_and_spoils_no_later_fit(case, monkeyp
 
     before = case(FRAME)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_newton, "tick", interrupt)
+        patch.setattr(_surface, "tick", interrupt)
         case(FRAME)
     assert_same(case, case(FRAME), before)
 

@@ -1,6 +1,7 @@
-"""Searches for the maximum of a likelihood."""
+"""The search for the maximum of a likelihood, and what its curvature there says."""
 
-from ecops.estimators.search._components import Profile
-from ecops.estimators.search._newton import Minimum
-from ecops.estimators.search._parameters import ParameterSearch
-from ecops.estimators.search._serial import PROCESSES, SerialData, SerialSearch
+from ecops.estimators.search._chart import Chart
+from ecops.estimators.search._climb import Peak, near
+from ecops.estimators.search._error_components import PROCESSES, ErrorComponents, SerialData
+from ecops.estimators.search._inference import Maximum, Reporting
+from ecops.estimators.search._starts import maximise

@@ -1,7 +1,8 @@
 """A formula and a data frame to the arrays and the panel that estimators take."""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ecops._numerics import Array, Partition, frozen
 from ecops._warnings import DataWarning, warn
 from ecops.models.data._recipe import Recipe, Rows
 from ecops.models.formula import frames, uses_all_columns
-from ecops.panel import Labels, Panel
+from ecops.operators import Selector
+from ecops.panel import Labels, Panel, row_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +29,10 @@ class Design:
         dropped_rows: The index labels of the rows that were left out for missing values.
         extra: By name, the matrix of each further formula.
         extra_names: By name, the names of its columns.
+        selectors: The dummies of the units, the periods and each of `groups`, by the name of the column. The first two
+            are also under `"unit"` and `"time"`.
+        levels: Under the same names, the labels of their columns.
+        weights: The column that `weights` names, or None.
     """
 
     names: list[str]
@@ -42,6 +48,23 @@ class Design:
     _labels: dict[Hashable, Labels]
     _numbers: dict[Hashable, Array]
     _recipe: Recipe
+    weights: Array | None = None
+
+    @cached_property
+    def levels(self) -> dict[Hashable, pd.Index]:
+        return {name: self._labels[column].levels.copy() for name, column in self._effects().items()}
+
+    @cached_property
+    def selectors(self) -> dict[Hashable, Selector]:
+        panel, own = self.panel, {column: Selector._of(self._partition(column)) for column in self._labels}
+        if panel is not None:
+            own[self._recipe.unit] = panel.unit_selector
+            own |= {} if self._recipe.time is None else {self._recipe.time: panel.time_selector}
+        return {name: own[column] for name, column in self._effects().items()}
+
+    def _effects(self) -> dict[Hashable, Hashable]:
+        roles = {"unit": self._recipe.unit, "time": self._recipe.time}
+        return {name: column for name, column in roles.items() if column is not None} | {c: c for c in self._labels}
 
     @property
     def X(self) -> Array:
@@ -66,7 +89,13 @@ class Design:
 
 
 def design(
-    formula: str, data: Any, unit: Hashable = None, time: Hashable = None, extra: Mapping[str, str] | None = None
+    formula: str,
+    data: Any,
+    unit: Hashable = None,
+    time: Hashable = None,
+    extra: Mapping[str, str] | None = None,
+    groups: Sequence[Hashable] | None = None,
+    weights: Hashable = None,
 ) -> Design:
     """Turn a formula and a data frame into y, X and a `Panel`, as the built-in models do.
 
@@ -81,6 +110,8 @@ def design(
         time: The one that holds the periods. Both default to the levels of a two-level index.
         extra: By name, further formulas to evaluate on the same rows, such as `{"instruments": "~ z1 + z2"}`.
             They have no response, and have an intercept unless they start with `0 +`.
+        groups: Further columns of labels, for `selectors` and `levels`. A unit may then have several rows in a period.
+        weights: A column of positive numbers. It is handed on as `weights`; y and X are not multiplied by it.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -91,7 +122,26 @@ def design(
         >>> d.X[1].tolist(), d.panel.is_balanced
         ([1.0, 5.0, 25.0], True)
     """
-    return build_design(formula, data, unit, time, extra=extra)
+    labels, numbers = checked_groups(groups), [] if weights is None else [weights]
+    built = build_design(formula, data, unit, time, extra=extra, labels=labels, numbers=numbers, repeats=bool(labels))
+    return built if weights is None else replace(built, weights=np.array(checked_weights(built, weights)))
+
+
+def checked_groups(groups: Any) -> list[Hashable]:
+    if not isinstance(groups, Iterable | None) or isinstance(groups, pd.Series | pd.DataFrame):
+        raise TypeError(f'groups must be a list of column names, such as ["region"], not {groups!r:.80}')
+    return [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+
+
+def checked_weights(part: Design, weights: Hashable) -> Array:
+    values = part._numbers[weights]
+    if (values <= 0).any():
+        row = int((values <= 0).argmax())
+        raise ValueError(
+            f"the weights in {weights!r} must be positive, but row {row_name(part.index, row)} has {values[row]}; "
+            "to leave rows out, drop them"
+        )
+    return values
 
 
 def build_design(

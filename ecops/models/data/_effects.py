@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence, Set
+from collections.abc import Callable, Hashable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Memo, small, tolerances
-from ecops.models.data._design import Design
+from ecops.models.data._design import Design, checked_groups, checked_weights
 from ecops.models.data._sample import Sample
 from ecops.operators import CrossProducts, Factor, Selector
-from ecops.panel import Z_OF_EFFECT, effect_names, label_text, row_name
+from ecops.panel import Z_OF_EFFECT, effect_names, label_text
 
 Pick = Callable[[Array], Array]
 _RESERVED = ("idiosyncratic", "unit", "time")
@@ -25,9 +25,7 @@ class Request:
     def __init__(self, effects: str | None, z_unit: Any = None, z_time: Any = None, groups: Any = None) -> None:
         self.names = effect_names(effects, z_unit, z_time)
         self.terms = {name: _terms(name, Z) for name, Z in (("z_unit", z_unit), ("z_time", z_time)) if Z is not None}
-        if not isinstance(groups, Iterable | None) or isinstance(groups, pd.Series | pd.DataFrame):
-            raise TypeError(f'groups must be a list of column names, such as ["region"], not {groups!r:.80}')
-        self.groups = [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+        self.groups = checked_groups(groups)
         for position, column in enumerate(self.groups):
             if column in _RESERVED or column in self.groups[:position]:
                 raise ValueError(f"groups names {column!r}, which is already the name of a component; rename it")
@@ -155,12 +153,16 @@ class Effects(Memo):
             return pd.DataFrame(values, index=levels, columns=self.slopes[name].names)
         return pd.Series(values[:, 0], index=levels, name=name)
 
+    def covariance(self, name: Any, covariance: Array) -> Array:
+        """That of the estimators' coefficients, as that of the user's Z."""
+        slopes = self.slopes.get(name)
+        return covariance if slopes is None else small.symmetrised(slopes.change @ covariance @ slopes.change.T)
+
     def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:
         if name not in self.slopes:
             return float(covariance[0, 0])
-        slopes = self.slopes[name]
-        own = small.symmetrised(slopes.change @ covariance @ slopes.change.T)
-        return pd.DataFrame(own, index=slopes.names, columns=slopes.names)
+        names = self.slopes[name].names
+        return pd.DataFrame(self.covariance(name, covariance), index=names, columns=names)
 
     def shape(self, sample: Sample) -> dict[str, int]:
         """What a summary says of the panel and the groups."""
@@ -175,13 +177,4 @@ class Effects(Memo):
 
 def weighted(part: Design, weights: Hashable, rows: Array) -> Array:
     """The rows times the square roots of their weights."""
-    if weights is None:
-        return rows
-    values = part._numbers[weights]
-    if (values <= 0).any():
-        row = int((values <= 0).argmax())
-        raise ValueError(
-            f"the weights in {weights!r} must be positive, but row {row_name(part.index, row)} has {values[row]}; "
-            "to leave rows out, drop them"
-        )
-    return np.sqrt(values)[:, None] * rows
+    return rows if weights is None else np.sqrt(checked_weights(part, weights))[:, None] * rows

@@ -29,6 +29,8 @@ def summarise(fit: Fit, level: float) -> Report:
         tables.append(_coefficients(fit, level))
     if fit._components:
         tables.append(_variances("Component", fit._components))
+    elif fit._variances is not None:
+        tables.append(_parameters(fit.variance_table(level), level))
     if fit._sigma is not None and len(fit._sigma) <= _WIDEST_MATRIX:
         tables.append(_variances("Errors", {"": fit._sigma}))
     return Report(fit._title(), tables or [Table("l", [[["No coefficients"]]])], _notes(fit))
@@ -89,6 +91,12 @@ def _coefficients(fit: Fit, level: float) -> Table:
         else:
             sections.setdefault(None, []).append([str(row.term), *cells])
     return Table("ldddddd", list(sections.values()), header)
+
+
+def _parameters(table: pd.DataFrame, level: float) -> Table:
+    header = ["Parameter", "Estimate", "Std. error", f"{100 * level:g}% low", f"{100 * level:g}% high"]
+    rows = [[label, *("" if np.isnan(value) else number(value) for value in row)] for label, *row in table.itertuples()]
+    return Table("ldddd", [rows], header)
 
 
 def _variances(heading: str, components: dict[str, Any]) -> Table:

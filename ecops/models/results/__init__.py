@@ -16,3 +16,4 @@ from ecops.models.results._row_results import DesignRows
 from ecops.models.results._standard_errors import StandardErrors
 from ecops.models.results._system_rows import FittedEquation, SystemRows, equation_index
 from ecops.models.results._test_result import TestResult, chi2_test, f_test, normal_test
+from ecops.models.results._variances import BuiltInVariances, serial_data

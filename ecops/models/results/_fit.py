@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ecops._checks import flag
+from ecops._checks import choice, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
 from ecops.models.display import Report, plot_coefficients, plot_effects, summarise, term_label
@@ -23,6 +23,7 @@ from ecops.models.results._test_result import TestResult, chi2_test, f_test
 if TYPE_CHECKING:
     from ecops.covariance import Process
     from ecops.models.data import Design
+    from ecops.models.results._variances import Variances
     from ecops.operators import Operator
     from ecops.panel import Panel
 
@@ -75,6 +76,7 @@ class Fit:
         intercept: float | None = None,
         components: dict[str, Any] | None = None,
         errors: Process | None = None,
+        variances: Variances | None = None,
         at_boundary: Iterable[str] = (),
         dropped_columns: Iterable[Any] = (),
         sigma: pd.DataFrame | pd.Series | None = None,
@@ -88,11 +90,10 @@ class Fit:
         self._response, self._cov_name, self._shape = response, cov_name, shape or {}
         self._df_test = df_test  # t and F tests have these degrees of freedom; None means normal and χ²
         self._n_parameters = len(params) + n_covariance_params
-        self._components, self._sigma, self._rho = components, sigma, rho
+        self._components, self._sigma, self._rho, self._variances = components, sigma, rho, variances
 
-        variances = np.diagonal(cov)
-        usable = variances >= 0
-        self._bse = np.sqrt(np.where(usable, variances, np.nan))
+        usable = np.diagonal(cov) >= 0
+        self._bse = np.sqrt(np.where(usable, np.diagonal(cov), np.nan))
         if not usable.all():
             names = ", ".join(repr(term_label(terms[j])) for j in np.flatnonzero(~usable).tolist())
             warn(
@@ -105,7 +106,7 @@ class Fit:
     def from_estimates(
         cls,
         params: Any,
-        cov: Any,
+        cov: Any = None,
         design: Design | None = None,
         resid: Any = None,
         df_resid: float | None = None,
@@ -115,7 +116,8 @@ class Fit:
 
         Args:
             params: The k coefficients. They are named by the index of a Series, else by `design`, else x0, x1, ….
-                With a design, a Series may hold any of its columns, in any order.
+                With a design, a Series may hold any of its columns, in any order. Or a whole `Estimate`, which brings
+                its `cov`; that of `maximum_likelihood` also brings `loglik`, `omega` and `variance_table`.
             cov: Their k × k covariance. A labelled DataFrame is aligned with their names.
             design: What `ecops.design` returned. It brings `resid`, `fitted`, `panel`, `nobs`, `ssr`, `rsquared`,
                 `dropped_rows` and `predict`.
@@ -160,8 +162,7 @@ class Fit:
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The intervals β̂ ± quantile · `bse`, in the columns `lower` and `upper`."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}")
+        _check_level(level)
         tail = (1 - level) / 2
         margin = -self._bse * (
             scipy.special.ndtri(tail) if self._df_test is None else scipy.special.stdtrit(self._df_test, tail)
@@ -184,6 +185,35 @@ class Fit:
     def components(self) -> dict[str, Any] | None:
         """The variances in the model, as `error_components` names them; with Z, labelled covariance matrices."""
         return None if self._components is None else {name: copy(value) for name, value in self._components.items()}
+
+    def variance_table(self, level: float = 0.95, intervals: str = "wald") -> pd.DataFrame:
+        """The parameters of Ω after ML or REML: `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Standard errors come from the observed information, and are NaN on a boundary. A built-in model reads its rows
+        once more for this.
+
+        Args:
+            level: The level of the intervals.
+            intervals: `"wald"` is symmetric in the log of a variance, in Fisher's z of a correlation, and in any other
+                parameter itself. `"profile"` holds the values at which 2(ℓ̂ − ℓ) is below the quantile of χ²₁, with the
+                other parameters at their best. It takes about a dozen climbs for each row, and holds on a boundary too.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "y": [0, 2, 6, 8, 3, 4]})
+            >>> ecops.random_effects("y ~ 1", data, unit="firm", method="reml").variance_table().round(2)
+                           estimate  std_error  conf_low  conf_high
+            idiosyncratic      1.50       1.22      0.30       7.43
+            unit               8.33       9.10      0.98      70.91
+        """
+        _check_level(level)
+        choice("intervals", intervals, ["wald", "profile"])
+        if self._variances is None:
+            raise ValueError(
+                'this fit has no `variance_table`, which needs a likelihood over Ω: use method="ml" or "reml", or give '
+                "Fit.from_estimates the result of maximum_likelihood"
+            )
+        return self._variances.table(level, intervals == "profile")
 
     @property
     def sigma(self) -> pd.DataFrame | None:
@@ -336,6 +366,11 @@ class Fit:
     def _statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.where((self._params == 0) & (self._bse == 0), 0.0, self._params / self._bse)
+
+
+def _check_level(level: Any) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}")
 
 
 def _optional(value: float | None) -> float | None:

@@ -10,8 +10,10 @@ import pandas as pd
 
 from ecops._checks import finite_array
 from ecops._numerics import Array, small, tolerances
+from ecops.estimators import Estimate
 from ecops.models.display import term_label, term_positions
 from ecops.models.results._row_results import DesignRows, ResidualRows, RowResults
+from ecops.models.results._variances import Variances
 
 if TYPE_CHECKING:
     from ecops.models.data import Design
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
 
 def describe_estimates(params: Any, cov: Any, design: Design | None, resid: Any, df_resid: Any) -> dict[str, Any]:
     """The arguments of `Fit` that follow from those of `Fit.from_estimates`."""
+    if isinstance(params, Estimate):
+        return _of_estimate(params, cov, design, resid, df_resid)
+    if cov is None:
+        raise TypeError("cov is missing; give the covariance of params, or a whole Estimate in their place")
     if df_resid is not None and (not isinstance(df_resid, Real) or not 0 < float(df_resid) < np.inf):
         raise ValueError(f"df_resid must be a positive number, or None for normal tests, not {df_resid!r}")
     if design is not None and not hasattr(design, "_recipe"):
@@ -34,6 +40,24 @@ def describe_estimates(params: Any, cov: Any, design: Design | None, resid: Any,
         rows = ResidualRows(residuals, resid.index if isinstance(resid, pd.Series) else None)
         return fields | {"rows": rows, "nobs": len(residuals), "ssr": residuals @ residuals}
     return fields
+
+
+def _of_estimate(estimate: Estimate, cov: Any, design: Design | None, resid: Any, df_resid: Any) -> dict[str, Any]:
+    """Least squares has t tests, and a likelihood normal ones."""
+    maximum, cov_name = estimate._maximum, "classical" if cov is None else "as given"
+    df_test = estimate.df_resid if df_resid is None and estimate.loglik is None and estimate.df_resid > 0 else df_resid
+    cov, resid = estimate.cov if cov is None else cov, estimate.resid if resid is None else resid
+    fields = describe_estimates(estimate.params, cov, design, resid, df_test)
+    fields |= {"cov_name": cov_name, "df_resid": df_resid or estimate.df_resid, "loglik": estimate.loglik}
+    fields["rows"].own_omega = estimate.omega
+    if maximum is None:
+        return fields
+    return fields | {
+        "n_covariance_params": int(maximum.chart.free.sum()),
+        "converged": estimate.converged,
+        "at_boundary": estimate.at_boundary,
+        "variances": Variances(maximum),
+    }
 
 
 def _terms(params: Any, design: Design | None) -> pd.Index:

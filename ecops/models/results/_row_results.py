@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, if_picklable
 
 if TYPE_CHECKING:
     from ecops.models.data import Design
@@ -51,7 +51,9 @@ class RowResults:
 
 
 class ResidualRows(RowResults):
-    """The rows of a user's estimator, of which only the residuals are known."""
+    """The rows of a user's estimator, of which only the residuals are known, and perhaps Ω."""
+
+    own_omega: Operator | None = None
 
     def __init__(self, resid: Array, index: pd.Index | None) -> None:
         self._resid, self._index = resid, index
@@ -59,6 +61,13 @@ class ResidualRows(RowResults):
     @property
     def resid(self) -> pd.Series:
         return pd.Series(self._resid, index=self._index, name="resid")
+
+    @property
+    def omega(self) -> Operator:
+        return super().omega if self.own_omega is None else self.own_omega
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"own_omega": if_picklable(self.own_omega)}
 
 
 class DesignRows(ResidualRows):

@@ -132,6 +132,10 @@ class Hooks(Memo, SciPyContract):
     def _trace(self) -> float:
         return float(self._diagonal().sum())
 
+    def _trace_with(self, other: Operator) -> float | None:
+        """tr(A·`other`), where the factors of A hold it already."""
+        return None
+
     def _gram(self, X: Array, Y: Array) -> Array:
         return X.T @ self._apply(Y)
 

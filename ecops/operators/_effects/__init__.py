@@ -1,6 +1,7 @@
 """The engine: one plan of elimination, its cross-products and their factors."""
 
 from ecops.operators._effects._condensed import Condensed
+from ecops.operators._effects._core_factor import CoreFactor
 from ecops.operators._effects._cross_products import CrossProducts
 from ecops.operators._effects._factors import Factor, FixedFactor, RandomFactor
 from ecops.operators._effects._layout import as_csr

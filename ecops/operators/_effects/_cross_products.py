@@ -22,7 +22,6 @@ from ecops.operators._effects._arguments import (
 )
 from ecops.operators._effects._condensed import Condensed
 from ecops.operators._effects._factors import FixedFactor, RandomFactor
-from ecops.operators._effects._layout import Bordered, factor_cost
 from ecops.operators._effects._plan import Plan, Split, first_effect
 from ecops.operators._effects._roots import Roots
 from ecops.operators._effects._sums import Sums
@@ -127,10 +126,7 @@ class CrossProducts:
     @property
     def cost(self) -> float:
         """About how many multiplications `random` takes for one set of roots."""
-        between, within = self._sums.between, self._sums.within
-        if isinstance(within, Bordered):
-            return between.cost + 8 * within.size + factor_cost(within.pattern) / 8
-        return between.cost + within.size * (8 + self._sums.width / 8)
+        return self._sums.cost
 
     @cached_property
     def levels(self) -> tuple[Levels, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array, require_finite
-from ecops._numerics import Array, per_level, small, spans, tolerances
+from ecops._numerics import Array, per_level, small, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._effects._arguments import checked_data, checked_precision, checked_selectors, checked_weights
 from ecops.operators._effects._layout import Bordered, corner, leading
@@ -160,15 +160,9 @@ class RandomFactor(Factor):
         slope = real_array("slope", slope)
         if slope.shape not in (self.gram.shape, self.gram.shape[-2:]):
             raise ValueError(f"slope has shape {slope.shape}, but gram has {self.gram.shape}")
-        order, between, u = self._sums.order, self._sums.between, self._u
+        order, u = self._sums.order, self._u
         in_between, in_roots = self._schur.slopes()
-        forms = between.forms(self._outer, slope, in_between)
-        damped = small.times(self._weights, between.roots)
-        excess = between.counts[:, None, None] * between.roots - small.times(forms, damped)
-        shape = (len(u), -1, damped.shape[-1])
-        scores = {
-            order.first: 2 * small.transposed(excess.reshape(shape)) @ damped.reshape(shape) @ self._first_roots[:, 0]
-        }
+        scores = {order.first: 2 * self._first_gradient(slope, in_between)[:, 0] @ self._first_roots[:, 0]}
         for (j, columns), own, root in zip(order.columns.items(), in_roots, self._roots.stacks, strict=True):
             q, L, sloped = order.q[j], root[:, 0], u[:, columns] @ slope
             if q > 1:
@@ -177,36 +171,14 @@ class RandomFactor(Factor):
                 scores[j] = own - 2 * level_products(u[:, columns], sloped, 1) / np.where(L == 0, np.inf, L)
         return [scores[j][self._own] for j in range(len(order.q))]
 
-    def information(self, weights: ArrayLike) -> Array:
-        """The average information (Ω̇ᵢa)′P(Ω̇ⱼa), where a = Ω⁻¹H·`weights` and P = Ω⁻¹ − Ω⁻¹H(H′Ω⁻¹H)⁻¹H′Ω⁻¹.
-
-        i and j run over the entries of the roots, by rows. If H·`weights` is the standardised residual, this is about
-        the Hessian of −2ℓ with β and the scale profiled out (Gilmour, Thompson and Cullis 1995). It reads no rows.
-        """
-        self._require_one("information")
-        sums, schur, weights = self._sums, self._schur, checked_weights(weights, len(self.gram))
-        order, width, roots, damping = sums.order, sums.width, sums.between.roots, self._weights[0]
-        z, places = self._outer[0] @ weights, spans(q * q for q in order.q)
-        size = sum(q * q for q in order.q)
-        rows = sums.between.rows_along(z)
-        # Each Ω̇a is U₁ times some effects, held as their coordinates, or U₂ times some.
-        first, rest = np.zeros((rows.shape[0], size)), np.zeros((width, size))
-        for j, (q, place) in enumerate(zip(order.q, places, strict=True)):
-            if j == order.first:
-                level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
-                first[:, place] = per_level(roots, _moves(level_sums.reshape(-1, q), self._first_roots[0, 0]))
-            else:
-                root = self._roots.stacks[list(order.columns).index(j)][0, 0]
-                rest[order.columns[j], place] = _moves(
-                    (self._rest_sums[0, order.columns[j]] @ weights).reshape(-1, q), root
-                )
-        damped = per_level(damping, first)
-        cross, one_way = rows.T @ damped, corner(sums.within, width) + corner(self._between[0], width)
-        with_H = cross.T @ self._outer[0] + rest.T @ self._rest_sums[0]
-        u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
-        rest -= schur.left(u)[0]
-        gram = first.T @ damped + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
-        return small.symmetrised(gram - with_H @ np.linalg.solve(self.gram, with_H.T))
+    def _first_gradient(self, slope: Array, in_between: Array) -> Array:
+        """That of `logdet` + tr(`slope`·`gram`) in the first effect's covariance, or in that of each of its levels."""
+        between = self._sums.between
+        damped = small.times(self._weights, between.roots)
+        forms = between.forms(self._outer, slope, in_between)
+        excess = between.counts[:, None, None] * between.roots - small.times(forms, damped)
+        shape = (*self._first_roots.shape[:2], -1, damped.shape[-1])
+        return small.times(small.transposed(excess.reshape(shape)), damped.reshape(shape))
 
     def _to_effects(self, plan: Plan) -> Array:
         L = self._first_roots[0]
@@ -225,10 +197,3 @@ class RandomFactor(Factor):
     def _require_one(self, what: str) -> None:
         if self._own != 0:
             raise ValueError(f"{what} needs the factor of one set of roots, and this is that of a stack of them")
-
-
-def _moves(level_sums: Array, root: Array) -> Array:
-    """Σ̇·g for each level's g, with a column for each entry of the root L, where Σ = LL′."""
-    identity = np.eye(len(root))
-    changes = np.einsum("ca,db->cdab", identity, root)
-    return (level_sums @ (changes + changes.swapaxes(0, 1)).reshape(len(root), -1)).reshape(-1, root.size)

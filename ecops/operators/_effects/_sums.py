@@ -15,7 +15,7 @@ import numpy as np
 from ecops._numerics import Array, class_products, per_level, small, tall_product
 from ecops.operators._core import Operator
 from ecops.operators._effects._between import ByClass, ByLevel
-from ecops.operators._effects._layout import border, bordered
+from ecops.operators._effects._layout import Bordered, border, bordered, factor_cost
 from ecops.operators._effects._plan import Order, Plan, Split, beside
 from ecops.operators._effects._schur import FixedSchur
 from ecops.operators._effects._sparse_between import SparseByClass, SparseByLevel
@@ -75,6 +75,13 @@ class Sums:
     @property
     def width(self) -> int:
         return len(self.V)
+
+    @property
+    def cost(self) -> float:
+        """About how many multiplications a random factor takes."""
+        if isinstance(self.within, Bordered):
+            return self.between.cost + 8 * self.within.size + factor_cost(self.within.pattern) / 8
+        return self.between.cost + self.within.size * (8 + self.width / 8)
 
     @cached_property
     def base_logdet(self) -> float:

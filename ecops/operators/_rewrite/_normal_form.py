@@ -122,11 +122,11 @@ def _scaled(operator: Operator) -> Form | None:
 def _sum(operator: Operator) -> Form | None:
     if not isinstance(operator, Sum):
         return None
-    summands = list(_summands(1.0, operator))
-    forms = [normal_form(inner).times(scale) for scale, inner in summands]
+    parts = list(summands(operator))
+    forms = [normal_form(inner).times(scale) for scale, inner in parts]
     # Kronecker products that could each be a base are taken together, if one of them has no other form.
     pairs, rest, is_needed = [], [], False
-    for (scale, inner), form in zip(summands, forms, strict=True):
+    for (scale, inner), form in zip(parts, forms, strict=True):
         if isinstance(inner, Kronecker) and (form.others or any(term.width >= inner.shape[0] for term in form.terms)):
             pairs.append((scale * inner._left, inner._right))
             is_needed |= bool(form.others)
@@ -138,10 +138,10 @@ def _sum(operator: Operator) -> Form | None:
     return _added(forms)
 
 
-def _summands(scale: float, operator: Operator) -> Iterator[tuple[float, Operator]]:
+def summands(operator: Operator, scale: float = 1.0) -> Iterator[tuple[float, Operator]]:
     factor, inner = unscaled(operator)
     if isinstance(inner, Sum):
-        yield from (pair for summand in inner.summands for pair in _summands(scale * factor, summand))
+        yield from (pair for summand in inner.summands for pair in summands(summand, scale * factor))
     else:
         yield scale * factor, inner
 

@@ -59,6 +59,9 @@ class Term:
     def is_semidefinite(self) -> bool:
         return small.is_semidefinite(self.core)
 
+    def has_columns(self, selectors: Sequence[Selector]) -> bool:
+        return len(selectors) == len(self.selectors) and all(map(Selector._equals, self.selectors, selectors))
+
     def with_core(self, core: Array) -> Term:
         return Term(self.selectors, core)
 

@@ -44,6 +44,8 @@ class _Piece(NamedTuple):
 def product_trace(operator: Product) -> float:
     if (shorter := without_removed(operator)) is not None:
         return shorter._trace()
+    if (found := operator.factors[0]._trace_with(product(operator.factors[1:]))) is not None:
+        return found
     if (found := _by_equations(operator.factors)) is not None:
         return found
     result = 0.0

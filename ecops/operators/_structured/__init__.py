@@ -2,4 +2,6 @@
 
 from ecops.operators._structured._conditional import conditional
 from ecops.operators._structured._route import Structured
+from ecops.operators._structured._shared import Layout
 from ecops.operators._structured._sparse_sum import sparse_sum
+from ecops.operators._structured._tangents import Tangent, parts_of, tangent

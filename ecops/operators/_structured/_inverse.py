@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Memo, kernels, once, small
-from ecops.operators._core import Identity, Operator, product, unscaled
-from ecops.operators._effects import Cores, Plan, RandomFactor, Roots, Sums
-from ecops.operators._kinds import WrittenPower, side_by_side
-from ecops.operators._rewrite import Term
+from ecops._numerics import Array, Memo, kernels, once, per_level, small
+from ecops.operators._core import Identity, Operator, Product, product, unscaled
+from ecops.operators._effects import CoreFactor, Cores, Plan, RandomFactor, Roots, Sums
+from ecops.operators._kinds import Selector, WrittenPower, side_by_side
+from ecops.operators._rewrite import Term, levelwise_core
 from ecops.operators._structured._bases import first_term, precision_of
 from ecops.operators._structured._equations import MixedEquations
 from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
@@ -77,6 +77,48 @@ class Elimination(Memo):
         steps = [step.whitener() for step in self._steps()]
         return product([self._base.whitener(), *steps]) / np.sqrt(self._scale)
 
+    @once
+    def _term_grams(self) -> list[tuple[Term, Array]]:
+        """For each term, U′Ω⁻¹U where its core can have entries, summed over the levels that share one."""
+        terms, sums = [self._first, *self._rest] if self._first else self._rest, self._any_factor()._sums
+        if any(len(term.core) > 1 if term.levelwise else self._plan().pattern for term in self._rest):
+            return []
+        cores = [np.array(term.core, ndmin=4) / self._scale for term in terms]
+        grams = CoreFactor(sums, cores, self._roots()[1].counts).gradients(np.zeros((sums.V.shape[1],) * 2))
+        return [(term, gram.reshape(term.core.shape) / self._scale) for term, gram in zip(terms, grams, strict=True)]
+
+    def has_columns(self, U: Selector) -> bool:
+        return any(term.has_columns([U]) for term in self._given[1])
+
+    def trace(self, U: Selector, core: Array) -> float | None:
+        """tr(Ω⁻¹·U·`core`·U′), if Ω has a term on these columns whose core has that shape."""
+        fitting = (gram for own, gram in self._term_grams() if own.has_columns([U]) and gram.shape == core.shape)
+        return next((float(np.vdot(gram, core)) for gram in fitting), None)
+
+    def diagonal(self) -> Array | None:
+        """That of Ω⁻¹, over a diagonal base and effects with one coefficient each, whose table is dense."""
+        plan = self._any_factor()._plan()
+        selectors = [plan.first, *(U for U, _ in plan.rest)]
+        is_dense = self._first and isinstance(plan.table, np.ndarray) and plan.pattern is None
+        if not (is_dense and self._base._is_diagonal and all(U._q == 1 for U in selectors)):
+            return None
+        weights, codes = 1.0 if self._precision is None else self._precision._diagonal(), plan.first.codes
+        shrink, values = self._steps()[0].capacitance()._diagonal(), plan.first._values[:, 0]
+        explained = shrink[codes] * values**2
+        if plan.rest:
+            # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
+            K, taken = (
+                self._steps()[1].capacitance()._dense(),
+                per_level(shrink[:, None, None] * plan.root.factor, plan.table),
+            )
+            solved, rest = taken @ K, [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
+            explained += np.einsum("ij,ij->i", solved, taken)[codes] * values**2
+            for columns, own in rest:
+                explained += own * (
+                    sum(K[columns, at] * other for at, other in rest) - 2 * values * solved[codes, columns]
+                )
+        return weights * (1 - weights * explained) / self._scale
+
     def is_sorted_two_way(self) -> bool:
         """Whether the terms are two sets of dummies, and the rows sorted by the first: Ω⁻¹x then takes two passes."""
         if self._precision or not self._first or [len(term.selectors) for term in self._rest] != [1]:
@@ -129,6 +171,18 @@ class _Inverse(WrittenPower):
     def _equations(self) -> MixedEquations | None:
         is_sparse = self._elimination._plan().pattern is not None
         return MixedEquations.of(*self._elimination._given) if is_sparse else None
+
+    def _diagonal(self) -> Array:
+        found = self._elimination.diagonal()
+        return super()._diagonal() if found is None else found
+
+    def _trace_with(self, other: Operator) -> float | None:
+        parts = other.congruence() if isinstance(other, Product) else None
+        if parts is None or not isinstance(U := parts[0], Selector) or not self._elimination.has_columns(U):
+            return None
+        core = levelwise_core(parts[1], U)
+        core = parts[1].to_dense() if parts[1]._is_dense() and (core is None or len(core) > 1) else core
+        return None if core is None else self._elimination.trace(U, core)
 
     def _lean(self) -> Operator:
         return self if self._elimination.is_sorted_two_way() else self._expression

@@ -89,9 +89,6 @@ def assert_random(factor, case):
     gradient = precision - precision @ H @ slope @ H.T @ precision
     score = np.concatenate([part.ravel() for part in factor.score(slope)])
     assert_allclose(score, [np.vdot(gradient, change) for change in case.changes()], atol=1e-7)
-    moves = np.column_stack([change @ precision @ H @ weights for change in case.changes()])
-    P = precision - precision @ H @ np.linalg.solve(H.T @ precision @ H, H.T @ precision)
-    assert_allclose(factor.information(weights), moves.T @ P @ moves, atol=1e-7)
     return case.B @ precision @ H
 
 

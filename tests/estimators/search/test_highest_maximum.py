@@ -7,9 +7,8 @@ import pytest
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops._numerics import thresholds
-from ecops.estimators._deviance import Deviance
-from ecops.estimators.search._components import Profile
-from ecops.operators import CrossProducts
+from ecops.estimators.search import _highest
+from ecops.operators import CoreFactor, CrossProducts
 
 N, T = 25, 10
 RATIOS = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 600)])
@@ -123,9 +122,10 @@ def test_a_wide_schur_complement_is_factorised_once_for_each_step(monkeypatch, t
     frame, rng = incomplete_panel(700, 600, keep=0.03), np.random.default_rng(0)
     frame["y"] = frame.x1 + rng.normal(size=700)[frame.unit] + rng.normal(size=len(frame))
     frame["y"] += time_variance * rng.normal(size=600)[frame.time - 2000]
-    factors = recorded(monkeypatch, "random", lambda factor: np.size(factor.logdet))
+    factors, factorise = [], CoreFactor.__init__
+    monkeypatch.setattr(CoreFactor, "__init__", lambda *given: factorise(*given) or factors.append(len(given[0].gram)))
     assert fit_workload(frame, ecops.random_effects, effects="both").converged
-    assert sum(factors) <= (12 if time_variance else 24)
+    assert 0 < sum(factors) <= (12 if time_variance else 24)
 
 
 def test_without_a_grid_the_peak_on_the_boundary_is_still_found(monkeypatch):
@@ -142,12 +142,12 @@ def test_a_costly_climb_leaves_a_variance_of_zero_that_is_no_maximum(monkeypatch
     frame = nerlove_panel(7, alpha=0.1).assign(lagged=np.arange(N * T) % 7)
     H = np.column_stack([np.ones(N * T), frame[["lagged", "x", "y"]]])
     sums = CrossProducts.of([ecops.Panel(frame.unit).unit_selector], H)
-    found = Profile(sums, Deviance(N * T, 3, reml=False, profile=True)).climb(np.zeros(1))
-    assert -found.value / 2 >= grid_logliks(frame, RATIOS, [0.0]).max() - 1e-8
+    likelihood = ecops.Likelihood.of(sums)
+    assert likelihood.value(likelihood.maximise([1.0, 0.0])) >= grid_logliks(frame, RATIOS, [0.0]).max() - 1e-8
 
 
 def test_a_single_peak_is_climbed_once(monkeypatch):
-    climbs, climb = [], Profile.climb
-    monkeypatch.setattr(Profile, "climb", lambda self, start: climbs.append(start) or climb(self, start))
+    climbs, climb = [], _highest.climb
+    monkeypatch.setattr(_highest, "climb", lambda surface, start: climbs.append(start) or climb(surface, start))
     fit_workload(incomplete_panel(300, 20), ecops.random_effects, effects="both")
     assert len(climbs) == 1

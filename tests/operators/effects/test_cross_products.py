@@ -71,7 +71,7 @@ def whole(**options):
         (lambda: whole(shared=[1]) + whole(shared=[1], precision=ONES), "the same effects"),
         (lambda: whole(shared=1), "a list of positions"),
         (lambda: whole().random(1.0), "a root for each effect"),
-        (lambda: whole().random([1, 1]).information([1.0]), "weights has 1 entries"),
+        (lambda: whole().random([1, 1]).effects([1.0]), "weights has 1 entries"),
         (lambda: whole().covariances([1.0], 1.0), "weights has 1 entries"),
         (lambda: CrossProducts([D1], H), "CrossProducts.of"),
         (lambda: whole().condensed().between(2), "among the 2 selectors"),

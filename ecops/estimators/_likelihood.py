@@ -1,0 +1,225 @@
+"""The likelihood of a linear model with any covariance Ω(θ)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from ecops._checks import choice, finite_array, flag
+from ecops._numerics import Array, Mask, small, tolerances
+from ecops.covariance import ErrorComponentsFamily, Family, NamedFamily, Space
+from ecops.estimators._data import Data
+from ecops.estimators._deviance import Deviance, warn_unconverged
+from ecops.estimators._regression import Columns, Regression, regress
+from ecops.estimators.likelihood import FunctionReader, Reader, ReductionReader, Surface
+from ecops.estimators.search import Chart, ErrorComponents, Maximum, maximise, near
+from ecops.operators import CrossProducts, Operator, as_operator
+
+Bounds = Sequence[tuple[float | None, float | None]] | None
+
+
+class Reading(NamedTuple):
+    gram: Array
+    logdet: float
+    reader: Reader
+    maximum: Maximum | None = None
+
+
+class Likelihood:
+    """ℓ(θ) for y = Xβ + u with Cov(u) = Ω(θ), and β at its best.
+
+    −2ℓ = n·log 2π + log|Ω| + r′Ω⁻¹r for the GLS residual r. REML has n − k for n, and adds log|X′Ω⁻¹X|.
+
+    Where Ω is σ²I plus terms U·C·U′ whose U stay the same, the rows are read once, and each θ then costs one factor of
+    the Schur complement. Any other Ω takes a few passes over the rows for each θ. Nothing has to be declared.
+
+    Args:
+        y: The response.
+        X: The regressors: an array or an operator, of full column rank.
+        covariance: A function from the array θ to the operator Ω(θ), or a `Family`.
+        reml: Whether it is the restricted likelihood.
+
+    Examples:
+        >>> import ecops
+        >>> from ecops.operators import Identity
+        >>> likelihood = ecops.Likelihood([1.0, 2.0, 6.0], [1.0, 1.0, 1.0], lambda theta: theta[0] * Identity(3))
+        >>> round(likelihood.value([2.0]), 4), likelihood.score([2.0]).round(4), likelihood.information([2.0]).round(4)
+        (-7.2965, array([1.]), array([[1.375]]))
+    """
+
+    def __init__(self, y: ArrayLike, X: Any, covariance: Callable[[Array], Any], reml: bool = False) -> None:
+        self._data: Data | None = Data(y, X)
+        if not callable(covariance) or isinstance(covariance, LinearOperator):
+            raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
+        self._covariance = covariance
+        self._deviance = Deviance(self._data.n_obs, self._data.k, flag("reml", reml), profile=False)
+        self._space = covariance._space if isinstance(covariance, NamedFamily | ErrorComponentsFamily) else None
+        self._last: tuple[Columns, Reader] | None = None
+
+    @classmethod
+    def of(cls, sums: CrossProducts, reml: bool = False) -> Likelihood:
+        """That of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y], which may be those of summed parts.
+
+        θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read.
+        """
+        if not isinstance(sums, CrossProducts):
+            raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
+        self, model = cls.__new__(cls), ErrorComponents(sums, flag("reml", reml))
+        self._data, self._deviance, self._space = None, model.surface.deviance, model.space
+        self._last = Columns.all(self._deviance.k), model.surface.reader
+        return self
+
+    def value(self, theta: Any) -> float:
+        """ℓ(θ). θ is flat, or a dict by name for a `family`. Raises `ValueError` if it gives no covariance."""
+        reading = self._regression(self._checked("theta", theta)).reading
+        return -float(self._deviance.value(reading.gram, reading.logdet)) / 2
+
+    def score(self, theta: Any) -> Array:
+        """∂ℓ/∂θⱼ = −½tr((Π − aa′)Ω̇ⱼ), where a = Ω⁻¹r, and Π is Ω⁻¹, or for REML P = Ω⁻¹ − Ω⁻¹X(X′Ω⁻¹X)⁻¹X′Ω⁻¹.
+
+        It takes one factorisation. Ω̇ⱼ comes from calls of the function at nearby θ, and is exact if Ω is linear in θⱼ;
+        otherwise it has about ten digits. On a boundary, the derivative is that from inside.
+        """
+        surface, chart = self._near(theta)
+        gradient = surface.gradients(chart.theta[None], surface.differences(chart.directions, 4))[0, 1:]
+        return -np.linalg.solve(chart.directions.T, gradient) / 2
+
+    def information(self, theta: Any, kind: str = "observed") -> Array:
+        """The information about θ.
+
+        Args:
+            theta: As for `value`.
+            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, from differences of the score, to about seven digits. `"expected"` is
+                ½tr(ΠΩ̇ᵢΠΩ̇ⱼ). `"average"` is ½(Ω̇ᵢa)′P(Ω̇ⱼa), which costs about as much as the score.
+        """
+        choice("kind", kind, ["observed", "expected", "average"])
+        surface, chart = self._near(theta)
+        point, directions = chart.theta, chart.directions
+        if kind != "observed" and surface.without_rule(directions).any():
+            if self._omega(point) is None:
+                raise ValueError(f'this family gives no operator, so it has no {kind} information; use kind="observed"')
+            return self._by_operators().information(theta, kind)
+        if kind == "observed":
+            hessian = surface.observed(point, directions, order=4, inner=4).hessian
+        else:
+            hessian = (
+                surface.average(point, directions, 4).hessian
+                if kind == "average"
+                else surface.expected(point, directions)
+            )
+        inverse = np.linalg.inv(directions)
+        return small.symmetrised(inverse.T @ hessian @ inverse) / 2
+
+    def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
+        """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
+        return self._maximum(start, bounds).reading.maximum.chart.theta.copy()
+
+    def _checked(self, name: str, theta: Any) -> Array:
+        if self._space is not None:
+            return self._space.checked(name, theta)
+        if isinstance(theta, Mapping):
+            Space.plain(np.zeros(0)).partly(name, theta)
+        flat = np.atleast_1d(finite_array(name, theta, [0, 1]))
+        if not len(flat):
+            raise ValueError(f"{name} has no parameters; for a known covariance, use gls")
+        return flat
+
+    def _omega(self, theta: Array) -> Operator | None:
+        try:
+            return as_operator(self._covariance(theta.copy()))
+        except NotImplementedError:
+            return None
+
+    def _by_operators(self) -> Likelihood:
+        assert self._data is not None
+        return Likelihood(self._data.y, self._data.X, self._covariance.__call__, self._deviance.reml)  # type: ignore[operator]
+
+    def _reader(self, columns: Columns) -> Reader:
+        if (last := self._last) is None or not np.array_equal(last[0].change, columns.change):
+            assert self._data is not None
+            own, H = self._covariance, columns.of(self._data.H)
+            reduce = getattr(getattr(own, "reduce", None), "__func__", getattr(own, "reduce", Family.reduce))
+            if reduce is Family.reduce or type(own) is ErrorComponentsFamily:
+                last = columns, FunctionReader(own.unchecked if isinstance(own, NamedFamily) else own, H)
+            else:
+                last = columns, ReductionReader(own.reduce(H))  # type: ignore[attr-defined]
+            self._last = last
+        return last[1]
+
+    def _read(self, columns: Columns, theta: Array) -> Reading:
+        (gram,), (logdet,) = (reader := self._reader(columns)).at(theta[None])
+        return Reading(gram, float(logdet), reader)
+
+    def _regression(self, theta: Array) -> Regression:
+        """GLS, on columns that are well conditioned at θ."""
+        columns = Columns.all(self._deviance.k) if self._last is None else self._last[0]
+        if self._data is None:
+            return Regression(columns, self._read(columns, theta), np.zeros(self._deviance.k + 1))
+        fit = self._data.regress_columns(
+            lambda own: self._read(own, theta), columns, None if self._last is None else 0.0
+        )
+        if fit.is_exact:
+            raise ValueError("X fits y exactly, so the likelihood has no maximum")
+        return fit
+
+    def _near(self, given: Any) -> tuple[Surface, Chart]:
+        theta = self._checked("theta", given)
+        surface = Surface(self._regression(theta).reading.reader, self._deviance)
+        space = self._space or replace(Space.plain(theta), is_variance=theta >= 0)
+        chart = Chart.at(replace(space, low=np.minimum(space.low, theta), high=np.maximum(space.high, theta)), theta)
+        model = near(surface, chart, by_average=not surface.without_rule(chart.directions).any())
+        if model is not None and model.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
+            model = near(surface, model.chart, by_average=False)  # Ω may change in the second order alone
+        if model is None:
+            raise ValueError(
+                f"the covariance refuses points on both sides of {theta.tolist()}, so it has no derivative"
+            )
+        return surface, model.chart
+
+    def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
+        if start is None and self._space is None:
+            raise TypeError("a plain function needs a start; or name its parameters with ecops.family")
+        if self._space is not None and (start is None or isinstance(start, Mapping)):
+            space = self._space.within(bounds)
+            theta, given = space.partly("start", start or {})
+        else:
+            theta = self._checked("start", start)
+            space, given = (self._space or Space.plain(theta)).within(bounds), np.ones(len(theta), dtype=bool)
+        theta = np.where(
+            space.is_correlation, theta.clip(-tolerances.HIGHEST_CORRELATION, tolerances.HIGHEST_CORRELATION), theta
+        )
+        for j in np.flatnonzero(~((space.low <= theta) & (theta <= space.high))):
+            raise ValueError(f"start[{j}] is {theta[j]}, outside its bounds ({space.low[j]}, {space.high[j]})")
+        return space, theta, given
+
+    def _maximum(self, start: Any, bounds: Bounds) -> Regression:
+        space, theta, given = self._start(start, bounds)
+
+        def at_maximum(columns: Columns) -> Reading:
+            """Columns that are well conditioned at the start may need another reading at the maximum."""
+            nonlocal theta, given
+            surface = Surface(self._reader(columns), self._deviance)
+            maximum = Maximum.at(surface, maximise(surface, space, theta, given))
+            theta, given = maximum.chart.theta, given | True
+            return self._read(columns, theta)._replace(maximum=maximum)
+
+        try:
+            columns = self._regression(theta).columns
+        except LinAlgError as error:
+            if str(error).startswith("X is singular"):
+                raise
+            raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}") from None
+        if self._data is None:
+            fit = Regression(columns, at_maximum(columns), np.zeros(self._deviance.k + 1))
+        else:
+            fit = regress(at_maximum, columns, 0.0)
+        if not fit.reading.maximum.converged:
+            warn_unconverged()
+        fit.reading.maximum.warn_if_flat(space.labels)
+        return fit

@@ -1,0 +1,74 @@
+"""The error-components likelihood, from cross-products."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ecops._numerics import Array, Integers, Mask, spans
+from ecops.covariance import symmetric_matrix
+from ecops.estimators.likelihood._differences import Differences
+from ecops.estimators.likelihood._reader import Reader, Root, ScaledFactor, Slopes
+from ecops.operators import CrossProducts
+
+
+class SumsReader(Reader):
+    """θ is σ², the lower triangle of each effect's covariance, and then any parameters of the disturbances.
+
+    `under` gives the cross-products for each value of the last.
+    """
+
+    is_linear = True
+
+    def __init__(self, sums: CrossProducts, under: Callable[[Array], CrossProducts] | None = None) -> None:
+        self._places = spans([1, *(effect.q * (effect.q + 1) // 2 for effect in sums.levels)])
+        self._under, self._own, self.cost = under, slice(self._places[-1].stop, None), sums.cost
+        self._known = {} if under else {b"": sums}
+
+    def sums_at(self, point: Array) -> CrossProducts:
+        """As many are kept as one Hessian needs."""
+        own, known = point[self._own], self._known
+        if self._under is None:
+            return known[b""]
+        if (sums := known.pop(own.tobytes(), None)) is None:
+            if len(known) >= (len(own) + 1) * (len(own) + 2) // 2:
+                del known[next(iter(known))]
+            sums = self._under(own)
+        known[own.tobytes()] = sums
+        return sums
+
+    def _cores(self, points: Array) -> list[Array]:
+        return [symmetric_matrix(points[..., None, at]) for at in self._places[1:]]
+
+    def _factors(self, points: Array) -> Iterator[tuple[Integers | slice, ScaledFactor]]:
+        groups: dict[bytes, list[int]] = {}
+        for j, point in enumerate(points if self._under else points[:1]):
+            groups.setdefault(point[self._own].tobytes(), []).append(j)
+        for group in groups.values():
+            own = points[rows := np.array(group) if self._under else slice(None)]
+            yield rows, ScaledFactor(self.sums_at(own[0])._sums, own[:, 0], self._cores(own))
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        gram, logdet = _gathered(len(points), [(rows, (f.gram, f.logdet)) for rows, f in self._factors(points)])
+        return gram, logdet
+
+    def slopes(self, points: Array, differences: Differences, root: Root, with_moves: bool = False) -> Slopes:
+        changes = differences.directions.T[None]
+        cores = self._cores(changes)
+        found = [(rows, f.slopes(changes[..., 0], cores, root, with_moves)) for rows, f in self._factors(points)]
+        if len(found) == 1:
+            return found[0][1]
+        gram, logdet, gradient = _gathered(len(points), [(rows, own[:3]) for rows, own in found])
+        return Slopes(gram, logdet, gradient)
+
+    def without_rule(self, size: int) -> Mask:
+        return np.arange(size) >= self._own.start
+
+
+def _gathered(size: int, parts: list[tuple[Integers | slice, tuple[Array, ...]]]) -> list[Array]:
+    if len(parts) == 1:
+        return list(parts[0][1])
+    whole = [np.empty((size, *field.shape[1:])) for field in parts[0][1]]
+    for rows, fields in parts:
+        for target, field in zip(whole, fields, strict=True):
+            target[rows] = field
+    return whole

@@ -1,0 +1,121 @@
+"""The random factor at given cores, with its derivatives in them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, per_level, small, spans, tolerances
+from ecops.operators._effects._factors import RandomFactor
+from ecops.operators._effects._layout import corner
+from ecops.operators._effects._roots import Roots
+from ecops.operators._effects._schur import level_products
+from ecops.operators._effects._sums import Sums
+
+
+class CoreFactor(RandomFactor):
+    """Ω = B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′, for a batch of cores of shape (batch, 1, q, q).
+
+    The first effect may have a core for each level, if the sums are not pooled. Another may have one core for all its
+    columns, and `counts` then says how many times each core is repeated. Raises `LinAlgError` unless all are
+    semidefinite.
+
+    A derivative in a core is that in its root L, times L⁻¹. So a variance of zero is taken as 1e-60: that changes no
+    digit of Ω, and since a Cholesky factor is accurate whatever the scale of a column, the derivative keeps all of its.
+    """
+
+    def __init__(self, sums: Sums, cores: Sequence[Array], counts: Sequence[int] | None = None) -> None:
+        self._at, batch = sums.order.first, len(cores[0]) if cores else 1
+        first, rest = self._apart(cores)
+        counts = counts or [(at.stop - at.start) // sums.order.q[j] for j, at in sums.order.columns.items()]
+        self._places = spans(count * core.shape[-1] for count, core in zip(counts, rest, strict=True))
+        sizes = sums.schur.raw.diagonal()
+        pairs = [
+            _root_and_inverse(core, sizes[at].reshape(-1, core.shape[-1]).mean(axis=0))
+            for core, at in zip(rest, self._places, strict=True)
+        ]
+        self._inverses = [inverse[:, 0] for _, inverse in pairs]
+        own = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
+        super().__init__(sums, own, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
+
+    def _apart(self, parts: Sequence[Array]) -> tuple[Array | None, list[Array]]:
+        return None if self._at is None else parts[self._at], [part for j, part in enumerate(parts) if j != self._at]
+
+    def _rest_level_sums(self) -> list[Array]:
+        """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge; (batch, count, q, columns)."""
+        u = self._u
+        return [
+            small.times(
+                small.transposed(inverse)[:, None], u[:, at].reshape(len(u), -1, inverse.shape[-1], u.shape[-1])
+            )
+            for inverse, at in zip(self._inverses, self._places, strict=True)
+        ]
+
+    def gradients(self, slope: Array) -> list[Array]:
+        """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
+        in_between, in_roots = self._schur.slopes()
+        found = []
+        for own, inverse, sums in zip(in_roots, self._inverses, self._rest_level_sums(), strict=True):
+            rows = sums.reshape(len(sums), sums.shape[1] * sums.shape[2], sums.shape[3])
+            squares = level_products(rows, rows @ slope, inverse.shape[-1]) if slope.any() else 0.0
+            found.append((small.times(own, inverse) / 2 - squares)[:, None])
+        if self._at is not None:
+            found.insert(self._at, self._first_gradient(slope, in_between))
+        return found
+
+    def moves(self, weights: Array, changes: Sequence[Array]) -> tuple[Array, Array]:
+        """W′Ω⁻¹W and W′Ω⁻¹H for the first of the batch, where column j of W is Ω̇ⱼΩ⁻¹H·`weights`.
+
+        The `changes` of the cores have j as their leading axis.
+        """
+        sums, schur, damping, width = self._sums, self._schur, self._weights[0], self._sums.width
+        (own, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
+        z = self._outer[0] @ weights
+        rows = sums.between.rows_along(z)
+        # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
+        first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
+        if own is not None:
+            level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
+            first = per_level(roots, _moved(own, level_sums))
+        for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
+            with_rest[at] = level_sums[0].reshape(-1, len(weights))
+            rest[at] = _moved(change, with_rest[at] @ weights)
+        damped = per_level(damping, first)
+        cross, one_way = rows.T @ damped, corner(sums.within, width) + corner(self._between[0], width)
+        with_H = cross.T @ self._outer[0] + rest.T @ with_rest
+        u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
+        rest -= schur.left(u)[0]
+        gram = first.T @ damped + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
+        return small.symmetrised(gram), with_H
+
+
+def _moved(changes: Array, level_sums: Array) -> Array:
+    """Ċ·g for each level's g, with a column for each change."""
+    size, count, q, _ = changes.shape
+    if count == 1:
+        return (level_sums.reshape(-1, q) @ changes[:, 0].transpose(2, 1, 0).reshape(q, -1)).reshape(-1, size)
+    return np.einsum("jlab,lb->laj", changes, level_sums.reshape(-1, q)).reshape(-1, size)
+
+
+def _eigen(core: Array) -> tuple[Array, Array]:
+    values, vectors = (core[..., 0], np.ones(core.shape)) if core.shape[-1] == 1 else np.linalg.eigh(core)
+    if not (values[..., 0] >= -tolerances.EQUAL * values[..., -1]).all():
+        raise LinAlgError("a covariance of effects is not positive semidefinite")
+    return np.maximum(values, tolerances.NO_VARIANCE), vectors
+
+
+def _root(core: Array) -> Array:
+    if core.shape[-1] == 1:
+        return np.sqrt(_eigen(core)[0])[..., None]
+    variances = np.abs(small.diagonals(core))
+    scale = np.sqrt(np.where(variances > 0, variances, tolerances.NO_VARIANCE))[..., None]
+    values, vectors = _eigen(core / scale / small.transposed(scale))
+    return scale * vectors * np.sqrt(values)[..., None, :]
+
+
+def _root_and_inverse(core: Array, sizes: Array) -> tuple[Array, Array]:
+    """`sizes` are the squared lengths of the columns, whose units must not matter."""
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
+    values, vectors = _eigen(core * scale * scale.T)
+    lengths = np.sqrt(values)[..., None, :]
+    return vectors * lengths / scale, small.transposed(vectors / lengths * scale)

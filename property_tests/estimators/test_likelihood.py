@@ -1,0 +1,214 @@
+"""`Likelihood` against dense algebra, for covariances put together from a base and some terms."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import ecops
+from ecops.operators import (
+    BlockDiagonal,
+    CrossProducts,
+    Diagonal,
+    Identity,
+    Kronecker,
+    LowRank,
+    Operator,
+    Selector,
+    as_operator,
+)
+from ecops.testing import dense
+from property_tests.dense_likelihood import derivatives
+from property_tests.routes import on_every_route, taking
+
+N, T = 9, 5
+LAGS = np.abs(np.subtract.outer(np.arange(T), np.arange(T)))
+
+
+def matrix(t):
+    return np.array([[t[0], t[1]], [t[1], t[2]]])
+
+
+class Opaque(Operator):
+    """A user's operator with products, an inverse and a determinant, and no rule for a trace."""
+
+    def __init__(self, entries):
+        super().__init__(entries.shape, symmetric=True)
+        self._entries = entries
+
+    def _apply(self, X):
+        return self._entries @ X
+
+    def _inverse(self):
+        return Opaque(np.linalg.inv(self._entries))
+
+    def _logdet(self):
+        return np.linalg.slogdet(self._entries)[1]
+
+
+class Study:
+    """Each part is (points inside, points on the boundary, its operator, its dense twin)."""
+
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng(seed)
+        cells = rng.permutation(
+            np.flatnonzero((rng.random(N * T) < 0.8) | (np.arange(N * T) % (T + 1) == 0) | (np.arange(N * T) % T == 2))
+        )
+        i, t = np.divmod(cells, T)
+        n, panel, firm = len(i), ecops.Panel(i, t), rng.integers(6, size=len(i))
+        self.X, self.y = np.column_stack([np.ones(n), rng.normal(size=n)]), rng.normal(size=n) + rng.normal(size=N)[i]
+        x, eye, stratum = self.X, np.eye(n), i % 2
+        D1, D2, F = panel.unit_selector, panel.time_selector, Selector(firm, 6)
+        unit, time, same_firm, lags = i[:, None] == i, t[:, None] == t, firm[:, None] == firm, LAGS[np.ix_(t, t)]
+        Q = np.diag(np.full(6, 2.5)) - np.eye(6, k=1) - np.eye(6, k=-1)
+        K = as_operator(scipy.sparse.csr_array(Q)).inv()
+        order = np.lexsort((t, i))
+        rows = Selector(np.argsort(order), n)
+        matrices = [[0.8, 0.3, 0.5]], [[1.0, 0.5, 0.25], [0.0, 0.0, 0.0], [0.7, 0.0, 0.0]]
+
+        def blocks(p):
+            return (
+                rows
+                @ BlockDiagonal([p[0] * p[1] ** LAGS[np.ix_(*[np.sort(t[i == j])] * 2)] for j in range(N)])
+                @ rows.T
+            )
+
+        def slopes(codes, levels):
+            U, same = Selector(codes, levels, x), codes[:, None] == codes
+            return (
+                *matrices,
+                lambda p: LowRank(U, Kronecker(Identity(levels), matrix(p))),
+                lambda p: x @ matrix(p) @ x.T * same,
+            )
+
+        def powers(rho, lags):
+            return np.array([1, *np.cumprod([rho] * T)])[lags]
+
+        self.bases = {
+            "identity": ([[0.7]], [], lambda p: p[0] * Identity(n), lambda p: p[0] * eye),
+            "logarithm": ([[-0.3]], [], lambda p: np.exp(p[0]) * Identity(n), lambda p: np.exp(p[0]) * eye),
+            "strata": ([[0.7, 1.4], [1.0, 1.0]], [], lambda p: Diagonal(p[stratum]), lambda p: np.diag(p[stratum])),
+            "blocks": ([[0.9, 0.4], [0.9, 0.0]], [], blocks, lambda p: p[0] * powers(p[1], lags) * unit),
+            "process": (
+                [[0.9, -0.4], [0.9, 0.0]],
+                [],
+                lambda p: ecops.error_components(panel, p[0], errors=ecops.AR1(p[1])),
+                lambda p: p[0] * powers(p[1], lags) * unit / (1 - p[1] ** 2),
+            ),
+        }
+        self.terms = {
+            "unit": ([[0.5], [30.0]], [[0.0]], lambda p: p[0] * D1 @ D1.T, lambda p: p[0] * unit),
+            "time": ([[0.2]], [[0.0]], lambda p: p[0] * D2 @ D2.T, lambda p: p[0] * time),
+            "firm": (
+                [[0.6]],
+                [[0.0]],
+                lambda p: p[0] ** 2 * LowRank(Selector(firm, 6)),
+                lambda p: p[0] ** 2 * same_firm,
+            ),
+            "unit slopes": slopes(i, N),
+            "firm slopes": slopes(firm, 6),
+            "own slope": (
+                [[0.4]],
+                [[0.0]],
+                lambda p: p[0] * LowRank(Selector(i, N, x[:, 1])),
+                lambda p: p[0] * np.outer(x[:, 1], x[:, 1]) * unit,
+            ),
+            "unit strata": (
+                [[0.5, 1.5]],
+                [[0.0, 1.0]],
+                lambda p: LowRank(D1, Diagonal(p[np.arange(N) % 2])),
+                lambda p: p[stratum] * unit,
+            ),
+            "time strata": (
+                [[0.5, 1.5]],
+                [[0.0, 1.0]],
+                lambda p: LowRank(D2, Diagonal(p[np.arange(T) % 2])),
+                lambda p: p[t % 2] * time,
+            ),
+            "AR(1) time": (
+                [[0.4, 0.6], [0.4, 0.0]],
+                [[0.0, 0.5]],
+                lambda p: LowRank(D2, p[0] * p[1] ** LAGS),
+                lambda p: p[0] * powers(p[1], lags),
+            ),
+            "precision": (
+                [[0.8]],
+                [[0.0]],
+                lambda p: p[0] * F @ K @ F.T,
+                lambda p: p[0] * np.linalg.inv(Q)[np.ix_(firm, firm)],
+            ),
+            "loadings": (
+                [[0.3]],
+                [],
+                lambda p: LowRank(Selector(i, N, 1 + p[0] * t)),
+                lambda p: np.outer(1 + p[0] * t, 1 + p[0] * t) * unit,
+            ),
+        }
+
+    def model(self, base, terms, on_boundary):
+        parts = [self.bases[base], *(self.terms[name] for name in terms)]
+        points = [(edge if on_boundary and edge and self.rng.random() < 0.7 else inside) for inside, edge, *_ in parts]
+        chosen = [own[self.rng.integers(len(own))] for own in points]
+        ends = np.cumsum([len(point) for point in chosen])[:-1]
+
+        def summed(which):
+            return lambda theta: sum(part[which](p) for part, p in zip(parts, np.split(theta, ends), strict=True))
+
+        return summed(2), summed(3), np.concatenate(chosen)
+
+
+def assert_dense(likelihood, study, twin, theta, reml, rtol=1e-8):
+    score, informations = derivatives(study.y, study.X, twin, theta, reml)
+    size = np.sqrt(informations["expected"].diagonal() + informations["average"].diagonal() + 0.1)
+    assert likelihood.value(theta) == pytest.approx(dense.loglik(study.y, study.X, twin(theta), reml), abs=1e-9)
+    assert_allclose(likelihood.score(theta) / size, score / size, atol=rtol, rtol=rtol)
+    for kind, expected in informations.items():
+        found, tolerance = likelihood.information(theta, kind), rtol * (100 if kind == "observed" else 10)
+        assert_allclose(
+            found / np.outer(size, size), expected / np.outer(size, size), tolerance, tolerance, err_msg=kind
+        )
+
+
+seeds, SAMPLE = st.integers(0, 2**32 - 1), Study(0)
+some_terms = st.lists(st.sampled_from(list(SAMPLE.terms)), unique=True, max_size=2)
+
+
+@on_every_route
+@pytest.mark.parametrize("bases", [["identity", "logarithm"], ["strata", "blocks", "process"]], ids=["sums", "rows"])
+@settings(max_examples=max(settings.default.max_examples // 4, 3))
+@given(seed=seeds, terms=some_terms, on_boundary=st.booleans(), reml=st.booleans())
+def test_value_score_and_informations(route, bases, seed, terms, on_boundary, reml):
+    study = Study(seed)
+    omega, twin, theta = study.model(bases[seed % len(bases)], terms, on_boundary)
+    with taking(route):
+        assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("on_boundary", [False, True])
+@pytest.mark.parametrize("term", SAMPLE.terms)
+def test_each_term(term, on_boundary, reml):
+    omega, twin, theta = (study := Study(1)).model("identity", ["unit", term], on_boundary)
+    assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
+
+
+@settings(max_examples=max(settings.default.max_examples // 4, 3))
+@given(seed=seeds, terms=some_terms, reml=st.booleans())
+def test_an_operator_with_no_rule_for_traces(seed, terms, reml):
+    _, twin, theta = (study := Study(seed)).model("strata", terms, False)
+    assert_dense(ecops.Likelihood(study.y, study.X, lambda theta: Opaque(twin(theta)), reml), study, twin, theta, reml)
+
+
+@on_every_route
+@settings(max_examples=max(settings.default.max_examples // 4, 3))
+@given(seed=seeds, slopes=st.booleans(), on_boundary=st.booleans(), reml=st.booleans())
+def test_the_likelihood_of_cross_products(route, seed, slopes, on_boundary, reml):
+    study = Study(seed)
+    terms = ["unit slopes", "firm slopes"] if slopes else ["unit", "time"]
+    omega, twin, theta = study.model("identity", terms, on_boundary)
+    selectors = [term.selector for term in ecops.operators.parts_of(omega(np.ones(len(theta)))).terms]
+    with taking(route):
+        sums = CrossProducts.of(selectors, np.column_stack([study.X, study.y]))
+        assert_dense(ecops.Likelihood.of(sums, reml), study, twin, theta, reml)
