@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -54,6 +55,22 @@ def once(method: Callable[[Self], T]) -> Callable[[Self], T]:
         return memo[method]
 
     return remembered
+
+
+_constants: dict[int, Memo] = {}
+
+
+def constant(array: Owned) -> Owned:
+    """A view of an array that its maker owns and never changes. What is worked out from it is kept while it lives."""
+    view = array.view()
+    _constants[id(view)] = Memo()
+    weakref.finalize(view, _constants.pop, id(view))
+    return view
+
+
+def memo_of(array: object) -> Memo:
+    """One that forgets at once, unless the array is `constant`."""
+    return _constants.get(id(array)) or Memo()
 
 
 def if_picklable(value: T) -> T | None:

@@ -222,4 +222,5 @@ class Likelihood:
         if not fit.reading.maximum.converged:
             warn_unconverged()
         fit.reading.maximum.warn_if_flat(space.labels)
+        fit.reading.reader.forget()
         return fit

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, thresholds
+from ecops._numerics import Array, constant, memo_of, thresholds
 from ecops.covariance import checked_symmetric
 from ecops.estimators.likelihood._differences import Differences
 from ecops.estimators.likelihood._reader import Reader, Root, ScaledFactor, Slopes
@@ -24,12 +24,17 @@ class FunctionReader(Reader):
     """Where Ω is σ²I plus terms on the same columns, the rows are read once. Any other Ω is used as an operator."""
 
     def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
-        self._function, self._H = function, H
+        self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
         self._layout, self._layouts_left = Layout(), _MOST_LAYOUTS * isinstance(H, np.ndarray)
         self._read: tuple[Layout, Sums | None] = self._layout, None
+        self._last: OnRows | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(FunctionReader(self._function, self._H))
+
+    def forget(self) -> None:
+        self._last = None
+        memo_of(self._H)._memo.clear()
 
     def _omega(self, point: Array) -> Operator:
         return checked_symmetric("covariance(theta)", self._function(point.copy()), self._H.shape[0])
@@ -59,7 +64,10 @@ class FunctionReader(Reader):
 
     def _on_rows(self, omega: Operator) -> OnRows:
         self.cost = 4 * thresholds.CALL_COST + 100.0 * self._H.shape[0] * self._H.shape[1]
-        return OnRows(omega, self._H)
+        if (last := self._last) is None or not last.omega._equals(omega):
+            self._last = last = None  # its memory is free before the next one takes any
+            self._last = last = OnRows(omega, self._H)
+        return last
 
     def at(self, points: Array) -> tuple[Array, Array]:
         omegas = [self._omega(point) for point in points]
@@ -100,4 +108,4 @@ class FunctionReader(Reader):
 
     def square_traces(self, point: Array, differences: Differences, k: int) -> Array:
         form = parts_of(omega := self._omega(point))
-        return OnRows(omega, self._H).square_traces(list(self._tangents(point, form, differences)), k)
+        return self._on_rows(omega).square_traces(list(self._tangents(point, form, differences)), k)

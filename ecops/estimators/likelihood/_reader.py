@@ -47,6 +47,9 @@ class Reader:
         """`root` gives R from G."""
         raise NotImplementedError
 
+    def forget(self) -> None:
+        """Free what is as long as the rows, and can be worked out again."""
+
     def without_rule(self, size: int) -> Mask:
         """The parameters in which `slopes` knows no derivative."""
         return np.zeros(size, dtype=bool)

@@ -9,14 +9,21 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, StructureError, check_dense, small, thresholds
 from ecops.covariance import checked_covariance
 from ecops.estimators.likelihood._reader import Root, Slopes
-from ecops.operators import Operator, Tangent, unit_columns
+from ecops.operators import Operator, Tangent, parts_of, unit_columns
 
 
 class OnRows:
     def __init__(self, omega: Operator, H: Array | Operator) -> None:
-        self._H, self._size = H, H.shape[0]
-        self._inverse = checked_covariance("covariance(theta)", omega, self._size).inv()
-        self.gram, self.logdet = small.symmetrised(self._inverse.gram(H)), omega.logdet()
+        self.omega, self._H, self._size = omega, H, H.shape[0]
+        form = parts_of(omega)
+        rank = np.count_nonzero(np.broadcast_to(form.diagonal, self._size)) + sum(term.width for term in form.terms)
+        if not form.others and rank < self._size:
+            raise LinAlgError(f"covariance(theta) must be positive definite, but its rank is at most {rank:,}")
+        try:
+            self._inverse = omega.inv()
+            self.gram, self.logdet = small.symmetrised(self._inverse.gram(H)), omega.logdet()
+        finally:  # last, so that it finds the factor made
+            checked_covariance("covariance(theta)", omega, self._size)
         if not np.isfinite(self.logdet):
             raise LinAlgError("covariance(theta) must be positive definite, but it is singular")
         self._diagonal: Array | None = None

@@ -109,14 +109,19 @@ class Surface:
     def observed(self, point: Array, directions: Array, order: int = 1, inner: int = 1) -> Quadratic:
         """With the Hessian from differences of the gradient, of that `order`. The gradient's own are of `inner`."""
         outer = self.differences(directions, order, twice=order > 1)
-        found = self.gradients(np.vstack([point, *outer.around(point)]), outer._replace(order=inner))
-        changes = (found[1:, 1:] - found[0, 1:]).reshape(directions.shape[1], order, -1)
-        hessian, gradient = small.symmetrised(outer.weights @ changes), found[0, 1:]
-        if inner == 1 and not self.reader.is_linear:
-            gradient = self.gradients(point[None], outer._replace(order=2))[0, 1:]
-        elif inner == 1:
-            gradient = gradient - self.without_rule(directions) * outer.step * hessian.diagonal() / 2
-        return Quadratic(float(found[0, 0]), gradient, hessian)
+        own, lines, unruled = outer._replace(order=inner), outer.around(point), self.without_rule(directions)
+        is_biased = inner == 1 and not self.reader.is_linear
+        unbiased = self.gradients(point[None], outer._replace(order=2))[0, 1:] if is_biased else None
+        if self.reader.is_linear or unruled.any():
+            found = self.gradients(np.vstack([point, *lines]), own)
+            hessian = small.symmetrised(outer.weights @ (found[1:, 1:] - found[0, 1:]).reshape(len(lines), order, -1))
+        else:  # each direction costs calls of a function, so one triangle is enough
+            found, hessian = self.gradients(point[None], own), np.empty((len(lines),) * 2)
+            for j, line in enumerate(lines):
+                moved = self.gradients(line, own._replace(directions=directions[:, j:]))
+                hessian[j, j:] = hessian[j:, j] = outer.weights @ (moved[:, 1:] - found[0, 1 + j :])
+        bias = (inner == 1) * unruled * outer.step * hessian.diagonal() / 2
+        return Quadratic(float(found[0, 0]), found[0, 1:] - bias if unbiased is None else unbiased, hessian)
 
     def average(self, point: Array, directions: Array, order: int = 2) -> Quadratic:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""

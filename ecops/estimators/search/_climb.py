@@ -35,8 +35,10 @@ class Peak(NamedTuple):
         return self.chart.theta
 
 
-def near(surface: Surface, chart: Chart, by_average: bool, is_far: bool = True) -> Model | None:
-    """The model at a point, taken again until its axes suit it. None if the point gives no covariance."""
+def near(
+    surface: Surface, chart: Chart, by_average: bool, is_far: bool = True, ceiling: float = np.inf
+) -> Model | None:
+    """The model at a point, taken again until its axes suit it. None if it gives no deviance under `ceiling`."""
     derivatives: Callable[[Array, Array], Quadratic] = surface.average if by_average else surface.observed
     model, is_sized = None, by_average and surface.reader.is_linear
     for _ in range(8):
@@ -54,6 +56,8 @@ def near(surface: Surface, chart: Chart, by_average: bool, is_far: bool = True) 
                 return model
             chart = _with_room(surface, chart)
             continue
+        if local.value > ceiling:
+            return None
         model = chart.model(local, is_far)
         if by_average and surface.reader.is_linear:
             return model
@@ -126,9 +130,10 @@ class _Climb:
         # A step in a process's parameters takes a pass over the rows, so the variances catch up after each.
         self._has_inner = self._unruled.any() and (chart.free & ~self._unruled).any()
         self._by_average, self._is_far = not (by_newton or self._unruled.any()), True
+        self._is_bold = True
 
-    def _near(self, chart: Chart) -> Model | None:
-        return near(self._surface, chart, self._by_average, self._is_far)
+    def _near(self, chart: Chart, ceiling: float = np.inf) -> Model | None:
+        return near(self._surface, chart, self._by_average, self._is_far, ceiling)
 
     def _settled(self, chart: Chart) -> Peak:
         if not self._has_inner:
@@ -186,7 +191,7 @@ class _Climb:
     def _step(self, model: Model) -> Step:
         chart, space = model.chart, model.chart.space
         # Scoring approaches a variance from one side, so it may go far without passing a peak.
-        most = np.where(self._by_average & ~np.isnan(chart.widths), 1e3, 4.0)
+        most = np.where((self._by_average and self._is_bold) & ~np.isnan(chart.widths), 1e3, 4.0)
         shrinking = np.where(np.isnan(chart.widths), 2.0, 1 - 1 / most)
         (down, up), reach = chart.room, chart.reach
         low, high = np.maximum(down, -shrinking * reach), np.minimum(up, (most - 1) * reach)
@@ -207,7 +212,14 @@ class _Climb:
             for at in space.matrices:
                 weights[at] = np.where(np.isfinite(down[at]), weights[at], 0.0)
             pinned = int(np.argmax(weights * space.scaling))
-        return best_step(model, low, high, pinned)
+        step = best_step(model, low, high, pinned)
+        # While a variance is far off, the model says little about the parameters that shape its term.
+        shaping = chart.free & ~space.is_variance
+        if self._is_far and shaping.any() and (np.abs(step.move) > reach / 2)[space.is_variance].any():
+            alone = best_step(model, np.where(shaping, 0.0, low), np.where(shaping, 0.0, high), pinned)
+            if (np.abs(alone.move) > reach / 2).any():
+                return step._replace(move=alone.move)
+        return step
 
     def _lower(self, model: Model, move: Array) -> Model | None:
         ceiling = model.value + self._noise
@@ -220,7 +232,8 @@ class _Climb:
                 trial, value, *_ = self._settled(trial)
                 if value > ceiling:
                     continue
-            if (found := self._near(trial)) is not None and found.value <= ceiling:
+            if (found := self._near(trial, ceiling)) is not None:
+                self._is_bold = self._is_bold and not halvings
                 return found
         return None
 

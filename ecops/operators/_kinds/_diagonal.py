@@ -1,5 +1,7 @@
 """Diagonal operators."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -25,11 +27,24 @@ class Diagonal(Operator):
         self._entries = frozen(finite_array("d", d, [1]))
         super().__init__((len(self._entries),) * 2, symmetric=True)
 
+    @classmethod
+    def _of(cls, entries: Array) -> Diagonal:
+        """For finite entries that nothing else will change."""
+        self = cls.__new__(cls)
+        self._entries = frozen(entries)
+        Operator.__init__(self, (len(entries),) * 2, symmetric=True)
+        return self
+
     def _apply(self, X: Array) -> Array:
         return self._entries[:, None] * X
 
     def _eigen(self) -> Eigen:
         return Eigen(self._entries, np.ones(self.shape[0], dtype=np.intp), Diagonal)
+
+    def _power(self, gamma: float) -> Operator:
+        if self._entries.min(initial=1.0) <= 0:
+            return super()._power(gamma)
+        return Diagonal(1 / np.sqrt(self._entries) if gamma == -0.5 else self._entries**gamma)
 
     def _diagonal(self) -> Array:
         return self._entries

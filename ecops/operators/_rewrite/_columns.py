@@ -4,7 +4,7 @@ import numpy as np
 
 from ecops._numerics import Array, Partition, thresholds
 from ecops.operators._core import Identity, Operator, Product, unscaled
-from ecops.operators._kinds import Diagonal, Foreign, HStack, Kronecker, Selector
+from ecops.operators._kinds import Dense, Diagonal, Foreign, HStack, Kronecker, Selector
 from ecops.operators._rewrite._terms import kron_selectors, thin
 
 
@@ -63,6 +63,8 @@ def levelwise_core(core: Operator, selector: Selector) -> Array | None:
         return factor * inner._right.to_dense()[None]
     if isinstance(inner, Diagonal):
         return factor * inner._entries.reshape(levels, q, 1) * np.eye(q)
+    if isinstance(inner, Dense) and inner._dense()[:q, q:].any():
+        return None
     matrix = core._sparse(max(4.0 * levels * q * q, thresholds.SPARSE_CORE))
     if matrix is None:
         return None

@@ -37,8 +37,8 @@ class Form:
     terms: Sequence[Term] = ()
 
     def times(self, factor: float) -> Form:
-        if factor == 0:
-            return Form()
+        if factor in (0, 1):
+            return self if factor else Form()
         terms = [term.with_core(factor * term.core) for term in self.terms]
         return Form(factor * self.diagonal, [factor * other for other in self.others], terms)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Memo, kernels, once, per_level, small
+from ecops._numerics import Array, Memo, kernels, memo_of, once, per_level, small
 from ecops.operators._core import Identity, Operator, Product, product, unscaled
 from ecops.operators._effects import CoreFactor, Cores, Plan, RandomFactor, Roots, Sums
 from ecops.operators._kinds import Selector, WrittenPower, side_by_side
@@ -44,7 +44,8 @@ class Elimination(Memo):
 
     def _factor(self, H: Array | None) -> RandomFactor:
         plan, (first, L) = self._plan(), self._roots()
-        split = None if H is None else plan.split(H, keep=self._precision is not None)
+        keep = self._precision is not None
+        split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: plan.split(H, keep))
         sums = Sums.of(plan, split, self._precision, pooled=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, L)
         return factor
@@ -104,19 +105,19 @@ class Elimination(Memo):
             return None
         weights, codes = 1.0 if self._precision is None else self._precision._diagonal(), plan.first.codes
         shrink, values = self._steps()[0].capacitance()._diagonal(), plan.first._values[:, 0]
-        explained = shrink[codes] * values**2
+        rest = [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
         if plan.rest:
             # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
             K, taken = (
                 self._steps()[1].capacitance()._dense(),
                 per_level(shrink[:, None, None] * plan.root.factor, plan.table),
             )
-            solved, rest = taken @ K, [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
-            explained += np.einsum("ij,ij->i", solved, taken)[codes] * values**2
-            for columns, own in rest:
-                explained += own * (
-                    sum(K[columns, at] * other for at, other in rest) - 2 * values * solved[codes, columns]
-                )
+            solved = taken @ K
+            shrink = shrink + np.einsum("ij,ij->i", solved, taken)
+        explained = shrink[codes] * values**2
+        for columns, own in rest:
+            with_rest = sum((K.diagonal()[at] if at is columns else K[columns, at]) * other for at, other in rest)
+            explained += own * (with_rest - 2 * values * solved.ravel()[codes * np.intp(len(K)) + columns])
         return weights * (1 - weights * explained) / self._scale
 
     def is_sorted_two_way(self) -> bool:

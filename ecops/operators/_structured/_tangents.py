@@ -36,7 +36,9 @@ class Tangent(NamedTuple):
     def summands(self, size: int) -> list[Operator]:
         parts = self.parts
         diagonal = [
-            diagonal_operator(parts.diagonal, size) if np.ndim(parts.diagonal) == 0 else Diagonal(parts.diagonal)
+            diagonal_operator(parts.diagonal, size)
+            if np.ndim(parts.diagonal) == 0
+            else Diagonal._of(np.asarray(parts.diagonal))
         ]
         terms = [term.operator(symmetric=True) for term in parts.terms]
         return [*diagonal * bool(parts.has_diagonal), *parts.others, *terms, *self.changing]
@@ -78,7 +80,9 @@ def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
             (steady if scales[1:].all() else changing).append(slope * other)
     if changing and (entries := _by_entries(changing)) is not None:
         steady, changing = [*steady, entries], []
-    return Tangent(Form(_difference([form.diagonal for form in forms], weights), steady, steady_terms), changing)
+    is_steady = all(np.array_equal(form.diagonal, forms[0].diagonal) for form in forms[1:])
+    diagonal = 0.0 if is_steady else _difference([form.diagonal for form in forms], weights)
+    return Tangent(Form(diagonal, steady, steady_terms), changing)
 
 
 def _any(row: Sequence[Term | None]) -> Term:
@@ -92,9 +96,10 @@ def _alike(row: Sequence[Term | None]) -> list[Array]:
 
 
 def _difference(values: Sequence[Array | float] | Array, weights: Array) -> Array:
-    result: Any = weights[0] * (values[1] - values[0])
-    for weight, value in zip(weights[1:], values[2:], strict=True):
-        result = result + weight * (value - values[0])
+    result = np.zeros(np.broadcast_shapes(*map(np.shape, values)))
+    change = np.empty(result.shape)
+    for weight, value in zip(weights, values[1:], strict=True):
+        result += np.multiply(np.subtract(value, values[0], out=change), weight, out=change)
     return result
 
 
