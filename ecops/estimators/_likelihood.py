@@ -13,13 +13,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import choice, finite_array, flag
 from ecops._numerics import Array, Mask, small, tolerances
+from ecops._warnings import ConvergenceWarning, warn
 from ecops.covariance import ErrorComponentsFamily, Family, NamedFamily, Space
 from ecops.estimators._data import Data
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._regression import Columns, Regression, regress
 from ecops.estimators.likelihood import FunctionReader, Reader, ReductionReader, Surface
 from ecops.estimators.search import Chart, ErrorComponents, Maximum, maximise, near
-from ecops.operators import CrossProducts, Operator, as_operator
+from ecops.operators import CrossProducts, Operator, as_operator, parts_of
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
 
@@ -198,6 +199,16 @@ class Likelihood:
             raise ValueError(f"start[{j}] is {theta[j]}, outside its bounds ({space.low[j]}, {space.high[j]})")
         return space, theta, given
 
+    def _fits_rounding(self, theta: Array) -> bool:
+        """Whether errors as small as the rounding of y would count in r′Ω⁻¹r."""
+        if self._data is None or (omega := self._omega(theta)) is None:
+            return False
+        y, least = self._data.y, tolerances.NEAR_ZERO
+        if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(parts_of(omega).diagonal):
+            return False
+        errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
+        return bool(errors @ (omega.inv() @ errors) > least)
+
     def _maximum(self, start: Any, bounds: Bounds) -> Regression:
         space, theta, given = self._start(start, bounds)
 
@@ -219,7 +230,14 @@ class Likelihood:
             fit = Regression(columns, at_maximum(columns), np.zeros(self._deviance.k + 1))
         else:
             fit = regress(at_maximum, columns, 0.0)
-        if not fit.reading.maximum.converged:
+        if fit.reading.maximum.converged and self._fits_rounding(theta):
+            fit.reading = fit.reading._replace(maximum=replace(fit.reading.maximum, converged=False))
+            warn(
+                "the likelihood has no maximum, so `converged` is false: part of y is fitted exactly, and a variance "
+                "has fallen to the rounding of y",
+                ConvergenceWarning,
+            )
+        elif not fit.reading.maximum.converged:
             warn_unconverged()
         fit.reading.maximum.warn_if_flat(space.labels)
         fit.reading.reader.forget()
