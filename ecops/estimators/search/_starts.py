@@ -32,13 +32,9 @@ def maximise(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
         theta = _at_best_scale(own, _from_nothing(own, signed.holding(given, theta), theta).chart).theta
         peak = climb(profiled, Chart.at(signed, theta))
     chart = _at_best_scale(profiled, peak.chart)
-    is_bound = (
-        chart.on_boundary
-        & (chart.theta != 0)
-        & scaling
-        & ~np.isin(np.arange(len(theta)), [j for at in space.matrices for j in range(at.start, at.stop)])
-    )
-    if scaling.any() and (is_bound.any() or abs(surface.value(chart.theta) - peak.value) > tolerances.SAME_DEVIANCE):
+    # A bound other than zero does not scale with Ω, so it may have held the profiled climb where it should not.
+    is_bound = any(((own <= space.low) & (own != 0))[scaling].any() for own in (peak.theta, chart.theta))
+    if scaling.any() and (is_bound or abs(surface.value(chart.theta) - peak.value) > tolerances.SAME_DEVIANCE):
         peak = climb(surface, chart if surface.value(chart.theta) < np.inf else Chart.at(signed, theta))
     else:
         peak = peak._replace(chart=chart)

@@ -129,6 +129,8 @@ class ByLevel:
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
+        if not len(Z):
+            return np.zeros((levels, q, q))
         if isinstance(table, np.ndarray):
             # With half of Z's diagonal, its triangle gives half of each form, for half the work.
             halved, halves = Z.copy(), np.empty((levels, q, q))

@@ -43,13 +43,11 @@ class CoreFactor(RandomFactor):
 
     def _rest_level_sums(self) -> list[Array]:
         """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge; (batch, count, q, columns)."""
-        u = self._u
-        return [
-            small.times(
-                small.transposed(inverse)[:, None], u[:, at].reshape(len(u), -1, inverse.shape[-1], u.shape[-1])
-            )
-            for inverse, at in zip(self._inverses, self._places, strict=True)
-        ]
+        (batch, _, columns), found = self._u.shape, []
+        for inverse, at in zip(self._inverses, self._places, strict=True):
+            u = self._u[:, at].reshape(batch, (at.stop - at.start) // inverse.shape[-1], inverse.shape[-1], columns)
+            found.append(small.times(small.transposed(inverse)[:, None], u))
+        return found
 
     def gradients(self, slope: Array) -> list[Array]:
         """Those of `logdet` + tr(`slope`·`gram`) in the cores."""

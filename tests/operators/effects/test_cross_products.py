@@ -97,7 +97,7 @@ def test_a_bad_argument_is_refused_by_name(call, message):
 )
 def test_models_and_operators_run_on_the_public_factors(monkeypatch, factor, use):
     frame = incomplete_panel(30, 5)
-    monkeypatch.setattr(factor, "__init__", lambda *_: 1 / 0)
+    monkeypatch.setattr(factor, "__init__", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         use(frame, ecops.Panel(frame.unit, frame.time))
 
