@@ -47,14 +47,21 @@ class OnRows:
 
     def slopes(self, changes: list[Tangent], traces: Array, root: Root, with_moves: bool) -> Slopes:
         Z = self._solved(root(self.gram[None])[0])
-        W, gradient = np.empty((self._size, len(changes) * with_moves), order="F"), traces.copy()
+        W, gradient = [], traces.copy()
         for j, change in enumerate(changes):
             moved = change.operator(self._size) @ Z
             gradient[j] -= np.einsum("ij,ij", Z, moved)
-            W[:, j : j + 1] = moved[:, -1:]
-        solved = self._inverse @ W if with_moves else W
-        moves = (small.symmetrised(W.T @ solved), (self._H.T @ solved).T) if with_moves else None
-        return Slopes(self.gram[None], np.array([self.logdet]), gradient[None], moves)
+            W += [np.ascontiguousarray(moved[:, -1])] * with_moves
+        return Slopes(self.gram[None], np.array([self.logdet]), gradient[None], self._moves(W) if W else None)
+
+    def _moves(self, W: list[Array]) -> tuple[Array, Array]:
+        """A few columns at a time: the system takes longer to hand over larger arrays than the solves do."""
+        own, with_H, step = [], [], max(1, thresholds.BATCH_ENTRIES // 2 // self._size)
+        for j in range(0, len(W), step):
+            solved = self._inverse @ np.column_stack(W[j : j + step])
+            own.append([np.einsum("i,ij->j", column, solved) for column in W])
+            with_H.append(self._H.T @ solved)
+        return small.symmetrised(np.hstack(own)), np.hstack(with_H).T
 
     def square_traces(self, changes: list[Tangent], k: int) -> Array:
         """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π = Ω⁻¹ − ZZ′ and Z = Ω⁻¹X(X′Ω⁻¹X)^-½ for the first k columns X."""

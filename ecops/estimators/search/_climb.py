@@ -63,18 +63,19 @@ def near(
             return model
         if not is_sized and (sized := _sized(surface, model)) is not None:
             chart, is_sized = sized, True
-        elif _is_like(chart, model.chart):
+        elif _is_like(chart, model.chart, _LEAP**2 if by_average and is_far else _LEAP):
             return model
         else:
             chart = model.chart
     return model
 
 
-def _is_like(old: Chart, new: Chart) -> bool:
+def _is_like(old: Chart, new: Chart, shrinkage: float) -> bool:
+    """Long axes spoil differences of the likelihood sooner than those of Ω, which the average information takes."""
     ratios = [np.abs(new.lengths / old.lengths)]
     pairs = zip(old.matrices, new.matrices, strict=True)
     ratios += [np.linalg.svd(np.linalg.solve(a.root, b.root), compute_uv=False) ** 2 for a, b in pairs]
-    return all(((own * _LEAP > 1) & (own < _LEAP**2)).all() for own in ratios)
+    return all(((own * shrinkage > 1) & (own < _LEAP**2)).all() for own in ratios)
 
 
 def _with_room(surface: Surface, chart: Chart) -> Chart:
