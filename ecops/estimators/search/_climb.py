@@ -117,21 +117,21 @@ def _sized(surface: Surface, model: Model) -> Chart | None:
     )
 
 
-def climb(surface: Surface, chart: Chart, by_newton: bool = False) -> Peak:
-    """If the surface is profiled, the peak is that of some multiple of Ω."""
+def climb(surface: Surface, chart: Chart, by_newton: bool = False, enough: float = 0.0) -> Peak:
+    """If the surface is profiled, the peak is that of some multiple of Ω. A decrement of `enough` ends it early."""
     if not chart.free.any():
         return Peak(chart, surface.value(chart.theta), True)
-    return _Climb(surface, chart, by_newton).peak()
+    return _Climb(surface, chart, by_newton, enough).peak()
 
 
 class _Climb:
-    def __init__(self, surface: Surface, chart: Chart, by_newton: bool) -> None:
+    def __init__(self, surface: Surface, chart: Chart, by_newton: bool, enough: float) -> None:
         self._surface, self._start, self._noise = surface, chart, surface.deviance.noise
         self._unruled = surface.reader.without_rule(len(chart.theta)) & chart.free
         # A step in a process's parameters takes a pass over the rows, so the variances catch up after each.
         self._has_inner = self._unruled.any() and (chart.free & ~self._unruled).any()
         self._by_average, self._is_far = not (by_newton or self._unruled.any()), True
-        self._is_bold = True
+        self._is_bold, self._enough = True, enough
 
     def _near(self, chart: Chart, ceiling: float = np.inf) -> Model | None:
         return near(self._surface, chart, self._by_average, self._is_far, ceiling)
@@ -163,9 +163,15 @@ class _Climb:
                     model, previous = self._near(lower), np.inf
                     continue
                 return Peak(chart, model.value, step.curvature > -tolerances.WEAKLY_IDENTIFIED, True)
+            # Newton's method squares the decrement, so a tiny step of it needs no check.
+            is_tiny = np.abs(step.move).max() < tolerances.NEAR_ZERO
+            is_newton = not (self._by_average or is_weak or self._unruled.any())
+            if is_tiny and (is_level or (is_newton and decrement < tolerances.NEAR_ZERO**2)):
+                return Peak(chart.moved(step.move), model.value - decrement / 2, True, is_weak)
             if is_level:
-                is_tiny = np.abs(step.move).max() < tolerances.NEAR_ZERO
-                return Peak(chart.moved(step.move) if is_tiny else chart, model.value, True, is_weak)
+                return Peak(chart, model.value, True, is_weak)
+            if decrement < self._enough and not is_weak:
+                return Peak(chart.moved(step.move), model.value - decrement / 2, False)
             # Convergence is quadratic, so such a step leaves only rounding, and the rows need not be read to show it.
             is_last = self._has_inner and decrement < 0.1 and decrement**3 < self._noise * previous**2 < np.inf
             if is_last and (last := self._settled(chart.moved(step.move))).value <= model.value + self._noise:

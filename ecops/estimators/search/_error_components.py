@@ -139,7 +139,7 @@ class ErrorComponents:
             least = 0.02 / own.size + tolerances.EQUAL * values.max()
             guess[at] = lower_triangle(small.from_eigen(np.maximum(values, least), vectors))
             effects.append(Effect(at, np.eye(own.q) / own.size))
-        return highest(self.surface.profiled(), space, guess, effects)
+        return highest(self.surface.profiled(), space, guess, effects, is_start=self._serial is not None)
 
     def _peaks(self) -> list[Peak]:
         """The distinct maxima over the processes, highest first."""

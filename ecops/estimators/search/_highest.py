@@ -43,11 +43,21 @@ def best(peaks: Iterable[Peak]) -> Peak:
     return min(peaks, key=lambda peak: peak.value - tolerances.SAME_DEVIANCE * peak.converged)
 
 
-def highest(surface: Surface, space: Space, guess: Array, effects: Sequence[Effect], found: Peak | None = None) -> Peak:
-    """`guess` is at or above the largest variances that a peak can have. `found` is the peak below it, if known."""
+def highest(
+    surface: Surface,
+    space: Space,
+    guess: Array,
+    effects: Sequence[Effect],
+    found: Peak | None = None,
+    is_start: bool = False,
+) -> Peak:
+    """`guess` is at or above the largest variances that a peak can have. `found` is the peak below it, if known.
+
+    A peak that only `is_start` of a further climb is found to a third of a standard error.
+    """
 
     def from_point(theta: Array) -> Peak:
-        return found if found and theta is guess else climb(surface, Chart.at(space, theta))
+        return found if found and theta is guess else climb(surface, Chart.at(space, theta), enough=0.1 * is_start)
 
     if not effects:
         return from_point(guess)

@@ -148,6 +148,6 @@ def test_a_costly_climb_leaves_a_variance_of_zero_that_is_no_maximum(monkeypatch
 
 def test_a_single_peak_is_climbed_once(monkeypatch):
     climbs, climb = [], _highest.climb
-    monkeypatch.setattr(_highest, "climb", lambda surface, start: climbs.append(start) or climb(surface, start))
+    monkeypatch.setattr(_highest, "climb", lambda *args, **options: climbs.append(1) or climb(*args, **options))
     fit_workload(incomplete_panel(300, 20), ecops.random_effects, effects="both")
     assert len(climbs) == 1
