@@ -62,6 +62,8 @@ class progress:
             from tqdm import tqdm
 
             self._bar = tqdm(desc=self._description, initial=self._steps, leave=False, miniters=1, bar_format="{desc}")
+            if self._bar.disable:  # by TQDM_DISABLE
+                return
             self._bar.start_t -= elapsed
             self._bar.bar_format = "{desc}: step {n}, {elapsed} elapsed"
             self._bar.refresh()

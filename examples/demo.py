@@ -21,7 +21,7 @@ def main():
     omega = (
         variance["idiosyncratic"] * Identity(panel.n_obs) + variance["unit"] * D1 @ D1.T + variance["time"] * D2 @ D2.T
     )
-    print(f"\nΩ = σ²I + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, written by hand:\n{omega!r}")
+    print(f"\nOmega, written by hand:\n{omega!r}")
 
     firm, year = data["firm"].to_numpy(), data["year"].to_numpy()
     dense = (
@@ -32,8 +32,8 @@ def main():
     inverse, dense_inverse = omega.inv().to_dense(), np.linalg.inv(dense)
     logdet, dense_logdet = omega.logdet(), np.linalg.slogdet(dense).logabsdet
     error = np.abs(inverse - dense_inverse).max() / np.abs(dense_inverse).max()
-    print(f"\nΩ⁻¹     differs from numpy.linalg.inv by {error:.1e}, relative to its largest entry")
-    print(f"log|Ω|  is {logdet:.8f}, and numpy.linalg.slogdet gives {dense_logdet:.8f}")
+    print(f"\nIts inverse differs from numpy.linalg.inv by {error:.1e}, relative to its largest entry")
+    print(f"Its log-determinant is {logdet:.8f}, and numpy.linalg.slogdet gives {dense_logdet:.8f}")
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def main():
     params, cov, variances = hausman_taylor(d.y, d.X, d.extra["free"], d.panel)
     fit = ecops.Fit.from_estimates(params, cov, design=d, name="Hausman–Taylor")
     print(fit.summary())
-    print(f"σ² = {variances['idiosyncratic']:.5f}, σᵤ² = {variances['unit']:.5f}")
+    print(f"Variances: idiosyncratic {variances['idiosyncratic']:.5f}, unit {variances['unit']:.5f}")
     return fit
 
 

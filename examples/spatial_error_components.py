@@ -63,7 +63,7 @@ def main():
     estimate, theta = spatial_error_components(d.y, d.X, d.panel, nearest_neighbours(state_centres(d.panel.units)))
     fit = ecops.Fit.from_estimates(estimate.params, estimate.cov, design=d, name="Spatial error components")
     print(fit.summary())
-    print(f"ρ = {theta['rho']:.4f}, σ² = {theta['idiosyncratic']:.5f}, σᵤ² = {theta['unit']:.5f}")
+    print(f"rho {theta['rho']:.4f}; variances: idiosyncratic {theta['idiosyncratic']:.5f}, unit {theta['unit']:.5f}")
     return fit
 
 

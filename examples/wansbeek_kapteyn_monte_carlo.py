@@ -85,7 +85,7 @@ def main(replications=1000):
         lead = gain["ml"] - gain.drop(columns="ml").assign(truth=0.0).max(axis=1)
         print(f"N = {n_units}, T = {n_periods}, {replications:,} replications\n\n{table(records)}\n")
         print(f"ML converged in {converged['ml'].sum():,} and REML in {converged['reml'].sum():,}.", end=" ")
-        print(f"ML's likelihood was below that at the true Ω or at another estimate in {(lead < -1e-8).sum()}.\n")
+        print(f"ML's likelihood was below that at the truth or at another estimate in {(lead < -1e-8).sum()}.\n")
 
 
 if __name__ == "__main__":

@@ -2,10 +2,17 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import pickle
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
 
 from numba import njit, types
+from numba.core import config
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
 from ecops._numerics._types import Array, Codes, Integers
@@ -48,10 +55,15 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     @functools.cache
     def compiled(variant: Any) -> Any:
         signature = tuple(_numba_type(annotation, variant) for annotation in annotations)
-        try:
-            return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
-        except RuntimeError:  # numba found no writable cache folder
-            return njit(signature, nogil=True, error_model="numpy")(function)
+        # Numba names its cache files by this, and looks for changes in the kernel's own file alone.
+        function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
+        with _compiling():
+            try:
+                return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
+            except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no folder, a full disk, a broken file
+                with suppress(RuntimeError, OSError):
+                    FunctionCache(function).flush()
+                return njit(signature, nogil=True, error_model="numpy")(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -62,7 +74,27 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """A part of a kernel. It may reorder sums. It counts no references, so it neither makes nor returns an array."""
-    return cast(Callable[P, R], njit(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)(function))
+    with _compiling():
+        return cast(Callable[P, R], njit(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)(function))
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Whatever NUMBA_DISABLE_JIT says: kernels use LLVM's vectors, and have no form in Python."""
+    with global_compiler_lock:
+        settings: Any = config
+        was_disabled, settings.DISABLE_JIT = settings.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            settings.DISABLE_JIT = was_disabled
+
+
+@functools.cache
+def _sources_digest() -> str:
+    """Of all the code that a kernel can inline."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
 
 
 def _numba_type(annotation: Any, variant: Any) -> Any:

@@ -6,7 +6,7 @@ from ecops.estimators._least_squares import gls, least_squares, profile_loglik
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
 from ecops.estimators._regression import Columns, Regression, regress, regress_rows
-from ecops.estimators._sandwich import SANDWICHES, default_lags, meat, sandwich
+from ecops.estimators._sandwich import SANDWICHES, default_lags, is_indefinite, meat, sandwich, warn_indefinite
 from ecops.estimators.quadratic import (
     CLOSED_FORMS,
     QUADRATIC_METHODS,
@@ -17,7 +17,16 @@ from ecops.estimators.quadratic import (
     quadratic_components,
     within_fit,
 )
-from ecops.estimators.search import PROCESSES, Chart, ErrorComponents, Maximum, Peak, Reporting, SerialData
+from ecops.estimators.search import (
+    PROCESSES,
+    Chart,
+    ErrorComponents,
+    Maximum,
+    Peak,
+    Reporting,
+    SerialData,
+    process_kind,
+)
 from ecops.estimators.systems import Equation, Pairs, SingularCovariance, feasible_gls, require_definite, shared_periods
 
 __all__ = ["Estimate", "Likelihood", "gls", "least_squares", "maximum_likelihood", "minque", "sandwich"]

@@ -26,18 +26,24 @@ class Columns:
 
     They are the `kept` regressors and the responses, each less some multiples of the kept regressors before it.
     H·`removed` is zero, with a column for each dropped regressor. `exact` says which responses are fitted exactly.
+    `rounding` has a row for each variable that was stored with few digits: its ε, in the regressors that read it.
     """
 
     change: Array
     kept: Integers
     removed: Array
     exact: Mask
+    rounding: Array | None = None
 
     @classmethod
-    def all(cls, k: int, but: int | None = None, responses: int = 1) -> Columns:
+    def all(cls, k: int, but: int | None = None, responses: int = 1, rounding: Array | None = None) -> Columns:
         kept, width = np.array([j for j in range(k) if j != but], dtype=np.intp), k + responses
         return cls(
-            np.eye(width)[:, [*kept, *range(k, width)]], kept, np.zeros((width, 0)), np.zeros(responses, dtype=bool)
+            np.eye(width)[:, [*kept, *range(k, width)]],
+            kept,
+            np.zeros((width, 0)),
+            np.zeros(responses, dtype=bool),
+            rounding,
         )
 
     def of(self, H: Any) -> Any:
@@ -50,6 +56,7 @@ class Columns:
         """Better columns, or None if these will do. `lengths` are those of H's own columns."""
         k, squares = len(self.kept), gram.diagonal()
         limits = np.where(np.arange(len(gram)) < k, collinear, tolerances.CANCELLED) * (lengths @ np.abs(self.change))
+        limits[:k] += self._stored_rounding(lengths)
         vanished = squares <= limits**2
         dropped, exact = vanished[:k], vanished[k:] | self.exact
         if not dropped.any() and (exact == self.exact).all() and _is_well_conditioned(gram, k, exact):
@@ -63,7 +70,23 @@ class Columns:
         is_turned = (rest.diagonal() < tolerances.NEARLY_ORTHOGONAL * squares) & ~np.concatenate([dropped, exact])
         change = self.change @ np.where(is_turned, turns, np.eye(len(gram)))
         removed = np.hstack([self.removed, change[:, :k][:, dropped]])
-        return Columns(np.hstack([change[:, :k][:, ~dropped], change[:, k:]]), self.kept[~dropped], removed, exact)
+        return Columns(
+            np.hstack([change[:, :k][:, ~dropped], change[:, k:]]), self.kept[~dropped], removed, exact, self.rounding
+        )
+
+    def _stored_rounding(self, lengths: Array) -> Array | float:
+        """How long the rounding of the stored variables may make each regressor that is read.
+
+        Terms of one variable, such as its powers, share its rounding, which then cancels as they do.
+        """
+        if self.rounding is None:
+            return 0.0
+        k = self.rounding.shape[1]
+        shares, total = lengths[:k, None] * np.abs(self.change[:k, : len(self.kept)]), 0.0
+        for row in self.rounding:
+            own = np.sort(row[row > 0, None] * shares[row > 0], axis=0)
+            total += np.maximum(own[-1:].sum(axis=0) - 100 * own[-2:-1].sum(axis=0), 0.0)
+        return total
 
 
 def _factor(gram: Array) -> tuple[Array, Array]:
@@ -125,9 +148,9 @@ def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
     return lambda columns: tall_product(own := columns.of(H), own)
 
 
-def regress_rows(H: Array, k: int) -> Regression:
+def regress_rows(H: Array, k: int, rounding: Array | None = None) -> Regression:
     """Ordinary least squares of the last columns of H on its first k."""
-    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k))
+    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k, rounding=rounding))
 
 
 class Regression:

@@ -1,13 +1,17 @@
 """Covariance estimators that are robust to heteroskedasticity and to correlation between rows."""
 
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, real_array, require_finite
-from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds
+from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds, tolerances
 from ecops._progress import tick
+from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import require_panel
 from ecops.operators import Selector
 from ecops.panel import Panel, encode
@@ -29,11 +33,13 @@ def sandwich(
 
     Args:
         bread: The k × k matrix, such as (X′X)⁻¹.
-        scores: The n × k scores, such as X times the residuals, row by row; or that pair, `(X, resid)`.
+        scores: The n × k scores, such as X times the residuals, row by row; or that pair, `(X, resid)`. After GLS,
+            both are multiplied by Ω^−½.
         panel: The rows' panel. `"robust"`, and clusters given as labels, need none.
         cov: `"cluster"`, `"robust"` (each row alone), `"driscoll-kraay"` (periods, with Bartlett weights), or
             `"beck-katz"` (one covariance between units for all periods), which needs the pair.
-        cluster: `"unit"`, `"time"`, `"both"`, or a label for each row.
+        cluster: `"unit"`, `"time"`, `"both"`, a label for each row, or an n × m array of labels. Several ways of
+            clustering are combined by inclusion and exclusion.
         lags: For `"driscoll-kraay"`, the largest distance in time that counts; by default ⌊4(T/100)^(2/9)⌋.
 
     Examples:
@@ -60,12 +66,35 @@ def sandwich(
             raise ValueError(f"the scores have {len(X)} rows, but the panel has {panel.n_obs}")
     if by_name:
         choice("cluster", cluster, ["unit", "time", "both"])
+    ways = (["unit", "time"] if cluster == "both" else [cluster]) if by_name else _ways(cluster, len(X))
+    result = small.symmetrised(outer @ meat(X, resid, panel, cov, ways, lags) @ outer.T)
+    if is_indefinite(result):
+        warn_indefinite()
+    return result
+
+
+def _ways(labels: Any, n_rows: int) -> list[Partition]:
+    if len(getattr(labels, "shape", ())) != 2:
+        columns = [labels]
     else:
-        codes, levels = encode(cluster, "cluster")
-        if len(codes) != len(X):
-            raise ValueError(f"cluster has {len(codes)} labels, but the scores have {len(X)} rows")
-        cluster = Partition(codes, len(levels))
-    return small.symmetrised(outer @ meat(X, resid, panel, cov, cluster, lags) @ outer.T)
+        columns = [column for _, column in labels.items()] if hasattr(labels, "items") else list(np.asarray(labels).T)
+    encoded = [encode(column, "cluster") for column in columns]
+    if (count := len(encoded[0].codes) if encoded else 0) != n_rows:
+        raise ValueError(f"cluster has {count} labels, but the scores have {n_rows} rows")
+    return [Partition(codes, len(levels)) for codes, levels in encoded]
+
+
+def is_indefinite(cov: Array) -> bool:
+    scale = np.sqrt(np.abs(cov.diagonal())) + (cov.diagonal() == 0)
+    return bool(np.linalg.eigvalsh(cov / np.outer(scale, scale)).min(initial=0.0) < -tolerances.HALF_DIGITS)
+
+
+def warn_indefinite() -> None:
+    warn(
+        "the covariance is not positive semidefinite, so some combinations of the coefficients have a negative "
+        "variance. Multiway clusters cause that when they are few, and Beck–Katz on an incomplete panel",
+        InferenceWarning,
+    )
 
 
 def _factors(scores: Any) -> tuple[Array, Array]:
@@ -79,14 +108,7 @@ def _factors(scores: Any) -> tuple[Array, Array]:
     return X, resid
 
 
-def _clusters(panel: Panel, cluster: str | Partition) -> list[Partition]:
-    """The one or two ways in which the rows are clustered."""
-    if isinstance(cluster, Partition):
-        return [cluster]
-    return [panel._selector(name)._partition for name in ("unit", "time") if cluster in (name, "both")]
-
-
-def meat(X: Array, resid: Array, panel: Any, cov: str, cluster: str | Partition, lags: int | None) -> Array:
+def meat(X: Array, resid: Array, panel: Any, cov: str, ways: Sequence[str | Partition], lags: int | None) -> Array:
     """The middle of the sandwich, for checked arguments. Rows with unit clusters may come in parts, whose meats add."""
     if cov == "driscoll-kraay":
         return _driscoll_kraay(_sums(X, resid, panel.time_selector._partition), panel, lags)
@@ -94,11 +116,16 @@ def meat(X: Array, resid: Array, panel: Any, cov: str, cluster: str | Partition,
         return _beck_katz(X, resid, panel)
     if cov == "robust":
         return _by_row(X, resid)
-    ways = _clusters(panel, cluster)
-    result = sum(_square(_sums(X, resid, way)) for way in ways)
-    if len(ways) == 2:
-        result -= _square(_sums(X, resid, ways[0].intersection(ways[1]))) if panel._repeats else _by_row(X, resid)
-    return np.asarray(result)
+    partitions = [panel._selector(way)._partition if isinstance(way, str) else way for way in ways]
+    result = np.zeros((X.shape[1],) * 2)
+    for size in range(1, len(ways) + 1):
+        for chosen in combinations(range(len(ways)), size):
+            if sum(isinstance(ways[j], str) for j in chosen) == 2 and not panel._repeats:
+                term = _by_row(X, resid)
+            else:
+                term = _square(_sums(X, resid, reduce(Partition.intersection, (partitions[j] for j in chosen))))
+            result += term if size % 2 else -term
+    return result
 
 
 def _sums(X: Array, resid: Array, partition: Partition) -> Array:
@@ -124,6 +151,8 @@ def default_lags(n_periods: int) -> int:
 
 def _driscoll_kraay(sums: Array, panel: Panel, lags: int | None) -> Array:
     lags = default_lags(len(sums)) if lags is None else count("lags", lags)
+    if lags:
+        panel._warn_of_waves(f"Driscoll–Kraay's lags={lags}, which counts steps, reaches fewer waves, or none")
     result = _square(sums)
     # Periods that are j places apart in the list are at least j apart in time.
     for j in range(1, min(lags, len(sums) - 1) + 1):

@@ -15,7 +15,15 @@ from ecops.models.results import Fit, StandardErrors
 
 
 @progress("between")
-def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, effects: str = "unit") -> Fit:
+def between(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: float | str | None = None,
+) -> Fit:
     """Least squares on the means of each unit, or with `effects="time"` of each period, unweighted. It costs O(nk).
 
     `resid` and `fitted` have one entry for each group. The other arguments are those of `pooled`.
@@ -27,7 +35,7 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
         {'Intercept': 1.0, 'x': 1.5}
     """
     choice("effects", effects, ["unit", "time"])
-    design = build_design(formula, data, unit, time, needs={"unit", effects})
+    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", effects})
     assert design.panel is not None
     dummies, groups = design.panel._selector(effects), design.panel.units if effects == "unit" else design.panel.periods
     if len(groups) < 2:
@@ -40,4 +48,5 @@ def between(formula: str, data: Any, *, unit: Hashable = None, time: Hashable = 
     between_squares, squares = np.einsum("ij,ij->j", counts * means, means), np.einsum("ij,ij->j", design._H, design._H)
     means[:, between_squares < tolerances.CANCELLED**2 * squares] = 0.0
     sample = Sample(replace(design, _H=means, index=groups))
-    return fit_pooled(f"Between {'units' if effects == 'unit' else 'periods'}", sample, StandardErrors(), None)
+    name = f"Between {'units' if effects == 'unit' else 'periods'}"
+    return fit_pooled(name, sample, StandardErrors(), None, name)

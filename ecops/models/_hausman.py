@@ -1,5 +1,6 @@
 """Hausman's test of random against fixed effects."""
 
+import inspect
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,6 +16,8 @@ from ecops.models._variance_components import RandomEffects
 from ecops.models._within import within_regression
 from ecops.models.data import Effects, Request, Sample, WithMeans, build_design
 from ecops.models.results import (
+    Clusters,
+    Fit,
     StandardErrors,
     TestResult,
     chi2_test,
@@ -23,10 +26,12 @@ from ecops.models.results import (
     wald_statistic,
 )
 
+_NULL = "the effects are uncorrelated with the regressors"
+
 
 @progress("Hausman test")
 def hausman(
-    formula: str,
+    formula: str | Fit,
     data: Any,
     *,
     unit: Hashable = None,
@@ -35,11 +40,14 @@ def hausman(
     method: str = "swamy-arora",
     form: str = "contrast",
     cov: str = "classical",
-    cluster: Hashable = None,
+    cluster: Clusters = None,
     small_sample: bool = False,
     lags: int | None = None,
+    time_step: float | str | None = None,
 ) -> TestResult:
     """Hausman's test that the effects are uncorrelated with the regressors, against χ². It costs one or two fits.
+
+    `hausman(fixed_fit, random_fit)` contrasts two fits that you have made, and takes no other option.
 
     Args:
         method: How `random_effects` estimates the variances.
@@ -52,12 +60,20 @@ def hausman(
         >>> ecops.hausman("y ~ x", data, unit="firm", form="regression").df
         1
     """
+    if isinstance(formula, Fit) or isinstance(data, Fit):
+        given = locals()
+        for name, default in inspect.signature(hausman).parameters.items():
+            if default.kind is default.KEYWORD_ONLY and given[name] != default.default:
+                raise ValueError(
+                    f"{name} does not apply to two fits; give hausman the formula and the data in their place"
+                )
+        return chi2_test("Hausman test", _NULL, *_of_fits(formula, data))
     choice("form", form, ["contrast", "regression"])
     request, options = Request(effects), StandardErrors(cov, cluster, small_sample, lags)
     if form == "contrast" and cov != "classical":
         raise ValueError(f"cov={cov!r} applies to form='regression' only; form='contrast' takes cov='classical'")
     method = checked_method(method, None, request)
-    design = build_design(formula, data, unit, time, **reading(request, options, None))
+    design = build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, None))
     if form == "contrast":
         statistic, df = _contrast(Sample(design), request, method)
     else:
@@ -65,7 +81,7 @@ def hausman(
         added = ~fit.params.index.isin(design.names)
         df = _require_slopes(int(added.sum()))
         statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._cov)
-    return chi2_test("Hausman test", "the effects are uncorrelated with the regressors", statistic, df)
+    return chi2_test("Hausman test", _NULL, statistic, df)
 
 
 def _require_slopes(count: int) -> int:
@@ -87,10 +103,34 @@ def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int
         places = np.searchsorted(fit.columns.kept, shared)
         return fit.params[places], scale * fit.covariance(fit.bread)[np.ix_(places, places)]
 
-    (consistent, wide), (efficient, narrow) = (
-        on_shared(fixed, fixed.ssr / df_resid),
-        on_shared(random.fit, random.scale),
-    )
+    return _statistic(*on_shared(fixed, fixed.ssr / df_resid), *on_shared(random.fit, random.scale))
+
+
+def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
+    if not (isinstance(fixed, Fit) and isinstance(random, Fit)):
+        raise TypeError("hausman takes a formula and data, or two fits: hausman(fixed_fit, random_fit)")
+    if fixed._model.kind == "random" or random._model.kind == "fixed":
+        raise ValueError("the fixed-effects fit comes first and the random-effects one second: hausman(fixed, random)")
+    for what, one, other in (
+        ("numbers of rows", fixed.nobs, random.nobs),
+        ("responses", fixed._response, random._response),
+    ):
+        if None not in (one, other) and one != other:
+            raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
+    for fit in (fixed, random):
+        if fit._cov_name not in ("classical", "as given"):
+            raise ValueError(
+                f"the contrast needs classical standard errors, and one fit's are {fit._cov_name}; give hausman the "
+                'formula and the data, with form="regression" and that cov'
+            )
+    require_residuals(1.0 if fixed.ssr is None else fixed.ssr)
+    shared = [term for term in fixed._index() if term in random._index() and term != "Intercept"]
+    _require_slopes(len(shared))
+    parts = ((fit.params[shared].to_numpy(), fit.cov.loc[shared, shared].to_numpy()) for fit in (fixed, random))
+    return _statistic(*(array for part in parts for array in part))
+
+
+def _statistic(consistent: Array, wide: Array, efficient: Array, narrow: Array) -> tuple[float, int]:
     whiten = np.linalg.inv(np.linalg.cholesky(wide))
     values, vectors = np.linalg.eigh(whiten @ (wide - narrow) @ whiten.T)
     if values[0] <= tolerances.NULL_PIVOT:

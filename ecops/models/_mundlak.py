@@ -6,7 +6,7 @@ from typing import Any
 from ecops._progress import progress
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models.data import Request, WithMeans, build_design
-from ecops.models.results import Fit, StandardErrors
+from ecops.models.results import Clusters, Fit, StandardErrors
 
 
 @progress("Mundlak")
@@ -21,9 +21,10 @@ def mundlak(
     errors: str | None = None,
     groups: Sequence[Hashable] | None = None,
     cov: str = "classical",
-    cluster: Hashable = None,
+    cluster: Clusters = None,
     small_sample: bool = False,
     lags: int | None = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
 
@@ -38,5 +39,7 @@ def mundlak(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
-    sample = WithMeans(build_design(formula, data, unit, time, **reading(request, options, errors)), request.names)
+    sample = WithMeans(
+        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
+    )
     return fit_random("Mundlak", sample, request, method, errors, options)

@@ -31,6 +31,7 @@ def parks_kmenta(
     time: Hashable = None,
     correlated: bool = False,
     common_rho: bool = False,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Feasible GLS for errors uᵢₜ = ρᵢ·uᵢ,ₜ₋₁ + eᵢₜ with Cov(eᵢₜ, eⱼₜ) = σᵢⱼ.
 
@@ -50,6 +51,7 @@ def parks_kmenta(
             units. Unless it has many more, the standard errors are too small, and `pooled` with `cov="beck-katz"` is
             the safer choice.
         common_rho: Whether all units have one ρ.
+        time_step: As for `pooled`.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -58,10 +60,10 @@ def parks_kmenta(
         {'a': 0.3, 'b': -0.643}
     """
     correlated, common_rho = flag("correlated", correlated), flag("common_rho", common_rho)
-    design = build_design(formula, data, unit, time, needs={"unit", "time"})
+    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", "time"})
     panel, sample = design.panel, Sample(design)
     assert panel is not None
-    pairs, pooled = Pairs(panel), regress_rows(design._H, len(design.names))
+    pairs, pooled = Pairs(panel), regress_rows(design._H, len(design.names), design._rounding)
     kept = pooled.columns.kept
     _require_pairs(panel, pairs.counts, len(kept))
     if correlated:
@@ -128,7 +130,8 @@ def _require_pairs(panel: Panel, counts: Integers, k: int) -> None:
         raise ValueError(
             f"no degrees of freedom are left for the variance of the unit {label_text(panel.units, short[0])}: it has "
             f"{counts[short[0]]} pairs of rows one period apart, and {k} regressors need at least {k + 1}{others}. "
-            'Leave short units out, or use random_effects with errors="ar1", or pooled with cov="cluster"'
+            "If the periods are waves, give time_step. Leave short units out, or "
+            'use random_effects with errors="ar1", or pooled with cov="cluster"'
         )
 
 

@@ -12,8 +12,10 @@ from ecops.estimators import Columns, Regression, profile_loglik, regress
 from ecops.models._reading import read_sample
 from ecops.models.data import Design, Pick, Sample, weighted
 from ecops.models.results import (
+    Clusters,
     Fit,
     LinearRows,
+    Model,
     StandardErrors,
     centred_squares,
     dropped_columns,
@@ -31,10 +33,11 @@ def pooled(
     unit: Hashable = None,
     time: Hashable = None,
     cov: str = "classical",
-    cluster: Hashable = None,
+    cluster: Clusters = None,
     small_sample: bool = False,
     lags: int | None = None,
     weights: Hashable = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Least squares on all rows: b = (X′X)⁻¹X′y, at a cost of O(nk²).
 
@@ -44,10 +47,12 @@ def pooled(
         unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
         time: That of the periods.
         cov: `"classical"`, `"cluster"`, `"robust"`, `"driscoll-kraay"` or `"beck-katz"`; see `sandwich`.
-        cluster: With `cov="cluster"`: `"unit"` (the default), `"time"`, `"both"` or a column.
+        cluster: With `cov="cluster"`: `"unit"` (the default), `"time"`, `"both"`, a column, `"a:b"` for the
+            combinations of two columns, or a list of these for multiway clustering.
         small_sample: With `cov="cluster"`: multiply by G/(G − 1)·(n − 1)/(n − K), and test on G − 1 degrees of freedom.
         lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
         weights: A column of positive weights, inversely proportional to the errors' variances.
+        time_step: The length of one period, as for `Panel`: 5 for five-year waves, or `"M"` for dates within months.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -58,11 +63,18 @@ def pooled(
     errors = StandardErrors(cov, cluster, small_sample, lags)
     numbers = [] if weights is None else [weights]
     sample = read_sample(
-        formula, data, unit, time, errors.in_memory(unit), labels=errors.labels, numbers=numbers, needs=errors.needs
+        formula,
+        data,
+        unit,
+        time,
+        errors.in_memory(unit),
+        time_step=time_step,
+        labels=errors.labels,
+        numbers=numbers,
+        needs=errors.needs,
     )
-    return fit_pooled(
-        "Pooled least squares" + ("" if weights is None else f" (weights {weights})"), sample, errors, weights
-    )
+    name = "Pooled least squares" + ("" if weights is None else f" (weights {weights})")
+    return fit_pooled(name, sample, errors, weights, "Pooled")
 
 
 def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
@@ -74,7 +86,9 @@ def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
 
 def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
     """The regression, and its residual degrees of freedom."""
-    fit = regress(lambda columns: _gram_of(sample, weights, columns.of), Columns.all(len(sample.names)))
+    fit = regress(
+        lambda columns: _gram_of(sample, weights, columns.of), Columns.all(len(sample.names), rounding=sample.rounding)
+    )
     df_resid = sample.n_obs - len(fit.params)
     require_df(df_resid, sample.n_obs, "the regressors")
     return fit, df_resid
@@ -91,7 +105,7 @@ def least_squares_fields(sample: Sample, fit: Regression, df_resid: int, weights
     }
 
 
-def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hashable) -> Fit:
+def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hashable, estimator: str) -> Fit:
     fit, df_resid = pooled_regression(sample, weights)
     dropped = dropped_columns(sample, fit.columns)
 
@@ -103,4 +117,6 @@ def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hasha
     rows = LinearRows(sample, fit, fit.ssr / df_resid, weights)
     total = centred_squares(sample, fit, partial(_gram_of, sample, weights))
     fields = least_squares_fields(sample, fit, df_resid, weights)
-    return labelled_fit(name, sample, fit, covariance, rows, total, dropped_columns=dropped, **fields)
+    return labelled_fit(
+        name, sample, fit, covariance, rows, total, dropped_columns=dropped, model=Model(estimator), **fields
+    )

@@ -23,6 +23,7 @@ def random_coefficients(
     z_time: Sequence[str] | None = None,
     method: str = "reml",
     errors: str | None = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Wansbeek and Kapteyn's model: yᵢₜ = xᵢₜ′β + Z₁[i]·α₁ₜ + Z₂[t]·α₂ᵢ + vᵢₜ, with Cov(α₁ₜ) = Σ₁ and Cov(α₂ᵢ) = Σ₂.
 
@@ -55,7 +56,7 @@ def random_coefficients(
     request, options = Request(None, z_unit, z_time), StandardErrors()
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
-    sample = Sample(build_design(formula, data, unit, time, **reading(request, options, errors)))
+    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)))
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
     return fit_random("Random coefficients", sample, request, method, errors, options)

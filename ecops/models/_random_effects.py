@@ -6,12 +6,22 @@ from typing import Any
 from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops.covariance import error_components
+from ecops._warnings import InferenceWarning, warn
+from ecops.covariance import error_components, summed
 from ecops.estimators import PROCESSES, QUADRATIC_METHODS
 from ecops.models._reading import read_sample
 from ecops.models._variance_components import LIKELIHOODS, RandomEffects
 from ecops.models.data import Design, Effects, Request, Sample
-from ecops.models.results import Fit, RandomRows, StandardErrors, centred_squares, dropped_columns, labelled_fit
+from ecops.models.results import (
+    Clusters,
+    Fit,
+    Model,
+    RandomRows,
+    StandardErrors,
+    centred_squares,
+    dropped_columns,
+    labelled_fit,
+)
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
 
@@ -28,9 +38,10 @@ def random_effects(
     errors: str | None = None,
     groups: Sequence[Hashable] | None = None,
     cov: str = "classical",
-    cluster: Hashable = None,
+    cluster: Clusters = None,
     small_sample: bool = False,
     lags: int | None = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Generalised least squares under Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, with the variances estimated.
 
@@ -58,7 +69,7 @@ def random_effects(
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
     in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
-    sample = read_sample(formula, data, unit, time, in_memory, **reading(request, options, errors))
+    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **reading(request, options, errors))
     return fit_random("Random effects", sample, request, method, errors, options)
 
 
@@ -93,21 +104,35 @@ def fit_random(
     factor = fit.reading
     rows = RandomRows(sample, fit, found.idiosyncratic, model, factor, ratios=ratios, process=process)
 
-    def transformed(part: Design) -> tuple[Array, Array]:
-        """σ²Ω⁻¹X is Σ⁻¹ times X less its BLUPs."""
+    def solved(part: Design) -> tuple[Array, Array]:
+        """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
         X = model.residuals(factor, part, fit.columns.of, slice(-1))
-        return X if process is None else error_components(rows.panel, errors=process).solve(
-            X
-        ), part._H @ fit.combination
+        X = X if process is None else error_components(rows.panel, errors=process).solve(X)
+        return X, part._H @ fit.combination
 
-    covariance = options.covariance(
-        sample, fit, found.scale, None if method in LIKELIHOODS else found.df_resid, transformed
-    )
-    options.warn_of_ignored(sample, model, serial=errors is not None)
+    def whitened(part: Design) -> tuple[Array, Array]:
+        H = fit.columns.of(part._H)
+        if sample.is_split:
+            H = sum(weight * model.residuals(shifted, part, fit.columns.of) for weight, shifted in shifts)
+        else:
+            H = summed(rows.panel, 1.0, zip(model.selectors(part), ratios.values(), strict=True), process) ** -0.5 @ H
+        return H[:, :-1], H @ fit.weights
+
+    is_held = options.holds_effects(sample, model, serial=errors is not None)
+    shifts = found.inverse_root() if sample.is_split and options.kind == "cluster" and not is_held else []
+    df_test = None if method in LIKELIHOODS else found.df_resid
+    covariance = options.covariance(sample, fit, found.scale, df_test, solved if is_held else whitened)
+    if options.kind == "robust":
+        warn(
+            f"cov='robust' ignores the {model.description} effect of this model, which mixes the rows' variances, "
+            'so its standard errors may be too small; use cov="cluster", or cov="classical"',
+            InferenceWarning,
+        )
+    how = _TITLES.get(method, method.title().replace("-", "–"))
     components = {name: model.component(name, found.idiosyncratic * ratio) for name, ratio in ratios.items()}
     n_variances = 1 + sum(len(ratio) * (len(ratio) + 1) // 2 for ratio in ratios.values())
     return labelled_fit(
-        f"{title} ({model.description}; {_TITLES.get(method, method.title().replace('-', '–'))})",
+        f"{title} ({model.description}; {how})",
         sample,
         fit,
         covariance,
@@ -123,4 +148,5 @@ def fit_random(
         at_boundary=found.at_boundary,
         dropped_columns=dropped,
         shape=model.shape(sample),
+        model=Model(f"{title}, {how}", model.description, "random", method == "reml"),
     )

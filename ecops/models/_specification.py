@@ -27,9 +27,9 @@ from ecops.operators import Projection, Selector
 class _Pooled:
     """A sample, the effects under test, and the pooled regression that every test starts from."""
 
-    def __init__(self, formula: str, data: Any, unit: Hashable, time: Hashable, effects: str) -> None:
+    def __init__(self, formula: str, data: Any, unit: Hashable, time: Hashable, time_step: Any, effects: str) -> None:
         request = Request(effects)
-        self.design = build_design(formula, data, unit, time, **request.reading())
+        self.design = build_design(formula, data, unit, time, time_step=time_step, **request.reading())
         self.sample = Sample(self.design)
         self.model = Effects(self.sample, request)
         self.no_effects = f"there are no {self.model.description} effects"
@@ -58,7 +58,13 @@ def _nested_f(name: str, null: str, restricted: tuple[float, int], free: tuple[f
 
 @progress("F test")
 def effects_f(
-    formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, effects: str = "unit"
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: float | str | None = None,
 ) -> TestResult:
     """The F test of `pooled` against `within`, whose numerator has the difference in their degrees of freedom.
 
@@ -70,14 +76,20 @@ def effects_f(
         >>> round(test.statistic, 6), test.df
         (18.0, (1, 2))
     """
-    pooled = _Pooled(formula, data, unit, time, effects)
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
     within, df_resid = within_regression(pooled.sample, pooled.model)
     return _nested_f("F test for effects", pooled.no_effects, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
 
 
 @progress("Honda test")
 def honda(
-    formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, effects: str = "unit"
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: float | str | None = None,
 ) -> TestResult:
     """Honda's one-sided test for random effects: H = n(e′ΔΔ′e/e′e − 1)/√(2(ΣTᵢ² − n)), against N(0, 1).
 
@@ -89,14 +101,20 @@ def honda(
         >>> round(test.statistic, 4)
         1.1314
     """
-    pooled = _Pooled(formula, data, unit, time, effects)
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
     statistics = pooled.honda_statistics()
     return normal_test("Honda test", pooled.no_effects, sum(statistics) / np.sqrt(len(statistics)))
 
 
 @progress("Breusch–Pagan test")
 def breusch_pagan(
-    formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, effects: str = "unit"
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: float | str | None = None,
 ) -> TestResult:
     """The Lagrange multiplier test for random effects: the sum of the squares of `honda`'s H, against χ².
 
@@ -108,14 +126,20 @@ def breusch_pagan(
         >>> round(test.statistic, 6), test.df
         (1.28, 1)
     """
-    pooled = _Pooled(formula, data, unit, time, effects)
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
     statistics = np.array(pooled.honda_statistics())
     return chi2_test("Breusch–Pagan test", pooled.no_effects, statistics @ statistics, len(statistics))
 
 
 @progress("poolability test")
 def poolability(
-    formula: str, data: Any, *, unit: Hashable = None, time: Hashable = None, restricted: str = "pooled"
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    restricted: str = "pooled",
+    time_step: float | str | None = None,
 ) -> TestResult:
     """Chow's F test of one regression for each unit against `"pooled"`, or against `"within"`, which pools the slopes.
 
@@ -128,7 +152,7 @@ def poolability(
         (1, 2)
     """
     choice("restricted", restricted, ["pooled", "within"])
-    pooled = _Pooled(formula, data, unit, time, "unit")
+    pooled = _Pooled(formula, data, unit, time, time_step, "unit")
     H, fit, df_resid = pooled.fit.columns.of(pooled.design._H), pooled.fit, pooled.df_resid
     X, y = H[:, :-1], H[:, -1]
     if restricted == "within":

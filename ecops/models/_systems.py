@@ -48,7 +48,7 @@ def multivariate(formula: str, data: Any) -> Fit:
         4.0
     """
     design = build_design(formula, data, None, None, repeats=True, many_responses=True)
-    fits, names = regress_rows(design._H, len(design.names)).responses(), design._response
+    fits, names = regress_rows(design._H, len(design.names), design._rounding).responses(), design._response
     n, k, n_equations = len(design.index), len(fits[0].params), len(names)
     for name, fit in zip(names, fits, strict=True):
         _require_errors(fit, n, name)
@@ -88,6 +88,7 @@ def sur(
     time: Hashable = None,
     iterate: bool = False,
     restrictions: Any = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Seemingly unrelated regressions: GLS with X = diag(X₁, …, Xₗ) and Ω = Σ̂⊗I, and covariance (X′Ω̂⁻¹X)⁻¹.
 
@@ -110,6 +111,7 @@ def sur(
             is maximum likelihood. Otherwise `loglik` is the value at the estimates, which is not the maximum.
         restrictions: Linear restrictions to impose: text as for `Fit.wald`, or a pair `(R, r)`. The least squares
             that gives Σ̂ obeys them too, as in R's systemfit.
+        time_step: As for `pooled`.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -119,10 +121,10 @@ def sur(
         (True, (2, 2))
     """
     iterate = flag("iterate", iterate)
-    designs, alignment, dropped_rows = read_equations(equations, data, time)
+    designs, alignment, dropped_rows = read_equations(equations, data, time, time_step)
     names, fits, dropped = list(designs), [], []
     for name, design in designs.items():
-        fits.append(fit := regress_rows(design._H, len(design.names)))
+        fits.append(fit := regress_rows(design._H, len(design.names), design._rounding))
         _require_errors(fit, len(design.index), name)
         cause = f"collinear with earlier ones in the equation {name!r}"
         dropped += [(name, term) for term in dropped_columns(Sample(design), fit.columns, cause)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics import Array, small, tolerances
-from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Process, path_through, wansbeek_kapteyn
 from ecops.estimators import (
     CLOSED_FORMS,
@@ -27,8 +27,8 @@ from ecops.estimators import (
 )
 from ecops.models.data import Effects, Pick, Sample
 from ecops.models.results import BuiltInVariances, require_df, serial_data, with_constant
-from ecops.operators import CrossProducts, RandomFactor
-from ecops.panel import looks_like_coded_dates
+from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
+from ecops.panel import spacing
 
 LIKELIHOODS = ("ml", "reml")
 
@@ -41,11 +41,16 @@ class RandomEffects:
         self.process: Process | None = None
         self._serial: SerialData | None = None
         self.converged, self._variance, self._has_twins = True, 0.0, False
-        pooled = regress(lambda columns: self._read(columns.of), Columns.all(len(sample.names)))
+        pooled = regress(
+            lambda columns: self._read(columns.of), Columns.all(len(sample.names), rounding=sample.rounding)
+        )
         within = within_fit(pooled.reading)
         self._require_identified(pooled, within)
         if model.has_groups and method in LIKELIHOODS:
             self._warn_of_twins()
+
+        if errors is not None:
+            self._require_lags(errors)
 
         def factor(columns: Columns) -> RandomFactor:
             """Of Ω/σ². Columns that are well conditioned in the plain metric may need another reading in this one."""
@@ -55,6 +60,7 @@ class RandomEffects:
                 sums = self._maximise(sums, within if is_first else None)
             elif is_first:
                 self._equate_forms(sums, columns, within)
+            self._sums = sums
             return sums.random(self._roots)
 
         self.fit = regress(factor, pooled.columns, 0.0)
@@ -71,6 +77,12 @@ class RandomEffects:
         """σ²·H′Ω⁻¹H for other columns."""
         return self._read(pick, self.process).random(self._roots).gram
 
+    def inverse_root(self) -> list[tuple[float, RandomFactor]]:
+        """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, as `**` takes it. Their factors need no rows."""
+        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self._roots)
+        rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
+        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self._roots])) for t, w in rule]
+
     def _read(self, pick: Pick, process: Process | None = None) -> CrossProducts:
         if self._errors is None:
             return self._sample.total(lambda part: self._model.cross_products(part, pick))
@@ -82,12 +94,12 @@ class RandomEffects:
 
     def _maximise(self, sums: CrossProducts, within: WithinFit | None) -> CrossProducts:
         """Set the roots and the process, and return the cross-products under it."""
-        if self._errors is not None:
-            self._require_lags(self._errors)
         self._likelihood = likelihood = ErrorComponents(sums, self._method == "reml", self._serial)
         self._peak = peak = likelihood.highest(within)
         self._roots, self.process = likelihood.roots(peak.chart), likelihood.process(peak.theta)
-        self.converged = peak.converged
+        # An AR(2) in such short steps has its roots too near 1 to be found.
+        is_lost = self._errors == "ar2" and self._serial is not None and spacing(self._serial.panel._positions) >= 28
+        self.converged = peak.converged and not is_lost
         return likelihood.sums_at(peak.theta)
 
     def _table(self) -> BuiltInVariances:
@@ -171,14 +183,9 @@ class RandomEffects:
         if not len(gaps) or (errors == "ma1" and gaps[0] > 1):
             raise ValueError(
                 f"errors={errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is none. "
-                f"Periods are as far apart as the labels in {self._sample.recipe.time!r}; renumber them if need be"
+                f"Periods are as far apart as the labels in {self._sample.recipe.time!r}, unless time_step is given"
             )
-        if looks_like_coded_dates(panel.periods):
-            warn(
-                f"the numbers in {self._sample.recipe.time!r} look like coded dates, but errors={errors!r} takes their "
-                "differences for distances in time; convert them with pandas.to_datetime",
-                DataWarning,
-            )
+        panel._warn_of_waves(f"errors={errors!r} is a process in steps, and may miss a negative correlation")
 
     def _closed_form(self, columns: Columns, within: WithinFit) -> tuple[float, list[Array]]:
         design, slopes = self._sample.whole("method"), self._model.slopes

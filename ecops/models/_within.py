@@ -7,11 +7,21 @@ import numpy as np
 
 from ecops._numerics import Array
 from ecops._progress import progress
+from ecops._warnings import DataWarning, warn
 from ecops.estimators import Columns, Regression, regress
 from ecops.models._pooled import least_squares_fields
 from ecops.models._reading import read_sample
-from ecops.models.data import Design, Effects, Request, Sample
-from ecops.models.results import Fit, FixedRows, StandardErrors, dropped_columns, labelled_fit, require_df
+from ecops.models.data import Design, Effects, Request, Sample, listed
+from ecops.models.results import (
+    Clusters,
+    Fit,
+    FixedRows,
+    Model,
+    StandardErrors,
+    dropped_columns,
+    labelled_fit,
+    require_df,
+)
 from ecops.operators import FixedFactor, Identity
 
 
@@ -27,10 +37,11 @@ def within(
     z_time: Sequence[str] | None = None,
     groups: Sequence[Hashable] | None = None,
     cov: str = "classical",
-    cluster: Hashable = None,
+    cluster: Clusters = None,
     small_sample: bool = False,
     lags: int | None = None,
     weights: Hashable = None,
+    time_step: float | str | None = None,
 ) -> Fit:
     """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
 
@@ -43,7 +54,8 @@ def within(
         effects: `"unit"`, `"time"` or `"both"`. By default the effects that have a Z, or else `"unit"`.
         z_unit: Terms that are constant within units, with `"1"` for the constant; each period has its own slopes.
         z_time: Terms that are constant within periods; each unit has its own slopes on them.
-        groups: Columns with further effects, crossed or nested. A unit may then have several rows in a period.
+        groups: Columns with further effects, crossed or nested; `"a:b"` is the combinations of two. A unit may then
+            have several rows in a period.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -54,8 +66,15 @@ def within(
     """
     request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
     reading = request.reading(errors.labels, errors.needs, weights)
-    sample = read_sample(formula, data, unit, time, errors.in_memory(unit), **reading)
+    sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
     model = Effects(sample, request, weights)
+    for name, slopes in model.slopes.items():
+        if not model.has_level(name) and "0" not in request.terms[slopes.argument]:
+            warn(
+                f'{slopes.argument} lacks "1", so the model has {name} slopes but no {name} intercepts; add "1" to it, '
+                'or "0" if that is meant',
+                DataWarning,
+            )
     fit, df_resid = within_regression(sample, model)
     dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
 
@@ -67,8 +86,10 @@ def within(
     rows = FixedRows(sample, fit, fit.ssr / df_resid, model, fit.reading.W)
     fields = least_squares_fields(sample, fit, df_resid, weights)
     fields.update(dropped_columns=dropped, intercept=rows.intercept, shape=model.shape(sample))
-    details = [f"{model.description} effects"]
+    levels = [name for name in model.columns if model.has_level(name)]
+    details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in model.slopes.items()]
+    fields["model"] = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed")
     name = f"Within ({'; '.join(details if weights is None else [*details, f'weights {weights}'])})"
     return labelled_fit(name, sample, fit, covariance, rows, fit.total_squares(centred=False), **fields)
 
@@ -92,7 +113,7 @@ def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
         return _Reading(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
 
     has_level = any(model.constant(name) is not None for name in model.columns)
-    start = Columns.all(len(sample.names), but=sample.intercept if has_level else None)
+    start = Columns.all(len(sample.names), but=sample.intercept if has_level else None, rounding=sample.rounding)
     fit = regress(read, start, lambda first: first.lengths)
     df_resid = sample.n_obs - fit.reading.W.rank - len(fit.params)
     uses = f"the {model.description} effects and the regressors"

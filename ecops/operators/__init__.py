@@ -43,6 +43,7 @@ from ecops.operators._kinds import (
     as_operator,
     magnitude,
     operator_or_array,
+    shifts_and_weights,
     side_by_side,
 )
 from ecops.operators._picture import plot_operator

@@ -1,18 +1,19 @@
 """Labels to codes; the selectors and projections of a panel."""
 
-from ecops.panel._calendar import looks_like_coded_dates
 from ecops.panel._cells import Cells
 from ecops.panel._labels import (
     Labels,
+    combined,
     doubts,
     encode,
     factorize,
     folded,
     label_text,
     row_name,
-    with_pandas_categories,
+    with_plain_type,
     without_unused,
 )
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
+from ecops.panel._steps import TimeStep, coded_dates, in_steps, spacing
 
 __all__ = ["Panel"]

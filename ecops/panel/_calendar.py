@@ -1,5 +1,6 @@
 """Order and distance in time, read from the labels of the periods."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ecops._numerics import Integers, tolerances
 Positions = NDArray[np.int64]
 
 _ISO_DATE = r"\d{4}(-\d\d|[-/.]\d\d?[-/.]\d\d?([T ].+)?)"
+_DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]\d\d?[-/. ]\d{2,4}([T ].+)?"
 _UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
 
@@ -22,7 +24,7 @@ class NoDistance(ValueError):
 def chronological_order(periods: pd.Index) -> Integers | None:
     """The order in time of the labels, or None if they are neither numbers nor dates."""
     try:
-        instants, _ = _read(periods)
+        instants, _ = read_times(periods)
     except NoDistance:
         return None
     return np.argsort(instants.to_numpy(), kind="stable")
@@ -32,7 +34,7 @@ def positions(periods: pd.Index) -> Positions:
     """For periods in order, the whole number of steps from the first to each."""
     if len(periods) == 0:
         return np.zeros(0, dtype=np.int64)
-    instants, clock = _read(periods)
+    instants, clock = read_times(periods)
     if not instants.is_unique:
         first, second = periods[instants == instants[instants.duplicated()][0]].tolist()[:2]
         raise NoDistance(f"{first!r} and {second!r} are the same time")
@@ -43,7 +45,7 @@ def positions(periods: pd.Index) -> Positions:
     return _number_positions(instants.to_numpy())
 
 
-def _read(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
+def read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
     """The labels as numbers, durations or instants; and, for instants, what the local clock showed."""
     if isinstance(periods, pd.PeriodIndex):
         ordinals, step = periods.asi8, periods.freq.n
@@ -72,7 +74,10 @@ def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
             year, part = text.str.extract(pattern).astype(int).to_numpy().T
             return pd.Index(year * per_year + part), None
     odd = text[unread & ~text.str.fullmatch(_ISO_DATE)].append(text[unread])[0]
-    raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates written as year-month-day")
+    advice = ""
+    if re.fullmatch(_DAY_OR_MONTH_FIRST, odd):
+        advice = " (convert them by pandas.to_datetime, with dayfirst=True if the day comes before the month)"
+    raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates written as year-month-day{advice}")
 
 
 def _number_positions(numbers: NDArray[Any]) -> Positions:
@@ -85,7 +90,7 @@ def _number_positions(numbers: NDArray[Any]) -> Positions:
     rounded = np.rint(steps)
     if (fractional := (np.abs(steps - rounded) > tolerances.HALF_DIGITS / 10) | (rounded == 0)).any():
         at = fractional.argmax()
-        raise NoDistance(f"{numbers[at]} and {numbers[at + 1]} are not a whole number apart")
+        raise NoDistance(f"{numbers[at]} and {numbers[at + 1]} are not a whole number apart; give time_step")
     return np.append(0, rounded.astype(np.int64).cumsum())
 
 
@@ -126,15 +131,7 @@ def _regular_steps(ticks: NDArray[Any]) -> Positions:
     steps = np.diff(ticks)
     step = steps.min()
     if (steps % step).any() or 2 * np.count_nonzero(steps == step) < len(steps):
-        raise NoDistance("its dates are irregular")
+        raise NoDistance(
+            'its dates are irregular; say which period each stands for, with time_step="Y", "Q", "M" or "W"'
+        )
     return ((ticks - ticks[0]) // step).astype(np.int64)
-
-
-def looks_like_coded_dates(periods: pd.Index) -> bool:
-    """Whether numbers in order seem to be months, as day counts or as yyyymm, whose differences mislead."""
-    if periods.dtype.kind not in "iuf" or len(periods) < 3:
-        return False
-    numbers = periods.to_numpy(dtype=np.float64)
-    steps, months = np.diff(numbers), numbers % 100
-    is_yyyymm = numbers[0] > 1e5 and ((months >= 1) & (months <= 12)).all() and steps.max() > 12
-    return bool(is_yyyymm or (steps.min() >= 28 and np.ptp(steps) > 0))

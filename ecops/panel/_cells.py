@@ -9,8 +9,10 @@ import pandas as pd
 
 from ecops._checks import count
 from ecops._numerics import Codes, Integers, Mask, frozen, thresholds
+from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import NoDistance, Positions, positions
 from ecops.panel._labels import encode, label_text, row_name
+from ecops.panel._steps import TimeStep, coded_dates, in_steps, spaced_waves
 
 
 class Cells:
@@ -19,16 +21,20 @@ class Cells:
     Args:
         unit: One label for each row, of any type, in any order.
         time: Likewise. If it is given, no two rows may have the same unit and period.
+        time_step: The length of one period.
     """
 
-    def __init__(self, unit: Any, time: Any = None) -> None:
-        unit_codes, units = encode(unit, "unit")
-        time_codes, periods = (None, None) if time is None else encode(time, "time").in_time_order()
+    # Cells that serve a model's own ends leave the warnings about time to it.
+    _is_quiet = False
+
+    def __init__(self, unit: Any, time: Any = None, time_step: float | str | None = None) -> None:
+        (unit_codes, units), step = encode(unit, "unit"), TimeStep.of(time_step, time is not None)
+        time_codes, periods = (None, None) if time is None else in_steps(encode(time, "time"), step)
         if time_codes is not None and len(time_codes) != len(unit_codes):
             raise ValueError(f"unit has {len(unit_codes)} labels and time has {len(time_codes)}; each row needs both")
         if len(unit_codes) == 0:
             raise ValueError("unit has no labels, and a panel needs at least one row")
-        self._store(frozen(unit_codes), units, None if time_codes is None else frozen(time_codes), periods)
+        self._store(frozen(unit_codes), units, None if time_codes is None else frozen(time_codes), periods, step)
         self._refuse_repeats(unit.index if isinstance(unit, pd.Series) else None)
 
     @classmethod
@@ -56,25 +62,35 @@ class Cells:
         periods: pd.Index | None,
         *,
         repeats: bool = False,
+        step: TimeStep | None = None,
+        is_quiet: bool = False,
     ) -> Self:
         """Cells from codes that are known to be in range. A label may have no row.
 
         The codes are copied unless they are `frozen`. Repeated cells are refused unless `repeats` allows them.
         """
         cells = cls.__new__(cls)
-        cells._store(unit_codes, units, time_codes, periods)
+        cells._store(unit_codes, units, time_codes, periods, step)
+        cells._is_quiet = is_quiet
         if not repeats:
             cells._refuse_repeats(None)
         return cells
 
     def _store(
-        self, unit_codes: Integers, units: pd.Index, time_codes: Integers | None, periods: pd.Index | None
+        self,
+        unit_codes: Integers,
+        units: pd.Index,
+        time_codes: Integers | None,
+        periods: pd.Index | None,
+        step: TimeStep | None,
     ) -> None:
-        self._unit_codes, self._units = _own(unit_codes), units
+        self._unit_codes, self._units, self._step = _own(unit_codes), units, step
         self._time = None if time_codes is None else (_own(time_codes), periods)
+        if step is not None:
+            step.positions(self.periods)  # a step that does not fit is refused at once
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return (self._unit_codes, self._units, *(self._time or (None, None)))
+        return (self._unit_codes, self._units, *(self._time or (None, None)), self._step)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._store(*state)
@@ -151,14 +167,20 @@ class Cells:
     def _positions(self) -> Positions:
         """For each period, its distance in time from the first."""
         try:
-            distances = positions(self.periods)
+            distances = positions(self.periods) if self._step is None else self._step.positions(self.periods)
         except NoDistance as reason:
             raise ValueError(
                 f"the time column {_name(self.periods, 'time')!r} gives no distance between periods: {reason}. "
                 "Lags and serial processes need whole numbers, pandas Periods or regular dates (see pandas.to_datetime)"
             ) from None
+        for doubt in [] if self._step or self._is_quiet else coded_dates(self.periods):
+            warn(doubt, DataWarning)
         distances.flags.writeable = False
         return distances
+
+    def _warn_of_waves(self, consequence: str) -> None:
+        for doubt in [] if self._step else spaced_waves(self.periods, self._positions, consequence):
+            warn(doubt, DataWarning)
 
     def _cell_numbers(self) -> Integers:
         """For each row, unit · T + period."""

@@ -3,14 +3,15 @@
 `factorize` and `doubts` neither warn nor refuse a missing label, so that a caller can drop rows between them.
 """
 
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Hashable, Mapping, Sequence, Set
+from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Codes, Integers, Mask
+from ecops._numerics import Codes, Integers, Mask, Partition
 from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import chronological_order
 
@@ -66,7 +67,7 @@ def encode(labels: Any, name: Hashable) -> Labels:
 
 def factorize(labels: Any, name: Hashable) -> Labels:
     """Codes in the order of the sorted labels, with -1 for a missing one. Ordered categories keep their order."""
-    column = with_pandas_categories(_as_column(labels, name))
+    column = with_plain_type(_as_column(labels, name))
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
         encoded = Labels(codes, _plain(levels).rename(column.name))
@@ -80,12 +81,33 @@ def factorize(labels: Any, name: Hashable) -> Labels:
     return _sorted(Labels(codes, _plain(levels).rename(column.name)))
 
 
-def with_pandas_categories(column: Any) -> Any:
-    """A column that Arrow stores as a dictionary, as categories. Any other column as it is."""
-    if not isinstance(column.dtype, pd.ArrowDtype) or not hasattr(column.dtype.pyarrow_dtype, "index_type"):
+def with_plain_type(column: Any) -> Any:
+    """A column in a storage type that pandas can sort and hash. Arrow's dictionaries become categories."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        values = np.asarray(column)
+    elif isinstance(dtype, np.dtype) and not dtype.isnative:
+        values = np.asarray(column).astype(dtype.newbyteorder("="))
+    elif isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype.pyarrow_dtype):
+        return pd.Series(
+            column.array.__arrow_array__().to_pylist(), index=getattr(column, "index", None), name=column.name
+        )
+    elif isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        values = column.array.__arrow_array__().to_pandas().array
+    else:
         return column
-    categories = column.array.__arrow_array__().to_pandas().array
-    return pd.Series(categories, index=getattr(column, "index", None), name=column.name)
+    return pd.Series(values, index=getattr(column, "index", None), name=column.name)
+
+
+def combined(parts: Sequence[Labels]) -> Labels:
+    """The combinations that occur, as the sorted levels of a MultiIndex. A row that lacks one label has none."""
+    is_present = np.logical_and.reduce([part.codes >= 0 for part in parts])
+    columns = [part.codes[is_present] for part in parts]
+    cells = reduce(Partition.intersection, map(Partition, columns, [len(part.levels) for part in parts]))
+    examples, codes = np.empty(cells.n_levels, dtype=np.intp), np.full(len(is_present), -1, dtype=np.int32)
+    examples[cells.codes], codes[is_present] = np.arange(len(cells.codes)), cells.codes
+    levels, names = [part.levels for part in parts], [part.levels.name for part in parts]
+    return Labels(codes, pd.MultiIndex(levels, [column[examples] for column in columns], names=names))
 
 
 def without_unused(codes: Codes, levels: pd.Index) -> Labels:
@@ -94,7 +116,9 @@ def without_unused(codes: Codes, levels: pd.Index) -> Labels:
 
 
 def doubts(levels: pd.Index, name: Hashable) -> list[str]:
-    """What suggests that one label was typed in two ways, or that two labels were read as one."""
+    """What suggests that one label was typed in two ways, that two were read as one, or that one is missing."""
+    if isinstance(levels, pd.MultiIndex):
+        return [doubt for own in levels.remove_unused_levels().levels for doubt in doubts(own, own.name)]
     if levels.dtype.kind == "f" and len(levels):
         largest = np.abs(levels.to_numpy()).max()
         if np.isfinite(largest) and np.spacing(largest) > 1:
@@ -105,14 +129,20 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
     if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return []
     text = folded(levels)
+    found = [
+        f"{name!r} has the blank label {label!r}, which counts as one more level; if it stands for a missing value, as "
+        "in a Stata file, replace it by None"
+        for label in levels[np.asarray(text == "", dtype=bool)][:1]
+    ]
     if len(text.array.unique()) == len(text):
-        return []
+        return found
     clashes = text[text.duplicated()].unique()
     shown = "; ".join(" and ".join(map(repr, levels[text == clash].tolist())) for clash in clashes[:5])
     more = f"; and {len(clashes) - 5} more" if len(clashes) > 5 else ""
     return [
+        *found,
         f"{name!r} has labels that differ only by case, spaces, a full stop, Unicode form or type, and they are kept "
-        f"apart: {shown}{more}"
+        f"apart: {shown}{more}",
     ]
 
 

@@ -51,6 +51,8 @@ class Panel(Cells):
     Args:
         unit: One label for each row, of any type.
         time: Likewise, or None. No two rows may have the same unit and period.
+        time_step: The length of one period, for lags and serial processes: a number in the labels' own units, or a
+            pandas frequency such as `"M"`, to whose `Period`s dates are taken. By default the labels decide.
 
     Examples:
         >>> import ecops
@@ -198,10 +200,14 @@ class Panel(Cells):
     def _among(self, periods: Any) -> "Panel":
         """The same rows, with periods numbered by their place in a longer list."""
         labels = pd.Index(periods)
+        if self._step is not None:
+            labels = self._step.periods(labels)
         places = labels.get_indexer(self.periods)
         if (places < 0).any():
             raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
-        return Panel._from_codes(self.unit_codes, self.units, places[self.time_codes], labels, repeats=True)
+        return Panel._from_codes(
+            self.unit_codes, self.units, places[self.time_codes], labels, repeats=True, step=self._step, is_quiet=True
+        )
 
     def _aligned(self, effect: str, Z: Any) -> Array:
         """The Z whose coefficients are `effect`s, with one row for each label of the other dimension."""

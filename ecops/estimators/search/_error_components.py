@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
 from ecops.estimators.search._highest import Effect, highest, scanned
 from ecops.operators import CrossProducts, Selector
-from ecops.panel import Panel
+from ecops.panel import Panel, spacing
 
 
 class Kind(NamedTuple):
@@ -62,6 +63,18 @@ PROCESSES = {
         lambda x: SeasonalAR(np.tanh(x[0])), ((-1.5, 2.5),), lambda own: {"rho": own.rho}, SeasonalAR(0.0).period
     ),
 }
+
+
+def process_kind(name: str, panel: Panel) -> Kind:
+    """Where the periods are many steps apart, the coordinate of a ρ gives the correlation between waves."""
+    kind = PROCESSES[name]
+    gap = spacing(panel._positions)
+    if name not in ("ar1", "seasonal") or (gap := gap // math.gcd(gap, kind.shortest_lag)) < 3:
+        return kind
+    power, process = (1 if gap % 2 and gap < 28 else 2) / gap, AR1 if name == "ar1" else SeasonalAR
+    return kind._replace(process=lambda x: process(np.sign(x[0]) ** round(power * gap) * abs(np.tanh(x[0])) ** power))
+
+
 # tanh(7) is 1 − 2e-6.
 _FARTHEST = 7.0
 _POINTS_PER_AXIS = {1: 13, 2: 6}
@@ -169,7 +182,15 @@ class ErrorComponents:
             return None
         rows = np.flatnonzero((np.arange(whole.n_units) % every == 0)[whole.unit_codes])
         units, H = whole.unit_codes[rows] // every, serial.H[rows]
-        panel = Panel._from_codes(units, whole.units[::every], whole.time_codes[rows], whole.periods, repeats=True)
+        panel = Panel._from_codes(
+            units,
+            whole.units[::every],
+            whole.time_codes[rows],
+            whole.periods,
+            repeats=True,
+            step=whole._step,
+            is_quiet=True,
+        )
         selectors = [
             Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
             for U in serial.selectors

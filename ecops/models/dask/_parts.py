@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from ecops._numerics import Mask, limits
 from ecops._progress import tick
+from ecops.models.dask._aligning import guarded
 from ecops.models.formula import frames
 from ecops.panel import folded
 
@@ -33,15 +34,16 @@ class Parts:
     """A frame whose partitions stay as they are now, so that what one pass learns of them holds in the next."""
 
     def __init__(self, frame: dd.DataFrame) -> None:
+        self._given = frame
         self._original = self._lazy = _fixed(frame, frame.divisions)
         self._persisted: dd.DataFrame | None = None
 
     def __getstate__(self) -> bytes:
         # The caller's graph may hold lambdas.
-        return cloudpickle.dumps((self._original, self._lazy))
+        return cloudpickle.dumps((self._given, self._original, self._lazy))
 
     def __setstate__(self, state: bytes) -> None:
-        (self._original, self._lazy), self._persisted = pickle.loads(state), None
+        (self._given, self._original, self._lazy), self._persisted = pickle.loads(state), None
 
     @property
     def _frame(self) -> dd.DataFrame:
@@ -64,8 +66,20 @@ class Parts:
         """Lazily, the values that `compute` gives for some rows, in the caller's partitions, index and order."""
         index = self._original._meta.index
         empty = pd.Series([], index=index, name=name, dtype=np.float64)
+        task, is_known = _Task(partial(_indexed, compute, name)), self._original.known_divisions
         if self._lazy is self._original:
-            return _mapped(self._frame, _Task(partial(_indexed, compute, name)), empty)
+            # Dask pairs values that derive from the caller's own frame by position. It may merge their partitions,
+            # which does no harm, or split them, which would part a unit's rows.
+            if not is_known and self._given.optimize().npartitions <= self._original.npartitions:
+                return _mapped(self._given, task, empty)
+            values = _mapped(self._frame, task, empty)
+        else:
+            values = self._returned(compute, empty)
+        return values if is_known else guarded(values, self._original)
+
+    def _returned(self, compute: Callable[[pd.DataFrame], tuple[Mask, Any]], empty: pd.Series) -> dd.Series:
+        """The values of shuffled rows, back in their own partitions."""
+        index, name = empty.index, empty.name
         meta = pd.DataFrame({_PLACE: np.zeros(0, np.int64), "label": index.to_flat_index(), "value": np.zeros(0)})
         placed = _mapped(self._frame, _Task(partial(_placed, compute)), meta)
         divisions = [number * _STRIDE for number in range(self._original.npartitions + 1)]

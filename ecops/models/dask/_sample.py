@@ -19,7 +19,6 @@ from ecops.models.dask._survey import Survey
 from ecops.models.dask._terms import Reads
 from ecops.models.data import Design, Recipe, Rows, Sample, assemble, data_notes, new_recipe
 from ecops.models.formula import frames
-from ecops.panel import factorize
 
 T = TypeVar("T")
 
@@ -31,6 +30,7 @@ def read_dask(
     time: Hashable,
     in_memory: Iterable[str],
     *,
+    time_step: Any = None,
     extra: Mapping[str, str] | None = None,
     labels: Collection[Hashable] = (),
     numbers: Collection[Hashable] = (),
@@ -43,7 +43,7 @@ def read_dask(
     empty = data._meta
     for name in (*labels, *numbers):
         frames.require(empty, name)
-    recipe = new_recipe(formula, empty, *frames.panel_names(empty, unit, time, needs), None)
+    recipe = new_recipe(formula, empty, *frames.panel_names(empty, unit, time, needs), time_step, None)
     reads = Reads(recipe.sides(), empty)
     used = {*reads.columns, *recipe.label_names(), *numbers}
     parts = Parts(data[[name for name in dict.fromkeys(empty.columns) if name in used]])
@@ -64,7 +64,8 @@ def read_dask(
     recipe = replace(reader.recipe, levels=survey.factor_levels())
     reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time))
     sample = DaskSample(parts, reader, survey)
-    for note in (*survey.unit_notes, *data_notes(reader.levels, recipe.levels, survey.losses, recipe.time)):
+    notes = data_notes(reader.levels, recipe.levels, survey.losses, recipe.time)
+    for note in (*survey.unit_notes, *notes, *recipe.time_notes(recipe.periods)):
         warn(note, DataWarning)
     return sample
 
@@ -77,8 +78,8 @@ class DaskSample(Sample):
     def __init__(self, parts: Parts, reader: _Reader, survey: Survey) -> None:
         self._parts, self._reader = parts, reader
         smallest = min((size, number) for number, size in enumerate(survey.sizes) if size)[1]
-        self.names, self.response, self.intercept, recipe, self._no_units = parts.total(
-            partial(reader.apply, _outline), only=smallest
+        self.names, self.response, self.intercept, recipe, self._no_units, self.rounding = parts.total(
+            partial(reader.outline, survey.rounded), only=smallest
         )
         self.recipe, self.n_own = replace(recipe, periods=reader.recipe.periods), len(self.names)
         self.n_obs, self.n_dropped, self.n_units = sum(survey.sizes), survey.losses.n_dropped, survey.n_units
@@ -95,10 +96,10 @@ class DaskSample(Sample):
         empty = pd.Series([], index=self._no_units, name="unit", dtype=np.float64)
         return self._parts.by_part(partial(self._reader.apply, compute, otherwise=empty), empty)
 
-    def among(self, by_level: Any, labels: pd.Series) -> Any:
+    def among(self, by_level: Any, frame: pd.DataFrame) -> Any:
         if isinstance(by_level, pd.Series):
             return by_level
-        wanted = partial(_among, factorize(labels, labels.name).levels)
+        wanted = partial(_among, self.recipe.labels(frame, self.recipe.unit).levels)
         return by_level.map_partitions(wanted, meta=by_level._meta, enforce_metadata=False).compute()
 
     def whole(self, what: str) -> Design:
@@ -134,6 +135,13 @@ class _Reader:
         rows = self._rows(part)
         return function(self._design(rows)) if len(rows.index) else otherwise
 
+    def outline(self, rounded: Mapping[str, dict[str, float]], frame: pd.DataFrame) -> tuple[Any, ...]:
+        """What is the same in the designs of all partitions."""
+        part = self._design(rows := self._rows(frame))
+        no_units = None if part.panel is None else part.panel.units.take([])
+        rounding = rows.block(self.recipe.regressors()[None]).rounding(rounded)
+        return part.names, part._response[0], part._intercept, part._recipe, no_units, rounding
+
     def on_complete_rows(self, compute: Callable[[Design], Array], part: pd.DataFrame) -> tuple[Mask, Array]:
         rows = self._rows(part)
         return _complete(rows), compute(self._design(rows)) if len(rows.index) else np.zeros(0)
@@ -158,12 +166,6 @@ class _Reader:
 
 def _complete(rows: Rows) -> Mask:
     return np.ones(len(rows.index), dtype=bool) if rows.kept is None else rows.kept
-
-
-def _outline(part: Design) -> tuple[list[str], str, int | None, Recipe, pd.Index | None]:
-    """What is the same in the designs of all partitions."""
-    no_units = None if part.panel is None else part.panel.units.take([])
-    return part.names, part._response[0], part._intercept, part._recipe, no_units
 
 
 def _among(wanted: pd.Index, by_unit: pd.Series) -> pd.Series:

@@ -69,6 +69,7 @@ class Survey:
         numeric: The other factors.
         texts: For text that would become dummies unasked, how often each value occurs.
         categories: The categories of the categorical columns other than the unit.
+        rounded: As `Rows.rounded`, for any of the partitions.
     """
 
     losses: Losses
@@ -82,6 +83,7 @@ class Survey:
     numeric: frozenset[str] = frozenset()
     texts: Mapping[str, pd.Series] = field(default_factory=dict)
     categories: Mapping[Hashable, Levels] = field(default_factory=dict)
+    rounded: Mapping[str, dict[str, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, recipe: Recipe, part: pd.DataFrame, rows: Rows, with_factors: bool) -> Survey:
@@ -120,6 +122,7 @@ class Survey:
             numeric=frozenset(factors) - set(dummies),
             texts=texts,
             categories=categories,
+            rounded=rows.rounded() if with_factors else {},
         )
 
     def __add__(self, other: Survey) -> Survey:
@@ -135,6 +138,7 @@ class Survey:
             self.numeric | other.numeric,
             _merged(self.texts, other.texts, lambda *counts: pd.concat(counts).groupby(level=0, sort=False).sum()),
             _merged(self.categories, other.categories),
+            _merged(self.rounded, other.rounded, operator.or_),
         )
         for text, levels in both.factors.items():
             check_dense(len(levels.used) ** 2, f"the cross-products of the {len(levels.used):,} dummies of {text}")

@@ -1,5 +1,6 @@
 """A formula and a data frame to the arrays and the panel that estimators take."""
 
+from collections import ChainMap
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Partition, frozen
-from ecops._warnings import DataWarning, warn
+from ecops._warnings import DataWarning, caller_frame, warn
 from ecops.models.data._recipe import Recipe, Rows
 from ecops.models.formula import frames, uses_all_columns
 from ecops.operators import Selector
-from ecops.panel import Labels, Panel, row_name
+from ecops.panel import Labels, Panel, TimeStep, row_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,7 @@ class Design:
     _labels: dict[Hashable, Labels]
     _numbers: dict[Hashable, Array]
     _recipe: Recipe
+    _rounding: Array | None
     weights: Array | None = None
 
     @cached_property
@@ -96,11 +98,12 @@ def design(
     extra: Mapping[str, str] | None = None,
     groups: Sequence[Hashable] | None = None,
     weights: Hashable = None,
+    time_step: float | str | None = None,
 ) -> Design:
     """Turn a formula and a data frame into y, X and a `Panel`, as the built-in models do.
 
-    A row with a missing value in anything that the model reads is left out, with a warning. `lag(x, k=1)` and
-    `diff(x, k=1)` work within units, by distance in time, before that; other transforms, such as `center(x)`, see
+    A row with a missing value in anything that the model reads is left out, with a warning. `lag(x, k=1)`, `lead`
+    and `diff` work within units, by distance in time, before that; other transforms, such as `center(x)`, see
     only the rows that remain. The cost is O(nk), with one copy of the data.
 
     Args:
@@ -112,6 +115,7 @@ def design(
             They have no response, and have an intercept unless they start with `0 +`.
         groups: Further columns of labels, for `selectors` and `levels`. A unit may then have several rows in a period.
         weights: A column of positive numbers. It is handed on as `weights`; y and X are not multiplied by it.
+        time_step: The length of one period, as for `Panel`.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -123,7 +127,17 @@ def design(
         ([1.0, 5.0, 25.0], True)
     """
     labels, numbers = checked_groups(groups), [] if weights is None else [weights]
-    built = build_design(formula, data, unit, time, extra=extra, labels=labels, numbers=numbers, repeats=bool(labels))
+    built = build_design(
+        formula,
+        data,
+        unit,
+        time,
+        time_step=time_step,
+        extra=extra,
+        labels=labels,
+        numbers=numbers,
+        repeats=bool(labels),
+    )
     return built if weights is None else replace(built, weights=np.array(checked_weights(built, weights)))
 
 
@@ -150,6 +164,7 @@ def build_design(
     unit: Hashable,
     time: Hashable,
     *,
+    time_step: Any = None,
     extra: Mapping[str, str] | None = None,
     labels: Collection[Hashable] = (),
     numbers: Collection[Hashable] = (),
@@ -166,6 +181,7 @@ def build_design(
         data: As for `design`.
         unit: As for `design`.
         time: As for `design`.
+        time_step: As for `design`.
         extra: As for `design`.
         labels: Further label columns, for `_labels`, which also has the unit and time labels.
         numbers: Further columns of numbers, for `_numbers`.
@@ -176,13 +192,13 @@ def build_design(
         context: The variables that the formula may use; None finds the caller's.
     """
     frame = frames.as_frame(data)
-    for name in (*labels, *numbers):
+    for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
         frames.require(frame, name)
     if one_series and time is not None:
         frames.require(frame, time)
     else:
         unit, time = frames.panel_names(frame, unit, time, needs)
-    recipe = new_recipe(formula, frame, unit, time, extra, one_series)
+    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series)
     sides = recipe.sides()
     if len(frame) == 0:
         raise ValueError("the data has no rows")
@@ -226,12 +242,19 @@ def assemble(
         _intercept=X.intercept,
         _labels=rows.labels,
         _numbers={name: rows.numbers(name) for name in numbers},
+        _rounding=X.rounding(rows.rounded()),
         _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
     )
 
 
 def new_recipe(
-    formula: Any, frame: pd.DataFrame, unit: Hashable, time: Hashable, extra: Any, one_series: bool = False
+    formula: Any,
+    frame: pd.DataFrame,
+    unit: Hashable,
+    time: Hashable,
+    time_step: Any,
+    extra: Any,
+    one_series: bool = False,
 ) -> Recipe:
     """A recipe that has decided nothing from the rows yet."""
     if not isinstance(formula, str):
@@ -242,17 +265,23 @@ def new_recipe(
     dot: tuple[str, ...] = ()
     if any(map(uses_all_columns, (formula, *extra.values()))):
         dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time))
-    return Recipe(formula, dict(extra), unit, time, dot, one_series)
+    caller = caller_frame()[0]
+    own_lead = "lead" in formula + "".join(extra.values()) and callable(
+        ChainMap(caller.f_locals, caller.f_globals).get("lead")
+    )
+    return Recipe(formula, dict(extra), unit, time, dot, one_series, TimeStep.of(time_step, time is not None), own_lead)
 
 
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
     if recipe.unit is None:
+        if recipe.step is not None:
+            recipe.step.positions(rows.labels[recipe.time].levels)  # a step that does not fit is refused at once
         return None
     unit_codes, units = rows.labels[recipe.unit]
     if recipe.time is None:
         return Panel._from_codes(frozen(unit_codes), units, None, None)
     time_codes, periods = rows.labels[recipe.time]
-    panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True)
+    panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True, step=recipe.step)
     if not repeats:
         panel._refuse_repeats(rows.index)
     return panel

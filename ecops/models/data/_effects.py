@@ -143,6 +143,11 @@ class Effects(Memo):
         names = self.slopes[name].names
         return names.index("Intercept") if "Intercept" in names else None
 
+    def has_level(self, name: Any) -> bool:
+        """Whether an effect's Z spans the constant. The columns of Z·`change` have mean square 1."""
+        slopes = self.slopes.get(name)
+        return slopes is None or bool(np.sum((slopes.Z @ slopes.change).mean(axis=0) ** 2) > 1 - tolerances.NULL_PIVOT)
+
     def in_own_units(self, name: Any, values: Array) -> Array:
         """The estimators' coefficients, one row for each level, as those of the user's Z."""
         slopes = self.slopes.get(name)
@@ -171,8 +176,11 @@ class Effects(Memo):
 
     @property
     def description(self) -> str:
-        names: Sequence[str] = [str(name) for name in self.columns]
-        return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+        return listed(list(self.columns))
+
+
+def listed(names: Sequence[Any]) -> str:
+    return str(names[0]) if len(names) == 1 else f"{', '.join(map(str, names[:-1]))} and {names[-1]}"
 
 
 def weighted(part: Design, weights: Hashable, rows: Array) -> Array:

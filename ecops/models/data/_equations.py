@@ -31,7 +31,7 @@ class Equations(NamedTuple):
     dropped_rows: pd.Index
 
 
-def read_equations(equations: Any, data: Any, time: Hashable) -> Equations:
+def read_equations(equations: Any, data: Any, time: Hashable, time_step: Any) -> Equations:
     """Read the arguments of `sur`."""
     _require_equations(equations, data)
     shared = None if data is None else frames.as_frame(data)
@@ -40,7 +40,9 @@ def read_equations(equations: Any, data: Any, time: Hashable) -> Equations:
         with naming(name):
             formula, own = (equation, shared) if isinstance(equation, str) else equation
             own_data[name] = frames.as_frame(own)
-            designs[name] = build_design(formula, own_data[name], None, time, repeats=True, one_series=True)
+            designs[name] = build_design(
+                formula, own_data[name], None, time, time_step=time_step, repeats=True, one_series=True
+            )
     # Rows of one frame need no labels to be matched, but a repeated period is a fault there too.
     by_time = None if time is None else aligned({name: _periods(d, time) for name, d in designs.items()}, time)
     if shared is not None and all(frame is shared for frame in own_data.values()):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ecops._numerics import Array, Mask, tolerances
 from ecops.models.data._design import Design
@@ -40,7 +41,10 @@ class WithMeans(Sample):
         H[:, : X.shape[1]], H[:, -1] = X, design.y
         for j, (column, codes) in enumerate(added, start=X.shape[1]):
             column.take(codes, out=H[:, j], mode="clip")
-        super().__init__(replace(design, _H=H, names=names))
+        rounding = design._rounding
+        if rounding is not None:  # the means have rounding of their own
+            rounding = scipy.linalg.block_diag(rounding, *(rounding[:, varies] for _, varies, _ in self._means))
+        super().__init__(replace(design, _H=H, names=names, _rounding=rounding))
         self.n_own = X.shape[1]
 
     def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
@@ -51,8 +55,8 @@ class WithMeans(Sample):
             codes = self.recipe.codes(frame, column, self.levels(column))
             block = means[codes]
             if (codes < 0).any():
-                labels = self.recipe.column(frame, column).to_numpy()[codes < 0]
+                labels = self.recipe.labels(frame, column).codes[codes < 0]
                 groups = pd.DataFrame(X[codes < 0][:, varies]).groupby(labels, sort=False)
-                block[codes < 0] = groups.transform("mean").to_numpy()
+                block[codes < 0] = np.where(labels[:, None] < 0, np.nan, groups.transform("mean").to_numpy())
             blocks.append(block)
         return np.hstack(blocks), extra, index, frame

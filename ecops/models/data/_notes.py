@@ -10,6 +10,8 @@ import pandas as pd
 
 from ecops.panel import doubts, label_text
 
+_SHIFTS = ("lag(", "lead(", "diff(")
+
 
 @dataclass(frozen=True)
 class Losses:
@@ -26,9 +28,13 @@ class Losses:
     def causes(self, time: Hashable) -> str:
         """Where values are missing, and how many."""
         causes = ", ".join(f"{name!r} ({count:,})" for name, count in self.missing.items())
-        if any(str(name).startswith(("lag(", "diff(")) and n == self.n_rows for name, n in self.missing.items()):
-            causes += f" (lags go by distance in {time!r}, and numbers are as far apart as they differ)"
+        if any(str(name).startswith(_SHIFTS) and n == self.n_rows for name, n in self.missing.items()):
+            causes += f" (lags go by distance in {time!r}, in steps of 1 unless time_step says otherwise)"
         return causes
+
+    def of_shifts(self) -> str:
+        """The lags, leads and differences that are missing, and how often."""
+        return ", ".join(f"{name} ({n:,})" for name, n in self.missing.items() if str(name).startswith(_SHIFTS))
 
     def require_rows(self, time: Hashable) -> None:
         if self.n_dropped == self.n_rows:
@@ -49,9 +55,25 @@ def data_notes(
         for text, found in categories.items()
         if len(found) == 1
     ]
+    notes += [
+        f"{text} is categorical, but {count} of its {len(found)} categories are numbers, as when only some values of "
+        f"a Stata variable have labels, and each gets a dummy; read it with convert_categoricals=False, or write "
+        f"C({text}) if dummies are meant"
+        for text, found in categories.items()
+        if not text.startswith("C(") and (count := _partly_numbers(found))
+    ]
     if losses.n_dropped:
         notes.append(
             f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in {losses.causes(time)}; "
             "they are listed in dropped_rows"
         )
     return notes
+
+
+def _partly_numbers(levels: pd.Index) -> int:
+    """How many categories are numbers, if most but not all are. Classes like "0", "1", "2+" are few, and all text."""
+    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return 0
+    count = int(pd.to_numeric(levels.astype(object).map(str), errors="coerce").notna().sum())
+    least = 0.5 * len(levels) if levels.inferred_type != "string" else max(0.8 * len(levels), 10)
+    return count if least <= count < len(levels) else 0

@@ -2,7 +2,7 @@
 
 Reading has three steps, which a frame in several parts can take separately. `Rows` finds the complete rows of a frame
 and evaluates the factors on them, with the categories that the recipe has decided or else with those that occur.
-`Rows.recipe` records what was decided. `Rows.block` makes the columns. Nothing here warns: `Rows.notes` says what to.
+`Rows.recipe` records what was decided. `Rows.block` makes the columns. `Rows.notes` says what a fit should warn of.
 """
 
 import copy
@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Integers, Mask
+from ecops._warnings import DataWarning, warn
 from ecops.models.data._notes import Losses, data_notes
 from ecops.models.formula import (
     Block,
     Categories,
     Column,
     Scope,
+    Shift,
     Terms,
     TextCheck,
     any_of,
@@ -32,12 +34,12 @@ from ecops.models.formula import (
     refuse_infinite,
     refuse_numerals,
 )
-from ecops.panel import Cells, Labels, factorize, label_text
+from ecops.panel import Cells, Labels, TimeStep, coded_dates, combined, factorize, in_steps, label_text
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A formula, and all that reading data has decided about it. It holds no rows and none of the caller's variables.
+    """A formula, and all that reading data has decided about it. It holds no rows and none of the caller's functions.
 
     Attributes:
         formula: The model's formula.
@@ -46,8 +48,10 @@ class Recipe:
         time: The name of the time labels, or None.
         dot: The columns that a dot in a formula stands for.
         one_series: Whether rows with no unit are one time series, within which a lag works.
+        step: The length of one period, if it was given.
+        own_lead: Whether `lead` is a function of the caller's.
         levels: The categories of each categorical factor.
-        state: What stateful transforms such as `center` have learnt.
+        state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
         columns: The names that were columns of the data, and so must not be looked for among the caller's variables.
         names: The names of the columns of X (under None) and of each extra formula.
@@ -59,6 +63,8 @@ class Recipe:
     time: Hashable = None
     dot: tuple[str, ...] = ()
     one_series: bool = False
+    step: TimeStep | None = None
+    own_lead: bool = False
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: Mapping[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
@@ -67,16 +73,16 @@ class Recipe:
 
     def response(self) -> Terms:
         """The left side of the formula."""
-        left, _ = parse(self.formula, self.dot)
+        left, _ = parse(self.formula, self.dot, self.own_lead)
         if left is None or not left.factors:
             raise ValueError(f"the formula {self.formula!r} has no response; write it as in 'y ~ x1 + x2'")
         return left
 
     def regressors(self) -> dict[str | None, Terms]:
         """The right side of the formula (under None), and each extra formula."""
-        sides: dict[str | None, Terms] = {None: parse(self.formula, self.dot)[1]}
+        sides: dict[str | None, Terms] = {None: parse(self.formula, self.dot, self.own_lead)[1]}
         for name, formula in self.extra.items():
-            left, sides[name] = parse(formula, self.dot)
+            left, sides[name] = parse(formula, self.dot, self.own_lead)
             if left is not None:
                 raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
         return sides
@@ -93,6 +99,12 @@ class Recipe:
         """The names of the unit and time labels and of some others, each once."""
         return list(dict.fromkeys(name for name in (self.unit, self.time, *others) if name is not None))
 
+    def time_notes(self, periods: pd.Index | None) -> list[str]:
+        """The warnings that the formula's lags call for."""
+        factors = (factor for terms in self.sides() for factor in terms.factors)
+        has_lags = any(isinstance(operand.source, Shift) for factor in factors for _, operand in factor.operands)
+        return coded_dates(periods) if has_lags and periods is not None and self.step is None else []
+
     def evaluate(
         self, data: Any, context: Mapping[str, Any] | None = None
     ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
@@ -102,6 +114,11 @@ class Recipe:
             frames.require(frame, name)
         sides = self.regressors()
         rows = Rows(self, frame, sides.values(), context=context)
+        if shifts := rows.losses.of_shifts():
+            warn(
+                f"the prediction is NaN in rows that lack {shifts}; the new data must hold the periods that these read",
+                DataWarning,
+            )
         matrices = {}
         for key, terms in sides.items():
             matrices[key] = np.full((len(frame), len(self.names[key])), np.nan, order="F")
@@ -112,13 +129,16 @@ class Recipe:
                 matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
         return matrices[None], {name: matrices[name] for name in self.extra}, frame.index, frame
 
-    def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
-        """A column or index level of new data."""
-        return frames.column(frame, name)
+    def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
+        """A label column, or the combinations of several, on all the rows of a frame."""
+        if len(parts := frames.parts(frame, name)) > 1:
+            return combined([self.labels(frame, part) for part in parts])
+        labels = frames.labels(frame, name)
+        return in_steps(labels, self.step) if name == self.time else labels
 
     def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
         """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
-        return frames.labels(frame, name).among(levels).codes
+        return self.labels(frame, name).among(levels).codes
 
     def _require_fitted_columns(self, block: Block, key: str | None, rows: "Rows") -> None:
         if block.names != self.names[key]:
@@ -156,7 +176,7 @@ class Rows:
     ) -> None:
         self._recipe, self._frame = recipe, frame
         self._state = copy.deepcopy(dict(recipe.state))
-        all_labels = {name: _read_labels(recipe, frame, name) for name in labels}
+        all_labels = {name: recipe.labels(frame, name) for name in labels}
         self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
         self._scope = Scope(frame, _Lags(recipe, frame, all_labels).rows, self._state, context)
         self._factors: dict[str, Any] = {}
@@ -229,13 +249,19 @@ class Rows:
     def notes(self) -> list[str]:
         """The warnings that these rows call for."""
         labels = {name: found.levels for name, found in self.labels.items()}
-        return data_notes(labels, self.levels(), self.losses, self._recipe.time)
+        return [
+            *data_notes(labels, self.levels(), self.losses, self._recipe.time),
+            *self._recipe.time_notes(self._periods),
+        ]
 
-
-def _read_labels(recipe: Recipe, frame: pd.DataFrame, name: Hashable) -> Labels:
-    """A label column on all the rows of a frame."""
-    labels = frames.labels(frame, name)
-    return labels.in_time_order() if name == recipe.time else labels
+    def rounded(self) -> dict[str, dict[str, float]]:
+        """For each factor of numbers, the columns that it reads which were stored with few digits, and their ε."""
+        factors = (factor for terms in self._recipe.regressors().values() for factor in terms.factors)
+        return {
+            factor.text: own
+            for factor in factors
+            if not isinstance(self._factors.get(factor.text), Categories) and (own := self._scope.rounded(factor))
+        }
 
 
 class _Lags:
@@ -270,7 +296,7 @@ class _Lags:
         if recipe.periods is not None and recipe.periods.inferred_type == time.levels.inferred_type:
             together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
             time = time.among(together.in_time_order().levels)
-        cells = Cells._from_codes(*unit, *time, repeats=True)
+        cells = Cells._from_codes(*unit, *time, repeats=True, step=recipe.step, is_quiet=True)
         if recipe.unit is None and cells._repeats:
             period = label_text(time.levels, int(np.bincount(time.codes).argmax()))
             raise ValueError(f"{recipe.time!r} is {period} in several rows; a lag needs one row for each period")
@@ -281,4 +307,4 @@ class _Lags:
         """The labels of this name. None names the only unit of a time series."""
         if name is None:
             return Labels(np.zeros(len(self._frame), dtype=np.int32), pd.RangeIndex(1))
-        return self._labels.get(name) or _read_labels(self._recipe, self._frame, name)
+        return self._labels.get(name) or self._recipe.labels(self._frame, name)

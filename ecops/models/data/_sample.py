@@ -20,7 +20,7 @@ class Sample:
         self._design = design
         self.names, self.response, self.intercept = design.names, design._response[0], design._intercept
         self.recipe, self.n_obs, self.n_dropped = design._recipe, len(design.index), len(design.dropped_rows)
-        self.n_own = len(design.names)
+        self.n_own, self.rounding = len(design.names), design._rounding
         panel = design.panel
         self.is_balanced = panel is not None and panel.is_balanced
         self.n_units = 0 if panel is None else panel.n_units
@@ -37,8 +37,8 @@ class Sample:
         """The parts' values for their own units, one after another."""
         return compute(self._design)
 
-    def among(self, by_level: Any, labels: pd.Series) -> Any:
-        """A pandas object with the entries of `by_level` for `labels`, and perhaps others."""
+    def among(self, by_level: Any, frame: pd.DataFrame) -> Any:
+        """A pandas object with the entries of `by_level` for the units of `frame`, and perhaps others."""
         return by_level
 
     def whole(self, what: str) -> Design:

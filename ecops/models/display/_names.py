@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ecops._numerics import Integers
 
@@ -17,10 +18,31 @@ def term_label(term: Any) -> str:
 def term_positions(names: Iterable[Any], terms: Iterable[Any]) -> Integers:
     """Where each of `names` is among `terms`."""
     positions = {term: position for position, term in enumerate(terms)}
-    try:
-        return np.array([positions[name] for name in names], dtype=np.intp)
-    except KeyError as missing:
-        raise unknown_term(term_label(missing.args[0]), positions) from None
+    spellings = {unspaced(term): position for term, position in positions.items()}
+    found = [(name, positions.get(name, spellings.get(unspaced(name)))) for name in names]
+    for name in (name for name, position in found if position is None):
+        raise unknown_term(term_label(name), positions)
+    return np.array([position for _, position in found], dtype=np.intp)
+
+
+def unspaced(term: Any) -> Any:
+    """formulaic names `log(a/b)` as `log(a / b)`, and puts text in single quotes."""
+    return term.replace(" ", "").replace('"', "'") if isinstance(term, str) and "(" in term else term
+
+
+def with_any_spacing(values: pd.Series) -> pd.Series:
+    """The Series, whose index now finds a term as the formula spelt it. Its type stays pandas' own."""
+    index = values.index
+    if index.nlevels == 1 and (spellings := {unspaced(term): term for term in index if "(" in str(term)}):
+        exact = index.copy()
+
+        def get_loc(key: Any) -> Any:
+            return exact.get_loc(
+                spellings.get(unspaced(key), key) if isinstance(key, str) and key not in exact else key
+            )
+
+        index.get_loc = get_loc
+    return values
 
 
 def unknown_term(name: str, terms: Iterable[Any]) -> ValueError:

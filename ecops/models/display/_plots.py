@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ecops.models.results import Fit
 
 _MOST_LABELS = 50
+# Where in a term's row the points of successive fits go.
+_OFFSETS = (0.0, 0.2, -0.2, 0.1, -0.1, 0.3, -0.3)
 _ZERO_LINE = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 
 
@@ -24,21 +26,30 @@ def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: A
     tidy = fit.tidy(level).assign(label=[term_label(term) for term in fit._terms])
     if terms is not None:
         names = [terms] if isinstance(terms, str) else list(terms)
-        term_positions(names, tidy["term"])
+        names = list(tidy["term"].iloc[term_positions(names, tidy["term"])])
         tidy = tidy[tidy["term"].isin(names)].reset_index(drop=True)
     if tidy.empty:
         raise ValueError("there are no coefficients to plot")
     ax = _axes(ax, "Fit.plot", len(tidy))
+    labels, n_earlier = vars(ax).get("_ecops_terms", ([], 0)) if ax.lines else ([], 0)
+    labels = list(dict.fromkeys([*labels, *tidy["label"]]))
+    ax._ecops_terms = labels, n_earlier + 1
+    tidy.index = pd.Index(labels).get_indexer(tidy["label"]) + _OFFSETS[n_earlier % len(_OFFSETS)]
     groups = [rows for _, rows in tidy.groupby("equation", sort=False)] if "equation" in tidy else [tidy]
     for rows in groups:
-        (dots,) = ax.plot(rows["estimate"].to_numpy(), rows.index.to_numpy(), "o", markersize=5, zorder=3)
+        (dots,) = ax.plot(
+            rows["estimate"].to_numpy(), rows.index.to_numpy(), "o", markersize=5, zorder=3, label=fit.name
+        )
         ax.hlines(rows.index, rows["conf_low"], rows["conf_high"], color=dots.get_color(), linewidth=1.8)
-    _label_rows(ax, list(tidy["label"]))
-    if terms is None:
+    _label_rows(ax, labels)
+    if n_earlier and not ax.get_autoscalex_on():
+        ends = tidy.loc[tidy["term"] != "Intercept", ["estimate", "conf_low", "conf_high"]].to_numpy().ravel()
+        ax.set_xlim(np.nanmin([*ends, *ax.get_xlim()]), np.nanmax([*ends, *ax.get_xlim()]))
+    elif terms is None and not n_earlier:
         _scale_to_slopes(ax, tidy)
-    ax.set_ylim(len(tidy) - 0.4, -0.6)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
-    ax.set_title(fit._title(), parse_math=False)
+    ax.set_title("" if n_earlier else fit._title(), parse_math=False)
     return ax
 
 
@@ -58,7 +69,7 @@ def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
 
 
 def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any:
-    """A labelled dot for each of a few effects, or the curve of many against their rank."""
+    """Periods in order; a labelled dot for each of a few other effects, or the curve of many against their rank."""
     effects = fit._rows.effects
     if not effects:
         raise ValueError("this fit has no effects to plot; within and random_effects estimate them")
@@ -71,9 +82,15 @@ def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any
         values, what = values[term], f"{what}: {term}"
     elif term is not None:
         raise ValueError(f"term={term!r} does not apply: the {effect} effects have one value for each label")
-    values = (values.compute() if hasattr(values, "compute") else values).sort_values()  # Dask's are lazy
-    n = len(values)
-    if n <= _MOST_LABELS:
+    values = values.compute() if hasattr(values, "compute") else values  # Dask's are lazy
+    values, n = values if effect == "time" else values.sort_values(), len(values)
+    if effect == "time":
+        ax, ticks = _axes(ax, "Fit.plot_effects", 14), np.arange(0, n, -(-n // 12))
+        ax.plot(np.arange(n), values.to_numpy(), "o-" if n <= _MOST_LABELS else "-", markersize=5)
+        ax.axhline(0, **_ZERO_LINE)
+        ax.set_xticks(ticks, list(values.index.astype(str)[ticks]), rotation=45, ha="right", parse_math=False)
+        ax.set_ylabel(what, parse_math=False)
+    elif n <= _MOST_LABELS:
         ax = _axes(ax, "Fit.plot_effects", n)
         (dots,) = ax.plot(values.to_numpy(), np.arange(n), "o", markersize=5, zorder=3)
         ax.hlines(np.arange(n), 0, values.to_numpy(), color=dots.get_color(), linewidth=1, alpha=0.5)

@@ -28,11 +28,11 @@ def summarise(fit: Fit, level: float) -> Report:
     if len(fit._params):
         tables.append(_coefficients(fit, level))
     if fit._components:
-        tables.append(_variances("Component", fit._components))
+        tables.append(_variances("Component", variance_rows(fit)))
     elif fit._variances is not None:
         tables.append(_parameters(fit.variance_table(level), level))
     if fit._sigma is not None and len(fit._sigma) <= _WIDEST_MATRIX:
-        tables.append(_variances("Errors", {"": fit._sigma}))
+        tables.append(_variances("Errors", component_rows({"": fit._sigma})))
     return Report(fit._title(), tables or [Table("l", [[["No coefficients"]]])], _notes(fit))
 
 
@@ -72,6 +72,19 @@ def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[fl
     return rows
 
 
+def variance_rows(fit: Fit) -> list[tuple[str, float, list[float]]]:
+    """Under a process, the idiosyncratic variance is the innovations', and the disturbances have another."""
+    rows = component_rows(fit._components or {})
+    if fit.errors is None or not rows:
+        return rows
+    variance, ratio = rows[0][1], np.asarray(fit.errors.autocovariance(np.zeros(1, dtype=int))).item()
+    return [
+        ("idiosyncratic innovations", variance, []),
+        ("idiosyncratic disturbances", variance * ratio, []),
+        *rows[1:],
+    ]
+
+
 def process_text(process: Process) -> str:
     """Its repr, with shorter numbers; six digits still tell a ρ at the edge of the search from 1."""
     return re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.6g}", repr(process))
@@ -99,11 +112,11 @@ def _parameters(table: pd.DataFrame, level: float) -> Table:
     return Table("ldddd", [rows], header)
 
 
-def _variances(heading: str, components: dict[str, Any]) -> Table:
+def _variances(heading: str, variances: list[tuple[str, float, list[float]]]) -> Table:
     rows = [
         [label, number(variance), number(np.sqrt(variance) if variance >= 0 else np.nan)]
         + [decimals(value, 3) if np.isfinite(value) else "" for value in correlations]
-        for label, variance, correlations in component_rows(components)
+        for label, variance, correlations in variances
     ]
     width = max(map(len, rows))
     return Table("l" + "d" * (width - 1), [rows], [heading, "Variance", "Std. dev.", "Corr."][:width])
@@ -124,7 +137,7 @@ def _notes(fit: Fit) -> list[str]:
     listed = {
         "Columns dropped as collinear or absorbed": fit.dropped_columns,
         "Variance estimated at the boundary": fit.at_boundary,
-        "No standard error, as the estimated variance is negative": fit._index()[np.isnan(fit._bse)],
+        "No standard error, as the estimated variance is negative or undefined": fit._index()[np.isnan(fit._bse)],
         "Standard error of zero, from an exact fit or a restriction": fit._index()[fit._bse == 0],
     }
     notes += [

@@ -8,6 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from textwrap import wrap
 
+from ecops._text import printable
+from ecops.models.display._latex import tabular
+
 Row = Sequence[str]
 
 _GAP = "   "
@@ -85,7 +88,10 @@ class Report:
         self._title, self._tables, self._notes = _one_line(title), tables, [_one_line(note) for note in notes]
 
     def __repr__(self) -> str:
-        tables = [(table.align, table.blocks()) for table in self._tables]
+        tables = [
+            (table.align, [[list(map(printable, row)) for row in rows] for rows in table.blocks()])
+            for table in self._tables
+        ]
         total = max(sum(_column_widths(blocks)) + len(_GAP) * (len(align) - 1) for align, blocks in tables)
         lines = [self._title] if self._title else []
         for align, blocks in tables:
@@ -99,7 +105,7 @@ class Report:
         lines.append("=" * total)
         for note in self._notes:
             lines += wrap(note, max(total, _NOTE_WIDTH), subsequent_indent="  ", break_on_hyphens=False)
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def to_html(self) -> str:
         """An HTML fragment that needs no style sheet."""
@@ -121,22 +127,14 @@ class Report:
         return "\n".join([*parts, "</div>"])
 
     def to_latex(self) -> str:
-        """A LaTeX `tabular` for each table, which needs no package."""
-        lines = []
-        for position, table in enumerate(self._tables):
-            across = rf"\multicolumn{{{len(table.align)}}}{{l}}"
-            lines += ["", r"\medskip"] if position else []
-            lines.append(rf"\begin{{tabular}}{{{table.align.replace('d', 'c')}}}")
-            if self._title and not position:
-                lines.append(rf"{across}{{\textbf{{{_latex(self._title)}}}}} \\")
-            for rows in table.blocks():
-                lines += [r"\hline", *(" & ".join(map(_latex, row)) + r" \\" for row in rows)]
-            lines.append(r"\hline")
-            if position == len(self._tables) - 1:
-                notes = (line for note in self._notes for line in wrap(note, _NOTE_WIDTH))
-                lines += [rf"{across}{{\footnotesize {_latex(line)}}} \\" for line in notes]
-            lines.append(r"\end{tabular}")
-        return "\n".join(lines)
+        """A LaTeX `tabular` for each table, which needs no package. A wide one is set in smaller type."""
+        parts = (
+            tabular(
+                table.align, table.blocks(), Numeral, self._title * (not j), self._notes * (table is self._tables[-1])
+            )
+            for j, table in enumerate(self._tables)
+        )
+        return "\n\n\\medskip\n".join(parts)
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -179,25 +177,3 @@ def _html_cell(tag: str, cell: str, align: str) -> str:
     if isinstance(cell, Numeral) and align == "d":
         style += ";font-family:monospace;white-space:pre"
     return f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
-
-
-_LATEX_ESCAPES = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
-
-
-def _latex(cell: str) -> str:
-    if isinstance(cell, Numeral):
-        formula = re.sub(r"e([+-]\d+)", lambda exponent: rf"\times 10^{{{int(exponent[1])}}}", cell.strip())
-        formula = re.sub(r"\*+", r"{}^{\g<0>}", formula)
-        return "$" + formula.replace(",", "{,}").replace("inf", r"\infty").replace("nan", r"\mathrm{nan}") + "$"
-    # After the \\ that ends a row, [ and * would be read as its options.
-    return ("{}" if cell.lstrip().startswith(("[", "*")) else "") + cell.translate(_LATEX_ESCAPES)

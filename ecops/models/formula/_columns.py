@@ -1,5 +1,6 @@
 """Columns of any storage type as numbers, and the checks on what they hold."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,16 +35,39 @@ class Column:
             missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
         self.missing = missing if missing is not None and missing.any() else None
 
-    def on(self, rows: Mask | None, widen: bool = True) -> Any:
-        """Some rows (None is all) under a fresh index. With `widen`, numbers are float64, so they cannot overflow."""
-        if widen and self.numbers is not None:
+    @cached_property
+    def rounding(self) -> float:
+        """The ε of a type with fewer digits than float64; zero if the values, such as years, do not use them all."""
+        dtype = getattr(self.values, "dtype", None)
+        dtype = getattr(dtype, "numpy_dtype", dtype)
+        if self.numbers is None or not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:
+            return 0.0
+        numbers, digits = (
+            self.numbers if self.finite else self.numbers[np.isfinite(self.numbers)],
+            np.finfo(dtype).nmant,
+        )
+        has_spare_bits = not np.bitwise_or.reduce(numbers.view(np.uint64)) & np.uint64(2 ** (56 - digits) - 1)
+        is_exact = has_spare_bits or ((numbers == np.rint(numbers)).all() and np.abs(numbers).max() < 2 ** (digits + 1))
+        return 0.0 if is_exact else float(np.finfo(dtype).eps)
+
+    def _is_kept_whole(self, role: str) -> bool:
+        if self.numbers is None or role not in ("text", "whole"):
+            return False
+        is_integer = self.values.dtype.kind in "iu" or pd.api.types.infer_dtype(self.values, skipna=True) == "integer"
+        return is_integer and (role == "text" or bool((np.abs(self.numbers) >= 2**53).any()))
+
+    def on(self, rows: Mask | None, index: pd.Index | None = None, role: str = "value") -> Any:
+        """Some rows (None is all) under `index`, in the form that the `role` of an `Operand` asks for."""
+        if self.numbers is not None and role != "stored" and not self._is_kept_whole(role):
             # A copy, because a function of the caller's may write to its argument.
-            return pd.Series(self.numbers.copy() if rows is None else self.numbers[rows], copy=False)
+            return pd.Series(self.numbers.copy() if rows is None else self.numbers[rows], index, copy=False)
         values = self.values.copy() if rows is None else self.values[rows]
         if self.numbers is not None:
-            values = values.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
-            return pd.Series(np.asarray(values), copy=False).infer_objects()
-        return values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values
+            values = np.asarray(values.astype(getattr(values.dtype, "numpy_dtype", values.dtype)))
+            is_narrow = role != "stored" and values.dtype.kind in "iu" and values.dtype.itemsize < 8
+            return pd.Series(values.astype(np.int64) if is_narrow else values, index, copy=False).infer_objects()
+        is_labelled = isinstance(values, pd.Series | pd.DataFrame)
+        return values.set_axis(pd.RangeIndex(len(values)) if index is None else index) if is_labelled else values
 
 
 def as_numbers(values: Any) -> Array | None:

@@ -1,5 +1,7 @@
 """From the values of factors to the named columns of a matrix."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Mask
+from ecops._numerics import Array, Mask, limits
 from ecops.models.formula._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
 from ecops.models.formula._parse import Terms
 from ecops.panel import Labels, factorize, label_text, row_name
 
 TextCheck = Callable[[str, Any], None]
+_MANY_DUMMIES = 1000
 
 
 class Numbers(NamedTuple):
@@ -109,13 +112,15 @@ class Block:
 
     names: list[str]
     products: list[list[Numbers]]
+    factors: list[tuple[str, ...]]
 
     @classmethod
     def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
         if terms.products is not None and all(isinstance(factors[it.text], Numbers) for it in terms.factors):
             names = [":".join(product) or "Intercept" for product in terms.products]
-            return cls(names, [[factors[text] for text in product] for product in terms.products])
-        matrix = _expand(terms, factors, n_rows)
+            return cls(names, [[factors[text] for text in product] for product in terms.products], list(terms.products))
+        _require_room(terms, factors, n_rows)
+        matrix, sources = _expand(terms, factors, n_rows)
         names = [str(name) for name in matrix.columns]
         products = []
         for name, (_, values) in zip(names, matrix.items(), strict=True):
@@ -124,7 +129,15 @@ class Block:
             products.append([Numbers(numbers)])
         if any(str(term) == "1" for term in terms.parsed):
             products[names.index("Intercept")] = []
-        return cls(names, products)
+        return cls(names, products, sources)
+
+    def rounding(self, rounded: Mapping[str, Mapping[str, float]]) -> Array | None:
+        """`Columns.rounding`, from the ε of each factor's variables."""
+        rows: dict[str, Array] = {}
+        for j, texts in enumerate(self.factors):
+            for name, eps in (pair for text in texts for pair in rounded.get(text, {}).items()):
+                rows.setdefault(name, np.zeros(len(self.names)))[j] = eps
+        return np.array(list(rows.values())) if rows else None
 
     @property
     def intercept(self) -> int | None:
@@ -143,8 +156,20 @@ class Block:
         return out
 
 
-def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> pd.DataFrame:
-    """Let formulaic choose contrasts and names. It only looks the factors up, as they are evaluated already."""
+def _require_room(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> None:
+    """formulaic holds about three copies of the dummies."""
+    for term in terms.parsed:
+        own = (factors.get(factor.expr) for factor in term.factors)
+        width = math.prod(len(factor.labels.levels) for factor in own if isinstance(factor, Categories))
+        if width > _MANY_DUMMIES and (size := 8 * width * (3 * n_rows + width)) > limits.dense_bytes:
+            raise ValueError(
+                f"the term {term} makes {width:,} dummies on {n_rows:,} rows, which would take {size / 1e9:,.1f} GB. "
+                "Give an identifier to within, as unit= or in groups=; or raise ecops.limits.dense_bytes"
+            )
+
+
+def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> tuple[pd.DataFrame, list[tuple[str, ...]]]:
+    """The columns, and the factors of each. formulaic chooses contrasts and names, and evaluates nothing."""
     from formulaic import FactorValues, Formula
     from formulaic.errors import FormulaicError
     from formulaic.parser.types import Factor, Term
@@ -170,4 +195,9 @@ def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> pd.DataFra
             matrix = Formula(looked_up, _ordering="none").get_model_matrix(no_columns, values, na_action="ignore")
     except FormulaicError as error:
         raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error
-    return matrix.__wrapped__
+    structure = matrix.model_spec.structure
+    if len(matrix.columns) < len(names := [name for term in structure for name in term.columns]):
+        raise ValueError(
+            f"the formula gives two regressors the name {Counter(names).most_common(1)[0][0]!r}; rename that column"
+        )
+    return matrix.__wrapped__, [tuple(it.expr for it in own.term.factors) for own in structure for _ in own.columns]

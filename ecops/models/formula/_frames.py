@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._warnings import caller_frame
-from ecops.panel import Labels, factorize, with_pandas_categories, without_unused
+from ecops.panel import Labels, factorize, with_plain_type, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")
 
@@ -66,6 +66,12 @@ def has(frame: pd.DataFrame, name: Hashable) -> bool:
     return name in frame.columns or _level_position(frame, name) is not None
 
 
+def parts(frame: pd.DataFrame, name: Any) -> list[Any]:
+    """The names that `"a:b"` combines, unless a column has that very name."""
+    is_combined = isinstance(name, str) and ":" in name and not has(frame, name)
+    return [part.strip() for part in name.split(":")] if is_combined else [name]
+
+
 def require(frame: pd.DataFrame, name: Any) -> None:
     """Refuse anything but the name of a column or index level."""
     if not pd.api.types.is_hashable(name):
@@ -84,7 +90,7 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         if isinstance(frame.columns, pd.MultiIndex):
             raise ValueError(f"the data has several rows of column names, so {name!r} is not one column; keep one row")
         raise ValueError(f"the data has {found.shape[1]} columns named {name!r}; rename or drop all but one")
-    return with_pandas_categories(found)
+    return with_plain_type(found)
 
 
 def labels(frame: pd.DataFrame, name: Hashable) -> Labels:
@@ -175,6 +181,10 @@ def _keep_integers(arrow_type: Any) -> Any:
 
 
 def _from_polars(values: Any) -> Any:
+    if "Int128" in str(values.dtype):
+        return pd.Series(values.to_list(), dtype=object)
+    if str(values.dtype).startswith("Categorical"):  # unlike an Enum, it has no order but that of the rows
+        return pd.Categorical(_from_polars(values.cast(str)))
     if values.dtype.is_integer() and values.null_count():
         return pd.arrays.IntegerArray(values.fill_null(0).to_numpy(), values.is_null().to_numpy())
     if values.dtype.is_integer() or values.dtype.is_float():

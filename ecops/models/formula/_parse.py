@@ -8,22 +8,28 @@ import ast
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import pairwise
+from functools import lru_cache, partial
+from itertools import pairwise, product
 from types import CodeType
 from typing import Any, NamedTuple
 
 # The name under which compiled code looks for the function that gives each call its own state.
 WITH_STATE = "_ecops_with_state"
 
-_SHIFTS = ("lag", "diff")
+_SHIFTS = ("lag", "diff", "lead")
+# Methods that may spell a number, and those that need all its digits.
+_SPELLING, _EXACT = ("astype", "map", "apply"), ("isin", "eq", "ne", "mod", "equal", "floor_divide", "remainder")
+# The operators whose operands must stay integers, by the role of their result.
+_DIVISIONS = ast.Mod | ast.FloorDiv
+_SUMS = _DIVISIONS | ast.Add | ast.Sub
+_PASSED_ON = {"value": _DIVISIONS, "function": _DIVISIONS, "whole": _SUMS, "stored": _SUMS, "text": _SUMS | ast.Mult}
 _BIT_OPERATORS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
 
 
 @dataclass(frozen=True)
 class Shift:
-    """A call of `lag` or `diff`."""
+    """A call of `lag`, `lead` or `diff`."""
 
     text: str
     function: str
@@ -35,7 +41,9 @@ class Operand(NamedTuple):
     """Something that an expression reads: a name or a shift. Its role says in what form the expression needs it."""
 
     source: str | Shift
-    role: str  # "value" (numbers as float64), "stored" (as it is) or "function"
+    # "value": numbers as float64, which cannot overflow; "whole": likewise, unless they are integers that it would
+    # round; "text": integers as int64; "stored": as it is; or "function".
+    role: str
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ def uses_all_columns(formula: str) -> bool:
 
 
 @lru_cache(maxsize=256)
-def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Terms]:
+def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -> tuple[Terms | None, Terms]:
     """The left side, if there is one, and the right side. `columns` are those that a dot stands for."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
@@ -78,7 +86,8 @@ def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Te
     try:
         _refuse_operators(formula)
         parsed = Formula(formula, _context={"__formulaic_variables_available__": list(columns)})
-        return (_terms(parsed.lhs), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
+        terms = partial(_terms, shifts=_SHIFTS[:-1] if own_lead else _SHIFTS)
+        return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
         raise ValueError(
@@ -107,24 +116,39 @@ def _refuse_operators(formula: str) -> None:
             raise ValueError(f"in the formula {formula!r}, {token.token} crosses terms; write a power as I(x**2)")
 
 
-def _terms(side: Any) -> Terms:
+def _terms(given: Any, shifts: tuple[str, ...]) -> Terms:
     factors: dict[str, Expression] = {}
     products, scaled = [], False
+    choices = ((type(term), [_each_lag(factor, shifts) for factor in term.factors]) for term in given)
+    side = list(dict.fromkeys(kind(own) for kind, lists in choices for own in product(*lists)))
     for term in side:
         variables = [factor for factor in term.factors if factor.eval_method.value != "literal"]
         scaled |= len(variables) < len(term.factors) and str(term) != "1"
         products.append(tuple(factor.expr for factor in variables))
         for factor in variables:
             is_name = factor.eval_method.value == "lookup"
-            factors[factor.expr] = _name(factor.expr) if is_name else _python(factor.expr)
+            factors[factor.expr] = _name(factor.expr) if is_name else _python(factor.expr, shifts)
     return Terms(tuple(side), tuple(factors.values()), None if scaled else tuple(products))
 
 
+def _each_lag(factor: Any, shifts: tuple[str, ...]) -> list[Any]:
+    """`lag(x, [1, 2])` stands for the factors `lag(x, 1)` and `lag(x, 2)`."""
+    if factor.eval_method.value != "python" or not isinstance(shift := _python(factor.expr, shifts).alone, Shift):
+        return [factor]
+    try:
+        periods = ast.literal_eval(shift.periods.tree)
+    except ValueError:
+        return [factor]
+    if not isinstance(periods, list | tuple) or not periods:
+        return [factor]
+    return [type(factor)(f"{shift.function}({shift.argument.text}, {k!r})", eval_method="python") for k in periods]
+
+
 def _name(name: str) -> Expression:
-    return _Compiler({"_quoted": name}).expression(ast.Name("_quoted", ast.Load()), name)
+    return _Compiler({"_quoted": name}, ()).expression(ast.Name("_quoted", ast.Load()), name)
 
 
-def _python(text: str) -> Expression:
+def _python(text: str, shifts: tuple[str, ...]) -> Expression:
     names: dict[str, str] = {}
 
     def unquote(match: re.Match[str]) -> str:
@@ -135,7 +159,7 @@ def _python(text: str) -> Expression:
         return alias
 
     source = re.sub(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`""", unquote, text)
-    return _Compiler(names).expression(ast.parse(source.strip(), mode="eval").body, text)
+    return _Compiler(names, shifts).expression(ast.parse(source.strip(), mode="eval").body, text)
 
 
 def compiled(tree: ast.expr) -> CodeType:
@@ -145,8 +169,8 @@ def compiled(tree: ast.expr) -> CodeType:
 class _Compiler(ast.NodeTransformer):
     """Replaces each name and shift by the key of an operand, and passes each function through `WITH_STATE`."""
 
-    def __init__(self, quoted_names: dict[str, str]) -> None:
-        self.quoted_names = quoted_names
+    def __init__(self, quoted_names: dict[str, str], shifts: tuple[str, ...]) -> None:
+        self.quoted_names, self.shifts = quoted_names, shifts
         self.keys: dict[Operand, str] = {}
         self.roles: dict[ast.AST, str] = {}
         self.local_names: set[str] = set()
@@ -154,7 +178,7 @@ class _Compiler(ast.NodeTransformer):
 
     def expression(self, tree: ast.expr, text: str) -> Expression:
         for node in ast.walk(tree):
-            self.roles.update(_special_roles(node))
+            self.roles.update(_special_roles(node, self.roles.get(node, "value")))
             if isinstance(node, ast.arg):
                 self.local_names.add(node.arg)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
@@ -170,7 +194,7 @@ class _Compiler(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function = node.func.id if isinstance(node.func, ast.Name) else None
-        if function in _SHIFTS:
+        if function in self.shifts:
             return self._operand(node, self._shift(node, function))
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._operand(node, str(node.args[0].value))
@@ -189,7 +213,7 @@ class _Compiler(ast.NodeTransformer):
         if not node.args or len(arguments) > 2 or any(keyword.arg != "k" for keyword in node.keywords):
             raise ValueError(f"cannot read {text}: it takes a variable and a number of periods, {function}(x, k=1)")
         variable, periods = (
-            _Compiler(self.quoted_names).expression(argument, self._text(argument))
+            _Compiler(self.quoted_names, self.shifts).expression(argument, self._text(argument))
             for argument in [*arguments, ast.Constant(1)][:2]
         )
         return Shift(text, function, variable, periods)
@@ -198,13 +222,20 @@ class _Compiler(ast.NodeTransformer):
         return re.sub(r"_quoted_\w*", lambda match: f"`{self.quoted_names.get(match[0])}`", ast.unparse(node))
 
 
-def _special_roles(node: ast.AST) -> Iterator[tuple[ast.AST, str]]:
-    """The children of a node that are functions, or that would not work as floats."""
+def _special_roles(node: ast.AST, role: str) -> Iterator[tuple[ast.AST, str]]:
+    """The children of a node with this `role` that are functions, or that would not work as floats."""
+    children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
         yield node.func, "function"
-        if isinstance(node.func, ast.Name) and node.func.id == "C" and node.args:
+        name = getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+        owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+        if name == "C" and node.args:
             yield node.args[0], "stored"
+        elif name in _SPELLING or name in _EXACT:
+            yield from ((child, "text" if name in _SPELLING else "whole") for child in [*owner, *node.args])
     elif isinstance(node, ast.Subscript):
         yield node.slice, "stored"
     elif isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _BIT_OPERATORS):
-        yield from ((child, "stored") for child in ast.iter_child_nodes(node))
+        yield from ((child, "stored") for child in children)
+    elif isinstance(node, ast.Compare) or (isinstance(node, ast.BinOp) and isinstance(node.op, _PASSED_ON[role])):
+        yield from ((child, "text" if role == "text" else "whole") for child in children)

@@ -1,6 +1,7 @@
 """The values of a formula's factors on a frame."""
 
 import builtins
+import copy
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from functools import partial
@@ -16,6 +17,7 @@ from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, 
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
 
 _ABSENT = object()
+_VALUES = (list, tuple, set, dict, range, np.ndarray, pd.Series, pd.Index)
 
 
 class Constants(dict[str, Any]):
@@ -26,7 +28,8 @@ class Scope:
     """Finds what a formula names: in the frame, then among the caller's variables, then in formulaic's transforms.
 
     A factor is evaluated only on rows where all that it reads is present, so `center(x)` and `x.mean()` never see a
-    missing value. A lag is a variable like any other, made beforehand from all the rows.
+    missing value. A lag is a variable like any other, made beforehand from all the rows. Variables keep the frame's
+    index, on which a function of the caller's may align them.
 
     Args:
         frame: The data.
@@ -57,6 +60,16 @@ class Scope:
             elif role != "function" and frames.has(self._frame, source):
                 yield source
 
+    def rounded(self, expression: Expression) -> dict[str, float]:
+        """By name, the ε of those variables of the expression that were stored with few digits."""
+        found: dict[str, float] = {}
+        for _, (source, role) in expression.operands:
+            if isinstance(source, Shift):
+                found |= {f"{name} in {source.text}": eps for name, eps in self.rounded(source.argument).items()}
+            elif role != "function" and isinstance(column := self._find(source), Column) and column.rounding:
+                found[source] = column.rounding
+        return found
+
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
         if (source := expression.alone) is None:
@@ -74,17 +87,18 @@ class Scope:
         """The expression on some rows (None is all). `owner` keeps the state of a lag's argument apart."""
         if (column := self.column(expression)) is not None:
             return column.on(rows)
-        names = {key: self._value(operand, rows) for key, operand in expression.operands}
+        index = self._frame.index if rows is None else self._frame.index[rows]
+        names = {key: self._value(operand, rows, index) for key, operand in expression.operands}
 
         def with_state(function: Any, call: int) -> Any:
-            if not getattr(function, "__is_stateful_transform__", False):
-                return function
-            return partial(function, _state=self._state.setdefault((owner, expression.text, call), {}))
+            if getattr(function, "__is_stateful_transform__", False):
+                function = partial(function, _state=self._state.setdefault((owner, expression.text, call), {}))
+            return lambda *args, **options: _labelled(function(*args, **options), index)
 
         try:
             # What is not finite is refused afterwards, with its term and row.
             with np.errstate(all="ignore"):
-                return eval(expression.code, {**names, WITH_STATE: with_state})
+                return _by_position(eval(expression.code, {**names, WITH_STATE: with_state}), index)
         except MemoryError:
             raise
         except Exception as error:
@@ -107,11 +121,11 @@ class Scope:
         found = {source: self._find(source) for _, (source, role) in expression.operands if role != "function"}
         return {getattr(source, "text", str(source)): it for source, it in found.items() if isinstance(it, Column)}
 
-    def _value(self, operand: Operand, rows: Mask | None) -> Any:
+    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index) -> Any:
         if operand.role == "function":
             return self.function(str(operand.source))
         found = self._find(operand.source)
-        return found.on(rows, widen=operand.role == "value") if isinstance(found, Column) else found
+        return found.on(rows, index, operand.role) if isinstance(found, Column) else found
 
     def _find(self, source: str | Shift) -> Any:
         if source not in self._found:
@@ -120,6 +134,15 @@ class Scope:
 
     def variable(self, name: str) -> Any:
         """What a name stands for: a `Column`, or a value of the caller's."""
+        if (key := ("variable", name)) in self._state:
+            return self._state[key]
+        found = self._looked_up(name)
+        is_column = isinstance(found, list) and len(found) == len(self._frame)
+        if not is_column and (isinstance(found, _VALUES) or pd.api.types.is_scalar(found)):
+            self._state[key] = copy.copy(found)  # so that `predict` sees the value of the fit
+        return found
+
+    def _looked_up(self, name: str) -> Any:
         if frames.has(self._frame, name):
             return Column(frames.column(self._frame, name))
         found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
@@ -163,14 +186,14 @@ class Scope:
         if isinstance(k, bool) or not isinstance(k, int | np.integer):
             given = "a column" if isinstance(k, Column | pd.Series) else repr(k)
             raise ValueError(f"in {shift.text}, k must be a whole number of periods, not {given}")
-        earlier = self._lag_rows(int(k))
+        earlier = self._lag_rows(-int(k) if shift.function == "lead" else int(k))
         current = self.column(shift.argument) or self._on_all_rows(shift)
         missing = earlier < 0
         if current.missing is not None:
             missing |= current.missing.take(earlier)
         if current.values.ndim != 1:
             raise _not_one_column(shift)
-        if shift.function == "lag":
+        if shift.function != "diff":
             return Column(pd.Series(current.values.array.take(earlier), copy=False), missing)
         if current.numbers is None:
             raise not_numbers(shift.argument.text, current.values, f"in {shift.text},")
@@ -190,6 +213,33 @@ class Scope:
         if type(values) is not pd.Series or len(values) != np.count_nonzero(~missing):
             raise _not_one_column(shift)
         return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
+
+
+def _is_positional(values: Any, index: pd.Index) -> bool:
+    return isinstance(values.index, pd.RangeIndex) and values.index.equals(pd.RangeIndex(len(index)))
+
+
+def _labelled(result: Any, index: pd.Index) -> Any:
+    """A function that made a new Series of an array has lost the index, on which the rest of the term aligns."""
+    is_new = type(result) in (pd.Series, pd.DataFrame) and result.index is not index and _is_positional(result, index)
+    return result.set_axis(index) if is_new else result
+
+
+def _by_position(value: Any, index: pd.Index) -> Any:
+    """A term's value in the order of the rows, under a fresh index."""
+    if (metadata := getattr(value, "__formulaic_metadata__", None)) is not None:
+        return type(value)(_by_position(value.__wrapped__, index), metadata=metadata)
+    if isinstance(value, dict):
+        return {key: _by_position(column, index) for key, column in value.items()}
+    if not isinstance(value, pd.Series | pd.DataFrame) or len(value) < len(index):
+        return value
+    if (extra := value.index.nlevels - index.nlevels) > 0:  # `groupby` has put its keys in front
+        value = value.droplevel(list(range(extra)))
+    if not value.index.equals(index):
+        if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
+            raise ValueError("its values come under another index than the data's, so their rows are not known")
+        value = value.reindex(index)
+    return value.reset_index(drop=True)
 
 
 def _not_one_column(shift: Shift) -> ValueError:

@@ -1,32 +1,64 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from ecops._checks import flag
+from ecops._checks import choice, count, flag
 from ecops.models.display import (
     Numeral,
     Report,
     Row,
     Table,
-    component_rows,
+    decimals,
     fit_statistics,
     number,
     process_text,
     sample_facts,
     term_label,
+    term_positions,
+    unspaced,
+    variance_rows,
 )
 from ecops.models.results._fit import Fit
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_LIKELIHOODS = ("Log-likelihood", "AIC", "BIC")
+_STATISTICS = {
+    "nobs": "Observations",
+    "units": "Units",
+    "periods": "Periods",
+    "levels": "Levels of",
+    "df_resid": "Residual df",
+    "rsquared": "R-squared",
+    "loglik": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+}
+Format = Callable[[float], Numeral]
 
 
-def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, stars: bool = True) -> Report:
+def compare(
+    fits: Mapping[Any, Fit] | Sequence[Fit],
+    *,
+    stars: bool = True,
+    keep: Sequence[str] | None = None,
+    drop: Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    statistics: Sequence[str] | None = None,
+) -> Report:
     """Set fits side by side, with standard errors in brackets under the coefficients.
 
     Args:
         fits: The fits, under their columns' headings. Those of a list are numbered.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
+        keep: The terms to show, in this order. A factor's name, such as `"C(year)"`, stands for all its dummies.
+        drop: The terms to leave out, named likewise.
+        rename: Labels for some terms.
+        digits: The decimal places of estimates, standard errors and variances. By default, four significant digits.
+        statistics: The rows under the coefficients, of `"components"`, `"nobs"`, `"units"`, `"periods"`, `"levels"`,
+            `"df_resid"`, `"rsquared"`, `"loglik"`, `"aic"` and `"bic"`. By default, all.
 
     Returns:
         A table that prints as text, shows in a notebook, and has `to_html()` and `to_latex()`.
@@ -57,14 +89,16 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, stars: bool = True) -> R
         if not isinstance(fit, Fit):
             raise TypeError(f"compare takes fits, but {heading!r} is a {type(fit).__name__}")
 
-    columns = list(fits.values())
+    columns, places = list(fits.values()), None if digits is None else count("digits", digits)
+    numeral: Format = number if places is None else lambda value: decimals(value, places)
+    terms = _chosen_terms(list(dict.fromkeys(term_label(term) for fit in columns for term in fit._terms)), keep, drop)
     sections = [
-        _merged([{} if fit._response is None else {"Response": fit._response} for fit in columns]),
-        _coefficients(columns, stars),
-        _merged([_variances(fit) for fit in columns]),
-        _merged([sample_facts(fit) for fit in columns]) + _merged([fit_statistics(fit) for fit in columns]),
+        _merged([_description(fit) for fit in columns]),
+        _coefficients(columns, terms, _new_names(rename, columns), stars, numeral),
+        *_statistics(columns, statistics, numeral),
     ]
-    return Report("", [Table("l" + "d" * len(columns), sections, ["", *map(str, fits)])], _notes(fits, stars))
+    notes = [*_notes(fits, stars), *_likelihood_notes(columns, sections[-1])]
+    return Report("", [Table("l" + "d" * len(columns), sections, ["", *map(str, fits)])], notes)
 
 
 def _merged(columns: Sequence[Mapping[str, str]]) -> list[Row]:
@@ -73,20 +107,75 @@ def _merged(columns: Sequence[Mapping[str, str]]) -> list[Row]:
     return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
 
-def _coefficients(fits: list[Fit], stars: bool) -> list[Row]:
-    estimates, errors = [], []
-    for fit in fits:
-        labels = [term_label(term) for term in fit._terms]
+def _description(fit: Fit) -> dict[str, str]:
+    facts = {"Response": fit._response, "Estimator": fit._model.estimator, "Effects": fit._model.effects}
+    return {label: text for label, text in facts.items() if text}
+
+
+def _texts(argument: str, given: Any) -> list[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{argument} must be a list of names, not {given!r:.60}")
+    return names
+
+
+def _chosen_terms(terms: list[str], keep: Any, drop: Any) -> list[str]:
+    def named(argument: str, given: Any) -> list[str]:
+        found = []
+        for name in _texts(argument, given):
+            dummies = [term for term in terms if unspaced(re.sub(r"\[[^][]*\]", "", term)) == unspaced(name)]
+            found += dummies or [terms[term_positions([name], terms)[0]]]
+        return found
+
+    dropped = [] if drop is None else named("drop", drop)
+    return [term for term in dict.fromkeys(terms if keep is None else named("keep", keep)) if term not in dropped]
+
+
+def _new_names(rename: Any, fits: list[Fit]) -> dict[str, str]:
+    if not isinstance(rename, Mapping | None):
+        raise TypeError(f'rename must map terms to labels, as in {{"log(wage)": "Wage"}}, not {rename!r:.60}')
+    terms, given = [term_label(term) for fit in fits for term in fit._terms], rename or {}
+    return {terms[at]: str(label) for at, label in zip(term_positions(given, terms), given.values(), strict=True)}
+
+
+def _coefficients(fits: list[Fit], terms: list[str], names: dict[str, str], stars: bool, numeral: Format) -> list[Row]:
+    """Terms of different fits that are renamed alike share a row."""
+    cells = {names.get(term, term): [["", ""] for _ in fits] for term in terms}
+    for column, fit in enumerate(fits):
         pvalues = fit.pvalues.where(fit._bse > 0)  # a coefficient that is fixed has no test
-        marks = ["*" * sum(stars and p < level for level in _STAR_LEVELS) for p in pvalues]
-        estimates.append({t: Numeral(number(b) + mark) for t, b, mark in zip(labels, fit._params, marks, strict=True)})
-        errors.append({t: Numeral(f"({number(error)})") for t, error in zip(labels, fit._bse, strict=True)})
-    pairs = zip(_merged(estimates), _merged(errors), strict=True)
-    return [row for estimate, error in pairs for row in (estimate, ["", *error[1:]])]
+        for term, b, error, p in zip(map(term_label, fit._terms), fit._params, fit._bse, pvalues, strict=True):
+            if term in terms:
+                if (own := cells[names.get(term, term)][column])[0] and term in {*names, *names.values()}:
+                    raise ValueError(f"rename gives two terms of one fit the label {names.get(term, term)!r}")
+                marks = "*" * sum(stars and p < level for level in _STAR_LEVELS)
+                own[:] = Numeral(numeral(b) + marks), Numeral(f"({numeral(error)})")
+    return [[label * (not j), *(cell[j] for cell in own)] for label, own in cells.items() for j in (0, 1)]
 
 
-def _variances(fit: Fit) -> dict[str, str]:
-    return {f"Var({label})": number(variance) for label, variance, _ in component_rows(fit._components or {})}
+def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]]:
+    variances = _merged([{f"Var({name})": numeral(value) for name, value, _ in variance_rows(fit)} for fit in fits])
+    measures = [
+        {label + " (REML)" * (fit._model.is_reml and label in _LIKELIHOODS): text for label, text in own.items()}
+        for fit in fits
+        for own in [fit_statistics(fit)]
+    ]
+    rows = _merged([sample_facts(fit) for fit in fits]) + _merged(measures)
+    if wanted is None:
+        return [variances, rows]
+    names = _texts("statistics", wanted)
+    for name in names:
+        choice("statistics", name, [*_STATISTICS, "components"])
+    labels = [_STATISTICS[name] for name in names if name in _STATISTICS]
+    chosen = [row for label in labels for row in rows if row[0].startswith(label)]
+    return [variances * ("components" in names), chosen]
+
+
+def _likelihood_notes(fits: list[Fit], rows: list[Row]) -> list[str]:
+    shown = [fit for fit in fits if fit.loglik is not None]
+    kinds = {frozenset(fit._terms) if fit._model.is_reml else None for fit in shown}
+    if len(kinds) < 2 or not any(row[0].startswith(_LIKELIHOODS) for row in rows):
+        return []
+    return ["REML likelihoods do not compare with ML ones, nor between fits with different regressors."]
 
 
 def _notes(fits: Mapping[Any, Fit], stars: bool) -> list[str]:

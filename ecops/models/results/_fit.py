@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from copy import copy
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import scipy
 from ecops._checks import choice, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.models.display import Report, plot_coefficients, plot_effects, summarise, term_label
+from ecops.models.display import Report, plot_coefficients, plot_effects, summarise, term_label, with_any_spacing
 from ecops.models.results._own_estimates import describe_estimates
 from ecops.models.results._restrictions import as_text, restrictions, wald_statistic
 from ecops.models.results._row_results import RowResults
@@ -26,6 +26,15 @@ if TYPE_CHECKING:
     from ecops.models.results._variances import Variances
     from ecops.operators import Operator
     from ecops.panel import Panel
+
+
+class Model(NamedTuple):
+    """What a table of several fits says of each. `kind` is "fixed" or "random", if the model has effects."""
+
+    estimator: str
+    effects: str = ""
+    kind: str = ""
+    is_reml: bool = False
 
 
 class Fit:
@@ -82,7 +91,9 @@ class Fit:
         sigma: pd.DataFrame | pd.Series | None = None,
         rho: pd.Series | None = None,
         shape: dict[str, int] | None = None,
+        model: Model | None = None,
     ) -> None:
+        self._model = model or Model(name)
         self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
         self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))
         self.errors, self.at_boundary, self.dropped_columns = errors, list(at_boundary), list(dropped_columns)
@@ -98,7 +109,8 @@ class Fit:
             names = ", ".join(repr(term_label(terms[j])) for j in np.flatnonzero(~usable).tolist())
             warn(
                 f"the estimated variance of {names} is negative or undefined, so standard errors, tests and intervals "
-                "are NaN there. Two-way clustering can cause this when clusters are few; choose another cov",
+                "are NaN there. That happens with too few clusters, above all in several ways, and with a dummy for a "
+                "cluster; choose another cov",
                 InferenceWarning,
             )
 
@@ -131,7 +143,8 @@ class Fit:
             >>> fit.pvalues.round(4).to_dict()
             {'x0': 0.0, 'x1': 0.0546}
         """
-        return cls(name=name or "Estimates", **describe_estimates(params, cov, design, resid, df_resid))
+        fields = describe_estimates(params, cov, design, resid, df_resid)
+        return cls(name=name or "Estimates", model=Model(name or "", is_reml=fields.pop("is_reml", False)), **fields)
 
     @property
     def params(self) -> pd.Series:
@@ -145,7 +158,7 @@ class Fit:
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors: NaN, with a warning from the fit, where the estimated variance is negative."""
+        """The standard errors: NaN, with a warning from the fit, where a variance is negative or only rounding."""
         return self._labelled(self._bse, "bse")
 
     @property
@@ -328,12 +341,12 @@ class Fit:
         Args:
             terms: The terms to draw. By default all are, but an intercept that dwarfs the slopes is given in figures.
             level: The level of the intervals.
-            ax: The axes to draw on; a new figure by default.
+            ax: The axes to draw on; a new figure by default. Fits on the same axes are aligned by term.
         """
         return plot_coefficients(self, terms, level, ax)
 
     def plot_effects(self, effect: str | None = None, term: str | None = None, *, ax: Any = None) -> Any:
-        """Draw one set of effects in ascending order, and return the matplotlib axes.
+        """Draw one set of effects, periods in order of time and others by size, and return the matplotlib axes.
 
         Args:
             effect: A key of `effects`; the first by default.
@@ -361,7 +374,7 @@ class Fit:
         return self._terms.copy()  # the name of an index can be changed in place
 
     def _labelled(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self._index(), name=name, copy=True)
+        return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))
 
     def _statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

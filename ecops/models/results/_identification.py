@@ -93,7 +93,7 @@ class Identification:
             assert factor is not None
             return pd.Series(_less_refit(factor.on(*self._probe(part)))[0], part._labels[column].levels, name=name)
 
-        known = self._sample.among(self._sample.by_unit(of_units), self._sample.recipe.column(frame, column))
+        known = self._sample.among(self._sample.by_unit(of_units), frame)
         return known.to_numpy()[:, None]
 
 

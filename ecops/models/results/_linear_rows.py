@@ -107,7 +107,7 @@ class _EffectRows(LinearRows):
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
         total, all_codes = np.zeros(len(frame)), {}
         for name, column in self._model.columns.items() if effects else ():
-            known = self._sample.among(self.effects[name], self._sample.recipe.column(frame, column))
+            known = self._sample.among(self.effects[name], frame)
             codes, slopes = self._sample.recipe.codes(frame, column, known.index), self._model.slopes.get(name)
             width = 1 if slopes is None else len(slopes.names)
             table = np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)])

@@ -54,6 +54,7 @@ def _of_estimate(estimate: Estimate, cov: Any, design: Design | None, resid: Any
         return fields
     return fields | {
         "n_covariance_params": int(maximum.chart.free.sum()),
+        "is_reml": maximum.surface is not None and maximum.surface.deviance.reml,
         "converged": estimate.converged,
         "at_boundary": estimate.at_boundary,
         "variances": Variances(maximum),

@@ -54,6 +54,9 @@ def restrictions(spec: Any, terms: Sequence[str] | pd.Index, r: Any = None) -> t
 
 def wald_statistic(R: Array, r: Array, params: Array, cov: Array) -> float:
     """(Rβ − r)′(R·cov·R′)⁻¹(Rβ − r), worked out in units of the standard errors."""
+    if R[:, np.isnan(cov.diagonal())].any():
+        raise ValueError("a tested coefficient has no standard error, so there is no Wald test; use another cov")
+    cov = np.nan_to_num(cov)
     errors = np.sqrt(np.abs(np.diagonal(cov)))
     # Restrictions that share one very uncertain coefficient look collinear until it is eliminated.
     _, system = _eliminate(np.column_stack([R, r]), errors)

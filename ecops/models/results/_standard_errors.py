@@ -1,15 +1,17 @@
 """The `cov` options of the models."""
 
-from collections.abc import Callable, Hashable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Partition
-from ecops._warnings import InferenceWarning, warn
-from ecops.estimators import SANDWICHES, Regression, default_lags, meat
+from ecops._numerics import Array, tolerances
+from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
 from ecops.models.data import Design, Effects, Sample
 
-_WAYS = ("unit", "time", "both")
+_ROLES = ("unit", "time")
+Clusters = Hashable | list[Any]
 
 
 class Covariance(NamedTuple):
@@ -24,7 +26,7 @@ class StandardErrors:
     """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data."""
 
     def __init__(
-        self, cov: str = "classical", cluster: Hashable = None, small_sample: bool = False, lags: int | None = None
+        self, cov: str = "classical", cluster: Clusters = None, small_sample: bool = False, lags: int | None = None
     ) -> None:
         choice("cov", cov, ["classical", *SANDWICHES])
         given = {
@@ -38,26 +40,30 @@ class StandardErrors:
                     f"{name} applies to cov={owner!r} only, not to cov={cov!r}; "
                     f"the choices of cov are {', '.join(map(repr, ['classical', *SANDWICHES]))}"
                 )
-        if not isinstance(cluster, Hashable):
-            raise TypeError(f'cluster must be "unit", "time", "both" or the name of one column, not {cluster!r:.60}')
+        self._given = "unit" if cluster is None else cluster
+        ways = self._given if isinstance(self._given, list) else [self._given]
+        if not ways or not all(isinstance(way, Hashable) and way is not None for way in ways):
+            raise TypeError(
+                f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
+            )
+        self._ways = list(dict.fromkeys(own for way in ways for own in (_ROLES if way == "both" else [way])))
         self.kind, self._small_sample = cov, small_sample
-        self._cluster = "unit" if cluster is None else cluster
         self._lags = None if lags is None else count("lags", lags)
 
     @property
     def labels(self) -> list[Hashable]:
-        return [] if self._cluster in _WAYS else [self._cluster]
+        return [way for way in self._ways if way not in _ROLES]
 
     @property
     def needs(self) -> set[str]:
-        if self.kind in ("classical", "robust") or self.labels:
-            return set()
-        return {"unit"} if self.kind == "cluster" and self._cluster == "unit" else {"unit", "time"}
+        if self.kind == "cluster":
+            return set(_ROLES) if "time" in self._ways else {"unit"} & set(self._ways)
+        return set() if self.kind in ("classical", "robust") else set(_ROLES)
 
     def in_memory(self, unit: Hashable) -> list[str]:
         """The argument, if there is one, that keeps these standard errors from being summed over parts."""
         if self.kind == "cluster":
-            return [] if self._cluster in ("unit", unit) else [f"cluster={self._cluster!r}"]
+            return [] if self._ways in (["unit"], [unit]) else [f"cluster={self._given!r}"]
         return [] if self.kind == "classical" else [f"cov={self.kind!r}"]
 
     def covariance(
@@ -75,7 +81,7 @@ class StandardErrors:
         name, factor = self.kind, 1.0
         if self.kind == "cluster":
             n_clusters = self._n_clusters(sample)
-            name = f"clustered by {'unit and time' if self._cluster == 'both' else self._cluster}"
+            name = f"clustered by {' and '.join(map(str, self._ways))}"
             if self._small_sample:
                 used = len(fit.params) + (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
                 if used >= sample.n_obs:
@@ -95,55 +101,49 @@ class StandardErrors:
             if self.kind == "driscoll-kraay":
                 lags = default_lags(n_periods) if self._lags is None else self._lags
                 name += f" ({lags} lag{'s' * (lags != 1)})"
-        middle = sample.total(lambda part: meat(*transformed(part), part.panel, self.kind, self._way(part), self._lags))
-        return Covariance(factor * fit.covariance(fit.bread @ middle @ fit.bread), name, df_test)
+        middle = sample.total(
+            lambda part: meat(*transformed(part), part.panel, self.kind, self._partitions(part), self._lags)
+        )
+        cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
+        # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
+        is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * scale * fit.covariance(fit.bread).diagonal()
+        if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
+            warn_indefinite()  # of a negative variance, the fit warns
+        return Covariance(np.where(is_lost[:, None] | is_lost, np.nan, cov), name, df_test)
 
-    def warn_of_ignored(self, sample: Sample, model: Effects, serial: bool) -> None:
-        """A sandwich takes some rows to be uncorrelated; say so if the model itself correlates them."""
-        if self.kind == "classical":
-            return
-        ignored = [f"the {name} effect" for name in model.columns if not self._covers(sample, model.columns[name])]
-        if serial and not self._covers(sample, sample.recipe.unit):
-            ignored.append("the serial correlation")
-        if ignored:
-            warn(
-                f"cov={self.kind!r} ignores {' and '.join(ignored)} of this model, so its standard errors may be too "
-                'small; use cov="cluster" with clusters that hold every random effect, or cov="classical"',
-                InferenceWarning,
-            )
+    def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
+        """Whether the model correlates no two rows of different clusters."""
+        columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
+        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, own) for own in columns)
 
-    def _by_unit(self, sample: Sample) -> bool:
-        return self.kind == "cluster" and self._cluster in ("unit", sample.recipe.unit)
-
-    def _way(self, part: Design) -> str | Partition:
-        return self._cluster if self._cluster in _WAYS else part._partition(self._cluster)
-
-    def _columns(self, sample: Sample) -> Iterable[Hashable]:
-        """The label columns within whose levels the rows may be correlated."""
-        if self.kind != "cluster":
-            return [] if self.kind == "robust" else [sample.recipe.time]
-        own: dict[Hashable, list[Hashable]] = {"unit": [sample.recipe.unit], "time": [sample.recipe.time]}
-        return {**own, "both": own["unit"] + own["time"]}.get(self._cluster, [self._cluster])
+    def _columns(self, sample: Sample) -> list[Hashable]:
+        """The label columns of the clusters."""
+        return [sample.recipe.label_name(str(way)) if way in _ROLES else way for way in self._ways]
 
     def _n_clusters(self, sample: Sample) -> int:
-        found = sample.n_units if self._by_unit(sample) else min(len(sample.levels(c)) for c in self._columns(sample))
+        unit = sample.recipe.unit
+        found = min(sample.n_units if own == unit else len(sample.levels(own)) for own in self._columns(sample))
         if found < 2:
-            raise ValueError(
-                f'cluster={self._cluster!r} gives one cluster, and a sandwich needs more; use cov="robust"'
-            )
+            raise ValueError(f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"')
         return found
+
+    def _partitions(self, part: Design) -> list[Any]:
+        return [way if way in _ROLES else part._partition(way) for way in self._ways]
 
     def _covers(self, sample: Sample, column: Hashable) -> bool:
         """Whether each level of `column` lies in one cluster."""
-        ways = list(self._columns(sample))
+        ways = self._columns(sample)
         if column in ways or sample.is_split:
             return column in ways
         design = sample.whole("nesting")
         return any(design._partition(column).refines(design._partition(way)) for way in ways)
 
     def _unnested_levels(self, sample: Sample, fixed: Effects) -> int:
-        return sum(
-            len(sample.levels(column)) * (len(fixed.slopes[name].names) if name in fixed.slopes else 1) - 1
-            for name, column in fixed.columns.items()
-            if not self._covers(sample, column)
-        )
+        """As fixest counts them: slopes are never nested."""
+        total = 0
+        for name, column in fixed.columns.items():
+            has_level = fixed.constant(name) is not None
+            n_slopes = len(fixed.slopes[name].names) - has_level if name in fixed.slopes else 0
+            total += n_slopes and n_slopes * len(sample.levels(column))
+            total += len(sample.levels(column)) - 1 if has_level and not self._covers(sample, column) else 0
+        return total

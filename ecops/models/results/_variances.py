@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecops._numerics import Array
 from ecops.covariance import lower_triangle, symmetric_matrix
-from ecops.estimators import PROCESSES, Columns, ErrorComponents, Maximum, Peak, Reporting, SerialData
+from ecops.estimators import Columns, ErrorComponents, Maximum, Peak, Reporting, SerialData, process_kind
 from ecops.models.data import Effects, Pick, Sample
 
 
@@ -35,7 +35,7 @@ class Variances:
 def serial_data(sample: Sample, model: Effects, pick: Pick, errors: str) -> SerialData:
     design = sample.whole("errors")
     assert design.panel is not None
-    return SerialData(design.panel, model.selectors(design), pick(design._H), PROCESSES[errors])
+    return SerialData(design.panel, model.selectors(design), pick(design._H), process_kind(errors, design.panel))
 
 
 @dataclass(eq=False)
@@ -60,7 +60,9 @@ class BuiltInVariances(Variances):
     def _of_process(self, theta: Array) -> dict[str, float]:
         if self.errors is None:
             return {}
-        kind = PROCESSES[self.errors]
+        panel = self.sample.whole("errors").panel
+        assert panel is not None
+        kind = process_kind(self.errors, panel)
         return kind.parameters(kind.process(theta[-len(kind.axes) :]))
 
     def _values(self, theta: Array) -> Array:

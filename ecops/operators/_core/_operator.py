@@ -11,6 +11,7 @@ import scipy.sparse
 
 from ecops._checks import count
 from ecops._numerics import Array, Integers, SizeError, StructureError, check_dense, limits, once, refusing, thresholds
+from ecops._text import printable
 from ecops.operators._core._eigen import Eigenspace
 from ecops.operators._core._hooks import Hooks
 from ecops.operators._core._indexing import picked_positions
@@ -138,9 +139,9 @@ class Operator(Hooks):
         size = f"{self.shape[0]:,} × {self.shape[1]:,}"
         try:
             self._require_square("an inverse")
-            return f"The inverse of this {size} operator: {self._explain_inverse()}"
+            return printable(f"The inverse of this {size} operator: {self._explain_inverse()}")
         except (ValueError, np.linalg.LinAlgError) as error:
-            return f"The inverse of this {size} operator is refused: {error}"
+            return printable(f"The inverse of this {size} operator is refused: {error}")
 
     @refusing
     def to_dense(self) -> Array:
@@ -274,7 +275,7 @@ class Operator(Hooks):
             raise ValueError(f"only a square operator has {what}, and this one has shape {self.shape}")
 
     def __repr__(self) -> str:
-        return self._tree(_SHOWN_DEPTH)
+        return printable(self._tree(_SHOWN_DEPTH))
 
     def _tree(self, depth: int) -> str:
         children = self._children()

@@ -1,0 +1,98 @@
+"""Several fits in one table or on one axes, and tables for LaTeX."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import ecops
+from tests.dask_cases import PANEL, panel_frame
+
+FRAME = panel_frame()
+FIXED = ecops.within("y ~ x + log(z/2) + sector", FRAME, **PANEL, effects="both")
+ML, REML = (ecops.random_effects("y ~ z + x", FRAME, **PANEL, method=method) for method in ("ml", "reml"))
+
+
+def rows_of(report):
+    rows = (re.split(r"\s{2,}", line) for line in str(report).splitlines())
+    return {label: cells for label, *cells in rows if label and cells}
+
+
+def test_each_fit_is_named_by_its_estimator_and_effects():
+    rows = rows_of(ecops.compare([FIXED, REML]))
+    assert rows["Estimator"] == ["Within", "Random effects, REML"] and rows["Effects"] == ["unit and time", "unit"]
+
+
+def test_terms_are_kept_dropped_renamed_and_rounded():
+    report = ecops.compare(
+        [FIXED, ML],
+        stars=False,
+        keep=["sector", "x", "log(z/2)"],
+        drop="sector[T.mill]",
+        rename={"x": "Price"},
+        digits=2,
+        statistics=["aic", "nobs"],
+    )
+    rows = rows_of(report)
+    assert list(rows)[3:] == ["sector[T.shop]", "Price", "log(z / 2)", "AIC", "Observations"]
+    assert rows["Price"] == [f"{fit.params['x']:.2f}" for fit in (FIXED, ML)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"keep": ["xx"]}, "the closest is 'x'"),
+        ({"drop": 3}, "list of names"),
+        ({"rename": {"w": "W"}}, "no coefficient 'w'"),
+        ({"rename": {"z": "x"}}, "two terms of one fit"),
+        ({"digits": -1}, "digits"),
+        ({"statistics": ["r2"]}, "rsquared"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ecops.compare([FIXED, ML], **options)
+
+
+def test_likelihoods_that_do_not_compare_are_marked():
+    rows, short = rows_of(ecops.compare([ML, REML])), ecops.random_effects("y ~ x", FRAME, **PANEL, method="reml")
+    assert rows["Log-likelihood"] == [f"{ML.loglik:.2f}"] and rows["AIC (REML)"] == [f"{REML.aic:.2f}"]
+    marked = [
+        "do not compare" in str(ecops.compare(fits)) for fits in ([ML, REML], [REML, short], [REML, REML], [FIXED, ML])
+    ]
+    assert marked == [True, True, False, False]
+
+
+def test_under_a_process_both_idiosyncratic_variances_are_shown():
+    fit = ecops.random_effects("y ~ x", FRAME, **PANEL, errors="ar1")
+    innovations = fit.components["idiosyncratic"]
+    for rows, label in (
+        (rows_of(fit.summary()), "idiosyncratic {}"),
+        (rows_of(ecops.compare([fit])), "Var(idiosyncratic {})"),
+    ):
+        shown = [float(rows[label.format(kind)][0]) for kind in ("innovations", "disturbances")]
+        assert_allclose(shown, [innovations, innovations / (1 - fit.errors.rho**2)], rtol=1e-3)
+
+
+def test_two_fits_on_one_axes_are_aligned_by_term():
+    ax = ML.plot(ax=FIXED.plot(ax=Figure().subplots()))
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    first, second = (line for line in ax.lines if line.get_marker() == "o")
+    for line, fit in ((first, FIXED), (second, ML)):
+        assert {labels[round(row)]: value for value, row in line.get_xydata()} == fit.params.to_dict()
+    assert first.get_ydata()[0] != second.get_ydata()[2]
+
+
+def test_time_effects_are_drawn_in_order_of_time():
+    ax = FIXED.plot_effects("time", ax=Figure().subplots())
+    assert_allclose(ax.lines[0].get_ydata(), FIXED.effects["time"].sort_index())
+    assert [label.get_text() for label in ax.get_xticklabels()] == [str(year) for year in np.arange(2000, 2007)]
+
+
+def test_latex_spells_greek_letters_and_shrinks_a_wide_table():
+    text = ecops.compare([FIXED, ML, REML, ML], rename={"x": "β₁ × Δλ", "z": "σ²"}).to_latex()
+    assert r"$\beta$\textsubscript{1} × $\Delta$$\lambda$" in text and r"$\sigma$\textsuperscript{2}" in text
+    assert re.match(r"\{\\(small|footnotesize)", text) and text.count("{") == text.count("}")
+    assert ecops.compare([ML]).to_latex().startswith(r"\begin{tabular}")

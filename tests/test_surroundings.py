@@ -1,0 +1,69 @@
+"""Settings and faults of the machine that must not stop a fit."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ecops
+from ecops.operators import Identity
+
+PRODUCT = "from ecops.operators import Selector; print((Selector([0, 0, 1], 2).T @ [1.0, 2.0, 4.0]).tolist())"
+
+
+def run(code, cwd=Path(ecops.__file__).parent.parent, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_kernels_compile_whatever_numba_disable_jit_says(tmp_path):
+    assert run(PRODUCT, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(tmp_path)) == "[3.0, 4.0]"
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_an_empty_file_in_the_kernel_cache(tmp_path, suffix):
+    run(PRODUCT, NUMBA_CACHE_DIR=str(tmp_path))
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(b"")
+    assert run(PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)) == "[3.0, 4.0]"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of a file")
+def test_a_disk_that_takes_no_more(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"
+    assert run(full + PRODUCT, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1") == "[3.0, 4.0]"
+
+
+def test_a_change_in_inlined_code_is_compiled(tmp_path):
+    shutil.copytree(Path(ecops.__file__).parent, tmp_path / "ecops", ignore=shutil.ignore_patterns("__pycache__"))
+    product = PRODUCT.replace("[1.0, 2.0, 4.0]", "[[1.0] * 3, [2.0] * 3, [4.0] * 3]")
+    assert run(product, tmp_path) == str([[3.0] * 3, [4.0] * 3])
+    source = tmp_path / "ecops" / "_numerics" / "_simd.py"
+    source.write_text(source.read_text(encoding="utf-8").replace('"fadd"', '"fsub"'), encoding="utf-8")
+    assert run(product, tmp_path) == str([[-3.0] * 3, [-4.0] * 3])
+
+
+def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():
+    code = (
+        "from ecops import _progress as own\n"
+        "own._QUIET_SECONDS, own._someone_is_watching = 0, lambda: True\n"
+        "with own.progress('fit') as step: step(); step(); print('done')"
+    )
+    assert run(code, TQDM_DISABLE="1") == "done"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_that_has_no_greek_letters(monkeypatch, encoding):
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), encoding))
+    omega = Identity(4) + ecops.Panel.balanced(2, 2).between()
+    fit = ecops.Fit.from_estimates([1.0], [[1.0]], name="β₁")
+    print(omega, omega.explain(), fit, fit.wald("x0 = 0"), ecops.compare([fit]), flush=True)
+    text = output.buffer.getvalue().decode(encoding)
+    assert "|- Identity" in text and "beta1" in text
