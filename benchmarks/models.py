@@ -79,20 +79,22 @@ def closed_forms():
         "pooled": (ecops.pooled, {}),
         "two-way within": (ecops.within, both),
         "two-way Swamy–Arora": (ecops.random_effects, both),
+        "one-way Swamy–Arora": (ecops.random_effects, {}),
     }
-    tighter = {"two-way within, clustered by unit": 2, "two-way Swamy–Arora, classical": 2}
+    targets = {f"two-way Swamy–Arora, {kind}": 15 for kind in COVARIANCES}  # Ω^-½ is a sum of inverses there
+    targets |= {"two-way within, clustered by unit": 2, "two-way Swamy–Arora, classical": 2}
     with warnings.catch_warnings(action="ignore", category=ecops.InferenceWarning):
         for name, (model, options) in models.items():
             for kind, cov in COVARIANCES.items():
                 job = f"{name}, {kind}"
-                yield against_ols(job, call(model, frame, **options, **cov), tighter.get(job, 5))
+                yield against_ols(job, call(model, frame, **options, **cov), targets.get(job, 5))
         for method in ("wallace-hussain", "amemiya", "nerlove", "minque"):
             yield against_ols(f"two-way {method}", call(ecops.random_effects, frame, method=method, **both), 5)
         yield against_ols("between", call(ecops.between, frame), 5)
         yield against_ols("two-way Mundlak", call(ecops.mundlak, frame, **both), 5)
         yield against_ols("Mundlak, clustered by unit", call(ecops.mundlak, frame, cov="cluster"), 5)
         dearest = call(ecops.mundlak, frame, **both, **COVARIANCES["clustered both ways"])
-        yield against_ols("two-way Mundlak, clustered both ways", dearest, 5)
+        yield against_ols("two-way Mundlak, clustered both ways", dearest, 15)
 
 
 def tests():

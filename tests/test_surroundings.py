@@ -46,8 +46,8 @@ def test_a_change_in_inlined_code_is_compiled(tmp_path):
     product = PRODUCT.replace("[1.0, 2.0, 4.0]", "[[1.0] * 3, [2.0] * 3, [4.0] * 3]")
     assert run(product, tmp_path) == str([[3.0] * 3, [4.0] * 3])
     source = tmp_path / "ecops" / "_numerics" / "_simd.py"
-    source.write_text(source.read_text(encoding="utf-8").replace('"fadd"', '"fsub"'), encoding="utf-8")
-    assert run(product, tmp_path) == str([[-3.0] * 3, [-4.0] * 3])
+    source.write_text(source.read_text(encoding="utf-8").replace('"fmul"', '"fadd"'), encoding="utf-8")
+    assert run(product, tmp_path) == str([[5.0] * 3] * 2)  # each entry is added to its weight of 1
 
 
 def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():

@@ -17,9 +17,9 @@ _SLACK = 0.02
 # A code, the place of its year, the range of the rest, and how pandas converts it.
 _CODES = [
     ("yyyyq", 10, (1, 4), "pandas.PeriodIndex.from_fields(year={0} // 10, quarter={0} % 10, freq='Q')"),
-    ("yyyymm", 100, (1, 12), "pandas.to_datetime({0}, format='%Y%m')"),
+    ("yyyymm", 100, (1, 12), "pandas.to_datetime({0}.astype(str), format='%Y%m')"),
     ("yyyyww", 100, (0, 53), "pandas.to_datetime(({0} * 10 + 1).astype(str), format='%G%V%u')"),
-    ("yyyymmdd", 10_000, (101, 1231), "pandas.to_datetime({0}, format='%Y%m%d')"),
+    ("yyyymmdd", 10_000, (101, 1231), "pandas.to_datetime({0}.astype(str), format='%Y%m%d')"),
 ]
 
 

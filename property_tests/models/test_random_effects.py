@@ -250,13 +250,14 @@ def test_likelihood_with_a_process_is_at_a_maximum_by_a_sparse_factor(route, stu
 
 
 @given(studies(least=5), effects, st.sampled_from([("nerlove", None), ("reml", None), ("ml", "ar1")]), sandwiches)
-def test_sandwich_after_gls_has_the_rows_of_the_weighted_regressors_as_scores(study, effects, estimator, options):
+def test_sandwich_after_gls_has_the_whitened_rows_as_scores(study, effects, estimator, options):
     designs, X, (method, errors) = study.designs(effects), regressors(study), estimator
     assume_identified(study, designs, spare=8)
     fit = study.run(ecops.random_effects, effects=effects, method=method, errors=errors, **options)
     omega = omega_of(study, designs, fit.components, fit.errors)
     params, bread = dense.gls(study.y, X, omega)
-    cov, _ = twin.sandwich(study.frame, np.linalg.solve(omega, X), study.y - X @ params, bread, **options)
+    root = dense.power(omega, -0.5)
+    cov, _ = twin.sandwich(study.frame, root @ X, root @ (study.y - X @ params), bread, **options)
     assert_close(fit.cov, cov, 1e-6)
 
 

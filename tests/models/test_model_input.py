@@ -274,5 +274,8 @@ def test_csv_that_was_misread_is_refused_with_the_cause(save, message, frame):
     no_break_space=lambda f: saved(f).replace("Firm 3", "Firm\u00a03", 1),
 )
 def test_csv_whose_labels_would_mislead_gets_a_warning(change, frame):
-    with pytest.warns(ecops.DataWarning, match=r"'year' look like coded dates|'firm' has labels that differ only"):
+    with pytest.warns(
+        ecops.DataWarning,
+        match=r"'year' (look like coded dates|are at least 29 steps)|'firm' has labels that differ only",
+    ):
         SERIAL(pd.read_csv(io.StringIO(change(frame))))

@@ -188,7 +188,8 @@ def test_lags_go_by_time_and_formulas_see_the_callers_names(firms):
         fit = ecops.sur(pairs(frames, "inv ~ lag(inv) + halved(value)"), time="year")
     by_hand = {name: frame.assign(a=frame["inv"].shift(), b=halved(frame["value"])) for name, frame in firms.items()}
     assert_same(fit, ecops.sur(pairs({n: f.dropna() for n, f in by_hand.items()}, "inv ~ a + b"), time="year"))
-    assert_allclose(fit.predict({"e2": frames["e2"]})["e2"].loc[1936:], fit.fitted["e2"])
+    with pytest.warns(ecops.DataWarning, match="NaN in rows that lack"):
+        assert_allclose(fit.predict({"e2": frames["e2"]})["e2"].loc[1936:], fit.fitted["e2"])
 
 
 def test_collinear_regressors_are_dropped_by_name(wide):

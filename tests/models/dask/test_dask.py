@@ -76,8 +76,7 @@ def test_rows_and_effects_equal_those_in_memory(frame, layout, effects):
 
 def test_clustered_random_effects_equal_those_in_memory(frame):
     compare(ecops.random_effects, FORMULA, whole(frame), cov="cluster")
-    with pytest.warns(ecops.InferenceWarning, match="ignores the time effect"):
-        compare(ecops.random_effects, FORMULA, whole(frame), effects="both", cov="cluster")
+    compare(ecops.random_effects, FORMULA, whole(frame), effects="both", cov="cluster")
 
 
 @pytest.mark.parametrize("effects", ["unit", "time", "both"])

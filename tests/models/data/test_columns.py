@@ -143,7 +143,7 @@ def test_labels_in_any_storage(storage):
 
 @pytest.mark.filterwarnings("ignore:dropped")
 @pytest.mark.parametrize(
-    "index", [np.arange(280), np.arange(280) * 7 % 280, [f"r{j}" for j in range(280)]], ids=range(3)
+    "index", [np.arange(280), np.arange(280) * 9 % 280, [f"r{j}" for j in range(280)]], ids=range(3)
 )
 @pytest.mark.parametrize(
     "term", ["aligned(x)", "applied(x)", "anew(x)", "I(anew(x) + z - z)", "I(x - means[u].values)"]

@@ -130,7 +130,7 @@ def test_unit_and_time_default_to_a_two_level_index(data, names):
     indexed = data.set_index(["firm", "year"]).rename_axis(names)
     d = design("y ~ x", indexed)
     assert_same(d, fit("y ~ x", data))
-    assert d._recipe.column(indexed, d._recipe.time).tolist() == data.year.tolist()
+    assert d.panel.periods[d._recipe.labels(indexed, d._recipe.time).codes].tolist() == data.year.tolist()
 
 
 def test_one_named_level_makes_the_other_the_default(data):
@@ -212,7 +212,8 @@ def test_formula_sees_the_callers_names_but_they_hide_no_function(data):
     d = design("y ~ shrink(C) + log(lag(x, depth)) + outside + C(flag)", holed, "firm", "year")
     expected = pd.concat([data.n / 10, np.log(lagged(data, data.x, 2)), data.z], axis=1).drop(100).dropna()
     assert_allclose(d.X[:, 1:4], expected)
-    assert_allclose(pickle.loads(pickle.dumps(d._recipe)).evaluate(holed)[0][holed.index.isin(d.index)], d.X)
+    with pytest.warns(DataWarning, match="NaN in rows that lack"):
+        assert_allclose(pickle.loads(pickle.dumps(d._recipe)).evaluate(holed)[0][holed.index.isin(d.index)], d.X)
 
 
 @allow_drops
@@ -370,7 +371,8 @@ def test_new_data_unlike_the_fitted_is_refused(data, new, message):
 @allow_drops
 def test_lag_in_new_data_keeps_the_fitted_frequency():
     months = pd.DataFrame({"firm": 1, "year": pd.date_range("2001-01", periods=6, freq="MS"), "x": range(6), "y": 0})
-    X, *_ = fit("y ~ 0 + lag(x, 3)", months)._recipe.evaluate(months.iloc[[0, 3]])
+    with pytest.warns(DataWarning, match="NaN in rows that lack"):
+        X, *_ = fit("y ~ 0 + lag(x, 3)", months)._recipe.evaluate(months.iloc[[0, 3]])
     assert_array_equal(X, [[np.nan], [0]])
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from ecops import compare
+from ecops.models.results import Model
 from ecops.models.results._fit import Fit
 from ecops.models.results._row_results import RowResults
 from ecops.models.results._test_result import f_test
@@ -95,7 +96,7 @@ def test_compare_puts_each_estimate_in_its_own_row_and_column():
     table = ElementTree.fromstring(compare({"One": make_fit(nobs=20), "Two": other})._repr_html_())
     rows = [[(cell.text or "").strip() for cell in row] for row in table.iter("tr")]
     assert rows[0] == ["", "One", "Two"]
-    assert rows[5:] == [
+    assert rows[6:] == [
         ["c", "0.2500**", "3.000***"],
         ["", "(0.1000)", "(1.000)"],
         ["d", "", "7.000"],
@@ -120,7 +121,7 @@ def test_compare_refuses_what_is_not_fits(fits, message):
 
 @pytest.mark.parametrize("report", [Fit.summary, lambda fit: compare({MARKUP: fit})])
 def test_labels_stay_text_in_every_format(report):
-    report = report(make_fit(name=MARKUP, terms=[MARKUP, "[b]", "c\nd"], cov_name=MARKUP))
+    report = report(make_fit(name=MARKUP, model=Model(""), terms=[MARKUP, "[b]", "c\nd"], cov_name=MARKUP))
     assert str(report).count(MARKUP) == 3
     assert "c d" in str(report)
     assert "".join(ElementTree.fromstring(report._repr_html_()).itertext()).count(MARKUP) == 3
@@ -172,7 +173,7 @@ def test_few_effects_are_sorted_and_labelled():
 
 def test_many_effects_are_one_sorted_curve(ax):
     effects = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 2)), columns=["1", "age"])
-    make_fit(rows=EffectRows(unit=pd.Series([0.0]), time=effects)).plot_effects("time", "age", ax=ax)
+    make_fit(rows=EffectRows(unit=pd.Series([0.0]), firm=effects)).plot_effects("firm", "age", ax=ax)
     assert_allclose(ax.lines[0].get_ydata(), np.sort(effects["age"]))
     assert len(ax.get_xticks()) < 20
 

@@ -19,7 +19,7 @@ DESIGNS = [
     {"effects": "time", "groups": ["firm", "room"]},
     {"effects": "both", "groups": ["firm", "room"]},
     {"z_time": ["1", "trend"]},
-    {"z_time": ["trend"], "z_unit": ["size"], "groups": ["firm"]},
+    {"z_time": ["0", "trend"], "z_unit": ["0", "size"], "groups": ["firm"]},
     {"z_time": ["trend", "1"], "z_unit": ["1", "size"]},
 ]
 
