@@ -86,6 +86,8 @@ def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
 
 def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
     """`value` as an n × n operator. Symmetry that its structure does not show is tried on two vectors."""
+    if value is None:
+        raise TypeError(f"{name} must be an operator, but it is None")
     A = as_operator(value)
     if A.shape != (n_obs, n_obs):
         raise ValueError(f"{name} has shape {A.shape}, but the data have {n_obs} rows")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
@@ -107,6 +108,8 @@ class Real(Parameter):
         start = finite_array("start", self.start, [0, 1])
         if start.shape not in ((), shape):
             raise ValueError(f"start has {len(start)} values, but size is {self.size}")
+        if not all(end is None or np.ndim(end) == 0 for end in (self.low, self.high)):
+            raise TypeError("low and high are single numbers; for one pair for each entry, use the argument bounds")
         object.__setattr__(self, "start", tuple(start.tolist()) if start.ndim else float(start))
         low, _, high = self._range()
         if not ((low <= start) & (start <= high)).all():
@@ -173,6 +176,13 @@ class Space:
         high, none = np.full(len(theta), np.inf), np.zeros(len(theta), dtype=bool)
         return cls(None, places, list(places), -high, theta, high, none, none, [], none)
 
+    @property
+    def in_matrix(self) -> Mask:
+        found = np.zeros(len(self.low), dtype=bool)
+        for at in self.matrices:
+            found[at] = True
+        return found
+
     def within(self, bounds: Sequence[tuple[float | None, float | None]] | None) -> Space:
         """With further bounds. A plain parameter that they keep from being negative is taken for a variance."""
         if bounds is None:
@@ -202,8 +212,15 @@ class Space:
     def by_name(self, theta: Array) -> dict[Any, Any]:
         return {name: kind._value(theta[self.places[name]]) for name, kind in (self.kinds or {}).items()}
 
+    def named(self, theta: Any) -> Any:
+        """A labelled Series counts by its labels, which may be those of a table."""
+        if self.kinds is None or not isinstance(theta, pd.Series) or theta.index.inferred_type != "string":
+            return theta
+        return theta[self.labels].to_numpy() if sorted(theta.index) == sorted(self.labels) else theta.to_dict()
+
     def checked(self, name: str, theta: Any) -> Array:
         """The flat θ, from itself or from a value for each parameter."""
+        theta = self.named(theta)
         if isinstance(theta, Mapping):
             flat, given = self.partly(name, theta)
             if missing := [str(own) for own, at in self.places.items() if not given[at.start]]:

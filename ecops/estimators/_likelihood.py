@@ -60,18 +60,22 @@ class Likelihood:
             raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
         self._covariance = covariance
         self._deviance = Deviance(self._data.n_obs, self._data.k, flag("reml", reml), profile=False)
-        self._space = covariance._space if isinstance(covariance, NamedFamily | ErrorComponentsFamily) else None
+        is_known = isinstance(covariance, NamedFamily) or type(covariance) is ErrorComponentsFamily  # not a subclass
+        self._space: Space | None = vars(covariance)["_space"] if is_known else None
+        self._components: ErrorComponents | None = None
         self._last: tuple[Columns, Reader] | None = None
 
     @classmethod
     def of(cls, sums: CrossProducts, reml: bool = False) -> Likelihood:
         """That of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y], which may be those of summed parts.
 
-        θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read.
+        θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read. This is the likelihood and the
+        search of `random_effects` and `random_coefficients`.
         """
         if not isinstance(sums, CrossProducts):
             raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
         self, model = cls.__new__(cls), ErrorComponents(sums, flag("reml", reml))
+        self._components = model
         self._data, self._deviance, self._space = None, model.surface.deviance, model.space
         self._last = Columns.all(self._deviance.k), model.surface.reader
         return self
@@ -119,7 +123,15 @@ class Likelihood:
 
     def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
         """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
-        return self._maximum(start, bounds).reading.maximum.chart.theta.copy()
+        if self._components is None or start is not None or bounds is not None:
+            return self._maximum(start, bounds).reading.maximum.chart.theta.copy()
+        peak, surface = self._components.highest(), self._components.surface
+        chart = peak.chart.scaled(surface.deviance.best_scale(surface.reader.at(peak.theta[None])[0][0]))
+        if not peak.converged:
+            warn_unconverged()
+        elif peak.is_weak:
+            Maximum.at(surface, peak._replace(chart=chart), may_climb=False).warn_if_flat(chart.space.labels)
+        return chart.theta
 
     def _checked(self, name: str, theta: Any) -> Array:
         if self._space is not None:
@@ -186,6 +198,7 @@ class Likelihood:
     def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
         if start is None and self._space is None:
             raise TypeError("a plain function needs a start; or name its parameters with ecops.family")
+        start = start if self._space is None else self._space.named(start)
         if self._space is not None and (start is None or isinstance(start, Mapping)):
             space = self._space.within(bounds)
             theta, given = space.partly("start", start or {})
@@ -197,7 +210,7 @@ class Likelihood:
         )
         for j in np.flatnonzero(~((space.low <= theta) & (theta <= space.high))):
             raise ValueError(f"start[{j}] is {theta[j]}, outside its bounds ({space.low[j]}, {space.high[j]})")
-        return space, theta, given
+        return replace(space, start=theta), theta, given
 
     def _fits_rounding(self, theta: Array) -> bool:
         """Whether errors as small as the rounding of y would count in r′Ω⁻¹r."""
@@ -216,7 +229,7 @@ class Likelihood:
             """Columns that are well conditioned at the start may need another reading at the maximum."""
             nonlocal theta, given
             surface = Surface(self._reader(columns), self._deviance)
-            maximum = Maximum.at(surface, maximise(surface, space, theta, given))
+            maximum = maximise(surface, space, theta, given)
             theta, given = maximum.chart.theta, given | True
             return self._read(columns, theta)._replace(maximum=maximum)
 
@@ -225,7 +238,8 @@ class Likelihood:
         except LinAlgError as error:
             if str(error).startswith("X is singular"):
                 raise
-            raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}") from None
+            advice = "" if given.all() else "; that is the default, so give a start of your own"
+            raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}{advice}") from None
         if self._data is None:
             fit = Regression(columns, at_maximum(columns), np.zeros(self._deviance.k + 1))
         else:

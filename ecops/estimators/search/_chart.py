@@ -125,18 +125,11 @@ class Chart:
     def directions(self) -> Array:
         """Columns along which differences can be taken, one for each free parameter."""
         directions = self.axes @ self._mixing
-        scalars = np.flatnonzero(self._is_scalar & self.free)
+        scalars = np.flatnonzero(~self.space.in_matrix & self.free)
         directions[scalars, scalars] = np.copysign(
             2.0 ** np.round(np.log2(np.abs(directions[scalars, scalars]))), directions[scalars, scalars]
         )
         return directions[:, self.free]
-
-    @cached_property
-    def _is_scalar(self) -> Mask:
-        is_scalar = np.ones(len(self.theta), dtype=bool)
-        for at in self.space.matrices:
-            is_scalar[at] = False
-        return is_scalar
 
     @cached_property
     def reach(self) -> Array:
@@ -211,7 +204,7 @@ class Chart:
         gradient, hessian = gradient * stretch, hessian * np.outer(stretch, stretch)
         for at, (_, values) in zip(self.space.matrices, matrices, strict=True):
             hessian[at, at] += np.diag(_bending(values, symmetric_matrix(gradient[at]).diagonal()))
-        lengths = np.where(self._is_scalar, self.lengths * stretch, self.lengths)
+        lengths = np.where(self.space.in_matrix, self.lengths, self.lengths * stretch)
         return Model(
             Chart(self.space, self.theta, lengths, self.sizes, self.widths / stretch, matrices),
             value,

@@ -91,9 +91,7 @@ def _sized(surface: Surface, model: Model) -> Chart | None:
     """A parameter too near zero to show its units gets as its size the distance at which it begins to matter."""
     chart, space = model.chart, model.chart.space
     is_unknown = chart.free & np.isnan(chart.widths) & (np.abs(model.hessian.diagonal()) < tolerances.WEAKLY_IDENTIFIED)
-    is_unknown &= np.abs(model.gradient) < 0.1
-    for at in space.matrices:
-        is_unknown[at] = False
+    is_unknown &= (np.abs(model.gradient) < 0.1) & ~space.in_matrix
     sizes = chart.sizes.copy()
 
     def change(j: int, size: float) -> float:

@@ -15,6 +15,7 @@ from ecops.covariance import Space
 from ecops.estimators.likelihood import Quadratic, Surface
 from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
+from ecops.estimators.search._plateaus import off_plateau
 from ecops.estimators.search._step import loose_axes
 
 
@@ -85,6 +86,13 @@ class Maximum:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"surface": if_picklable(self.surface)}
 
+    def __deepcopy__(self, memo: Any) -> Maximum:
+        return self
+
+    @property
+    def peak(self) -> Peak:
+        return Peak(self.chart, self.value, self.converged)
+
     @property
     def has_no_error(self) -> Mask:
         return self.is_flat | self.chart.on_boundary
@@ -138,6 +146,8 @@ class Maximum:
         """Where the profile deviance has risen by `quantile`², on the side of `unit`; or the bound that comes first."""
         if self.surface is None:
             raise ValueError("profile intervals need the covariance function, which could not be pickled with this fit")
+        if self.is_flat[j] and not self.chart.free[j]:
+            return np.nan
         surface, estimate = self.surface, float(reporting.values(self.chart.theta)[j])
         known = {0.0: (self.chart, estimate, -quantile)}
 
@@ -147,7 +157,8 @@ class Maximum:
                 held = _Held(
                     surface.reader, surface.deviance, reporting, j, estimate + distance * unit, unit / 10, start
                 )
-                chart = climb(held, start).chart
+                peak = climb(held, start)
+                chart = (off_plateau(held, peak, self.is_flat & (np.arange(len(self.is_flat)) != j)) or peak).chart
                 rise = max(surface.value(chart.theta) - self.value, 0.0)
                 known[distance] = chart, float(reporting.values(chart.theta)[j]), np.sqrt(rise) - quantile
             return known[distance][2]

@@ -12,14 +12,32 @@ from ecops.estimators.likelihood import Surface
 from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb, near
 from ecops.estimators.search._highest import Effect, best, highest, scanned
+from ecops.estimators.search._inference import Maximum
+from ecops.estimators.search._plateaus import absorbed, off_plateau, onto_bounds, wide_grid
 
 _CORRELATIONS = np.tanh(np.linspace(-1.5, 2.5, 9))
+_MOST_SCANS = 4
 # An effect with this many times the variance of the noise is as good as fixed.
 _HIGH_END = 1e6
 
 
-def maximise(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
+def maximise(surface: Surface, space: Space, theta: Array, given: Mask) -> Maximum:
     """The nearest maximum to θ, once its entries that are not `given` have their best values."""
+    if (is_absorbed := absorbed(surface, space, theta)).any():
+        without = np.where(is_absorbed & space.is_variance, np.clip(0.0, space.low, space.high), theta)
+        theta = without if surface.value(without) < np.inf else theta
+        space = space.holding(is_absorbed, theta)
+    peak = onto_bounds(surface, _peak(surface, space, theta, given))
+    maximum = Maximum.at(surface, peak)
+    for _ in range(3):
+        suspects = (maximum.is_flat | maximum.chart.on_boundary) & maximum.is_flat.any()
+        if (higher := off_plateau(surface, maximum.peak, suspects)) is None:
+            break
+        maximum = Maximum.at(surface, onto_bounds(surface, higher))
+    return replace(maximum, is_flat=maximum.is_flat | is_absorbed)
+
+
+def _peak(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
     scaling = _scaling(surface, space, theta)
     space, signed = _with_signs(replace(space, scaling=scaling), theta)
     profiled = surface.profiled(bool(scaling.any()))
@@ -51,6 +69,7 @@ def _scaling(surface: Surface, space: Space, theta: Array) -> Mask:
             yield unbounded
             alone = np.eye(len(theta), dtype=bool)
             yield unbounded & (surface.values(np.where(alone & unbounded, 4 * theta + 4, theta)) < np.inf)
+            yield from unbounded & ~alone  # beside the variances, one other positive number, such as a range
         for at in space.places.values():
             if space.is_variance[at].all() and unbounded[at].all():
                 yield (np.arange(len(theta)) >= at.start) & (np.arange(len(theta)) < at.stop)
@@ -98,7 +117,7 @@ def _at_best_scale(surface: Surface, chart: Chart) -> Chart:
 
 
 def _from_nothing(surface: Surface, space: Space, theta: Array) -> Peak:
-    """First the variances, with the other parameters held; then a scan of each correlation; then all together."""
+    """First the variances, with the other parameters held; then a scan of each that has a bound; then all together."""
     others = ~space.is_variance & (space.low < space.high)
     held = space.holding(others, theta)
     theta = _at_best_scale(surface, Chart.at(held, theta)).theta
@@ -109,7 +128,8 @@ def _from_nothing(surface: Surface, space: Space, theta: Array) -> Peak:
     peaks = [_highest_from(surface, first, effects)]
     if not others.any():
         return peaks[0]
-    for j in np.flatnonzero(others & space.is_correlation).tolist():
+    is_bounded = others & ((space.low > -np.inf) | (space.high < np.inf))
+    for j in np.flatnonzero(is_bounded if is_bounded.sum() <= _MOST_SCANS else others & space.is_correlation).tolist():
         start = best(peaks).theta
 
         def given(value: Array, j: int = j, start: Array = start) -> Peak:
@@ -120,7 +140,8 @@ def _from_nothing(surface: Surface, space: Space, theta: Array) -> Peak:
             )
             return climb(surface, chart) if is_affordable else Peak(chart, surface.value(point), True)
 
-        peaks = scanned([np.unique(_CORRELATIONS.clip(space.low[j], space.high[j]))], given) or peaks
+        grid = _CORRELATIONS.clip(space.low[j], space.high[j]) if space.is_correlation[j] else wide_grid(space, j)
+        peaks = scanned([np.unique(grid)], given) or peaks
     peak = best(climb(surface, Chart.at(space, peak.theta)) for peak in peaks)
     other = _highest_from(surface, peak._replace(chart=peak.chart.on(space.holding(others, peak.theta))), effects)
     return climb(surface, other.chart.on(space)) if other.value < peak.value - tolerances.SAME_DEVIANCE else peak
@@ -136,9 +157,7 @@ def _highest_from(surface: Surface, peak: Peak, effects: list[Effect]) -> Peak:
 
 def _effects(surface: Surface, space: Space, theta: Array) -> list[Effect]:
     """The variances and matrices without which Ω is still a covariance."""
-    scalars = space.is_variance & (space.low == 0) & (space.high > 0)
-    for at in space.matrices:
-        scalars[at] = False
+    scalars = space.is_variance & (space.low == 0) & (space.high > 0) & ~space.in_matrix
     places = [*(slice(j, j + 1) for j in np.flatnonzero(scalars).tolist()), *space.matrices]
 
     def without(some: list[slice]) -> Array:
