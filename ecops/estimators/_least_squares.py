@@ -48,7 +48,8 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
 def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | None = None) -> Estimate:
     """Minimise r′Ar for r = y − Xb: b = (X′AX)⁻¹X′Ay, with covariance (X′AX)⁻¹·r′Ar/`df_resid`.
 
-    It costs one `weight.gram` of [X, y], and another if X is ill-conditioned.
+    It costs one `weight.gram` of [X, y], and another if X is ill-conditioned. With the projector on instruments as A,
+    b is that of 2SLS, but the covariance is not.
 
     Args:
         y: The response.
