@@ -26,7 +26,8 @@ class Columns:
 
     They are the `kept` regressors and the responses, each less some multiples of the kept regressors before it.
     H·`removed` is zero, with a column for each dropped regressor. `exact` says which responses are fitted exactly.
-    `rounding` has a row for each variable that was stored with few digits: its ε, in the regressors that read it.
+    `rounding` has a row for each variable that was stored with few digits: the relative error that it leaves in each
+    regressor.
     """
 
     change: Array

@@ -152,7 +152,7 @@ def default_lags(n_periods: int) -> int:
 def _driscoll_kraay(sums: Array, panel: Panel, lags: int | None) -> Array:
     lags = default_lags(len(sums)) if lags is None else count("lags", lags)
     if lags:
-        panel._warn_of_waves(f"Driscoll–Kraay's lags={lags}, which counts steps, reaches fewer waves, or none")
+        panel._warn_of_waves(f"Driscoll–Kraay's lags={lags}, which counts steps, reaches fewer waves, or none", lags)
     result = _square(sums)
     # Periods that are j places apart in the list are at least j apart in time.
     for j in range(1, min(lags, len(sums) - 1) + 1):

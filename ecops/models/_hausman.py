@@ -117,6 +117,9 @@ def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
     ):
         if None not in (one, other) and one != other:
             raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
+    first, second = fixed._rows.response_length(), random._rows.response_length()
+    if first and second and abs(first - second) > tolerances.HALF_DIGITS * first:
+        raise ValueError("the two fits have different values of the response; fit both to the same data")
     for fit in (fixed, random):
         if fit._cov_name not in ("classical", "as given"):
             raise ValueError(
@@ -124,9 +127,17 @@ def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
                 'formula and the data, with form="regression" and that cov'
             )
     require_residuals(1.0 if fixed.ssr is None else fixed.ssr)
-    shared = [term for term in fixed._index() if term in random._index() and term != "Intercept"]
+    # x:z is z:x.
+    places = [
+        {tuple(sorted(str(term).split(":"))): j for j, term in enumerate(fit._index())} for fit in (fixed, random)
+    ]
+    places[0].pop(("Intercept",), None)
+    shared = [term for term in places[0] if term in places[1]]
     _require_slopes(len(shared))
-    parts = ((fit.params[shared].to_numpy(), fit.cov.loc[shared, shared].to_numpy()) for fit in (fixed, random))
+    if absent := [fixed._index()[j] for term, j in places[0].items() if term not in places[1]]:
+        warn(f"the random-effects fit lacks {absent}, so the contrast also tests leaving them out", InferenceWarning)
+    chosen = ((fit, [own[term] for term in shared]) for fit, own in zip((fixed, random), places, strict=True))
+    parts = ((fit._params[own], fit._cov[np.ix_(own, own)]) for fit, own in chosen)
     return _statistic(*(array for part in parts for array in part))
 
 

@@ -178,8 +178,8 @@ class Cells:
         distances.flags.writeable = False
         return distances
 
-    def _warn_of_waves(self, consequence: str) -> None:
-        for doubt in [] if self._step else spaced_waves(self.periods, self._positions, consequence):
+    def _warn_of_waves(self, consequence: str, reach: float = np.inf) -> None:
+        for doubt in [] if self._step else spaced_waves(self.periods, self._positions, consequence, reach):
             warn(doubt, DataWarning)
 
     def _cell_numbers(self) -> Integers:

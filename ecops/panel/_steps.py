@@ -128,14 +128,16 @@ def spacing(positions: Positions) -> int:
     return 1 if not len(gaps) else int(gaps.min() if gaps.min() >= 28 else np.gcd.reduce(gaps))
 
 
-def spaced_waves(periods: pd.Index, positions: Positions, consequence: str) -> list[str]:
-    """A warning, if no two periods are neighbours."""
-    if (gap := spacing(positions)) == 1 or coded_dates(periods):
+def spaced_waves(periods: pd.Index, positions: Positions, consequence: str, reach: float) -> list[str]:
+    """A warning, if the gaps between periods are all multiples of one, or all longer than `reach`."""
+    gaps = np.diff(positions)
+    gap = int(gaps.min()) if len(gaps) and gaps.min() > reach else spacing(positions)
+    if gap == 1 or coded_dates(periods):
         return []
     if read_times(periods)[1] is not None:
         advice = 'pass time_step, such as "2Y" or "5Y"'
     elif (positions % gap).any():
-        advice = "convert them with pandas.to_datetime and give time_step, or renumber them"
+        advice = "renumber them, or convert them with pandas.to_datetime and give time_step"
     else:
         advice = f"pass time_step={gap}"
     return [

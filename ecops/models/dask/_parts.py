@@ -71,8 +71,9 @@ class Parts:
             # Dask pairs values that derive from the caller's own frame by position. It may merge their partitions,
             # which does no harm, or split them, which would part a unit's rows.
             if not is_known and self._given.optimize().npartitions <= self._original.npartitions:
-                return _mapped(self._given, task, empty)
-            values = _mapped(self._frame, task, empty)
+                values = _mapped(self._given, task, empty)
+            else:
+                values = _mapped(self._frame, task, empty)
         else:
             values = self._returned(compute, empty)
         return values if is_known else guarded(values, self._original)

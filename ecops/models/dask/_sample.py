@@ -59,7 +59,7 @@ def read_dask(
         parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
     if shared or reads.has_lags:
         survey = parts.total(reader.survey)
-    survey.losses.require_rows(recipe.time)
+    survey.losses.require_rows(recipe.time, reader.recipe.time_notes(reader.recipe.periods))
 
     recipe = replace(reader.recipe, levels=survey.factor_levels())
     reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time))

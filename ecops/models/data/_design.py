@@ -203,7 +203,7 @@ def build_design(
     if len(frame) == 0:
         raise ValueError("the data has no rows")
     rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
-    rows.losses.require_rows(recipe.time)
+    rows.require_some()
     result = assemble(recipe, rows, numbers, repeats, many_responses)
     for note in rows.notes():
         warn(note, DataWarning)

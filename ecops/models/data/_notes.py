@@ -36,10 +36,11 @@ class Losses:
         """The lags, leads and differences that are missing, and how often."""
         return ", ".join(f"{name} ({n:,})" for name, n in self.missing.items() if str(name).startswith(_SHIFTS))
 
-    def require_rows(self, time: Hashable) -> None:
+    def require_rows(self, time: Hashable, notes: list[str]) -> None:
         if self.n_dropped == self.n_rows:
             raise ValueError(
                 f"no rows are left: each of the {self.n_rows:,} has a missing value, in {self.causes(time)}"
+                + "".join(f"; {note}" for note in notes)
             )
 
 

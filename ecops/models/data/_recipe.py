@@ -195,6 +195,10 @@ class Rows:
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
+    def require_some(self) -> None:
+        if not len(self.index):
+            self.losses.require_rows(self._recipe.time, self._recipe.time_notes(self._periods))
+
     def dropped(self) -> pd.Index:
         """The index labels of the incomplete rows."""
         return self._frame.index[slice(0) if self.kept is None else ~self.kept]
@@ -255,12 +259,13 @@ class Rows:
         ]
 
     def rounded(self) -> dict[str, dict[str, float]]:
-        """For each factor of numbers, the columns that it reads which were stored with few digits, and their ε."""
+        """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""
         factors = (factor for terms in self._recipe.regressors().values() for factor in terms.factors)
         return {
             factor.text: own
             for factor in factors
-            if not isinstance(self._factors.get(factor.text), Categories) and (own := self._scope.rounded(factor))
+            if not isinstance(self._factors.get(factor.text), Categories)
+            and (own := self._scope.rounded(factor, self.kept))
         }
 
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from itertools import pairwise, product
+from itertools import pairwise
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ WITH_STATE = "_ecops_with_state"
 _SHIFTS = ("lag", "diff", "lead")
 # Methods that may spell a number, and those that need all its digits.
 _SPELLING, _EXACT = ("astype", "map", "apply"), ("isin", "eq", "ne", "mod", "equal", "floor_divide", "remainder")
+_TEXT = re.compile(r"str(ing)?(_|\[\w+\]|Dtype)?|repr|format|chr|object|category|[<|]?[OUS]\d*|.*%.*")
 # The operators whose operands must stay integers, by the role of their result.
 _DIVISIONS = ast.Mod | ast.FloorDiv
 _SUMS = _DIVISIONS | ast.Add | ast.Sub
@@ -85,8 +86,9 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
 
     try:
         _refuse_operators(formula)
-        parsed = Formula(formula, _context={"__formulaic_variables_available__": list(columns)})
-        terms = partial(_terms, shifts=_SHIFTS[:-1] if own_lead else _SHIFTS)
+        shifts = _SHIFTS[:-1] if own_lead else _SHIFTS
+        parsed = Formula(_with_each_lag(formula, shifts), _context={"__formulaic_variables_available__": list(columns)})
+        terms = partial(_terms, shifts=shifts)
         return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
@@ -116,11 +118,9 @@ def _refuse_operators(formula: str) -> None:
             raise ValueError(f"in the formula {formula!r}, {token.token} crosses terms; write a power as I(x**2)")
 
 
-def _terms(given: Any, shifts: tuple[str, ...]) -> Terms:
+def _terms(side: Any, shifts: tuple[str, ...]) -> Terms:
     factors: dict[str, Expression] = {}
     products, scaled = [], False
-    choices = ((type(term), [_each_lag(factor, shifts) for factor in term.factors]) for term in given)
-    side = list(dict.fromkeys(kind(own) for kind, lists in choices for own in product(*lists)))
     for term in side:
         variables = [factor for factor in term.factors if factor.eval_method.value != "literal"]
         scaled |= len(variables) < len(term.factors) and str(term) != "1"
@@ -131,17 +131,22 @@ def _terms(given: Any, shifts: tuple[str, ...]) -> Terms:
     return Terms(tuple(side), tuple(factors.values()), None if scaled else tuple(products))
 
 
-def _each_lag(factor: Any, shifts: tuple[str, ...]) -> list[Any]:
-    """`lag(x, [1, 2])` stands for the factors `lag(x, 1)` and `lag(x, 2)`."""
-    if factor.eval_method.value != "python" or not isinstance(shift := _python(factor.expr, shifts).alone, Shift):
-        return [factor]
-    try:
-        periods = ast.literal_eval(shift.periods.tree)
-    except ValueError:
-        return [factor]
-    if not isinstance(periods, list | tuple) or not periods:
-        return [factor]
-    return [type(factor)(f"{shift.function}({shift.argument.text}, {k!r})", eval_method="python") for k in periods]
+def _with_each_lag(formula: str, shifts: tuple[str, ...]) -> str:
+    """`lag(x, [1, 2])` stands for `(lag(x, 1) + lag(x, 2))`."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for token in reversed([token for token in tokenize(formula) if token.kind.value == "python"]):
+        start, end = token.source_start, token.source_start + len(token.token)
+        if formula[start:end] != token.token or not isinstance(shift := _python(token.token, shifts).alone, Shift):
+            continue
+        try:
+            periods = ast.literal_eval(shift.periods.tree)
+        except ValueError:
+            continue
+        if isinstance(periods, list | tuple) and periods:
+            each = " + ".join(f"{shift.function}({shift.argument.text}, {k!r})" for k in periods)
+            formula = f"{formula[:start]}({each}){formula[end:]}"
+    return formula
 
 
 def _name(name: str) -> Expression:
@@ -232,10 +237,17 @@ def _special_roles(node: ast.AST, role: str) -> Iterator[tuple[ast.AST, str]]:
         if name == "C" and node.args:
             yield node.args[0], "stored"
         elif name in _SPELLING or name in _EXACT:
-            yield from ((child, "text" if name in _SPELLING else "whole") for child in [*owner, *node.args])
+            spells = name in _SPELLING and any(map(_spells, (it for arg in children[1:] for it in ast.walk(arg))))
+            yield from ((child, "text" if spells else "whole") for child in [*owner, *node.args])
     elif isinstance(node, ast.Subscript):
         yield node.slice, "stored"
     elif isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _BIT_OPERATORS):
         yield from ((child, "stored") for child in children)
     elif isinstance(node, ast.Compare) or (isinstance(node, ast.BinOp) and isinstance(node.op, _PASSED_ON[role])):
         yield from ((child, "text" if role == "text" else "whole") for child in children)
+
+
+def _spells(node: ast.AST) -> bool:
+    """Whether this part of an argument makes text of a number, or a position in a list."""
+    word = getattr(node, "id", None) or getattr(node, "attr", None) or getattr(node, "value", None)
+    return isinstance(node, ast.JoinedStr | ast.Subscript) or (isinstance(word, str) and bool(_TEXT.fullmatch(word)))

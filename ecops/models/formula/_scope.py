@@ -2,6 +2,8 @@
 
 import builtins
 import copy
+import inspect
+import pickle
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from functools import partial
@@ -10,14 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Integers, Mask
+from ecops._numerics import Integers, Mask, tolerances
 from ecops._warnings import caller_frame
 from ecops.models.formula import _frames as frames
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
+from ecops.models.formula._pairing import Trial, in_given_order, paired
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
 
 _ABSENT = object()
-_VALUES = (list, tuple, set, dict, range, np.ndarray, pd.Series, pd.Index)
+_CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
+# Far below float32's rounding, and well above float64's.
+_NUDGE = 2.0**-45
 
 
 class Constants(dict[str, Any]):
@@ -60,15 +65,41 @@ class Scope:
             elif role != "function" and frames.has(self._frame, source):
                 yield source
 
-    def rounded(self, expression: Expression) -> dict[str, float]:
-        """By name, the ε of those variables of the expression that were stored with few digits."""
+    def rounded(self, expression: Expression, rows: Mask | None) -> dict[str, float]:
+        """By name, the relative error that each variable stored with few digits may leave in the expression."""
+        found, source = self._stored_digits(expression), expression.alone
+        if not found or isinstance(source, str):
+            return found
+        gain = self._cancellation(expression, rows)
+        return {name: eps * gain for name, eps in found.items()}
+
+    def _stored_digits(self, expression: Expression) -> dict[str, float]:
         found: dict[str, float] = {}
         for _, (source, role) in expression.operands:
             if isinstance(source, Shift):
-                found |= {f"{name} in {source.text}": eps for name, eps in self.rounded(source.argument).items()}
+                within = self._stored_digits(source.argument)
+                found |= {f"{name} in {source.text}": eps for name, eps in within.items()}
             elif role != "function" and isinstance(column := self._find(source), Column) and column.rounding:
                 found[source] = column.rounding
         return found
+
+    def _cancellation(self, expression: Expression, rows: Mask | None) -> float:
+        """How much the expression magnifies its variables' rounding, as a difference does, by nudging them."""
+        nudged = Scope(self._frame, self._lag_rows, dict(self._state), self._callers)
+        signs = np.random.default_rng(0)
+        for name, found in self._found.items():
+            if isinstance(name, str) and isinstance(found, Column) and found.rounding and found.numbers is not None:
+                is_fraction = found.numbers != np.rint(found.numbers)
+                steps = _NUDGE * signs.standard_normal(len(is_fraction)) * (is_fraction | (abs(found.numbers) > 2**24))
+                nudged._found[name] = Column(pd.Series(found.numbers * (1 + steps)), found.missing)
+        try:
+            before, after = (np.asarray(scope.evaluate(expression, rows), np.float64) for scope in (self, nudged))
+        except (ValueError, TypeError):
+            return 1.0
+        with np.errstate(all="ignore"):
+            size, change = np.sqrt(np.mean(before**2)), np.abs(after - before)
+        change = change[change < tolerances.MARGIN * size]  # the rest are jumps
+        return max(1.0, float(np.median(change) / size / _NUDGE)) if len(change) else 1.0
 
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
@@ -88,21 +119,32 @@ class Scope:
         if (column := self.column(expression)) is not None:
             return column.on(rows)
         index = self._frame.index if rows is None else self._frame.index[rows]
-        names = {key: self._value(operand, rows, index) for key, operand in expression.operands}
 
-        def with_state(function: Any, call: int) -> Any:
-            if getattr(function, "__is_stateful_transform__", False):
-                function = partial(function, _state=self._state.setdefault((owner, expression.text, call), {}))
-            return lambda *args, **options: _labelled(function(*args, **options), index)
+        def trial(labels: pd.Index, order: Integers | None, after: Callable[[Any], Any]) -> Trial:
+            names = {key: self._value(operand, rows, labels, order) for key, operand in expression.operands}
+            learnt: dict[Hashable, Any] = {}
 
+            def with_state(function: Any, call: int) -> Any:
+                if getattr(function, "__is_stateful_transform__", False):
+                    key = (owner, expression.text, call)
+                    function = partial(function, _state=learnt.setdefault(key, copy.deepcopy(self._state.get(key, {}))))
+                    return lambda *args, **options: function(*(in_given_order(it, labels) for it in args), **options)
+                if inspect.ismethod(function):  # x.sort_values() means its order
+                    return lambda *args, **options: after(function(*args, **options))
+                return lambda *args, **options: in_given_order(after(function(*args, **options)), labels)
+
+            return Trial(eval(expression.code, {**names, WITH_STATE: with_state}), learnt)
+
+        for _, (source, role) in expression.operands:  # an unknown name has an error of its own
+            (self.function if role == "function" else self._find)(source)  # type: ignore[arg-type]
         try:
-            # What is not finite is refused afterwards, with its term and row.
-            with np.errstate(all="ignore"):
-                return _by_position(eval(expression.code, {**names, WITH_STATE: with_state}), index)
+            value, learnt = paired(trial, index)
         except MemoryError:
             raise
         except Exception as error:
             raise self._failure(expression, error) from error
+        self._state.update(learnt)
+        return value
 
     def _failure(self, expression: Expression, error: Exception) -> ValueError:
         """The error for an expression that could not be evaluated, with its cause in the data if there is one."""
@@ -121,11 +163,16 @@ class Scope:
         found = {source: self._find(source) for _, (source, role) in expression.operands if role != "function"}
         return {getattr(source, "text", str(source)): it for source, it in found.items() if isinstance(it, Column)}
 
-    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index) -> Any:
+    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index, order: Integers | None) -> Any:
         if operand.role == "function":
             return self.function(str(operand.source))
         found = self._find(operand.source)
-        return found.on(rows, index, operand.role) if isinstance(found, Column) else found
+        if not isinstance(found, Column):
+            return found
+        values = found.on(rows, index, operand.role)
+        if order is None:
+            return values
+        return values.iloc[order].set_axis(index) if isinstance(values, pd.Series | pd.DataFrame) else values[order]
 
     def _find(self, source: str | Shift) -> Any:
         if source not in self._found:
@@ -135,12 +182,24 @@ class Scope:
     def variable(self, name: str) -> Any:
         """What a name stands for: a `Column`, or a value of the caller's."""
         if (key := ("variable", name)) in self._state:
-            return self._state[key]
+            return self._with_new_entries(name, self._state[key])
         found = self._looked_up(name)
         is_column = isinstance(found, list) and len(found) == len(self._frame)
-        if not is_column and (isinstance(found, _VALUES) or pd.api.types.is_scalar(found)):
-            self._state[key] = copy.copy(found)  # so that `predict` sees the value of the fit
+        if not is_column and (kept := _kept(found)) is not _ABSENT:
+            self._state[key] = kept  # so that `predict` sees the value of the fit
         return found
+
+    def _with_new_entries(self, name: str, kept: Any) -> Any:
+        """A table of the fit, and what the caller has since added to it, such as the years of a forecast."""
+        if not isinstance(kept, dict | pd.Series | pd.DataFrame) or type(now := self._callers.get(name)) is not type(
+            kept
+        ):
+            return kept
+        if isinstance(kept, dict):
+            (merged := copy.copy(now)).update(kept)
+            return merged
+        added = now[~now.index.isin(kept.index)]  # type: ignore[union-attr]
+        return pd.concat([kept, added]) if len(added) else kept
 
     def _looked_up(self, name: str) -> Any:
         if frames.has(self._frame, name):
@@ -215,31 +274,14 @@ class Scope:
         return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
 
 
-def _is_positional(values: Any, index: pd.Index) -> bool:
-    return isinstance(values.index, pd.RangeIndex) and values.index.equals(pd.RangeIndex(len(index)))
-
-
-def _labelled(result: Any, index: pd.Index) -> Any:
-    """A function that made a new Series of an array has lost the index, on which the rest of the term aligns."""
-    is_new = type(result) in (pd.Series, pd.DataFrame) and result.index is not index and _is_positional(result, index)
-    return result.set_axis(index) if is_new else result
-
-
-def _by_position(value: Any, index: pd.Index) -> Any:
-    """A term's value in the order of the rows, under a fresh index."""
-    if (metadata := getattr(value, "__formulaic_metadata__", None)) is not None:
-        return type(value)(_by_position(value.__wrapped__, index), metadata=metadata)
-    if isinstance(value, dict):
-        return {key: _by_position(column, index) for key, column in value.items()}
-    if not isinstance(value, pd.Series | pd.DataFrame) or len(value) < len(index):
-        return value
-    if (extra := value.index.nlevels - index.nlevels) > 0:  # `groupby` has put its keys in front
-        value = value.droplevel(list(range(extra)))
-    if not value.index.equals(index):
-        if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
-            raise ValueError("its values come under another index than the data's, so their rows are not known")
-        value = value.reindex(index)
-    return value.reset_index(drop=True)
+def _kept(value: Any) -> Any:
+    """A copy of a value of the caller's, unless it is no plain value, or would keep a fit from being pickled."""
+    if isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value):
+        return copy.copy(value)
+    try:
+        return pickle.loads(pickle.dumps(value)) if isinstance(value, _CONTAINERS) else _ABSENT
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return _ABSENT
 
 
 def _not_one_column(shift: Shift) -> ValueError:

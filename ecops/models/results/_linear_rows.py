@@ -35,6 +35,9 @@ class LinearRows(RowResults):
     def _fitted(self, part: Design) -> Array:
         return part.y - self._resid(part)
 
+    def response_length(self) -> float:
+        return float(np.sqrt(self._sample.total(lambda part: part.y @ part.y)))
+
     @property
     def resid(self) -> pd.Series:
         return self._sample.by_row(self._resid, "resid")

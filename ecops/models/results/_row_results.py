@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 class RowResults:
     """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
 
+    def response_length(self) -> float | None:
+        """‖y‖, by which two fits to different data can be told apart."""
+        return None
+
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         raise _undefined("resid", "it was made from estimates alone; give Fit.from_estimates a design or resid")

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from collections import defaultdict
 
 import dask.dataframe as dd
 import numpy as np
@@ -55,6 +56,24 @@ def test_powers_of_a_float32_column_stay(values):
     data = FRAME.assign(w=values.astype("float32"))
     fit, centred = ecops.pooled("y ~ w + I(w**2) + I(w**3)", data), data["w"].astype(float) - values.mean()
     assert_allclose(fit.params.iloc[-1], least_squares(data["y"], centred, centred**2, centred**3)[-1], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:dropped .* rows")
+@pytest.mark.parametrize("model", ["within", "random", "dask"])
+@pytest.mark.parametrize(("kept", "lost"), [("diff(x)", "diff(age)"), ("z", "I(gross - net)")])
+def test_float32_rounding_that_a_difference_magnifies(model, kept, lost):
+    gross = (1000 + 100 * SINGLE["x"]).astype("float32")
+    data = SINGLE.assign(age=np.float32(np.sqrt(FRAME["u"] + 900) + FRAME["t"]), gross=gross, net=gross - SINGLE["z"])
+    with pytest.warns(ecops.DataWarning, match="dropped the regressor"):
+        fit = MODELS[model](f"y ~ {kept} + {lost}", data)
+    assert fit.dropped_columns == [lost]
+
+
+@pytest.mark.parametrize("term", ["I(x > z)", "np.floor(x)", "np.sqrt(1 - capped)", "I(x - z)", "x.isin(common)"])
+def test_jumps_and_steep_terms_of_float32_columns_stay(term):
+    data = SINGLE.assign(x=SINGLE["x"].where(FRAME["t"] < 4, np.float32(0.3)), capped=(SINGLE["z"] + 1.5).clip(upper=1))
+    common = [float(np.float32(0.3))]  # noqa: F841
+    assert ecops.pooled(f"y ~ {term}", data).dropped_columns == []
 
 
 def test_a_float32_column_with_little_but_real_variation_stays():
@@ -165,6 +184,94 @@ def test_a_function_of_the_callers_pairs_the_right_rows(term, index):
     assert_allclose(ecops.design(f"y ~ 0 + {term}", data).X[:, 0], expected, atol=1e-12)
 
 
+ORDERS = {"by period": FRAME.sort_values(["t", "u"]), "reversed": FRAME[::-1]}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda v: FRAME["z"] * v,
+        lambda v: v * FRAME["z"],
+        lambda v: pd.concat([FRAME["z"], v], axis=1).prod(axis=1),
+        lambda v: v.sort_index() * FRAME["z"].to_numpy(),
+        lambda v: pd.Series(v.to_numpy() * FRAME["z"][v.index].to_numpy()).set_axis(v.index),
+    ],
+)
+def test_a_result_that_pandas_has_sorted_goes_by_its_labels(function, order):
+    data = ORDERS[order]
+    expected = data["x"] * data["z"] * data["y"]
+    assert_allclose(ecops.design("y ~ 0 + center(function(x) * y)", data).X[:, 0], expected - expected.mean())
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_result_that_depends_on_the_order_goes_by_position_or_is_refused(order):
+    def running(v):
+        return pd.Series(np.cumsum(v.to_numpy()))
+
+    def mixed(v):
+        return (FRAME["z"] * v.cumsum()).sort_index()
+
+    assert_allclose(ecops.design("y ~ 0 + running(x)", ORDERS[order]).X[:, 0], ORDERS[order]["x"].cumsum())
+    with pytest.raises(ValueError, match="labels or the rows' positions"):
+        ecops.design("y ~ mixed(x)", ORDERS[order])
+
+
+SHUFFLED = FRAME.sample(frac=1, random_state=1)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [SHUFFLED, SHUFFLED[20:], SHUFFLED.set_index("u", drop=False), SHUFFLED.set_index(["u", "t"], drop=False)],
+    ids=["shuffled", "subset", "repeats", "two levels"],
+)
+def test_functions_that_number_the_rows_afresh(data):
+    def squared(v):
+        return v * pd.Series(np.asarray(v))
+
+    def centred(v, groups):
+        return v.groupby(groups, group_keys=False).apply(lambda own: own - own.mean())
+
+    x = data["x"].to_numpy()
+    expected = np.column_stack([x**2, x - pd.Series(x).groupby(data["g"].to_numpy()).transform("mean")])
+    assert_allclose(ecops.design("y ~ 0 + squared(x) + centred(x, g)", data).X, expected, atol=1e-12)
+
+
+def test_a_label_that_a_function_cannot_find_is_not_taken_for_a_position():
+    def looked_up(v):
+        return v * FRAME["z"][:200].loc[v.index]
+
+    with pytest.raises(ValueError, match="KeyError"):
+        ecops.design("y ~ looked_up(x)", FRAME[100:])
+
+
+@pytest.mark.parametrize(
+    "term", ["(n * n).astype(float)", "n.apply(np.square)", "n.map(np.square)", "(n * n).apply(np.abs)"]
+)
+def test_integers_do_not_overflow_before_a_method_that_makes_no_text(term):
+    data = FRAME.assign(n=FRAME["t"] * 10**9)
+    assert_allclose(ecops.design(f"y ~ 0 + I({term})", data).X[:, 0], FRAME["t"] ** 2 * 1e18)
+
+
+def test_a_table_may_grow_after_the_fit_and_need_not_pickle():
+    prices = {t: 1 + t / 10 for t in range(14)}
+    unpicklable = defaultdict(lambda: 0.0, {1: 2.0})  # noqa: F841
+    table = pd.DataFrame({"p": {"a": 1.0, "b": 2.0, "c": 5.0}})
+    fit = ecops.pooled("y ~ I(x / t.map(prices)) + u.map(unpicklable) + g.map(table.p)", FRAME)
+    columns = FRAME["x"] / (1 + FRAME["t"] / 10), 2 * (FRAME["u"] == 1), FRAME["g"].map(table["p"])
+    params = least_squares(FRAME["y"], *columns)
+    prices.update({0: 99.0, 14: 4.0})
+    table["p"] = 0.0
+    new = pd.DataFrame({"x": 2.0, "t": [0, 14], "u": 1, "g": "c"})
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new), np.array([[1, 2, 2, 5], [1, 0.5, 2, 5]]) @ params)
+
+
+def test_a_lag_can_be_taken_out_of_a_list():
+    with pytest.warns(ecops.DataWarning, match="dropped"):
+        found = ecops.design("y ~ 0 + lag(x, [1, 2, 3]) - lag(x, 2)", FRAME, **K).X
+    assert_allclose(found, pd.concat([FRAME.groupby("u")["x"].shift(k) for k in (1, 3)], axis=1).dropna())
+
+
 def test_values_under_a_foreign_index_are_refused():
     def relabelled(v):
         return v.set_axis(v.index + 0.5)
@@ -273,6 +380,8 @@ def test_residuals_assigned_to_a_dask_frame_with_unknown_divisions(tmp_path):
     fit = ecops.within("y ~ x", frame, **K)
     both = frame.assign(found=fit.resid, twice=2 * (frame["y"] - fit.fitted)).compute()
     assert_allclose(both[["found", "twice"]], np.outer(both["expected"], [1, 2]), atol=1e-9)
+    with pytest.raises(ValueError, match="cannot align"):
+        frame.persist().assign(found=fit.resid).compute()
 
 
 def test_residuals_of_shuffled_units_align_only_on_a_unique_index(tmp_path):

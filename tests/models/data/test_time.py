@@ -88,6 +88,17 @@ def test_waves_bring_a_warning_unless_the_step_is_given(use, gap):
     assert_allclose(USES[use](waves, time_step=1).bse, fit.bse)
 
 
+def test_uneven_waves_that_no_lag_reaches_bring_a_warning():
+    with pytest.warns(ecops.DataWarning, match="at least 4 steps apart"):
+        USES["driscoll-kraay"](FRAME.assign(t=1950 + 5 * T - (T == 13)))
+
+
+@pytest.mark.parametrize("use", ["lag", "lag on Dask"])
+def test_codes_that_leave_no_lag_are_named_in_the_error(use):
+    with pytest.raises(ValueError, match=r"no rows are left.*yyyymmdd.*to_datetime"):
+        USES[use](FRAME.assign(t=20001231 + 10_000 * T))
+
+
 @pytest.mark.parametrize("gap", [3, 3600, 86_400])
 def test_an_ar1_in_short_steps_reaches_the_dense_maximum(gap):
     with pytest.warns(ecops.DataWarning, match="time_step"):

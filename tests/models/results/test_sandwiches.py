@@ -125,6 +125,22 @@ def test_hausman_on_two_fits_is_that_of_plm():
         (lambda: ecops.hausman(fixed, data), "or two fits"),
         (lambda: ecops.hausman(clustered, random), "needs classical"),
         (lambda: ecops.hausman(ecops.within("inv ~ value", data[1:], **options), random), "numbers of rows"),
+        (
+            lambda: ecops.hausman(ecops.within("inv ~ value", data.eval("inv = inv + 1"), **options), random),
+            "values of",
+        ),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:the difference of the two")
+def test_hausman_matches_the_terms_of_two_fits():
+    data, options = load("plm", "Grunfeld"), {"unit": "firm", "time": "year"}
+    fixed = ecops.within("inv ~ value * capital", data, **options)
+    random = ecops.random_effects("inv ~ capital * value", data, **options)
+    same = [2, 1, 3]
+    d, V = fixed.params.to_numpy() - random.params.to_numpy()[same], random.cov.to_numpy()[np.ix_(same, same)]
+    assert_allclose(ecops.hausman(fixed, random).statistic, abs(d @ np.linalg.solve(fixed.cov.to_numpy() - V, d)))
+    with pytest.warns(ecops.InferenceWarning, match="lacks .*capital"):
+        ecops.hausman(fixed, ecops.random_effects("inv ~ value", data, **options))
