@@ -84,6 +84,14 @@ class PowerOf(Operator):
         """The same products, with no hold on what only the other operations need."""
         return self
 
+    def _share_in_sum(self) -> Any:
+        """What `_summed` needs of this inverse. It outlives the inverse, so it holds no more than products need."""
+        return None
+
+    def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
+        """`expression`, a weighted sum of inverses of one operator's shifts, in a form that is quicker to apply."""
+        return expression
+
     def _label(self) -> str:
         return "Inverse" if self._gamma == -1 else f"Power({self._gamma:.6g})"
 
@@ -139,13 +147,15 @@ class _RationalPower(WrittenPower):
                 f"the power {self._gamma}", A, f"its eigenvalues may differ by a factor of {most / least:.0e}"
             )
         if whole <= 0:
-            return A._any_power(whole) @ total([w * _shifted_inverse(A, t) for t, w in rule])
+            return A._any_power(whole) @ _shifted_inverses(A, rule)
         # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.
         turn = magnitude(A)
         low, high = [(t, w) for t, w in rule if t < turn], [(t, w) for t, w in rule if t >= turn]
-        parts = [sum(w for _, w in low) * Identity(A.shape[0]), *(-w * t * _shifted_inverse(A, t) for t, w in low)]
+        parts = [sum(w for _, w in low) * Identity(A.shape[0])]
+        if low:
+            parts.append(_shifted_inverses(A, [(t, -w * t) for t, w in low]))
         if high:
-            parts.append(total([w * _shifted_inverse(A, t) for t, w in high]) @ A)
+            parts.append(_shifted_inverses(A, high) @ A)
         return A._any_power(whole - 1) @ total(parts)
 
 
@@ -158,11 +168,18 @@ def rational_power(operator: Operator, gamma: float) -> Operator:
     return power
 
 
-def _shifted_inverse(operator: Operator, shift: float) -> Operator:
-    shifted = operator._shifted(float(shift))
-    assert shifted is not None
-    inverse = shifted._inverse()
-    return inverse._lean() if isinstance(inverse, PowerOf) else inverse
+def _shifted_inverses(operator: Operator, rule: list[tuple[float, float]]) -> Operator:
+    """Σ w·(A + tI)⁻¹ over the pairs t, w."""
+    terms, shares = [], []
+    for shift, weight in rule:
+        shifted = operator._shifted(float(shift))
+        assert shifted is not None
+        inverse = shifted._inverse()
+        terms.append(weight * (inverse._lean() if isinstance(inverse, PowerOf) else inverse))
+        shares.append(inverse._share_in_sum() if isinstance(inverse, PowerOf) else None)
+    if not isinstance(inverse, PowerOf) or any(share is None for share in shares):
+        return total(terms)
+    return inverse._summed(total(terms), [weight for _, weight in rule], shares)
 
 
 def magnitude(A: Operator) -> float:

@@ -14,7 +14,7 @@ from ecops.operators._kinds import Selector, WrittenPower, side_by_side
 from ecops.operators._rewrite import Term, levelwise_core
 from ecops.operators._structured._bases import first_term, precision_of
 from ecops.operators._structured._equations import MixedEquations
-from ecops.operators._structured._woodbury import WoodburyInverse, whitening_step
+from ecops.operators._structured._woodbury import InverseMixture, Shrinkage, WoodburyInverse, whitening_step
 
 
 class Elimination(Memo):
@@ -187,6 +187,16 @@ class _Inverse(WrittenPower):
 
     def _lean(self) -> Operator:
         return self if self._elimination.is_sorted_two_way() else self._expression
+
+    def _share_in_sum(self) -> Shrinkage | None:
+        own = self._elimination
+        if own._precision is not None or not (own._first and own._rest):
+            return None
+        return Shrinkage(own._scale, *(step.capacitance() for step in own._steps()))
+
+    def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
+        plan = self._elimination._plan()
+        return InverseMixture(expression, plan.first, [U for U, _ in plan.rest], weights, shares)
 
     def _gram(self, X: Array, Y: Array) -> Array:
         gram = self._elimination._factor(X if Y is X else np.hstack([X, Y])).gram / self._elimination._scale

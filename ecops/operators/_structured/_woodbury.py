@@ -1,10 +1,14 @@
 """The inverse of A + U·C·U′ and its whitener, as operators: one step of the Woodbury identity."""
 
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
+import scipy.sparse
 
 from ecops._numerics import Array
-from ecops.operators._core import Identity, LazyAlias, Operator, Product
-from ecops.operators._kinds import Selector
+from ecops.operators._core import Alias, Identity, LazyAlias, Operator, Product
+from ecops.operators._kinds import Selector, side_by_side
 from ecops.operators._rewrite import cross_product
 
 
@@ -40,6 +44,47 @@ class WoodburyInverse(LazyAlias):
         ):
             right = factor._sparse(np.inf) @ right
         return np.asarray(cross_product(self._precision, X, Y) - left.T @ right)
+
+
+class Shrinkage(NamedTuple):
+    """The inverse of `scale`·(I + terms on U₁ and U₂), by the capacitances of its two steps."""
+
+    scale: float
+    first: Operator
+    rest: Operator
+
+
+class InverseMixture(Alias):
+    """A weighted sum of such inverses on the same U₁ and U₂. Their effects are summed, so the rows are read once."""
+
+    def __init__(
+        self, expression: Operator, first: Selector, rest: list[Selector], weights: list[float], parts: list[Shrinkage]
+    ) -> None:
+        super().__init__(expression, symmetric=True)
+        self._first, self._rest, self._mixed = first, rest, list(zip(weights, parts, strict=True))
+
+    @cached_property
+    def _table(self) -> Any:
+        """U₁′U₂."""
+        tables = [self._first._cross(U) for U in self._rest]
+        if all(isinstance(table, np.ndarray) for table in tables):
+            return np.hstack(tables)
+        return scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")
+
+    def _apply(self, X: Array) -> Array:
+        U = side_by_side(self._rest)
+        first_sums, rest_sums = self._first._apply_transpose(X), U._apply_transpose(X)
+        first_effects, rest_effects = np.zeros(first_sums.shape), np.zeros(rest_sums.shape)
+        for weight, (scale, shrink, capacitance) in self._mixed:
+            own = capacitance._apply(rest_sums - self._table.T @ shrink._apply(first_sums))
+            first_effects += weight / scale * shrink._apply(first_sums - self._table @ own)
+            rest_effects += weight / scale * own
+        result = sum(weight / part.scale for weight, part in self._mixed) * X
+        result -= self._first._apply(first_effects)
+        result -= U._apply(rest_effects)
+        return result
+
+    _apply_transpose = _apply
 
 
 def whitening_step(U: Operator, theta: Operator, solved: Operator) -> Operator:

@@ -74,7 +74,7 @@ def test_a_negative_variance_warns_and_spoils_only_its_own_term():
     with pytest.warns(InferenceWarning, match="variance of 'b' is negative"):
         fit = make_fit(cov=np.diag([1.0, -1.0, 1.0]))
     assert list(fit.tidy().isna().any(axis=1)) == [False, True, False]
-    assert "variance is negative or undefined: b" in str(fit.summary())
+    assert "variance is negative or undefined: b" in " ".join(str(fit.summary()).split())
 
 
 def test_changing_a_result_leaves_the_fit_as_it_was():

@@ -57,6 +57,7 @@ def in_row_space(frame, new, effects=None, groups=(), z_time=None, z_unit=None):
             pd.get_dummies(both[name]).to_numpy() * both[[term]].to_numpy()
             for name in [*names, *groups]
             for term in terms.get(name, ["1"])
+            if term != "0"
         ]
     )
     old, rows = U[: len(frame)], U[len(frame) :]
