@@ -158,6 +158,13 @@ class Chart:
             theta[at] = matrices[-1].entries
         return replace(self, theta=theta, matrices=matrices)
 
+    def without_each_matrix(self) -> list[Chart]:
+        """The points at which one more matrix is zero."""
+        steps = np.zeros((len(self.matrices), len(self.theta)))
+        for step, (at, (_, values)) in zip(steps, self._blocks(), strict=True):
+            step[at] = lower_triangle(np.diag(-values))
+        return [self.moved(step) for step in steps if step.any()]
+
     def scaled(self, factor: float) -> Chart:
         """The point of `factor`·Ω, as far as the bounds allow."""
         space, factors = self.space, np.where(self.space.scaling, factor, 1.0)

@@ -243,6 +243,10 @@ class _Climb:
         return None
 
     def _off_saddle(self, model: Model, step: Step) -> Chart | None:
+        # A matrix that has all but vanished can turn at no cost, which looks like a saddle until it is zero.
+        for chart in model.chart.without_each_matrix():
+            if self._surface.value(chart.theta) <= model.value + self._noise:
+                return chart
         for distance in 4.0 ** -np.arange(4):
             for sign in (1, -1):
                 trial = self._settled(model.chart.moved(np.clip(sign * distance * step.softest, *model.chart.room)))

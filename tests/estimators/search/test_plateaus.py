@@ -1,6 +1,8 @@
 """Maxima beyond a flat stretch of the likelihood, and parameters that are flat everywhere."""
 
 import copy
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,10 @@ from numpy.testing import assert_allclose
 
 import ecops
 from ecops import Correlation, Real, Variance
+from ecops._numerics import thresholds
 from ecops.operators import LowRank
 from ecops.testing import dense
+from property_tests.routes import taking
 from tests.estimators.test_families import D1, D2, EYE, LAGS, NOISE, SAME_TIME, N, T, X, panel, time, two_way, unit
 
 
@@ -98,3 +102,15 @@ def test_a_labelled_series_counts_by_its_labels():
     theta = pd.Series({"rho": 0.3, "noise": 1.0, "year": 0.5})
     expected = dense.loglik(NOISE, X, np.eye(len(X)) + 0.5 * 0.3 ** LAGS[np.ix_(time, time)])
     assert_allclose(ecops.Likelihood(NOISE, X, ar1_years).value(theta), expected)
+
+
+@pytest.mark.filterwarnings("ignore::ecops.InferenceWarning")
+def test_a_matrix_that_has_all_but_vanished_is_no_saddle():
+    """Simulated rows, on which a climb by the average information leaves the periods' matrix at about 1e-10."""
+    data = pd.read_csv(Path(__file__).parents[2] / "data" / "vanishing_matrix.csv")
+    options = {"unit": "unit", "time": "time", "z_unit": ["size", "1"], "z_time": ["1"], "method": "ml"}
+    with taking("sparse"), mock.patch.multiple(thresholds, GRID_COST=0, DIFFERENCED_COST=0):
+        fit = ecops.random_coefficients("y ~ size + trend + x2", data, **options, errors="ar2")
+    assert fit.converged and not fit.components["time"].to_numpy().any()
+    columns = data.assign(one=1.0)[["one", "size", "trend", "x2"]].to_numpy()
+    assert_allclose(fit.loglik, dense.loglik(data["y"].to_numpy(), columns, fit.omega.to_dense()))
