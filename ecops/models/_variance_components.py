@@ -28,7 +28,7 @@ from ecops.estimators import (
 from ecops.models.data import Effects, Pick, Sample
 from ecops.models.results import BuiltInVariances, require_df, serial_data, with_constant
 from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
-from ecops.panel import spacing
+from ecops.panel import SHORTEST_MONTH, spacing
 
 LIKELIHOODS = ("ml", "reml")
 
@@ -98,7 +98,11 @@ class RandomEffects:
         self._peak = peak = likelihood.highest(within)
         self._roots, self.process = likelihood.roots(peak.chart), likelihood.process(peak.theta)
         # An AR(2) in such short steps has its roots too near 1 to be found.
-        is_lost = self._errors == "ar2" and self._serial is not None and spacing(self._serial.panel._positions) >= 28
+        is_lost = (
+            self._errors == "ar2"
+            and self._serial is not None
+            and spacing(self._serial.panel._positions) >= SHORTEST_MONTH
+        )
         self.converged = peak.converged and not is_lost
         return likelihood.sums_at(peak.theta)
 

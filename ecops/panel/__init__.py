@@ -14,6 +14,6 @@ from ecops.panel._labels import (
     without_unused,
 )
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
-from ecops.panel._steps import TimeStep, coded_dates, in_steps, spacing
+from ecops.panel._steps import SHORTEST_MONTH, TimeStep, coded_dates, in_steps, spacing
 
 __all__ = ["Panel"]

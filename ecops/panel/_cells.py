@@ -1,6 +1,5 @@
 """Which unit and period each row of a panel belongs to."""
 
-from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from ecops._checks import count
 from ecops._numerics import Codes, Integers, Mask, frozen, thresholds
 from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import NoDistance, Positions, positions
-from ecops.panel._labels import encode, label_text, row_name
+from ecops.panel._labels import column_name, encode, label_text, row_name
 from ecops.panel._steps import TimeStep, coded_dates, in_steps, spaced_waves
 
 
@@ -170,7 +169,7 @@ class Cells:
             distances = positions(self.periods) if self._step is None else self._step.positions(self.periods)
         except NoDistance as reason:
             raise ValueError(
-                f"the time column {_name(self.periods, 'time')!r} gives no distance between periods: {reason}. "
+                f"the time column {column_name(self.periods, 'time')!r} gives no distance between periods: {reason}. "
                 "Lags and serial processes need whole numbers, pandas Periods or regular dates (see pandas.to_datetime)"
             ) from None
         for doubt in [] if self._step or self._is_quiet else coded_dates(self.periods):
@@ -218,8 +217,8 @@ class Cells:
         first = int((cells == cells[second]).argmax())
         raise ValueError(
             f"rows {row_name(index, first)} and {row_name(index, second)} are both "
-            f"{_name(self.units, 'unit')}={label_text(self.units, self.unit_codes[first])}, "
-            f"{_name(self.periods, 'time')}={label_text(self.periods, self.time_codes[first])}; "
+            f"{column_name(self.units, 'unit')}={label_text(self.units, self.unit_codes[first])}, "
+            f"{column_name(self.periods, 'time')}={label_text(self.periods, self.time_codes[first])}; "
             f"{why} one row for each unit and period"
         )
 
@@ -247,7 +246,3 @@ class Cells:
 def _own(codes: Integers) -> Codes:
     safe = isinstance(codes, np.ndarray) and codes.flags.owndata and not codes.flags.writeable
     return frozen(np.array(codes, dtype=np.int32, order="C", copy=None if safe else True))
-
-
-def _name(levels: pd.Index, default: str) -> Hashable:
-    return default if levels.name is None else levels.name

@@ -254,3 +254,7 @@ def _sorted(labels: Labels) -> Labels:
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
     # Arrow and nullable floats count NaN as a value.
     return labels.in_order(order[~levels.isna()[order]] if levels.hasnans else order)
+
+
+def column_name(levels: pd.Index, default: str) -> Hashable:
+    return default if levels.name is None else levels.name

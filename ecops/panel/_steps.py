@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ecops.panel._calendar import NoDistance, Positions, read_times
-from ecops.panel._labels import Labels, factorize, label_text
+from ecops.panel._labels import Labels, column_name, factorize, label_text
 
 # Fractional years are often stored with few decimals, so a gap may miss a multiple of the step by this share of it.
 _SLACK = 0.02
+# In days. Periods that are this many steps apart are taken to be counted in units finer than their own.
+SHORTEST_MONTH = 28
 # A code, the place of its year, the range of the rest, and how pandas converts it.
 _CODES = [
     ("yyyyq", 10, (1, 4), "pandas.PeriodIndex.from_fields(year={0} // 10, quarter={0} % 10, freq='Q')"),
@@ -86,16 +87,14 @@ class TimeStep(NamedTuple):
         return np.append(0, steps.astype(np.int64).cumsum())[: len(periods)]
 
     def _refusal(self, periods: pd.Index, reason: str) -> ValueError:
-        return ValueError(f"time_step={self.given!r} does not suit the time column {time_name(periods)!r}: {reason}")
+        return ValueError(
+            f"time_step={self.given!r} does not suit the time column {column_name(periods, 'time')!r}: {reason}"
+        )
 
 
 def in_steps(labels: Labels, step: TimeStep | None) -> Labels:
     """Time labels as periods, in order."""
     return (labels if step is None else step.taken(labels)).in_time_order()
-
-
-def time_name(periods: pd.Index) -> Hashable:
-    return "time" if periods.name is None else periods.name
 
 
 def coded_dates(periods: pd.Index) -> list[str]:
@@ -112,7 +111,7 @@ def coded_dates(periods: pd.Index) -> list[str]:
         if code == "yyyymmdd":
             fits, years = fits & (rest % 100 >= 1) & (rest % 100 <= 31), numbers // 100
         if fits.all() and years[0] != years[-1]:
-            at, name = int(np.argmax(years != years[0])), time_name(periods)
+            at, name = int(np.argmax(years != years[0])), column_name(periods, "time")
             return [
                 f"the labels in {name!r} look like coded dates ({code}), but their differences count as distances in "
                 f"time, so {label_text(periods, at)} is {numbers[at] - numbers[at - 1]:.0f} periods after "
@@ -125,7 +124,7 @@ def coded_dates(periods: pd.Index) -> list[str]:
 def spacing(positions: Positions) -> int:
     """The greatest common divisor of the gaps; or the shortest, where they are as long as months counted in days."""
     gaps = np.diff(positions)
-    return 1 if not len(gaps) else int(gaps.min() if gaps.min() >= 28 else np.gcd.reduce(gaps))
+    return 1 if not len(gaps) else int(gaps.min() if gaps.min() >= SHORTEST_MONTH else np.gcd.reduce(gaps))
 
 
 def spaced_waves(periods: pd.Index, positions: Positions, consequence: str, reach: float) -> list[str]:
@@ -141,6 +140,6 @@ def spaced_waves(periods: pd.Index, positions: Positions, consequence: str, reac
     else:
         advice = f"pass time_step={gap}"
     return [
-        f"the periods in {time_name(periods)!r} are at least {gap:,} steps apart, so {consequence}; "
+        f"the periods in {column_name(periods, 'time')!r} are at least {gap:,} steps apart, so {consequence}; "
         f"to count in waves, {advice}"
     ]

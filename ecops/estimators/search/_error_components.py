@@ -33,7 +33,7 @@ from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
 from ecops.estimators.search._highest import Effect, highest, scanned
 from ecops.operators import CrossProducts, Selector
-from ecops.panel import Panel, spacing
+from ecops.panel import SHORTEST_MONTH, Panel, spacing
 
 
 class Kind(NamedTuple):
@@ -71,7 +71,7 @@ def process_kind(name: str, panel: Panel) -> Kind:
     gap = spacing(panel._positions)
     if name not in ("ar1", "seasonal") or (gap := gap // math.gcd(gap, kind.shortest_lag)) < 3:
         return kind
-    power, process = (1 if gap % 2 and gap < 28 else 2) / gap, AR1 if name == "ar1" else SeasonalAR
+    power, process = (1 if gap % 2 and gap < SHORTEST_MONTH else 2) / gap, AR1 if name == "ar1" else SeasonalAR
     return kind._replace(process=lambda x: process(np.sign(x[0]) ** round(power * gap) * abs(np.tanh(x[0])) ** power))
 
 

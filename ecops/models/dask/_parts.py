@@ -66,14 +66,14 @@ class Parts:
         """Lazily, the values that `compute` gives for some rows, in the caller's partitions, index and order."""
         index = self._original._meta.index
         empty = pd.Series([], index=index, name=name, dtype=np.float64)
-        task, is_known = _Task(partial(_indexed, compute, name)), self._original.known_divisions
+        is_known = self._original.known_divisions
         if self._lazy is self._original:
             # Dask pairs values that derive from the caller's own frame by position. It may merge their partitions,
             # which does no harm, or split them, which would part a unit's rows.
-            if not is_known and self._given.optimize().npartitions <= self._original.npartitions:
-                values = _mapped(self._given, task, empty)
-            else:
-                values = _mapped(self._frame, task, empty)
+            by_position = not is_known and self._given.optimize().npartitions <= self._original.npartitions
+            values = _mapped(
+                self._given if by_position else self._frame, _Task(partial(_indexed, compute, name)), empty
+            )
         else:
             values = self._returned(compute, empty)
         return values if is_known else guarded(values, self._original)

@@ -62,7 +62,7 @@ def read_dask(
     survey.losses.require_rows(recipe.time, reader.recipe.time_notes(reader.recipe.periods))
 
     recipe = replace(reader.recipe, levels=survey.factor_levels())
-    reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time))
+    reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time), rounded=survey.rounded)
     sample = DaskSample(parts, reader, survey)
     notes = data_notes(reader.levels, recipe.levels, survey.losses, recipe.time)
     for note in (*survey.unit_notes, *notes, *recipe.time_notes(recipe.periods)):
@@ -79,7 +79,7 @@ class DaskSample(Sample):
         self._parts, self._reader = parts, reader
         smallest = min((size, number) for number, size in enumerate(survey.sizes) if size)[1]
         self.names, self.response, self.intercept, recipe, self._no_units, self.rounding = parts.total(
-            partial(reader.outline, survey.rounded), only=smallest
+            partial(reader.apply, _outline), only=smallest
         )
         self.recipe, self.n_own = replace(recipe, periods=reader.recipe.periods), len(self.names)
         self.n_obs, self.n_dropped, self.n_units = sum(survey.sizes), survey.losses.n_dropped, survey.n_units
@@ -124,6 +124,7 @@ class _Reader:
     numbers: tuple[Hashable, ...]
     constants: bytes
     levels: Mapping[Hashable, pd.Index] = field(default_factory=dict)
+    rounded: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     def survey(self, part: pd.DataFrame, labels_only: bool = False) -> Survey:
         if labels_only:
@@ -134,13 +135,6 @@ class _Reader:
         """`function` of the partition's design, if it has a complete row."""
         rows = self._rows(part)
         return function(self._design(rows)) if len(rows.index) else otherwise
-
-    def outline(self, rounded: Mapping[str, dict[str, float]], frame: pd.DataFrame) -> tuple[Any, ...]:
-        """What is the same in the designs of all partitions."""
-        part = self._design(rows := self._rows(frame))
-        no_units = None if part.panel is None else part.panel.units.take([])
-        rounding = rows.block(self.recipe.regressors()[None]).rounding(rounded)
-        return part.names, part._response[0], part._intercept, part._recipe, no_units, rounding
 
     def on_complete_rows(self, compute: Callable[[Design], Array], part: pd.DataFrame) -> tuple[Mask, Array]:
         rows = self._rows(part)
@@ -161,11 +155,17 @@ class _Reader:
             # The kernels check no bounds.
             if rows.labels[name].missing() is not None:
                 raise ValueError(f"the Dask frame has changed since it was first read: {name!r} has new labels")
-        return assemble(self.recipe, rows, self.numbers)
+        return assemble(self.recipe, rows, self.numbers, rounded=self.rounded)
 
 
 def _complete(rows: Rows) -> Mask:
     return np.ones(len(rows.index), dtype=bool) if rows.kept is None else rows.kept
+
+
+def _outline(part: Design) -> tuple[Any, ...]:
+    """What is the same in the designs of all partitions."""
+    no_units = None if part.panel is None else part.panel.units.take([])
+    return part.names, part._response[0], part._intercept, part._recipe, no_units, part._rounding
 
 
 def _among(wanted: pd.Index, by_unit: pd.Series) -> pd.Series:

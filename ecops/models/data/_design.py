@@ -211,9 +211,17 @@ def build_design(
 
 
 def assemble(
-    recipe: Recipe, rows: Rows, numbers: Collection[Hashable], repeats: bool = False, many_responses: bool = False
+    recipe: Recipe,
+    rows: Rows,
+    numbers: Collection[Hashable],
+    repeats: bool = False,
+    many_responses: bool = False,
+    rounded: Mapping[str, Mapping[str, float]] | None = None,
 ) -> Design:
-    """The design of some complete rows: those of a frame, or of one of its partitions."""
+    """The design of some complete rows: those of a frame, or of one of its partitions.
+
+    `rounded` is `Rows.rounded` of the whole frame, if that is known already.
+    """
     panel = _panel(recipe, rows, repeats)
     Y = rows.block(recipe.response(), response=True)
     if len(Y.names) != 1 and not many_responses:
@@ -242,7 +250,7 @@ def assemble(
         _intercept=X.intercept,
         _labels=rows.labels,
         _numbers={name: rows.numbers(name) for name in numbers},
-        _rounding=X.rounding(rows.rounded()),
+        _rounding=X.rounding(rows.rounded() if rounded is None else rounded),
         _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
     )
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ecops.models.formula import SHIFTS
 from ecops.panel import doubts, label_text
 
-_SHIFTS = ("lag(", "lead(", "diff(")
+_SHIFTS = tuple(f"{function}(" for function in SHIFTS)
 
 
 @dataclass(frozen=True)

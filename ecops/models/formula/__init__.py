@@ -10,5 +10,5 @@ from ecops.models.formula._columns import (
     refuse_numerals,
 )
 from ecops.models.formula._factors import Block, Categories, TextCheck, classify, from_column
-from ecops.models.formula._parse import WITH_STATE, Expression, Shift, Terms, compiled, parse, uses_all_columns
+from ecops.models.formula._parse import SHIFTS, WITH_STATE, Expression, Shift, Terms, compiled, parse, uses_all_columns
 from ecops.models.formula._scope import Constants, Scope, transforms

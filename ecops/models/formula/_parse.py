@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 # The name under which compiled code looks for the function that gives each call its own state.
 WITH_STATE = "_ecops_with_state"
 
-_SHIFTS = ("lag", "diff", "lead")
+SHIFTS = ("lag", "diff", "lead")
 # Methods that may spell a number, and those that need all its digits.
 _SPELLING, _EXACT = ("astype", "map", "apply"), ("isin", "eq", "ne", "mod", "equal", "floor_divide", "remainder")
 _TEXT = re.compile(r"str(ing)?(_|\[\w+\]|Dtype)?|repr|format|chr|object|category|[<|]?[OUS]\d*|.*%.*")
@@ -86,7 +86,7 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
 
     try:
         _refuse_operators(formula)
-        shifts = _SHIFTS[:-1] if own_lead else _SHIFTS
+        shifts = SHIFTS[:-1] if own_lead else SHIFTS
         parsed = Formula(_with_each_lag(formula, shifts), _context={"__formulaic_variables_available__": list(columns)})
         terms = partial(_terms, shifts=shifts)
         return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))

@@ -3,7 +3,6 @@
 import builtins
 import copy
 import inspect
-import pickle
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Integers, Mask, tolerances
+from ecops._numerics import Integers, Mask, if_picklable, tolerances
 from ecops._warnings import caller_frame
 from ecops.models.formula import _frames as frames
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
@@ -52,6 +51,7 @@ class Scope:
     ) -> None:
         self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, context
         self._found: dict[str | Shift, Any] = {}
+        self._nudged: Scope | None = None
 
     def missing(self, expression: Expression) -> dict[str, Mask]:
         """By name, the rows that each variable of the expression lacks."""
@@ -85,13 +85,7 @@ class Scope:
 
     def _cancellation(self, expression: Expression, rows: Mask | None) -> float:
         """How much the expression magnifies its variables' rounding, as a difference does, by nudging them."""
-        nudged = Scope(self._frame, self._lag_rows, dict(self._state), self._callers)
-        signs = np.random.default_rng(0)
-        for name, found in self._found.items():
-            if isinstance(name, str) and isinstance(found, Column) and found.rounding and found.numbers is not None:
-                is_fraction = found.numbers != np.rint(found.numbers)
-                steps = _NUDGE * signs.standard_normal(len(is_fraction)) * (is_fraction | (abs(found.numbers) > 2**24))
-                nudged._found[name] = Column(pd.Series(found.numbers * (1 + steps)), found.missing)
+        nudged = self._nudged = self._nudged or self._with_nudged_variables()
         try:
             before, after = (np.asarray(scope.evaluate(expression, rows), np.float64) for scope in (self, nudged))
         except (ValueError, TypeError):
@@ -100,6 +94,16 @@ class Scope:
             size, change = np.sqrt(np.mean(before**2)), np.abs(after - before)
         change = change[change < tolerances.MARGIN * size]  # the rest are jumps
         return max(1.0, float(np.median(change) / size / _NUDGE)) if len(change) else 1.0
+
+    def _with_nudged_variables(self) -> "Scope":
+        nudged = Scope(self._frame, self._lag_rows, dict(self._state), self._callers)
+        signs = np.random.default_rng(0)
+        for name, found in self._found.items():
+            if isinstance(name, str) and isinstance(found, Column) and found.rounding and found.numbers is not None:
+                is_fraction = found.numbers != np.rint(found.numbers)
+                steps = _NUDGE * signs.standard_normal(len(is_fraction)) * (is_fraction | (abs(found.numbers) > 2**24))
+                nudged._found[name] = Column(pd.Series(found.numbers * (1 + steps)), found.missing)
+        return nudged
 
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
@@ -191,14 +195,13 @@ class Scope:
 
     def _with_new_entries(self, name: str, kept: Any) -> Any:
         """A table of the fit, and what the caller has since added to it, such as the years of a forecast."""
-        if not isinstance(kept, dict | pd.Series | pd.DataFrame) or type(now := self._callers.get(name)) is not type(
-            kept
-        ):
+        now: Any = self._callers.get(name) if isinstance(kept, dict | pd.Series | pd.DataFrame) else _ABSENT
+        if type(now) is not type(kept):
             return kept
         if isinstance(kept, dict):
             (merged := copy.copy(now)).update(kept)
             return merged
-        added = now[~now.index.isin(kept.index)]  # type: ignore[union-attr]
+        added = now[~now.index.isin(kept.index)]
         return pd.concat([kept, added]) if len(added) else kept
 
     def _looked_up(self, name: str) -> Any:
@@ -278,10 +281,7 @@ def _kept(value: Any) -> Any:
     """A copy of a value of the caller's, unless it is no plain value, or would keep a fit from being pickled."""
     if isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value):
         return copy.copy(value)
-    try:
-        return pickle.loads(pickle.dumps(value)) if isinstance(value, _CONTAINERS) else _ABSENT
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return _ABSENT
+    return copy.deepcopy(value) if isinstance(value, _CONTAINERS) and if_picklable(value) is not None else _ABSENT
 
 
 def _not_one_column(shift: Shift) -> ValueError:
