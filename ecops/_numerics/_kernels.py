@@ -16,10 +16,11 @@ from ecops._numerics._jit import (
     PackedStack,
     PackedVector,
     Stack,
+    Unrolled,
     Vector,
     kernel,
 )
-from ecops._numerics._simd import WIDTH, load, store, zeros
+from ecops._numerics._simd import WIDTH, load, scratch, store, zeros
 
 _TILE = 64
 
@@ -138,7 +139,7 @@ def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
     held = np.zeros((q, WIDTH))
     for i in range(len(stack)):
         for j in range(0, X.shape[1], WIDTH):
-            # The two commonest sizes stay in registers.
+            # The commonest sizes stay in registers.
             if q == 1:
                 store(out, i, j, stack[i, 0, 0] * load(X, i, j))
                 continue
@@ -147,6 +148,11 @@ def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
                 store(out, 2 * i, j, stack[i, 0, 0] * first + stack[i, 0, 1] * second)
                 store(out, 2 * i + 1, j, stack[i, 1, 0] * first + stack[i, 1, 1] * second)
                 continue
+            if q == 3:
+                first, second, third = load(X, 3 * i, j), load(X, 3 * i + 1, j), load(X, 3 * i + 2, j)
+                for a in range(3):
+                    store(out, 3 * i + a, j, stack[i, a, 0] * first + stack[i, a, 1] * second + stack[i, a, 2] * third)
+                continue
             for b in range(q):
                 store(held, b, 0, load(X, i * q + b, j))
             for a in range(q):
@@ -154,6 +160,60 @@ def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
                 for b in range(q):
                     total = total + stack[i, a, b] * load(held, b, 0)
                 store(out, i * q + a, j, total)
+
+
+@kernel
+def level_outers(order: Unrolled, A: PackedMatrix, B: PackedMatrix, out: OutStack) -> None:
+    """out[i] = AᵢBᵢ′, where level i has len(`order`) rows of each."""
+    q = len(order)
+    sums = scratch(order, order)
+    for i in range(len(out)):
+        for a in range(q):
+            for b in range(q):
+                sums[a, b] = 0.0
+        for j in range(A.shape[1]):
+            for a in range(q):
+                for b in range(q):
+                    sums[a, b] += A[i * q + a, j] * B[i * q + b, j]
+        for a in range(q):
+            for b in range(q):
+                out[i, a, b] = sums[a, b]
+
+
+@kernel
+def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: OutVector) -> None:
+    """The inverse and the log-determinant of I + SS′, for S = roots[i]·L[i], by Gauss–Jordan steps."""
+    q = len(order)
+    S, M = scratch(order, order), scratch(order, order)
+    for i in range(len(out)):
+        for a in range(q):
+            for b in range(q):
+                total = 0.0
+                for c in range(q):
+                    total += roots[i, a, c] * L[i, c, b]
+                S[a, b] = total
+        for a in range(q):
+            for b in range(q):
+                total = 1.0 if a == b else 0.0
+                for c in range(q):
+                    total += S[a, c] * S[b, c]
+                M[a, b] = total
+        logdet, product = 0.0, 1.0
+        for j in range(q):
+            if product > 1e100:
+                logdet, product = logdet + np.log(product), 1.0
+            product, inverse, M[j, j] = product * abs(M[j, j]), 1.0 / M[j, j], 1.0
+            for b in range(q):
+                M[j, b] *= inverse
+            for a in range(q):
+                if a != j:
+                    multiple, M[a, j] = M[a, j], 0.0
+                    for b in range(q):
+                        M[a, b] -= multiple * M[j, b]
+        logdets[i] = logdet + np.log(product)
+        for a in range(q):
+            for b in range(q):
+                out[i, a, b] = M[a, b]
 
 
 @kernel

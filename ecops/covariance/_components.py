@@ -66,7 +66,10 @@ def summed(
     panel: Panel, idiosyncratic: float, effects: Iterable[tuple[Selector, Array]], errors: Process | None
 ) -> Operator:
     """σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from checked parts."""
-    omega = idiosyncratic * (Identity(panel.n_obs) if errors is None else errors._operator(panel))
+    return with_effects(idiosyncratic * (Identity(panel.n_obs) if errors is None else errors._operator(panel)), effects)
+
+
+def with_effects(omega: Operator, effects: Iterable[tuple[Selector, Array]]) -> Operator:
     for U, S in effects:
         omega = omega + (S.item() * (U @ U.T) if S.size == 1 else U @ Kronecker(Identity(U.n_levels), S) @ U.T)
     return omega

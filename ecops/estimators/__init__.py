@@ -5,7 +5,7 @@ from ecops.estimators._estimate import Estimate
 from ecops.estimators._least_squares import gls, least_squares, profile_loglik
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
-from ecops.estimators._regression import Columns, Regression, regress, regress_rows
+from ecops.estimators._regression import Columns, Regression, orthonormal_basis, regress, regress_rows
 from ecops.estimators._sandwich import SANDWICHES, default_lags, is_indefinite, meat, sandwich, warn_indefinite
 from ecops.estimators.quadratic import (
     CLOSED_FORMS,

@@ -40,6 +40,7 @@ class Estimate:
     omega: Operator | None = field(default=None, repr=False)
     at_boundary: list[str] = field(default_factory=list)
     _maximum: Maximum | None = field(default=None, repr=False)
+    _regressors: Array | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"omega": if_picklable(self.omega)}

@@ -18,7 +18,7 @@ from ecops.covariance import ErrorComponentsFamily, Family, NamedFamily, Space
 from ecops.estimators._data import Data
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._regression import Columns, Regression, regress
-from ecops.estimators.likelihood import FunctionReader, Reader, ReductionReader, Surface
+from ecops.estimators.likelihood import FunctionReader, Loadings, Reader, ReductionReader, Surface
 from ecops.estimators.search import Chart, ErrorComponents, Maximum, maximise, near
 from ecops.operators import CrossProducts, Operator, as_operator, parts_of
 
@@ -66,15 +66,24 @@ class Likelihood:
         self._last: tuple[Columns, Reader] | None = None
 
     @classmethod
-    def of(cls, sums: CrossProducts, reml: bool = False) -> Likelihood:
+    def of(cls, sums: CrossProducts, reml: bool = False, loadings: Sequence[Any] | None = None) -> Likelihood:
         """That of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y], which may be those of summed parts.
 
         θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read. This is the likelihood and the
-        search of `random_effects` and `random_coefficients`.
+        search of `random_effects`, `random_coefficients` and `mixed`.
+
+        Args:
+            sums: The cross-products.
+            reml: Whether it is the restricted likelihood.
+            loadings: For each effect None, or a list of q × r matrices Fₛ. Then Σⱼ = Σₛ FₛΣⱼₛFₛ′, and θ has the lower
+                triangle of each Σⱼₛ. The columns of the identity, one at a time, give independent slopes.
         """
         if not isinstance(sums, CrossProducts):
             raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
-        self, model = cls.__new__(cls), ErrorComponents(sums, flag("reml", reml))
+        self, model = (
+            cls.__new__(cls),
+            ErrorComponents(sums, flag("reml", reml), None, _checked_loadings(loadings, sums)),
+        )
         self._components = model
         self._data, self._deviance, self._space = None, model.surface.deviance, model.space
         self._last = Columns.all(self._deviance.k), model.surface.reader
@@ -256,3 +265,19 @@ class Likelihood:
         fit.reading.maximum.warn_if_flat(space.labels)
         fit.reading.reader.forget()
         return fit
+
+
+def _checked_loadings(loadings: Sequence[Any] | None, sums: CrossProducts) -> Loadings | None:
+    if loadings is None:
+        return None
+    if not isinstance(loadings, list | tuple) or len(loadings) != len(sums.levels):
+        raise ValueError(f"loadings must be a list with an entry for each of the {len(sums.levels)} effects")
+    checked: list[list[Array] | None] = []
+    for j, (own, effect) in enumerate(zip(loadings, sums.levels, strict=True)):
+        if own is not None and (not isinstance(own, list | tuple) or not own):
+            raise ValueError(f"loadings[{j}] must be None or a list of matrices, not {own!r:.60}")
+        checked.append(own and [np.array(finite_array(f"each of loadings[{j}]", F, [2])) for F in own])
+        for F in checked[-1] or ():
+            if len(F) != effect.q or not 0 < small.orthonormalising(F).shape[1] == F.shape[1]:
+                raise ValueError(f"each of loadings[{j}] must have {effect.q} rows, and independent columns")
+    return checked

@@ -63,4 +63,5 @@ def maximum_likelihood(
         likelihood._omega(theta),
         maximum.at_boundary,
         maximum,
+        fit.regressors,
     )

@@ -125,6 +125,12 @@ def regress(
             which will not do if A removes a column altogether. Zero drops no column.
         collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
     """
+    return Regression(*_settled(read, columns, lengths, collinear))
+
+
+def _settled(
+    read: Callable[[Columns], Any], columns: Columns, lengths: Any, collinear: float
+) -> tuple[Columns, Any, Array]:
     with np.errstate(over="ignore", invalid="ignore"):
         reading, own = read(columns), np.zeros(len(columns.change))
         lengths = lengths(reading) if callable(lengths) else lengths
@@ -135,7 +141,7 @@ def regress(
     for _ in range(_MOST_READINGS):
         better = columns.improved(_gram(reading), own, collinear)
         if better is None:
-            return Regression(columns, reading, own)
+            return columns, reading, own
         tick()
         columns, reading = better, read(better)
     raise LinAlgError("the regressors are too close to collinear to be told apart")
@@ -154,6 +160,12 @@ def regress_rows(H: Array, k: int, rounding: Array | None = None) -> Regression:
     return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k, rounding=rounding))
 
 
+def orthonormal_basis(Z: Array) -> tuple[Integers, Array]:
+    """The columns that are no combination of earlier ones, and the C for which Z·C is an orthonormal basis of them."""
+    columns, gram, _ = _settled(gram_of_rows(Z), Columns.all(Z.shape[1], responses=0), None, tolerances.COLLINEAR)
+    return columns.kept, columns.change @ _factor(gram)[1]
+
+
 class Regression:
     """The regression of one response, from the Gram matrix of well-conditioned `columns`.
 
@@ -162,6 +174,7 @@ class Regression:
         params: The coefficients of the kept regressors.
         bread: (X′AX)⁻¹, for the columns that were read.
         weights: The combination of the columns that were read which is the residual; `combination`, that of H's own.
+        regressors: The matrix that takes the kept regressors to those that were read.
         orthonormaliser: The upper triangular C for which the kept regressors times C are orthonormal under A.
         rounding: The length up to which a residual is only rounding error.
     """
@@ -170,12 +183,12 @@ class Regression:
         self.columns, self.reading, self._lengths = columns, reading, lengths
         gram, k = _gram(reading), len(columns.kept)
         (self._R, root), self.is_exact = _factor(gram[:k, :k]), bool(columns.exact[response])
-        self._regressors = columns.change[columns.kept, :k]
+        self.regressors = columns.change[columns.kept, :k]
         explained = gram[:k, k + response] @ root
         self.bread: Array = root @ root.T
         self.weights: Array = np.append(-root @ explained, np.arange(len(columns.exact)) == response)
         self.combination: Array = columns.change @ self.weights
-        self.orthonormaliser: Array = self._regressors @ root
+        self.orthonormaliser: Array = self.regressors @ root
         self.ssr = 0.0 if self.is_exact else max(float(gram[k + response, k + response] - explained @ explained), 0.0)
         self.params: Array = 0.0 - self.combination[columns.kept]
         self.rounding = tolerances.CANCELLED * float(lengths @ np.abs(self.combination))
@@ -189,9 +202,9 @@ class Regression:
 
     def covariance(self, read: Array) -> Array:
         """A covariance of the coefficients of the columns that were read, as one of `params`."""
-        return small.symmetrised(self._regressors @ read @ self._regressors.T)
+        return small.symmetrised(self.regressors @ read @ self.regressors.T)
 
     def total_squares(self, centred: bool) -> float:
         """y′Ay; if `centred`, less what the first regressor, a constant, explains."""
-        fitted = self._R @ np.linalg.solve(self._regressors, self.params)
+        fitted = self._R @ np.linalg.solve(self.regressors, self.params)
         return self.ssr + float(fitted[int(centred) :] @ fitted[int(centred) :])

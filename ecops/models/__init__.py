@@ -2,6 +2,8 @@
 
 from ecops.models._between import between
 from ecops.models._hausman import hausman
+from ecops.models._likelihood_ratio import likelihood_ratio
+from ecops.models._mixed import mixed
 from ecops.models._mundlak import mundlak
 from ecops.models._parks_kmenta import parks_kmenta
 from ecops.models._pooled import pooled
@@ -24,6 +26,8 @@ __all__ = [
     "effects_f",
     "hausman",
     "honda",
+    "likelihood_ratio",
+    "mixed",
     "multivariate",
     "mundlak",
     "parks_kmenta",

@@ -23,6 +23,7 @@ from ecops.models.results import (
     chi2_test,
     dropped_columns,
     require_residuals,
+    require_same_data,
     wald_statistic,
 )
 
@@ -77,7 +78,9 @@ def hausman(
     if form == "contrast":
         statistic, df = _contrast(Sample(design), request, method)
     else:
-        fit = fit_random("Mundlak", WithMeans(design, request.names), request, method, None, options)
+        fit = fit_random(
+            "Mundlak", WithMeans(design, request.names), Effects(Sample(design), request), method, None, options, False
+        )
         added = ~fit.params.index.isin(design.names)
         df = _require_slopes(int(added.sum()))
         statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._cov)
@@ -111,15 +114,7 @@ def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
         raise TypeError("hausman takes a formula and data, or two fits: hausman(fixed_fit, random_fit)")
     if fixed._model.kind == "random" or random._model.kind == "fixed":
         raise ValueError("the fixed-effects fit comes first and the random-effects one second: hausman(fixed, random)")
-    for what, one, other in (
-        ("numbers of rows", fixed.nobs, random.nobs),
-        ("responses", fixed._response, random._response),
-    ):
-        if None not in (one, other) and one != other:
-            raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
-    first, second = fixed._rows.response_length(), random._rows.response_length()
-    if first and second and abs(first - second) > tolerances.HALF_DIGITS * first:
-        raise ValueError("the two fits have different values of the response; fit both to the same data")
+    require_same_data(fixed, random)
     for fit in (fixed, random):
         if fit._cov_name not in ("classical", "as given"):
             raise ValueError(

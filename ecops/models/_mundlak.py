@@ -5,8 +5,9 @@ from typing import Any
 
 from ecops._progress import progress
 from ecops.models._random_effects import checked_method, fit_random, reading
-from ecops.models.data import Request, WithMeans, build_design
-from ecops.models.results import Clusters, Fit, StandardErrors
+from ecops.models._variance_components import LIKELIHOODS
+from ecops.models.data import Effects, Request, WithMeans, build_design
+from ecops.models.results import Clusters, Fit, StandardErrors, wants_satterthwaite
 
 
 @progress("Mundlak")
@@ -25,6 +26,7 @@ def mundlak(
     small_sample: bool = False,
     lags: int | None = None,
     time_step: float | str | None = None,
+    dof: str | None = None,
 ) -> Fit:
     """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
 
@@ -39,7 +41,8 @@ def mundlak(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
+    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov)
     sample = WithMeans(
         build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
     )
-    return fit_random("Mundlak", sample, request, method, errors, options)
+    return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, is_satterthwaite)

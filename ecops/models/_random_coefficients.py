@@ -8,8 +8,8 @@ from ecops._progress import progress
 from ecops.estimators import CLOSED_FORMS
 from ecops.models._random_effects import check_errors, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
-from ecops.models.data import Request, Sample, build_design
-from ecops.models.results import Fit, StandardErrors
+from ecops.models.data import Effects, Request, Sample, build_design
+from ecops.models.results import Fit, StandardErrors, wants_satterthwaite
 
 
 @progress("random coefficients")
@@ -24,6 +24,7 @@ def random_coefficients(
     method: str = "reml",
     errors: str | None = None,
     time_step: float | str | None = None,
+    dof: str | None = None,
 ) -> Fit:
     """Wansbeek and Kapteyn's model: yᵢₜ = xᵢₜ′β + Z₁[i]·α₁ₜ + Z₂[t]·α₂ᵢ + vᵢₜ, with Cov(α₁ₜ) = Σ₁ and Cov(α₂ᵢ) = Σ₂.
 
@@ -37,6 +38,7 @@ def random_coefficients(
         method: `"reml"`, `"ml"` or `"minque"`; or, with both Z on a complete panel, `"wansbeek-kapteyn"` or
             `"transformed"`, which are closed forms.
         errors: As for `random_effects`.
+        dof: As for `random_effects`.
 
     Examples:
         >>> import numpy as np, pandas as pd, ecops
@@ -53,10 +55,13 @@ def random_coefficients(
             "random_coefficients needs z_unit, z_time or both; for random levels alone, use random_effects"
         )
     check_errors(method, errors)
+    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, "classical")
     request, options = Request(None, z_unit, z_time), StandardErrors()
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
     sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)))
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
-    return fit_random("Random coefficients", sample, request, method, errors, options)
+    return fit_random(
+        "Random coefficients", sample, Effects(sample, request), method, errors, options, is_satterthwaite
+    )

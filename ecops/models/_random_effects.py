@@ -7,20 +7,22 @@ from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
-from ecops.covariance import error_components, summed
+from ecops.covariance import error_components
 from ecops.estimators import PROCESSES, QUADRATIC_METHODS
 from ecops.models._reading import read_sample
 from ecops.models._variance_components import LIKELIHOODS, RandomEffects
-from ecops.models.data import Design, Effects, Request, Sample
+from ecops.models.data import Design, Effects, Request, Sample, weighted
 from ecops.models.results import (
     Clusters,
     Fit,
     Model,
     RandomRows,
+    Satterthwaite,
     StandardErrors,
     centred_squares,
     dropped_columns,
     labelled_fit,
+    wants_satterthwaite,
 )
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
@@ -42,6 +44,8 @@ def random_effects(
     small_sample: bool = False,
     lags: int | None = None,
     time_step: float | str | None = None,
+    weights: Hashable = None,
+    dof: str | None = None,
 ) -> Fit:
     """Generalised least squares under Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, with the variances estimated.
 
@@ -53,11 +57,13 @@ def random_effects(
     Args:
         effects: `"unit"`, `"time"` or `"both"`.
         method: `"swamy-arora"` (the default), `"wallace-hussain"`, `"amemiya"`, `"nerlove"`, `"minque"`, `"ml"`, or
-            `"reml"` (the default with `errors` or `groups`). ML and REML search for the highest maximum.
+            `"reml"` (the default with `errors`, `groups` or `weights`). ML and REML search for the highest maximum.
         errors: The process of each unit's disturbances, for ML and REML: `"ar1"`, `"ar2"`, `"ma1"` or `"seasonal"`
             (of period 4).
         groups: Columns with further effects, crossed or nested, for ML, REML and MINQUE. A unit may then have several
             rows in a period.
+        weights: For ML and REML, a column of precisions: a row's disturbance has the variance σ²/w.
+        dof: For ML and REML, `"normal"` tests (the default), or t tests with `"satterthwaite"`'s degrees of freedom.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -67,19 +73,26 @@ def random_effects(
         {'idiosyncratic': 2.0, 'unit': 17.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
-    method = checked_method(method, errors, request)
+    method = checked_method(method, errors, request, weights)
+    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov)
     in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
-    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **reading(request, options, errors))
-    return fit_random("Random effects", sample, request, method, errors, options)
+    if weights is not None and cov == "cluster" and (effects != "unit" or groups):
+        in_memory.append("weights with clusters that the effects cross")
+    needs = reading(request, options, errors, weights)
+    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
+    model = Effects(sample, request, weights)
+    return fit_random("Random effects", sample, model, method, errors, options, is_satterthwaite)
 
 
-def checked_method(method: str | None, errors: str | None, request: Request) -> str:
+def checked_method(method: str | None, errors: str | None, request: Request, weights: Hashable = None) -> str:
     if method is None:
-        method = "reml" if errors is not None or request.groups else "swamy-arora"
+        method = "reml" if errors is not None or request.groups or weights is not None else "swamy-arora"
     choice("method", method, [*QUADRATIC_METHODS, "minque", *LIKELIHOODS])
     check_errors(method, errors)
     if request.groups and method in QUADRATIC_METHODS:
         raise ValueError(f"groups needs method='reml', 'ml' or 'minque', not {method!r}")
+    if weights is not None and method not in LIKELIHOODS:
+        raise ValueError(f"weights needs method='reml' or 'ml', not {method!r}")
     return method
 
 
@@ -89,39 +102,48 @@ def check_errors(method: str, errors: str | None) -> None:
         raise ValueError(f"errors={errors!r} needs method='reml' or 'ml', not {method!r}")
 
 
-def reading(request: Request, options: StandardErrors, errors: str | None) -> dict[str, Any]:
+def reading(request: Request, options: StandardErrors, errors: str | None, weights: Hashable = None) -> dict[str, Any]:
     """The options of `read_sample` for a model with random effects."""
-    return request.reading(options.labels, options.needs | (set() if errors is None else {"time"}))
+    return request.reading(options.labels, options.needs | (set() if errors is None else {"time"}), weights)
 
 
 def fit_random(
-    title: str, sample: Sample, request: Request, method: str, errors: str | None, options: StandardErrors
+    title: str,
+    sample: Sample,
+    model: Effects,
+    method: str,
+    errors: str | None,
+    options: StandardErrors,
+    is_satterthwaite: bool,
 ) -> Fit:
-    model = Effects(sample, request)
     found = RandomEffects(sample, model, method, errors)
-    fit, process, ratios = found.fit, found.process, found.ratios
+    fit, process, covariances = found.fit, found.process, found.covariances
     dropped = dropped_columns(sample, fit.columns)
     factor = fit.reading
-    rows = RandomRows(sample, fit, found.idiosyncratic, model, factor, ratios=ratios, process=process)
+    rows = RandomRows(
+        sample, fit, found.idiosyncratic, model, factor, roots=found.roots, covariances=covariances, process=process
+    )
 
     def solved(part: Design) -> tuple[Array, Array]:
         """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
         X = model.residuals(factor, part, fit.columns.of, slice(-1))
         X = X if process is None else error_components(rows.panel, errors=process).solve(X)
-        return X, part._H @ fit.combination
+        return X, weighted(part, model.weights, (part._H @ fit.combination)[:, None])[:, 0]
 
     def whitened(part: Design) -> tuple[Array, Array]:
         H = fit.columns.of(part._H)
         if sample.is_split:
             H = sum(weight * model.residuals(shifted, part, fit.columns.of) for weight, shifted in shifts)
         else:
-            H = summed(rows.panel, 1.0, zip(model.selectors(part), ratios.values(), strict=True), process) ** -0.5 @ H
+            H = rows.scaled_omega(1.0) ** -0.5 @ H
         return H[:, :-1], H @ fit.weights
 
     is_held = options.holds_effects(sample, model, serial=errors is not None)
     shifts = found.inverse_root() if sample.is_split and options.kind == "cluster" and not is_held else []
     df_test = None if method in LIKELIHOODS else found.df_resid
     covariance = options.covariance(sample, fit, found.scale, df_test, solved if is_held else whitened)
+    if is_satterthwaite:
+        covariance = covariance._replace(df_test=Satterthwaite.at(found.maximum, fit.regressors, covariance.cov))
     if options.kind == "robust":
         warn(
             f"cov='robust' ignores the {model.description} effect of this model, which mixes the rows' variances, "
@@ -129,10 +151,9 @@ def fit_random(
             InferenceWarning,
         )
     how = _TITLES.get(method, method.title().replace("-", "–"))
-    components = {name: model.component(name, found.idiosyncratic * ratio) for name, ratio in ratios.items()}
-    n_variances = 1 + sum(len(ratio) * (len(ratio) + 1) // 2 for ratio in ratios.values())
+    components = {name: model.component(name, own) for name, own in covariances.items()}
     return labelled_fit(
-        f"{title} ({model.description}; {how})",
+        f"{title} ({model.description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
         sample,
         fit,
         covariance,
@@ -140,7 +161,7 @@ def fit_random(
         centred_squares(sample, fit, found.gram_of),
         df_resid=found.df_resid,
         loglik=found.loglik,
-        n_covariance_params=n_variances + (0 if errors is None else len(PROCESSES[errors].axes)),
+        n_covariance_params=found.n_parameters,
         converged=found.converged,
         components={"idiosyncratic": found.idiosyncratic, **components},
         errors=process,
@@ -149,4 +170,5 @@ def fit_random(
         dropped_columns=dropped,
         shape=model.shape(sample),
         model=Model(f"{title}, {how}", model.description, "random", method == "reml"),
+        notes=model.advice(found.set_roots),
     )

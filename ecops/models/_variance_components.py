@@ -1,5 +1,6 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -46,7 +47,7 @@ class RandomEffects:
         )
         within = within_fit(pooled.reading)
         self._require_identified(pooled, within)
-        if model.has_groups and method in LIKELIHOODS:
+        if method in LIKELIHOODS and not sample.is_split:
             self._warn_of_twins()
 
         if errors is not None:
@@ -61,7 +62,7 @@ class RandomEffects:
             elif is_first:
                 self._equate_forms(sums, columns, within)
             self._sums = sums
-            return sums.random(self._roots)
+            return sums.random(self.roots)
 
         self.fit = regress(factor, pooled.columns, 0.0)
         if not self.converged:
@@ -69,19 +70,29 @@ class RandomEffects:
         self.df_resid = sample.n_obs - len(self.fit.params)
         deviance = self._deviance(self.fit.columns) if method in LIKELIHOODS else None
         self.loglik = deviance and -float(deviance.value(self.fit.reading.gram, self.fit.reading.logdet)) / 2
+        if self.loglik is not None and model.weights is not None:
+            self.loglik += sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / 2
         self.scale = self.fit.ssr / (deviance.df if deviance else self.df_resid)
         self.idiosyncratic = self._variance or self.scale
         self.variances = self._table() if method in LIKELIHOODS else None
 
+    @property
+    def roots(self) -> list[Array]:
+        """Those of the covariances over σ² of the selectors' coefficients."""
+        return [
+            np.hstack([own.loading @ root for own, root in zip(self._model.sets(name), roots, strict=True)])
+            for name, roots in self.set_roots.items()
+        ]
+
     def gram_of(self, pick: Pick) -> Array:
         """σ²·H′Ω⁻¹H for other columns."""
-        return self._read(pick, self.process).random(self._roots).gram
+        return self._read(pick, self.process).random(self.roots).gram
 
     def inverse_root(self) -> list[tuple[float, RandomFactor]]:
         """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, as `**` takes it. Their factors need no rows."""
-        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self._roots)
+        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self.roots)
         rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
-        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self._roots])) for t, w in rule]
+        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self.roots])) for t, w in rule]
 
     def _read(self, pick: Pick, process: Process | None = None) -> CrossProducts:
         if self._errors is None:
@@ -94,9 +105,12 @@ class RandomEffects:
 
     def _maximise(self, sums: CrossProducts, within: WithinFit | None) -> CrossProducts:
         """Set the roots and the process, and return the cross-products under it."""
-        self._likelihood = likelihood = ErrorComponents(sums, self._method == "reml", self._serial)
+        self._likelihood = likelihood = ErrorComponents(
+            sums, self._method == "reml", self._serial, self._model.loadings
+        )
         self._peak = peak = likelihood.highest(within)
-        self._roots, self.process = likelihood.roots(peak.chart), likelihood.process(peak.theta)
+        self.set_roots = dict(zip(self._model.columns, likelihood.roots(peak.chart), strict=True))
+        self.process = likelihood.process(peak.theta)
         # An AR(2) in such short steps has its roots too near 1 to be found.
         is_lost = (
             self._errors == "ar2"
@@ -108,13 +122,17 @@ class RandomEffects:
 
     def _table(self) -> BuiltInVariances:
         """With a warning of what is not identified. Twins have had theirs."""
-        peak = self._peak._replace(chart=self._peak.chart.scaled(self.scale / self._peak.theta[0]))
+        self._peak = peak = self._peak._replace(chart=self._peak.chart.scaled(self.scale / self._peak.theta[0]))
         table = BuiltInVariances(
             self._sample, self._model, self.fit.columns, self._method == "reml", self._errors, peak
         )
-        if peak.is_weak and not self._has_twins:
-            Maximum.at(self._likelihood.surface, peak, may_climb=False).warn_if_flat(table.reporting().labels)
+        if peak.is_weak and not self._has_twins and not self._model.is_flagged:
+            self.maximum.warn_if_flat(table.reporting().labels)
         return table
+
+    @cached_property
+    def maximum(self) -> Maximum:
+        return Maximum.at(self._likelihood.surface, self._peak, may_climb=False)
 
     def _require_identified(self, pooled: Regression, within: WithinFit) -> None:
         sums = pooled.reading
@@ -127,8 +145,9 @@ class RandomEffects:
                 )
         uses = f"the {self._model.description} effects and the regressors"
         way_out = "their variances cannot be told from the idiosyncratic one. Use fewer effects, or pooled"
-        require_df(within.df_resid, sums.n_obs, uses, way_out)
-        if within.ssr == 0 or pooled.is_exact:
+        df_resid = within.df_resid if self._model.needs_within else sums.n_obs - len(pooled.params)
+        require_df(df_resid, sums.n_obs, uses, way_out)
+        if (within.ssr == 0 and within.df_resid > 0) or pooled.is_exact:
             raise ValueError(
                 f"{uses} fit {self._sample.response} exactly, so the idiosyncratic variance is zero and Ω is singular; "
                 "within gives that exact fit"
@@ -150,7 +169,8 @@ class RandomEffects:
         design = self._sample.whole("groups")
         for (first, one), (second, other) in combinations(self._model.columns.items(), 2):
             as_many = len(self._sample.levels(one)) == len(self._sample.levels(other))
-            if as_many and design._partition(one).refines(design._partition(other)):
+            is_alike = as_many and set(self._model.terms(first)) & set(self._model.terms(second))
+            if is_alike and design._partition(one).refines(design._partition(other)):
                 self._has_twins = True
                 warn(
                     f"{one!r} and {other!r} group the rows in the same way, so only the sum of the {first} and "
@@ -177,7 +197,8 @@ class RandomEffects:
                 'covariance to weight by; use method="reml"'
             )
         pairs = [np.linalg.eigh(covariance / variance) for covariance in covariances]
-        self._variance, self._roots = float(variance), [V * np.sqrt(np.maximum(values, 0.0)) for values, V in pairs]
+        roots = ([V * np.sqrt(np.maximum(values, 0.0))] for values, V in pairs)
+        self._variance, self.set_roots = float(variance), dict(zip(self._model.columns, roots, strict=True))
 
     def _require_lags(self, errors: str) -> None:
         panel = self._sample.whole("errors").panel
@@ -192,7 +213,7 @@ class RandomEffects:
         panel._warn_of_waves(f"errors={errors!r} is a process in steps, and may miss a negative correlation")
 
     def _closed_form(self, columns: Columns, within: WithinFit) -> tuple[float, list[Array]]:
-        design, slopes = self._sample.whole("method"), self._model.slopes
+        design, slopes = self._sample.whole("method"), self._model.panel_slopes
         assert design.panel is not None
         Z = {name: it.Z @ it.change for name, it in slopes.items()}
         parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
@@ -201,10 +222,16 @@ class RandomEffects:
         return idiosyncratic, [W[name] / len(Z[name]) for name in self._model.columns]
 
     @property
-    def ratios(self) -> dict[Any, Array]:
-        return {name: L @ L.T for name, L in zip(self._model.columns, self._roots, strict=True)}
+    def covariances(self) -> dict[Any, Array]:
+        """Those of the effects, in the user's units."""
+        return {name: self.idiosyncratic * self._model.covariance(name, own) for name, own in self.set_roots.items()}
+
+    @property
+    def n_parameters(self) -> int:
+        of_effects = sum(len(root) * (len(root) + 1) // 2 for roots in self.set_roots.values() for root in roots)
+        return 1 + of_effects + (0 if self._errors is None else len(PROCESSES[self._errors].axes))
 
     @property
     def at_boundary(self) -> list[Any]:
         """The effects whose variance is zero, or whose covariance is singular."""
-        return [name for name, ratio in self.ratios.items() if not small.root(ratio).kept.all()]
+        return [name for name, own in self.set_roots.items() if not all(small.root(L @ L.T).kept.all() for L in own)]

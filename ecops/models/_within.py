@@ -68,7 +68,7 @@ def within(
     reading = request.reading(errors.labels, errors.needs, weights)
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
     model = Effects(sample, request, weights)
-    for name, slopes in model.slopes.items():
+    for name, slopes in model.panel_slopes.items():
         if not model.has_level(name) and "0" not in request.terms[slopes.argument]:
             warn(
                 f'{slopes.argument} lacks "1", so the model has {name} slopes but no {name} intercepts; add "1" to it, '

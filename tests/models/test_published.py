@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ecops
@@ -10,7 +11,7 @@ from tests.public_data import CASES, frame_of
 
 
 def run(case):
-    labels = {} if case["model"] in ("sur", "multivariate") else {"unit": case["unit"], "time": case.get("time")}
+    labels = {} if case["model"] in ("sur", "multivariate") else {"unit": case.get("unit"), "time": case.get("time")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the difference of the two covariances", ecops.InferenceWarning)
         return getattr(ecops, case["model"])(case["formula"], frame_of(case), **labels, **case["options"])
@@ -46,5 +47,14 @@ def test_published_result_is_reproduced(case):
         np.testing.assert_allclose(
             np.ravel(effects.iloc[0]), first, atol=1e-3 * np.abs(effects.to_numpy()).max() + 1e-9
         )
+    if "dof" in expect:
+        np.testing.assert_allclose(result.dof, expect.pop("dof"), rtol=1e-3)
+    for field, key in (("effects", "largest_effect"), ("effects_se", "largest_effect_se")):
+        for name, largest in expect.pop(key, {}).items():
+            assert pd.DataFrame(getattr(result, field)[name]).iloc[:, 0].max() == pytest.approx(largest, rel=1e-3)
+    if "profile" in expect:
+        table = result.variance_table(intervals="profile")
+        for name, ends in expect.pop("profile").items():
+            np.testing.assert_allclose(table.loc[name, ["conf_low", "conf_high"]], ends, rtol=1e-3)
     for field, value in expect.items():
         np.testing.assert_allclose(np.ravel(getattr(result, field)), np.ravel(value), rtol=1e-3 if iterative else 1e-6)

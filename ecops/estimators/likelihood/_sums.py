@@ -1,6 +1,6 @@
 """The error-components likelihood, from cross-products."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,18 +10,30 @@ from ecops.estimators.likelihood._differences import Differences
 from ecops.estimators.likelihood._reader import Reader, Root, ScaledFactor, Slopes
 from ecops.operators import CrossProducts
 
+# For each effect, the matrices F of a covariance Σₛ FₛΣₛFₛ′, or None if it is one free matrix.
+Loadings = Sequence[Sequence[Array] | None]
+
 
 class SumsReader(Reader):
-    """θ is σ², the lower triangle of each effect's covariance, and then any parameters of the disturbances.
+    """θ is σ², the lower triangle of each covariance matrix, and then any parameters of the disturbances.
 
     `under` gives the cross-products for each value of the last.
+
+    Attributes:
+        matrices: For each effect, the loading and the place in θ of each of its matrices.
     """
 
     is_linear = True
 
-    def __init__(self, sums: CrossProducts, under: Callable[[Array], CrossProducts] | None = None) -> None:
-        self._places = spans([1, *(effect.q * (effect.q + 1) // 2 for effect in sums.levels)])
-        self._under, self._own, self.cost = under, slice(self._places[-1].stop, None), sums.cost
+    def __init__(
+        self, sums: CrossProducts, under: Callable[[Array], CrossProducts] | None, loadings: Loadings | None
+    ) -> None:
+        self._given = loadings or [None] * len(sums.levels)
+        loadings = [own or [np.eye(effect.q)] for own, effect in zip(self._given, sums.levels, strict=True)]
+        places = spans([1, *(F.shape[1] * (F.shape[1] + 1) // 2 for own in loadings for F in own or ())])
+        unused = iter(places[1:])
+        self.matrices = [[(F, next(unused)) for F in own or ()] for own in loadings]
+        self._under, self._own, self.cost = under, slice(places[-1].stop, None), sums.cost
         self._known = {} if under else {b"": sums}
 
     def sums_at(self, point: Array) -> CrossProducts:
@@ -37,7 +49,12 @@ class SumsReader(Reader):
         return sums
 
     def _cores(self, points: Array) -> list[Array]:
-        return [symmetric_matrix(points[..., None, at]) for at in self._places[1:]]
+        return [
+            np.sum([F @ symmetric_matrix(points[..., None, at]) @ F.T for F, at in own], axis=0)
+            if given
+            else symmetric_matrix(points[..., None, own[0][1]])
+            for own, given in zip(self.matrices, self._given, strict=True)
+        ]
 
     def _factors(self, points: Array) -> Iterator[tuple[Integers | slice, ScaledFactor]]:
         groups: dict[bytes, list[int]] = {}

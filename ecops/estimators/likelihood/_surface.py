@@ -69,6 +69,9 @@ class Surface:
     def value(self, point: Array) -> float:
         return float(self.values(point[None])[0])
 
+    def grams(self, points: Array) -> Array:
+        return self._in_batches(lambda own: self.reader.at(own)[0], points)
+
     def is_rough(self, directions: Array) -> bool:
         return self.reader.is_rough or bool(self.without_rule(directions).any())
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, small, thresholds, tolerances
+from ecops._numerics import Array, Partition, small, spans, thresholds, tolerances
 from ecops.covariance import (
     AR,
     AR1,
@@ -27,11 +27,11 @@ from ecops.covariance import (
 )
 from ecops.estimators._deviance import Deviance
 from ecops.estimators._regression import regress_rows
-from ecops.estimators.likelihood import SumsReader, Surface
+from ecops.estimators.likelihood import Loadings, SumsReader, Surface
 from ecops.estimators.quadratic import WithinFit, within_fit
 from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
-from ecops.estimators.search._highest import Effect, highest, scanned
+from ecops.estimators.search._highest import Effect, best, highest, scanned
 from ecops.operators import CrossProducts, Selector
 from ecops.panel import SHORTEST_MONTH, Panel, spacing
 
@@ -99,17 +99,20 @@ class SerialData:
 class ErrorComponents:
     """The likelihood of σ², of each effect's covariance and, with `serial`, of the coordinates of a process."""
 
-    def __init__(self, sums: CrossProducts, reml: bool, serial: SerialData | None = None) -> None:
-        self._serial, self._sums = serial, sums
-        self._reader = SumsReader(sums, None if serial is None else serial.under_coordinates)
+    def __init__(
+        self, sums: CrossProducts, reml: bool, serial: SerialData | None = None, loadings: Loadings | None = None
+    ) -> None:
+        self._serial, self._sums, self._loadings = serial, sums, loadings
+        self._reader = SumsReader(sums, None if serial is None else serial.under_coordinates, loadings)
         self.surface = Surface(self._reader, Deviance(sums.n_obs, len(sums.gram) - 1, reml, profile=False))
         kinds: dict[Any, Parameter] = {"idiosyncratic": Variance()}
-        for j, effect in enumerate(sums.levels):
-            kinds[f"effect {j}"] = CovarianceMatrix(effect.q) if effect.q > 1 else Variance()
+        for j, own in enumerate(self._reader.matrices):
+            for s, (F, _) in enumerate(own):
+                name = f"effect {j}" if len(own) == 1 else f"effect {j}.{s}"
+                kinds[name] = CovarianceMatrix(F.shape[1]) if F.shape[1] > 1 else Variance()
         if serial is not None:
             kinds["errors"] = Real(0.0, -_FARTHEST, _FARTHEST, size=len(serial.kind.axes))
         self.space = Space.of(kinds)
-        self._effects = list(self.space.places.values())[1 : 1 + len(sums.levels)]
         self._of_process = ~self.space.is_variance
 
     def sums_at(self, theta: Array) -> CrossProducts:
@@ -118,13 +121,15 @@ class ErrorComponents:
     def process(self, theta: Array) -> Process | None:
         return None if self._serial is None else self._serial.kind.process(theta[self._of_process])
 
-    def roots(self, chart: Chart) -> list[Array]:
-        """Those of the effects' covariances over σ², exactly singular on a boundary."""
-        matrices, scale = iter(chart.matrices), chart.theta[0]
-        pairs = [
-            next(matrices) if at in self.space.matrices else (np.ones((1, 1)), chart.theta[at]) for at in self._effects
-        ]
-        return [root * np.sqrt(values / scale) for root, values in pairs]
+    def roots(self, chart: Chart) -> list[list[Array]]:
+        """For each effect, those of its matrices over σ². On a boundary, some columns are zero."""
+        matrices = iter(chart.matrices)
+
+        def root(at: slice) -> Array:
+            vectors, values = next(matrices) if at in self.space.matrices else (np.ones((1, 1)), chart.theta[at])
+            return vectors * np.sqrt(values / chart.theta[0])
+
+        return [[root(at) for _, at in own] for own in self._reader.matrices]
 
     def highest(self, within: WithinFit | None = None) -> Peak:
         """For some multiple of Ω."""
@@ -139,20 +144,23 @@ class ErrorComponents:
         """The highest maximum under one process. Each effect starts with the spread of its fixed estimates."""
         guess = self.space.start.copy()
         guess[self._of_process] = x
-        space, effects = self.space.holding(self._of_process, guess), []
+        space = self.space.holding(self._of_process, guess)
         try:
             fit = within or within_fit(self.sums_at(guess))
         except LinAlgError:
             return Peak(Chart.at(space, guess), np.inf, False)
-        sums, variance = self.sums_at(guess), fit.ssr / fit.df_resid
-        for at, own, covariance in zip(
-            self._effects, sums.levels, sums.covariances(fit.weights, variance), strict=True
-        ):
-            values, vectors = np.linalg.eigh(covariance / variance)
-            least = 0.02 / own.size + tolerances.EQUAL * values.max()
-            guess[at] = lower_triangle(small.from_eigen(np.maximum(values, least), vectors))
-            effects.append(Effect(at, np.eye(own.q) / own.size))
-        return highest(self.surface.profiled(), space, guess, effects, is_start=self._serial is not None)
+        sums, effects, together = self.sums_at(guess), [], guess.copy()
+        for own, levels, ratio in zip(self._reader.matrices, sums.levels, _spreads(sums, fit), strict=True):
+            inverse = np.linalg.pinv(np.hstack([F for F, _ in own])) if self._loadings else np.eye(levels.q)
+            for (F, at), rows in zip(own, spans(F.shape[1] for F, _ in own), strict=True):
+                alone = inverse if len(own) == 1 else np.linalg.pinv(F)
+                effects.append(effect := Effect(at, alone @ alone.T / levels.size))
+                guess[at] = _lifted(alone @ ratio @ alone.T, effect.floor)
+                together[at] = _lifted(inverse[rows] @ ratio @ inverse[rows].T, effect.floor)
+        # Loadings that are far from orthogonal can share an effect's spread in very different ways, each with a peak.
+        starts = [guess] if (np.abs(together) <= 4 * np.abs(guess)).all() else [guess, together]
+        is_start = self._serial is not None
+        return best(highest(self.surface.profiled(), space, start, effects, is_start=is_start) for start in starts)
 
     def _peaks(self) -> list[Peak]:
         """The distinct maxima over the processes, highest first."""
@@ -197,4 +205,21 @@ class ErrorComponents:
         ]
         data = SerialData(panel, selectors, regress_rows(H, deviance.k).columns.of(H), serial.kind)
         within = within_fit(sums := data.under(None))
-        return None if within.ssr == 0 or within.df_resid < fewest else ErrorComponents(sums, deviance.reml, data)
+        if within.ssr == 0 or within.df_resid < fewest:
+            return None
+        return ErrorComponents(sums, deviance.reml, data, self._loadings)
+
+
+def _spreads(sums: CrossProducts, fit: WithinFit) -> list[Array]:
+    """Each effect's covariance over σ². Where fixed effects would leave no residual, nothing says more than 1."""
+    if fit.df_resid <= 0 or fit.ssr == 0:
+        return [np.eye(effect.q) for effect in sums.levels]
+    variance = fit.ssr / fit.df_resid
+    return [covariance / variance for covariance in sums.covariances(fit.weights, variance)]
+
+
+def _lifted(ratio: Array, floor: Array) -> Array:
+    """The lower triangle of a matrix near `ratio` that is clear of the boundary."""
+    root = np.linalg.cholesky(floor)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, ratio).T))
+    return lower_triangle(small.from_eigen(np.maximum(values, 0.02 + tolerances.EQUAL * values.max()), root @ vectors))

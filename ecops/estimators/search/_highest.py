@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _POINTS_PER_AXIS = {1: 32, 2: 12, 3: 6, 4: 4}
 _CLIMBS = 4
 # A point whose deviance is within this of the best may lie on the slope of a higher peak.
 _NEARLY_AS_HIGH = 10.0
+# Where a matrix must lose this much deviance to become one of rank 1, no such peak is near.
+_FAR_FROM_SINGULAR = 1000.0
 
 
 class Effect(NamedTuple):
@@ -120,7 +122,9 @@ def _singular_starts(surface: Surface, peak: Peak, effects: Sequence[Effect]) ->
     """The grid holds no correlations, and a small panel can have another peak where one is ±1."""
     starts = []
     for effect in (effect for effect in effects if len(effect.floor) > 1):
-        axes = np.linalg.cholesky(effect.floor).T
+        axes: Any = np.linalg.cholesky(effect.floor).T
+        if not surface.is_cheap and _cost_of_rank(surface, peak, effect, axes.T) > _FAR_FROM_SINGULAR:
+            continue
         directions = np.array([*axes, *(a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1))])
         vectors = np.kron(np.sinh(np.array([[0.3], [0.6], [1.0]]) * max(effect.height(peak.theta), 1.0)), directions)
         points = np.tile(peak.theta, (len(vectors), 1))
@@ -128,6 +132,16 @@ def _singular_starts(surface: Surface, peak: Peak, effects: Sequence[Effect]) ->
         values = surface.values(points)
         starts += [points[at] for at in np.argsort(values)[:2] if values[at] < peak.value + _NEARLY_AS_HIGH]
     return starts
+
+
+def _cost_of_rank(surface: Surface, peak: Peak, effect: Effect, root: Array) -> float:
+    """The rise of the deviance when a matrix keeps only its strongest axis."""
+    values, vectors = np.linalg.eigh(
+        np.linalg.solve(root, np.linalg.solve(root, symmetric_matrix(peak.theta[effect.at])).T)
+    )
+    point = peak.theta.copy()
+    point[effect.at] = lower_triangle(small.from_eigen(values[-1:], root @ vectors[:, -1:]))
+    return surface.value(point) - peak.value
 
 
 def scanned(axes: Sequence[Array], given: Callable[[Array], Peak]) -> list[Peak]:

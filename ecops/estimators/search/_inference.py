@@ -48,6 +48,7 @@ class Maximum:
 
     Attributes:
         surface: None once it has been pickled without its covariance function.
+        root: R, for which RR′ is that inverse.
         is_flat: The parameters that the likelihood does not determine.
     """
 
@@ -55,7 +56,7 @@ class Maximum:
     chart: Chart
     value: float
     converged: bool
-    cov: Array
+    root: Array
     is_flat: Mask
 
     @classmethod
@@ -69,7 +70,7 @@ class Maximum:
                 loose, (down, up) = loose_axes(model), model.chart.room
                 curvatures, vectors = np.linalg.eigh(model.hessian[loose][:, loose])
         except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
-            return cls(surface, chart, peak.value, peak.converged, np.full((size, size), np.nan), np.zeros(size, bool))
+            return cls(surface, chart, peak.value, peak.converged, np.full((size, 1), np.nan), np.zeros(size, bool))
         inside = loose & (down < 0) & (up > 0)
         values, axes = np.linalg.eigh(model.hessian[inside][:, inside])
         if (is_saddle := values.min(initial=0.0) < -tolerances.WEAKLY_IDENTIFIED) and peak.converged and may_climb:
@@ -81,7 +82,7 @@ class Maximum:
         for at in chart.space.matrices:
             is_flat[at] = is_flat[at].any()
         root = model.chart.axes[:, inside] @ axes[:, values >= least] * np.sqrt(2 / values[values >= least])
-        return cls(surface, model.chart, peak.value, peak.converged and not is_saddle, root @ root.T, is_flat)
+        return cls(surface, model.chart, peak.value, peak.converged and not is_saddle, root, is_flat)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"surface": if_picklable(self.surface)}
@@ -92,6 +93,25 @@ class Maximum:
     @property
     def peak(self) -> Peak:
         return Peak(self.chart, self.value, self.converged)
+
+    @property
+    def cov(self) -> Array:
+        return self.root @ self.root.T
+
+    def bread_changes(self) -> Array:
+        """The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that the surface has read."""
+        if self.surface is None:
+            raise ValueError("Satterthwaite's method needs the covariance function, which was lost in pickling")
+        chart, k = self.chart, self.surface.deviance.k
+        if not chart.free.any() or not k:
+            return np.zeros((0, k, k))
+        differences = self.surface.differences(chart.directions, 2 if self.surface.is_cheap else 1)
+        grams = self.surface.grams(np.vstack([chart.theta, *differences.around(chart.theta)]))[:, :k, :k]
+        breads = np.linalg.inv(grams).reshape(len(grams), k * k)
+        slopes = differences.weights @ (breads[1:] - breads[0]).reshape(-1, differences.order, k * k)
+        lengths = np.abs(chart.directions[chart.free]).max(axis=1, keepdims=True)
+        steps = np.linalg.solve(chart.directions[chart.free] / lengths, self.root[chart.free] / lengths)
+        return (steps.T @ slopes).reshape(-1, k, k)
 
     @property
     def has_no_error(self) -> Mask:

@@ -12,7 +12,7 @@ import pandas as pd
 from ecops._numerics import Array, Partition, frozen
 from ecops._warnings import DataWarning, caller_frame, warn
 from ecops.models.data._recipe import Recipe, Rows
-from ecops.models.formula import frames, uses_all_columns
+from ecops.models.formula import frames, require_text, uses_all_columns
 from ecops.operators import Selector
 from ecops.panel import Labels, Panel, TimeStep, row_name
 
@@ -173,6 +173,7 @@ def build_design(
     needs: Collection[str] = (),
     one_series: bool = False,
     context: Mapping[str, Any] | None = None,
+    not_in_dot: Collection[Hashable] = (),
 ) -> Design:
     """`design`, with what only the models ask for.
 
@@ -190,6 +191,7 @@ def build_design(
         needs: Which of "unit" and "time" the model cannot do without.
         one_series: Whether `time` orders all the rows as one series, with no units.
         context: The variables that the formula may use; None finds the caller's.
+        not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
     """
     frame = frames.as_frame(data)
     for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
@@ -198,7 +200,7 @@ def build_design(
         frames.require(frame, time)
     else:
         unit, time = frames.panel_names(frame, unit, time, needs)
-    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series)
+    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series, not_in_dot)
     sides = recipe.sides()
     if len(frame) == 0:
         raise ValueError("the data has no rows")
@@ -263,16 +265,16 @@ def new_recipe(
     time_step: Any,
     extra: Any,
     one_series: bool = False,
+    not_in_dot: Collection[Hashable] = (),
 ) -> Recipe:
     """A recipe that has decided nothing from the rows yet."""
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be text, such as 'y ~ x1 + x2', not {type(formula).__name__}")
+    require_text(formula)
     extra = {} if extra is None else extra
     if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
         raise TypeError(f"extra must map names to formulas, as in {{'instruments': '~ z1 + z2'}}, not {extra!r:.80}")
     dot: tuple[str, ...] = ()
     if any(map(uses_all_columns, (formula, *extra.values()))):
-        dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time))
+        dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
     caller = caller_frame()[0]
     own_lead = "lead" in formula + "".join(extra.values()) and callable(
         ChainMap(caller.f_locals, caller.f_globals).get("lead")

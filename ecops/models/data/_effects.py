@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence, Set
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,18 +49,49 @@ def _terms(name: str, terms: Any) -> list[str]:
     return [term.strip() for term in terms]
 
 
+class Correlated(NamedTuple):
+    """Some columns of a Z, whose coefficients have a free covariance and are independent of the others'.
+
+    They times `change` are orthogonal, with mean square 1, and equal the estimators' columns times `loading`.
+    """
+
+    positions: list[int]
+    change: Array
+    loading: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The Z of an effect. The estimators see Z·`change`, whose columns are orthogonal, with mean square 1."""
+    """The Z of an effect. The estimators see Z·`change`, whose columns are orthogonal, with mean square 1.
+
+    `sources` has, for each column, the name of a further formula and a position among its columns.
+    """
+
+    names: list[str]
+    sources: list[tuple[str, int]]
+    change: Array
+    sets: list[Correlated]
+
+    def of(self, extra: Mapping[str, Array]) -> Array:
+        return columns_of(extra, self.sources)
+
+
+def columns_of(extra: Mapping[str, Array], sources: list[tuple[str, int]]) -> Array:
+    first = sources[0][0]
+    if sources == [(first, j) for j in range(extra[first].shape[1])]:
+        return extra[first]
+    return np.array([extra[name][:, j] for name, j in sources]).T
+
+
+@dataclass(frozen=True, eq=False)
+class PanelSlopes(Slopes):
+    """Those of `z_unit` or `z_time`, whose Z has a row for each unit or period."""
 
     argument: str
-    names: list[str]
-    order: list[int]
     Z: Array
-    change: Array
 
     @classmethod
-    def read(cls, design: Design, argument: str, terms: list[str]) -> Slopes:
+    def read(cls, design: Design, argument: str, terms: list[str]) -> PanelSlopes:
         names, kind = design.extra_names[argument], argument.removeprefix("z_")
         if not names:
             raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
@@ -85,11 +116,20 @@ class Slopes:
             raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
         triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
         change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
-        return cls(argument, names, order, Z, change)
+        together = Correlated(list(range(len(names))), change, np.eye(len(names)))
+        return cls(names, [(argument, j) for j in order], change, [together], argument, Z)
+
+
+_LEVEL = Correlated([0], np.eye(1), np.eye(1))
 
 
 class Effects(Memo):
     """A model's effects, by the names under which `components` and `effects` list them."""
+
+    slopes: Mapping[Any, Slopes]
+    # Whether the idiosyncratic variance must be estimable with the effects fixed; whether a warning has named an
+    # effect that may not be identified.
+    needs_within, is_flagged = True, False
 
     def __init__(self, sample: Sample, request: Request, weights: Hashable = None) -> None:
         self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
@@ -97,12 +137,12 @@ class Effects(Memo):
             if column in self.columns.values():
                 raise ValueError(f"groups names {column!r}, whose effect is in the model already")
             self.columns[column] = column
-        self.slopes = {
-            name: Slopes.read(sample.whole(argument), argument, request.terms[argument])
+        self.slopes = self.panel_slopes = {
+            name: PanelSlopes.read(sample.whole(argument), argument, request.terms[argument])
             for name, argument in Z_OF_EFFECT.items()
             if argument in request.terms
         }
-        self.has_groups = bool(request.groups)
+        self.groups = request.groups
         self.weights, self._is_split = weights, sample.is_split
 
     def selectors(self, part: Design) -> list[Selector]:
@@ -112,18 +152,20 @@ class Effects(Memo):
         )
 
     def _selectors(self, part: Design) -> list[Selector]:
+        return [
+            U if self.weights is None else Selector._of(U._partition, weighted(part, self.weights, U._values))
+            for U in self.unweighted(part)
+        ]
+
+    def unweighted(self, part: Design) -> list[Selector]:
+        return [self._selector(part, name) for name in self.columns]
+
+    def _selector(self, part: Design, name: Any) -> Selector:
+        if name not in Z_OF_EFFECT:
+            return Selector._of(part._partition(self.columns[name]))
         assert part.panel is not None
-        selectors = []
-        for name, column in self.columns.items():
-            if name in Z_OF_EFFECT:
-                slopes = self.slopes.get(name)
-                U = part.panel._selector(name, slopes and slopes.Z @ slopes.change)
-            else:
-                U = Selector._of(part._partition(column))
-            selectors.append(
-                U if self.weights is None else Selector._of(U._partition, weighted(part, self.weights, U._values))
-            )
-        return selectors
+        slopes = self.panel_slopes.get(name)
+        return part.panel._selector(name, slopes and slopes.Z @ slopes.change)
 
     def cross_products(self, part: Design, pick: Pick, random: bool = True) -> CrossProducts:
         """Of some columns on one part. Parts hold whole units, and share every other effect."""
@@ -145,7 +187,7 @@ class Effects(Memo):
 
     def has_level(self, name: Any) -> bool:
         """Whether an effect's Z spans the constant. The columns of Z·`change` have mean square 1."""
-        slopes = self.slopes.get(name)
+        slopes = self.panel_slopes.get(name)
         return slopes is None or bool(np.sum((slopes.Z @ slopes.change).mean(axis=0) ** 2) > 1 - tolerances.NULL_PIVOT)
 
     def in_own_units(self, name: Any, values: Array) -> Array:
@@ -158,21 +200,38 @@ class Effects(Memo):
             return pd.DataFrame(values, index=levels, columns=self.slopes[name].names)
         return pd.Series(values[:, 0], index=levels, name=name)
 
-    def covariance(self, name: Any, covariance: Array) -> Array:
-        """That of the estimators' coefficients, as that of the user's Z."""
-        slopes = self.slopes.get(name)
-        return covariance if slopes is None else small.symmetrised(slopes.change @ covariance @ slopes.change.T)
+    def terms(self, name: Any) -> list[str]:
+        return self.slopes[name].names if name in self.slopes else ["Intercept"]
+
+    def sets(self, name: Any) -> list[Correlated]:
+        return self.slopes[name].sets if name in self.slopes else [_LEVEL]
+
+    @property
+    def loadings(self) -> list[list[Array] | None] | None:
+        """As `Likelihood.of` takes them."""
+        found = [[own.loading for own in sets] if len(sets) > 1 else None for sets in map(self.sets, self.columns)]
+        return found if any(found) else None
+
+    def covariance(self, name: Any, roots: list[Array]) -> Array:
+        """That of the coefficients of the user's Z, from a root for each of the `sets`, with exact zeros between."""
+        found = np.zeros((len(self.terms(name)),) * 2)
+        for own, root in zip(self.sets(name), roots, strict=True):
+            found[np.ix_(own.positions, own.positions)] = (own.change @ root) @ (own.change @ root).T
+        return found
+
+    def advice(self, roots: Mapping[Any, list[Array]]) -> list[str]:
+        """What a summary says of singular covariances, beside their names."""
+        return []
 
     def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:
         if name not in self.slopes:
             return float(covariance[0, 0])
         names = self.slopes[name].names
-        return pd.DataFrame(self.covariance(name, covariance), index=names, columns=names)
+        return pd.DataFrame(covariance, index=names, columns=names)
 
     def shape(self, sample: Sample) -> dict[str, int]:
         """What a summary says of the panel and the groups."""
-        groups = [column for name, column in self.columns.items() if name not in Z_OF_EFFECT]
-        return {**sample.shape, **{f"levels of {column}": len(sample.levels(column)) for column in groups}}
+        return {**sample.shape, **{f"levels of {column}": len(sample.levels(column)) for column in self.groups}}
 
     @property
     def description(self) -> str:

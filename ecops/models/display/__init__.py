@@ -2,5 +2,12 @@
 
 from ecops.models.display._names import term_label, term_positions, unknown_term, unspaced, with_any_spacing
 from ecops.models.display._plots import plot_coefficients, plot_effects
-from ecops.models.display._summary import fit_statistics, process_text, sample_facts, summarise, variance_rows
+from ecops.models.display._summary import (
+    component_rows,
+    fit_statistics,
+    process_text,
+    sample_facts,
+    summarise,
+    variance_rows,
+)
 from ecops.models.display._tables import Numeral, Report, Row, Table, count, decimals, number, probability, some_of

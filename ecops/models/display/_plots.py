@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ecops._checks import choice, import_extra
 from ecops.models.display._names import term_label, term_positions
@@ -15,7 +16,7 @@ from ecops.models.display._tables import number
 if TYPE_CHECKING:
     from ecops.models.results import Fit
 
-_MOST_LABELS = 50
+_MOST_LABELS, _MOST_INTERVALS = 50, 2000
 # Where in a term's row the points of successive fits go.
 _OFFSETS = (0.0, 0.2, -0.2, 0.1, -0.1, 0.3, -0.3)
 _ZERO_LINE = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
@@ -68,7 +69,7 @@ def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
             ax.text(0.5, row, text, transform=ax.get_yaxis_transform(), ha="center", va="center", size=9, bbox=box)
 
 
-def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any:
+def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | None, ax: Any) -> Any:
     """Periods in order; a labelled dot for each of a few other effects, or the curve of many against their rank."""
     effects = fit._rows.effects
     if not effects:
@@ -76,37 +77,59 @@ def plot_effects(fit: Fit, effect: str | None, term: str | None, ax: Any) -> Any
     effect = next(iter(effects)) if effect is None else effect
     choice("effect", effect, list(effects))
     values, what = effects[effect], f"{effect[:1].upper()}{effect[1:]} effect"
+    errors = fit._rows.effects_se[effect] if level is not None and fit._model.kind == "random" else None
     if values.ndim == 2:
         term = values.columns[0] if term is None else term
         choice("term", term, list(values.columns))
-        values, what = values[term], f"{what}: {term}"
+        values, errors, what = values[term], None if errors is None else errors[term], f"{what}: {term}"
     elif term is not None:
         raise ValueError(f"term={term!r} does not apply: the {effect} effects have one value for each label")
-    values = values.compute() if hasattr(values, "compute") else values  # Dask's are lazy
-    values, n = values if effect == "time" else values.sort_values(), len(values)
-    if effect == "time":
+    values, errors = _computed(values), _computed(errors)
+    n, is_by_time = len(values), effect == "time"
+    order = np.arange(n) if is_by_time else np.argsort(values.to_numpy(), kind="stable")
+    values = values.iloc[order]
+    ends = (0, values.to_numpy())
+    if errors is not None and level is not None:
+        margins = scipy.special.ndtri((1 + level) / 2) * errors.to_numpy()[order]
+        ends, what = (ends[1] - margins, ends[1] + margins), f"{what}, with {100 * level:g}% intervals"
+    if is_by_time:
         ax, ticks = _axes(ax, "Fit.plot_effects", 14), np.arange(0, n, -(-n // 12))
-        ax.plot(np.arange(n), values.to_numpy(), "o-" if n <= _MOST_LABELS else "-", markersize=5)
+        (line,) = ax.plot(np.arange(n), values.to_numpy(), "o-" if n <= _MOST_LABELS else "-", markersize=5)
+        if errors is not None:
+            _band(ax, line, *ends)
         ax.axhline(0, **_ZERO_LINE)
         ax.set_xticks(ticks, list(values.index.astype(str)[ticks]), rotation=45, ha="right", parse_math=False)
         ax.set_ylabel(what, parse_math=False)
     elif n <= _MOST_LABELS:
         ax = _axes(ax, "Fit.plot_effects", n)
         (dots,) = ax.plot(values.to_numpy(), np.arange(n), "o", markersize=5, zorder=3)
-        ax.hlines(np.arange(n), 0, values.to_numpy(), color=dots.get_color(), linewidth=1, alpha=0.5)
+        ax.hlines(np.arange(n), *ends, color=dots.get_color(), linewidth=1, alpha=0.5)
         _label_rows(ax, [term_label(label) for label in values.index])
         ax.set_ylim(-0.7, n - 0.3)
         ax.set_xlabel(what, parse_math=False)
     else:
         ax = _axes(ax, "Fit.plot_effects", 14)
         # The line is cheap at any size, and dots on the extremes show how few rows make a tail.
-        ax.plot(np.arange(1, n + 1), values.to_numpy(), ".-", markersize=4, markevery=[*range(25), *range(n - 25, n)])
+        tails = [*range(25), *range(n - 25, n)]
+        (line,) = ax.plot(np.arange(1, n + 1), values.to_numpy(), ".-", markersize=4, markevery=tails)
+        if errors is not None:
+            _band(ax, line, *ends)
         ax.axhline(0, **_ZERO_LINE)
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set_xlabel(f"Rank among {n:,}")
         ax.set_ylabel(what, parse_math=False)
     ax.set_title(fit._title(), parse_math=False)
     return ax
+
+
+def _computed(values: Any) -> Any:
+    return values.compute() if hasattr(values, "compute") else values  # Dask's are lazy
+
+
+def _band(ax: Any, line: Any, low: Any, high: Any) -> None:
+    """An interval at each point of a line; of very many, at as many as can be seen."""
+    shown = np.unique(np.linspace(0, len(low) - 1, _MOST_INTERVALS).round().astype(int))
+    ax.vlines(line.get_xdata()[shown], low[shown], high[shown], color=line.get_color(), linewidth=1, alpha=0.4)
 
 
 def _axes(ax: Any, feature: str, n_rows: int) -> Any:

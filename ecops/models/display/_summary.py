@@ -66,7 +66,8 @@ def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[fl
         matrix = value.to_numpy(dtype=float)
         deviations = np.sqrt(np.abs(np.diagonal(matrix)))
         scale = np.outer(deviations, deviations)
-        correlations = matrix / np.where(scale > 0, scale, np.nan)
+        # A covariance of exactly zero is one that the model leaves out.
+        correlations = matrix / np.where((scale > 0) & (matrix != 0), scale, np.nan)
         for j, term in enumerate(value.index):
             rows.append((f"{name}: {term}" if name else str(term), matrix[j, j], correlations[j, :j].tolist()))
     return rows
@@ -93,17 +94,28 @@ def process_text(process: Process) -> str:
 def _coefficients(fit: Fit, level: float) -> Table:
     letter, tidy = "z" if fit._df_test is None else "t", fit.tidy(level)
     percent = f"{100 * level:g}%"
-    header = ["", "Estimate", "Std. error", letter, f"P>|{letter}|", f"{percent} low", f"{percent} high"]
+    each = isinstance(fit._df_test, tuple)
+    header = [
+        "",
+        "Estimate",
+        "Std. error",
+        *["df"] * each,
+        letter,
+        f"P>|{letter}|",
+        f"{percent} low",
+        f"{percent} high",
+    ]
     sections: dict[Any, list[Row]] = {}
-    for row in tidy.itertuples():
+    for row, dof in zip(tidy.itertuples(), fit._dof(), strict=True):
         # A coefficient that a restriction or an exact fit fixes has no test.
         test = ["", ""] if row.std_error == 0 else [decimals(row.statistic, 2), probability(row.p_value)]
+        test = [decimals(dof, 1 if dof < 1000 else 0)] * each + test
         cells = [number(row.estimate), number(row.std_error), *test, number(row.conf_low), number(row.conf_high)]
         if "equation" in tidy:
             sections.setdefault(row.equation, [[str(row.equation)]]).append([f"  {row.term}", *cells])
         else:
             sections.setdefault(None, []).append([str(row.term), *cells])
-    return Table("ldddddd", list(sections.values()), header)
+    return Table("l" + "d" * (len(header) - 1), list(sections.values()), header)
 
 
 def _parameters(table: pd.DataFrame, level: float) -> Table:
@@ -118,12 +130,16 @@ def _variances(heading: str, variances: list[tuple[str, float, list[float]]]) ->
         + [decimals(value, 3) if np.isfinite(value) else "" for value in correlations]
         for label, variance, correlations in variances
     ]
+    for row in rows:
+        while row[-1] == "":
+            row.pop()
     width = max(map(len, rows))
     return Table("l" + "d" * (width - 1), [rows], [heading, "Variance", "Std. dev.", "Corr."][:width])
 
 
 def _notes(fit: Fit) -> list[str]:
-    tests = "normal tests" if fit._df_test is None else f"t tests with {count(fit._df_test)} df"
+    df = "Satterthwaite's" if isinstance(fit._df_test, tuple) else fit._df_test and count(fit._df_test)
+    tests = "normal tests" if df is None else f"t tests with {df} df"
     notes = [f"Standard errors: {fit._cov_name}; {tests}."]
     if fit.intercept is not None:
         notes.append(f"The effects sum to zero around an intercept of {number(fit.intercept)}.")
@@ -143,6 +159,7 @@ def _notes(fit: Fit) -> list[str]:
     notes += [
         f"{what}: {some_of([term_label(name) for name in names])}." for what, names in listed.items() if len(names)
     ]
+    notes += fit._notes
     if not fit.converged:
         notes.append("NOT CONVERGED: the estimates are those of the last iteration.")
     return notes

@@ -10,5 +10,17 @@ from ecops.models.formula._columns import (
     refuse_numerals,
 )
 from ecops.models.formula._factors import Block, Categories, TextCheck, classify, from_column
-from ecops.models.formula._parse import SHIFTS, WITH_STATE, Expression, Shift, Terms, compiled, parse, uses_all_columns
+from ecops.models.formula._parse import (
+    SHIFTS,
+    WITH_STATE,
+    Expression,
+    Shift,
+    Terms,
+    compiled,
+    in_written_order,
+    parse,
+    require_text,
+    uses_all_columns,
+)
+from ecops.models.formula._random_terms import RandomTerm, random_terms
 from ecops.models.formula._scope import Constants, Scope, transforms

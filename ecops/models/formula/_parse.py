@@ -98,6 +98,33 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
         ) from None
 
 
+def require_text(formula: Any) -> None:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, such as 'y ~ x1 + x2', not {type(formula).__name__}")
+
+
+def has_bar(text: str) -> bool:
+    """Whether it has a | outside all calls and quotes."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    return "|" in text and any(token.kind.value == "operator" and "|" in token.token for token in tokenize(text))
+
+
+def in_written_order(side: str, names: list[str]) -> list[int]:
+    """The positions of a side's columns, which formulaic sorts by degree: the intercept, and then as written."""
+    from formulaic import Formula
+
+    if not any(":" in name for name in names):
+        return list(range(len(names)))
+    terms = [_bare(str(term)) for term in Formula(_with_each_lag(side, SHIFTS), _ordering="none")]
+    places = {"Intercept": -1} | {term: place for place, term in enumerate(terms)}
+    return sorted(range(len(names)), key=lambda j: places.get(_bare(names[j]), len(terms)))
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"\[[^][]*\]|`", "", name)
+
+
 def _refuse_operators(formula: str) -> None:
     from formulaic.parser.algos.tokenize import tokenize
 
@@ -106,7 +133,7 @@ def _refuse_operators(formula: str) -> None:
     if "|" in operators:
         raise ValueError(
             f"the formula {formula!r} has a |, which has no meaning here; name the effects with unit=, time= and "
-            "effects=, and write a logical or as I(a | b)"
+            "effects=, or fit random terms with mixed; write a logical or as I(a | b)"
         )
     left, tilde, _ = operators.partition("~")
     # formulaic would read "y - x ~ z" as "y ~ z".

@@ -9,10 +9,12 @@ from ecops.models.results._reporting import (
     labelled_fit,
     require_df,
     require_residuals,
+    require_same_data,
     with_constant,
 )
 from ecops.models.results._restrictions import restrictions, wald_statistic
 from ecops.models.results._row_results import DesignRows
+from ecops.models.results._satterthwaite import Satterthwaite, wants_satterthwaite
 from ecops.models.results._standard_errors import Clusters, StandardErrors
 from ecops.models.results._system_rows import FittedEquation, SystemRows, equation_index
 from ecops.models.results._test_result import TestResult, chi2_test, f_test, normal_test

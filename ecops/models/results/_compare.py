@@ -1,8 +1,10 @@
 """Several fits side by side."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ecops._checks import choice, count, flag
 from ecops.models.display import (
@@ -10,6 +12,7 @@ from ecops.models.display import (
     Report,
     Row,
     Table,
+    component_rows,
     decimals,
     fit_statistics,
     number,
@@ -154,6 +157,7 @@ def _coefficients(fits: list[Fit], terms: list[str], names: dict[str, str], star
 
 def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]]:
     variances = _merged([{f"Var({name})": numeral(value) for name, value, _ in variance_rows(fit)} for fit in fits])
+    variances += _merged([dict(_correlations(fit, numeral)) for fit in fits])
     measures = [
         {label + " (REML)" * (fit._model.is_reml and label in _LIKELIHOODS): text for label, text in own.items()}
         for fit in fits
@@ -168,6 +172,13 @@ def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]
     labels = [_STATISTICS[name] for name in names if name in _STATISTICS]
     chosen = [row for label in labels for row in rows if row[0].startswith(label)]
     return [variances * ("components" in names), chosen]
+
+
+def _correlations(fit: Fit, numeral: Format) -> Iterator[tuple[str, str]]:
+    for name, value in (fit._components or {}).items():
+        for j, (_, _, earlier) in enumerate(component_rows({name: value})):
+            for i in np.flatnonzero(np.isfinite(earlier)):
+                yield f"Corr({name}: {value.index[i]}, {value.index[j]})", numeral(earlier[i])
 
 
 def _likelihood_notes(fits: list[Fit], rows: list[Row]) -> list[str]:

@@ -18,6 +18,7 @@ from ecops.models.display import Report, plot_coefficients, plot_effects, summar
 from ecops.models.results._own_estimates import describe_estimates
 from ecops.models.results._restrictions import as_text, restrictions, wald_statistic
 from ecops.models.results._row_results import RowResults
+from ecops.models.results._satterthwaite import Satterthwaite
 from ecops.models.results._test_result import TestResult, chi2_test, f_test
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ class Fit:
         response: str | None = None,
         nobs: int | None = None,
         df_resid: float | None = None,
-        df_test: float | None = None,
+        df_test: float | Satterthwaite | None = None,
         cov_name: str = "classical",
         ssr: float | None = None,
         rsquared: float | None = None,
@@ -92,6 +93,7 @@ class Fit:
         rho: pd.Series | None = None,
         shape: dict[str, int] | None = None,
         model: Model | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self._model = model or Model(name)
         self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
@@ -100,6 +102,7 @@ class Fit:
         self._terms, self._params, self._cov, self._rows = terms, params, cov, rows
         self._response, self._cov_name, self._shape = response, cov_name, shape or {}
         self._df_test = df_test  # t and F tests have these degrees of freedom; None means normal and χ²
+        self._notes = notes
         self._n_parameters = len(params) + n_covariance_params
         self._components, self._sigma, self._rho, self._variances = components, sigma, rho, variances
 
@@ -123,6 +126,7 @@ class Fit:
         resid: Any = None,
         df_resid: float | None = None,
         name: str | None = None,
+        dof: str | None = None,
     ) -> Fit:
         """Give your own estimates labels, standard errors, a summary and tests.
 
@@ -136,6 +140,7 @@ class Fit:
             resid: The residuals, in the order of the design's rows; y − Xβ by default.
             df_resid: The degrees of freedom of t and F tests. Without it, tests are normal and χ².
             name: The title of the summary.
+            dof: After `maximum_likelihood`: `"normal"` (the default) or `"satterthwaite"`, as for `mixed`.
 
         Examples:
             >>> import numpy as np, ecops
@@ -143,7 +148,7 @@ class Fit:
             >>> fit.pvalues.round(4).to_dict()
             {'x0': 0.0, 'x1': 0.0546}
         """
-        fields = describe_estimates(params, cov, design, resid, df_resid)
+        fields = describe_estimates(params, cov, design, resid, df_resid, dof)
         return cls(name=name or "Estimates", model=Model(name or "", is_reml=fields.pop("is_reml", False)), **fields)
 
     @property
@@ -167,19 +172,25 @@ class Fit:
         return self._labelled(self._statistics(), "tvalues")
 
     @property
+    def dof(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t test and interval; infinite where the test is normal.
+
+        Satterthwaite's are 2v²/Var(v) for the estimated variance v, with Var(v) from the observed information.
+        """
+        return self._labelled(self._dof(), "dof")
+
+    @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for β = 0: from t for least squares and feasible GLS, normal for likelihood methods."""
-        below = -np.abs(self._statistics())
-        tail = scipy.special.ndtr(below) if self._df_test is None else scipy.special.stdtr(self._df_test, below)
+        """Two-sided p-values for β = 0, from t with `dof` degrees of freedom."""
+        below, dof = -np.abs(self._statistics()), self._dof()
+        tail = np.where(dof == np.inf, scipy.special.ndtr(below), scipy.special.stdtr(dof, below))
         return self._labelled(2 * tail, "pvalues")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The intervals β̂ ± quantile · `bse`, in the columns `lower` and `upper`."""
         _check_level(level)
-        tail = (1 - level) / 2
-        margin = -self._bse * (
-            scipy.special.ndtri(tail) if self._df_test is None else scipy.special.stdtrit(self._df_test, tail)
-        )
+        tail, dof = (1 - level) / 2, self._dof()
+        margin = -self._bse * np.where(dof == np.inf, scipy.special.ndtri(tail), scipy.special.stdtrit(dof, tail))
         return pd.DataFrame({"lower": self._params - margin, "upper": self._params + margin}, index=self._index())
 
     @property
@@ -260,6 +271,20 @@ class Fit:
         return {name: values.copy() for name, values in self._rows.effects.items()}
 
     @property
+    def effects_se(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """The standard deviations of the random effects given the data, β̂ and the variances, shaped like `effects`.
+
+        They are the roots of the diagonal of G − GU′Ω⁻¹UG, for the effects' covariance G. This reads the rows once.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
+            >>> ecops.mixed("y ~ 1 + (1 | firm)", data).effects_se["firm"].round(4).to_dict()
+            {1: 0.9718, 2: 0.9718}
+        """
+        return {name: values.copy() for name, values in self._rows.effects_se.items()}
+
+    @property
     def omega(self) -> Operator:
         """The fitted covariance of the errors, over the rows used."""
         return self._rows.omega
@@ -295,6 +320,7 @@ class Fit:
         """Test Rβ = r by W = (Rβ̂ − r)′(R·`cov`·R′)⁻¹(Rβ̂ − r).
 
         For q restrictions, the statistic is W/q against F where the fit has t tests, and otherwise W against χ²(q).
+        With Satterthwaite's degrees of freedom, those of F are Fai and Cornelius's, as in lmerTest.
         A restriction that follows from the others is not counted. Contradictory ones raise `ValueError`, as does a
         singular R·`cov`·R′.
 
@@ -315,9 +341,10 @@ class Fit:
         null = as_text(R) or "R @ params = r"
         R, r = restrictions(R, self._terms, r)
         statistic, q = wald_statistic(R, r, self._params, self._cov), len(r)
-        if self._df_test is None:
+        df = self._df_test.of_all(R) if isinstance(self._df_test, Satterthwaite) else self._df_test
+        if df is None or df == np.inf:
             return chi2_test("Wald test", null, statistic, q)
-        return f_test("Wald test", null, statistic / q, q, self._df_test)
+        return f_test("Wald test", null, statistic / q, q, df)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient.
@@ -345,15 +372,22 @@ class Fit:
         """
         return plot_coefficients(self, terms, level, ax)
 
-    def plot_effects(self, effect: str | None = None, term: str | None = None, *, ax: Any = None) -> Any:
+    def plot_effects(
+        self, effect: str | None = None, term: str | None = None, *, level: float | None = 0.95, ax: Any = None
+    ) -> Any:
         """Draw one set of effects, periods in order of time and others by size, and return the matplotlib axes.
+
+        Random effects have intervals from `effects_se`, which makes a caterpillar plot.
 
         Args:
             effect: A key of `effects`; the first by default.
             term: With Z, the column to draw; the first by default.
+            level: The level of the intervals; None draws none.
             ax: The axes to draw on; a new figure by default.
         """
-        return plot_effects(self, effect, term, ax)
+        if level is not None:
+            _check_level(level)
+        return plot_effects(self, effect, term, level, ax)
 
     def __repr__(self) -> str:
         rows = "" if self.nobs is None else f", nobs={self.nobs}"
@@ -375,6 +409,11 @@ class Fit:
 
     def _labelled(self, values: Array, name: str) -> pd.Series:
         return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))
+
+    def _dof(self) -> Array:
+        if isinstance(self._df_test, Satterthwaite):
+            return self._df_test.of_each(np.eye(len(self._params)))
+        return np.full(len(self._params), np.inf if self._df_test is None else float(self._df_test))
 
     def _statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -33,7 +33,7 @@ class Identification:
         self._model.weights = None
         self._limits: dict[str, Any] = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes}
         n_columns = sum(
-            (sample.n_units if name == "unit" else len(sample.levels(column))) * self._width(name)
+            (sample.n_units if name == "unit" else len(sample.levels(column))) * len(model.terms(name))
             for name, column in model.columns.items()
         )
         # Moving a constant from one effect to another changes no row. Usually that is all of the null space.
@@ -54,15 +54,12 @@ class Identification:
                 total += null[:, 0]
                 noise += tolerances.WHOLE
             else:
-                Z = extra[slopes.argument][:, slopes.order]
+                Z = slopes.of(extra)
                 scaled = Z @ slopes.change
                 total += (scaled * null).sum(axis=1)
                 noise += tolerances.WHOLE * np.abs(scaled).sum(axis=1)
                 noise += tolerances.EQUAL * (np.abs(Z) @ np.abs(slopes.change) * np.abs(null)).sum(axis=1)
         return int(np.count_nonzero(seen & (np.abs(total) > noise)))
-
-    def _width(self, name: Any) -> int:
-        return len(self._model.slopes[name].names) if name in self._model.slopes else 1
 
     def _probe(self, part: Design) -> tuple[list[Selector], Array]:
         """U and U·g on one part."""
@@ -87,7 +84,7 @@ class Identification:
         """An effect's part of the null vector, with a row for each level that `Sample.among` gives for `frame`."""
         values, factor, column = self._null.values[name], self._null.factor, self._model.columns[name]
         if values is not None:
-            return values.reshape(-1, self._width(name))
+            return values.reshape(-1, len(self._model.terms(name)))
 
         def of_units(part: Design) -> pd.Series:
             assert factor is not None

@@ -1,20 +1,20 @@
 """Residuals, fitted values, effects and predictions of the single-equation models."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, lengths_of
 from ecops._warnings import DataWarning, warn
-from ecops.covariance import Process, summed
+from ecops.covariance import Process, with_effects
 from ecops.estimators import Regression
 from ecops.models.data import Design, Effects, Sample, weighted
 from ecops.models.results._identification import Identification
 from ecops.models.results._row_results import RowResults
-from ecops.operators import Diagonal, Factor, FixedFactor, Identity, Operator
+from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, RandomFactor
 from ecops.panel import Panel
 
 
@@ -23,7 +23,7 @@ class LinearRows(RowResults):
 
     def __init__(self, sample: Sample, fit: Regression, idiosyncratic: float, weights: Hashable = None) -> None:
         self._sample, self._idiosyncratic, self._weights = sample, idiosyncratic, weights
-        self._combination = fit.combination
+        self._combination, self._kept = fit.combination, fit.columns.kept
 
     def _unexplained(self, part: Design) -> Array:
         """y − Xβ."""
@@ -35,8 +35,8 @@ class LinearRows(RowResults):
     def _fitted(self, part: Design) -> Array:
         return part.y - self._resid(part)
 
-    def response_length(self) -> float:
-        return float(np.sqrt(self._sample.total(lambda part: part.y @ part.y)))
+    def lengths(self) -> Array:
+        return np.sqrt(self._sample.total(lambda part: lengths_of(part._H) ** 2))[[*self._kept, -1]]
 
     @property
     def resid(self) -> pd.Series:
@@ -84,7 +84,7 @@ class _EffectRows(LinearRows):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lazy effects hold the caller's Dask graph, which only the sample knows how to pickle.
-        return {name: value for name, value in vars(self).items() if name != "effects"}
+        return {name: value for name, value in vars(self).items() if name not in ("effects", "effects_se")}
 
     def _on(self, part: Design, name: Any) -> Array:
         if self._values[name] is not None or self._whole is None:
@@ -98,27 +98,25 @@ class _EffectRows(LinearRows):
 
     @cached_property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
-        return {name: self._by_level(name, column) for name, column in self._model.columns.items()}
+        return {name: self._by_level(name, own, self._on, self._labelled) for name, own in self._values.items()}
 
-    def _by_level(self, name: Any, column: Hashable) -> pd.Series | pd.DataFrame:
-        if self._values[name] is not None:
-            return self._labelled(name, self._values[name], self._sample.levels(column))
-        return self._sample.by_unit(
-            lambda part: self._labelled(name, self._on(part, name), part._labels[column].levels)
-        )
+    def _by_level(
+        self, name: Any, values: Array | None, on: Callable[[Design, Any], Array], labelled: Callable[..., Any]
+    ) -> pd.Series | pd.DataFrame:
+        """`values` under their labels; without them, what `on` finds for the units of each part."""
+        column = self._model.columns[name]
+        if values is not None:
+            return labelled(name, values, self._sample.levels(column))
+        return self._sample.by_unit(lambda part: labelled(name, on(part, name), part._labels[column].levels))
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
         total, all_codes = np.zeros(len(frame)), {}
         for name, column in self._model.columns.items() if effects else ():
             known = self._sample.among(self.effects[name], frame)
             codes, slopes = self._sample.recipe.codes(frame, column, known.index), self._model.slopes.get(name)
-            width = 1 if slopes is None else len(slopes.names)
+            width = len(self._model.terms(name))
             table = np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)])
-            total += (
-                table[codes, 0]
-                if slopes is None
-                else (table[codes] * extra[slopes.argument][:, slopes.order]).sum(axis=1)
-            )
+            total += table[codes, 0] if slopes is None else (table[codes] * slopes.of(extra)).sum(axis=1)
             if (codes < 0).any():
                 total[codes < 0] += self._unseen(column, int((codes < 0).sum()))
             all_codes[name] = codes
@@ -205,14 +203,60 @@ class FixedRows(_EffectRows):
 
 
 class RandomRows(_EffectRows):
-    """Random effects, whose covariances over the idiosyncratic variance are `ratios`. The effects are BLUPs."""
+    """Random effects, whose covariances over the idiosyncratic variance have the `roots`. The effects are BLUPs.
 
-    def __init__(self, *common: Any, ratios: dict[Any, Array], process: Process | None) -> None:
+    `covariances` are the same in the user's units, where a variance of zero is exact.
+    """
+
+    def __init__(
+        self, *common: Any, roots: list[Array], covariances: dict[Any, Array], process: Process | None
+    ) -> None:
         super().__init__(*common)
-        self._ratios, self._process = ratios, process
+        self._roots, self._process = roots, process
+        self._varies = {name: own.diagonal() > 0 for name, own in covariances.items()}
+
+    def _labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        own = self._model.in_own_units(name, values)
+        return self._model.labelled(name, np.where(self._varies[name], own, 0.0), levels)
+
+    @cached_property
+    def effects_se(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """A fit keeps no factor, so this reads the rows again. The response does not matter."""
+        sample, model = self._sample, self._model
+
+        def nothing(H: Array) -> Array:
+            return np.zeros((len(H), 1))
+
+        if self._process is None:
+            sums = sample.total(lambda part: model.cross_products(part, nothing))
+        else:
+            design = sample.whole("errors")
+            sums = CrossProducts.of(
+                model.selectors(design), nothing(design._H), self._process._operator(self.panel).inv()
+            )
+        factor: RandomFactor = sums.random(self._roots)
+
+        def on(part: Design, name: Any) -> Array:
+            return factor.on(model.selectors(part), nothing(part._H)).conditional_covariances()[0]
+
+        pairs = zip(model.columns, factor.conditional_covariances(), strict=True)
+        return {name: self._by_level(name, own, on, self._deviations) for name, own in pairs}
+
+    def _deviations(self, name: Any, covariances: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        change = self._model.slopes[name].change if name in self._model.slopes else np.eye(1)
+        variances = self._idiosyncratic * ((change @ covariances) * change).sum(axis=-1)
+        return self._model.labelled(name, np.sqrt(np.where(self._varies[name], np.abs(variances), 0.0)), levels)
 
     @cached_property
     def omega(self) -> Operator:
-        design, scale = self._sample.whole("fit.omega"), self._idiosyncratic
-        terms = zip(self._model.selectors(design), (scale * ratio for ratio in self._ratios.values()), strict=True)
-        return summed(self.panel, scale, terms, self._process)
+        return self.scaled_omega(self._idiosyncratic)
+
+    def scaled_omega(self, scale: float) -> Operator:
+        """Ω with this idiosyncratic variance."""
+        design = self._sample.whole("fit.omega")
+        base: Operator = Identity(len(design.index)) if self._process is None else self._process._operator(self.panel)
+        if self._weights is not None:
+            deviations = Diagonal(design._numbers[self._weights] ** -0.5)
+            base = deviations @ base @ deviations
+        terms = zip(self._model.unweighted(design), (scale * root @ root.T for root in self._roots), strict=True)
+        return with_effects(scale * base, terms)

@@ -13,14 +13,24 @@ from ecops._numerics import Array, small, tolerances
 from ecops.estimators import Estimate
 from ecops.models.display import term_label, term_positions
 from ecops.models.results._row_results import DesignRows, ResidualRows, RowResults
+from ecops.models.results._satterthwaite import Satterthwaite, wants_satterthwaite
 from ecops.models.results._variances import Variances
 
 if TYPE_CHECKING:
     from ecops.models.data import Design
 
 
-def describe_estimates(params: Any, cov: Any, design: Design | None, resid: Any, df_resid: Any) -> dict[str, Any]:
+def describe_estimates(
+    params: Any, cov: Any, design: Design | None, resid: Any, df_resid: Any, dof: Any = None
+) -> dict[str, Any]:
     """The arguments of `Fit` that follow from those of `Fit.from_estimates`."""
+    maximum = params._maximum if isinstance(params, Estimate) else None
+    is_satterthwaite = wants_satterthwaite(dof, maximum is not None, "classical" if cov is None else "as given")
+    if dof is not None and df_resid is not None:
+        raise ValueError("dof and df_resid both set the degrees of freedom of the tests; give one")
+    if maximum is not None and is_satterthwaite:
+        tests = Satterthwaite.at(maximum, params._regressors, params.cov)
+        return _of_estimate(params, cov, design, resid, df_resid) | {"df_test": tests}
     if isinstance(params, Estimate):
         return _of_estimate(params, cov, design, resid, df_resid)
     if cov is None:

@@ -62,3 +62,15 @@ def labelled_fit(
 def require_residuals(ssr: float) -> None:
     if ssr == 0:
         raise ValueError("the model fits the data exactly, so there are no residuals to test with")
+
+
+def require_same_data(first: Fit, second: Fit) -> None:
+    for what, one, other in (
+        ("numbers of rows", first.nobs, second.nobs),
+        ("responses", first._response, second._response),
+    ):
+        if None not in (one, other) and one != other:
+            raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
+    lengths = [own[-1] for fit in (first, second) if (own := fit._rows.lengths()) is not None]
+    if len(lengths) == 2 and np.ptp(lengths) > tolerances.HALF_DIGITS * lengths[0]:
+        raise ValueError("the two fits have different values of the response; fit both to the same data")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ecops._numerics import Array, Integers, if_picklable
+from ecops._numerics import Array, Integers, if_picklable, lengths_of
 
 if TYPE_CHECKING:
     from ecops.models.data import Design
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 class RowResults:
     """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
 
-    def response_length(self) -> float | None:
-        """‖y‖, by which two fits to different data can be told apart."""
+    def lengths(self) -> Array | None:
+        """Those of the regressors used and then of y, by which two fits to different data can be told apart."""
         return None
 
     @property
@@ -32,6 +32,10 @@ class RowResults:
     @property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
         raise _undefined("effects", "its model estimates none; within and random_effects do")
+
+    @property
+    def effects_se(self) -> dict[str, pd.Series | pd.DataFrame]:
+        raise _undefined("effects_se", _NO_RANDOM_EFFECTS)
 
     @property
     def omega(self) -> Operator:
@@ -82,6 +86,9 @@ class DesignRows(ResidualRows):
         self._fitted = design.y - resid
         self._design, self._columns, self._params = design, columns, params
 
+    def lengths(self) -> Array:
+        return lengths_of(self._design._H)[[*self._columns, -1]]
+
     @property
     def fitted(self) -> pd.Series:
         return pd.Series(self._fitted, index=self._index, name="fitted")
@@ -99,6 +106,7 @@ class DesignRows(ResidualRows):
         return pd.Series(X[:, self._columns] @ self._params, index=index, name="predicted")
 
 
+_NO_RANDOM_EFFECTS = "its model predicts no random effects; random_effects and mixed do"
 _NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
 
 

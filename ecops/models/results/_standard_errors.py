@@ -1,6 +1,6 @@
 """The `cov` options of the models."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from ecops._checks import choice, count, flag
 from ecops._numerics import Array, tolerances
 from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
 from ecops.models.data import Design, Effects, Sample
+from ecops.models.results._satterthwaite import Satterthwaite
 
 _ROLES = ("unit", "time")
 Clusters = Hashable | list[Any]
@@ -19,14 +20,22 @@ class Covariance(NamedTuple):
 
     cov: Array
     cov_name: str
-    df_test: float | None
+    df_test: float | Satterthwaite | None
 
 
 class StandardErrors:
-    """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data."""
+    """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data.
+
+    In a model that needs no panel, `columns` names those that "unit" and "time" stand for, or has None.
+    """
 
     def __init__(
-        self, cov: str = "classical", cluster: Clusters = None, small_sample: bool = False, lags: int | None = None
+        self,
+        cov: str = "classical",
+        cluster: Clusters = None,
+        small_sample: bool = False,
+        lags: int | None = None,
+        columns: Mapping[Hashable, Hashable] | None = None,
     ) -> None:
         choice("cov", cov, ["classical", *SANDWICHES])
         given = {
@@ -47,17 +56,23 @@ class StandardErrors:
                 f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
             )
         self._ways = list(dict.fromkeys(own for way in ways for own in (_ROLES if way == "both" else [way])))
+        self._roles = _ROLES if columns is None else ()
+        if columns is not None:
+            if cov == "cluster" and cluster is None and columns["unit"] is None:
+                raise ValueError('cov="cluster" needs cluster= the name of a column, or unit=')
+            named = (way if columns.get(way) is None else columns[way] for way in self._ways)
+            self._ways = list(dict.fromkeys(named)) if cov == "cluster" else []
         self.kind, self._small_sample = cov, small_sample
         self._lags = None if lags is None else count("lags", lags)
 
     @property
     def labels(self) -> list[Hashable]:
-        return [way for way in self._ways if way not in _ROLES]
+        return [way for way in self._ways if way not in self._roles]
 
     @property
     def needs(self) -> set[str]:
         if self.kind == "cluster":
-            return set(_ROLES) if "time" in self._ways else {"unit"} & set(self._ways)
+            return set(self._roles) if "time" in self._ways else {"unit"} & set(self._ways) & set(self._roles)
         return set() if self.kind in ("classical", "robust") else set(_ROLES)
 
     def in_memory(self, unit: Hashable) -> list[str]:
@@ -118,7 +133,7 @@ class StandardErrors:
 
     def _columns(self, sample: Sample) -> list[Hashable]:
         """The label columns of the clusters."""
-        return [sample.recipe.label_name(str(way)) if way in _ROLES else way for way in self._ways]
+        return [sample.recipe.label_name(str(way)) if way in self._roles else way for way in self._ways]
 
     def _n_clusters(self, sample: Sample) -> int:
         unit = sample.recipe.unit
@@ -128,7 +143,7 @@ class StandardErrors:
         return found
 
     def _partitions(self, part: Design) -> list[Any]:
-        return [way if way in _ROLES else part._partition(way) for way in self._ways]
+        return [way if way in self._roles else part._partition(way) for way in self._ways]
 
     def _covers(self, sample: Sample, column: Hashable) -> bool:
         """Whether each level of `column` lies in one cluster."""

@@ -11,7 +11,7 @@ import pandas as pd
 from ecops._numerics import Array
 from ecops.covariance import lower_triangle, symmetric_matrix
 from ecops.estimators import Columns, ErrorComponents, Maximum, Peak, Reporting, SerialData, process_kind
-from ecops.models.data import Effects, Pick, Sample
+from ecops.models.data import Effects, Pick, Sample, weighted
 
 
 class Variances:
@@ -35,7 +35,8 @@ class Variances:
 def serial_data(sample: Sample, model: Effects, pick: Pick, errors: str) -> SerialData:
     design = sample.whole("errors")
     assert design.panel is not None
-    return SerialData(design.panel, model.selectors(design), pick(design._H), process_kind(errors, design.panel))
+    H = weighted(design, model.weights, pick(design._H))
+    return SerialData(design.panel, model.selectors(design), H, process_kind(errors, design.panel))
 
 
 @dataclass(eq=False)
@@ -54,7 +55,7 @@ class BuiltInVariances(Variances):
             serial, sums = None, self.sample.total(lambda part: self.model.cross_products(part, self.columns.of))
         else:
             sums = (serial := serial_data(self.sample, self.model, self.columns.of, self.errors)).under(None)
-        surface = ErrorComponents(sums, self.reml, serial).surface
+        surface = ErrorComponents(sums, self.reml, serial, self.model.loadings).surface
         return Maximum.at(surface, self.peak._replace(is_weak=True), may_climb=False)
 
     def _of_process(self, theta: Array) -> dict[str, float]:
@@ -67,23 +68,17 @@ class BuiltInVariances(Variances):
 
     def _values(self, theta: Array) -> Array:
         places = list(self.peak.chart.space.places.values())[1:]
-        pairs = zip(self.model.columns, places, strict=False)
-        effects = [self.model.covariance(name, symmetric_matrix(theta[at])) for name, at in pairs]
+        changes = (own.change for name in self.model.columns for own in self.model.sets(name))
+        effects = [C @ symmetric_matrix(theta[at]) @ C.T for C, at in zip(changes, places, strict=False)]
         return np.concatenate([theta[:1], *map(lower_triangle, effects), list(self._of_process(theta).values())])
 
     def reporting(self) -> Reporting:
         labels: list[Any] = ["idiosyncratic"]
         for name in self.model.columns:
-            terms = self.model.slopes[name].names if name in self.model.slopes else None
-            labels += (
-                [name]
-                if terms is None
-                else [
-                    f"{name}[{a}]" if a == b else f"{name}[{a}, {b}]"
-                    for j, b in enumerate(terms)
-                    for a in terms[: j + 1]
-                ]
-            )
+            for own in self.model.sets(name):
+                terms = [self.model.terms(name)[j] for j in own.positions]
+                entries = [a if a == b else f"{a}, {b}" for j, b in enumerate(terms) for a in terms[: j + 1]]
+                labels += [f"{name}[{entry}]" for entry in entries] if name in self.model.slopes else [name]
         process = list(self._of_process(self.peak.theta))
         is_correlation = np.array([False] * len(labels) + [name == "rho" for name in process])
         return Reporting(

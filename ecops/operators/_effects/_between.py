@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from ecops._numerics import Array, Codes, Partition, kernels, per_level, small, thresholds
+from ecops._numerics import Array, Codes, Partition, kernels, per_level, small, tall_product, thresholds
 from ecops.operators._kinds import block_diagonal
 
 
@@ -90,7 +90,8 @@ class ByLevel:
     @property
     def cost(self) -> float:
         if isinstance(self.table, np.ndarray):
-            return self.table.size * (1 + self.table.shape[1] / 16)
+            (levels, q, _), width = self.roots.shape, self.table.shape[1]
+            return self.table.size * (1 + width / 16) + (q > 1) * 8 * levels * q * q * (width + q)
         return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
 
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
@@ -121,25 +122,24 @@ class ByLevel:
                 blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
             return small.mirrored(result)
         for levels, rows in self._chunks():
-            result += rows.T @ per_level(weights[levels], rows)
+            result += tall_product(rows, per_level(weights[levels], rows))
         return result
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
-        return np.array([self._forms(matrix) for matrix in _summed(outer, slope, inner)])
+        return small.stacked([self._forms(matrix) for matrix in _summed(outer, slope, inner)])
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
         if not len(Z):
             return np.zeros((levels, q, q))
+        forms = np.empty((levels, q, q))
         if isinstance(table, np.ndarray):
             # With half of Z's diagonal, its triangle gives half of each form, for half the work.
-            halved, halves = Z.copy(), np.empty((levels, q, q))
+            is_wide, halved = len(Z) > thresholds.STACKED_ORDER, Z.copy()
             np.fill_diagonal(halved, Z.diagonal() / 2)
             for where, rows in self._chunks():
-                left = blas.dtrmm(1.0, halved.T, rows.T).T.reshape(-1, q, len(Z))
-                np.einsum("iam,ibm->iab", left, rows.reshape(left.shape), out=halves[where])
-            return halves + small.transposed(halves)
-        forms = np.empty((levels, q, q))
+                small.level_outers(blas.dtrmm(1.0, halved.T, rows.T).T if is_wide else rows @ Z, rows, forms[where])
+            return forms + small.transposed(forms) if is_wide else forms
         for a in range(q):
             forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)
             for b in range(a):

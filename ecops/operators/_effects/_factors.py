@@ -12,6 +12,7 @@ from ecops._checks import real_array, require_finite
 from ecops._numerics import Array, per_level, small, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._effects._arguments import checked_data, checked_precision, checked_selectors, checked_weights
+from ecops.operators._effects._between import ByLevel
 from ecops.operators._effects._layout import Bordered, corner, leading
 from ecops.operators._effects._plan import Plan, first_effect
 from ecops.operators._effects._roots import Roots
@@ -117,9 +118,7 @@ class RandomFactor(Factor):
         width, within, without_null = sums.width, sums.within, sums.schur.exact.removed
         self._roots = L
         self._first_roots, self._own = first_roots, slice(None) if is_batch else 0
-        spread = small.times(sums.between.roots, first_roots)
-        spread = small.times(spread, small.transposed(spread))
-        self._weights, logdets = small.inverse_and_logdet(spread + np.eye(spread.shape[-1]))
+        self._weights, logdets = small.dampings(sums.between.roots, first_roots)
         between: Any = sums.between.weighted(self._weights)
         self._between = between
         kind = SparseRandomSchur if isinstance(within, Bordered) else RandomSchur
@@ -174,17 +173,43 @@ class RandomFactor(Factor):
     def _first_gradient(self, slope: Array, in_between: Array) -> Array:
         """That of `logdet` + tr(`slope`·`gram`) in the first effect's covariance, or in that of each of its levels."""
         between = self._sums.between
-        damped = small.times(self._weights, between.roots)
-        forms = between.forms(self._outer, slope, in_between)
-        excess = between.counts[:, None, None] * between.roots - small.times(forms, damped)
+        damped = small.times(self._weights, np.broadcast_to(between.roots, self._weights.shape))
+        excess = small.times(between.forms(self._outer, slope, in_between), damped)
+        pooled = between.counts[:, None, None] * between.roots if damped.shape[-1] == 1 else between.roots
+        np.subtract(pooled, excess, out=excess)
         shape = (*self._first_roots.shape[:2], -1, damped.shape[-1])
         return small.times(small.transposed(excess.reshape(shape)), damped.reshape(shape))
 
     def _to_effects(self, plan: Plan) -> Array:
-        L = self._first_roots[0]
-        spread = small.times(plan.root.factor, L)
-        inner = small.times(small.transposed(spread), spread) + np.eye(L.shape[-1])
-        return small.times(small.times(L, small.inverse_and_logdet(inner)[0]), small.transposed(spread))
+        return small.times(*self._first_halves(plan))
+
+    def _first_halves(self, plan: Plan) -> tuple[Array, Array]:
+        """L(I + S′S)⁻¹ and S′, for each level's S = rL."""
+        r = plan.root.factor
+        L = np.broadcast_to(self._first_roots[0], r.shape)
+        inverse = small.dampings(small.transposed(L), small.transposed(r)[None])[0][0]
+        return small.times(L, inverse), small.transposed(small.times(r, L))
+
+    def conditional_covariances(self) -> list[Any]:
+        """The covariance of each level's effects given the data, G − GU′Ω⁻¹UG, in the units of B. It reads no rows.
+
+        There is an array of shape (levels, q, q) for each selector, or None as in `effects`. It costs about as much as
+        `score`.
+        """
+        self._require_one("conditional_covariances")
+        order, plan, within = self._sums.order, self._sums.plan, self._sums.within
+        inner = self._schur.slopes()[0]
+        of_rest = within.pattern.matrix(inner[0]) if isinstance(within, Bordered) else inner[0]
+        found = {j: order.blocks_of(of_rest, j) for j in order.columns}
+        if plan is not None and order.first is not None:
+            # A level's own uncertainty, and what it inherits from that of the other effects.
+            levels = plan.between if isinstance(within, Bordered) else ByLevel(plan.root.factor, plan.table)
+            inherited = levels.forms(np.zeros((1, plan.width, 1)), np.zeros((1, 1)), inner)[0]
+            left, right = self._first_halves(plan)
+            to_effects = small.times(left, right)
+            own = left @ small.transposed(self._first_roots[0])
+            found[order.first] = small.symmetrised(own + to_effects @ inherited @ small.transposed(to_effects))
+        return [found.get(j) for j in range(len(order.q))]
 
     def effects(self, weights: ArrayLike) -> list[Any]:
         self._require_one("effects")
