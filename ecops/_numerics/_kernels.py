@@ -22,7 +22,7 @@ from ecops._numerics._jit import (
 )
 from ecops._numerics._simd import WIDTH, load, scratch, store, zeros
 
-_TILE = 64
+_TILE, _LEVELS = 64, 16
 
 
 @kernel
@@ -178,6 +178,60 @@ def level_outers(order: Unrolled, A: PackedMatrix, B: PackedMatrix, out: OutStac
         for a in range(q):
             for b in range(q):
                 out[i, a, b] = sums[a, b]
+
+
+@kernel
+def weighted_gram(order: Unrolled, weights: Stack, A: PackedMatrix, out: OutMatrix) -> None:
+    """The lower triangle of out += A′·diag(weights[0], weights[1], …)·A. Some entries above it change too."""
+    q, last = len(order), A.shape[1] - 1
+    weighted = np.zeros((_LEVELS * q, WIDTH))
+    for first in range(0, len(weights), _LEVELS):
+        count = min(_LEVELS, len(weights) - first)
+        for j in range(0, last + 1, WIDTH):
+            for i in range(count):
+                for a in range(q):
+                    total = zeros()
+                    for b in range(q):
+                        total = total + weights[first + i, a, b] * load(A, (first + i) * q + b, j)
+                    store(weighted, i * q + a, 0, total)
+            for a in range(j, last + 1, 4):
+                a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+                s0, s1, s2, s3 = load(out, a, j), load(out, a1, j), load(out, a2, j), load(out, a3, j)
+                t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
+                for i in range(count * q):
+                    r, row = np.uint64(first * q + i), load(weighted, i, 0)
+                    t0, t1 = t0 + A[r, np.uint32(a)] * row, t1 + A[r, np.uint32(a1)] * row
+                    t2, t3 = t2 + A[r, np.uint32(a2)] * row, t3 + A[r, np.uint32(a3)] * row
+                store(out, a, j, s0 + t0)
+                store(out, a1, j, s1 + t1)
+                store(out, a2, j, s2 + t2)
+                store(out, a3, j, s3 + t3)
+
+
+@kernel
+def level_gradients(order: Unrolled, weights: Stack, roots: Stack, forms: Stack, out: OutStack) -> None:
+    """out[i] += (roots[i] − forms[i]·D)′D, for D = weights[i]·roots[i]. A single `out` matrix takes them all."""
+    q = len(order)
+    damped, excess = scratch(order, order), scratch(order, order)
+    for i in range(len(roots)):
+        for a in range(q):
+            for b in range(q):
+                total = 0.0
+                for c in range(q):
+                    total += weights[i, a, c] * roots[i, c, b]
+                damped[a, b] = total
+        for a in range(q):
+            for b in range(q):
+                total = roots[i, a, b]
+                for c in range(q):
+                    total -= forms[i, a, c] * damped[c, b]
+                excess[a, b] = total
+        for a in range(q):
+            for b in range(q):
+                total = 0.0
+                for c in range(q):
+                    total += excess[c, a] * damped[c, b]
+                out[min(i, len(out) - 1), a, b] += total
 
 
 @kernel

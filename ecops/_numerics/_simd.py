@@ -78,13 +78,34 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     return _ROW_VECTOR(array, row, column), generate
 
 
+def _store_by_halves(builder: Any, entries: Any, start: Any, room: Any) -> None:
+    """Without AVX-512, a masked store can cost twenty plain ones."""
+    width = entries.type.count
+
+    def lanes(first: int) -> Any:
+        half = ir.Constant(ir.VectorType(_INT32, width // 2), list(range(first, first + width // 2)))
+        return builder.shuffle_vector(entries, entries, half)
+
+    with builder.if_else(builder.icmp_signed(">=", room, _INT64(width))) as (whole, part):
+        with whole:
+            builder.store(entries, builder.bitcast(start, entries.type.as_pointer()), align=8)
+        with part:
+            if width > 1:
+                _store_by_halves(builder, lanes(0), start, room)
+                further = cgutils.pointer_add(builder, start, _INT64(4 * width))
+                _store_by_halves(builder, lanes(width // 2), further, builder.sub(room, _INT64(width // 2)))
+
+
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, entries: Any) -> Any:
     """array[row, column : column + WIDTH] = entries, for a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         place = _Place(context, builder, signature, arguments)
-        place.masked("store", ir.VoidType(), arguments[3], place.pointer, _INT32(8), place.mask)
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            place.masked("store", ir.VoidType(), arguments[3], place.pointer, _INT32(8), place.mask)
+        else:
+            _store_by_halves(builder, arguments[3], place.start, place.room)
         return context.get_dummy_value()
 
     return (types.none(array, row, column, entries), generate) if array.layout == "C" else None

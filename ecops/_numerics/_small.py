@@ -29,14 +29,14 @@ def times(A: Array, B: Array) -> Array:
     """A·B, without the cost of a matrix product for each of very many numbers."""
     if A.shape[-1] == 1:
         return A * B
-    if not _is_for_kernels(A) or A.shape[:-2] != B.shape[:-2]:
+    if not is_for_kernels(A) or A.shape[:-2] != B.shape[:-2]:
         return A @ B
     rows = np.ascontiguousarray(B).reshape(-1, B.shape[-1])
     kernels.level_products(A.reshape(-1, *A.shape[-2:]), rows, product := np.empty(rows.shape))
     return product.reshape(B.shape)
 
 
-def _is_for_kernels(stack: Array) -> bool:
+def is_for_kernels(stack: Array) -> bool:
     q = stack.shape[-1]
     return stack.shape[-2] == q <= thresholds.UNROLLED_ORDER and stack.size >= thresholds.MANY_MATRICES * q * q
 
@@ -44,7 +44,7 @@ def _is_for_kernels(stack: Array) -> bool:
 def level_outers(A: Array, B: Array, out: Array) -> None:
     """Write AᵢBᵢ′ for each level i, which has as many rows of A and B as `out[i]` has."""
     levels, q, _ = out.shape
-    if _is_for_kernels(out):
+    if is_for_kernels(out):
         kernels.level_outers((0,) * q, np.ascontiguousarray(A), np.ascontiguousarray(B), out)
     else:
         np.einsum("iam,ibm->iab", A.reshape(levels, q, -1), B.reshape(levels, q, -1), out=out)
@@ -53,7 +53,7 @@ def level_outers(A: Array, B: Array, out: Array) -> None:
 def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
     """The inverse and the log-determinant of I + SS′, for S = `roots`·L; L has the shape (batch, 1 or levels, q, q)."""
     q = roots.shape[-1]
-    if q == 1 or not _is_for_kernels(roots):
+    if q == 1 or not is_for_kernels(roots):
         spread = times(roots, L)
         return inverse_and_logdet(times(spread, transposed(spread)) + np.eye(q))
     inverses, logdets = np.empty((len(L), *roots.shape)), np.empty((len(L), len(roots)))

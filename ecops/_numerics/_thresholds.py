@@ -6,6 +6,8 @@ CACHE_ENTRIES, BATCH_ENTRIES = 1 << 15, 1 << 21
 STACKED_ORDER = 64
 # A′B with up to this many entries is faster in a kernel than in BLAS, from this many rows on.
 FEW_PRODUCTS, TALL = 256, 512
+# So is A′WA, for blocks W, up to this many columns.
+FEW_COLUMNS = 40
 # From this many matrices on, those of up to this order are faster in kernels that are compiled for each order.
 MANY_MATRICES, UNROLLED_ORDER = 256, 8
 

@@ -80,6 +80,28 @@ def test_level_products_multiplies_by_a_block_diagonal_also_in_place(rng, levels
     assert_equal_to_rounding(X, expected)
 
 
+@given(generators, st.sampled_from([1, 16, 37]), few, widths)
+def test_the_level_kernels_give_outer_products_and_a_weighted_gram(rng, levels, q, k):
+    (A, B), weights = rng.normal(size=(2, levels * q, k)), rng.normal(size=(levels, q, q))
+    outers = A.reshape(levels, q, k) @ B.reshape(levels, q, k).swapaxes(1, 2)
+    assert_equal_to_rounding(after(kernels.level_outers, (0,) * q, A, B, start=weights), outers)
+    gram = after(kernels.weighted_gram, (0,) * q, weights, A, start=np.ones((k, k)))
+    assert_equal_to_rounding(np.tril(gram), np.tril(1 + A.T @ scipy.linalg.block_diag(*weights) @ A))
+
+
+@given(generators, few, few)
+def test_dampings_and_their_gradients(rng, levels, q):
+    roots, L, forms = rng.normal(size=(3, levels, q, q))
+    matrices, weights = np.eye(q) + (roots @ L) @ (roots @ L).swapaxes(1, 2), np.empty(roots.shape)
+    logdets = after(kernels.dampings, (0,) * q, roots, L, weights, start=np.empty(levels))
+    assert_equal_to_rounding(weights, np.linalg.inv(matrices))
+    assert_equal_to_rounding(logdets, np.linalg.slogdet(matrices)[1])
+    each = (roots - forms @ weights @ roots).swapaxes(1, 2) @ weights @ roots
+    parts = (kernels.level_gradients, (0,) * q, weights, roots, forms)
+    assert_equal_to_rounding(after(*parts, start=L), L + each)
+    assert_equal_to_rounding(after(*parts, start=L[:1]), L[:1] + each.sum(axis=0))
+
+
 @given(generators, heights, widths)
 def test_the_sparse_kernels_give_a_gram_matrix_and_quadratic_forms(rng, n, k):
     S, weights, Z = rng.normal(size=(n, k)) * (rng.random((n, k)) < 0.5), rng.normal(size=n), rng.normal(size=(k, k))

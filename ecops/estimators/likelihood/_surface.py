@@ -16,12 +16,16 @@ from ecops.estimators.likelihood._reader import Reader
 
 
 class Quadratic(NamedTuple):
-    """If `hessian` is twice the average information, `squares` are the a′Ω̇a, which the gradient subtracts."""
+    """If `hessian` is twice the average information, `squares` are the a′Ω̇a, which the gradient subtracts.
+
+    If it is the observed one, `grams` are the derivatives of G = H′Ω⁻¹H, and then G itself.
+    """
 
     value: float
     gradient: Array
     hessian: Array
     squares: Array | None = None
+    grams: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +73,6 @@ class Surface:
     def value(self, point: Array) -> float:
         return float(self.values(point[None])[0])
 
-    def grams(self, points: Array) -> Array:
-        return self._in_batches(lambda own: self.reader.at(own)[0], points)
-
     def is_rough(self, directions: Array) -> bool:
         return self.reader.is_rough or bool(self.without_rule(directions).any())
 
@@ -88,20 +89,24 @@ class Surface:
 
     def gradients(self, points: Array, differences: Differences) -> Array:
         """For each point, the value and then the gradient."""
+        return self._with_grams(points, differences)[0]
+
+    def _with_grams(self, points: Array, differences: Differences) -> tuple[Array, Array]:
         unruled = self.without_rule(differences.directions)
+        ruled, width = differences._replace(directions=differences.directions[:, ~unruled]), (self.deviance.k + 1) ** 2
+        flat = self._in_batches(lambda own: self._flat_slopes(own, ruled), points)
         found = np.empty((len(points), 1 + len(unruled)))
-        if unruled.all():
-            found[:, 0] = self.values(points)
-        else:
-            ruled = differences._replace(directions=differences.directions[:, ~unruled])
-            found[:, np.append(True, ~unruled)] = self._in_batches(lambda own: self._gradients(own, ruled), points)
+        found[:, np.append(True, ~unruled)] = flat[:, width:]
         if unruled.any():
             found[:, 1:][:, unruled] = self._differenced(points, found[:, 0], differences, unruled)
-        return found
+        return found, flat[:, :width]
 
-    def _gradients(self, points: Array, differences: Differences) -> Array:
-        found = self.reader.slopes(points, differences, self.deviance.slope_root)
-        return np.column_stack([self.deviance.value(found.gram, found.logdet), found.gradient])
+    def _flat_slopes(self, points: Array, differences: Differences) -> Array:
+        if differences.directions.size:
+            gram, logdet, gradient, _ = self.reader.slopes(points, differences, self.deviance.slope_root)
+        else:
+            (gram, logdet), gradient = self.reader.at(points), np.zeros((len(points), 0))
+        return np.column_stack([gram.reshape(len(points), -1), self.deviance.value(gram, logdet), gradient])
 
     def _differenced(self, points: Array, values: Array, differences: Differences, which: Mask) -> Array:
         others = differences.around(points)[:, which]
@@ -116,15 +121,20 @@ class Surface:
         is_biased = inner == 1 and not self.reader.is_linear
         unbiased = self.gradients(point[None], outer._replace(order=2))[0, 1:] if is_biased else None
         if self.reader.is_linear or unruled.any():
-            found = self.gradients(np.vstack([point, *lines]), own)
+            found, grams = self._with_grams(np.vstack([point, *lines]), own)
             hessian = small.symmetrised(outer.weights @ (found[1:, 1:] - found[0, 1:]).reshape(len(lines), order, -1))
         else:  # each direction costs calls of a function, so one triangle is enough
-            found, hessian = self.gradients(point[None], own), np.empty((len(lines),) * 2)
+            (found, grams), hessian = self._with_grams(point[None], own), np.empty((len(lines),) * 2)
             for j, line in enumerate(lines):
-                moved = self.gradients(line, own._replace(directions=directions[:, j:]))
+                moved, more = self._with_grams(line, own._replace(directions=directions[:, j:]))
+                grams = np.vstack([grams, more])
                 hessian[j, j:] = hessian[j:, j] = outer.weights @ (moved[:, 1:] - found[0, 1 + j :])
         bias = (inner == 1) * unruled * outer.step * hessian.diagonal() / 2
-        return Quadratic(float(found[0, 0]), found[0, 1:] - bias if unbiased is None else unbiased, hessian)
+        gradient, size = found[0, 1:] - bias if unbiased is None else unbiased, self.deviance.k + 1
+        changes = outer.weights @ (grams[1:] - grams[0]).reshape(len(lines), order, -1)
+        return Quadratic(
+            float(found[0, 0]), gradient, hessian, None, np.vstack([changes, grams[0]]).reshape(-1, size, size)
+        )
 
     def average(self, point: Array, directions: Array, order: int = 2) -> Quadratic:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""

@@ -50,6 +50,7 @@ class Maximum:
         surface: None once it has been pickled without its covariance function.
         root: R, for which RR′ is that inverse.
         is_flat: The parameters that the likelihood does not determine.
+        bread_changes: The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that the surface has read.
     """
 
     surface: Surface | None
@@ -58,19 +59,21 @@ class Maximum:
     converged: bool
     root: Array
     is_flat: Mask
+    bread_changes: Array
 
     @classmethod
     def at(cls, surface: Surface, peak: Peak, may_climb: bool = True) -> Maximum:
-        chart, size = peak.chart, len(peak.theta)
+        chart, size, k = peak.chart, len(peak.theta), surface.deviance.k
         is_fine = peak.is_weak or surface.is_rough(chart.directions)
         order = 2 if is_fine or 10 * surface.reader.cost < thresholds.GRID_COST else 1
         try:
             with np.errstate(all="ignore"):
-                model = chart.model(surface.observed(chart.theta, chart.directions, order, 1 + is_fine))
+                model = chart.model(local := surface.observed(chart.theta, chart.directions, order, 1 + is_fine))
                 loose, (down, up) = loose_axes(model), model.chart.room
                 curvatures, vectors = np.linalg.eigh(model.hessian[loose][:, loose])
         except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
-            return cls(surface, chart, peak.value, peak.converged, np.full((size, 1), np.nan), np.zeros(size, bool))
+            root, changes = np.full((size, 1), np.nan), np.full((int(chart.free.any()), k, k), np.nan)
+            return cls(surface, chart, peak.value, peak.converged, root, np.zeros(size, bool), changes)
         inside = loose & (down < 0) & (up > 0)
         values, axes = np.linalg.eigh(model.hessian[inside][:, inside])
         if (is_saddle := values.min(initial=0.0) < -tolerances.WEAKLY_IDENTIFIED) and peak.converged and may_climb:
@@ -82,7 +85,8 @@ class Maximum:
         for at in chart.space.matrices:
             is_flat[at] = is_flat[at].any()
         root = model.chart.axes[:, inside] @ axes[:, values >= least] * np.sqrt(2 / values[values >= least])
-        return cls(surface, model.chart, peak.value, peak.converged and not is_saddle, root, is_flat)
+        changes = _bread_changes(chart, local, root)
+        return cls(surface, model.chart, peak.value, peak.converged and not is_saddle, root, is_flat, changes)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"surface": if_picklable(self.surface)}
@@ -97,21 +101,6 @@ class Maximum:
     @property
     def cov(self) -> Array:
         return self.root @ self.root.T
-
-    def bread_changes(self) -> Array:
-        """The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that the surface has read."""
-        if self.surface is None:
-            raise ValueError("Satterthwaite's method needs the covariance function, which was lost in pickling")
-        chart, k = self.chart, self.surface.deviance.k
-        if not chart.free.any() or not k:
-            return np.zeros((0, k, k))
-        differences = self.surface.differences(chart.directions, 2 if self.surface.is_cheap else 1)
-        grams = self.surface.grams(np.vstack([chart.theta, *differences.around(chart.theta)]))[:, :k, :k]
-        breads = np.linalg.inv(grams).reshape(len(grams), k * k)
-        slopes = differences.weights @ (breads[1:] - breads[0]).reshape(-1, differences.order, k * k)
-        lengths = np.abs(chart.directions[chart.free]).max(axis=1, keepdims=True)
-        steps = np.linalg.solve(chart.directions[chart.free] / lengths, self.root[chart.free] / lengths)
-        return (steps.T @ slopes).reshape(-1, k, k)
 
     @property
     def has_no_error(self) -> Mask:
@@ -194,6 +183,14 @@ class Maximum:
             return estimate
         excess(distance := scipy.optimize.brentq(excess, inner, outer, xtol=1e-7, rtol=1e-7))
         return known[distance][1]
+
+
+def _bread_changes(chart: Chart, local: Quadratic, root: Array) -> Array:
+    assert local.grams is not None
+    directions, grams = chart.directions[chart.free], local.grams[:, :-1, :-1]
+    lengths, bread = np.abs(directions).max(axis=1, keepdims=True), np.linalg.inv(grams[-1])
+    steps = np.linalg.solve(directions / lengths, root[chart.free] / lengths)
+    return -bread @ np.tensordot(steps.T, grams[:-1], 1) @ bread
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class Satterthwaite(NamedTuple):
 
     @classmethod
     def at(cls, maximum: Maximum, regressors: Array, cov: Array) -> Satterthwaite:
-        return cls(cov, regressors @ maximum.bread_changes() @ regressors.T)
+        return cls(cov, regressors @ maximum.bread_changes @ regressors.T)
 
     def of_each(self, R: Array) -> Array:
         """2v²/Var(v), for the variance v = c′Vc of each row c."""

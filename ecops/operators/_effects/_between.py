@@ -117,6 +117,9 @@ class ByLevel:
                 return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
             kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], result)
             return small.mirrored(result)
+        if small.is_for_kernels(weights) and len(result) <= thresholds.FEW_COLUMNS:
+            kernels.weighted_gram((0,) * q, weights, np.ascontiguousarray(table), result)
+            return small.mirrored(result)
         if q == 1 and table.size and weights.min() >= 0:
             for levels, rows in self._chunks():
                 blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)

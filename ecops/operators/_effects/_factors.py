@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import real_array, require_finite
-from ecops._numerics import Array, per_level, small, tolerances
+from ecops._numerics import Array, kernels, per_level, small, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._effects._arguments import checked_data, checked_precision, checked_selectors, checked_weights
 from ecops.operators._effects._between import ByLevel
@@ -173,8 +173,14 @@ class RandomFactor(Factor):
     def _first_gradient(self, slope: Array, in_between: Array) -> Array:
         """That of `logdet` + tr(`slope`·`gram`) in the first effect's covariance, or in that of each of its levels."""
         between = self._sums.between
+        forms, q = between.forms(self._outer, slope, in_between), between.roots.shape[-1]
+        if q > 1 and small.is_for_kernels(between.roots):
+            gradients = np.zeros(self._first_roots.shape)
+            for weights, own, gradient in zip(self._weights, forms, gradients, strict=True):
+                kernels.level_gradients((0,) * q, weights, between.roots, own, gradient)
+            return gradients
         damped = small.times(self._weights, np.broadcast_to(between.roots, self._weights.shape))
-        excess = small.times(between.forms(self._outer, slope, in_between), damped)
+        excess = small.times(forms, damped)
         pooled = between.counts[:, None, None] * between.roots if damped.shape[-1] == 1 else between.roots
         np.subtract(pooled, excess, out=excess)
         shape = (*self._first_roots.shape[:2], -1, damped.shape[-1])
