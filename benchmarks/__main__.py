@@ -5,7 +5,7 @@ import os
 from functools import partial
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("groups", nargs="*", help="the jobs to run; by default, all but examples, mobility and refusals")
+parser.add_argument("groups", nargs="*", help="the jobs to run; by default, all but the longest")
 parser.add_argument("--threads", type=int, default=os.cpu_count(), help="for every package; by default, all cores")
 parser.add_argument("--full", action="store_true", help="also the last cell of Phillips's table: 12 GB, some minutes")
 arguments = parser.parse_args()
@@ -15,7 +15,7 @@ for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
 
 
 def main():
-    from benchmarks import chart, examples, harness, models, operators, peers, phillips, rules, wide
+    from benchmarks import chart, examples, harness, mixed, models, operators, peers, phillips, rules, wide
 
     groups = {
         group.__name__: group
@@ -28,7 +28,7 @@ def main():
                 models.closed_forms,
                 models.tests,
             ),
-            *(examples.own_models, examples.own_covariances, wide.wide_effects),
+            *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
@@ -36,6 +36,7 @@ def main():
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
     groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility_and_size, "refusals": wide.refusals}
+    groups["hard_designs"] = mixed.hard_designs
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")

@@ -1,4 +1,4 @@
-# Times one fit in R. Usage: Rscript peers.R JOB FORMULA DATA.csv THREADS FIXED_EFFECTS
+# Times one fit in R. Usage: Rscript peers.R JOB FORMULA DATA.csv THREADS EFFECTS
 # Prints the median warm time in seconds, and then the coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 formula <- arguments[2]
@@ -8,7 +8,7 @@ data$time <- factor(data$time)
 
 fit <- switch(arguments[1],
   lme4 = function(rows) {
-    model <- as.formula(paste(formula, "+ (1 | unit) + (1 | time)"))
+    model <- as.formula(paste(formula, "+", arguments[5]))
     # Without the derivative checks after the fit, which ecops does not make either.
     control <- lme4::lmerControl(calc.derivs = FALSE)
     lme4::fixef(suppressWarnings(suppressMessages(lme4::lmer(model, rows, REML = FALSE, control = control))))

@@ -36,11 +36,16 @@ def threads():
     return int(os.environ["OMP_NUM_THREADS"])
 
 
-def in_r(package, frame, formula=FORMULA, effects="unit + time"):
-    """The time and the coefficients of an R package's job in peers.R."""
+def r_with(package):
     rscript = shutil.which("Rscript", path=os.pathsep.join([str(HERE.parent / ".peers" / "bin"), os.environ["PATH"]]))
     if rscript is None or subprocess.run([rscript, "-e", f"library({package})"], capture_output=True).returncode:
         raise NotInstalled
+    return rscript
+
+
+def in_r(package, frame, formula=FORMULA, effects=None):
+    """The time and the coefficients of an R package's job in peers.R."""
+    rscript, effects = r_with(package), effects or ("(1 | unit) + (1 | time)" if package == "lme4" else "unit + time")
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
         command = [rscript, HERE / "peers.R", package, formula, path, str(threads()), effects]

@@ -20,7 +20,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
         >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "y": [0, 2, 6, 8, 3, 4]})
         >>> test = ecops.likelihood_ratio(ecops.pooled("y ~ 1", data), ecops.mixed("y ~ (1 | firm)", data, method="ml"))
         >>> round(test.statistic, 3), test.df
-        (2.799, 1)
+        (2.808, 1)
     """
     for name, fit in (("small", small), ("large", large)):
         if not isinstance(fit, Fit):

@@ -116,6 +116,17 @@ def test_the_random_factor_has_the_likelihood_its_derivatives_and_the_blups(rout
             assert_allclose(found, ((U.T @ solved).reshape(-1, len(L)) @ L @ L.T).ravel(), atol=1e-9)
 
 
+@on_every_route
+@given(case=cases())
+def test_conditional_covariances_are_the_blocks_of_the_effects_covariance_given_the_data(route, case):
+    with taking(route):
+        found = CrossProducts.of(case.selectors, case.H, case.precision()).random(case.roots).conditional_covariances()
+    for U, L, blocks in zip(case.U, case.roots, found, strict=True):
+        G, shape = np.kron(np.eye(len(blocks)), L @ L.T), (len(blocks), len(L)) * 2
+        expected = G - G @ U.T @ np.linalg.solve(case.omega(), U @ G)
+        assert_allclose(blocks, np.einsum("iaib->iab", expected.reshape(shape)), atol=1e-9)
+
+
 @given(cases())
 def test_stacks_of_roots_and_a_change_of_precision_need_no_new_reading(case):
     first = case.precision() or Diagonal(np.arange(1.0, 1 + len(case.H)))
