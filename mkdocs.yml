@@ -17,6 +17,7 @@ nav:
       - coming-from.md
   - Topics:
       - models.md
+      - mixed-models.md
       - operators.md
       - input.md
       - limits.md

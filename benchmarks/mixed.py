@@ -56,7 +56,7 @@ HARD_TERMS = [
 
 
 def hard_design(seed):
-    """Few groups, correlations near ±1, variances of zero, and slopes that are badly scaled or far from their origin."""
+    """Few groups, correlations near ±1, zero variances, and slopes that are badly scaled or far from their origin."""
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(levels := rng.choice([4, 6, 10, 25])), rng.integers(4, 12, levels))
     h, (x, z, y) = rng.permutation(len(g)) % rng.choice([3, 6]), rng.normal(size=(3, len(g)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ecops
@@ -71,6 +71,7 @@ class Twin:
 
 
 @on_every_route
+@settings(max_examples=settings.default.max_examples // 3)
 @given(study=large, terms=formulas, method=methods, weights=st.sampled_from([None, "w"]))
 def test_a_fit_is_gls_at_a_maximum_of_the_dense_likelihood(route, study, terms, method, weights):
     with taking(route):

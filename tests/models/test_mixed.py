@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import ecops
+from benchmarks.mixed import hard_design
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 from tests.public_data import load
 
@@ -97,9 +98,8 @@ def test_a_sandwich_with_weights_has_the_scores_of_the_whitened_model(sleep, clu
     fit = ecops.mixed(SLOPES, sleep, weights="w", cov="cluster", cluster=cluster)
     X, same = np.column_stack([np.ones(180), sleep.Days]), np.equal.outer(*[sleep.Subject.to_numpy()] * 2)
     omega = np.diag(fit.components["idiosyncratic"] / sleep.w) + same * (X @ fit.components["Subject"].to_numpy() @ X.T)
-    scale = np.sqrt(sleep.w.to_numpy())
-    values, vectors = np.linalg.eigh(scale[:, None] * omega * scale)
-    whitener = vectors / np.sqrt(values) @ vectors.T * scale
+    values, vectors = np.linalg.eigh(omega)
+    whitener = vectors / np.sqrt(values) @ vectors.T
     X, r = whitener @ X, whitener @ fit.resid.to_numpy()
     scores, bread = pd.DataFrame(X * r[:, None]).groupby(sleep[cluster]).sum().to_numpy(), np.linalg.inv(X.T @ X)
     assert_allclose(fit.cov, bread @ scores.T @ scores @ bread, rtol=1e-7)
@@ -111,7 +111,7 @@ def test_weights_and_degrees_of_freedom_on_a_dask_frame(sleep):
     fit = ecops.random_effects("Reaction ~ Days", dd.from_pandas(sleep, npartitions=3), **options)
     assert fit.loglik == pytest.approx(expected.loglik)
     assert_allclose(fit.dof, expected.dof, rtol=1e-5)
-    assert_allclose(fit.effects_se["unit"].sort_index(), expected.effects_se["Subject"], rtol=1e-6)
+    assert_allclose(fit.effects_se["unit"].compute().sort_index(), expected.effects_se["Subject"], rtol=1e-6)
 
 
 def test_a_singular_fit_lands_on_its_boundary_and_says_what_to_drop(sleep):
@@ -123,6 +123,11 @@ def test_a_singular_fit_lands_on_its_boundary_and_says_what_to_drop(sleep):
     fit = ecops.mixed("Reaction ~ Days + (w | Subject)", sleep)
     assert np.linalg.matrix_rank(fit.components["Subject"]) == 1 and fit.at_boundary == ["Subject"]
     assert "rank 1 of 2; drop w from it, or write (w || Subject)" in " ".join(str(fit.summary()).split())
+
+
+def test_a_peak_that_needs_two_terms_at_once_is_found():
+    data, formula, _ = hard_design(269)
+    assert ecops.mixed(formula, data).loglik > -640.3283  # lme4's
 
 
 def test_summaries_show_correlations_and_the_plot_shows_intervals(sleep):

@@ -65,7 +65,8 @@ def highest(
         return from_point(guess)
     full = _POINTS_PER_AXIS.get(len(effects), 3)
     per_axis = min(full, int((thresholds.GRID_COST / surface.reader.cost) ** (1 / len(effects))))
-    is_fine = per_axis == full and len(effects) < 3
+    # A grid has one axis for a whole matrix, so it can miss the peak that the guess is near.
+    is_fine = per_axis == full and sum(effect.floor.size for effect in effects) < 3
     peaks = [] if is_fine else [from_point(guess)]
     if per_axis >= 3:
         peaks += map(from_point, _grid_peaks(surface, guess, effects, per_axis, peaks))
