@@ -20,6 +20,8 @@ def load(package, name):
 
 def frame_of(case):
     frame = load(*case["data"])
+    if "assign" in case:
+        frame = frame.eval(case["assign"])
     if "query" in case:
         frame = frame.query(case["query"])
     if case.get("wide"):

@@ -20,9 +20,11 @@ from ecops._numerics._partition import Partition
 from ecops._numerics._products import (
     accumulate,
     class_products,
+    csr_parts,
     generic_vectors,
     lengths_of,
     per_level,
+    product_gram,
     spans,
     tall_product,
 )

@@ -282,6 +282,43 @@ def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: 
 
 
 @kernel
+def product_gram(
+    starts: Indices,
+    columns: Indices,
+    data: PackedVector,
+    right_starts: Indices,
+    right_columns: Indices,
+    right_data: PackedVector,
+    out: OutMatrix,
+) -> None:
+    """The lower triangle of out += M′M, for the product M of two CSR matrices. Some entries above it change too.
+
+    Each row of M is made in turn, and only the tiles of eight columns in which it has entries are visited.
+    """
+    n_tiles = (len(out) + WIDTH - 1) // WIDTH
+    row, last_row, tiles = np.zeros((1, n_tiles * WIDTH)), np.full(n_tiles, -1), np.empty(n_tiles, dtype=np.int64)
+    for i in range(len(starts) - 1):
+        count = 0
+        for e in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
+            r, multiple = np.uint32(columns[e]), data[e]
+            for f in range(np.uint32(right_starts[r]), np.uint32(right_starts[r + 1])):
+                column = np.uint32(right_columns[f])
+                row[0, column] += multiple * right_data[f]
+                if last_row[column // WIDTH] != i:
+                    last_row[column // WIDTH], tiles[count] = i, column // WIDTH * WIDTH
+                    count += 1
+        for u in range(count):
+            entries = load(row, 0, tiles[u])
+            for v in range(count):
+                if tiles[v] >= tiles[u]:
+                    for a in range(np.uint32(tiles[v]), np.uint32(tiles[v] + WIDTH)):
+                        if row[0, a] != 0.0:
+                            store(out, a, tiles[u], load(out, a, tiles[u]) + row[0, a] * entries)
+        for u in range(count):
+            store(row, 0, tiles[u], zeros())
+
+
+@kernel
 def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: PackedMatrix, out: OutVector) -> None:
     """out[r] = sᵣ′Zsᵣ for each row of a CSR matrix and a symmetric Z."""
     for r in range(len(starts) - 1):

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._partition import Partition
-from ecops._numerics._types import Array
+from ecops._numerics._types import Array, Codes
 
 
 def class_products(classes: Partition, A: Array, B: Array) -> Array:
@@ -25,6 +26,18 @@ def tall_product(A: Array, B: Array) -> Array:
     product = np.zeros((1, A.shape[1], B.shape[1]))
     kernels.class_products(np.arange(len(A), dtype=np.int32), np.array([0, len(A)], dtype=np.int32), A, B, product)
     return product[0]
+
+
+def product_gram(left: Any, right: Any) -> Array:
+    """M′M for the product M of two CSR arrays, which is never formed."""
+    gram = np.zeros((right.shape[1],) * 2)
+    kernels.product_gram(*csr_parts(left), *csr_parts(right), gram)
+    kernels.mirror(gram, True)
+    return gram
+
+
+def csr_parts(matrix: Any) -> tuple[Codes, Codes, Array]:
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
 
 
 def per_level(stack: Array, X: Array, out: Array | None = None) -> Array:

@@ -50,6 +50,9 @@ PANEL = 128
 # Levels of equal size are pooled while their Gram matrices have no more entries than this.
 POOLED_ENTRIES = 1 << 21
 
+# Units with the same periods are paired as a cohort: from this many on, in up to this many cohorts.
+COHORT_UNITS, COHORTS = 32, 100
+
 # `check_operator` forms an operator up to this order, and checks identities beyond it.
 CHECKED_DENSE = 3000
 

@@ -2,10 +2,18 @@
 
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._estimate import Estimate
+from ecops.estimators._gmm import NotIdentified, gmm, overidentification
 from ecops.estimators._least_squares import gls, least_squares, profile_loglik
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
-from ecops.estimators._regression import Columns, Regression, orthonormal_basis, regress, regress_rows
+from ecops.estimators._regression import (
+    Columns,
+    Regression,
+    independent_columns,
+    orthonormal_basis,
+    regress,
+    regress_rows,
+)
 from ecops.estimators._sandwich import SANDWICHES, default_lags, is_indefinite, meat, sandwich, warn_indefinite
 from ecops.estimators.quadratic import (
     CLOSED_FORMS,
@@ -29,4 +37,4 @@ from ecops.estimators.search import (
 )
 from ecops.estimators.systems import Equation, Pairs, SingularCovariance, feasible_gls, require_definite, shared_periods
 
-__all__ = ["Estimate", "Likelihood", "gls", "least_squares", "maximum_likelihood", "minque", "sandwich"]
+__all__ = ["Estimate", "Likelihood", "gls", "gmm", "least_squares", "maximum_likelihood", "minque", "sandwich"]

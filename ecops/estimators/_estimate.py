@@ -8,11 +8,12 @@ import numpy as np
 from ecops._numerics import Array, if_picklable
 from ecops.estimators.search import Maximum
 from ecops.operators import Operator
+from ecops.reports import TestResult
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What `gls`, `least_squares` and `maximum_likelihood` return. A field that is not defined is None.
+    """What `gls`, `least_squares`, `gmm` and `maximum_likelihood` return. A field that is not defined is None.
 
     Attributes:
         params: The coefficients b.
@@ -26,6 +27,10 @@ class Estimate:
         parameters: For a `family`, θ as a dict by name.
         omega: The fitted Ω of `maximum_likelihood`.
         at_boundary: The parameters that ended on a bound, and the covariance matrices that are singular.
+        overidentification: For `gmm` with more instruments than regressors, Sargan's or Hansen's test.
+        n_instruments: For `gmm`, the rank of Z.
+        sensitivity: For `gmm`, the k × L matrix G for which b = GZ′y. The rows of ZG′ times `resid` are the scores of a
+            sandwich whose bread is I.
     """
 
     params: Array
@@ -41,6 +46,10 @@ class Estimate:
     at_boundary: list[str] = field(default_factory=list)
     _maximum: Maximum | None = field(default=None, repr=False)
     _regressors: Array | None = field(default=None, repr=False)
+    overidentification: TestResult | None = field(default=None, repr=False)
+    n_instruments: int | None = None
+    sensitivity: Array | None = field(default=None, repr=False)
+    _cov_name: str = field(default="classical", repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"omega": if_picklable(self.omega)}

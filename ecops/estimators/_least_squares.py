@@ -49,7 +49,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     """Minimise r′Ar for r = y − Xb: b = (X′AX)⁻¹X′Ay, with covariance (X′AX)⁻¹·r′Ar/`df_resid`.
 
     It costs one `weight.gram` of [X, y], and another if X is ill-conditioned. With the projector on instruments as A,
-    b is that of 2SLS, but the covariance is not.
+    b is that of 2SLS, but the covariance is not: use `gmm`.
 
     Args:
         y: The response.

@@ -7,6 +7,7 @@ on the earlier ones and the data are read again (repeated Cholesky QR). The same
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Integers, Mask, small, tall_product, thresholds, tolerances
 from ecops._progress import tick
-from ecops.operators import Operator, as_operator
+from ecops.operators import Identity, Operator, as_operator
 
 _MOST_READINGS = 8
 
@@ -155,6 +156,14 @@ def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
     return lambda columns: tall_product(own := columns.of(H), own)
 
 
+def independent_columns(Z: Any, lengths: Array | None = None, rounding: Array | None = None) -> tuple[Columns, Array]:
+    """Well-conditioned columns with the span of an array or operator Z, and the C that makes them orthonormal."""
+    read = gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda own: Identity(Z.shape[0]).gram(own.of(Z))
+    first = Columns.all(Z.shape[1], responses=0, rounding=rounding)
+    columns, gram, _ = _settled(read, first, lengths, tolerances.COLLINEAR)
+    return columns, _factor(gram)[1]
+
+
 def regress_rows(H: Array, k: int, rounding: Array | None = None) -> Regression:
     """Ordinary least squares of the last columns of H on its first k."""
     return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k, rounding=rounding))
@@ -162,8 +171,8 @@ def regress_rows(H: Array, k: int, rounding: Array | None = None) -> Regression:
 
 def orthonormal_basis(Z: Array) -> tuple[Integers, Array]:
     """The columns that are no combination of earlier ones, and the C for which Z·C is an orthonormal basis of them."""
-    columns, gram, _ = _settled(gram_of_rows(Z), Columns.all(Z.shape[1], responses=0), None, tolerances.COLLINEAR)
-    return columns.kept, columns.change @ _factor(gram)[1]
+    columns, root = independent_columns(Z)
+    return columns.kept, columns.change @ root
 
 
 class Regression:
@@ -195,6 +204,7 @@ class Regression:
         if self.is_exact:
             # Beside a standard error of zero, a coefficient that is only rounding would pass for significant.
             self.params[self.params**2 < self.rounding**2 * self.covariance(self.bread).diagonal()] = 0.0
+        self._least = self.params, self.ssr
 
     def responses(self) -> list[Regression]:
         """The regression of each response."""
@@ -206,5 +216,16 @@ class Regression:
 
     def total_squares(self, centred: bool) -> float:
         """y′Ay; if `centred`, less what the first regressor, a constant, explains."""
-        fitted = self._R @ np.linalg.solve(self.regressors, self.params)
-        return self.ssr + float(fitted[int(centred) :] @ fitted[int(centred) :])
+        params, ssr = self._least
+        fitted = self._R @ np.linalg.solve(self.regressors, params)
+        return ssr + float(fitted[int(centred) :] @ fitted[int(centred) :])
+
+    def at(self, coefficients: Array, bread: Array) -> Regression:
+        """The same equation with another estimator's `coefficients` and `bread`, both of the columns that were read."""
+        other, excess = copy(self), self._R @ (coefficients + self.weights[:-1])
+        if not self.is_exact:
+            other.weights, other.ssr = np.append(-coefficients, 1.0), self.ssr + float(excess @ excess)
+            other.combination = self.columns.change @ other.weights
+            other.params = 0.0 - other.combination[self.columns.kept]
+        other.bread = bread
+        return other

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import tolerances
+from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
 from ecops.models._pooled import fit_pooled
-from ecops.models.data import Sample, build_design
-from ecops.models.results import Fit, StandardErrors
+from ecops.models.data import Sample, build_design, without_rounding
+from ecops.models.results import Fit, Model, StandardErrors
 
 
 @progress("between")
@@ -35,7 +35,7 @@ def between(
         {'Intercept': 1.0, 'x': 1.5}
     """
     choice("effects", effects, ["unit", "time"])
-    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", effects})
+    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", effects}, instruments=True)
     assert design.panel is not None
     dummies, groups = design.panel._selector(effects), design.panel.units if effects == "unit" else design.panel.periods
     if len(groups) < 2:
@@ -43,10 +43,11 @@ def between(
             f"between needs several {'units' if effects == 'unit' else 'periods'}, and the data have one; use pooled"
         )
     counts = dummies._partition.counts[:, None]
-    means = dummies.T @ design._H / counts
-    # A regressor such as a deviation from the group's mean leaves only rounding, which must not pass for variation.
-    between_squares, squares = np.einsum("ij,ij->j", counts * means, means), np.einsum("ij,ij->j", design._H, design._H)
-    means[:, between_squares < tolerances.CANCELLED**2 * squares] = 0.0
-    sample = Sample(replace(design, _H=means, index=groups))
+
+    def means(columns: Array) -> Array:
+        return without_rounding(dummies.T @ columns / np.sqrt(counts), lengths_of(columns)) / np.sqrt(counts)
+
+    extra = {name: means(own) for name, own in design.extra.items()}
+    sample = Sample(replace(design, _H=means(design._H), extra=extra, index=groups))
     name = f"Between {'units' if effects == 'unit' else 'periods'}"
-    return fit_pooled(name, sample, StandardErrors(), None, name)
+    return fit_pooled(name, sample, StandardErrors(), None, Model(name))

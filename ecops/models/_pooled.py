@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array
+from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
 from ecops.estimators import Columns, Regression, profile_loglik, regress
 from ecops.models._reading import read_sample
+from ecops.models._two_stage import TwoStage, instruments_of
 from ecops.models.data import Design, Pick, Sample, weighted
 from ecops.models.results import (
     Clusters,
@@ -42,7 +43,8 @@ def pooled(
     """Least squares on all rows: b = (X′X)⁻¹X′y, at a cost of O(nk²).
 
     Args:
-        formula: Such as `"y ~ x + log(z) + lag(y)"`.
+        formula: Such as `"y ~ x + log(z) + lag(y)"`. With `"y ~ x + [w1 + w2 ~ z1 + z2]"` the fit is by 2SLS: the w are
+            endogenous, and the z their excluded instruments.
         data: A pandas, polars or Dask frame, or an Arrow table.
         unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
         time: That of the periods.
@@ -74,7 +76,7 @@ def pooled(
         needs=errors.needs,
     )
     name = "Pooled least squares" + ("" if weights is None else f" (weights {weights})")
-    return fit_pooled(name, sample, errors, weights, "Pooled")
+    return fit_pooled(name, sample, errors, weights, Model("Pooled"))
 
 
 def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
@@ -99,13 +101,15 @@ def least_squares_fields(sample: Sample, fit: Regression, df_resid: int, weights
     logdet = 0.0 if weights is None else -sample.total(lambda part: np.log(part._numbers[weights]).sum())
     return {
         "df_resid": df_resid,
-        "loglik": profile_loglik(fit.ssr, sample.n_obs, logdet) if fit.ssr > 0 else None,
+        "loglik": profile_loglik(fit.ssr, sample.n_obs, logdet)
+        if fit.ssr > 0 and sample.recipe.bracket is None
+        else None,
         "n_covariance_params": sample.n_obs - df_resid - len(fit.params) + 1,
         "components": {"idiosyncratic": fit.ssr / df_resid},
     }
 
 
-def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hashable, estimator: str) -> Fit:
+def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hashable, model: Model) -> Fit:
     fit, df_resid = pooled_regression(sample, weights)
     dropped = dropped_columns(sample, fit.columns)
 
@@ -113,10 +117,25 @@ def fit_pooled(name: str, sample: Sample, errors: StandardErrors, weights: Hasha
         H = weighted(part, weights, fit.columns.of(part._H))
         return H[:, :-1], H @ fit.weights
 
-    covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed)
+    instruments = None
+    if sample.recipe.bracket is None:
+        covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed)
+    else:
+        design = sample.whole("instruments")
+        H, Z = (weighted(design, weights, own) for own in (fit.columns.of(design._H), instruments_of(sample)[1]))
+        stage = TwoStage.with_excluded(sample, fit, H, Z, lengths_of(Z))
+        fit, (covariance, instruments) = stage.fit, stage.inference(sample, errors, df_resid)
     rows = LinearRows(sample, fit, fit.ssr / df_resid, weights)
     total = centred_squares(sample, fit, partial(_gram_of, sample, weights))
     fields = least_squares_fields(sample, fit, df_resid, weights)
-    return labelled_fit(
-        name, sample, fit, covariance, rows, total, dropped_columns=dropped, model=Model(estimator), **fields
-    )
+    model = model._replace(estimator=by_two_stages(sample, model.estimator))
+    fields.update(dropped_columns=dropped, model=model, instruments=instruments)
+    return labelled_fit(by_two_stages(sample, name), sample, fit, covariance, rows, total, **fields)
+
+
+def by_two_stages(sample: Sample, name: str) -> str:
+    """The name of an estimator, with instruments if the sample has them."""
+    if sample.recipe.bracket is None:
+        return name
+    head, bracket, rest = name.removesuffix(" least squares").replace(" least squares (", " (").partition(" (")
+    return f"{head} 2SLS{bracket}{rest}"

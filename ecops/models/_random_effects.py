@@ -6,12 +6,13 @@ from typing import Any
 from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import error_components
 from ecops.estimators import PROCESSES, QUADRATIC_METHODS
+from ecops.models._instrumented_effects import fit_instrumented
 from ecops.models._reading import read_sample
 from ecops.models._variance_components import LIKELIHOODS, RandomEffects
 from ecops.models.data import Design, Effects, Request, Sample, weighted
+from ecops.models.formula import bracket_of
 from ecops.models.results import (
     Clusters,
     Fit,
@@ -46,6 +47,7 @@ def random_effects(
     time_step: float | str | None = None,
     weights: Hashable = None,
     dof: str | None = None,
+    iv: str | None = None,
 ) -> Fit:
     """Generalised least squares under Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, with the variances estimated.
 
@@ -64,6 +66,8 @@ def random_effects(
             rows in a period.
         weights: For ML and REML, a column of precisions: a row's disturbance has the variance σ²/w.
         dof: For ML and REML, `"normal"` tests (the default), or t tests with `"satterthwaite"`'s degrees of freedom.
+        iv: With instruments in the formula, `"g2sls"` (the default) takes them times Ω^−½, and `"ec2sls"` takes their
+            within and between parts. Both have unit effects alone, with Swamy and Arora's variances from 2SLS.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -73,6 +77,18 @@ def random_effects(
         {'idiosyncratic': 2.0, 'unit': 17.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
+    choice("iv", iv, [None, "g2sls", "ec2sls"])
+    if bracket_of(formula) is not None:
+        given = {"errors": errors, "groups": request.groups or None, "weights": weights, "dof": dof}
+        given |= {"effects": None if request.names == ["unit"] else effects}
+        given |= {"method": None if method == "swamy-arora" else method}
+        for name in (name for name, value in given.items() if value is not None):
+            raise ValueError(
+                f"{name}={given[name]!r} does not work with instruments, for which random_effects has unit effects and "
+                "Swamy and Arora's variances only"
+            )
+    elif iv is not None:
+        raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
     method = checked_method(method, errors, request, weights)
     is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov)
     in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
@@ -81,6 +97,8 @@ def random_effects(
     needs = reading(request, options, errors, weights)
     sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
     model = Effects(sample, request, weights)
+    if sample.recipe.bracket is not None:
+        return fit_instrumented(sample, model, iv or "g2sls", options)
     return fit_random("Random effects", sample, model, method, errors, options, is_satterthwaite)
 
 
@@ -144,12 +162,7 @@ def fit_random(
     covariance = options.covariance(sample, fit, found.scale, df_test, solved if is_held else whitened)
     if is_satterthwaite:
         covariance = covariance._replace(df_test=Satterthwaite.at(found.maximum, fit.regressors, covariance.cov))
-    if options.kind == "robust":
-        warn(
-            f"cov='robust' ignores the {model.description} effect of this model, which mixes the rows' variances, "
-            'so its standard errors may be too small; use cov="cluster", or cov="classical"',
-            InferenceWarning,
-        )
+    options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
     components = {name: model.component(name, own) for name, own in covariances.items()}
     return labelled_fit(

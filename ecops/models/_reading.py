@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 from ecops.models.data import Sample, build_design
-from ecops.models.formula import frames
+from ecops.models.formula import bracket_of, frames
 
 
 def read_sample(
@@ -14,5 +14,6 @@ def read_sample(
     if frames.is_dask(data):
         from ecops.models.dask import read_dask
 
+        in_memory = [*in_memory, *(["a formula with instruments"] if bracket_of(formula) else [])]
         return read_dask(formula, data, unit, time, in_memory, **options)
-    return Sample(build_design(formula, data, unit, time, **options))
+    return Sample(build_design(formula, data, unit, time, instruments=True, **options))

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array
+from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, warn
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._pooled import least_squares_fields
+from ecops.models._pooled import by_two_stages, least_squares_fields
 from ecops.models._reading import read_sample
-from ecops.models.data import Design, Effects, Request, Sample, listed
+from ecops.models._two_stage import TwoStage, instruments_of
+from ecops.models.data import Design, Effects, Request, Sample, listed, weighted
 from ecops.models.results import (
     Clusters,
     Fit,
@@ -22,7 +23,7 @@ from ecops.models.results import (
     labelled_fit,
     require_df,
 )
-from ecops.operators import FixedFactor, Identity
+from ecops.operators import CrossProducts, FixedFactor, Identity
 
 
 @progress("within")
@@ -82,15 +83,26 @@ def within(
         H = model.residuals(fit.reading.W, part, fit.columns.of)
         return H[:, :-1], H @ fit.weights
 
-    covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)
+    instruments = None
+    if sample.recipe.bracket is None:
+        covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, transformed, fixed=model)
+    else:
+        design = sample.whole("instruments")
+        Z = weighted(design, weights, instruments_of(sample)[1])
+        WZ = CrossProducts.of(model.selectors(design), Z, random=False).fixed().residuals(Z) if Z.size else Z
+        H = model.residuals(fit.reading.W, design, fit.columns.of)
+        stage = TwoStage.with_excluded(sample, fit, H, WZ, lengths_of(Z))
+        fit, (covariance, instruments) = stage.fit, stage.inference(sample, errors, df_resid, model)
     rows = FixedRows(sample, fit, fit.ssr / df_resid, model, fit.reading.W)
     fields = least_squares_fields(sample, fit, df_resid, weights)
     fields.update(dropped_columns=dropped, intercept=rows.intercept, shape=model.shape(sample))
     levels = [name for name in model.columns if model.has_level(name)]
     details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in model.slopes.items()]
-    fields["model"] = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed")
-    name = f"Within ({'; '.join(details if weights is None else [*details, f'weights {weights}'])})"
+    title, is_plain = by_two_stages(sample, "Within"), "unit" in levels and not model.slopes and weights is None
+    effects = "; ".join(details).replace(" effects", "", 1)
+    fields.update(model=Model(title, effects, "fixed", removal="within" * is_plain), instruments=instruments)
+    name = f"{title} ({'; '.join(details if weights is None else [*details, f'weights {weights}'])})"
     return labelled_fit(name, sample, fit, covariance, rows, fit.total_squares(centred=False), **fields)
 
 

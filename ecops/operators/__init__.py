@@ -47,7 +47,7 @@ from ecops.operators._kinds import (
     side_by_side,
 )
 from ecops.operators._picture import plot_operator
-from ecops.operators._rewrite import Form
+from ecops.operators._rewrite import Form, stored
 from ecops.operators._structured import Layout, Tangent, parts_of, tangent
 
 __all__ = [

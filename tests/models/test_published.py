@@ -14,7 +14,10 @@ def run(case):
     labels = {} if case["model"] in ("sur", "multivariate") else {"unit": case.get("unit"), "time": case.get("time")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the difference of the two covariances", ecops.InferenceWarning)
-        return getattr(ecops, case["model"])(case["formula"], frame_of(case), **labels, **case["options"])
+        model, options = getattr(ecops, case["model"]), dict(case["options"])
+        if "of" in options:
+            return model(getattr(ecops, options.pop("of"))(case["formula"], frame_of(case), **labels), **options)
+        return model(case["formula"], frame_of(case), **labels, **options)
 
 
 def process_parameters(process):
@@ -56,5 +59,12 @@ def test_published_result_is_reproduced(case):
         table = result.variance_table(intervals="profile")
         for name, ends in expect.pop("profile").items():
             np.testing.assert_allclose(table.loc[name, ["conf_low", "conf_high"]], ends, rtol=1e-3)
+    if case["model"] == "dynamic_gmm":
+        for field in ("params", "bse"):
+            np.testing.assert_allclose(getattr(result, field)[: len(expect[field])], expect.pop(field), rtol=1e-6)
+        test = result.overidentification
+        np.testing.assert_allclose([test.statistic, test.df], expect.pop("overidentification"), rtol=1e-6)
+        for order, statistic in enumerate(expect.pop("serial", []), 1):
+            assert result.serial_tests[order].statistic == pytest.approx(statistic, rel=1e-6)
     for field, value in expect.items():
         np.testing.assert_allclose(np.ravel(getattr(result, field)), np.ravel(value), rtol=1e-3 if iterative else 1e-6)

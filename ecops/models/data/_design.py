@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Partition, frozen
+from ecops._numerics import Array, Mask, Partition, frozen
 from ecops._warnings import DataWarning, caller_frame, warn
 from ecops.models.data._recipe import Recipe, Rows
-from ecops.models.formula import frames, require_text, uses_all_columns
+from ecops.models.formula import bracket_of, frames, uses_all_columns
 from ecops.operators import Selector
 from ecops.panel import Labels, Panel, TimeStep, row_name
 
@@ -50,6 +50,7 @@ class Design:
     _numbers: dict[Hashable, Array]
     _recipe: Recipe
     _rounding: Array | None
+    _factors: Sequence[tuple[str, ...]] = ()
     weights: Array | None = None
 
     @cached_property
@@ -82,6 +83,19 @@ class Design:
         """The rows, grouped by one of the label columns."""
         codes, levels = self._labels[column]
         return Partition(codes, len(levels))
+
+    def _with_all_periods(self) -> Panel:
+        """The panel, with the periods of dropped rows too: with dates, they show how long a period is."""
+        panel, periods = self.panel, self._recipe.periods
+        assert panel is not None and periods is not None
+        return panel if len(periods) == panel.n_periods else panel._among(periods)
+
+    def _on(self, rows: Mask, H: Array, extra: dict[str, Array]) -> "Design":
+        """Other columns, which take the labels of some rows."""
+        labels = {name: own.on(rows) for name, own in self._labels.items()}
+        recipe, numbers = self._recipe, {name: own[rows] for name, own in self._numbers.items()}
+        panel = Panel._from_codes(*labels[recipe.unit], *labels[recipe.time], repeats=True, step=recipe.step)
+        return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
 
     def __repr__(self) -> str:
         rows = f"{len(self.index):,} rows" if self.panel is None else repr(self.panel)
@@ -174,6 +188,8 @@ def build_design(
     one_series: bool = False,
     context: Mapping[str, Any] | None = None,
     not_in_dot: Collection[Hashable] = (),
+    instruments: bool = False,
+    expects_lags: bool = False,
 ) -> Design:
     """`design`, with what only the models ask for.
 
@@ -192,6 +208,8 @@ def build_design(
         one_series: Whether `time` orders all the rows as one series, with no units.
         context: The variables that the formula may use; None finds the caller's.
         not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
+        instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
+        expects_lags: Whether rows that only lack a lag go without a warning.
     """
     frame = frames.as_frame(data)
     for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
@@ -200,14 +218,14 @@ def build_design(
         frames.require(frame, time)
     else:
         unit, time = frames.panel_names(frame, unit, time, needs)
-    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series, not_in_dot)
+    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series, not_in_dot, instruments)
     sides = recipe.sides()
     if len(frame) == 0:
         raise ValueError("the data has no rows")
     rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
     rows.require_some()
     result = assemble(recipe, rows, numbers, repeats, many_responses)
-    for note in rows.notes():
+    for note in rows.notes(expects_lags):
         warn(note, DataWarning)
     return result
 
@@ -243,9 +261,11 @@ def assemble(
         dropped_rows=rows.dropped(),
         extra={
             name: blocks[name].write(np.empty((n, len(blocks[name].names)), order="F"), rows.index)
-            for name in recipe.extra
+            for name in blocks
+            if name is not None
         },
-        extra_names={name: blocks[name].names for name in recipe.extra},
+        extra_names={name: blocks[name].names for name in blocks if name is not None},
+        _factors=X.factors,
         _H=H,
         _response=Y.names,
         _many_responses=many_responses,
@@ -266,9 +286,17 @@ def new_recipe(
     extra: Any,
     one_series: bool = False,
     not_in_dot: Collection[Hashable] = (),
+    instruments: bool = False,
 ) -> Recipe:
     """A recipe that has decided nothing from the rows yet."""
-    require_text(formula)
+    if (bracket := bracket_of(formula)) is not None:
+        if not instruments:
+            raise ValueError(
+                f"this function takes no instruments, and the formula has {bracket}. They work in pooled, between, "
+                "within, first_difference and random_effects; design takes them as extra="
+            )
+        factors = (factor for terms in bracket.terms() for factor in terms.factors)
+        not_in_dot = [*not_in_dot, *(name for factor in factors for name in factor.variables())]
     extra = {} if extra is None else extra
     if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
         raise TypeError(f"extra must map names to formulas, as in {{'instruments': '~ z1 + z2'}}, not {extra!r:.80}")
@@ -279,7 +307,8 @@ def new_recipe(
     own_lead = "lead" in formula + "".join(extra.values()) and callable(
         ChainMap(caller.f_locals, caller.f_globals).get("lead")
     )
-    return Recipe(formula, dict(extra), unit, time, dot, one_series, TimeStep.of(time_step, time is not None), own_lead)
+    step = TimeStep.of(time_step, time is not None)
+    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, own_lead, bracket)
 
 
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:

@@ -37,6 +37,10 @@ class Losses:
         """The lags, leads and differences that are missing, and how often."""
         return ", ".join(f"{name} ({n:,})" for name, n in self.missing.items() if str(name).startswith(_SHIFTS))
 
+    @property
+    def are_of_shifts(self) -> bool:
+        return all(any(shift in str(name) for shift in _SHIFTS) for name in self.missing)
+
     def require_rows(self, time: Hashable, notes: list[str]) -> None:
         if self.n_dropped == self.n_rows:
             raise ValueError(

@@ -18,7 +18,9 @@ from ecops._numerics import Array, Integers, Mask
 from ecops._warnings import DataWarning, warn
 from ecops.models.data._notes import Losses, data_notes
 from ecops.models.formula import (
+    INSTRUMENTS,
     Block,
+    Bracket,
     Categories,
     Column,
     Scope,
@@ -50,6 +52,7 @@ class Recipe:
         one_series: Whether rows with no unit are one time series, within which a lag works.
         step: The length of one period, if it was given.
         own_lead: Whether `lead` is a function of the caller's.
+        bracket: The formula's endogenous terms and instruments.
         levels: The categories of each categorical factor.
         state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
@@ -65,27 +68,33 @@ class Recipe:
     one_series: bool = False
     step: TimeStep | None = None
     own_lead: bool = False
+    bracket: Bracket | None = None
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: Mapping[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
     columns: frozenset[str] = frozenset()
     names: Mapping[str | None, list[str]] = field(default_factory=dict)
 
+    def _parsed(self) -> tuple[Terms | None, Terms]:
+        return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot, self.own_lead)
+
     def response(self) -> Terms:
         """The left side of the formula."""
-        left, _ = parse(self.formula, self.dot, self.own_lead)
+        left, _ = self._parsed()
         if left is None or not left.factors:
             raise ValueError(f"the formula {self.formula!r} has no response; write it as in 'y ~ x1 + x2'")
         return left
 
-    def regressors(self) -> dict[str | None, Terms]:
-        """The right side of the formula (under None), and each extra formula."""
-        sides: dict[str | None, Terms] = {None: parse(self.formula, self.dot, self.own_lead)[1]}
+    def regressors(self, to_predict: bool = False) -> dict[str | None, Terms]:
+        """The right side of the formula (under None), each extra formula, and unless `to_predict` any instruments."""
+        sides: dict[str | None, Terms] = {None: self._parsed()[1]}
+        if self.bracket is not None:
+            sides[None], sides[INSTRUMENTS] = self.bracket.sides(sides[None], self.own_lead)
         for name, formula in self.extra.items():
             left, sides[name] = parse(formula, self.dot, self.own_lead)
             if left is not None:
                 raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
-        return sides
+        return {name: terms for name, terms in sides.items() if not (to_predict and name == INSTRUMENTS)}
 
     def sides(self) -> list[Terms]:
         """All the terms that the model reads, the response first."""
@@ -112,7 +121,7 @@ class Recipe:
         frame = frames.as_frame(data)
         for name in sorted(self.columns):
             frames.require(frame, name)
-        sides = self.regressors()
+        sides = self.regressors(to_predict=True)
         rows = Rows(self, frame, sides.values(), context=context)
         if shifts := rows.losses.of_shifts():
             warn(
@@ -127,7 +136,7 @@ class Recipe:
                 self._require_fitted_columns(block, key, rows)
                 complete = block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index)
                 matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
-        return matrices[None], {name: matrices[name] for name in self.extra}, frame.index, frame
+        return matrices[None], {name: own for name, own in matrices.items() if name is not None}, frame.index, frame
 
     def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""
@@ -139,6 +148,10 @@ class Recipe:
     def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
         """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
         return self.labels(frame, name).among(levels).codes
+
+    def earlier_rows(self, frame: pd.DataFrame) -> Integers:
+        """For each row of new data, its unit's row one period earlier, or -1."""
+        return _Lags(self, frame, {}).rows(1)
 
     def _require_fitted_columns(self, block: Block, key: str | None, rows: "Rows") -> None:
         if block.names != self.names[key]:
@@ -240,7 +253,7 @@ class Rows:
 
     def recipe(self, names: Mapping[str | None, list[str]]) -> Recipe:
         """The recipe, with what these rows have decided."""
-        regressors = [factor for terms in self._recipe.regressors().values() for factor in terms.factors]
+        regressors = [factor for terms in self._recipe.regressors(to_predict=True).values() for factor in terms.factors]
         return replace(
             self._recipe,
             levels=self.levels(),
@@ -250,11 +263,12 @@ class Rows:
             names=names,
         )
 
-    def notes(self) -> list[str]:
-        """The warnings that these rows call for."""
+    def notes(self, expects_lags: bool = False) -> list[str]:
+        """The warnings that these rows call for. A model that `expects_lags` has none for the rows that those lose."""
+        losses = replace(self.losses, n_dropped=0) if expects_lags and self.losses.are_of_shifts else self.losses
         labels = {name: found.levels for name, found in self.labels.items()}
         return [
-            *data_notes(labels, self.levels(), self.losses, self._recipe.time),
+            *data_notes(labels, self.levels(), losses, self._recipe.time),
             *self._recipe.time_notes(self._periods),
         ]
 

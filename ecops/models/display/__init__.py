@@ -5,9 +5,10 @@ from ecops.models.display._plots import plot_coefficients, plot_effects
 from ecops.models.display._summary import (
     component_rows,
     fit_statistics,
+    instrument_tests,
     process_text,
     sample_facts,
     summarise,
     variance_rows,
 )
-from ecops.models.display._tables import Numeral, Report, Row, Table, count, decimals, number, probability, some_of
+from ecops.reports import Numeral, Report, Row, Table, count, decimals, number, probability, some_of

@@ -11,7 +11,7 @@ import scipy
 
 from ecops._checks import choice, import_extra
 from ecops.models.display._names import term_label, term_positions
-from ecops.models.display._tables import number
+from ecops.reports import number
 
 if TYPE_CHECKING:
     from ecops.models.results import Fit

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecops.models.display._names import term_label
-from ecops.models.display._tables import Report, Row, Table, count, decimals, number, probability, some_of
+from ecops.reports import Report, Row, Table, TestResult, count, decimals, number, probability, some_of
 
 if TYPE_CHECKING:
     from ecops.covariance import Process
@@ -27,6 +27,8 @@ def summarise(fit: Fit, level: float) -> Report:
     tables = [Table("lrlr", [facts])] if facts else []
     if len(fit._params):
         tables.append(_coefficients(fit, level))
+    if tests := instrument_tests(fit):
+        tables.append(_tests(tests))
     if fit._components:
         tables.append(_variances("Component", variance_rows(fit)))
     elif fit._variances is not None:
@@ -39,7 +41,7 @@ def summarise(fit: Fit, level: float) -> Report:
 def sample_facts(fit: Fit) -> dict[str, str]:
     """The sizes that the fit defines, by their labels."""
     shape = {name[:1].upper() + name[1:]: size for name, size in fit._shape.items()}
-    sizes = {"Observations": fit.nobs, **shape, "Residual df": fit.df_resid}
+    sizes = {"Observations": fit.nobs, **shape, "Instruments": fit.n_instruments, "Residual df": fit.df_resid}
     return {label: count(size) for label, size in sizes.items() if size is not None}
 
 
@@ -52,6 +54,19 @@ def fit_statistics(fit: Fit) -> dict[str, str]:
         ("BIC", fit.bic, 2),
     ]
     return {label: decimals(value, places) for label, value, places in measures if value is not None}
+
+
+def instrument_tests(fit: Fit) -> dict[str, TestResult]:
+    """What a referee asks of instruments, by label."""
+    _, overidentification, first_stage, serial_tests = fit._instruments
+    tests = {f"First-stage F: {term}": test for term, test in (first_stage or {}).items()}
+    tests |= {} if overidentification is None else {overidentification.name: overidentification}
+    return tests | {f"AR({order}) test": test for order, test in (serial_tests or {}).items() if test is not None}
+
+
+def _tests(tests: dict[str, TestResult]) -> Table:
+    rows = [[label, number(own.statistic), own._distribution, probability(own.pvalue)] for label, own in tests.items()]
+    return Table("ldrd", [rows], ["Test", "Statistic", "Distribution", "p-value"])
 
 
 def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[float]]]:

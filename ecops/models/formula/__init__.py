@@ -10,6 +10,7 @@ from ecops.models.formula._columns import (
     refuse_numerals,
 )
 from ecops.models.formula._factors import Block, Categories, TextCheck, classify, from_column
+from ecops.models.formula._instruments import INSTRUMENTS, Bracket, bracket_of
 from ecops.models.formula._parse import (
     SHIFTS,
     WITH_STATE,
@@ -18,6 +19,7 @@ from ecops.models.formula._parse import (
     Terms,
     compiled,
     in_written_order,
+    listed_terms,
     parse,
     require_text,
     uses_all_columns,

@@ -57,6 +57,14 @@ class Expression:
     alone: str | Shift | None  # what it reads, if it does nothing else
     tree: ast.expr = field(compare=False)
 
+    def variables(self) -> Iterator[str]:
+        """The names that it reads, apart from functions."""
+        for _, (source, role) in self.operands:
+            if isinstance(source, Shift):
+                yield from source.argument.variables()
+            elif role != "function":
+                yield source
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -71,6 +79,17 @@ class Terms:
     parsed: tuple[Any, ...]
     factors: tuple[Expression, ...]
     products: tuple[tuple[str, ...], ...] | None
+
+    def followed_by(self, more: "Terms") -> "Terms":
+        """These terms, and then the new ones among `more`."""
+        new = [j for j, term in enumerate(more.parsed) if term not in self.parsed]
+        products = (
+            None
+            if self.products is None or more.products is None
+            else (*self.products, *(more.products[j] for j in new))
+        )
+        factors = {factor.text: factor for factor in (*self.factors, *more.factors)}
+        return Terms((*self.parsed, *(more.parsed[j] for j in new)), tuple(factors.values()), products)
 
 
 def uses_all_columns(formula: str) -> bool:
@@ -101,6 +120,14 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
 def require_text(formula: Any) -> None:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, such as 'y ~ x1 + x2', not {type(formula).__name__}")
+
+
+def listed_terms(name: str, terms: Any) -> list[str]:
+    """An argument that is a list of terms, or one."""
+    terms = [terms] if isinstance(terms, str) else terms
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, str) and term.strip() for term in terms):
+        raise TypeError(f'{name} must be a list of terms, such as ["x", "log(z)"], not {terms!r:.80}')
+    return list(terms)
 
 
 def has_bar(text: str) -> bool:
@@ -135,6 +162,8 @@ def _refuse_operators(formula: str) -> None:
             f"the formula {formula!r} has a |, which has no meaning here; name the effects with unit=, time= and "
             "effects=, or fit random terms with mixed; write a logical or as I(a | b)"
         )
+    if operators.count("~") > 1:
+        raise ValueError(f"the formula {formula!r} has a second ~; instruments are added as y ~ x + [w ~ z1 + z2]")
     left, tilde, _ = operators.partition("~")
     # formulaic would read "y - x ~ z" as "y ~ z".
     if tilde and left.strip("+:"):

@@ -59,11 +59,7 @@ class Scope:
 
     def frame_columns(self, expression: Expression) -> Iterator[str]:
         """The columns of the frame that the expression reads."""
-        for _, (source, role) in expression.operands:
-            if isinstance(source, Shift):
-                yield from self.frame_columns(source.argument)
-            elif role != "function" and frames.has(self._frame, source):
-                yield source
+        return (name for name in expression.variables() if frames.has(self._frame, name))
 
     def rounded(self, expression: Expression, rows: Mask | None) -> dict[str, float]:
         """By name, the relative error that each variable stored with few digits may leave in the expression."""

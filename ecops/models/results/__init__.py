@@ -1,7 +1,7 @@
 """What the models return: fits, tests, standard errors, and results by row."""
 
 from ecops.models.results._compare import compare
-from ecops.models.results._fit import Fit, Model
+from ecops.models.results._fit import Fit, Instruments, Model
 from ecops.models.results._linear_rows import FixedRows, LinearRows, RandomRows
 from ecops.models.results._reporting import (
     centred_squares,
@@ -13,9 +13,9 @@ from ecops.models.results._reporting import (
     with_constant,
 )
 from ecops.models.results._restrictions import restrictions, wald_statistic
-from ecops.models.results._row_results import DesignRows
+from ecops.models.results._row_results import DesignRows, RowResults
 from ecops.models.results._satterthwaite import Satterthwaite, wants_satterthwaite
-from ecops.models.results._standard_errors import Clusters, StandardErrors
+from ecops.models.results._standard_errors import Clusters, Covariance, StandardErrors
 from ecops.models.results._system_rows import FittedEquation, SystemRows, equation_index
-from ecops.models.results._test_result import TestResult, chi2_test, f_test, normal_test
 from ecops.models.results._variances import BuiltInVariances, serial_data
+from ecops.reports import TestResult, chi2_test, f_test, normal_test

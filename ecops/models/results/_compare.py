@@ -15,7 +15,9 @@ from ecops.models.display import (
     component_rows,
     decimals,
     fit_statistics,
+    instrument_tests,
     number,
+    probability,
     process_text,
     sample_facts,
     term_label,
@@ -27,7 +29,7 @@ from ecops.models.results._fit import Fit
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _LIKELIHOODS = ("Log-likelihood", "AIC", "BIC")
-_STATISTICS = {
+_STATISTICS: dict[str, str | tuple[str, ...]] = {
     "nobs": "Observations",
     "units": "Units",
     "periods": "Periods",
@@ -37,6 +39,10 @@ _STATISTICS = {
     "loglik": "Log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
+    "n_instruments": "Instruments",
+    "first_stage": "First-stage F",
+    "overidentification": ("Sargan", "Hansen"),
+    "serial_tests": "AR(",
 }
 Format = Callable[[float], Numeral]
 
@@ -61,7 +67,8 @@ def compare(
         rename: Labels for some terms.
         digits: The decimal places of estimates, standard errors and variances. By default, four significant digits.
         statistics: The rows under the coefficients, of `"components"`, `"nobs"`, `"units"`, `"periods"`, `"levels"`,
-            `"df_resid"`, `"rsquared"`, `"loglik"`, `"aic"` and `"bic"`. By default, all.
+            `"df_resid"`, `"rsquared"`, `"loglik"`, `"aic"`, `"bic"`, `"n_instruments"`, `"first_stage"`,
+            `"overidentification"` and `"serial_tests"`. By default, all.
 
     Returns:
         A table that prints as text, shows in a notebook, and has `to_html()` and `to_latex()`.
@@ -163,7 +170,9 @@ def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]
         for fit in fits
         for own in [fit_statistics(fit)]
     ]
-    rows = _merged([sample_facts(fit) for fit in fits]) + _merged(measures)
+    rows = (
+        _merged([sample_facts(fit) for fit in fits]) + _merged([dict(_tests(fit)) for fit in fits]) + _merged(measures)
+    )
     if wanted is None:
         return [variances, rows]
     names = _texts("statistics", wanted)
@@ -172,6 +181,13 @@ def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]
     labels = [_STATISTICS[name] for name in names if name in _STATISTICS]
     chosen = [row for label in labels for row in rows if row[0].startswith(label)]
     return [variances * ("components" in names), chosen]
+
+
+def _tests(fit: Fit) -> Iterator[tuple[str, str]]:
+    for label, test in instrument_tests(fit).items():
+        yield label, decimals(test.statistic, 2)
+        if not isinstance(test.df, tuple):
+            yield f"{label}, p-value", probability(test.pvalue)
 
 
 def _correlations(fit: Fit, numeral: Format) -> Iterator[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,12 +14,14 @@ import scipy
 from ecops._checks import choice, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
+from ecops.estimators import Estimate
 from ecops.models.display import Report, plot_coefficients, plot_effects, summarise, term_label, with_any_spacing
+from ecops.models.results._delta import linearised
 from ecops.models.results._own_estimates import describe_estimates
 from ecops.models.results._restrictions import as_text, restrictions, wald_statistic
 from ecops.models.results._row_results import RowResults
 from ecops.models.results._satterthwaite import Satterthwaite
-from ecops.models.results._test_result import TestResult, chi2_test, f_test
+from ecops.reports import TestResult, chi2_test, f_test
 
 if TYPE_CHECKING:
     from ecops.covariance import Process
@@ -30,12 +32,25 @@ if TYPE_CHECKING:
 
 
 class Model(NamedTuple):
-    """What a table of several fits says of each. `kind` is "fixed" or "random", if the model has effects."""
+    """What a table of several fits says of each. `kind` is "fixed" or "random", if the model has effects.
+
+    `removal` is "within" or "difference", if that alone took the unit effects out of the residuals.
+    """
 
     estimator: str
     effects: str = ""
     kind: str = ""
     is_reml: bool = False
+    removal: str = ""
+
+
+class Instruments(NamedTuple):
+    """What a fit says of its instruments."""
+
+    rank: int | None = None
+    overidentification: TestResult | None = None
+    first_stage: Mapping[str, TestResult] | None = None
+    serial_tests: Mapping[int, TestResult | None] | None = None
 
 
 class Fit:
@@ -94,8 +109,9 @@ class Fit:
         shape: dict[str, int] | None = None,
         model: Model | None = None,
         notes: Sequence[str] = (),
+        instruments: Instruments | None = None,
     ) -> None:
-        self._model = model or Model(name)
+        self._model, self._instruments = model or Model(name), instruments or Instruments()
         self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
         self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))
         self.errors, self.at_boundary, self.dropped_columns = errors, list(at_boundary), list(dropped_columns)
@@ -133,7 +149,8 @@ class Fit:
         Args:
             params: The k coefficients. They are named by the index of a Series, else by `design`, else x0, x1, ….
                 With a design, a Series may hold any of its columns, in any order. Or a whole `Estimate`, which brings
-                its `cov`; that of `maximum_likelihood` also brings `loglik`, `omega` and `variance_table`.
+                its `cov`; that of `maximum_likelihood` also brings `loglik`, `omega` and `variance_table`,
+                and that of `gmm` its `overidentification`.
             cov: Their k × k covariance. A labelled DataFrame is aligned with their names.
             design: What `ecops.design` returned. It brings `resid`, `fitted`, `panel`, `nobs`, `ssr`, `rsquared`,
                 `dropped_rows` and `predict`.
@@ -149,6 +166,8 @@ class Fit:
             {'x0': 0.0, 'x1': 0.0546}
         """
         fields = describe_estimates(params, cov, design, resid, df_resid, dof)
+        if isinstance(params, Estimate):
+            fields["instruments"] = Instruments(params.n_instruments, params.overidentification)
         return cls(name=name or "Estimates", model=Model(name or "", is_reml=fields.pop("is_reml", False)), **fields)
 
     @property
@@ -238,6 +257,36 @@ class Fit:
                 "Fit.from_estimates the result of maximum_likelihood"
             )
         return self._variances.table(level, intervals == "profile")
+
+    @property
+    def n_instruments(self) -> int | None:
+        """The rank of the instruments, with the exogenous regressors among them."""
+        return self._instruments.rank
+
+    @property
+    def overidentification(self) -> TestResult | None:
+        """Sargan's test of the instruments; under a sandwich or after `dynamic_gmm`, Hansen's. None without one."""
+        return self._instruments.overidentification
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """For each endogenous term, the F test of the excluded instruments in its regression on all, with `cov`.
+
+        The columns are `statistic`, `df` (a pair) and `p_value`. With several endogenous terms, a large F for each does
+        not show that the instruments tell them apart.
+        """
+        if (tests := self._instruments.first_stage) is None:
+            return None
+        rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
+        return pd.DataFrame(rows, index=list(tests), columns=["statistic", "df", "p_value"])
+
+    @property
+    def serial_tests(self) -> dict[int, TestResult | None] | None:
+        """After `dynamic_gmm`, Arellano and Bond's tests of the differenced residuals, by order: 1 and 2.
+
+        The first should reject, and the second should not. One that the periods are too few for is None.
+        """
+        return None if (tests := self._instruments.serial_tests) is None else dict(tests)
 
     @property
     def sigma(self) -> pd.DataFrame | None:
@@ -345,6 +394,31 @@ class Fit:
         if df is None or df == np.inf:
             return chi2_test("Wald test", null, statistic, q)
         return f_test("Wald test", null, statistic / q, q, df)
+
+    def delta(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
+        """The delta method: f(β̂), with the covariance J·`cov`·J′ for its Jacobian J, as a frame like `tidy()`.
+
+        J comes from 4k calls of the function.
+
+        Args:
+            function: From a Series like `params` to a number or a vector; or to a dict or Series, which names the rows.
+            level: The level of the intervals.
+
+        Examples:
+            >>> import numpy as np, pandas as pd, ecops
+            >>> fit = ecops.Fit.from_estimates(pd.Series({"lag(y)": 0.5, "x": 1.0}), np.diag([0.01, 0.04]))
+            >>> fit.delta(lambda b: {"long run": b["x"] / (1 - b["lag(y)"])}).iloc[:, :3].round(4)
+                   term  estimate  std_error
+            0  long run       2.0     0.5657
+        """
+        if not callable(function):
+            raise TypeError(f'delta takes a function, such as lambda b: b["x"] / b["z"], not {function!r:.60}')
+        names, values, J = linearised(lambda own: function(self._labelled(own, "params")), self._params, self._bse)
+        is_lost, df = np.isnan(self._bse), self._df_test
+        cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._cov) @ J.T
+        cov[J[:, is_lost].any(axis=1)] = np.nan
+        df = Satterthwaite(cov, J @ df.changes @ J.T) if isinstance(df, Satterthwaite) else df
+        return Fit(name=self.name, terms=names, params=values, cov=cov, rows=RowResults(), df_test=df).tidy(level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient.

@@ -54,7 +54,7 @@ def describe_estimates(
 
 def _of_estimate(estimate: Estimate, cov: Any, design: Design | None, resid: Any, df_resid: Any) -> dict[str, Any]:
     """Least squares has t tests, and a likelihood normal ones."""
-    maximum, cov_name = estimate._maximum, "classical" if cov is None else "as given"
+    maximum, cov_name = estimate._maximum, estimate._cov_name if cov is None else "as given"
     df_test = estimate.df_resid if df_resid is None and estimate.loglik is None and estimate.df_resid > 0 else df_resid
     cov, resid = estimate.cov if cov is None else cov, estimate.resid if resid is None else resid
     fields = describe_estimates(estimate.params, cov, design, resid, df_test)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecops._checks import choice, count, flag
 from ecops._numerics import Array, tolerances
+from ecops._warnings import InferenceWarning, warn
 from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
 from ecops.models.data import Design, Effects, Sample
 from ecops.models.results._satterthwaite import Satterthwaite
@@ -95,19 +96,8 @@ class StandardErrors:
             return Covariance(scale * fit.covariance(fit.bread), self.kind, df_test)
         name, factor = self.kind, 1.0
         if self.kind == "cluster":
-            n_clusters = self._n_clusters(sample)
             name = f"clustered by {' and '.join(map(str, self._ways))}"
-            if self._small_sample:
-                used = len(fit.params) + (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
-                if used >= sample.n_obs:
-                    raise ValueError(
-                        f"small_sample divides by n − K, but there are {sample.n_obs} rows, and K is {used} with the "
-                        "levels of the effects; leave small_sample out"
-                    )
-                factor, df_test = (
-                    n_clusters / (n_clusters - 1) * (sample.n_obs - 1) / (sample.n_obs - used),
-                    n_clusters - 1,
-                )
+            factor, df_test = self.adjustment(sample, len(fit.params), df_test, fixed)
         elif self.kind != "robust":
             n_periods = sample.shape["periods"]
             if n_periods < 2:
@@ -116,15 +106,37 @@ class StandardErrors:
             if self.kind == "driscoll-kraay":
                 lags = default_lags(n_periods) if self._lags is None else self._lags
                 name += f" ({lags} lag{'s' * (lags != 1)})"
-        middle = sample.total(
-            lambda part: meat(*transformed(part), part.panel, self.kind, self._partitions(part), self._lags)
-        )
+        middle = sample.total(lambda part: self.meat(part, *transformed(part)))
         cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
         # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
         is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * scale * fit.covariance(fit.bread).diagonal()
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
             warn_indefinite()  # of a negative variance, the fit warns
         return Covariance(np.where(is_lost[:, None] | is_lost, np.nan, cov), name, df_test)
+
+    def meat(self, part: Design, X: Array, resid: Array) -> Array:
+        return meat(X, resid, part.panel, self.kind, self._partitions(part), self._lags)
+
+    def adjustment(self, sample: Sample, k: int, df_test: Any, fixed: Effects | None) -> tuple[float, Any]:
+        """The factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
+        n_clusters = self._n_clusters(sample) if self.kind == "cluster" else 0
+        if not self._small_sample:
+            return 1.0, df_test
+        used = k + (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
+        if used >= sample.n_obs:
+            raise ValueError(
+                f"small_sample divides by n − K, but there are {sample.n_obs} rows, and K is {used} with the "
+                "levels of the effects; leave small_sample out"
+            )
+        return n_clusters / (n_clusters - 1) * (sample.n_obs - 1) / (sample.n_obs - used), n_clusters - 1
+
+    def warn_if_effects_are_ignored(self, random: Effects) -> None:
+        if self.kind == "robust":
+            warn(
+                f"cov='robust' ignores the {random.description} effect of this model, which mixes the rows' variances, "
+                'so its standard errors may be too small; use cov="cluster", or cov="classical"',
+                InferenceWarning,
+            )
 
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
         """Whether the model correlates no two rows of different clusters."""

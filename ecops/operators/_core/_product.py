@@ -191,6 +191,16 @@ def _rotated(rotation: Operator, eigen: Eigen, values: Array) -> Operator:
     return congruent(rotation, eigen.rebuild(values))
 
 
+def _relabelled(left: Any, right: Any) -> Any:
+    """The product, where `right` has one entry in each row."""
+    entries = (right.data.take(left.indices), right.indices.take(left.indices), left.indptr.copy())
+    np.multiply(entries[0], left.data, out=entries[0])
+    result = type(left)(entries, shape=(left.shape[0], right.shape[1]))
+    result.eliminate_zeros()
+    result.sum_duplicates()
+    return result
+
+
 def sparse_product(factors: Sequence[Operator], budget: float) -> Any:
     """The product as a CSR array, taken from the left; None if a step could have more than `budget` entries."""
     result = factors[0]._sparse(budget)
@@ -198,6 +208,9 @@ def sparse_product(factors: Sequence[Operator], budget: float) -> Any:
         right = None if result is None else factor._sparse(budget)
         if right is None:
             return None
+        if factor._entry_columns() is not None and right.nnz == right.shape[0]:
+            result = _relabelled(result, right)
+            continue
         entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
         if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
             entries = product_entries(result, right, budget)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from ecops._numerics import Array, Codes, Partition, kernels, per_level, small, tall_product, thresholds
+from ecops._numerics import Array, Codes, Partition, csr_parts, kernels, per_level, small, tall_product, thresholds
 from ecops.operators._kinds import block_diagonal
 
 
@@ -171,7 +171,7 @@ def _summed(outer: Array, slope: Array, inner: Array) -> Array:
 
 def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
     table.sort_indices()
-    return table.indptr.astype(np.int32, copy=False), table.indices.astype(np.int32, copy=False), table.data
+    return csr_parts(table)
 
 
 def _sparse_forms(table: Any, Z: Array) -> Array:

@@ -153,8 +153,9 @@ class Selector(Operator):
         return super()._explain_inverse() if self._orthogonal else "a square selector, level by level."
 
     def _sparse(self, budget: float) -> Any:
-        columns = self.codes[:, None].astype(np.intp) * self._q + np.arange(self._q)
-        starts = np.arange(self.shape[0] + 1) * self._q
+        kind: Any = np.int32 if max(self.shape[0] * self._q, self.shape[1]) < 2**31 else np.int64
+        columns = self.codes[:, None].astype(kind) * self._q + np.arange(self._q, dtype=kind)
+        starts = np.arange(self.shape[0] + 1, dtype=kind) * self._q
         return scipy.sparse.csr_array((self._values.flatten(), columns.ravel(), starts), shape=self.shape)
 
     def _parts(self) -> tuple[Any, ...]:

@@ -93,6 +93,10 @@ class VStack(Alias):
     def _transpose(self) -> Operator:
         return self._expression.T
 
+    def _sparse(self, budget: float) -> Any:
+        matrices = [block._sparse(budget) for block in self._members]
+        return None if any(matrix is None for matrix in matrices) else scipy.sparse.vstack(matrices, format="csr")
+
     def _mirrors(self, other: Operator) -> bool:
         return self._expression._mirrors(other)
 

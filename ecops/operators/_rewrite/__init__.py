@@ -1,7 +1,7 @@
 """From an expression to a base plus terms U·C·U′; Gram matrices; traces."""
 
 from ecops.operators._rewrite._accuracy import AccuracyError, Formed, inaccurate, is_accurate, is_same
-from ecops.operators._rewrite._columns import as_selectors, levelwise_core, sparse_budget
+from ecops.operators._rewrite._columns import as_selectors, levelwise_core, sparse_budget, stored
 from ecops.operators._rewrite._depth import Sequenced, simplified
 from ecops.operators._rewrite._gram import cross_product, gram
 from ecops.operators._rewrite._images import lies_off

@@ -4,13 +4,21 @@ import numpy as np
 
 from ecops._numerics import Array, Partition, thresholds
 from ecops.operators._core import Identity, Operator, Product, unscaled
-from ecops.operators._kinds import Dense, Diagonal, Foreign, HStack, Kronecker, Selector
+from ecops.operators._kinds import Dense, Diagonal, Foreign, HStack, Kronecker, Selector, Sparse
 from ecops.operators._rewrite._terms import kron_selectors, thin
 
 
 def sparse_budget(size: int) -> float:
     """The most entries that a sparse matrix of this order may have, and still be called sparse."""
     return min(thresholds.SPARSE_ROW * size, thresholds.SPARSE_ENTRIES)
+
+
+def stored(operator: Operator) -> Array | Operator:
+    """A thin operator that will be read several times, as an array or a sparse matrix if it has such a form."""
+    if operator._is_dense():
+        return operator.to_dense()
+    matrix = operator._sparse(sparse_budget(operator.shape[0]))
+    return operator if matrix is None else Sparse(matrix)
 
 
 def as_selectors(U: Operator) -> tuple[Selector, ...] | None:

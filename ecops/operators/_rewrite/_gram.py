@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, check_dense
-from ecops.operators._core import Alias, Identity, Operator, Transposed, unit_columns, unscaled
-from ecops.operators._kinds import Dense, HStack, Selector, operator_or_array
+from ecops._numerics import Array, check_dense, product_gram
+from ecops.operators._core import Alias, Identity, Operator, Product, Transposed, product, unit_columns, unscaled
+from ecops.operators._kinds import Dense, HStack, Selector, Sparse, operator_or_array
+from ecops.operators._rewrite._columns import sparse_budget
 
 
 def gram(A: Operator, X: Any, Y: Any) -> Array:
@@ -36,6 +37,8 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
         return np.zeros((X.shape[1], Y.shape[1]))
     if isinstance(X, np.ndarray) and isinstance(Y, np.ndarray):
         return A._gram(X, Y)
+    if same and isinstance(X, Sparse | Product) and (result := _sparse_gram(A, X)) is not None:
+        return result
     if isinstance(X, HStack):
         return np.vstack([cross_product(A, block, Y) for block in X._members])
     if isinstance(Y, HStack):
@@ -54,6 +57,19 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
     for where, batch in unit_columns(Y.shape[1], A._longest_side()):
         result[:, where] = X.T @ A._apply(Y._apply(batch))
     return result
+
+
+def _sparse_gram(A: Operator, X: Operator) -> Array | None:
+    """X′X, or X′FF′X, as the Gram matrix of a product of two sparse matrices."""
+    scale, inner = unscaled(A)
+    congruence = inner.congruence() if isinstance(inner, Product) else None
+    if not isinstance(congruence[1] if congruence else inner, Identity):
+        return None
+    *others, last = X.factors if isinstance(X, Product) else [X]
+    first = product([congruence[0].T if congruence else inner, *others])
+    left = first._sparse(sparse_budget(max(first.shape)))
+    right = None if left is None else last._sparse(sparse_budget(last.shape[0]))
+    return None if right is None else scale * product_gram(left, right)
 
 
 def _bare(X: Array | Operator) -> Array | Operator:

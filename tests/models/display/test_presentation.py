@@ -13,7 +13,7 @@ from ecops import compare
 from ecops.models.results import Model
 from ecops.models.results._fit import Fit
 from ecops.models.results._row_results import RowResults
-from ecops.models.results._test_result import f_test
+from ecops.reports import f_test
 from tests.models.results.test_fit import BETA, SYSTEM, make_fit
 
 MARKUP = r"<b>R&D_50%$^$#{~\}"

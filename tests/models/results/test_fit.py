@@ -13,7 +13,7 @@ from ecops import InferenceWarning
 from ecops.models.results._fit import Fit
 from ecops.models.results._restrictions import restrictions
 from ecops.models.results._row_results import RowResults
-from ecops.models.results._test_result import chi2_test, f_test, normal_test
+from ecops.reports import chi2_test, f_test, normal_test
 
 BETA = np.array([1.0, -0.4, 0.25])
 COV = np.array([[0.25, 0.02, -0.01], [0.02, 0.04, 0.005], [-0.01, 0.005, 0.01]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import scipy
 
-from ecops.models.display import Report, Table, count, number, probability
+from ecops.reports._tables import Report, Table, count, number, probability
 
 
 @dataclass(frozen=True, repr=False)
@@ -14,10 +14,11 @@ class TestResult:
 
     Attributes:
         statistic: The value of the statistic.
-        df: Its degrees of freedom: a number for χ², a pair for F, and None for the upper tail of N(0, 1).
+        df: Its degrees of freedom: a number for χ², a pair for F, and None for N(0, 1).
         pvalue: The probability, under the null hypothesis, of a statistic at least as large.
         null: The null hypothesis, in words.
         name: The name of the test.
+        two_sided: Whether a test against N(0, 1) counts both tails, or the upper one alone.
 
     Examples:
         >>> import ecops
@@ -38,16 +39,21 @@ class TestResult:
     pvalue: float
     null: str
     name: str = "Test"
+    two_sided: bool = False
+
+    @property
+    def _distribution(self) -> str:
+        if isinstance(self.df, tuple):
+            return f"F({', '.join(count(df, grouped=False) for df in self.df)})"
+        if self.df is None:
+            return f"N(0, 1), {'both tails' if self.two_sided else 'upper tail'}"
+        return f"chi2({count(self.df, grouped=False)})"
 
     def _report(self) -> Report:
-        if isinstance(self.df, tuple):
-            distribution = f"F({', '.join(count(df, grouped=False) for df in self.df)})"
-        else:
-            distribution = "N(0, 1), upper tail" if self.df is None else f"chi2({count(self.df, grouped=False)})"
         rows = [
             ["Null hypothesis", self.null],
             ["Statistic", number(self.statistic)],
-            ["Distribution", distribution],
+            ["Distribution", self._distribution],
             ["p-value", probability(self.pvalue, floor=1e-300)],
         ]
         return Report(self.name, [Table("ll", [rows])])
@@ -76,9 +82,10 @@ def f_test(name: str, null: str, statistic: float, df1: float, df2: float) -> Te
     return TestResult(statistic, (_plain(df1), _plain(df2)), pvalue, null, name)
 
 
-def normal_test(name: str, null: str, statistic: float) -> TestResult:
-    """The test of `statistic` against the upper tail of N(0, 1)."""
-    return TestResult(_defined(name, statistic), None, float(scipy.special.ndtr(-statistic)), null, name)
+def normal_test(name: str, null: str, statistic: float, two_sided: bool = False) -> TestResult:
+    """The test of `statistic` against the upper tail of N(0, 1), or both."""
+    pvalue = 2 * scipy.special.ndtr(-abs(statistic)) if two_sided else scipy.special.ndtr(-statistic)
+    return TestResult(_defined(name, statistic), None, float(pvalue), null, name, two_sided)
 
 
 def _defined(name: str, statistic: float) -> float:

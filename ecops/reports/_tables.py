@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from textwrap import wrap
 
 from ecops._text import printable
-from ecops.models.display._latex import tabular
+from ecops.reports._latex import tabular
 
 Row = Sequence[str]
 

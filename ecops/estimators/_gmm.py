@@ -1,0 +1,266 @@
+"""The linear generalised method of moments.
+
+All algebra is done in an orthonormal basis Q of the instruments, so that their units change nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from numpy.typing import ArrayLike
+
+from ecops._checks import choice, count, finite_array, require_finite
+from ecops._numerics import Array, Partition, small, tall_product, tolerances
+from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.estimators._data import Data
+from ecops.estimators._estimate import Estimate
+from ecops.estimators._regression import Regression, independent_columns
+from ecops.operators import Identity, Operator, Selector, as_operator, operator_or_array, stored
+from ecops.panel import encode
+from ecops.reports import TestResult, chi2_test, some_of
+
+
+class NotIdentified(LinAlgError):
+    """The instruments explain nothing of the regressor at `column` that they do not of earlier ones."""
+
+    def __init__(self, message: str, column: int = 0) -> None:
+        super().__init__(message)
+        self.column = column
+
+
+def gmm(
+    y: ArrayLike,
+    X: Any,
+    Z: Any,
+    weight: Any = None,
+    *,
+    steps: int = 1,
+    cov: str = "classical",
+    cluster: Any = None,
+    df_resid: float | None = None,
+) -> Estimate:
+    """Minimise r′ZAZ′r for r = y − Xb: b = GZ′y, where G = BX′ZA and B = (X′ZAZ′X)⁻¹.
+
+    Row i of S holds the sum of Z′r over cluster i after step one. Step two takes A = (S′S)⁻¹.
+
+    | `cov` | after one step | after two |
+    |---|---|---|
+    | `"classical"` | GZ′ZG′·r′r/`df_resid`, and Sargan's test | B, and Hansen's test |
+    | `"robust"` | GS′SG′, and Hansen's test | B with Windmeijer's correction, and Hansen's test |
+
+    Hansen's statistic is r′Z(S′S)⁻¹Z′r, with the residuals of step two. After one step with a `weight`, it has that
+    step's, as in Arellano and Bond's estimator. For an array Z the cost is O(nL²). For selectors and sparse matrices it
+    goes by the squared number of entries in a row or cluster, and no n × L array is formed.
+
+    Args:
+        y: The response.
+        X: The regressors, of full column rank.
+        Z: The n × L instruments, with the exogenous regressors among them: an array or an operator. Redundant ones are
+            dropped, with a warning.
+        weight: Step one's A, positive semidefinite: an L × L array or operator. By default (Z′Z)⁺, which gives 2SLS.
+        steps: 1 or 2.
+        cov: `"classical"` or `"robust"`.
+        cluster: A label for each row. By default each row is alone.
+        df_resid: n − k by default; less, if a transformation has absorbed effects.
+
+    Examples:
+        >>> import ecops
+        >>> ecops.gmm([1.0, 3.0, 8.0], [1.0, 1.0, 4.0], [1.0, 0.0, 2.0]).params.round(4)
+        array([1.8889])
+    """
+    choice("steps", count("steps", steps, 1), [1, 2])
+    choice("cov", cov, ["classical", "robust"])
+    is_plain = steps == 1 and cov == "classical"
+    if is_plain and cluster is not None:
+        raise ValueError('cluster applies to cov="robust" or steps=2, not to one step with cov="classical"')
+    if df_resid is not None and not finite_array("df_resid", df_resid, [0]) > 0:
+        raise ValueError(f"df_resid must be positive, not {df_resid}")
+    X = operator_or_array("X", X)
+    data = Data(y, X.to_dense() if isinstance(X, Operator) else X)
+    df_resid, clusters = data.n_obs - data.k if df_resid is None else df_resid, _clusters(cluster, data.n_obs)
+    fit = data.regress(lambda H: tall_product(H, H))
+    moments = _Moments(fit, fit.columns.of(data.H), _checked_instruments(Z, data))
+
+    step = moments.step(None if weight is None else moments.root_of(weight))
+    resid, test = moments.H @ step.weights, None
+    if is_plain or fit.is_exact:
+        ssr = 0.0 if fit.is_exact else float(resid @ resid)
+        read = step.G @ step.G.T * (ssr / df_resid if df_resid > 0 else np.nan)
+        test = moments.sargan(df_resid + data.k)
+    else:
+        step, read, test = _with_scores(moments, step, resid, clusters, steps, cov, weight is not None)
+        resid = moments.H @ step.weights if steps == 2 else resid
+    how = "robust" if cluster is None else "clustered"
+    return Estimate(
+        fit.at(-step.weights[:-1], fit.bread).params,
+        None if is_plain and df_resid <= 0 else fit.covariance(read),
+        resid,
+        df_resid,
+        overidentification=test,
+        n_instruments=moments.rank,
+        sensitivity=fit.regressors @ step.G @ moments.basis.T,
+        _cov_name=cov if cov == "classical" else how + ", with Windmeijer's correction" * (steps == 2),
+    )
+
+
+def overidentification(name: str, statistic: float, df: int) -> TestResult | None:
+    return chi2_test(f"{name} test", "the instruments are valid", statistic, df) if df else None
+
+
+def _checked_instruments(Z: Any, data: Data) -> Array | Operator:
+    Z = operator_or_array("Z", Z)
+    if Z.ndim not in (1, 2) or Z.shape[0] != data.n_obs:
+        raise ValueError(f"Z has shape {Z.shape}, but y has {data.n_obs} rows")
+    if isinstance(Z, Operator):
+        return stored(Z)
+    require_finite("Z", Z)
+    return Z.reshape(data.n_obs, -1)
+
+
+def _clusters(labels: Any, n_obs: int) -> Partition:
+    if labels is None:
+        return Partition(np.arange(n_obs), n_obs)
+    codes, levels = encode(labels, "cluster")
+    if len(codes) != n_obs:
+        raise ValueError(f"cluster has {len(codes)} labels, but y has {n_obs} rows")
+    if len(levels) < 2:
+        raise ValueError("cluster has one label only, and the covariance of the moments needs more")
+    return Partition(codes, len(levels))
+
+
+class _Step(NamedTuple):
+    """b = GQ′y, for the weight KK′ on Q′r. H·`weights` is the residual."""
+
+    K: Array
+    G: Array
+    bread: Array
+    weights: Array
+
+
+class _Moments:
+    """Q′H for well-conditioned columns H = [X, y], where Q = Z·`basis`."""
+
+    def __init__(self, fit: Regression, H: Array, Z: Array | Operator) -> None:
+        columns, self._root = independent_columns(Z)
+        self.H, self._fit, self._given, self._Z = H, fit, Z, columns.of(Z)
+        self.basis, self.rank, k = columns.change @ self._root, len(columns.kept), H.shape[1] - 1
+        self.excess = self.rank - k
+        if self.excess < 0:
+            raise NotIdentified(f"Z has rank {self.rank}, which is too few instruments for {k} regressors", self.rank)
+        if dropped := sorted(set(range(Z.shape[1])) - set(columns.kept.tolist())):
+            warn(
+                f"dropped {len(dropped)} of the {Z.shape[1]} instruments as zero or combinations of earlier ones "
+                f"(columns {some_of(list(map(str, dropped)), most=8)}), which changes no estimate",
+                DataWarning,
+            )
+        self.sums = self.of(H)
+        # With X orthonormal too, each pivot is a partial correlation of a regressor with the instruments.
+        self._unit = np.linalg.solve(fit.regressors, fit.orthonormaliser)
+        pivots = np.abs(np.linalg.qr(self.sums[:, :-1] @ self._unit)[1].diagonal())
+        for column in np.flatnonzero(pivots < tolerances.COLLINEAR).tolist():
+            raise NotIdentified(
+                f"the instruments are uncorrelated with column {column} of X, given earlier ones", column
+            )
+
+    def of(self, V: Array) -> Array:
+        """Q′V."""
+        return self._root.T @ Identity(len(V)).gram(self._Z, V)
+
+    def times(self, v: Array) -> Array:
+        """Qv."""
+        return self._Z @ (self._root @ v)
+
+    def root_of(self, weight: Any) -> Array:
+        """K for the caller's A."""
+        A, size = as_operator(weight).to_dense(), self._given.shape[1]
+        if A.shape != (size, size):
+            raise ValueError(f"weight has shape {A.shape}, but Z has {size} columns")
+        scale = np.sqrt(np.abs(A.diagonal()))
+        scaled = A / np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+        # An inverse is symmetric only to its condition number times the rounding error.
+        flaws = [np.abs(scaled - scaled.T).max(), -np.linalg.eigvalsh(small.symmetrised(scaled))[0]]
+        if max(flaws) > tolerances.WELL_CONDITIONED:
+            raise ValueError("weight must be symmetric and positive semidefinite")
+        root = small.root(small.symmetrised(A))
+        is_whole = self.rank == size
+        to_basis = np.linalg.inv(self.basis) if is_whole else self._root.T @ self._identity.gram(self._Z, self._given)
+        if root.kept.sum() < self.rank:
+            warn(
+                f"the weight of step one is singular, with rank {root.kept.sum()} for {self.rank} instruments, so that "
+                "step leaves some moments out",
+                InferenceWarning,
+            )
+        return to_basis @ root.factor[root.kept].T
+
+    @property
+    def _identity(self) -> Operator:
+        return Identity(len(self.H))
+
+    def step(self, K: Array | None) -> _Step:
+        K = np.eye(self.rank) if K is None else K
+        weighted = K.T @ self.sums[:, :-1] @ self._unit
+        # With the heaviest rows first, QR keeps the digits of the light ones.
+        order = np.argsort(-np.abs(K).max(axis=0))
+        Q, R = np.linalg.qr(weighted[order])
+        if (
+            len(R) < R.shape[1]
+            or (np.abs(R.diagonal()) <= tolerances.ROUNDING * np.abs(R).max(axis=0, initial=0)).any()
+        ):
+            raise LinAlgError(f"the weight has rank {K.shape[1]}, and leaves too few moments for the regressors")
+        half = self._unit @ np.linalg.inv(R)
+        G = half @ Q.T @ K[:, order].T
+        return _Step(K, G, half @ half.T, np.append(-G @ self.sums[:, -1], 1.0))
+
+    def sargan(self, n_obs: float) -> TestResult | None:
+        weights = self.step(None).weights
+        ssr = self._fit.at(-weights[:-1], self._fit.bread).ssr
+        return (
+            overidentification("Sargan", n_obs * np.sum((self.sums @ weights) ** 2) / ssr, self.excess) if ssr else None
+        )
+
+    def spread(self, by_cluster: Selector) -> tuple[Array, Array]:
+        """S′S for S = `by_cluster`′Q, and a root of its Moore–Penrose inverse."""
+        S, identity = by_cluster.T @ self._Z, Identity(by_cluster.shape[1])
+        spread = self._root.T @ identity.gram(S) @ self._root
+        values, vectors = np.linalg.eigh(spread)
+        if values[0] > tolerances.REFINED * values[-1]:
+            return spread, vectors / np.sqrt(values)
+        # Squaring has rounded the small eigenvalues. Read along the eigenvectors, S shows them.
+        along = self._root @ vectors
+        turned = identity.gram(S @ (as_operator(along) if isinstance(S, Operator) else along))
+        kept = turned.diagonal() > tolerances.NULL_VECTOR * values[-1]
+        root = small.root(turned[kept][:, kept])
+        return spread, vectors[:, kept] @ root.inverse[:, root.kept]
+
+
+def _with_scores(
+    moments: _Moments, first: _Step, resid: Array, clusters: Partition, steps: int, cov: str, has_weight: bool
+) -> tuple[_Step, Array, TestResult | None]:
+    """The last step, its covariance, and Hansen's test."""
+    by_cluster = Selector._of(clusters, resid[:, None].view())
+    spread, K = moments.spread(by_cluster)
+    robust, k = first.G @ spread @ first.G.T, len(first.G)
+    if K.shape[1] < moments.rank and (moments.excess or steps == 2):
+        is_few = clusters.n_levels < moments.rank
+        cause = f"there are more instruments than units or clusters, {moments.rank} for {clusters.n_levels}, so "
+        warn(
+            f"{cause * is_few}the covariance of the moments is singular, with rank {K.shape[1]} of {moments.rank}. Its "
+            "pseudo-inverse is the weight, and Hansen's test is unreliable; use fewer instruments",
+            InferenceWarning,
+        )
+    if steps == 1 and (has_weight or not moments.excess or K.shape[1] < k):
+        second = first
+    else:
+        second = moments.step(K if moments.excess or cov == "classical" else None)
+    g = K.T @ moments.sums @ second.weights
+    test = overidentification("Hansen", float(g @ g), moments.excess)
+    if steps == 1 or (cov == "robust" and not moments.excess):
+        return first, robust, test
+    if cov == "classical":
+        return second, second.bread, test
+    # Windmeijer's D has the columns G(Sⱼ′S + S′Sⱼ)v, where Sⱼ is S with regressor j for the residuals.
+    X, dummies, Qv = moments.H[:, :-1], Selector._of(clusters), moments.times(K @ g)
+    changes = X * (dummies @ (by_cluster.T @ Qv))[:, None]
+    changes += by_cluster @ (Selector._of(clusters, Qv[:, None]).T @ X)
+    D, B = second.G @ moments.of(changes), second.bread
+    return second, B + D @ B + B @ D.T + D @ robust @ D.T, test

@@ -1,0 +1,145 @@
+"""Two-stage least squares on transformed data: what the models with instruments share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ecops._numerics import Array, tall_product, tolerances
+from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.estimators import Estimate, NotIdentified, Regression, gmm, independent_columns, overidentification
+from ecops.models.data import Effects, Sample
+from ecops.models.formula import INSTRUMENTS
+from ecops.models.results import Covariance, Instruments, StandardErrors
+from ecops.reports import TestResult, f_test, some_of
+
+
+class Roles(NamedTuple):
+    """The names of the endogenous regressors, by their positions; those of the excluded instruments."""
+
+    endogenous: dict[int, str]
+    excluded: list[str]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Roles":
+        names = sample.whole("instruments").extra_names[INSTRUMENTS]
+        first = next(j for j, name in enumerate(sample.names) if name not in names[j : j + 1])
+        return cls(dict(enumerate(sample.names[first:], first)), names[first:])
+
+
+def instruments_of(sample: Sample) -> tuple[Array, Array]:
+    """The exogenous regressors, and the excluded instruments."""
+    Z, first = sample.whole("instruments").extra[INSTRUMENTS], min(Roles.of(sample).endogenous)
+    return Z[:, :first], Z[:, first:]
+
+
+def quoted(names: Sequence[str]) -> str:
+    return some_of([repr(name) for name in dict.fromkeys(names)], most=8)
+
+
+class TwoStage:
+    """2SLS on H, the transformed columns that `least_squares` has read.
+
+    Args:
+        least_squares: The regression of the transformed data, which has dropped any collinear regressors.
+        H: Its columns.
+        Z: The transformed instruments, the excluded ones last.
+        lengths: Theirs before the transformation.
+        roles: The names.
+        where: Which regression this is, for an error.
+
+    Attributes:
+        fit: The equation, at the estimate.
+    """
+
+    def __init__(
+        self, least_squares: Regression, H: Array, Z: Array, lengths: Array, roles: Roles, where: str = ""
+    ) -> None:
+        columns, root = independent_columns(Z, lengths)
+        first, kept = Z.shape[1] - len(roles.excluded), least_squares.columns.kept.tolist()
+        used = [roles.excluded[j - first] for j in columns.kept if j >= first]
+        self._H, self._Q, self._n_excluded = H, columns.of(Z) @ root, len(used)
+        self._unused = [name for name in roles.excluded if name not in used]
+        self._endogenous = {kept.index(j): name for j, name in roles.endogenous.items() if j in kept}
+        try:
+            self._estimate: Estimate = gmm(H[:, -1], H[:, :-1], self._Q)
+        except NotIdentified as error:
+            raise ValueError(self._refusal(error, used, where)) from None
+        G = self._estimate.sensitivity
+        assert G is not None
+        self.fit = least_squares.at(self._estimate.params, G @ G.T)
+
+    @classmethod
+    def with_excluded(cls, sample: Sample, least_squares: Regression, H: Array, Z: Array, lengths: Array) -> "TwoStage":
+        """Where the exogenous regressors are their own instruments, and Z has only the others."""
+        roles = Roles.of(sample)
+        own = H[:, : np.count_nonzero(least_squares.columns.kept < min(roles.endogenous))]
+        found = cls(least_squares, H, np.hstack([own, Z]), np.append(np.zeros(own.shape[1]), lengths), roles)
+        found.warn_of_unused()
+        return found
+
+    def _refusal(self, error: NotIdentified, used: list[str], where: str) -> str:
+        terms = quoted(list(self._endogenous.values()))
+        if self._Q.shape[1] >= self._H.shape[1] - 1:
+            term = self._endogenous.get(error.column)
+            return (
+                f"the instruments {quoted(used)} do not identify {terms if term is None else repr(term)}{where}: given "
+                "the other regressors, they are uncorrelated with it"
+            )
+        lost = f"; {quoted(self._unused)} add nothing, being absorbed or collinear" if self._unused else ""
+        missing = self._H.shape[1] - 1 - self._Q.shape[1]
+        has = f"there are only {quoted(used)}" if used else "there are none"
+        return f"too few instruments for {terms or 'the regressors'}{where}: {has}{lost}. That is {missing} too few"
+
+    def warn_of_unused(self) -> None:
+        if self._unused:
+            cause = "absorbed by the transformation, or collinear with other instruments"
+            warn(f"dropped the instruments {quoted(self._unused)} as {cause}", DataWarning)
+
+    def inference(
+        self, sample: Sample, errors: StandardErrors, df_resid: int, fixed: Effects | None = None
+    ) -> tuple[Covariance, Instruments]:
+        Q, resid, k = self._Q, self._estimate.resid, len(self.fit.params)
+        sums, rank = tall_product(Q, self._H), Q.shape[1]
+        covariance = errors.covariance(
+            sample, self.fit, self.fit.ssr / df_resid, df_resid, lambda _: (Q @ sums[:, :-1], resid), fixed
+        )
+        # The moments that the coefficients leave free. Their Wald statistic is the minimum of the GMM criterion.
+        free = np.linalg.qr(sums[:, :-1], mode="complete")[0][:, k:]
+        test = None
+        if rank > k and self.fit.ssr > 0:
+            statistic = _wald(sample, errors, Q @ free, resid, resid, df_resid + k)
+            if np.isnan(statistic):
+                warn(
+                    f"the {rank - k} overidentifying moments have a singular covariance, as with too few clusters, so "
+                    "there is no Hansen test",
+                    InferenceWarning,
+                )
+            else:
+                test = overidentification("Sargan" if errors.kind == "classical" else "Hansen", statistic, rank - k)
+        first_stage, originals = {}, np.linalg.inv(self.fit.regressors)
+        for j, name in self._endogenous.items():
+            w, df, q = self._H[:, :-1] @ originals[:, j], df_resid + k - rank, self._n_excluded
+            unexplained = w - Q @ (sums[:, :-1] @ originals[:, j])
+            factor, df_test = errors.adjustment(sample, rank, df, fixed)
+            statistic = _wald(sample, errors, Q[:, rank - q :], w, unexplained, df) / factor if q and df > 0 else np.nan
+            parts = "First-stage F test", f"the excluded instruments do not explain {name}"
+            is_defined = not np.isnan(statistic)
+            first_stage[name] = (
+                f_test(*parts, statistic / q, q, df_test)
+                if is_defined
+                else TestResult(np.nan, (q, df_test), np.nan, *parts[::-1])
+            )
+        return covariance, Instruments(rank, test, first_stage)
+
+
+def _wald(sample: Sample, errors: StandardErrors, Q: Array, y: Array, resid: Array, df: float) -> float:
+    """That of Q′y = 0, for orthonormal Q. It is NaN if the sandwich is not positive definite."""
+    sums, (length, whole) = y @ Q, np.sqrt([resid @ resid, y @ y])
+    if length <= tolerances.CANCELLED * whole:
+        return np.inf
+    if errors.kind == "classical":
+        return float(sums @ sums * df / length**2)
+    values, vectors = np.linalg.eigh(errors.meat(sample.whole("instruments"), Q, resid))
+    is_definite = values[0] > tolerances.NO_SANDWICH * max(values[-1], length**2 / df)
+    return float((sums @ vectors) ** 2 @ (1 / values)) if is_definite else np.nan

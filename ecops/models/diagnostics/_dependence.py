@@ -1,0 +1,114 @@
+"""Tests for correlation between units."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ecops._checks import choice
+from ecops._numerics import Array, Integers, Mask, check_dense, thresholds, tolerances
+from ecops._progress import progress, tick
+from ecops.models.results import Fit, require_residuals
+from ecops.reports import TestResult, chi2_test, normal_test
+
+
+@progress("dependence test")
+def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
+    """A test that the disturbances of different units are uncorrelated.
+
+    ρᵢⱼ is the correlation of two units' residuals over the Tᵢⱼ periods that they share. It counts for the m pairs with
+    Tᵢⱼ > 1 in which neither series is constant. Period effects make the residuals of a period sum to zero, which
+    Pesaran's test takes for a negative correlation.
+
+    Units with the same periods are taken together, so a complete panel costs O(NT·min(N, T)). The others cost
+    O(N²T), in blocks: no N × N array is formed.
+
+    Args:
+        fit: Of one equation, with residuals by unit and period.
+        test: `"pesaran"` is Σ √Tᵢⱼ·ρᵢⱼ/√m, against both tails of N(0, 1). `"breusch-pagan"` is Σ Tᵢⱼρᵢⱼ², against
+            χ²(m); it needs many more periods than units.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=(20, 10)) + rng.normal(size=10)
+        >>> data = pd.DataFrame(y).stack().to_frame("y").rename_axis(["firm", "year"])
+        >>> ecops.dependence_test(ecops.pooled("y ~ 1", data)).pvalue < 0.001
+        True
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"dependence_test takes a fit, not {type(fit).__name__}")
+    choice("test", test, ["pesaran", "breusch-pagan"])
+    panel, resid = fit.panel, fit.resid.to_numpy()
+    if resid.shape != (panel.n_obs,) or fit._model.estimator.startswith("Between"):
+        raise ValueError(f"dependence_test needs one residual for each unit and period, which {fit.name} does not have")
+    require_residuals(1.0 if fit.ssr is None else fit.ssr)
+    panel._refuse_repeats(fit.resid.index, "dependence_test needs")
+    shape = panel.n_units, len(panel.periods)
+    check_dense(4 * shape[0] * shape[1], "the units by periods of dependence_test")
+    D, E, seen = panel.unit_selector, np.zeros(shape), np.zeros(shape, dtype=bool)
+    # Centring changes no correlation, and keeps the digits that a unit effect would take.
+    E[panel.unit_codes, panel.time_codes] = resid - (D.T @ resid / np.bincount(D.codes))[D.codes]
+    seen[panel.unit_codes, panel.time_codes] = True
+    pairs, total = sum(_Pairs(E, seen, tolerances.EQUAL**2 * np.mean(resid**2), test != "pesaran").sums(), np.zeros(2))
+    if not pairs:
+        raise ValueError("dependence_test needs two units whose residuals vary over two or more periods that both have")
+    null = "the disturbances of different units are uncorrelated"
+    if test == "pesaran":
+        return normal_test("Pesaran CD test", null, total / np.sqrt(pairs), two_sided=True)
+    return chi2_test("Breusch–Pagan LM test", null, total, pairs)
+
+
+class _Pairs:
+    """For sets of pairs of units: their number, and the sum of √T·ρ or of its square. A variance of `floor` is 0."""
+
+    def __init__(self, E: Array, seen: Mask, floor: float, squared: bool) -> None:
+        self._E, self._seen, self._floor, self._squared = E, seen, floor, squared
+
+    def sums(self) -> Iterator[Array]:
+        keys = np.packbits(self._seen, axis=1)
+        _, patterns, counts = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True, return_counts=True)
+        common = [j for j in np.argsort(-counts)[: thresholds.COHORTS] if counts[j] >= thresholds.COHORT_UNITS]
+        cohorts = [np.flatnonzero(patterns == j) for j in common]
+        for one, other in combinations_with_replacement(cohorts, 2):
+            yield self._of_cohorts(one, other)
+        is_alone = ~np.isin(patterns, common)
+        order = np.argsort(~is_alone, kind="stable")
+        E, seen, n_alone = self._E[order], self._seen[order].astype(float), int(is_alone.sum())
+        step = int(thresholds.CACHE_ENTRIES**0.5)
+        for first in range(0, n_alone, step):
+            tick()
+            rows = slice(first, min(first + step, n_alone))
+            for second in range(first, len(E), step):
+                others = slice(second, second + step)
+                yield self._of_blocks(E[rows], seen[rows], E[others], seen[others], second == first)
+
+    def _varies(self, centred: Array, squares: Array, count: Array | int) -> Mask:
+        return centred > tolerances.CANCELLED * squares + self._floor * count
+
+    def _of_cohorts(self, one: Integers, other: Integers) -> Array:
+        shared = np.flatnonzero(self._seen[one[0]] & self._seen[other[0]])
+        if len(shared) < 2:
+            return np.zeros(2)
+        A, B = (self._standardised(self._E[np.ix_(units, shared)]) for units in (one, other))
+        if not self._squared:
+            total = A.sum(axis=0) @ B.sum(axis=0)
+        else:
+            total = np.vdot(A.T @ A, B.T @ B) if len(shared) ** 2 < len(A) * len(B) else np.sum((A @ B.T) ** 2)
+        found = np.array([len(A) * len(B), total])
+        return ((found - len(A)) / 2 if one is other else found) * [1, len(shared) ** (1 if self._squared else 0.5)]
+
+    def _standardised(self, E: Array) -> Array:
+        centred = E - E.mean(axis=1, keepdims=True)
+        squares = (centred**2).sum(axis=1)
+        varies = self._varies(squares, (E**2).sum(axis=1), E.shape[1])
+        return centred[varies] / np.sqrt(squares[varies, None])
+
+    def _of_blocks(self, A: Array, in_A: Array, B: Array, in_B: Array, is_diagonal: bool) -> Array:
+        count, a, b = np.maximum(in_A @ in_B.T, 1.0), A @ in_B.T, in_A @ B.T
+        squares = A**2 @ in_B.T, in_A @ (B**2).T
+        left, right = squares[0] - a**2 / count, squares[1] - b**2 / count
+        counts = self._varies(left, squares[0], count) & self._varies(right, squares[1], count)
+        counts = np.triu(counts, 1) if is_diagonal else counts
+        scaled = (A @ B.T - a * b / count) * np.sqrt(count / np.where(counts, left * right, np.inf))
+        return np.array([np.count_nonzero(counts), np.vdot(scaled, scaled) if self._squared else scaled.sum()])

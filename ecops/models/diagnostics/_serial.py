@@ -1,0 +1,48 @@
+"""Wooldridge's test for serial correlation."""
+
+import numpy as np
+
+from ecops.estimators import sandwich
+from ecops.models.results import Fit, require_residuals
+from ecops.reports import TestResult, f_test
+
+
+def serial_test(fit: Fit) -> TestResult:
+    """Wooldridge's test that the disturbances, in levels, have no serial correlation. It costs O(n).
+
+    Adjacent residuals then have the correlation −c: c = ½ after `first_difference`, and 1/(Tᵢ − 1) after `within`, for
+    a unit with Tᵢ rows. So rₜ + c·rₜ₋₁ is regressed on a constant and rₜ₋₁, with errors clustered by unit, and the
+    slope's squared t is referred to F(1, pairs − 2).
+
+    Args:
+        fit: Of `first_difference`, or of `within` with unit effects, no slopes and no weights.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> walks = np.random.default_rng(0).normal(size=(50, 6)).cumsum(axis=1)
+        >>> data = pd.DataFrame(walks).stack().to_frame("y").rename_axis(["firm", "year"])
+        >>> ecops.serial_test(ecops.first_difference("y ~ 1", data)).pvalue < 0.001
+        True
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"serial_test takes a fit, not {type(fit).__name__}")
+    if not fit._model.removal:
+        own = "; see its serial_tests" if fit.serial_tests else ""
+        raise ValueError(
+            "serial_test needs a fit of first_difference, or of within with unit effects and no slopes or weights, and "
+            f"this is {fit.name}{own}"
+        )
+    require_residuals(fit.ssr or 0.0)
+    panel, resid = fit.panel, fit.resid.to_numpy()
+    paired, sizes = panel.has_lag(), np.bincount(panel.unit_codes)[panel.unit_codes]
+    units, earlier = panel.unit_codes[paired], (panel.lag() @ resid)[paired]
+    is_within = fit._model.removal == "within"
+    # With two rows, one residual is minus the other, whatever the disturbances.
+    if len(units) < 3 or len(np.unique(units[sizes[paired] > 2 * is_within])) < 2:
+        raise ValueError("serial_test needs several units with three or more rows, some of them in adjacent periods")
+    y = resid[paired] + earlier * (1 / (sizes[paired] - 1) if is_within else 0.5)
+    x, y = earlier - earlier.mean(), y - y.mean()
+    slope = x @ y / (x @ x)
+    variance = sandwich([[1 / (x @ x)]], (x, y - slope * x), None, cluster=units).item()
+    null = "the disturbances have no serial correlation"
+    return f_test("Wooldridge test", null, slope**2 / variance, 1, len(x) - 2)

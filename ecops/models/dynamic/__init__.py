@@ -1,0 +1,3 @@
+"""Dynamic panels by GMM."""
+
+from ecops.models.dynamic._model import dynamic_gmm

@@ -1,0 +1,118 @@
+"""Arellano and Bond's instruments, as selectors with values."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Codes, Integers, check_dense
+from ecops.models.data import Design, Rows
+from ecops.models.formula import Terms, parse
+from ecops.operators import Operator, Selector, VStack
+from ecops.panel import Cells
+
+
+class Lagged(NamedTuple):
+    """A term by unit and period, NaN where it is missing, and its first and last lag that are instruments."""
+
+    values: Array
+    first: int
+    last: float
+
+    def for_levels(self, positions: Integers) -> "Lagged":
+        """Its first difference, at the lag before the first."""
+        changes = np.full(self.values.shape, np.nan)
+        changes[:, 1:] = np.where(np.diff(positions) == 1, np.diff(self.values), np.nan)
+        return Lagged(changes, self.first - 1, self.first - 1)
+
+
+def checked_lags(gmm: Any) -> dict[str, tuple[int, float]]:
+    example = 'as in {"y": (2, None), "x": (1, 3)}'
+    if not isinstance(gmm, Mapping) or not gmm or not all(isinstance(term, str) and term.strip() for term in gmm):
+        raise TypeError(f"gmm must map terms to their first and last lags, {example}, not {gmm!r:.80}")
+    found = {}
+    for term, lags in gmm.items():
+        is_pair = isinstance(lags, list | tuple) and len(lags) == 2
+        ends: Any = [lags[0], lags[0] if lags[1] is None else lags[1]] if is_pair else [None]
+        if (
+            not all(isinstance(end, int | np.integer) and not isinstance(end, bool) for end in ends)
+            or ends[0] > ends[1]
+        ):
+            raise ValueError(f"gmm[{term!r}] must be a first lag and a last one or None, {example}, not {lags!r:.60}")
+        found[term] = int(lags[0]), np.inf if lags[1] is None else int(lags[1])
+    return found
+
+
+def terms_of(design: Design, text: str) -> Terms:
+    left, terms = parse(f"0 + {text}", (), design._recipe.own_lead)
+    if left is not None or not terms.factors:
+        raise ValueError(f"gmm names {text!r}, which is not a term")
+    return terms
+
+
+def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
+    """Each column of a term, from all the rows that have it, for the design's units and all the frame's periods."""
+    recipe, terms = replace(design._recipe, state={}, levels={}), terms_of(design, text)
+    assert design.panel is not None and recipe.periods is not None
+    rows = Rows(recipe, frame, [terms], recipe.label_names())
+    rows.require_some()
+    block, (unit, time) = rows.block(terms), (rows.labels[name] for name in (recipe.unit, recipe.time))
+    Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)._refuse_repeats(rows.index)
+    cells = unit.among(design.panel.units).codes, time.among(recipe.periods).codes
+    shape = design.panel.n_units + 1, len(recipe.periods)  # the last row takes the units that are not in the sample
+    check_dense(shape[0] * shape[1], f"the units by periods of {text!r}")
+    for column in block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index).T:
+        values = np.full(shape, np.nan)
+        values[cells] = column
+        yield values[:-1]
+
+
+class Equation(NamedTuple):
+    """Rows with their units and periods, their `ordinary` instruments, and their lagged ones.
+
+    `positions` are the periods' distances in time, and lags count from `shift` periods after a row's own.
+    """
+
+    units: Codes
+    periods: Codes
+    ordinary: Array
+    lagged: Sequence[Lagged]
+    positions: Integers
+    shift: int = 0
+
+    def slots(self, collapse: bool) -> tuple[Array, Integers]:
+        """Each row's instruments, packed into q slots; and for each period, the column of Z in each slot, or -1."""
+        (N, T), distances = self.lagged[0].values.shape, self.positions[:, None] + self.shift - self.positions
+        is_row = np.zeros((N, T), dtype=np.float32)
+        is_row[self.units, self.periods] = 1.0
+        table = np.nan_to_num(np.hstack([*(term.values for term in self.lagged), np.zeros((N, 1))]), copy=False)
+        is_used = is_row.T @ (table[:, :-1] != 0).astype(np.float32) > 0
+        is_used &= np.hstack([(term.first <= distances) & (distances <= term.last) for term in self.lagged])
+        period, source = np.nonzero(is_used)
+        keys = np.column_stack([period * (not collapse), source // T, -distances[period, source % T]])
+        distinct, labels = np.unique(keys, axis=0, return_inverse=True)
+        slot, q = is_used.cumsum(axis=1)[is_used] - 1, int(is_used.sum(axis=1).max())
+        sources, columns = np.full((T, q), table.shape[1] - 1), np.full((T, q), -1)
+        sources[period, slot], columns[period, slot] = source, labels.ravel()
+        check_dense(3 * len(self.units) * q, "the instruments, whose lags could be fewer,")
+        places = sources.take(self.periods, 0)
+        places += (self.units * np.intp(table.shape[1]))[:, None]
+        own = len(distinct) + np.arange(self.ordinary.shape[1])
+        return np.hstack([table.take(places), self.ordinary]), np.hstack([columns, np.tile(own, (T, 1))])
+
+
+def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
+    """Z, with rows and columns of its own for each equation."""
+    packed = [equation.slots(collapse) for equation in equations]
+    starts = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in packed)]).tolist()
+    blocks = []
+    for equation, (values, columns), start in zip(equations, packed, starts, strict=False):
+        if not values.size:
+            values, columns = np.zeros((len(values), 1)), np.full((len(columns), 1), -1)
+        to_columns = Selector(
+            np.where(columns < 0, 0, start + columns).ravel(), max(starts[-1], 1), columns.ravel() >= 0
+        )
+        blocks.append(Selector(equation.periods, len(columns), values) @ to_columns)
+    return VStack(blocks) if len(blocks) > 1 else blocks[0]
