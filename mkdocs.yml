@@ -18,6 +18,7 @@ nav:
   - Topics:
       - models.md
       - mixed-models.md
+      - instruments.md
       - operators.md
       - input.md
       - limits.md

@@ -15,7 +15,20 @@ for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
 
 
 def main():
-    from benchmarks import chart, examples, harness, mixed, models, operators, peers, phillips, rules, wide
+    from benchmarks import (
+        chart,
+        examples,
+        harness,
+        instruments,
+        mixed,
+        models,
+        operators,
+        peers,
+        phillips,
+        rules,
+        sizes,
+        wide,
+    )
 
     groups = {
         group.__name__: group
@@ -28,7 +41,7 @@ def main():
                 models.closed_forms,
                 models.tests,
             ),
-            *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed),
+            *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed, instruments.instruments),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
@@ -36,7 +49,7 @@ def main():
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
     groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility_and_size, "refusals": wide.refusals}
-    groups["hard_designs"] = mixed.hard_designs
+    groups |= {"hard_designs": mixed.hard_designs, "sizes": sizes.sizes}
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")

@@ -10,9 +10,8 @@ from benchmarks import harness, models, workloads
 from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Selector
 from examples import own_within_and_reml
 from examples.ar1_time_effects import ar1_time_effects
-from examples.ec2sls import ec2sls
-from examples.hausman_taylor import hausman_taylor
 from examples.heteroskedastic_strata import heteroskedastic_strata
+from examples.keane_runkle import keane_runkle
 from examples.nested_effects import nested_effects
 from examples.own_operator import random_walk_gls
 from examples.spatial_error_components import nearest_neighbours, spatial_error_components
@@ -25,12 +24,10 @@ def jobs(frame):
     d = ecops.design(workloads.FORMULA, frame, unit="unit", time="time")
     y, X, unit, N = d.y, d.X, d.panel.unit_codes, d.panel.n_units
     instruments = np.column_stack([X[:, :-1], X[:, -1:] + rng.standard_normal((len(y), 2))])
-    with_invariant = np.column_stack([X, d.panel.between("unit") @ X[:, 1] + rng.standard_normal(N)[unit]])
     group = unit % 100
     grouped_y, second_y = y + rng.standard_normal(N)[group], y / 2 + rng.standard_normal(len(y))
     return {
-        "EC2SLS": partial(ec2sls, y, X, instruments),
-        "Hausman–Taylor": partial(hausman_taylor, y, with_invariant, X[:, :3]),
+        "Keane–Runkle": partial(keane_runkle, y, X, instruments),
         "two heteroskedastic strata, ML": partial(heteroskedastic_strata, y, X, stratum=np.arange(N) % 2),
         "AR(1) time effects, ML": partial(ar1_time_effects, y, X),
         "SUR with error components, two equations": partial(sur_error_components, [y, second_y], [X, X[:, :4]]),

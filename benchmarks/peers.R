@@ -19,6 +19,11 @@ fit <- switch(arguments[1],
   },
   plm = function(rows) {
     coef(plm::plm(as.formula(formula), rows, index = c("unit", "time"), model = "random", effect = "twoways"))
+  },
+  pgmm = function(rows) {
+    suppressMessages(library(plm))
+    model <- pgmm(as.formula(formula), rows, index = c("unit", "time"), effect = "individual", model = "twosteps")
+    summary(model, robust = TRUE)$coefficients[, 1]
   }
 )
 

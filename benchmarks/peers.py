@@ -43,12 +43,12 @@ def r_with(package):
     return rscript
 
 
-def in_r(package, frame, formula=FORMULA, effects=None):
+def in_r(package, frame, formula=FORMULA, effects=None, job=None):
     """The time and the coefficients of an R package's job in peers.R."""
     rscript, effects = r_with(package), effects or ("(1 | unit) + (1 | time)" if package == "lme4" else "unit + time")
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
-        command = [rscript, HERE / "peers.R", package, formula, path, str(threads()), effects]
+        command = [rscript, HERE / "peers.R", job or package, formula, path, str(threads()), effects]
         cost, *params = map(
             float, subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
         )

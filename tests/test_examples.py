@@ -16,9 +16,8 @@ from benchmarks.workloads import FORMULA, incomplete_panel
 from examples import (
     ar1_time_effects,
     demo,
-    ec2sls,
-    hausman_taylor,
     heteroskedastic_strata,
+    keane_runkle,
     nested_effects,
     own_operator,
     own_within_and_reml,
@@ -106,56 +105,25 @@ def test_an_example_prints_a_labelled_fit(example, capsys):
     assert (fit.bse > 0).all()
 
 
-@pytest.mark.parametrize(
-    ("example", "rtol", "expected"),
-    [
-        # plm(model = "random", inst.method = "baltagi")
-        (ec2sls, 1e-8, {"lprbarr": (-0.412926130308, 0.0974019528768), "lpolpc": (0.434749171712, 0.0896950144543)}),
-        # plm(model = "random", random.method = "ht", inst.method = "baltagi")
-        (hausman_taylor, 1e-8, {"ed": (0.137943957304, 0.0212484889251), "exp": (0.113132790744, 0.00247095446232)}),
-        # lmer(... + (1 | state) + (1 | region), REML = FALSE)
-        (
-            nested_effects,
-            1e-5,
-            {"log(pc)": (0.267148491372, 0.0212590825791), "log(hwy)": (0.0709765817346, 0.0230409991569)},
-        ),
-    ],
-    ids=["ec2sls", "hausman_taylor", "nested_effects"],
-)
-def test_an_example_prints_the_estimates_and_standard_errors_of_r(example, rtol, expected, capsys):
-    fit = example.main()
+def test_nested_effects_prints_the_estimates_and_standard_errors_of_lme4(capsys):
+    """lmer(... + (1 | state) + (1 | region), REML = FALSE)"""
+    fit = nested_effects.main()
     assert str(fit.summary()) in capsys.readouterr().out
+    expected = {"log(pc)": (0.267148491372, 0.0212590825791), "log(hwy)": (0.0709765817346, 0.0230409991569)}
     for name, pair in expected.items():
-        assert_allclose([fit.params[name], fit.bse[name]], pair, rtol=rtol)
+        assert_allclose([fit.params[name], fit.bse[name]], pair, rtol=1e-5)
 
 
-def test_ec2sls_equals_dense_algebra():
+def test_keane_runkle_equals_dense_algebra(capsys):
     s = Sample()
-    X = np.column_stack([s.X, s.P @ s.noise()])
-    Z = np.column_stack([X[:, [0, 2, 3, 4]], X[:, 1] + s.noise(), X[:, 1] + s.noise()])
-    within, between = (two_stage(A @ s.y, A @ X, A @ Z)[2] for A in (s.W, s.P))
-    low, high = within @ within / (s.n - N - 3), between @ between / (N - 5)
-    root = s.W / np.sqrt(low) + s.P / np.sqrt(high)
-    expected = two_stage(root @ s.y, root @ X, np.hstack([s.W @ Z, s.P @ Z]))
-
-    params, cov, variances = ec2sls.ec2sls(s.y, X, Z, s.panel)
-    assert_allclose(params, expected[0], rtol=1e-8)
-    assert_allclose(cov, expected[1], rtol=1e-8)
-    assert_allclose(list(variances.values()), [low, (high - low) / T], rtol=1e-8)
-
-
-def test_hausman_taylor_equals_dense_algebra():
-    s = Sample()
-    varying, invariant = s.X[:, 1:], np.column_stack([np.ones(s.n), s.P @ (s.X[:, 1] + s.noise())])
-    X, exogenous = np.hstack([varying, invariant]), s.X[:, :3]
-    u = s.y - varying @ pinv(s.W @ varying) @ s.y
-    effects = two_stage(s.P @ u, invariant, exogenous)[2]
-    root = s.W / np.sqrt(u @ s.W @ u / (s.n - N)) + s.P / np.sqrt(effects @ effects / N)
-    expected = two_stage(root @ s.y, root @ X, np.hstack([s.W @ X, s.P @ exogenous]))
-
-    params, cov, _ = hausman_taylor.hausman_taylor(s.y, X, exogenous, s.panel)
-    assert_allclose(params, expected[0], rtol=1e-8)
-    assert_allclose(cov, expected[1], rtol=1e-8)
+    unit, time, values = s.panel.unit_codes, s.panel.time_codes, s.X[:, :3]
+    Z, E = np.hstack([values * (time == t)[:, None] for t in range(T)]), np.zeros((N, T))
+    E[unit, time] = two_stage(s.y, s.X, Z)[2]
+    F = np.linalg.cholesky(inv(E.T @ E / N)).T[np.ix_(time, time)] * (unit[:, None] == unit)
+    found = keane_runkle.keane_runkle(s.y, s.X, values, s.panel)
+    assert_allclose(found.params, two_stage(F @ s.y, F @ s.X, Z)[0], rtol=1e-8)
+    keane_runkle.main()
+    assert re.search(r"Instruments +15", capsys.readouterr().out)
 
 
 def test_heteroskedastic_strata_reach_the_dense_maximum():
@@ -249,8 +217,7 @@ def test_conjugate_gradients_on_the_own_operator_equal_dense_gls():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda s: ec2sls.ec2sls(s.y, s.X, s.X, s.panel),
-        lambda s: hausman_taylor.hausman_taylor(s.y, s.X, s.X, s.panel),
+        lambda s: keane_runkle.keane_runkle(s.y, s.X, s.X, s.panel),
         lambda s: sur_error_components.sur_error_components([s.y], [s.X], s.panel),
         lambda s: spatial_error_components.spatial_error_components(s.y, s.X, s.panel, np.eye(N)),
         lambda s: own_operator.random_walk_gls(s.y, s.X, s.panel, 1.0, 1.0, 1.0),

@@ -63,7 +63,11 @@ def mixed(
     frame, groups = frames.as_frame(data), [term.group for term in terms]
     unit, time = frames.panel_names(frame, unit, time, ())
     options = StandardErrors(cov, cluster, small_sample, lags, {"unit": unit, "time": time})
-    is_satterthwaite = wants_satterthwaite("satterthwaite" if dof is None and cov == "classical" else dof, True, cov)
+    for role in (way for way in options.labels if way in ("unit", "time") and not frames.has(frame, way)):
+        raise ValueError(f"cluster={cluster!r} needs {role}=, the name of that column")
+    is_satterthwaite = wants_satterthwaite(
+        "satterthwaite" if dof is None and cov == "classical" else dof, True, cov, small_sample
+    )
     design = build_design(
         fixed,
         frame,

@@ -41,7 +41,7 @@ def mundlak(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
-    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov)
+    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov, small_sample)
     sample = WithMeans(
         build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
     )

@@ -90,7 +90,7 @@ def random_effects(
     elif iv is not None:
         raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
     method = checked_method(method, errors, request, weights)
-    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov)
+    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov, small_sample)
     in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
     if weights is not None and cov == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
@@ -183,5 +183,5 @@ def fit_random(
         dropped_columns=dropped,
         shape=model.shape(sample),
         model=Model(f"{title}, {how}", model.description, "random", method == "reml"),
-        notes=model.advice(found.set_roots),
+        notes=found.notes,
     )

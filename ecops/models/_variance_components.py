@@ -1,5 +1,6 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -41,6 +42,7 @@ class RandomEffects:
         self._sample, self._model, self._method, self._errors = sample, model, method, errors
         self.process: Process | None = None
         self._serial: SerialData | None = None
+        self._flat: list[str] = []
         self.converged, self._variance, self._has_twins = True, 0.0, False
         pooled = regress(
             lambda columns: self._read(columns.of), Columns.all(len(sample.names), rounding=sample.rounding)
@@ -79,9 +81,12 @@ class RandomEffects:
     @property
     def roots(self) -> list[Array]:
         """Those of the covariances over σ² of the selectors' coefficients."""
+        return self._joined(self.set_roots)
+
+    def _joined(self, set_roots: Mapping[Any, list[Array]]) -> list[Array]:
         return [
             np.hstack([own.loading @ root for own, root in zip(self._model.sets(name), roots, strict=True)])
-            for name, roots in self.set_roots.items()
+            for name, roots in set_roots.items()
         ]
 
     def gram_of(self, pick: Pick) -> Array:
@@ -126,9 +131,22 @@ class RandomEffects:
         table = BuiltInVariances(
             self._sample, self._model, self.fit.columns, self._method == "reml", self._errors, peak
         )
-        if peak.is_weak and not self._has_twins and not self._model.is_flagged:
-            self.maximum.warn_if_flat(table.reporting().labels)
+        if peak.is_weak and not self._has_twins:
+            known = tuple(f"{name}[" for name in self._model.flagged)
+            self._flat = self.maximum.warn_if_flat(table.reporting().labels, known)
         return table
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary says of singular covariances, and of arbitrary ones."""
+
+        def loss(set_roots: Mapping[Any, list[Array]]) -> float:
+            factors = (self._sums.random(self._joined(set_roots)), self.fit.reading)
+            other, own = (self._deviance(self.fit.columns).value(it.gram, it.logdet) for it in factors)
+            return float(other - own) / 2
+
+        flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
+        return [*self._model.advice(self.set_roots, loss), *flat]
 
     @cached_property
     def maximum(self) -> Maximum:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ecops._numerics import Partition, kernels
+from ecops._numerics import Partition, csr_parts, kernels
 from ecops.operators import Selector
 from ecops.operators._kinds._state_space import Path, StateSpace
 from ecops.testing import dense
@@ -109,6 +109,14 @@ def test_the_sparse_kernels_give_a_gram_matrix_and_quadratic_forms(rng, n, k):
     parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
     assert_equal_to_rounding(after(kernels.sparse_gram, *parts, weights, start=Z), Z + np.tril(S.T * weights @ S))
     assert_equal_to_rounding(after(kernels.sparse_forms, *parts, Z, start=weights), (S @ Z @ S.T).diagonal())
+
+
+@given(generators, heights, few, widths)
+def test_product_gram_is_that_of_the_product_of_two_sparse_matrices(rng, n, m, k):
+    left, right = (rng.normal(size=shape) * (rng.random(shape) < 0.3) for shape in ((m, n), (n, k)))
+    parts = [part for matrix in (left, right) for part in csr_parts(scipy.sparse.csr_array(matrix))]
+    found = after(kernels.product_gram, *parts, start=np.ones((k, k)))
+    assert_equal_to_rounding(np.tril(found), np.tril(1 + (left @ right).T @ (left @ right)))
 
 
 @given(generators, heights)

@@ -61,6 +61,8 @@ def test_the_likelihood_ratio_refuses_fits_that_do_not_compare(sleep):
         (ecops.mixed(INTERCEPTS, sleep, method="ml"), "REML likelihood does not compare with an ML"),
         (ecops.mixed("Reaction ~ (1 | Subject)", sleep), "different regressors"),
         (ecops.mixed(INTERCEPTS, sleep.assign(Days=2 * sleep.Days)), "different regressors"),
+        (ecops.mixed(INTERCEPTS, sleep.assign(Reaction=sleep.Reaction.to_numpy()[::-1])), "same"),
+        (ecops.mixed(INTERCEPTS, sleep, weights="w"), "different weights"),
         (large, "smaller model comes first"),
         (ecops.random_effects("Reaction ~ Days", sleep, unit="Subject"), "has no likelihood"),
     ]:
@@ -91,6 +93,8 @@ def test_predictions_add_the_effects_of_known_levels_only(sleep):
     # lme4 has the coefficients 253.6637 and 19.66626 for subject 308.
     assert_allclose(fit.predict(new), [253.6637 + 4 * 19.66626, 251.4051 + 4 * 10.46729], rtol=1e-6)
     assert_allclose(fit.predict(new[["Days"]], effects=False), 251.4051 + 4 * 10.46729, rtol=1e-6)
+    other = ecops.mixed("Reaction ~ Days + (w | Subject)", sleep)
+    assert_allclose(other.predict(new[["Days"]], effects=False), other.params @ [1, 4])
 
 
 @pytest.mark.parametrize("cluster", ["Subject", "Days"])
@@ -122,7 +126,31 @@ def test_a_singular_fit_lands_on_its_boundary_and_says_what_to_drop(sleep):
 
     fit = ecops.mixed("Reaction ~ Days + (w | Subject)", sleep)
     assert np.linalg.matrix_rank(fit.components["Subject"]) == 1 and fit.at_boundary == ["Subject"]
-    assert "rank 1 of 2; drop w from it, or write (w || Subject)" in " ".join(str(fit.summary()).split())
+    assert "rank 1 of 2. The column to drop is w," in " ".join(str(fit.summary()).split())
+
+
+def test_the_advice_names_the_intercept_where_the_slope_is_what_varies():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(30), 8), "x": rng.normal(size=240)})
+    data["y"] = 3 * rng.normal(size=30)[data.g] * data.x + rng.normal(size=240)
+    fit, text = (fit := ecops.mixed("y ~ x + (x | g)", data)), " ".join(str(fit.summary()).split())
+    (bound,) = re.findall(r"drop is the intercept, which lowers the log-likelihood by at most ([\d.]+);", text)
+    assert 0 < fit.loglik - ecops.mixed("y ~ x + (0 + x | g)", data).loglik < float(bound) + 0.005 < 0.1
+
+
+@pytest.mark.parametrize("seed", [87, 100, 129, 135])
+def test_a_term_with_no_variance_beside_another_is_exactly_zero(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"a": np.repeat(range(8), 12), "x": rng.normal(size=96), "z": rng.exponential(size=96)})
+    data["y"] = rng.normal(size=8)[data.a] + rng.normal(size=96)
+    assert not ecops.mixed("y ~ x + (1 | a) + (0 + x + z | a)", data).components["a"].to_numpy()[1:].any()
+
+
+def test_independent_terms_may_overlap():
+    """lme4's fit, with a term for each dummy."""
+    fit = ecops.mixed("score ~ Machine + (1 | Worker) + (0 + Machine || Worker)", load("nlme", "Machines"))
+    assert fit.loglik == pytest.approx(-105.9698, abs=1e-4)
+    assert_allclose(np.sqrt(np.diag(fit.components["Worker"])), [3.786, 1.940, 5.874, 2.846], rtol=1e-3)
 
 
 def test_a_peak_that_needs_two_terms_at_once_is_found():
@@ -150,6 +178,7 @@ def test_summaries_show_correlations_and_the_plot_shows_intervals(sleep):
         ("w * (1 | Subject)", "'w * (1 | Subject)' of"),
         ("(1 | Subject | site)", "one | or ||"),
         ("(1 | Subject + site)", "a term of their own"),
+        ("(Days + | Subject)", "'(Days + | Subject)' of"),
         ("(1 | nowhere)", "no column 'nowhere'"),
         ("(0 | Subject)", "has no columns"),
         ("(1 | Subject) + (Days | Subject)", "'Intercept' twice"),
@@ -178,6 +207,8 @@ def test_weak_terms_are_flagged(sleep):
         ({"errors": "ar1"}, "unit"),
         ({"cov": "cluster"}, "needs cluster="),
         ({"cov": "cluster", "cluster": "site", "dof": "satterthwaite"}, "cov='classical' only"),
+        ({"cov": "cluster", "cluster": "both"}, "needs unit="),
+        ({"cov": "cluster", "cluster": "site", "small_sample": True, "dof": "normal"}, "does not go with"),
         ({"dof": "kenward-roger"}, "dof"),
         ({"weights": "Days"}, "must be positive"),
     ],

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ecops._numerics import Array, Integers, Mask, spans
+from ecops._numerics import Array, Integers, Mask, small, spans
 from ecops.covariance import symmetric_matrix
 from ecops.estimators.likelihood._differences import Differences
 from ecops.estimators.likelihood._reader import Reader, Root, ScaledFactor, Slopes
@@ -48,9 +48,9 @@ class SumsReader(Reader):
         known[own.tobytes()] = sums
         return sums
 
-    def _cores(self, points: Array) -> list[Array]:
+    def _cores(self, points: Array, loaded: Callable[[Array, Array], Array]) -> list[Array]:
         return [
-            np.sum([F @ symmetric_matrix(points[..., None, at]) @ F.T for F, at in own], axis=0)
+            np.sum([loaded(F, symmetric_matrix(points[..., None, at])) for F, at in own], axis=0)
             if given
             else symmetric_matrix(points[..., None, own[0][1]])
             for own, given in zip(self.matrices, self._given, strict=True)
@@ -62,7 +62,7 @@ class SumsReader(Reader):
             groups.setdefault(point[self._own].tobytes(), []).append(j)
         for group in groups.values():
             own = points[rows := np.array(group) if self._under else slice(None)]
-            yield rows, ScaledFactor(self.sums_at(own[0])._sums, own[:, 0], self._cores(own))
+            yield rows, ScaledFactor(self.sums_at(own[0])._sums, own[:, 0], self._cores(own, _through_root))
 
     def at(self, points: Array) -> tuple[Array, Array]:
         gram, logdet = _gathered(len(points), [(rows, (f.gram, f.logdet)) for rows, f in self._factors(points)])
@@ -70,7 +70,7 @@ class SumsReader(Reader):
 
     def slopes(self, points: Array, differences: Differences, root: Root, with_moves: bool = False) -> Slopes:
         changes = differences.directions.T[None]
-        cores = self._cores(changes)
+        cores = self._cores(changes, lambda F, change: F @ change @ F.T)
         found = [(rows, f.slopes(changes[..., 0], cores, root, with_moves)) for rows, f in self._factors(points)]
         if len(found) == 1:
             return found[0][1]
@@ -79,6 +79,14 @@ class SumsReader(Reader):
 
     def without_rule(self, size: int) -> Mask:
         return np.arange(size) >= self._own.start
+
+
+def _through_root(F: Array, covariances: Array) -> Array:
+    """FΣF′, as a square: where its terms cancel, rounding would make it indefinite."""
+    if not small.is_semidefinite(covariances):
+        raise np.linalg.LinAlgError("a covariance of effects is not positive semidefinite")
+    root = small.root(covariances).factor @ F.T
+    return small.transposed(root) @ root
 
 
 def _gathered(size: int, parts: list[tuple[Integers | slice, tuple[Array, ...]]]) -> list[Array]:

@@ -25,9 +25,9 @@ class Matrix(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, root: Array, middle: Array) -> Matrix:
-        """The nearest semidefinite matrix."""
-        values, vectors = small.eigh(middle)
+    def of(cls, root: Array, middle: Array, floor: float = 0.0) -> Matrix:
+        """The nearest semidefinite matrix. An eigenvalue up to `floor` is rounding."""
+        values, vectors = small.eigh(middle, floor)
         return cls(root @ vectors, np.maximum(values, 0.0))
 
     @property
@@ -154,7 +154,8 @@ class Chart:
         theta = np.clip(self.theta + step * np.abs(self.lengths), space.low, space.high)
         theta, matrices = np.where(step <= down, space.low, np.where(step >= up, space.high, theta)), []
         for at, (root, values) in self._blocks():
-            matrices.append(Matrix.of(root, np.diag(values) + symmetric_matrix(step[at])))
+            floor = tolerances.ROUNDING * max(values.max(), 1.0)
+            matrices.append(Matrix.of(root, np.diag(values) + symmetric_matrix(step[at]), floor))
             theta[at] = matrices[-1].entries
         return replace(self, theta=theta, matrices=matrices)
 

@@ -124,6 +124,8 @@ def _singular_starts(surface: Surface, peak: Peak, effects: Sequence[Effect]) ->
     starts = []
     for effect in (effect for effect in effects if len(effect.floor) > 1):
         axes: Any = np.linalg.cholesky(effect.floor).T
+        # A start's variances set the lengths of the search's axes, so none may be mere rounding.
+        axes[np.abs(axes) < tolerances.HALF_DIGITS * axes.diagonal()] = 0.0
         if not surface.is_cheap and _cost_of_rank(surface, peak, effect, axes.T) > _FAR_FROM_SINGULAR:
             continue
         directions = np.array([*axes, *(a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1))])

@@ -119,14 +119,16 @@ class Maximum:
             labels[at] = [name] * len(labels[at]) if at in space.matrices else labels[at]
         return list(dict.fromkeys(label for label, is_on in zip(labels, found, strict=True) if is_on))
 
-    def warn_if_flat(self, labels: list[str]) -> None:
-        if self.converged and self.is_flat.any():
-            names = ", ".join(label for label, is_flat in zip(labels, self.is_flat, strict=True) if is_flat)
+    def warn_if_flat(self, labels: list[str], known: tuple[str, ...] = ()) -> list[str]:
+        """Of the parameters that are not identified, unless all begin with a `known` text. It returns them."""
+        names = [label for label, is_flat in zip(labels, self.is_flat, strict=True) if is_flat and self.converged]
+        if not all(name.startswith(known) for name in names):
             warn(
-                f"not identified: {names}. The likelihood is flat there, so other values fit as well, and standard "
-                "errors are NaN; fix a parameter, or leave one out",
+                f"not identified: {', '.join(names)}. The likelihood is flat there, so other values fit as well, and "
+                "these have no standard errors; fix a parameter, or leave a term out",
                 InferenceWarning,
             )
+        return names
 
     def table(self, reporting: Reporting, level: float, profile: bool) -> Array:
         """A row for each parameter: its estimate, its standard error, and the ends of its interval."""

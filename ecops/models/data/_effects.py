@@ -127,9 +127,10 @@ class Effects(Memo):
     """A model's effects, by the names under which `components` and `effects` list them."""
 
     slopes: Mapping[Any, Slopes]
-    # Whether the idiosyncratic variance must be estimable with the effects fixed; whether a warning has named an
-    # effect that may not be identified.
-    needs_within, is_flagged = True, False
+    # Whether the idiosyncratic variance must be estimable with the effects fixed.
+    needs_within = True
+    # The effects that a warning has named already, as they may not be identified.
+    flagged: tuple[Any, ...] = ()
 
     def __init__(self, sample: Sample, request: Request, weights: Hashable = None) -> None:
         self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
@@ -219,8 +220,8 @@ class Effects(Memo):
             found[np.ix_(own.positions, own.positions)] = (own.change @ root) @ (own.change @ root).T
         return found
 
-    def advice(self, roots: Mapping[Any, list[Array]]) -> list[str]:
-        """What a summary says of singular covariances, beside their names."""
+    def advice(self, roots: Mapping[Any, list[Array]], loss: Callable[[Mapping[Any, list[Array]]], float]) -> list[str]:
+        """What a summary says of singular covariances. `loss` is the fall of the log-likelihood at other roots."""
         return []
 
     def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:

@@ -1,6 +1,6 @@
 """The effects that the random terms of a formula ask for."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,8 +50,8 @@ class MixedEffects(Effects):
             raise ValueError(f"{term.group!r} has one level, so the variance of {term} cannot be estimated; drop it")
         if n_levels == sample.n_obs:
             raise ValueError(
-                f"each level of {term.group!r} has one row, so the variance of {term} cannot be told from the "
-                "idiosyncratic one; drop it"
+                f"each level of {term.group!r} has one row, which is too few to estimate {term} beside the "
+                "idiosyncratic variance; drop it"
             )
 
     def _read(self, design: Design, terms: list[RandomTerm]) -> Slopes:
@@ -68,19 +68,24 @@ class MixedEffects(Effects):
             way_out = "start all terms but one with 0 +" if name == "Intercept" else "keep one"
             raise ValueError(f"{written} has {name!r} twice, so only a sum of variances is identified; {way_out}")
         Z = columns_of(design.extra, sources)
+        places = [[j for j, own in enumerate(owners) if own == owner] for owner in dict.fromkeys(owners)]
         kept, change = orthonormal_basis(Z)
-        for name in (name for j, name in enumerate(names) if j not in kept):
-            raise ValueError(f"in {written}, {name!r} is zero or a combination of earlier columns; drop it")
+        if len(kept) < len(names):  # independent sets may overlap, as an intercept does with a category's dummies
+            change = np.zeros((len(names),) * 2)
+            for positions in places:
+                kept, own = orthonormal_basis(Z[:, positions])
+                for name in (names[at] for j, at in enumerate(positions) if j not in kept):
+                    raise ValueError(f"in {written}, {name!r} is zero or a combination of earlier columns; drop it")
+                change[np.ix_(positions, positions)] = own
         change *= np.sqrt(len(Z))
         self._warn_of_constants(written, group, names, Z, design._labels[group].codes)
         sets, triangle = [], np.linalg.inv(change)
-        for owner in dict.fromkeys(owners):
-            positions = [j for j, own in enumerate(owners) if own == owner]
+        for positions in places:
             if len(positions) == len(names):
                 sets.append(Correlated(positions, change, np.eye(len(names))))
             else:
-                loading, own = np.linalg.qr(triangle[:, positions])
-                sets.append(Correlated(positions, np.linalg.inv(own), loading))
+                loading, upper = np.linalg.qr(triangle[:, positions])
+                sets.append(Correlated(positions, np.linalg.inv(upper), loading))
         self._terms[group] = [terms[place] for place, _ in dict.fromkeys(owners)]
         return Slopes(names, sources, change, sets)
 
@@ -98,7 +103,7 @@ class MixedEffects(Effects):
             and is_constant(column, codes)
         ]
         if constant:
-            self.is_flagged = True
+            self.flagged = (*self.flagged, group)
             warn(
                 f"in {written}, {listed(constant)} cannot vary within a level of {group!r}, so no level has a slope to "
                 "estimate. The term only lets the variance of the levels depend on it, which may not be identified; "
@@ -110,21 +115,23 @@ class MixedEffects(Effects):
         slopes = self.slopes.get(name)
         return Selector._of(part._partition(name), None if slopes is None else slopes.of(part.extra) @ slopes.change)
 
-    def advice(self, roots: Mapping[Any, list[Array]]) -> list[str]:
+    def advice(self, roots: Mapping[Any, list[Array]], loss: Callable[[Mapping[Any, list[Array]]], float]) -> list[str]:
         notes = []
         for group, own_roots in roots.items():
-            for term, own, root in zip(self._terms[group], self.sets(group), own_roots, strict=True):
+            for s, (term, own, root) in enumerate(zip(self._terms[group], self.sets(group), own_roots, strict=True)):
                 names = [self.terms(group)[j] for j in own.positions]
                 rank = int(small.root(root @ root.T).kept.sum())
                 if rank == 0:
                     what = term if term.is_correlated else f"{names[0]} in {term}"
                     notes.append(f"Singular fit: {what} has no variance; dropping it changes nothing.")
                 elif rank < len(names):
-                    # What each column adds to the variance of a row, beyond the other columns.
-                    shares = ((own.change @ root) ** 2).sum(axis=1) / (own.change**2).sum(axis=1)
-                    weakest = next(names[j] for j in np.argsort(shares) if names[j] != "Intercept")
+                    # Without a column, the others take over what they can of its part.
+                    rests = (root - np.outer(row, row @ root) / (row @ row) for row in own.change)
+                    losses = [loss({**roots, group: [*own_roots[:s], rest, *own_roots[s + 1 :]]}) for rest in rests]
+                    name = names[int(np.argmin(losses))].replace("Intercept", "the intercept")
                     notes.append(
-                        f"Singular fit: the covariance of {term} has rank {rank} of {len(names)}; drop {weakest} from "
-                        f"it, or write {term._replace(is_correlated=False)}."
+                        f"Singular fit: the covariance of {term} has rank {rank} of {len(names)}. The column to drop "
+                        f"is {name}, which lowers the log-likelihood by at most {max(min(losses), 0.0):.2f}; or write "
+                        f"{term._replace(is_correlated=False)}."
                     )
         return notes

@@ -138,6 +138,11 @@ class Recipe:
                 matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
         return matrices[None], {name: own for name, own in matrices.items() if name is not None}, frame.index, frame
 
+    def without_extra(self) -> "Recipe":
+        """For new data of which only X is wanted."""
+        own = {name for factor in self.regressors()[None].factors for name in factor.variables()}
+        return replace(self, extra={}, columns=self.columns & own)
+
     def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""
         if len(parts := frames.parts(frame, name)) > 1:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ecops._numerics import tolerances
 from ecops._warnings import InferenceWarning, warn
-from ecops.models.results import Fit, TestResult, chi2_test, require_same_data
+from ecops.models.results import Fit, TestResult, agree, chi2_test, require_same_data
 
 
 def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
@@ -13,7 +13,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
 
     The first model must be a special case of the second, on the same rows. Two REML fits must also have the same
     regressors. Where the null sets a variance to zero, the p-value is too large: for one variance, twice too large.
-    It costs one pass over the rows, to compare them.
+    It reads the rows again, to compare them.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -33,6 +33,9 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
     as_many = all(isinstance(own, pd.Index) for own in dropped) and len(dropped[0]) == len(dropped[1])
     if as_many and not dropped[0].isin(dropped[1]).all():
         raise ValueError("the two fits drop different rows for missing values; fit both to the same rows")
+    weights = [own.weights for fit in (small, large) if (own := fit._rows.fingerprint()) is not None]
+    if len(weights) == 2 and not agree(*(0.0 if own is None else own for own in weights)):
+        raise ValueError("the two fits have different weights, so neither is a special case of the other")
     if small._model.is_reml != large._model.is_reml:
         raise ValueError('a REML likelihood does not compare with an ML one; fit both with method="ml"')
     if small._model.is_reml and not _have_same_regressors(small, large):
@@ -50,9 +53,9 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
 
 
 def _have_same_regressors(small: Fit, large: Fit) -> bool:
-    one, other = small._rows.lengths(), large._rows.lengths()
+    one, other = small._rows.fingerprint(), large._rows.fingerprint()
     # x:z is z:x.
     names = [sorted(sorted(str(term).split(":")) for term in fit._index()) for fit in (small, large)]
     if one is None or other is None:
         return len(names[0]) == len(names[1]) if one is not other else names[0] == names[1]
-    return names[0] == names[1] and np.allclose(np.sort(one), np.sort(other), rtol=tolerances.HALF_DIGITS, atol=0)
+    return names[0] == names[1] and agree(np.sort(one.regressors, axis=0), np.sort(other.regressors, axis=0))

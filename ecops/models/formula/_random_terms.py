@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ecops.models.formula._parse import has_bar, require_text
+from ecops.models.formula._parse import has_bar, parse, require_text, uses_all_columns
 from ecops.models.formula._pieces import inside, joined, signs, split, summands
 
 _NAME = re.compile(r"`[^`]+`|[^\W\d][\w.]*")
@@ -49,6 +49,9 @@ def _read(sign: str, text: str) -> list[RandomTerm]:
         raise ValueError("it must have one | or ||; for nested groups, write (1 | a/b)")
     if not slopes or signs(slopes, "~"):
         raise ValueError("what varies goes before the |, such as 1 or 1 + x")
+    if not uses_all_columns(slopes):
+        parse(slopes)
+    groups = inside(groups, "(") or groups
     nested = [split(level, ":") for level in split(groups, "/")]
     if not all(_NAME.fullmatch(name) for level in nested for name in level):
         raise ValueError(

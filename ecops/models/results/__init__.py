@@ -4,6 +4,7 @@ from ecops.models.results._compare import compare
 from ecops.models.results._fit import Fit, Instruments, Model
 from ecops.models.results._linear_rows import FixedRows, LinearRows, RandomRows
 from ecops.models.results._reporting import (
+    agree,
     centred_squares,
     dropped_columns,
     labelled_fit,

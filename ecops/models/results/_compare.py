@@ -119,6 +119,7 @@ def _merged(columns: Sequence[Mapping[str, str]]) -> list[Row]:
 
 def _description(fit: Fit) -> dict[str, str]:
     facts = {"Response": fit._response, "Estimator": fit._model.estimator, "Effects": fit._model.effects}
+    facts["Weights"] = None if fit._rows._weights is None else str(fit._rows._weights)
     return {label: text for label, text in facts.items() if text}
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Integers, lengths_of
+from ecops._numerics import Array, Integers
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, with_effects
 from ecops.estimators import Regression
 from ecops.models.data import Design, Effects, Sample, weighted
 from ecops.models.results._identification import Identification
-from ecops.models.results._row_results import RowResults
+from ecops.models.results._row_results import Fingerprint, RowResults
 from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, RandomFactor
 from ecops.panel import Panel
 
@@ -35,8 +35,9 @@ class LinearRows(RowResults):
     def _fitted(self, part: Design) -> Array:
         return part.y - self._resid(part)
 
-    def lengths(self) -> Array:
-        return np.sqrt(self._sample.total(lambda part: lengths_of(part._H) ** 2))[[*self._kept, -1]]
+    def fingerprint(self) -> Fingerprint:
+        sums = self._sample.total(lambda part: Fingerprint.sums(part._H, part._numbers.get(self._weights)))
+        return Fingerprint.of(sums, self._kept)
 
     @property
     def resid(self) -> pd.Series:
@@ -66,9 +67,12 @@ class LinearRows(RowResults):
         return self._sample.n_dropped
 
     def predict(self, new_data: Any, effects: bool) -> pd.Series:
-        X, extra, index, frame = self._sample.regressors(new_data)
+        X, extra, index, frame = self._regressors(new_data, effects)
         values = X @ -self._combination[:-1] + self._effects_of(frame, extra, effects)
         return pd.Series(values, index=index, name="predicted")
+
+    def _regressors(self, new_data: Any, effects: bool) -> Any:
+        return self._sample.regressors(new_data)
 
     def _effects_of(self, frame: pd.DataFrame, extra: dict[str, Array], effects: bool) -> Array | float:
         return 0.0
@@ -85,6 +89,11 @@ class _EffectRows(LinearRows):
     def __getstate__(self) -> dict[str, Any]:
         # Lazy effects hold the caller's Dask graph, which only the sample knows how to pickle.
         return {name: value for name, value in vars(self).items() if name not in ("effects", "effects_se")}
+
+    def _regressors(self, new_data: Any, effects: bool) -> Any:
+        if self._model.slopes and not effects:
+            return self._sample.recipe.without_extra().evaluate(new_data)
+        return super()._regressors(new_data, effects)
 
     def _on(self, part: Design, name: Any) -> Array:
         if self._values[name] is not None or self._whole is None:

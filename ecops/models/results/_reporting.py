@@ -71,6 +71,19 @@ def require_same_data(first: Fit, second: Fit) -> None:
     ):
         if None not in (one, other) and one != other:
             raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
-    lengths = [own[-1] for fit in (first, second) if (own := fit._rows.lengths()) is not None]
-    if len(lengths) == 2 and np.ptp(lengths) > tolerances.HALF_DIGITS * lengths[0]:
-        raise ValueError("the two fits have different values of the response; fit both to the same data")
+    mine, theirs = first._rows.fingerprint(), second._rows.fingerprint()
+    if mine is None or theirs is None:
+        return
+    # Beside a regressor that both have, the response must lie in the same rows.
+    places = {term: j for j, term in enumerate(second._index())}
+    pairs = [
+        (own, theirs.regressors[places[term]])
+        for term, own in zip(first._index(), mine.regressors, strict=True)
+        if term in places
+    ]
+    if not agree(mine.response, theirs.response) or any(agree(a[0], b[0]) and not agree(a, b) for a, b in pairs):
+        raise ValueError("the two fits have different values of the response or a regressor; fit both to the same data")
+
+
+def agree(one: Any, other: Any) -> bool:
+    return bool(np.allclose(one, other, rtol=tolerances.HALF_DIGITS, atol=0))

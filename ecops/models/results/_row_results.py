@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Integers, if_picklable, lengths_of
@@ -14,11 +16,38 @@ if TYPE_CHECKING:
     from ecops.panel import Panel
 
 
+class Fingerprint(NamedTuple):
+    """Sums that tell two fits' data apart, whatever the order of the rows.
+
+    Each regressor has its length and its cosine with y. `weights` is None for a fit that has none.
+    """
+
+    response: Array
+    regressors: Array
+    weights: Array | None
+
+    @staticmethod
+    def sums(H: Array, weights: Array | None) -> Array:
+        """Those of several parts add."""
+        y = H[:, -1]
+        own = [0.0, 0.0] if weights is None else [weights.sum(), weights @ np.abs(y)]
+        return np.column_stack([[lengths_of(H) ** 2, y @ H], [np.abs(y).sum(), len(y)], own]).T
+
+    @classmethod
+    def of(cls, sums: Array, kept: Integers) -> Fingerprint:
+        lengths, (size, n_obs), weights = np.sqrt(sums[:-2, 0]), sums[-2], sums[-1]
+        cosines = sums[kept, 1] / (lengths[kept] * (lengths[-1] or 1.0))
+        has_weights = weights[0] > 0 and not np.allclose(weights * [1 / n_obs, 1 / (size or 1.0)], weights[0] / n_obs)
+        regressors = np.column_stack([lengths[kept], 2 + cosines])
+        return cls(np.array([lengths[-1], size]), regressors, weights / weights[0] if has_weights else None)
+
+
 class RowResults:
     """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
 
-    def lengths(self) -> Array | None:
-        """Those of the regressors used and then of y, by which two fits to different data can be told apart."""
+    _weights: Hashable = None
+
+    def fingerprint(self) -> Fingerprint | None:
         return None
 
     @property
@@ -86,8 +115,8 @@ class DesignRows(ResidualRows):
         self._fitted = design.y - resid
         self._design, self._columns, self._params = design, columns, params
 
-    def lengths(self) -> Array:
-        return lengths_of(self._design._H)[[*self._columns, -1]]
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(Fingerprint.sums(self._design._H, None), self._columns)
 
     @property
     def fitted(self) -> pd.Series:
