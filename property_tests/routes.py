@@ -14,11 +14,11 @@ _LOWERED = {
     "FEW_CELLS": 0,
     "LINKED_ROWS": 1,
     "MANY_BLOCKS": 2,
-    "MANY_MATRICES": 1,
     "NARROW": 0,
     "POOLED_ENTRIES": 0,
     "PROBED_CUT": 1,
     "STACKED_ORDER": 1,
+    "TWIN_ROWS": 0,
 }
 # These decide what is offered, so below them an operator may rightly refuse.
 _NARROWED = {"THIN": 1, "SMALL_FACTOR": 1}

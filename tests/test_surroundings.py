@@ -12,7 +12,10 @@ import pytest
 import ecops
 from ecops.operators import Identity
 
-PRODUCT = "from ecops.operators import Selector; print((Selector([0, 0, 1], 2).T @ [1.0, 2.0, 4.0]).tolist())"
+PRODUCT = (
+    "from ecops._numerics import thresholds; thresholds.TWIN_ROWS = 0\n"
+    "from ecops.operators import Selector; print((Selector([0, 0, 1], 2).T @ [1.0, 2.0, 4.0]).tolist())"
+)
 
 
 def run(code, cwd=Path(ecops.__file__).parent.parent, **environment):
@@ -45,9 +48,28 @@ def test_a_change_in_inlined_code_is_compiled(tmp_path):
     shutil.copytree(Path(ecops.__file__).parent, tmp_path / "ecops", ignore=shutil.ignore_patterns("__pycache__"))
     product = PRODUCT.replace("[1.0, 2.0, 4.0]", "[[1.0] * 3, [2.0] * 3, [4.0] * 3]")
     assert run(product, tmp_path) == str([[3.0] * 3, [4.0] * 3])
-    source = tmp_path / "ecops" / "_numerics" / "_simd.py"
+    source = tmp_path / "ecops" / "_numerics" / "_intrinsics.py"
     source.write_text(source.read_text(encoding="utf-8").replace('"fmul"', '"fadd"'), encoding="utf-8")
     assert run(product, tmp_path) == str([[5.0] * 3] * 2)  # each entry is added to its weight of 1
+
+
+def test_plain_kernels_take_over_where_the_intrinsics_do_not_compile(tmp_path):
+    code = """
+import numpy as np, scipy.sparse, ecops
+from ecops._numerics import Pattern, SparseFactor, _intrinsics, thresholds
+_intrinsics._Place = _intrinsics.cgutils = None
+thresholds.TWIN_ROWS, thresholds.PANEL = 0, 8
+rng, panel = np.random.default_rng(0), ecops.Panel.balanced(6, 5)
+omega, X = ecops.error_components(panel, unit=1.0, time=0.5, errors=ecops.AR1(0.5)), rng.normal(size=(30, 3))
+dense = ecops.testing.dense.error_components(panel, unit=1.0, time=0.5, errors=ecops.AR1(0.5))
+pattern = Pattern.of(S := scipy.sparse.csr_array(dense))
+factor = SparseFactor(pattern, pattern.values(S))
+pairs = [(omega.inv().gram(X), X.T @ np.linalg.solve(dense, X)), (factor.solve(X), np.linalg.solve(dense, X))]
+pairs.append((factor.selected(), np.linalg.inv(dense)[pattern.rows(), pattern.columns]))
+print(all(np.allclose(*pair) for pair in pairs))
+"""
+    assert run("import ecops.testing.dense" + code, NUMBA_CACHE_DIR=str(tmp_path)) == "True"
+    assert list(tmp_path.rglob("*scatter_plain*.nbi")) and list(tmp_path.rglob("*factorise_plain*.nbi"))
 
 
 def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():

@@ -5,6 +5,7 @@ from ecops._numerics import _kernels as kernels
 from ecops._numerics import _small as small
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
+from ecops._numerics._jit import in_pieces, is_small
 from ecops._numerics._limits import (
     SizeError,
     StructureError,
@@ -28,5 +29,6 @@ from ecops._numerics._products import (
     spans,
     tall_product,
 )
+from ecops._numerics._threads import in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
 from ecops._numerics.sparse import Pattern, SparseFactor, product_entries, structural_product

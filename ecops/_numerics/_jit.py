@@ -1,20 +1,15 @@
-"""The one decorator that compiles kernels."""
+"""The decorators of kernels, and the choice between a kernel and its NumPy twin. Numba is imported on first use."""
 
 import functools
-import inspect
-import pickle
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Annotated, Any, ParamSpec, TypeVar, cast, get_args
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Annotated, Any, ParamSpec, TypeVar, cast
 
-from numba import njit, types
-from numba.core import config
-from numba.core.caching import FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
+import numpy as np
 from numpy.typing import NDArray
 
+from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._types import Array, Codes, Integers
 
 P = ParamSpec("P")
@@ -40,30 +35,38 @@ Numbers = Annotated[NDArray[Any], (None, 1, "C", False)]
 # A tuple whose length is a small dimension. The kernel is compiled for that length, so its loops unroll.
 Unrolled = Annotated[tuple[int, ...], "unrolled"]
 
-_SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
+_is_piece: ContextVar[bool] = ContextVar("ecops_piece", default=False)
+
+
+def is_small(rows: int, entries: int = 0) -> bool:
+    """Whether NumPy does a job so quickly that Numba is not worth loading."""
+    return rows <= thresholds.TWIN_ROWS and entries <= thresholds.TWIN_ENTRIES and not _is_piece.get()
+
+
+@contextmanager
+def in_pieces(rows: int, entries: int) -> Iterator[None]:
+    """Calls on pieces of a job take the kernels that the whole would."""
+    token = _is_piece.set(not is_small(rows, entries))
+    try:
+        yield
+    finally:
+        _is_piece.reset(token)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function` on first use, without the GIL, and cache it on disk where a folder is writable.
+    """Compile `function` on first use, without the GIL.
 
     Its annotations are its signature; an `Unrolled` argument comes first. Kernels check no bounds: their callers check
     codes and shapes.
     """
-    annotations = [kind for name, kind in inspect.get_annotations(function, eval_str=True).items() if name != "return"]
-    is_unrolled, is_generic = annotations[0] == Unrolled, annotations[0] == Numbers
+    first = next(iter(function.__annotations__.values()))
+    is_unrolled, is_generic = first in (Unrolled, "Unrolled"), first in (Numbers, "Numbers")
 
     @functools.cache
     def compiled(variant: Any) -> Any:
-        signature = tuple(_numba_type(annotation, variant) for annotation in annotations)
-        # Numba names its cache files by this, and looks for changes in the kernel's own file alone.
-        function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
-        with _compiling():
-            try:
-                return njit(signature, cache=True, nogil=True, error_model="numpy")(function)
-            except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no folder, a full disk, a broken file
-                with suppress(RuntimeError, OSError):
-                    FunctionCache(function).flush()
-                return njit(signature, nogil=True, error_model="numpy")(function)
+        from ecops._numerics._compile import compile_kernel
+
+        return compile_kernel(function, variant)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -72,35 +75,36 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], call)
 
 
+def kernel_or(twin: Callable[..., None]) -> Callable[[Callable[P, None]], Callable[P, None]]:
+    """A kernel whose small jobs go to a `twin` with the same arguments. Its first array has a row for each step."""
+
+    def decorate(function: Callable[P, None]) -> Callable[P, None]:
+        compiled: Any = kernel(function)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> None:
+            rows = len(arguments[isinstance(arguments[0], tuple)])
+            is_twins = is_small(rows) and all(getattr(own, "size", 0) <= thresholds.TWIN_ENTRIES for own in arguments)
+            if not is_twins:
+                return compiled(*arguments)
+            with np.errstate(all="ignore"):  # a kernel warns of nothing
+                return twin(*arguments)
+
+        return cast(Callable[P, None], call)
+
+    return decorate
+
+
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """A part of a kernel. It may reorder sums. It counts no references, so it neither makes nor returns an array."""
-    with _compiling():
-        return cast(Callable[P, R], njit(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)(function))
+    return with_options(fastmath={"reassoc", "contract"}, _nrt=False)(function)
 
 
-@contextmanager
-def _compiling() -> Iterator[None]:
-    """Whatever NUMBA_DISABLE_JIT says: kernels use LLVM's vectors, and have no form in Python."""
-    with global_compiler_lock:
-        settings: Any = config
-        was_disabled, settings.DISABLE_JIT = settings.DISABLE_JIT, 0
-        try:
-            yield
-        finally:
-            settings.DISABLE_JIT = was_disabled
+def with_options(**options: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A function that is compiled, with these options, along with the first kernel that calls it."""
 
+    def mark(function: Callable[P, R]) -> Callable[P, R]:
+        vars(function)["numba_options"] = options
+        return function
 
-@functools.cache
-def _sources_digest() -> str:
-    """Of all the code that a kernel can inline."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
-
-
-def _numba_type(annotation: Any, variant: Any) -> Any:
-    if annotation == Unrolled:
-        return types.UniTuple(types.int64, variant)
-    if annotation in _SCALARS:
-        return _SCALARS[annotation]
-    element, ndim, layout, readonly = get_args(annotation)[1]
-    return types.Array(getattr(types, element or variant.name), ndim, layout, readonly=readonly)
+    return mark

@@ -7,6 +7,7 @@ as long as the state.
 
 import numpy as np
 
+from ecops._numerics import _kalman_twins as twins
 from ecops._numerics import _tolerances as tolerances
 from ecops._numerics._jit import (
     Indices,
@@ -18,14 +19,14 @@ from ecops._numerics._jit import (
     PackedVector,
     Unrolled,
     Vector,
-    kernel,
+    kernel_or,
 )
-from ecops._numerics._simd import WIDTH, load, scratch, store, zeros
+from ecops._numerics._simd import WIDTH, load, scratch, square, store, zeros
 
 _NEGLIGIBLE = tolerances.EPS / 20
 
 
-@kernel
+@kernel_or(twins.factorise)
 def factorise(
     states: Unrolled,
     rows: Indices,
@@ -38,7 +39,7 @@ def factorise(
 ) -> None:
     """The gain of each step, and the variance of each row's innovation."""
     p = len(states)
-    P, moved = scratch(states, states), scratch(states, states)
+    P, moved = square(states), square(states)
     for j in range(len(rows)):
         r, step = np.uint32(rows[j]), np.uint32(steps[j])
         for a in range(p):
@@ -64,7 +65,7 @@ def factorise(
             P[a, 0] = P[0, a] = gains[j, a] * noise[r]
 
 
-@kernel
+@kernel_or(twins.forward)
 def forward(
     states: Unrolled,
     rows: Indices,
@@ -93,7 +94,7 @@ def forward(
                 store(state, a, 0, load(ahead, a, 0) + gains[j, a] * innovation)
 
 
-@kernel
+@kernel_or(twins.backward)
 def backward(
     states: Unrolled,
     rows: Indices,
@@ -124,7 +125,7 @@ def backward(
                 store(state, a, 0, total if step else zeros())
 
 
-@kernel
+@kernel_or(twins.precision_entries)
 def precision_entries(
     states: Unrolled,
     rows: Indices,
@@ -145,7 +146,7 @@ def precision_entries(
     upwards until it falls below rounding, which for an autoregression is at once.
     """
     p, q, width = len(states), values.shape[1], other_values.shape[1]
-    N, moved = scratch(states, states), scratch(states, states)
+    N, moved = square(states), square(states)
     link, carried = scratch(states, 1), scratch(states, 1)
     for later in range(len(rows)):
         j = np.uint32(len(rows) - 1 - later)

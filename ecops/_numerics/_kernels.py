@@ -6,6 +6,7 @@ unsigned where that spares numba's test for negative ones.
 
 import numpy as np
 
+from ecops._numerics import _twins as twins
 from ecops._numerics._jit import (
     Indices,
     Matrix,
@@ -19,13 +20,14 @@ from ecops._numerics._jit import (
     Unrolled,
     Vector,
     kernel,
+    kernel_or,
 )
-from ecops._numerics._simd import WIDTH, load, scratch, store, zeros
+from ecops._numerics._simd import WIDTH, load, square, store, zeros
 
 _TILE, _LEVELS = 64, 16
 
 
-@kernel
+@kernel_or(twins.scatter)
 def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
     """out += U′X."""
     q, k = values.shape[1], X.shape[1]
@@ -49,7 +51,7 @@ def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
             store(out, i, j, load(out, i, j) + load(sums, i, 0))
 
 
-@kernel
+@kernel_or(twins.gather)
 def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> None:
     """out = U·A."""
     q, k = values.shape[1], A.shape[1]
@@ -65,7 +67,7 @@ def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> N
             store(out, r, j, total)
 
 
-@kernel
+@kernel_or(twins.cross)
 def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Matrix, out: OutMatrix) -> None:
     """out += U′V, for two selectors."""
     q, p = values.shape[1], other_values.shape[1]
@@ -79,7 +81,7 @@ def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Ma
                 out[codes[r] * q + a, other_codes[r] * p + b] += values[r, a] * other_values[r, b]
 
 
-@kernel
+@kernel_or(twins.remove_effects)
 def remove_effects(
     H: Matrix,
     first_codes: Indices,
@@ -108,7 +110,7 @@ def remove_effects(
             store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
 
 
-@kernel
+@kernel_or(twins.class_products)
 def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, out: OutStack) -> None:
     """out[c] += A′B over the rows order[starts[c] : starts[c + 1]], four columns of A at a time."""
     last = A.shape[1] - 1
@@ -132,7 +134,7 @@ def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, 
                     store(target, a3, j, s3 + t3)
 
 
-@kernel
+@kernel_or(twins.level_products)
 def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
     """out = diag(stack[0], stack[1], …)·X. `out` may be X."""
     q = stack.shape[1]
@@ -166,7 +168,7 @@ def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
 def level_outers(order: Unrolled, A: PackedMatrix, B: PackedMatrix, out: OutStack) -> None:
     """out[i] = AᵢBᵢ′, where level i has len(`order`) rows of each."""
     q = len(order)
-    sums = scratch(order, order)
+    sums = square(order)
     for i in range(len(out)):
         for a in range(q):
             for b in range(q):
@@ -212,7 +214,7 @@ def weighted_gram(order: Unrolled, weights: Stack, A: PackedMatrix, out: OutMatr
 def level_gradients(order: Unrolled, weights: Stack, roots: Stack, forms: Stack, out: OutStack) -> None:
     """out[i] += (roots[i] − forms[i]·D)′D, for D = weights[i]·roots[i]. A single `out` matrix takes them all."""
     q = len(order)
-    damped, excess = scratch(order, order), scratch(order, order)
+    damped, excess = square(order), square(order)
     for i in range(len(roots)):
         for a in range(q):
             for b in range(q):
@@ -238,7 +240,7 @@ def level_gradients(order: Unrolled, weights: Stack, roots: Stack, forms: Stack,
 def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: OutVector) -> None:
     """The inverse and the log-determinant of I + SS′, for S = roots[i]·L[i], by Gauss–Jordan steps."""
     q = len(order)
-    S, M = scratch(order, order), scratch(order, order)
+    S, M = square(order), square(order)
     for i in range(len(out)):
         for a in range(q):
             for b in range(q):
@@ -270,7 +272,7 @@ def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: Ou
                 out[i, a, b] = M[a, b]
 
 
-@kernel
+@kernel_or(twins.sparse_gram)
 def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: Vector, out: OutMatrix) -> None:
     """The lower triangle of out += S′·diag(weights)·S, for a CSR matrix S with sorted columns."""
     for r in range(len(starts) - 1):
@@ -281,7 +283,7 @@ def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: 
                 line[np.uint32(columns[b])] += value * data[b]
 
 
-@kernel
+@kernel_or(twins.product_gram)
 def product_gram(
     starts: Indices,
     columns: Indices,
@@ -318,7 +320,7 @@ def product_gram(
             store(row, 0, tiles[u], zeros())
 
 
-@kernel
+@kernel_or(twins.sparse_forms)
 def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: PackedMatrix, out: OutVector) -> None:
     """out[r] = sᵣ′Zsᵣ for each row of a CSR matrix and a symmetric Z."""
     for r in range(len(starts) - 1):
@@ -332,7 +334,7 @@ def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: Packe
         out[r] = 2.0 * total
 
 
-@kernel
+@kernel_or(twins.shrunk_sums)
 def shrunk_sums(starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, sums: OutVector) -> None:
     """sums += Δ₂′(x − Δ₁·diag(shrink)·Δ₁′x), where level i of Δ₁ has the rows from starts[i] on."""
     for i in range(len(shrink)):
@@ -345,7 +347,7 @@ def shrunk_sums(starts: Indices, shrink: PackedVector, codes: Indices, x: Vector
             sums[np.uint32(levels[r])] += part[r] - total
 
 
-@kernel
+@kernel_or(twins.shrunk_rest)
 def shrunk_rest(
     starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, v: PackedVector, scale: float, out: OutVector
 ) -> None:
@@ -362,7 +364,7 @@ def shrunk_rest(
             rest[r] = scale * (rest[r] - total)
 
 
-@kernel
+@kernel_or(twins.pivoted_roots)
 def pivoted_roots(
     grams: PackedStack, scales: Matrix, tolerance: float, factors: OutStack, inverses: OutStack, ranks: OutVector
 ) -> None:
@@ -393,7 +395,7 @@ def pivoted_roots(
             ranks[g] = j + 1
 
 
-@kernel
+@kernel_or(twins.mirror)
 def mirror(matrix: OutMatrix, from_lower: bool) -> None:
     """Copy one triangle to the other, in tiles that stay in the cache."""
     for first in range(0, len(matrix), _TILE):

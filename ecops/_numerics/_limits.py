@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
@@ -38,16 +38,20 @@ class _Limit:
 def _checked(name: str, value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
         raise ValueError(f"{name} must be a number that is not negative, not {value!r}")
+    if name == "threads" and not isinstance(value, Integral):
+        raise ValueError(f"threads must be a whole number, or 0 to follow BLAS, not {value!r}")
     return value
 
 
 class Limits:
-    """The sizes above which ecops refuses to go on. They change no result, and choose no route.
+    """The sizes above which ecops refuses to go on, and its threads. They choose no route.
 
     Attributes:
         core_width: The widest dense block that an elimination makes: a Schur complement, what a sparse one fills in
             to, or the core C of a term U·C·U′. A width of w takes 8w² bytes for each copy.
         dense_bytes: The largest array, dense or sparse, that an operator is turned into, and the largest sparse factor.
+        threads: How many a large pass over the rows uses, which changes results by rounding only. The default, 0, is as
+            many as BLAS may use at the time, so it follows threadpoolctl and `OMP_NUM_THREADS`; in a Dask worker, one.
 
     Examples:
         >>> import ecops
@@ -60,11 +64,14 @@ class Limits:
 
     __slots__ = ()
     core_width, dense_bytes = _Limit("core_width", 20_000), _Limit("dense_bytes", 4_000_000_000)
+    threads = _Limit("threads", 0)
 
     @contextmanager
-    def override(self, *, core_width: int | None = None, dense_bytes: float | None = None) -> Iterator[None]:
+    def override(
+        self, *, core_width: int | None = None, dense_bytes: float | None = None, threads: int | None = None
+    ) -> Iterator[None]:
         """Other limits inside a `with` block, for this thread or task alone."""
-        given = {"core_width": core_width, "dense_bytes": dense_bytes}
+        given = {"core_width": core_width, "dense_bytes": dense_bytes, "threads": threads}
         own = {name: _checked(name, value) for name, value in given.items() if value is not None}
         token = _overrides.set((_overrides.get() or {}) | own)
         try:
@@ -73,7 +80,7 @@ class Limits:
             _overrides.reset(token)
 
     def __repr__(self) -> str:
-        return f"Limits(core_width={self.core_width}, dense_bytes={self.dense_bytes})"
+        return f"Limits(core_width={self.core_width}, dense_bytes={self.dense_bytes}, threads={self.threads})"
 
 
 limits = Limits()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse
 
+from ecops._numerics import _thresholds as thresholds
+from ecops._numerics._jit import is_small
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._types import Codes, Integers
 
@@ -65,6 +67,12 @@ class Partition(Memo):
     def order(self) -> Integers:
         """The rows, level by level."""
         return np.arange(len(self.codes)) if self.is_sorted() else np.argsort(self.codes, kind="stable")
+
+    def cut(self) -> Callable[[int], int] | None:
+        """If the rows are sorted, the function from a row to the first of its level, where threads may part them."""
+        if is_small(len(self.codes)) or self.n_levels < thresholds.TALL or not self.is_sorted():
+            return None
+        return lambda row: int(self.codes.searchsorted(self.codes[row]))
 
     def ranks(self) -> Integers:
         """For each row, how many earlier rows share its level."""

@@ -8,7 +8,9 @@ import numpy as np
 
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
+from ecops._numerics._jit import is_small
 from ecops._numerics._partition import Partition
+from ecops._numerics._threads import in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes
 
 
@@ -21,17 +23,24 @@ def class_products(classes: Partition, A: Array, B: Array) -> Array:
 
 def tall_product(A: Array, B: Array) -> Array:
     """A′B. BLAS is several times slower than the kernel when there are only a few columns."""
-    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or len(A) < thresholds.TALL or not B.flags.c_contiguous:
+    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or is_small(len(A)) or not B.flags.c_contiguous:
         return A.T @ B
-    product = np.zeros((1, A.shape[1], B.shape[1]))
-    kernels.class_products(np.arange(len(A), dtype=np.int32), np.array([0, len(A)], dtype=np.int32), A, B, product)
-    return product[0]
+
+    def add(rows: slice, out: Array) -> None:
+        size = rows.stop - rows.start
+        kernels.class_products(np.arange(size, dtype=np.int32), np.array([0, size], np.int32), A[rows], B[rows], out)
+
+    return summed_in_threads(add, (1, A.shape[1], B.shape[1]), len(A), A.size + B.size)[0]
 
 
 def product_gram(left: Any, right: Any) -> Array:
     """M′M for the product M of two CSR arrays, which is never formed."""
-    gram = np.zeros((right.shape[1],) * 2)
-    kernels.product_gram(*csr_parts(left), *csr_parts(right), gram)
+    (starts, *entries), others = csr_parts(left), csr_parts(right)
+
+    def add(rows: slice, out: Array) -> None:
+        kernels.product_gram(starts[rows.start : rows.stop + 1], *entries, *others, out)  # type: ignore[arg-type, call-arg]
+
+    gram = summed_in_threads(add, (right.shape[1],) * 2, left.shape[0], 4 * right.nnz)
     kernels.mirror(gram, True)
     return gram
 
@@ -43,7 +52,13 @@ def csr_parts(matrix: Any) -> tuple[Codes, Codes, Array]:
 def per_level(stack: Array, X: Array, out: Array | None = None) -> Array:
     """diag(stack[0], stack[1], …)·X."""
     out = np.empty(X.shape) if out is None else out
-    kernels.level_products(stack, np.ascontiguousarray(X), out)
+    X, q = np.ascontiguousarray(X), stack.shape[1]
+
+    def multiply(levels: slice) -> None:
+        rows = slice(q * levels.start, q * levels.stop)
+        kernels.level_products(stack[levels], X[rows], out[rows])
+
+    in_threads(multiply, len(stack), X.size + stack.size)
     return out
 
 

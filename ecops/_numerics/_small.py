@@ -10,6 +10,9 @@ from scipy.linalg import lapack
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
+from ecops._numerics._jit import is_small
+from ecops._numerics._products import per_level
+from ecops._numerics._threads import in_threads
 from ecops._numerics._types import Array, Mask
 
 
@@ -32,13 +35,12 @@ def times(A: Array, B: Array) -> Array:
     if not is_for_kernels(A) or A.shape[:-2] != B.shape[:-2]:
         return A @ B
     rows = np.ascontiguousarray(B).reshape(-1, B.shape[-1])
-    kernels.level_products(A.reshape(-1, *A.shape[-2:]), rows, product := np.empty(rows.shape))
-    return product.reshape(B.shape)
+    return per_level(A.reshape(-1, *A.shape[-2:]), rows).reshape(B.shape)
 
 
 def is_for_kernels(stack: Array) -> bool:
     q = stack.shape[-1]
-    return stack.shape[-2] == q <= thresholds.UNROLLED_ORDER and stack.size >= thresholds.MANY_MATRICES * q * q
+    return stack.shape[-2] == q <= thresholds.UNROLLED_ORDER and q > 0 and not is_small(stack.size // q)
 
 
 def level_outers(A: Array, B: Array, out: Array) -> None:
@@ -57,8 +59,12 @@ def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
         spread = times(roots, L)
         return inverse_and_logdet(times(spread, transposed(spread)) + np.eye(q))
     inverses, logdets = np.empty((len(L), *roots.shape)), np.empty((len(L), len(roots)))
-    for own, inverse, logdet in zip(L, inverses, logdets, strict=True):
-        kernels.dampings((0,) * q, roots, np.broadcast_to(own, roots.shape), inverse, logdet)
+
+    def fill(at: slice) -> None:
+        for own, inverse, logdet in zip(L, inverses, logdets, strict=True):
+            kernels.dampings((0,) * q, roots[at], np.broadcast_to(own, roots.shape)[at], inverse[at], logdet[at])
+
+    in_threads(fill, len(roots), q * inverses.size)
     return inverses, logdets
 
 

@@ -2,14 +2,18 @@
 
 # Entries that are worked on at once: in the processor's cache, and in memory.
 CACHE_ENTRIES, BATCH_ENTRIES = 1 << 15, 1 << 21
+# A job with no more rows than this, and no more entries in any array, runs on the kernels' NumPy twins.
+TWIN_ROWS, TWIN_ENTRIES = 8192, 1 << 19
+# A thread is started for no fewer entries than this.
+THREAD_ENTRIES = 1 << 18
 # Matrices up to this order are factorised as one stack; LAPACK takes larger ones singly.
 STACKED_ORDER = 64
-# A′B with up to this many entries is faster in a kernel than in BLAS, from this many rows on.
+# A′B with up to this many entries is faster in a kernel than in BLAS. No piece of a job has fewer rows than this.
 FEW_PRODUCTS, TALL = 256, 512
 # So is A′WA, for blocks W, up to this many columns.
 FEW_COLUMNS = 40
-# From this many matrices on, those of up to this order are faster in kernels that are compiled for each order.
-MANY_MATRICES, UNROLLED_ORDER = 256, 8
+# Very many matrices of up to this order are faster in kernels that are compiled for each order.
+UNROLLED_ORDER = 8
 
 # From this many blocks on, those of up to this order are batched as dense arrays.
 MANY_BLOCKS, SMALL_BLOCK = 16, 128

@@ -1,13 +1,16 @@
-"""Each compiled kernel against its NumPy twin, at sizes on both sides of its tiles and vector widths."""
+"""Each kernel and its NumPy twin against dense algebra, at sizes on both sides of the tiles and vector widths."""
+
+from unittest import mock
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ecops._numerics import Partition, csr_parts, kernels
+from ecops._numerics import Partition, csr_parts, kernels, thresholds
 from ecops.operators import Selector
 from ecops.operators._kinds._state_space import Path, StateSpace
 from ecops.testing import dense
@@ -32,6 +35,12 @@ def random_selector(rng, n, q):
     codes = rng.integers(levels, size=n, dtype=np.int32)
     codes, values = np.sort(codes) if rng.random() < 0.5 else codes, in_any_layout(rng, n, q)
     return (codes, values), dense.selector(codes, levels, values)
+
+
+@pytest.fixture(autouse=True, scope="module", params=["twin", "kernel"])
+def both_kinds(request):
+    with mock.patch.object(thresholds, "TWIN_ROWS", 10**6 if request.param == "twin" else -1):
+        yield
 
 
 def after(kernel, *arguments, start):

@@ -8,10 +8,6 @@ import functools
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
 
 from ecops._numerics._jit import step
 from ecops._numerics._types import Integers
@@ -22,34 +18,22 @@ Flag = int | np.int64
 _N, _T, _L, _R, _U = (ord(letter) for letter in "NTLRU")
 # A product with fewer multiplications is done before BLAS has read its arguments.
 _TINY = 400
+# True in a kernel that is compiled with the intrinsics.
+CALLS_FORTRAN = False
 
 
 @functools.cache
 def routines(dtype: np.dtype[Any]) -> Integers:
     """The addresses of gemm and trsm."""
+    from numba.extending import get_cython_function_address
+
     letter = "z" if dtype.kind == "c" else "d"
     return np.array([get_cython_function_address("scipy.linalg.cython_blas", letter + n) for n in ("gemm", "trsm")])
 
 
-@intrinsic
-def _call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call a Fortran routine. A number is passed by reference, and a block as its first entry and its row distance.
-
-    Integers and letters are stored in 64 bits, which a little-endian machine also reads rightly in fewer.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointers = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, types.BaseTuple):
-                array, first, value = cgutils.unpack_tuple(builder, value)
-                pointers.append(builder.gep(context.make_array(kind[0])(context, builder, array).data, [first]))
-            pointers.append(cgutils.alloca_once_value(builder, value))
-        routine = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        casts = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers]
-        builder.call(builder.inttoptr(values[0], routine.as_pointer()), casts)
-
-    return types.void(address, arguments), generate
+@step
+def call_fortran(address: Any, arguments: Any) -> None:
+    """Only its intrinsic does anything."""
 
 
 @step
@@ -59,8 +43,8 @@ def multiply(
     """C = A·B, or C −= A·B, for sizes m × k and k × n given as (m, n, k). `turned` is 1 for A′·B, and 2 for A·B′."""
     (m, n, k), (a, a_at, a_row), (b, b_at, b_row), (c, c_at, c_row) = sizes, A, B, C
     alpha, beta = c.dtype.type(1 - 2 * subtract), c.dtype.type(subtract)
-    if m * n * k >= _TINY:
-        _call(blas[0], (_T if turned == 2 else _N, _T if turned == 1 else _N, n, m, k, alpha, B, A, beta, C))
+    if CALLS_FORTRAN and m * n * k >= _TINY:
+        call_fortran(blas[0], (_T if turned == 2 else _N, _T if turned == 1 else _N, n, m, k, alpha, B, A, beta, C))
         return
     a_down, a_across = (1, a_row) if turned == 1 else (a_row, 1)
     b_down, b_across = (1, b_row) if turned == 2 else (b_row, 1)
@@ -77,5 +61,15 @@ def multiply(
 def divide(blas: Integers, sizes: tuple[int, int], on_left: Flag, turned: Flag, L: Block, X: Block) -> None:
     """X, of these sizes, times L⁻¹ or its transpose, for a lower triangular L with a unit diagonal."""
     (m, n), one = sizes, X[0].dtype.type(1)
-    if m and n and (m if on_left else n) > 1:
-        _call(blas[1], (_R if on_left else _L, _U, _T if turned else _N, _U, n, m, one, L, X))
+    if CALLS_FORTRAN and m and n and (m if on_left else n) > 1:
+        call_fortran(blas[1], (_R if on_left else _L, _U, _T if turned else _N, _U, n, m, one, L, X))
+        return
+    (factor, at, row), (x, x_at, x_row) = L, X
+    (size, along), (others, apart) = ((m, x_row), (n, 1)) if on_left else ((n, 1), (m, x_row))
+    is_forward = (on_left != 0) != (turned != 0)
+    for done in range(size):
+        i = done if is_forward else size - 1 - done
+        for j in range(0 if is_forward else i + 1, i if is_forward else size):
+            multiple = factor[at + max(i, j) * row + min(i, j)]
+            for other in range(others):
+                x[x_at + i * along + other * apart] -= multiple * x[x_at + j * along + other * apart]

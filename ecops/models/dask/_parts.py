@@ -133,7 +133,7 @@ class _Task:
         _WithoutParts(buffer).dump(function)
         self._pickled, self._limits = (
             buffer.getvalue(),
-            {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes},
+            {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes, "threads": limits.threads or 1},
         )
 
     def __call__(self, part: pd.DataFrame) -> Any:

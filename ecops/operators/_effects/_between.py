@@ -13,7 +13,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from ecops._numerics import Array, Codes, Partition, csr_parts, kernels, per_level, small, tall_product, thresholds
+from ecops._numerics import (
+    Array,
+    Codes,
+    Partition,
+    csr_parts,
+    in_pieces,
+    in_threads,
+    kernels,
+    per_level,
+    small,
+    summed_in_threads,
+    tall_product,
+    thresholds,
+)
 from ecops.operators._kinds import block_diagonal
 
 
@@ -99,7 +112,8 @@ class ByLevel:
         q, width = self.roots.shape[1], self.table.shape[1]
         step = max(2 * thresholds.CACHE_ENTRIES // max(q * width, 1), thresholds.TALL)
         for start in range(0, len(self.roots), step):
-            yield slice(start, start + step), self.table[q * start : q * (start + step)]
+            with in_pieces(len(self.table), self.table.size):
+                yield slice(start, start + step), self.table[q * start : q * (start + step)]
 
     def summed(self) -> Array:
         if isinstance(self.table, np.ndarray):
@@ -115,11 +129,20 @@ class ByLevel:
         if not isinstance(table, np.ndarray):
             if q > 1:
                 return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
-            kernels.sparse_gram(*_csr_arrays(table), weights[:, 0, 0], result)
-            return small.mirrored(result)
+            (starts, columns, data), scalars = _csr_arrays(table), weights[:, 0, 0]
+
+            def add_sparse(at: slice, out: Array) -> None:
+                kernels.sparse_gram(starts[at.start : at.stop + 1], columns, data, scalars[at], out)
+
+            return small.mirrored(summed_in_threads(add_sparse, result.shape, len(weights), self.cost / 2))
         if small.is_for_kernels(weights) and len(result) <= thresholds.FEW_COLUMNS:
-            kernels.weighted_gram((0,) * q, weights, np.ascontiguousarray(table), result)
-            return small.mirrored(result)
+
+            def add(at: slice, out: Array) -> None:
+                kernels.weighted_gram(
+                    (0,) * q, weights[at], np.ascontiguousarray(table[q * at.start : q * at.stop]), out
+                )
+
+            return small.mirrored(summed_in_threads(add, result.shape, len(weights), table.size))
         if q == 1 and table.size and weights.min() >= 0:
             for levels, rows in self._chunks():
                 blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
@@ -175,6 +198,10 @@ def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
 
 
 def _sparse_forms(table: Any, Z: Array) -> Array:
-    forms = np.empty(table.shape[0])
-    kernels.sparse_forms(*_csr_arrays(table), np.ascontiguousarray(Z), forms)
+    forms, (starts, columns, data), Z = np.empty(table.shape[0]), _csr_arrays(table), np.ascontiguousarray(Z)
+
+    def fill(at: slice) -> None:
+        kernels.sparse_forms(starts[at.start : at.stop + 1], columns, data, Z, forms[at])
+
+    in_threads(fill, len(forms), table.nnz**2 / max(2 * len(forms), 1))
     return forms

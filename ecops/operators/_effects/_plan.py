@@ -22,6 +22,8 @@ from ecops._numerics import (
     check_dense,
     check_width,
     class_products,
+    in_pieces,
+    in_threads,
     kernels,
     no_rule,
     once,
@@ -247,8 +249,8 @@ class Plan(Memo):
 
     def residual(self, H: Array, effects: tuple[Array, Array] | None = None) -> Array:
         """H − U₁A − U₂V, for the given effects or else the least-squares ones."""
-        R = np.empty(H.shape)
-        self._remover(H, *(effects or self.effects(H)))(slice(None), R)
+        R, remove = np.empty(H.shape), self._remover(H, *(effects or self.effects(H)))
+        in_threads(lambda rows: remove(rows, R[rows]), len(H), H.size)
         return R
 
     def _remover(self, H: Array, A: Array, V: Array) -> Callable[[slice, Array], None]:
@@ -273,19 +275,27 @@ class Plan(Memo):
         """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`."""
         A, V = self.effects(H)
         (size, k), remove = H.shape, self._remover(H, A, V)
-        step = max(thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2)
-        R = np.empty((size if keep else min(step, size), k))
-        gram, first_sums, rest_sums = np.zeros((k, k)), np.zeros(A.shape), np.zeros(V.shape)
-        targets = [(self.first, first_sums), *((U, rest_sums[columns]) for U, columns in self.rest)]
-        sums = [(U.codes, U._values, out) for U, out in targets]
-        for start in range(0, size, step):
-            rows = slice(start, start + step)
-            left = R[rows] if keep else R[: min(step, size - start)]
-            remove(rows, left)
-            for codes, values, out in sums:
-                kernels.scatter(codes[rows], values[rows], left, out)
-            gram += tall_product(left, left)
-        return Split(A, V, R if keep else R[:0], gram, first_sums, rest_sums)
+        step, cut = max(2 * thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2), self.first._partition.cut()
+        R, shared = np.empty((size * keep, k)), np.zeros(A.shape)
+
+        def summed(part: slice) -> tuple[Array, Array, Array]:
+            gram, rest_sums, few = np.zeros((k, k)), np.zeros(V.shape), np.empty((min(step, size), k))
+            first_sums = shared if cut or not part.start else np.zeros(A.shape)
+            targets = [(self.first, first_sums), *((U, rest_sums[columns]) for U, columns in self.rest)]
+            sums = [(U.codes, U._values, out) for U, out in targets]
+            for start in range(part.start, part.stop, step):
+                rows = slice(start, min(start + step, part.stop))
+                remove(rows, left := R[rows] if keep else few[: rows.stop - start])
+                for codes, values, out in sums:
+                    kernels.scatter(codes[rows], values[rows], left, out)
+                gram += tall_product(left, left)
+            return gram, first_sums, rest_sums
+
+        with in_pieces(size, H.size):
+            grams, firsts, rests = zip(
+                *in_threads(summed, size, H.size, cut, V.size + (0 if cut else A.size)), strict=True
+            )
+        return Split(A, V, R, accumulate(grams), shared if cut else accumulate(firsts), accumulate(rests))
 
     def by_effect(self, A: Array, V: Array) -> list[Array]:
         """A and V, as the rows of each effect.

@@ -10,7 +10,20 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Codes, Integers, Partition, check_dense, frozen, kernels, once, small, thresholds
+from ecops._numerics import (
+    Array,
+    Codes,
+    Integers,
+    Partition,
+    check_dense,
+    frozen,
+    in_threads,
+    kernels,
+    once,
+    small,
+    summed_in_threads,
+    thresholds,
+)
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import block_diagonal
 
@@ -79,16 +92,20 @@ class Selector(Operator):
     def _apply(self, X: Array) -> Array:
         if self.n_levels == 1:
             return self._values @ X
-        result = np.empty((self.shape[0], X.shape[1]))
-        kernels.gather(self.codes, self._values, np.ascontiguousarray(X), result)
+        result, codes, values = np.empty((self.shape[0], X.shape[1])), self.codes, self._values
+        X = np.ascontiguousarray(X)
+        in_threads(lambda at: kernels.gather(codes[at], values[at], X, result[at]), len(codes), result.size * self._q)
         return result
 
     def _apply_transpose(self, X: Array) -> Array:
         if self.n_levels == 1 and self._q > 1:
             return self._values.T @ X
-        result = np.zeros((self.shape[1], X.shape[1]))
-        kernels.scatter(self.codes, self._values, X, result)
-        return result
+        codes, values = self.codes, self._values
+
+        def add(rows: slice, out: Array) -> None:
+            kernels.scatter(codes[rows], values[rows], X[rows], out)
+
+        return summed_in_threads(add, (self.shape[1], X.shape[1]), len(X), X.size * self._q, self._partition.cut())
 
     def _level_grams(self, values: Array) -> Array:
         """For each level, its own values′·`values`: the diagonal blocks of U′V, where V has the same codes."""
@@ -107,9 +124,12 @@ class Selector(Operator):
         cells = self.shape[1] * other.shape[1]
         if cells > max(thresholds.CELLS_PER_ROW * self.shape[0] * self._q * other._q, thresholds.FEW_CELLS):
             return (self._sparse(np.inf).T @ other._sparse(np.inf)).tocsr()
-        result = np.zeros((self.shape[1], other.shape[1]))
-        kernels.cross(self.codes, self._values, other.codes, other._values, result)
-        return result
+
+        def add(rows: slice, out: Array) -> None:
+            kernels.cross(self.codes[rows], self._values[rows], other.codes[rows], other._values[rows], out)
+
+        shape, entries = (self.shape[1], other.shape[1]), self.shape[0] * self._q * other._q
+        return summed_in_threads(add, shape, self.shape[0], entries, self._partition.cut())
 
     def _dense_cross(self, other: Selector) -> Array:
         check_dense(self.shape[1] * other.shape[1], "the cross-product of these selectors")

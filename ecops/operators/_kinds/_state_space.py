@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Codes, Integers, Partition, cost_text, kalman, once, small
+from ecops._numerics import Array, Codes, Integers, Partition, cost_text, in_threads, kalman, once, small, thresholds
 from ecops.operators._core import Operator
 from ecops.operators._kinds._blocks import SmallBlocks
 from ecops.operators._kinds._diagonal import Diagonal
@@ -21,6 +21,11 @@ class Path(NamedTuple):
     rows: Codes
     steps: Codes
     series: Partition
+
+    def cut(self, step: int) -> int:
+        """The next step that starts a series, if it is near; or else the end."""
+        starts = np.flatnonzero(self.steps[step : step + thresholds.CACHE_ENTRIES] == 0)
+        return step + int(starts[0]) if len(starts) else len(self.steps)
 
 
 class StateSpace(Operator):
@@ -40,7 +45,11 @@ class StateSpace(Operator):
         size = self.shape[0]
         gains, variances = np.empty((size, self.moves.shape[1])), np.empty(size)
         noise = np.broadcast_to(self.noise, size)
-        kalman.factorise(*_model(self.path, self.moves), self.shocks, noise, gains, variances)
+
+        def fill(at: slice) -> None:
+            kalman.factorise(*_model(self.path, self.moves, at), self.shocks, noise, gains[at], variances)
+
+        in_threads(fill, size, 4 * gains.size, self.path.cut)
         if not (variances > 0).all():
             raise LinAlgError("the process's covariance is singular to working precision")
         return gains, variances
@@ -128,9 +137,9 @@ class StateSpace(Operator):
         return _as_sparse(self, self.path.series, budget)
 
 
-def _model(path: Path, moves: Array) -> tuple[tuple[int, ...], Codes, Codes, Array]:
-    """The arguments that every kernel starts with."""
-    return (0,) * moves.shape[1], path.rows, path.steps, moves
+def _model(path: Path, moves: Array, at: slice) -> tuple[tuple[int, ...], Codes, Codes, Array]:
+    """The arguments that every kernel starts with, for some whole series."""
+    return (0,) * moves.shape[1], path.rows[at], path.steps[at], moves
 
 
 def _as_sparse(operator: Operator, series: Partition, budget: float) -> Any:
@@ -146,14 +155,21 @@ class _Triangle(Operator):
 
     def _apply(self, X: Array) -> Array:
         result = np.empty(X.shape)
-        kalman.forward(*_model(self._path, self._moves), self._gains, self._invert, X, result)
+
+        def fill(at: slice) -> None:
+            kalman.forward(*_model(self._path, self._moves, at), self._gains[at], self._invert, X, result)
+
+        in_threads(fill, len(X), X.size + 4 * self._gains.size, self._path.cut)
         return result
 
     def _apply_transpose(self, X: Array) -> Array:
         return self.transpose_in_place(X.copy(), np.broadcast_to(1.0, len(X)))
 
     def transpose_in_place(self, X: Array, divisors: Array) -> Array:
-        kalman.backward(*_model(self._path, self._moves), self._gains, self._invert, divisors, X)
+        def update(at: slice) -> None:
+            kalman.backward(*_model(self._path, self._moves, at), self._gains[at], self._invert, divisors, X)
+
+        in_threads(update, len(X), X.size + 4 * self._gains.size, self._path.cut)
         return X
 
     def _inverse(self) -> Operator:
@@ -182,8 +198,16 @@ class _Precision(Operator):
 
     def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
         covariance, diagonal = self._covariance, np.empty(self.shape[0])
-        model = (*_model(covariance.path, covariance.moves), *covariance.factors())
-        kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, upper)
+        (gains, variances), path = covariance.factors(), covariance.path
+
+        def summed(at: slice) -> Array:
+            own = np.zeros(upper.shape) if at.start else upper
+            model = (*_model(path, covariance.moves, at), gains[at], variances)
+            kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, own)
+            return own
+
+        for own in in_threads(summed, len(gains), 8 * gains.size, path.cut, upper.size)[1:]:
+            upper += own
         return diagonal
 
     def _thin_gram(self, U: Operator, V: Operator) -> Array | None:

@@ -1,0 +1,129 @@
+"""The kernels of the same names, in NumPy, for jobs that are too small to repay loading Numba."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ecops._numerics._types import Array, Codes
+
+
+def scatter(codes: Codes, values: Array, X: Array, out: Array) -> None:
+    q, places = values.shape[1], codes.astype(np.intp)
+    if q * X.shape[1] > 8:
+        out += _selector(codes, values, len(out)).T @ X
+        return
+    for a, value in enumerate(values.T):
+        for j, column in enumerate(X.T):
+            out[a::q, j] += np.bincount(places, value * column, len(out) // q)
+
+
+def _selector(codes: Codes, values: Array, width: int) -> Any:
+    n, q = values.shape
+    columns = codes[:, None] * q + np.arange(q, dtype=np.int32)
+    return _csr(np.arange(n + 1, dtype=np.int32) * q, columns.ravel(), values.ravel(), width)
+
+
+def _csr(starts: Codes, columns: Codes, data: Array, width: int) -> Any:
+    return scipy.sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, width))
+
+
+def _gathered(codes: Codes, values: Array, A: Array) -> Array:
+    q = values.shape[1]
+    if q == 1:
+        return values * A.take(codes, 0)
+    return np.einsum("ra,raj->rj", values, A.reshape(len(A) // max(q, 1), q, A.shape[1]).take(codes, 0))
+
+
+def gather(codes: Codes, values: Array, A: Array, out: Array) -> None:
+    out[:] = _gathered(codes, values, A)
+
+
+def cross(codes: Codes, values: Array, other_codes: Codes, other_values: Array, out: Array) -> None:
+    q, p = values.shape[1], other_values.shape[1]
+    corners = codes * np.intp(q * out.shape[1]) + other_codes * np.intp(p)
+    for a, value in enumerate(values.T):
+        places = corners[:, None] + (a * out.shape[1] + np.arange(p))
+        out += np.bincount(places.ravel(), (value[:, None] * other_values).ravel(), out.size).reshape(out.shape)
+
+
+def remove_effects(
+    H: Array,
+    first_codes: Codes,
+    first_values: Array,
+    A: Array,
+    rest_codes: Codes,
+    rest_values: Array,
+    V: Array,
+    R: Array,
+) -> None:
+    one, two = _gathered(first_codes, first_values, A), _gathered(rest_codes, rest_values, V)
+    both = one + two
+    part = both - one
+    np.subtract(H - both, (one - (both - part)) + (two - part), out=R)
+
+
+def class_products(order: Codes, starts: Codes, A: Array, B: Array, out: Array) -> None:
+    A, B, bounds = A.take(order, 0), B.take(order, 0), starts.tolist()
+    if A.size * B.shape[1] < 1000 * len(out):
+        filled = starts[1:] > starts[:-1]
+        out[filled] += np.add.reduceat(A[:, :, None] * B[:, None, :], starts[:-1][filled])
+        return
+    for target, start, stop in zip(out, bounds, bounds[1:], strict=False):
+        target += A[start:stop].T @ B[start:stop]
+
+
+def level_products(stack: Array, X: Array, out: Array) -> None:
+    levels, q, _ = stack.shape
+    out[:] = stack[:, 0] * X if q == 1 else (stack @ X.reshape(levels, q, X.shape[1])).reshape(X.shape)
+
+
+def sparse_gram(starts: Codes, columns: Codes, data: Array, weights: Array, out: Array) -> None:
+    S, weighted = (_csr(starts, columns, own, len(out)) for own in (data, data * np.repeat(weights, np.diff(starts))))
+    out += np.tril((S.T @ weighted).toarray())
+
+
+def product_gram(starts: Codes, columns: Codes, data: Array, *right_and_out: Any) -> None:
+    *right, out = right_and_out
+    M = _csr(starts, columns, data, len(right[0]) - 1) @ _csr(right[0], right[1], right[2], len(out))
+    out += (M.T @ M).toarray()
+
+
+def sparse_forms(starts: Codes, columns: Codes, data: Array, Z: Array, out: Array) -> None:
+    rows = np.repeat(np.arange(len(out)), np.diff(starts))
+    out[:] = np.bincount(rows, data * (_csr(starts, columns, data, len(Z)) @ Z)[rows, columns], len(out))
+
+
+def _shrunk(starts: Codes, shrink: Array, x: Array) -> Array:
+    levels = np.repeat(np.arange(len(shrink)), np.diff(starts))
+    return x - (shrink * np.bincount(levels, x, len(shrink)))[levels]
+
+
+def shrunk_sums(starts: Codes, shrink: Array, codes: Codes, x: Array, sums: Array) -> None:
+    sums += np.bincount(codes, _shrunk(starts, shrink, x), len(sums))
+
+
+def shrunk_rest(starts: Codes, shrink: Array, codes: Codes, x: Array, v: Array, scale: float, out: Array) -> None:
+    out[:] = scale * _shrunk(starts, shrink, x - v[codes])
+
+
+def pivoted_roots(grams: Array, scales: Array, tolerance: float, factors: Array, inverses: Array, ranks: Array) -> None:
+    each, left, squares = np.arange(len(grams)), grams.diagonal(axis1=1, axis2=2).copy(), scales**2
+    identity = np.eye(grams.shape[1])
+    for j in range(grams.shape[1]):
+        shares = left / squares
+        pivot = shares.argmax(axis=1)
+        if not (goes_on := shares[each, pivot] > tolerance).any():
+            return
+        length, above = np.sqrt(np.where(goes_on, left[each, pivot], np.inf))[:, None], factors[each, :j, pivot]
+        entries = grams[each, pivot] - (above[:, None] @ factors[:, :j])[:, 0]
+        factors[:, j] = row = np.where(left > -np.inf, entries / length, 0.0)
+        inverses[:, :, j] = (identity[pivot] - (inverses[:, :, :j] @ above[:, :, None])[:, :, 0]) / length
+        left -= row**2
+        left[each, pivot] = -np.inf
+        ranks += goes_on
+
+
+def mirror(matrix: Array, from_lower: bool) -> None:
+    below = np.tri(len(matrix), k=-1, dtype=bool)
+    np.copyto(matrix, matrix.T, where=below.T if from_lower else below)

@@ -1,0 +1,87 @@
+"""How many threads a pass uses, and that neither they nor the kind of kernel change a result."""
+
+import multiprocessing
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pytest
+import threadpoolctl
+from distributed import Client
+from numpy.testing import assert_allclose
+
+import ecops
+from benchmarks.workloads import dynamic_panel, incomplete_panel, slopes_panel
+from ecops._numerics import in_threads, thresholds
+
+LABELS = {"unit": "unit", "time": "time"}
+ML = partial(ecops.random_effects, "y ~ x1 + x2", effects="both", method="ml", **LABELS)
+JOBS = {
+    "sorted": lambda: ML(incomplete_panel(600, 6), cov="cluster"),
+    "shuffled": lambda: ML(incomplete_panel(600, 6, shuffle=True)),
+    "long": lambda: ML(incomplete_panel(400, 300, keep=0.03)),
+    "ar2": lambda: ML(incomplete_panel(600, 6, rho=0.5, shuffle=True), errors="ar2"),
+    "ma1": lambda: ML(incomplete_panel(600, 6, rho=0.5), errors="ma1"),
+    "slopes": lambda: ecops.mixed("y ~ x1 + (x1 + x2 | unit) + (1 | time)", slopes_panel(600, 8)),
+    "dynamic": lambda: ecops.dynamic_gmm("y ~ lag(y) + x2", dynamic_panel(600, 6), gmm={"y": (2, None)}, **LABELS),
+}
+
+
+def compiled_and_split():
+    return mock.patch.multiple(thresholds, THREAD_ENTRIES=100, TWIN_ROWS=0, TALL=16, CACHE_ENTRIES=256)
+
+
+def count_threads():
+    return len(in_threads(lambda _: threading.current_thread(), 1000, 1e9))
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_kernels_in_three_threads_agree_with_the_twins(job):
+    expected = JOBS[job]()
+    with compiled_and_split(), ecops.limits.override(threads=3):
+        fit = JOBS[job]()
+        assert_allclose(fit.resid, expected.resid, atol=1e-7)
+    assert_allclose(fit.params, expected.params, atol=1e-8)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-5)
+    assert fit.loglik == pytest.approx(expected.loglik, abs=1e-7)
+
+
+def test_the_number_follows_blas_unless_it_is_set(monkeypatch):
+    with threadpoolctl.threadpool_limits(1):
+        assert count_threads() == 1
+        with ecops.limits.override(threads=3):
+            assert count_threads() == 3
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "8")
+    with threadpoolctl.threadpool_limits(2):
+        assert count_threads() == 2
+        with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+            assert client.submit(count_threads).result() == 1
+        monkeypatch.setenv("OMP_NUM_THREADS", "1")
+        assert count_threads() == 1
+    with pytest.raises(ValueError, match="threads must be a whole number"):
+        ecops.limits.threads = 1.5
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with ecops.limits.override(threads=2), pytest.raises(ZeroDivisionError):
+        in_threads(lambda part: 1 / (part.start == 0), 1000, 1e9)
+
+
+def loglik_in_threads(_=None):
+    with ecops.limits.override(threads=2):
+        return JOBS["sorted"]().loglik
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+def test_fits_are_safe_side_by_side_and_after_a_fork():
+    with compiled_and_split():
+        expected = loglik_in_threads()
+        with ThreadPoolExecutor(3) as pool:
+            assert list(pool.map(loglik_in_threads, range(6))) == [expected] * 6
+        if "fork" in multiprocessing.get_all_start_methods():
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                assert np.isclose(pool.apply_async(loglik_in_threads).get(60), expected, rtol=1e-12)
