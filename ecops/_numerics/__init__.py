@@ -28,6 +28,7 @@ from ecops._numerics._products import (
     product_gram,
     spans,
     tall_product,
+    tall_times,
 )
 from ecops._numerics._threads import in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask

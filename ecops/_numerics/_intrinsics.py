@@ -176,7 +176,7 @@ def _define(symbol: Any, instruction: str) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left = arguments[0] if signature.args[0] == _ROW_VECTOR else _repeated(builder, arguments[0])
-        return getattr(builder, instruction)(left, arguments[1])
+        return getattr(builder, instruction)(left, arguments[1], flags=["contract"])
 
     type_callable(symbol)(lambda _: result)
     for left in (_RowVector, types.Float):

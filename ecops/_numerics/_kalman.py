@@ -42,6 +42,10 @@ def factorise(
     P, moved = square(states), square(states)
     for j in range(len(rows)):
         r, step = np.uint32(rows[j]), np.uint32(steps[j])
+        # A state that is observed whole needs no division, for which each next step would wait.
+        if p == 1 and noise[r] == 0.0 and P[0, 0] == 0.0:
+            gains[j, 0], variances[r] = 1.0, shocks[step, 0, 0]
+            continue
         for a in range(p):
             for b in range(p):
                 total = 0.0

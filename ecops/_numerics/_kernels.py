@@ -36,19 +36,35 @@ def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
             out[np.uint32(codes[r]), 0] += values[r, 0] * X[r, 0]
         return
     # Stores to rows that overlap stall the next load, so a few much-used sums are kept a whole vector apart.
-    is_few = 64 * len(out) < len(codes)
+    is_few = 64 * len(out) + 1 < len(codes) and codes[0] != codes[1]
     for j in range(0, k, WIDTH):
-        sums, column = (np.zeros((len(out), WIDTH)), 0) if is_few else (out, j)
+        if is_few:
+            sums = np.zeros((len(out), WIDTH))
+            for a in range(q):
+                for r in range(len(codes)):
+                    store(sums, codes[r] * q + a, 0, load(sums, codes[r] * q + a, 0) + values[r, a] * load(X, r, j))
+            for i in range(len(out)):
+                store(out, i, j, load(out, i, j) + load(sums, i, 0))
+            continue
         for a in range(q):
             # A run of equal codes is summed in a register.
             total = zeros()
             for r in range(len(codes)):
                 total = total + values[r, a] * load(X, r, j)
                 if r + 1 == len(codes) or codes[r + 1] != codes[r]:
-                    store(sums, codes[r] * q + a, column, load(sums, codes[r] * q + a, column) + total)
+                    store(out, codes[r] * q + a, j, load(out, codes[r] * q + a, j) + total)
                     total = zeros()
-        for i in range(len(out) if is_few else 0):
-            store(out, i, j, load(out, i, j) + load(sums, i, 0))
+
+
+@kernel
+def tally(codes: Indices, out: OutVector) -> None:
+    """out += the number of rows with each code."""
+    run = 0.0
+    for r in range(len(codes)):
+        run += 1.0
+        if r + 1 == len(codes) or codes[r + 1] != codes[r]:
+            out[np.uint32(codes[r])] += run
+            run = 0.0
 
 
 @kernel_or(twins.gather)
@@ -99,6 +115,15 @@ def remove_effects(
     """
     q, p = first_values.shape[1], rest_values.shape[1]
     for j in range(0, H.shape[1], WIDTH):
+        # Dummies, the commonest case, need no inner loops.
+        if q == 1 and p == 1:
+            for r in range(len(first_codes)):
+                one = zeros() + first_values[r, 0] * load(A, first_codes[r], j)
+                two = zeros() + rest_values[r, 0] * load(V, rest_codes[r], j)
+                both = one + two
+                part = both - one
+                store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
+            continue
         for r in range(len(first_codes)):
             one, two = zeros(), zeros()
             for a in range(q):

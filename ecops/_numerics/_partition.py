@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse
 
+from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import is_small
 from ecops._numerics._memo import Memo, once
-from ecops._numerics._types import Codes, Integers
+from ecops._numerics._threads import summed_in_threads
+from ecops._numerics._types import Array, Codes, Integers
 
 
 class Partition(Memo):
@@ -48,7 +50,13 @@ class Partition(Memo):
     @once
     def counts(self) -> Integers:
         """The number of rows in each level."""
-        return np.bincount(self.codes, minlength=self.n_levels)
+        if is_small(size := len(self.codes)):
+            return np.bincount(self.codes, minlength=self.n_levels)
+
+        def add(rows: slice, out: Array) -> None:
+            kernels.tally(self.codes[rows], out)
+
+        return summed_in_threads(add, (self.n_levels,), size, size).astype(np.intp)
 
     def pairs(self) -> int:
         """The number of ordered pairs of rows that share a level."""
@@ -66,7 +74,9 @@ class Partition(Memo):
     @once
     def order(self) -> Integers:
         """The rows, level by level."""
-        return np.arange(len(self.codes)) if self.is_sorted() else np.argsort(self.codes, kind="stable")
+        # NumPy sorts short integers by counting.
+        keys = self.codes.astype(np.uint16) if self.n_levels <= 1 << 16 else self.codes
+        return np.arange(len(self.codes)) if self.is_sorted() else np.argsort(keys, kind="stable")
 
     def cut(self) -> Callable[[int], int] | None:
         """If the rows are sorted, the function from a row to the first of its level, where threads may part them."""

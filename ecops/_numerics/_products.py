@@ -16,9 +16,12 @@ from ecops._numerics._types import Array, Codes
 
 def class_products(classes: Partition, A: Array, B: Array) -> Array:
     """A′B over the rows of each class."""
-    products = np.zeros((classes.n_levels, A.shape[1], B.shape[1]))
-    kernels.class_products(classes.order().astype(np.int32), classes.starts(), A, np.ascontiguousarray(B), products)
-    return products
+    order, B = classes.order().astype(np.int32), np.ascontiguousarray(B)
+
+    def add(part: slice, out: Array) -> None:
+        kernels.class_products(order, classes.starts().clip(part.start, part.stop), A, B, out)
+
+    return summed_in_threads(add, (classes.n_levels, A.shape[1], B.shape[1]), len(A), A.size + B.size)
 
 
 def tall_product(A: Array, B: Array) -> Array:
@@ -35,14 +38,27 @@ def tall_product(A: Array, B: Array) -> Array:
 
 def product_gram(left: Any, right: Any) -> Array:
     """M′M for the product M of two CSR arrays, which is never formed."""
-    (starts, *entries), others = csr_parts(left), csr_parts(right)
+    (starts, columns, data), others = csr_parts(left), csr_parts(right)
 
     def add(rows: slice, out: Array) -> None:
-        kernels.product_gram(starts[rows.start : rows.stop + 1], *entries, *others, out)  # type: ignore[arg-type, call-arg]
+        kernels.product_gram(starts[rows.start : rows.stop + 1], columns, data, *others, out)
 
     gram = summed_in_threads(add, (right.shape[1],) * 2, left.shape[0], 4 * right.nnz)
     kernels.mirror(gram, True)
     return gram
+
+
+def tall_times(A: Array, B: Array) -> Array:
+    """A·B. A light product goes in slices too short for BLAS's threads, which would hold a core long after."""
+    step = max(thresholds.UNTHREADED_COST // max(B.size, 1), 1)
+    is_heavy = step < 64 and len(A) > 100 * step
+    if is_heavy or len(A) <= step or not A.flags.c_contiguous or not B.size:
+        return A @ B
+    product, whole = np.empty((len(A), B.shape[1])), len(A) // step * step
+    slices, out = A[:whole].reshape(len(A) // step, step, -1), product[:whole].reshape(len(A) // step, step, -1)
+    in_threads(lambda part: np.matmul(slices[part], B, out=out[part]), len(slices), A.size + product.size)
+    product[whole:] = A[whole:] @ B
+    return product
 
 
 def csr_parts(matrix: Any) -> tuple[Codes, Codes, Array]:

@@ -1,12 +1,18 @@
 """Sharing a pass over the rows between threads.
 
-They are started for the pass and end with it. So nothing is shared between callers, and nothing is alive at a `fork`.
+The caller works through the parts itself, and helpers take what they can. So a busy or missing helper costs nothing,
+and callers in several threads can share one pool.
 """
 
+import ctypes
 import functools
 import os
+import sys
 import threading
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import copy_context
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -19,14 +25,17 @@ from ecops._numerics._limits import limits
 from ecops._numerics._types import Array
 
 T = TypeVar("T")
+_PARTS_PER_THREAD = 6
 
 
 def allowed_threads() -> int:
     """`limits.threads`; by default as many as BLAS may use now, but one in a Dask worker, which has its own."""
     if limits.threads:
         return limits.threads
-    if threading.current_thread().name.startswith("Dask"):
-        return 1
+    if "distributed" in sys.modules:
+        with suppress(ValueError, AttributeError):
+            sys.modules["distributed"].get_worker()
+            return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     settings = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
     caps = [*(library.num_threads for library in _blas_libraries()), *(int(own) for own in settings if own.isdecimal())]
@@ -40,10 +49,46 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+class _Helpers:
+    """A pool that starts on first use, and ends before a `fork`."""
+
+    def __init__(self) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+        self._ids: list[int] = []
+
+    def start(self, work: Callable[[], None], count: int) -> None:
+        if (pool := self._pool) is None:
+            self._ids = ids = []
+            pool = self._pool = ThreadPoolExecutor(256, "ecops", lambda: ids.append(threading.get_native_id()))
+        # Linux wakes a thread on its caller's core if the others look busy, as they do while BLAS's threads idle.
+        if sys.platform == "linux" and (others := os.sched_getaffinity(0) - {_current_core()()}):
+            with suppress(OSError):
+                for helper in self._ids:
+                    os.sched_setaffinity(helper, others)
+        with suppress(RuntimeError):  # the system has no thread to give, or the pool has just ended
+            for _ in range(count):
+                pool.submit(copy_context().run, work)
+
+    def end(self) -> None:
+        pool, self._pool, self._ids = self._pool, None, []
+        if pool is not None:
+            pool.shutdown()
+
+
+@functools.cache
+def _current_core() -> Callable[[], int]:
+    return getattr(ctypes.PyDLL(None), "sched_getcpu", lambda: -1)
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_helpers.end, after_in_child=_helpers.__init__)  # type: ignore[misc]
+
+
 def in_threads(
     work: Callable[[slice], T], size: int, entries: float, cut: Callable[[int], int] | None = None, held: int = 0
 ) -> list[T]:
-    """`work` on consecutive parts of range(`size`), one for each thread.
+    """`work` on consecutive parts of range(`size`), in order.
 
     Args:
         work: It should spend its time without the GIL.
@@ -52,35 +97,28 @@ def in_threads(
         cut: Moves the end of a part to where the parts are independent.
         held: The entries of what each part needs a copy of.
     """
-    most = min(size, int(entries // max(thresholds.THREAD_ENTRIES, 4 * held)))
+    most = min(size, int(entries // max(thresholds.THREAD_ENTRIES, 8 * held)))
     if most < 2 or (count := min(most, allowed_threads())) < 2:
         return [work(slice(0, size))]
-    ends = sorted({0, size, *((cut or int)(size * j // count) for j in range(1, count))})
-    parts = [slice(*pair) for pair in pairwise(ends)]
-    results: list[Any] = [None] * len(parts)
-    errors: list[BaseException] = []
+    pieces = min(most, _PARTS_PER_THREAD * count)
+    ends = sorted({0, size, *((cut or int)(size * j // pieces) for j in range(1, pieces))})
+    parts: deque[tuple[slice, Future[T]]] = deque((slice(*pair), Future()) for pair in pairwise(ends))
+    results = [result for _, result in parts]
 
-    def run(j: int) -> None:
-        try:
-            with in_pieces(size, int(entries)), limits.override(threads=1):
-                results[j] = work(parts[j])
-        except BaseException as error:
-            errors.append(error)
+    def run(take: Callable[[], tuple[slice, Future[T]]]) -> None:
+        with in_pieces(size, int(entries)), limits.override(threads=1), suppress(IndexError):
+            while True:
+                part, result = take()
+                try:
+                    result.set_result(work(part))
+                except BaseException as error:
+                    result.set_exception(error)
 
-    helpers = []
-    for j in range(1, len(parts)):
-        helper = threading.Thread(target=copy_context().run, args=(run, j), name="ecops")
-        try:
-            helper.start()
-            helpers.append(helper)
-        except RuntimeError:  # the system has no thread to give
-            run(j)
-    run(0)
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
-    return results
+    # From both ends, so that each thread's rows lie together.
+    _helpers.start(lambda: run(parts.pop), count - 1)
+    run(parts.popleft)
+    wait(results)
+    return [result.result() for result in results]
 
 
 def summed_in_threads(

@@ -6,6 +6,8 @@ CACHE_ENTRIES, BATCH_ENTRIES = 1 << 15, 1 << 21
 TWIN_ROWS, TWIN_ENTRIES = 8192, 1 << 19
 # A thread is started for no fewer entries than this.
 THREAD_ENTRIES = 1 << 18
+# BLAS keeps a product with no more multiplications than this in one thread.
+UNTHREADED_COST = 1 << 17
 # Matrices up to this order are factorised as one stack; LAPACK takes larger ones singly.
 STACKED_ORDER = 64
 # A′B with up to this many entries is faster in a kernel than in BLAS. No piece of a job has fewer rows than this.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Codes, Integers, Mask, Partition
+from ecops._numerics import Codes, Integers, Mask, Partition, in_threads
 from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import chronological_order
 
@@ -191,15 +191,15 @@ def _by_counting(column: Any) -> Labels | None:
     if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "i" or len(column) == 0:
         return None
     values = column.to_numpy()
-    low = int(values.min())
-    span = int(values.max()) - low + 1
+    ends = np.ravel(in_threads(lambda rows: (values[rows].min(), values[rows].max()), len(values), len(values)))
+    low, span = int(ends.min()), int(ends.max()) - int(ends.min()) + 1
     if span > min(4 * len(values) + 1024, 2**31 - 1):
         return None
-    offsets = values if low == 0 else np.subtract(values, low, dtype=np.int64)
-    used = _used(offsets, span)
+    offsets = np.subtract(values, low, out=np.empty(len(values), np.int32), dtype=np.int64, casting="unsafe")
+    used = _used(values if low == 0 else offsets, span)
     levels = pd.Index(used + low, name=column.name)
     if len(used) == span:
-        return Labels(offsets.astype(np.int32), levels)
+        return Labels(offsets, levels)
     table = np.empty(span, dtype=np.int32)
     table[used] = np.arange(len(used), dtype=np.int32)
     return Labels(table.take(offsets), levels)

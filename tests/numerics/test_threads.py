@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest import mock
@@ -34,7 +35,11 @@ def compiled_and_split():
 
 
 def count_threads():
-    return len(in_threads(lambda _: threading.current_thread(), 1000, 1e9))
+    def which(_):
+        time.sleep(0.02)
+        return threading.get_ident()
+
+    return len(set(in_threads(which, 1000, 1e9)))
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -58,7 +63,9 @@ def test_the_number_follows_blas_unless_it_is_set(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     with threadpoolctl.threadpool_limits(2):
         assert count_threads() == 2
-        with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        with Client(
+            processes=False, n_workers=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+        ) as client:
             assert client.submit(count_threads).result() == 1
         monkeypatch.setenv("OMP_NUM_THREADS", "1")
         assert count_threads() == 1

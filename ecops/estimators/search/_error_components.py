@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, small, spans, thresholds, tolerances
+from ecops._numerics import Array, Partition, in_pieces, small, spans, thresholds, tolerances
 from ecops.covariance import (
     AR,
     AR1,
@@ -102,7 +102,7 @@ class ErrorComponents:
     def __init__(
         self, sums: CrossProducts, reml: bool, serial: SerialData | None = None, loadings: Loadings | None = None
     ) -> None:
-        self._serial, self._sums, self._loadings = serial, sums, loadings
+        self._serial, self._sums, self._loadings, self._scans = serial, sums, loadings, True
         self._reader = SumsReader(sums, None if serial is None else serial.under_coordinates, loadings)
         self.surface = Surface(self._reader, Deviance(sums.n_obs, len(sums.gram) - 1, reml, profile=False))
         kinds: dict[Any, Parameter] = {"idiosyncratic": Variance()}
@@ -159,8 +159,8 @@ class ErrorComponents:
                 together[at] = _lifted(inverse[rows] @ ratio @ inverse[rows].T, effect.floor)
         # Loadings that are far from orthogonal can share an effect's spread in very different ways, each with a peak.
         starts = [guess] if (np.abs(together) <= 4 * np.abs(guess)).all() else [guess, together]
-        is_start = self._serial is not None
-        return best(highest(self.surface.profiled(), space, start, effects, is_start=is_start) for start in starts)
+        options = self._serial is not None, self._scans
+        return best(highest(self.surface.profiled(), space, start, effects, None, *options) for start in starts)
 
     def _peaks(self) -> list[Peak]:
         """The distinct maxima over the processes, highest first."""
@@ -169,7 +169,9 @@ class ErrorComponents:
         if few is None:
             starts = scanned([np.linspace(*axis, _POINTS_PER_AXIS[len(axes)]) for axis in axes], self._given)
         else:
-            starts = [self._given(peak.theta[own]) for peak in few._peaks()]
+            with in_pieces(self._sums.n_obs, 0):
+                found = few._peaks()
+            starts = [self._given(peak.theta[own]) for peak in found]
         peaks = []
         for chart in (start.chart for start in starts):
             lengths = np.where(own, self._sums.n_obs**-0.5, chart.lengths)
@@ -207,7 +209,9 @@ class ErrorComponents:
         within = within_fit(sums := data.under(None))
         if within.ssr == 0 or within.df_resid < fewest:
             return None
-        return ErrorComponents(sums, deviance.reml, data, self._loadings)
+        few = ErrorComponents(sums, deviance.reml, data, self._loadings)
+        few._scans = False  # all the rows get their own search over the variances
+        return few
 
 
 def _spreads(sums: CrossProducts, fit: WithinFit) -> list[Array]:

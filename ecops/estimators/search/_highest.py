@@ -52,10 +52,12 @@ def highest(
     effects: Sequence[Effect],
     found: Peak | None = None,
     is_start: bool = False,
+    scans: bool = True,
 ) -> Peak:
     """`guess` is at or above the largest variances that a peak can have. `found` is the peak below it, if known.
 
-    A peak that only `is_start` of a further climb is found to a third of a standard error.
+    A peak that only `is_start` of a further climb is found to a third of a standard error. Unless it `scans`, the
+    search comes from both ends alone.
     """
 
     def from_point(theta: Array) -> Peak:
@@ -64,7 +66,7 @@ def highest(
     if not effects:
         return from_point(guess)
     full = _POINTS_PER_AXIS.get(len(effects), 3)
-    per_axis = min(full, int((thresholds.GRID_COST / surface.reader.cost) ** (1 / len(effects))))
+    per_axis = scans * min(full, int((thresholds.GRID_COST / surface.reader.cost) ** (1 / len(effects))))
     # A grid has one axis for a whole matrix, so it can miss the peak that the guess is near.
     is_fine = per_axis == full and sum(effect.floor.size for effect in effects) < 3
     peaks = [] if is_fine else [from_point(guess)]

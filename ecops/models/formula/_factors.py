@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Mask, limits
+from ecops._numerics import Array, Mask, in_threads, limits
 from ecops.models.formula._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
 from ecops.models.formula._parse import Terms
 from ecops.panel import Labels, factorize, label_text, row_name
@@ -146,11 +146,16 @@ class Block:
 
     def write(self, out: Array, index: pd.Index) -> Array:
         """Fill the columns of `out`, and refuse a value that is not finite."""
+
+        def fill(part: slice) -> None:
+            for product, column in zip(self.products[part], out.T[part], strict=True):
+                column[:] = product[0].taken() if product else 1.0
+                for factor in product[1:]:
+                    with np.errstate(all="ignore"):
+                        column *= factor.taken()
+
+        in_threads(fill, len(self.names), out.size)
         for name, product, column in zip(self.names, self.products, out.T, strict=True):
-            column[:] = product[0].taken() if product else 1.0
-            for factor in product[1:]:
-                with np.errstate(all="ignore"):
-                    column *= factor.taken()
             if len(product) > 1 or (product and not product[0].finite):
                 refuse_infinite(name, column, index)
         return out

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
@@ -141,6 +141,10 @@ class Hooks(Memo, SciPyContract):
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
         """X′AY for two thin operators, where there is a way that takes no product for each column."""
+        return None
+
+    def _on_whole_levels(self, levels: Partition) -> Callable[[slice, Array], Array] | None:
+        """The product of a diagonal block, for rows that are whole `levels`, which are sorted and are not linked."""
         return None
 
     def _sparse_factor(self) -> SparseFactor | None:

@@ -25,6 +25,7 @@ from ecops._numerics import (
     small,
     summed_in_threads,
     tall_product,
+    tall_times,
     thresholds,
 )
 from ecops.operators._kinds import block_diagonal
@@ -35,7 +36,8 @@ def classes_of(roots: Array) -> tuple[Array, Partition]:
     keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
     ascending = np.sort(keys)
     distinct = ascending[np.append(True, ascending[1:] != ascending[:-1])]
-    classes = Partition(np.searchsorted(distinct, keys), len(distinct))
+    codes = in_threads(lambda part: np.searchsorted(distinct, keys[part]), len(keys), 10 * len(keys))
+    classes = Partition(np.concatenate(codes), len(distinct))
     values = np.empty(len(distinct))
     values[classes.codes] = roots.ravel()
     return values[:, None, None], classes
@@ -61,12 +63,14 @@ class ByClass:
     def weighted(self, weights: Array) -> Array:
         """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
         classes, width, _ = self.grams.shape
-        return (weights[:, :, 0, 0] @ self.grams.reshape(classes, -1)).reshape(len(weights), width, width)
+        return tall_times(np.ascontiguousarray(weights[:, :, 0, 0]), self.grams.reshape(classes, -1)).reshape(
+            len(weights), width, width
+        )
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
         """tᵢ·Z·tᵢ′, summed within classes, for a batch of Z = outer·slope·outer′ plus `inner` in the corner of U₂."""
         Z = _summed(outer, slope, inner)
-        return (Z.reshape(len(Z), -1) @ self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
+        return tall_times(Z.reshape(len(Z), -1), self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
 
     def times(self, change: Array) -> ByClass:
         return ByClass(self.roots, self.counts, change.T @ self.grams @ change)

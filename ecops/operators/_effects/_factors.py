@@ -80,7 +80,7 @@ class Factor:
         plan = self._plan()
         assert self._sums.data is not None
         data, remainder, V = map(pick, (self._sums.data, self._remainder, self._rest_effects))
-        return per_level(self._to_effects(plan), data + plan.table @ remainder if remainder.any() else data), V
+        return per_level(self._to_effects(plan), data + plan.table_times(remainder) if remainder.any() else data), V
 
 
 class FixedFactor(Factor):

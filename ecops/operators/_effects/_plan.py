@@ -6,7 +6,7 @@ U₁ is the first effect's selector, and U₂ has those of the rest side by side
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ from ecops._numerics import (
     spans,
     structural_product,
     tall_product,
+    tall_times,
     thresholds,
     tolerances,
 )
@@ -239,12 +240,15 @@ class Plan(Memo):
     def table_sums(self, X: Array) -> Array:
         return tall_product(self.table, X) if isinstance(self.table, np.ndarray) else self.table.T @ X
 
+    def table_times(self, V: Array) -> Array:
+        return tall_times(self.table, V) if isinstance(self.table, np.ndarray) else self.table @ V
+
     def effects(self, H: Array) -> tuple[Array, Array]:
         """The least-squares effects A and V of H, in one pass."""
         coordinates = self.coordinates(self.solved._apply_transpose(H))
         sums = self.rest_sums(H if self.precision is None else self.precision._apply(H))
         V = self.schur().fit(sums - self.table_sums(coordinates), sums)
-        coordinates -= self.table @ V
+        coordinates -= self.table_times(V)
         return per_level(self.root.inverse, coordinates, out=coordinates), V
 
     def residual(self, H: Array, effects: tuple[Array, Array] | None = None) -> Array:
@@ -274,28 +278,45 @@ class Plan(Memo):
     def split(self, H: Array, keep: bool = False) -> Split:
         """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`."""
         A, V = self.effects(H)
-        (size, k), remove = H.shape, self._remover(H, A, V)
-        step, cut = max(2 * thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2), self.first._partition.cut()
-        R, shared = np.empty((size * keep, k)), np.zeros(A.shape)
+        R, remove = np.empty((len(H) * keep, H.shape[1])), self._remover(H, A, V)
+
+        def piece(rows: slice) -> tuple[Array, Array]:
+            remove(rows, left := R[rows] if keep else np.empty((rows.stop - rows.start, H.shape[1])))
+            return left, left
+
+        return Split(A, V, R, *self._summed(piece, H.shape[1], by_level=False))
+
+    def sums_under(self, precision: Operator, R: Array) -> tuple[Array, Array, Array]:
+        """R′, U₁′ and U₂′ times `precision`·R. If that can be made a few levels at a time, it is never stored."""
+        levels = self.first._partition
+        if levels.cut() and (apply := precision._on_whole_levels(levels)):
+            return self._summed(lambda rows: (R[rows], apply(rows, R[rows])), R.shape[1], by_level=True)
+        solved = precision._apply(R)
+        return tall_product(R, solved), self.first._apply_transpose(solved), self.rest_sums(solved)
+
+    def _summed(
+        self, piece: Callable[[slice], tuple[Array, Array]], k: int, by_level: bool
+    ) -> tuple[Array, Array, Array]:
+        """X′Y, U₁′Y and U₂′Y, from pieces of X and Y that stay in the cache."""
+        (size, width), cut = self.first.shape, self.first._partition.cut()
+        step, shared = max(2 * thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2), np.zeros((width, k))
 
         def summed(part: slice) -> tuple[Array, Array, Array]:
-            gram, rest_sums, few = np.zeros((k, k)), np.zeros(V.shape), np.empty((min(step, size), k))
-            first_sums = shared if cut or not part.start else np.zeros(A.shape)
+            gram, rest_sums = np.zeros((k, k)), np.zeros((self.width, k))
+            first_sums = shared if cut or not part.start else np.zeros(shared.shape)
             targets = [(self.first, first_sums), *((U, rest_sums[columns]) for U, columns in self.rest)]
-            sums = [(U.codes, U._values, out) for U, out in targets]
-            for start in range(part.start, part.stop, step):
-                rows = slice(start, min(start + step, part.stop))
-                remove(rows, left := R[rows] if keep else few[: rows.stop - start])
+            sums, starts = [(U.codes, U._values, out) for U, out in targets], range(part.start, part.stop, step)
+            for start, stop in pairwise([*(sorted(set(map(cut, starts))) if cut and by_level else starts), part.stop]):
+                left, right = piece(rows := slice(start, stop))
                 for codes, values, out in sums:
-                    kernels.scatter(codes[rows], values[rows], left, out)
-                gram += tall_product(left, left)
+                    kernels.scatter(codes[rows], values[rows], right, out)
+                gram += tall_product(left, right)
             return gram, first_sums, rest_sums
 
-        with in_pieces(size, H.size):
-            grams, firsts, rests = zip(
-                *in_threads(summed, size, H.size, cut, V.size + (0 if cut else A.size)), strict=True
-            )
-        return Split(A, V, R, accumulate(grams), shared if cut else accumulate(firsts), accumulate(rests))
+        with in_pieces(size, size * k):
+            parts = in_threads(summed, size, size * k, cut, k * (self.width + (0 if cut else width)))
+        grams, firsts, rests = zip(*parts, strict=True)
+        return accumulate(grams), shared if cut else accumulate(firsts), accumulate(rests)
 
     def by_effect(self, A: Array, V: Array) -> list[Array]:
         """A and V, as the rows of each effect.

@@ -61,9 +61,7 @@ class Sums:
         if split is not None:
             A, V, R, gram, first_sums, rest_sums = split
             if precision is not None:
-                solved = precision._apply(R)
-                gram, rest_sums = tall_product(R, solved), plan.rest_sums(solved)
-                first_sums = plan.first._apply_transpose(solved)
+                gram, first_sums, rest_sums = plan.sums_under(precision, R)
             left = plan.coordinates(first_sums.copy())
             edge, last = rest_sums - plan.table_sums(left), small.symmetrised(gram) - tall_product(left, left)
             within, data = bordered(within, edge, last), per_level(plan.root.factor, A) + left

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+from weakref import ref
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -111,7 +113,13 @@ class StateSpace(Operator):
         return _Precision(self._twin())
 
     def _logdet(self) -> float:
-        return float(np.log(self.factors()[1]).sum())
+        variances = self.factors()[1]
+        # A logarithm costs as much as twenty multiplications.
+        whole = len(variances) // 16 * 16
+        with np.errstate(over="ignore", under="ignore"):
+            products = np.append(variances[:whole].reshape(16, -1).prod(axis=0), variances[whole:])
+        is_safe = variances.min(initial=1.0) > 1e-18 and np.isfinite(products).all()
+        return float(np.log(products if is_safe else variances).sum())
 
     def _whitener(self) -> Operator:
         return Diagonal(self.factors()[1] ** -0.5) @ self.triangle(invert=True)
@@ -195,6 +203,22 @@ class _Precision(Operator):
     def _apply(self, X: Array) -> Array:
         inverse = self._covariance.triangle(invert=True)
         return inverse.transpose_in_place(inverse._apply(X), self._covariance.factors()[1])
+
+    def _on_whole_levels(self, levels: Partition) -> Callable[[slice, Array], Array] | None:
+        covariance, path = self._covariance, self._covariance.path
+        gains, variances = covariance.factors()
+
+        def apply(at: slice, X: Array) -> Array:
+            states, rows, *others = _model(path, covariance.moves, at)
+            model: Any = (states, rows - np.int32(at.start), *others, gains[at], True)
+            kalman.forward(*model, X, result := np.empty(X.shape))  # type: ignore[call-arg]
+            kalman.backward(*model, variances[at], result)  # type: ignore[call-arg]
+            return result
+
+        def visits_in_order() -> bool:
+            return Partition(levels.codes[path.rows], levels.n_levels).is_sorted()
+
+        return apply if path.series._remember_last("in order", (ref(levels), id(path.rows)), visits_in_order) else None
 
     def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
         covariance, diagonal = self._covariance, np.empty(self.shape[0])
