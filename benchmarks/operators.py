@@ -3,7 +3,7 @@
 import numpy as np
 
 import ecops
-from benchmarks.harness import against
+from benchmarks.harness import Row, against, seconds
 from benchmarks.models import workload
 from benchmarks.workloads import incomplete_panel
 from ecops.operators import Diagonal, Identity
@@ -62,4 +62,10 @@ def decomposition():
         "V.T @ x": lambda: V.T @ x,
         "(omega ** -0.5) @ x": lambda: (omega**-0.5) @ x,
     }.items():
-        yield against(f"{job}, N = 100,000, T = 20, p = q = 3", product, "copy of x", x.copy, 25)
+        yield Row(f"{job}, N = 100,000, T = 20, p = q = 3", least(product), "copy of x", least(x.copy), 25)
+
+
+def least(call):
+    """Of five runs in a row, so that x is in the cache for the copy too."""
+    call()
+    return min(seconds(call) for _ in range(5))

@@ -14,6 +14,7 @@ _LOWERED = {
     "FEW_CELLS": 0,
     "LINKED_ROWS": 1,
     "MANY_BLOCKS": 2,
+    "MANY_MATRICES": 1,
     "NARROW": 0,
     "POOLED_ENTRIES": 0,
     "PROBED_CUT": 1,

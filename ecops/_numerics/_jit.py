@@ -44,8 +44,8 @@ def is_small(rows: int, entries: int = 0) -> bool:
 
 
 @contextmanager
-def in_pieces(rows: int, entries: int) -> Iterator[None]:
-    """Calls on pieces of a job take the kernels that the whole would."""
+def part_of_job(rows: int, entries: int) -> Iterator[None]:
+    """Inside a job of this size, a call takes the kernel that the whole would, however small its own arrays."""
     token = _is_piece.set(not is_small(rows, entries))
     try:
         yield
@@ -80,15 +80,13 @@ def kernel_or(twin: Callable[..., None]) -> Callable[[Callable[P, None]], Callab
 
     def decorate(function: Callable[P, None]) -> Callable[P, None]:
         compiled: Any = kernel(function)
+        quiet_twin = np.errstate(all="ignore")(twin)  # as a kernel warns of nothing
 
         @functools.wraps(function)
         def call(*arguments: Any) -> None:
             rows = len(arguments[isinstance(arguments[0], tuple)])
-            is_twins = is_small(rows) and all(getattr(own, "size", 0) <= thresholds.TWIN_ENTRIES for own in arguments)
-            if not is_twins:
-                return compiled(*arguments)
-            with np.errstate(all="ignore"):  # a kernel warns of nothing
-                return twin(*arguments)
+            entries = max([own.size for own in arguments if isinstance(own, np.ndarray)])
+            (quiet_twin if is_small(rows, entries) else compiled)(*arguments)
 
         return cast(Callable[P, None], call)
 

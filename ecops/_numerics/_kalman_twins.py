@@ -19,6 +19,14 @@ def _times(A: Array, B: Array) -> Array:
     return A * B if A.shape[-1] == 1 else A @ B
 
 
+def _inverses(stack: Array) -> Any:
+    """LAPACK's call costs far more than a 2 × 2 inverse."""
+    if stack.shape[-1] != 2:
+        return np.linalg.inv(stack)
+    determinants = stack[:, 0, 0] * stack[:, 1, 1] - stack[:, 0, 1] * stack[:, 1, 0]
+    return _turned(stack)[:, ::-1, ::-1] * [[1.0, -1.0], [-1.0, 1.0]] / determinants[:, None, None]
+
+
 def _turned(stack: Array) -> Array:
     return stack.swapaxes(1, 2)
 
@@ -26,10 +34,10 @@ def _turned(stack: Array) -> Array:
 def _recurrence(A: Array, C: Array, both_sides: bool = False) -> Array:
     """Sⱼ = Cⱼ + AⱼSⱼ₋₁, or Cⱼ + AⱼSⱼ₋₁Aⱼ′, from S = 0. A and C are used up."""
     reach = 1
-    while reach < len(A) and len(own := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
-        moved = _times(maps := A[own], C[own - reach])
-        C[own] += _times(moved, _turned(maps)) if both_sides else moved
-        A[own] = _times(maps, A[own - reach])
+    while (maps := A[reach:]).any():
+        moved = _times(maps, C[:-reach])
+        C[reach:] += _times(moved, _turned(maps)) if both_sides else moved
+        A[reach:] = _times(maps, A[:-reach])
         reach *= 2
     return C
 
@@ -54,9 +62,9 @@ def factorise(
     K, S, C = _updated(Q, noise)
     A, J = M - K[:, :, None] * M[:, :1], _turned(M[:, :1]) * M[:, :1] / S[:, None, None]
     reach = 1
-    while reach < len(A) and len(own := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
+    while len(own := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
         earlier, before, later = A[own - reach], C[own - reach], A[own]
-        kept: Any = np.linalg.inv(identity + _times(before, J[own]))
+        kept = _inverses(identity + _times(before, J[own]))
         through = _times(later, kept)
         C[own] += _times(_times(through, before), _turned(later))
         J[own] = J[own - reach] + _times(_turned(earlier), _times(_times(J[own], kept), earlier))

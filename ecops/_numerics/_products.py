@@ -19,7 +19,7 @@ def class_products(classes: Partition, A: Array, B: Array) -> Array:
     order, B = classes.order().astype(np.int32), np.ascontiguousarray(B)
 
     def add(part: slice, out: Array) -> None:
-        kernels.class_products(order, classes.starts().clip(part.start, part.stop), A, B, out)
+        kernels.class_products(order, np.minimum(np.maximum(classes.starts(), part.start), part.stop), A, B, out)
 
     return summed_in_threads(add, (classes.n_levels, A.shape[1], B.shape[1]), len(A), A.size + B.size)
 

@@ -40,7 +40,8 @@ def times(A: Array, B: Array) -> Array:
 
 def is_for_kernels(stack: Array) -> bool:
     q = stack.shape[-1]
-    return stack.shape[-2] == q <= thresholds.UNROLLED_ORDER and q > 0 and not is_small(stack.size // q)
+    is_many = stack.ndim > 2 and stack.size >= thresholds.MANY_MATRICES * q * q and not is_small(stack.shape[-3])
+    return is_many and 0 < stack.shape[-2] == q <= thresholds.UNROLLED_ORDER
 
 
 def level_outers(A: Array, B: Array, out: Array) -> None:
@@ -84,6 +85,8 @@ def is_symmetric(stack: Array) -> bool:
     """Whether the matrices are symmetric, but for rounding."""
     if stack.shape[-1] != stack.shape[-2]:
         return False
+    if stack.shape[-1] == 1:
+        return True
     size = np.sqrt(np.abs(stack).max(axis=-1, initial=0.0))
     return bool((np.abs(stack - transposed(stack)) <= tolerances.EQUAL * size[..., :, None] * size[..., None, :]).all())
 

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ecops._numerics import _thresholds as thresholds
-from ecops._numerics._jit import in_pieces
+from ecops._numerics._jit import part_of_job
 from ecops._numerics._limits import limits
 from ecops._numerics._types import Array
 
@@ -97,6 +97,8 @@ def in_threads(
         cut: Moves the end of a part to where the parts are independent.
         held: The entries of what each part needs a copy of.
     """
+    if entries < thresholds.THREAD_ENTRIES:
+        return [work(slice(0, size))]
     most = min(size, int(entries // max(thresholds.THREAD_ENTRIES, 8 * held)))
     if most < 2 or (count := min(most, allowed_threads())) < 2:
         return [work(slice(0, size))]
@@ -106,7 +108,7 @@ def in_threads(
     results = [result for _, result in parts]
 
     def run(take: Callable[[], tuple[slice, Future[T]]]) -> None:
-        with in_pieces(size, int(entries)), limits.override(threads=1), suppress(IndexError):
+        with part_of_job(size, int(entries)), limits.override(threads=1), suppress(IndexError):
             while True:
                 part, result = take()
                 try:
@@ -130,6 +132,9 @@ def summed_in_threads(
 ) -> Array:
     """The sum of what `add` adds to zeros for each part. With `cut`, no two parts add to the same entry."""
     total = np.zeros(shape)
+    if entries < thresholds.THREAD_ENTRIES:
+        add(slice(0, size), total)
+        return total
 
     def part(rows: slice) -> Array | None:
         own = None if cut or rows.start == 0 else np.zeros(shape)

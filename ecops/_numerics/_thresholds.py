@@ -3,7 +3,7 @@
 # Entries that are worked on at once: in the processor's cache, and in memory.
 CACHE_ENTRIES, BATCH_ENTRIES = 1 << 15, 1 << 21
 # A job with no more rows than this, and no more entries in any array, runs on the kernels' NumPy twins.
-TWIN_ROWS, TWIN_ENTRIES = 8192, 1 << 19
+TWIN_ROWS, TWIN_ENTRIES = 10_000, 1 << 19
 # A thread is started for no fewer entries than this.
 THREAD_ENTRIES = 1 << 18
 # BLAS keeps a product with no more multiplications than this in one thread.
@@ -14,8 +14,8 @@ STACKED_ORDER = 64
 FEW_PRODUCTS, TALL = 256, 512
 # So is A′WA, for blocks W, up to this many columns.
 FEW_COLUMNS = 40
-# Very many matrices of up to this order are faster in kernels that are compiled for each order.
-UNROLLED_ORDER = 8
+# From this many matrices on, those of up to this order are faster in kernels that are compiled for each order.
+MANY_MATRICES, UNROLLED_ORDER = 256, 8
 
 # From this many blocks on, those of up to this order are batched as dense arrays.
 MANY_BLOCKS, SMALL_BLOCK = 16, 128

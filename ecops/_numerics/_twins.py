@@ -9,13 +9,15 @@ from ecops._numerics._types import Array, Codes
 
 
 def scatter(codes: Codes, values: Array, X: Array, out: Array) -> None:
-    q, places = values.shape[1], codes.astype(np.intp)
-    if q * X.shape[1] > 8:
+    q = values.shape[1]
+    if q * X.size > 20_000:
         out += _selector(codes, values, len(out)).T @ X
-        return
-    for a, value in enumerate(values.T):
-        for j, column in enumerate(X.T):
-            out[a::q, j] += np.bincount(places, value * column, len(out) // q)
+    elif X.shape[1] == 1 == q:
+        out[:, 0] += np.bincount(codes, values[:, 0] * X[:, 0], len(out))
+    else:
+        places = np.arange(width := q * X.shape[1])[:, None] + codes * np.intp(width)
+        products = np.multiply(values.T[:, None], X.T, order="C")
+        out += np.bincount(places.ravel(), products.ravel(), out.size).reshape(out.shape)
 
 
 def _selector(codes: Codes, values: Array, width: int) -> Any:
@@ -43,8 +45,8 @@ def cross(codes: Codes, values: Array, other_codes: Codes, other_values: Array, 
     q, p = values.shape[1], other_values.shape[1]
     corners = codes * np.intp(q * out.shape[1]) + other_codes * np.intp(p)
     for a, value in enumerate(values.T):
-        places = corners[:, None] + (a * out.shape[1] + np.arange(p))
-        out += np.bincount(places.ravel(), (value[:, None] * other_values).ravel(), out.size).reshape(out.shape)
+        places = corners if p * q == 1 else (corners[:, None] + (a * out.shape[1] + np.arange(p))).ravel()
+        out += np.bincount(places, (value[:, None] * other_values).ravel(), out.size).reshape(out.shape)
 
 
 def remove_effects(
@@ -65,7 +67,7 @@ def remove_effects(
 
 def class_products(order: Codes, starts: Codes, A: Array, B: Array, out: Array) -> None:
     A, B, bounds = A.take(order, 0), B.take(order, 0), starts.tolist()
-    if A.size * B.shape[1] < 1000 * len(out):
+    if len(out) > 8 and A.size * B.shape[1] < 1000 * len(out):
         filled = starts[1:] > starts[:-1]
         out[filled] += np.add.reduceat(A[:, :, None] * B[:, None, :], starts[:-1][filled])
         return

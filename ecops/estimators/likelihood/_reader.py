@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, StructureError, small, thresholds
+from ecops._numerics import Array, Mask, StructureError, part_of_job, small, thresholds
 from ecops.covariance import Reduction
 from ecops.estimators.likelihood._differences import Differences
 from ecops.operators import CoreFactor, Sums
@@ -86,12 +86,17 @@ class ScaledFactor:
             raise np.linalg.LinAlgError("Ω is singular when the idiosyncratic variance is zero")
         self._scales, self._n_obs = scales, sums.n_obs
         self._ratios = [core / scales[:, None, None, None] for core in cores]
-        self._factor = CoreFactor(sums, self._ratios, counts)
+        with part_of_job(sums.n_obs, 0):
+            self._factor = CoreFactor(sums, self._ratios, counts)
         self.gram = self._factor.gram / scales[:, None, None]
         self.logdet = self._factor.logdet + sums.n_obs * np.log(scales)
 
     def slopes(self, scale_changes: Array, core_changes: list[Array], root: Root, with_moves: bool) -> Slopes:
         """The changes have two leading axes: one for the points, which may be of length 1, and one for directions."""
+        with part_of_job(self._n_obs, 0):
+            return self._slopes(scale_changes, core_changes, root, with_moves)
+
+    def _slopes(self, scale_changes: Array, core_changes: list[Array], root: Root, with_moves: bool) -> Slopes:
         R, scales = root(self.gram), self._scales
         slope, growth = R @ small.transposed(R), scale_changes / scales[:, None]
         # Ω̇ = (σ̇²/σ²)·Ω + σ²V̇.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, in_pieces, small, spans, thresholds, tolerances
+from ecops._numerics import Array, Partition, part_of_job, small, spans, thresholds, tolerances
 from ecops.covariance import (
     AR,
     AR1,
@@ -169,7 +169,7 @@ class ErrorComponents:
         if few is None:
             starts = scanned([np.linspace(*axis, _POINTS_PER_AXIS[len(axes)]) for axis in axes], self._given)
         else:
-            with in_pieces(self._sums.n_obs, 0):
+            with part_of_job(self._sums.n_obs, 0):
                 found = few._peaks()
             starts = [self._given(peak.theta[own]) for peak in found]
         peaks = []

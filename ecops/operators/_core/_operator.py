@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
+from functools import cache
 from typing import Any, overload
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import count
 from ecops._numerics import Array, Integers, SizeError, StructureError, check_dense, limits, once, refusing, thresholds
@@ -44,7 +46,8 @@ class Operator(Hooks):
     def __init__(self, shape: tuple[int, int], symmetric: bool = False) -> None:
         if len(shape) != 2:
             raise ValueError(f"an operator's shape has two entries, not {shape}")
-        super().__init__(np.float64, (count("the number of rows", shape[0]), count("the number of columns", shape[1])))
+        vars(self).update(_scipy_fields())
+        self.shape = count("the number of rows", shape[0]), count("the number of columns", shape[1])
         if symmetric:
             self._require_square("symmetry")
         self.symmetric = bool(symmetric)
@@ -289,6 +292,14 @@ class Operator(Hooks):
         return "\n".join(lines)
 
 
+@cache
+def _scipy_fields() -> dict[str, Any]:
+    """What SciPy's constructor sets. Its checks take longer than all else in making an operator."""
+    blank = object.__new__(Operator)
+    LinearOperator.__init__(blank, np.float64, (1, 1))
+    return vars(blank)
+
+
 @refusing
 def _composed(combine: Callable[[list[Operator]], Operator], left: Operator, right: Operator) -> Operator:
     """A user's sum or product, kept shallow however often the result is used again."""
@@ -302,6 +313,10 @@ def _composed(combine: Callable[[list[Operator]], Operator], left: Operator, rig
 
 def _scalar(x: Any) -> float | None:
     """`x` as a float if it is a number, a NumPy scalar or a 0-d array."""
+    if type(x) is float and x - x == 0:
+        return x
+    if isinstance(x, Operator):
+        return None
     if not (isinstance(x, numbers.Number | np.generic) or (isinstance(x, np.ndarray) and x.ndim == 0)):
         return None
     value: Any = x

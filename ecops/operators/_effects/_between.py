@@ -16,11 +16,13 @@ from scipy.linalg import blas
 from ecops._numerics import (
     Array,
     Codes,
+    Memo,
     Partition,
     csr_parts,
-    in_pieces,
+    frozen,
     in_threads,
     kernels,
+    part_of_job,
     per_level,
     small,
     summed_in_threads,
@@ -94,7 +96,7 @@ class ByClass:
 
 
 @dataclass(frozen=True, eq=False)
-class ByLevel:
+class ByLevel(Memo):
     """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger."""
 
     roots: Array
@@ -116,16 +118,25 @@ class ByLevel:
         q, width = self.roots.shape[1], self.table.shape[1]
         step = max(2 * thresholds.CACHE_ENTRIES // max(q * width, 1), thresholds.TALL)
         for start in range(0, len(self.roots), step):
-            with in_pieces(len(self.table), self.table.size):
+            with part_of_job(len(self.table), self.table.size):
                 yield slice(start, start + step), self.table[q * start : q * (start + step)]
 
     def summed(self) -> Array:
-        if isinstance(self.table, np.ndarray):
+        if isinstance(self.table, np.ndarray) and self.table.shape[1] > thresholds.FEW_COLUMNS:
             return self.table.T @ self.table
         return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
 
     def weighted(self, weights: Array) -> Array:
-        return small.stacked([self._weighted(weight) for weight in weights])
+        """A search often returns to the same weights with other effects changed, so two costly results are kept."""
+        if len(weights) > 1 or not thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
+            return small.stacked([self._weighted(weight) for weight in weights])
+        known = self._memo.get("weighted", [])
+        for own, gram in known:
+            if np.array_equal(own, weights):
+                return gram
+        gram = frozen(self._weighted(weights[0])[None])
+        self._memo["weighted"] = [*known[-1:], (weights, gram)]
+        return gram
 
     def _weighted(self, weights: Array) -> Array:
         table, q = self.table, weights.shape[1]
@@ -168,7 +179,9 @@ class ByLevel:
             is_wide, halved = len(Z) > thresholds.STACKED_ORDER, Z.copy()
             np.fill_diagonal(halved, Z.diagonal() / 2)
             for where, rows in self._chunks():
-                small.level_outers(blas.dtrmm(1.0, halved.T, rows.T).T if is_wide else rows @ Z, rows, forms[where])
+                small.level_outers(
+                    blas.dtrmm(1.0, halved.T, rows.T).T if is_wide else tall_times(rows, Z), rows, forms[where]
+                )
             return forms + small.transposed(forms) if is_wide else forms
         for a in range(q):
             forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)

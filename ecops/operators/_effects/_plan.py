@@ -22,11 +22,11 @@ from ecops._numerics import (
     check_dense,
     check_width,
     class_products,
-    in_pieces,
     in_threads,
     kernels,
     no_rule,
     once,
+    part_of_job,
     per_level,
     small,
     spans,
@@ -313,7 +313,7 @@ class Plan(Memo):
                 gram += tall_product(left, right)
             return gram, first_sums, rest_sums
 
-        with in_pieces(size, size * k):
+        with part_of_job(size, size * k):
             parts = in_threads(summed, size, size * k, cut, k * (self.width + (0 if cut else width)))
         grams, firsts, rests = zip(*parts, strict=True)
         return accumulate(grams), shared if cut else accumulate(firsts), accumulate(rests)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ecops._numerics import Array
+from ecops._numerics import Array, in_threads, tall_product, tall_times
 from ecops.operators._core import Operator
 
 
@@ -26,15 +26,18 @@ class Householder(Operator):
     def _apply(self, X: Array) -> Array:
         p = len(self._signs)
         flips = (self._signs - 1) * X[:p]
-        result = self._Y @ (-self._T @ (self._Y.T @ X + self._Y[:p].T @ flips))
-        result += X
+        result = self._added(X, -self._T @ (tall_product(self._Y, X) + self._Y[:p].T @ flips))
         result[:p] += flips
         return result
 
     def _apply_transpose(self, X: Array) -> Array:
-        result = self._Y @ (-self._T.T @ (self._Y.T @ X))
-        result += X
+        result = self._added(X, -self._T.T @ tall_product(self._Y, X))
         result[: len(self._signs)] *= self._signs
+        return result
+
+    def _added(self, X: Array, multiples: Array) -> Array:
+        result = tall_times(self._Y, multiples)
+        in_threads(lambda rows: np.add(result[rows], X[rows], out=result[rows]), len(X), X.size)
         return result
 
     def _diagonal(self) -> Array:

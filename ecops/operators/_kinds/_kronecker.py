@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, check_dense, once, small, thresholds
+from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
 from ecops.operators._core import (
     Alias,
     Compound,
@@ -171,7 +171,14 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
     for axis, factor in sorted(
         enumerate((left, right)), key=lambda pair: round(pair[1].shape[0] / pair[1].shape[1], 1)
     ):
-        if not isinstance(factor, Identity):
+        # A small rotation of each of very many rows is one matrix product, with no transposed copies.
+        if axis == k == 1 and factor._orthogonal and factor.shape[0] <= min(thresholds.SMALL_FACTOR, len(cube) // 64):
+            cube = (
+                cube
+                if isinstance(factor, Identity)
+                else tall_times(cube[:, :, 0], factor._dense().T.copy())[:, :, None]
+            )
+        elif not isinstance(factor, Identity):
             moved = cube.swapaxes(0, axis)
             cube = factor._apply(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
     return cube.reshape(rows * inner_rows, k)

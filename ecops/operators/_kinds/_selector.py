@@ -199,6 +199,15 @@ class Permutation(Selector):
             raise ValueError(f"order must hold each of 0 … {size - 1} once, but it repeats {partition.counts.argmax()}")
         self._set(partition, None)
 
+    @once
+    def _undoing(self) -> Selector:
+        places = np.empty(self.shape[0], dtype=np.int32)
+        places[self.codes] = np.arange(self.shape[0], dtype=np.int32)
+        return Selector._of(Partition(places, self.shape[0]))
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self._undoing()._apply(X)
+
     def _inverse(self) -> Operator:
         return self.T
 
