@@ -41,7 +41,10 @@ def pvalues(rng, keep):
         found[f"Hansen, {name} GMM"], found[f"AR(2), {name} GMM"] = fit.overidentification, fit.serial_tests[2]
         found[f"Windmeijer's t, {name} GMM"] = fit.wald("lag(d) = 0.4")
     weak = ecops.within("v ~ x + [w ~ other]", short, cov="cluster", **LABELS).first_stage
-    return {name: test.pvalue for name, test in found.items()} | {"first-stage F": weak.p_value["w"]}
+    found = {name: test.pvalue for name, test in found.items()} | {"first-stage F, within": weak.p_value["w"]}
+    constant = short.assign(c=short.groupby("unit").other.transform("first"))
+    weak = ecops.hausman_taylor("y ~ x + z1 + c", constant, correlated=["c"], **LABELS).first_stage
+    return found | {"first-stage F, Hausman–Taylor": weak.p_value["c"]}
 
 
 def rejection_rates(replications, keep):

@@ -200,7 +200,7 @@ class _Moments:
         K = np.eye(self.rank) if K is None else K
         weighted = K.T @ self.sums[:, :-1] @ self._unit
         # With the heaviest rows first, QR keeps the digits of the light ones.
-        order = np.argsort(-np.abs(K).max(axis=0))
+        order = np.argsort(-np.abs(K).max(axis=0, initial=0.0))
         Q, R = np.linalg.qr(weighted[order])
         if (
             len(R) < R.shape[1]

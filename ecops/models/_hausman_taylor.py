@@ -8,7 +8,7 @@ import numpy as np
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
 from ecops.models._instrumented_effects import last_step, regression_of
-from ecops.models._two_stage import Roles, TwoStage
+from ecops.models._two_stage import FirstStage, Roles, TwoStage
 from ecops.models.data import Design, Effects, Request, Sample, build_design
 from ecops.models.display import unspaced
 from ecops.models.formula import listed_terms, parse
@@ -34,7 +34,8 @@ def hausman_taylor(
 
     It is 2SLS of Ω^−½y on Ω^−½X, whose instruments are each regressor's deviations from its unit means, and the unit
     means of the uncorrelated ones. So there must be as many uncorrelated regressors that vary over time as correlated
-    ones that do not; `first_stage` has a row for each of those. It costs O(nk²). The other arguments are those of
+    ones that do not; `first_stage` has a row for each of those, from a regression
+    with one row for each unit. It costs O(nk²). The other arguments are those of
     `pooled`.
 
     Args:
@@ -72,13 +73,17 @@ def hausman_taylor(
     H = P @ (design._H @ np.column_stack([removed, within.combination]))
     first = regression_of(H, np.column_stack([X[:, constant], design.y]))
     roles = Roles({i: endogenous[j] for i, j in enumerate(constant.tolist()) if j in endogenous}, excluded)
-    where = ", which must be uncorrelated regressors that vary over time"
+    where = " (the instruments are the unit means of the uncorrelated regressors that vary over time)"
     between = TwoStage(first, first.columns.of(H), X[:, order], lengths[order], roles, where).fit
     noise = within.ssr / (n - N)
 
-    def instruments(_: Operator) -> tuple[Array, Array, Roles]:
-        Z = np.hstack([WH[:, within.columns.kept], P @ X[:, order]])
-        return Z, lengths[[*within.columns.kept, *order]], Roles(endogenous, excluded)
+    def instruments(_: Operator) -> tuple[Array, Array, Roles, FirstStage]:
+        Z = np.hstack([WH[:, within.columns.kept], means := P @ X[:, order]])
+        # A term that is constant over time has one value for each unit, so each unit counts once in its first stage.
+        once = np.bincount(panel.unit_codes)[panel.unit_codes] ** -0.5
+        terms = {name: once * (P @ X[:, j]) for j, name in endogenous.items()}
+        first_stage = FirstStage.of(once[:, None] * means, lengths[order], len(excluded), terms, N)
+        return Z, lengths[[*within.columns.kept, *order]], Roles(endogenous, excluded), first_stage
 
     model, variance = Effects(sample, request), (between.ssr - N * noise) / n
     return last_step("Hausman–Taylor", sample, model, noise, variance, instruments, errors, warns=False)

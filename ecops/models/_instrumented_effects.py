@@ -7,7 +7,7 @@ import numpy as np
 from ecops._numerics import Array, lengths_of, tall_product
 from ecops.covariance import error_components
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._two_stage import Roles, TwoStage, instruments_of
+from ecops.models._two_stage import FirstStage, Roles, TwoStage, instruments_of
 from ecops.models.data import Effects, Sample
 from ecops.models.results import (
     Fit,
@@ -50,12 +50,16 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
     noise = within.ssr / df_within
     unit = (between.ssr - (N - len(between.params)) * noise) / (n - sizes @ (basis**2).sum(axis=1))
 
-    def instruments(root: Operator) -> tuple[Array, Array, Roles]:
+    def instruments(root: Operator) -> tuple[Array, Array, Roles, FirstStage | None]:
         if iv == "g2sls":
-            return root @ Z, lengths_of(Z), roles
+            return root @ Z, lengths_of(Z), roles, None
         parts = [(A @ own, lengths_of(own)) for own in (exogenous, excluded) for A in (W, P)]
         columns, lengths = map(np.hstack, zip(*parts, strict=True))
-        return columns, lengths, roles._replace(excluded=2 * roles.excluded)
+        # On an incomplete panel these miss a little of the exogenous regressors, which a first stage must hold whole.
+        endogenous = {name: root @ design.X[:, j] for j, name in roles.endogenous.items()}
+        whole = np.hstack([root @ exogenous, columns]), np.append(lengths_of(exogenous), lengths)
+        first_stage = FirstStage.of(*whole, 2 * len(roles.excluded), endogenous, n)
+        return columns, lengths, roles._replace(excluded=2 * roles.excluded), first_stage
 
     return last_step(f"Random effects, {iv.upper()}", sample, model, noise, unit, instruments, errors, warns=True)
 
@@ -66,7 +70,7 @@ def last_step(
     model: Effects,
     noise: float,
     unit: float,
-    instruments: Callable[[Operator], tuple[Array, Array, Roles]],
+    instruments: Callable[[Operator], tuple[Array, Array, Roles, FirstStage | None]],
     errors: StandardErrors,
     warns: bool,
 ) -> Fit:
@@ -82,10 +86,14 @@ def last_step(
     start = Columns.all(len(sample.names), rounding=sample.rounding)
     gls = regress(lambda own: model.cross_products(design, own.of).random(roots), start)
     dropped, df_resid = dropped_columns(sample, gls.columns), sample.n_obs - len(gls.params)
-    stage = TwoStage(gls, root @ gls.columns.of(design._H), *instruments(root))
+    Z, lengths, roles, first_stage = instruments(root)
+    stage = TwoStage(gls, root @ gls.columns.of(design._H), Z, lengths, roles)
+    if first_stage is not None:
+        kept = {name: w for name, w in first_stage.endogenous.items() if name not in dropped}
+        first_stage = first_stage._replace(endogenous=kept)
     if warns:
         stage.warn_of_unused()
-    covariance, found = stage.inference(sample, errors, df_resid)
+    covariance, found = stage.inference(sample, errors, df_resid, None, first_stage)
     errors.warn_if_effects_are_ignored(model)
     covariances = {"unit": np.array([[unit]])}
     rows = RandomRows(sample, stage.fit, noise, model, gls.reading, roots=roots, covariances=covariances, process=None)

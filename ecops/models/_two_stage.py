@@ -37,6 +37,34 @@ def quoted(names: Sequence[str]) -> str:
     return some_of([repr(name) for name in dict.fromkeys(names)], most=8)
 
 
+class FirstStage(NamedTuple):
+    """Regressions on an orthonormal Q, whose last columns are the excluded instruments, in `n_obs` dimensions."""
+
+    Q: Array
+    n_excluded: int
+    endogenous: dict[str, Array]
+    n_obs: int
+
+    @classmethod
+    def of(cls, Z: Array, lengths: Array, n_excluded: int, endogenous: dict[str, Array], n_obs: int) -> "FirstStage":
+        columns, root = independent_columns(Z, lengths)
+        return cls(columns.of(Z) @ root, int((columns.kept >= Z.shape[1] - n_excluded).sum()), endogenous, n_obs)
+
+    def tests(self, sample: Sample, errors: StandardErrors, fixed: Effects | None) -> dict[str, TestResult]:
+        (Q, q, _, n_obs), found = self, {}
+        df = n_obs - Q.shape[1]
+        for name, w in self.endogenous.items():
+            factor, df_test = errors.adjustment(sample, Q.shape[1], df, fixed)
+            wald = _wald(sample, errors, Q[:, -q:], w, w - Q @ (w @ Q), df) / factor if q and df > 0 else np.nan
+            title, null = "First-stage F test", f"the excluded instruments do not explain {name}"
+            if np.isnan(wald):
+                warn(f"the first-stage F of {name!r} is NaN: there are too few rows or clusters", InferenceWarning)
+                found[name] = TestResult(np.nan, (q, df_test), np.nan, null, title)
+            else:
+                found[name] = f_test(title, null, wald / q, q, df_test)
+        return found
+
+
 class TwoStage:
     """2SLS on H, the transformed columns that `least_squares` has read.
 
@@ -86,7 +114,7 @@ class TwoStage:
                 f"the instruments {quoted(used)} do not identify {terms if term is None else repr(term)}{where}: given "
                 "the other regressors, they are uncorrelated with it"
             )
-        lost = f"; {quoted(self._unused)} add nothing, being absorbed or collinear" if self._unused else ""
+        lost = f"; absorbed or collinear, and so of no use: {quoted(self._unused)}" if self._unused else ""
         missing = self._H.shape[1] - 1 - self._Q.shape[1]
         has = f"there are only {quoted(used)}" if used else "there are none"
         return f"too few instruments for {terms or 'the regressors'}{where}: {has}{lost}. That is {missing} too few"
@@ -97,8 +125,14 @@ class TwoStage:
             warn(f"dropped the instruments {quoted(self._unused)} as {cause}", DataWarning)
 
     def inference(
-        self, sample: Sample, errors: StandardErrors, df_resid: int, fixed: Effects | None = None
+        self,
+        sample: Sample,
+        errors: StandardErrors,
+        df_resid: int,
+        fixed: Effects | None = None,
+        first_stage: FirstStage | None = None,
     ) -> tuple[Covariance, Instruments]:
+        """`first_stage` is needed where the exogenous regressors are not among the instruments."""
         Q, resid, k = self._Q, self._estimate.resid, len(self.fit.params)
         sums, rank = tall_product(Q, self._H), Q.shape[1]
         covariance = errors.covariance(
@@ -117,20 +151,11 @@ class TwoStage:
                 )
             else:
                 test = overidentification("Sargan" if errors.kind == "classical" else "Hansen", statistic, rank - k)
-        first_stage, originals = {}, np.linalg.inv(self.fit.regressors)
-        for j, name in self._endogenous.items():
-            w, df, q = self._H[:, :-1] @ originals[:, j], df_resid + k - rank, self._n_excluded
-            unexplained = w - Q @ (sums[:, :-1] @ originals[:, j])
-            factor, df_test = errors.adjustment(sample, rank, df, fixed)
-            statistic = _wald(sample, errors, Q[:, rank - q :], w, unexplained, df) / factor if q and df > 0 else np.nan
-            parts = "First-stage F test", f"the excluded instruments do not explain {name}"
-            is_defined = not np.isnan(statistic)
-            first_stage[name] = (
-                f_test(*parts, statistic / q, q, df_test)
-                if is_defined
-                else TestResult(np.nan, (q, df_test), np.nan, *parts[::-1])
-            )
-        return covariance, Instruments(rank, test, first_stage)
+        if first_stage is None:
+            originals = self._H[:, :-1] @ np.linalg.inv(self.fit.regressors)[:, list(self._endogenous)]
+            endogenous = dict(zip(self._endogenous.values(), originals.T, strict=True))
+            first_stage = FirstStage(Q, self._n_excluded, endogenous, df_resid + k)
+        return covariance, Instruments(rank, test, first_stage.tests(sample, errors, fixed))
 
 
 def _wald(sample: Sample, errors: StandardErrors, Q: Array, y: Array, resid: Array, df: float) -> float:

@@ -43,7 +43,7 @@ def columns(frame, *names):
     return frame.assign(one=1.0)[list(names)].to_numpy()
 
 
-def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, endogenous=(-2, -1)):
+def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, first_stage=None):
     Z, n, k = dense_gmm.basis(np.hstack([included, excluded])), len(y) - absorbed, X.shape[1]
     twin, L = dense_gmm.two_stage(y, X, Z), Z.shape[1]
 
@@ -59,8 +59,10 @@ def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, e
     else:
         statistic = dense_gmm.gmm(y, X, Z, np.eye(L), clusters, steps=2).hansen
     assert_close(fit.overidentification.statistic, statistic, 1e-7)
+    endogenous, included, excluded, n = first_stage or (X[:, -2:], np.hstack([X[:, :-2], included]), excluded, n)
     own = dense_gmm.basis(excluded - dense.projector(dense_gmm.basis(included)) @ excluded)
-    for w, row in zip(X.T[list(endogenous)], fit.first_stage.itertuples(), strict=True):
+    L = (Z := dense_gmm.basis(np.hstack([included, excluded]))).shape[1]
+    for w, row in zip(endogenous.T, fit.first_stage.itertuples(), strict=True):
         V = meat(own, w - Z @ Z.T @ w) / (n - L if clusters is None else 1)
         assert_close(row.statistic, w @ own @ np.linalg.solve(V, own.T @ w) / own.shape[1], 1e-7)
         assert row.df == (own.shape[1], n - L)
@@ -160,8 +162,9 @@ def test_hausman_and_taylor(rng, is_clustered):
     root, cov = whitener(D, noise, unit), "cluster" if is_clustered else "classical"
     fit = ecops.hausman_taylor("y ~ size + w + v + x + rank", frame, **LABELS, correlated=["x", "rank"], cov=cov)
     assert_close(list(fit.components.values()), [noise, max(unit, 0)])
-    included = np.hstack([W @ varying, X[:, :2]])
-    assert_two_stage(fit, root @ y, root @ X, included, P @ X[:, 2:4], 0, D if is_clustered else None, [-1])
+    included, once = np.hstack([W @ varying, X[:, :2]]), P / np.sqrt(D @ D.sum(axis=0))
+    first_stage = once @ X[:, 5:], once @ X[:, :2], once @ X[:, 2:4], N
+    assert_two_stage(fit, root @ y, root @ X, included, P @ X[:, 2:4], 0, D if is_clustered else None, first_stage)
 
 
 @settings(max_examples=2 * settings.default.max_examples)

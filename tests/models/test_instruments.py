@@ -71,8 +71,18 @@ def test_a_sandwich_has_the_scores_of_the_fitted_regressors(firms, cov):
         (ecops.pooled, "n ~ [w + k ~ ys]", {}, "too few instruments for 'w', 'k': there are only 'ys'"),
         (ecops.pooled, "n ~ k + [w ~ k]", {}, "too few instruments for 'w': there are none"),
         (ecops.within, "n ~ k + [w ~ k]", {}, "too few instruments for 'w': there are none"),
-        (ecops.within, "n ~ [w ~ sector]", {}, "for 'w': there are none; 'sector' add nothing"),
-        (ecops.first_difference, "n ~ [w ~ year]", {}, "for 'w': there are none; 'year' add nothing"),
+        (
+            ecops.within,
+            "n ~ [w ~ sector]",
+            {},
+            "for 'w': there are none; absorbed or collinear, and so of no use: 'sector'",
+        ),
+        (
+            ecops.first_difference,
+            "n ~ [w ~ year]",
+            {},
+            "for 'w': there are none; absorbed or collinear, and so of no use: 'year'",
+        ),
         (ecops.random_effects, "n ~ [w ~ sector]", {}, "for 'w' in the within regression"),
         (ecops.pooled, "n ~ w + [w ~ ys]", {}, "w is endogenous in [w ~ ys], and also an exogenous"),
         (ecops.pooled, "n ~ [w ~ w + ys]", {}, "and also an instrument"),
@@ -198,6 +208,47 @@ def test_dynamic_gmm_drops_what_the_effects_absorb_and_warns_of_many_instruments
         ecops.dynamic_gmm(DYNAMIC, firms[firms.firm > 126], gmm=LAGS, **LABELS)
     short = ecops.dynamic_gmm(DYNAMIC, firms.query("1979 <= year <= 1982"), gmm=LAGS, **LABELS)
     assert short.serial_tests[2] is None and "AR(2)" not in str(short)
+
+
+def test_the_first_stage_of_ec2sls_does_not_depend_on_the_origin_of_its_term(firms):
+    one, other = (
+        ecops.random_effects(FORMULA, own, iv="ec2sls", **LABELS) for own in (firms, firms.assign(w=firms.w + 99))
+    )
+    assert_allclose(one.first_stage.statistic, other.first_stage.statistic, rtol=1e-7)
+
+
+def test_hausman_and_taylor_with_every_term_correlated_is_within(firms):
+    fit = ecops.hausman_taylor("n ~ 0 + w + k", firms, correlated=["w", "k"], **LABELS)
+    assert_allclose(fit.params, ecops.within("n ~ w + k", firms, **LABELS).params)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "warning"),
+    [
+        ("n ~ lag(n) + lag(holes)", {}, "rows for missing values"),
+        (DYNAMIC, {"exogenous": ["w", "k", "lag(ys, 3)"]}, "rows for missing values"),
+        (DYNAMIC, {"gmm": {"ys": (1, 2)}}, "'lag(n)' counts as exogenous"),
+        (DYNAMIC, {"gmm": LAGS | {"k": (20, None)}}, "no unit has the lags of 'k'"),
+        (DYNAMIC, {"gmm": LAGS | {"I(2 * n)": (2, 2)}}, "dropped 7 of the 37 instruments"),
+    ],
+)
+def test_dynamic_gmm_says_what_it_loses_or_assumes(firms, formula, options, warning):
+    with pytest.warns(ecops.EcopsWarning, match=re.escape(warning)):
+        ecops.dynamic_gmm(
+            formula, firms.assign(holes=firms.k.where(firms.firm > 9)), **LABELS, **({"gmm": LAGS} | options)
+        )
+
+
+def test_period_effects_absorb_a_large_mean_and_an_exact_fit_has_no_tests():
+    data = dynamic_panel(200, 8).query("time >= 2002").set_index(["unit", "time"])
+    fits = (
+        ecops.dynamic_gmm("y ~ lag(y) + x2", own, gmm={"y": (2, None)}, effects="both")
+        for own in (data, data.assign(y=data.y + 1e6))
+    )
+    assert_allclose(*(fit.tidy().iloc[:2, 1:3] for fit in fits), rtol=1e-6)
+    exact = ecops.dynamic_gmm("I(2 * x1 + x2) ~ x1 + x2", data, gmm={"x1": (2, 3)}, exogenous=["0 + x2"])
+    assert_allclose(exact.params, [2, 1])
+    assert not exact.bse.any() and exact.overidentification is None and not any(exact.serial_tests.values())
 
 
 def test_summaries_show_what_a_referee_asks_for(firms):

@@ -53,16 +53,17 @@ class Differenced(Sample):
             found[:, self._trend] = 1.0
         return found
 
-    def drop_isolated_rows(self) -> None:
-        """Report those that are in no difference."""
+    def drop_isolated_rows(self, warns: bool = True) -> None:
+        """List those that are in no difference as dropped."""
         index = self._levels.whole("differences").index
         lost = index[~(self.rows | (self.F.T @ np.ones(self.n_obs) != 0))]
-        if len(lost):
+        if len(lost) and warns:
             warn(
                 f"dropped {len(lost):,} of {len(index):,} rows that have no row in an adjacent period, and so enter no "
                 "difference; they are listed in dropped_rows",
                 DataWarning,
             )
+        if len(lost):
             self._design = replace(self._design, dropped_rows=self._design.dropped_rows.append(lost))
             self.n_dropped += len(lost)
 

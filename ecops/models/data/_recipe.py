@@ -270,12 +270,20 @@ class Rows:
 
     def notes(self, expects_lags: bool = False) -> list[str]:
         """The warnings that these rows call for. A model that `expects_lags` has none for the rows that those lose."""
-        losses = replace(self.losses, n_dropped=0) if expects_lags and self.losses.are_of_shifts else self.losses
+        losses = replace(self.losses, n_dropped=0) if expects_lags and self._lacks_only_lags() else self.losses
         labels = {name: found.levels for name, found in self.labels.items()}
         return [
             *data_notes(labels, self.levels(), losses, self._recipe.time),
             *self._recipe.time_notes(self._periods),
         ]
+
+    def _lacks_only_lags(self) -> bool:
+        """Whether rows were lost only because the formula's own lags reach periods for which a unit has no row."""
+        factors = [*self._recipe.response().factors, *self._recipe.regressors()[None].factors]
+        own = {name for factor in factors for name in self._scope.missing(factor)}
+        columns = {name for factor in factors for name in self._scope.frame_columns(factor)}
+        has_holes = any(frames.column(self._frame, name).isna().any() for name in columns)
+        return self.losses.are_of_shifts and set(self.losses.missing) <= own and not has_holes
 
     def rounded(self) -> dict[str, dict[str, float]]:
         """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Codes, Integers, check_dense
+from ecops._numerics import Array, Codes, Integers, check_dense, small, tolerances
+from ecops._warnings import DataWarning, warn
+from ecops.estimators import independent_columns
 from ecops.models.data import Design, Rows
 from ecops.models.formula import Terms, parse
-from ecops.operators import Operator, Selector, VStack
+from ecops.operators import Operator, Selector, VStack, as_operator, stored
 from ecops.panel import Cells
 
 
@@ -82,6 +84,16 @@ class Equation(NamedTuple):
     positions: Integers
     shift: int = 0
 
+    def has_any(self, term: Lagged) -> bool:
+        """Whether some row has one of the term's lags."""
+        distances = self.positions[:, None] + self.shift - self.positions
+        in_reach = (term.first <= distances) & (distances <= term.last)
+        return bool(
+            (
+                in_reach[np.bincount(self.periods, minlength=len(distances)) > 0] & ~np.isnan(term.values).all(axis=0)
+            ).any()
+        )
+
     def slots(self, collapse: bool) -> tuple[Array, Integers]:
         """Each row's instruments, packed into q slots; and for each period, the column of Z in each slot, or -1."""
         (N, T), distances = self.lagged[0].values.shape, self.positions[:, None] + self.shift - self.positions
@@ -101,6 +113,22 @@ class Equation(NamedTuple):
         places += (self.units * np.intp(table.shape[1]))[:, None]
         own = len(distinct) + np.arange(self.ordinary.shape[1])
         return np.hstack([table.take(places), self.ordinary]), np.hstack([columns, np.tile(own, (T, 1))])
+
+
+def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:
+    """Z, and (Z′FF′Z)⁺. If that would lose digits, Z's columns are replaced by better ones with the same span."""
+
+    def root_for(Z: Array | Operator) -> tuple[Array, bool]:
+        root = small.root(gram := (F @ F.T).gram(Z), tolerance=tolerances.DEPENDENT / Z.shape[1])
+        inflation = (root.inverse**2).sum(axis=1) * gram.diagonal()
+        return root.inverse, bool(root.kept.all() and inflation.max() * tolerances.REFINED < 1)
+
+    root, is_sound = root_for(Z)
+    if not is_sound and len((columns := independent_columns(Z)[0]).kept):
+        if n_lost := Z.shape[1] - len(columns.kept):
+            warn(f"dropped {n_lost} of the {Z.shape[1]} instruments as combinations of the others", DataWarning)
+        root, _ = root_for(Z := stored(as_operator(columns.of(Z))))
+    return Z, root @ root.T
 
 
 def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:

@@ -7,21 +7,29 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, lengths_of, small, tolerances
+from ecops._numerics import Array, Codes, Integers, lengths_of
 from ecops._progress import progress
-from ecops._warnings import DataWarning, warn
+from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.estimators import Estimate, NotIdentified
 from ecops.estimators import gmm as solve
 from ecops.models._instrumented_effects import regression_of
 from ecops.models._two_stage import quoted
 from ecops.models.data import Design, Differenced, build_design, without_rounding
-from ecops.models.dynamic._instruments import Equation, Lagged, by_cell, checked_lags, instruments, terms_of
+from ecops.models.dynamic._instruments import (
+    Equation,
+    Lagged,
+    by_cell,
+    checked_lags,
+    first_weight,
+    instruments,
+    terms_of,
+)
 from ecops.models.dynamic._levels import Levels
 from ecops.models.formula import INSTRUMENTS, frames, listed_terms
 from ecops.models.results import Fit, Instruments, LinearRows, Model, RowResults
 from ecops.operators import Identity, Operator, VStack, stored
 from ecops.panel import Panel
-from ecops.reports import TestResult, normal_test
+from ecops.reports import TestResult, normal_test, some_of
 
 
 @progress("dynamic GMM")
@@ -93,21 +101,16 @@ def dynamic_gmm(
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
 
-    if exogenous is None:
-        is_free = _is_free(design, frame, list(lags))[levels.terms]
-        free = [j for j in kept if j >= added and is_free[j - added]]
-        ordinary, names = raw[:, free], [levels.names[j] for j in free]
-    else:
-        ordinary, names = design.extra[INSTRUMENTS][:, 1:], design.extra_names[INSTRUMENTS][1:]
+    if not system:
+        changes.drop_isolated_rows(warns=False)  # they may still give instruments
+    ordinary, names = _ordinary(design, frame, levels, kept[kept >= added], None if extra else list(lags), system)
     differenced = without_rounding(F @ ordinary, lengths_of(ordinary))
     varies, constants = differenced.any(axis=0), raw[:, kept[kept < added]]
-    if not system and not varies.all():
-        warn(
-            f"dropped the instruments {quoted(np.array(names)[~varies].tolist())} as absorbed by the effects",
-            DataWarning,
-        )
-    lagged = [Lagged(values, *own) for text, own in lags.items() for values in by_cell(design, frame, text)]
-    cells, positions = (panel.unit_codes, panel.time_codes), panel._positions
+    if not system and (absorbed := np.array(names)[~varies].tolist()):
+        warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
+        names = [name for name in names if name not in absorbed]
+    terms = [(text, Lagged(values, *own)) for text, own in lags.items() for values in by_cell(design, frame, text)]
+    lagged, cells, positions = [term for _, term in terms], (panel.unit_codes, panel.time_codes), panel._positions
     ordinary_changes = differenced[:, varies] if system else np.hstack([differenced[:, varies], F @ constants])
     units, periods = (codes[changes.rows] for codes in cells)
     equations = [Equation(units, periods, ordinary_changes, lagged, positions, shift=int(is_forward))]
@@ -115,24 +118,27 @@ def dynamic_gmm(
         in_levels = [term.for_levels(positions) for term in lagged]
         equations.append(Equation(*cells, np.hstack([ordinary, constants]), in_levels, positions))
         F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
+    if units.min() == units.max():
+        raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
 
-    Z, H = stored(instruments(equations, collapse)), fit.columns.of(raw)
-    root, FH = small.root((F @ F.T).gram(Z), tolerance=tolerances.DEPENDENT / Z.shape[1]).inverse, F @ H
+    Z, weight = first_weight(stored(instruments(equations, collapse)), F)
+    FH = F @ (H := fit.columns.of(raw))
     try:
-        found = solve(
-            FH[:, -1], FH[:, :-1], Z, root @ root.T, steps=steps, cov=cov if steps == 2 else "robust", cluster=units
-        )
+        found = solve(FH[:, -1], FH[:, :-1], Z, weight, steps=steps, cov=cov if steps == 2 else "robust", cluster=units)
     except NotIdentified as error:
         raise ValueError(
             f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
             f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "
             "need enough periods for those lags, which go by distance in time"
         ) from None
+    if unused := [text for text, term in terms if not equations[0].has_any(term)]:
+        warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
     serial = _Serial(panel, H, found, Z, units)
     read, cov_name = found.cov, found._cov_name.replace("clustered", "clustered by unit")
     if steps == 1 and cov == "classical":
         read, cov_name = serial.variance * (F @ F.T).gram(Z @ serial.G.T), cov
-    tests = {order: serial.test(order, read) for order in (1, 2)}
+    tests = {order: None if fit.is_exact else serial.test(order, read) for order in (1, 2)}
+    read, hansen = (0 * read, None) if fit.is_exact else (read, found.overidentification)
     fit = fit.at(found.params, read)
     order, title = np.argsort(kept < added, kind="stable"), f"{'System' if system else 'Difference'} GMM"
     model = Model(
@@ -153,16 +159,37 @@ def dynamic_gmm(
         dropped_columns=dropped,
         shape=sample.shape,
         model=model,
-        instruments=Instruments(found.n_instruments, found.overidentification, serial_tests=tests),
+        instruments=Instruments(found.n_instruments, hansen, serial_tests=tests),
+        notes=[f"Exogenous instruments: {some_of(names) or 'none'}."],
     )
 
 
-def _is_free(design: Design, frame: pd.DataFrame, texts: list[str]) -> Any:
-    """Which regressors use no variable of these terms."""
-    variables = {name for text in texts for factor in terms_of(design, text).factors for name in factor.variables()}
-    variables = {name for name in variables if frames.has(frame, name)} or variables
-    tied = {own.text for own in design._recipe.regressors()[None].factors if variables & set(own.variables())}
-    return np.array([not tied & set(factors) for factors in design._factors], dtype=bool)
+def _ordinary(
+    design: Design, frame: pd.DataFrame, levels: Levels, kept: Integers, gmm: list[str] | None, system: bool
+) -> tuple[Array, list[str]]:
+    """The exogenous instruments and their names: as given, or the regressors that use no variable of `gmm`."""
+    if gmm is None:
+        own = [j for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"]
+        return design.extra[INSTRUMENTS][:, own], [design.extra_names[INSTRUMENTS][j] for j in own]
+    recipe = design._recipe
+
+    def using(variables: set[Any]) -> list[int]:
+        variables = {name for name in variables if frames.has(frame, name)} or variables
+        tied = {own.text for own in recipe.regressors()[None].factors if variables & set(own.variables())}
+        return [j for j, factors in enumerate(design._factors) if tied & set(factors)]
+
+    tied = using({name for text in gmm for factor in terms_of(design, text).factors for name in factor.variables()})
+    free = [j for j in np.array(levels.terms, dtype=int)[kept - levels.n_added].tolist() if j not in tied]
+    of_response = using({name for factor in recipe.response().factors for name in factor.variables()})
+    if lagged := [design.names[j] for j in free if j in of_response]:
+        warn(
+            f"{quoted(lagged)} counts as exogenous, as gmm names none of its variables, but a lag of the response "
+            "cannot be; name the response in gmm, or list the exogenous terms",
+            InferenceWarning,
+        )
+    if system and sum(j in free for j in using({recipe.time})) > 1:
+        warn('in a system, dummies for the periods make redundant moments; use effects="both"', InferenceWarning)
+    return design.X[:, free], [design.names[j] for j in free]
 
 
 class _Rows(LinearRows):
@@ -196,7 +223,10 @@ class _Serial:
         slope = earlier[self._later] @ self._changes[:, :-1]
         moments = self._Z.T @ (self._found.resid * products[self._units])
         variance = products @ products - 2 * slope @ self.G @ moments + slope @ cov @ slope
-        if not (products.any() and variance > 0 and cov.any()):
+        if not products.any():
+            return None
+        if not variance > 0:
+            warn(f"the AR({order}) statistic has a negative estimated variance, so there is no test", InferenceWarning)
             return None
         null = f"the differenced residuals have no correlation of order {order}"
         return normal_test("Arellano–Bond test", null, products.sum() / np.sqrt(variance), two_sided=True)

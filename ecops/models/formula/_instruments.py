@@ -29,7 +29,7 @@ class Bracket(NamedTuple):
             raise ValueError(f"the left side of {self} must list the endogenous regressors, and no constant")
         for term in endogenous.parsed:
             if term in exogenous.parsed or term in excluded.parsed:
-                role = "an exogenous regressor; list it inside the brackets only"
+                role = "an exogenous regressor; list it in one place only (w*x holds x too, and w:x does not)"
                 raise ValueError(
                     f"{term} is endogenous in {self}, and also {role if term in exogenous.parsed else 'an instrument'}"
                 )
