@@ -26,13 +26,13 @@ def against_ols(job, fit, target):
 def likelihood():
     frame = workload()
     text = frame.assign(unit="firm " + frame["unit"].astype(str), time=frame["time"].astype(str))
-    yield against_ols("two-way ML", two_way_ml(frame), 1.5)
+    yield against_ols("two-way ML", two_way_ml(frame), 0.5)
     yield against_ols("two-way REML", two_way_ml(frame, method="reml"), 1.5)
     yield against_ols("two-way ML, rows shuffled", two_way_ml(incomplete_panel(shuffle=True)), 2.5)
     yield against_ols("two-way ML, text labels", two_way_ml(text), 2.5)
     swapped = two_way_ml(frame, unit="time", time="unit")
     yield against("two-way ML, N and T swapped", swapped, "unswapped", two_way_ml(frame), 1.5)
-    yield against_ols("two-way ML, N = 5,000, T = 1,000", two_way_ml(incomplete_panel(5000, 1000, keep=0.2)), 30)
+    yield against_ols("two-way ML, N = 5,000, T = 1,000", two_way_ml(incomplete_panel(5000, 1000, keep=0.2)), 15)
 
 
 def ten_million():
@@ -47,7 +47,7 @@ def ten_million():
 
 def serial():
     frame = incomplete_panel(rho=0.5)
-    for errors, target in {"ar1": 20, "ar2": 150, "ma1": 150, "seasonal": 150}.items():
+    for errors, target in {"ar1": 6, "ar2": 25, "ma1": 150, "seasonal": 150}.items():
         yield against_ols(f"two-way ML, errors={errors}", two_way_ml(frame, errors=errors), target)
 
 

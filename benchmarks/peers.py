@@ -203,9 +203,11 @@ def start_up():
             name: partial(subprocess.run, [sys.executable, "-c", read + program], env=environment, check=True)
             for name, program in PROGRAMS.items()
         }
-        yield Row("the very first run, which compiles kernels", seconds(run["ecops"]), "15 s", 15.0, 1)
+        large = "import ecops; from benchmarks import models; models.two_way_ml(models.incomplete_panel(2000))()"
+        first = partial(subprocess.run, [sys.executable, "-c", large], env=environment, cwd=HERE.parent, check=True)
+        yield Row("the very first large fit, which compiles kernels", seconds(first), "15 s", 15.0, 1)
         if importlib.util.find_spec("linearmodels") is None:
             yield Skipped(f"{job}: linearmodels", "not installed")
         else:
             ours, theirs = medians(*run.values())
-            yield Row(job, ours, "linearmodels", theirs, 1)
+            yield Row(job, ours, "linearmodels", theirs, 0.8)

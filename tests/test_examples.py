@@ -90,6 +90,7 @@ def test_the_demo_prints_a_summary_and_agrees_with_dense_algebra(capsys):
     assert float(re.search(r"inv by (\S+),", text)[1]) < 1e-11
     ours, dense = map(float, re.search(r"is (\S+), and numpy.linalg.slogdet gives (\S+)", text).groups())
     assert ours == pytest.approx(dense, abs=1e-7)
+    assert "Own covariance (ML)" in text and "chi2(1)" in text
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def times(A: Array, B: Array) -> Array:
     """A·B, without the cost of a matrix product for each of very many numbers."""
     if A.shape[-1] == 1:
         return A * B
-    if not is_for_kernels(A) or A.shape[:-2] != B.shape[:-2]:
+    if not (is_for_kernels(A) and A.shape[:-2] == B.shape[:-2] and A.dtype == B.dtype == np.float64):
         return A @ B
     rows = np.ascontiguousarray(B).reshape(-1, B.shape[-1])
     return per_level(A.reshape(-1, *A.shape[-2:]), rows).reshape(B.shape)

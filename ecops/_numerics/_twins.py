@@ -34,7 +34,9 @@ def _gathered(codes: Codes, values: Array, A: Array) -> Array:
     q = values.shape[1]
     if q == 1:
         return values * A.take(codes, 0)
-    return np.einsum("ra,raj->rj", values, A.reshape(len(A) // max(q, 1), q, A.shape[1]).take(codes, 0))
+    if q == 0:
+        return np.zeros((len(codes), A.shape[1]))
+    return np.einsum("ra,raj->rj", values, A.reshape(len(A) // q, q, A.shape[1]).take(codes, 0))
 
 
 def gather(codes: Codes, values: Array, A: Array, out: Array) -> None:

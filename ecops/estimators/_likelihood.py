@@ -238,7 +238,7 @@ class Likelihood:
             """Columns that are well conditioned at the start may need another reading at the maximum."""
             nonlocal theta, given
             surface = Surface(self._reader(columns), self._deviance)
-            maximum = maximise(surface, space, theta, given)
+            maximum = maximise(surface, space, theta, given, self._fits_rounding)
             theta, given = maximum.chart.theta, given | True
             return self._read(columns, theta)._replace(maximum=maximum)
 

@@ -58,7 +58,7 @@ def test_the_number_follows_blas_unless_it_is_set(monkeypatch):
         assert count_threads() == 1
         with ecops.limits.override(threads=3):
             assert count_threads() == 3
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(8)), raising=False)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     with threadpoolctl.threadpool_limits(2):

@@ -68,7 +68,8 @@ class Maximum:
         order = 2 if is_fine or 10 * surface.reader.cost < thresholds.GRID_COST else 1
         try:
             with np.errstate(all="ignore"):
-                model = chart.model(local := surface.observed(chart.theta, chart.directions, order, 1 + is_fine))
+                local = surface.observed(chart.theta, chart.directions, order, 1 + is_fine)
+                model = chart.model(_with_exact_ridges(surface, chart, local) if peak.is_weak else local)
                 loose, (down, up) = loose_axes(model), model.chart.room
                 curvatures, vectors = np.linalg.eigh(model.hessian[loose][:, loose])
         except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
@@ -185,6 +186,17 @@ class Maximum:
             return estimate
         excess(distance := scipy.optimize.brentq(excess, inner, outer, xtol=1e-7, rtol=1e-7))
         return known[distance][1]
+
+
+def _with_exact_ridges(surface: Surface, chart: Chart, local: Quadratic) -> Quadratic:
+    """Along a ridge, differences leave noise. The average information of a linear Ω is exactly singular there."""
+    if not surface.reader.is_linear or surface.is_rough(chart.directions):
+        return local
+    values, vectors = np.linalg.eigh(surface.average(chart.theta, chart.directions).hessian)
+    is_level = np.abs(local.hessian @ vectors).max(axis=0) < tolerances.WEAKLY_IDENTIFIED
+    ridges = vectors[:, is_level & (values < tolerances.FLAT * values[-1])]
+    off = np.eye(len(values)) - ridges @ ridges.T
+    return local._replace(hessian=off @ local.hessian @ off)
 
 
 def _bread_changes(chart: Chart, local: Quadratic, root: Array) -> Array:

@@ -1,6 +1,6 @@
 """The maximum over a user's parameters, of whose units nothing is known."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -21,8 +21,13 @@ _MOST_SCANS = 4
 _HIGH_END = 1e6
 
 
-def maximise(surface: Surface, space: Space, theta: Array, given: Mask) -> Maximum:
-    """The nearest maximum to θ, once its entries that are not `given` have their best values."""
+def maximise(
+    surface: Surface, space: Space, theta: Array, given: Mask, is_unbounded: Callable[[Array], bool]
+) -> Maximum:
+    """The nearest maximum to θ, once its entries that are not `given` have their best values.
+
+    Where the likelihood `is_unbounded`, only rounding has ended the climb, and nothing higher is sought.
+    """
     if (is_absorbed := absorbed(surface, space, theta)).any():
         without = np.where(is_absorbed & space.is_variance, np.clip(0.0, space.low, space.high), theta)
         theta = without if surface.value(without) < np.inf else theta
@@ -31,6 +36,8 @@ def maximise(surface: Surface, space: Space, theta: Array, given: Mask) -> Maxim
     maximum = Maximum.at(surface, peak)
     for _ in range(3):
         suspects = (maximum.is_flat | maximum.chart.on_boundary) & maximum.is_flat.any()
+        if not suspects.any() or is_unbounded(maximum.chart.theta):
+            break
         if (higher := off_plateau(surface, maximum.peak, suspects)) is None:
             break
         maximum = Maximum.at(surface, onto_bounds(surface, higher))

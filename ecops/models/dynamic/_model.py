@@ -90,6 +90,7 @@ def dynamic_gmm(
     design = build_design(
         formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"}, expects_lags=True
     )
+    terms = [(text, Lagged(values, *own)) for text, own in lags.items() for values in by_cell(design, frame, text)]
     levels = Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw, F = levels if system else changes, levels.whole("levels")._H, changes.F
@@ -109,7 +110,6 @@ def dynamic_gmm(
     if not system and (absorbed := np.array(names)[~varies].tolist()):
         warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
         names = [name for name in names if name not in absorbed]
-    terms = [(text, Lagged(values, *own)) for text, own in lags.items() for values in by_cell(design, frame, text)]
     lagged, cells, positions = [term for _, term in terms], (panel.unit_codes, panel.time_codes), panel._positions
     ordinary_changes = differenced[:, varies] if system else np.hstack([differenced[:, varies], F @ constants])
     units, periods = (codes[changes.rows] for codes in cells)

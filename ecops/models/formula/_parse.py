@@ -163,7 +163,9 @@ def _refuse_operators(formula: str) -> None:
             "effects=, or fit random terms with mixed; write a logical or as I(a | b)"
         )
     if operators.count("~") > 1:
-        raise ValueError(f"the formula {formula!r} has a second ~; instruments are added as y ~ x + [w ~ z1 + z2]")
+        raise ValueError(
+            f"cannot read the formula {formula!r}: it has a second ~; instruments are added as y ~ x + [w ~ z1 + z2]"
+        )
     left, tilde, _ = operators.partition("~")
     # formulaic would read "y - x ~ z" as "y ~ z".
     if tilde and left.strip("+:"):
