@@ -72,6 +72,19 @@ print(all(np.allclose(*pair) for pair in pairs))
     assert list(tmp_path.rglob("*scatter_plain*.nbi")) and list(tmp_path.rglob("*factorise_plain*.nbi"))
 
 
+def test_a_thread_that_outlives_the_main_one():
+    code = """
+import threading
+def late():
+    threading.main_thread().join()
+    from ecops._numerics import in_threads, limits
+    limits.threads = 2
+    print(sum(in_threads(lambda part: part.stop - part.start, 1000, 1e9)))
+threading.Thread(target=late).start()
+"""
+    assert run(code) == "1000"
+
+
 def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():
     code = (
         "from ecops import _progress as own\n"

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import logging
 import pickle
 import zlib
@@ -16,6 +17,7 @@ from numba import njit, types
 from ecops._numerics._jit import Unrolled
 
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
+_fallbacks = itertools.count()
 
 
 def compile_kernel(function: Callable[..., Any], variant: Any, plain: bool = False) -> Any:
@@ -28,7 +30,8 @@ def compile_kernel(function: Callable[..., Any], variant: Any, plain: bool = Fal
                 return _cached(_linked(function, False), signature)
             except Exception as error:  # they lean on Numba's internals, so anything may go wrong
                 message = "%s runs without LLVM intrinsics, and more slowly, as they did not compile: %.200s"
-                logging.getLogger("ecops").warning(message, function.__name__, error)
+                level = logging.DEBUG if next(_fallbacks) else logging.WARNING
+                logging.getLogger("ecops").log(level, message, function.__name__, error)
         return _cached(_linked(function, True), signature)
 
 

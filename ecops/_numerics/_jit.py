@@ -85,7 +85,8 @@ def kernel_or(twin: Callable[..., None]) -> Callable[[Callable[P, None]], Callab
         @functools.wraps(function)
         def call(*arguments: Any) -> None:
             rows = len(arguments[isinstance(arguments[0], tuple)])
-            entries = max([own.size for own in arguments if isinstance(own, np.ndarray)])
+            # A stack does not count: NumPy hands each of its matrices to BLAS.
+            entries = max([own.size for own in arguments if isinstance(own, np.ndarray) and own.ndim < 3], default=0)
             (quiet_twin if is_small(rows, entries) else compiled)(*arguments)
 
         return cast(Callable[P, None], call)

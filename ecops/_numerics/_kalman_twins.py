@@ -4,6 +4,7 @@ No loop runs over the steps. Each step is a map of the state, and maps are compo
 until each has forgotten its start: at the start of a series, or for an autoregression within its order.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,14 @@ _NEGLIGIBLE = tolerances.EPS / 20
 
 def _times(A: Array, B: Array) -> Array:
     return A * B if A.shape[-1] == 1 else A @ B
+
+
+def _carried(maps: Array, values: Array) -> Array:
+    """The products. A zero map starts a series, and lets no NaN of another series in."""
+    products = _times(maps, values)
+    if products.size and math.isnan(products.max()):
+        products[~maps.any(axis=(1, 2))] = 0.0
+    return products
 
 
 def _inverses(stack: Array) -> Any:
@@ -35,7 +44,7 @@ def _recurrence(A: Array, C: Array, both_sides: bool = False) -> Array:
     """Sⱼ = Cⱼ + AⱼSⱼ₋₁, or Cⱼ + AⱼSⱼ₋₁Aⱼ′, from S = 0. A and C are used up."""
     reach = 1
     while (maps := A[reach:]).any():
-        moved = _times(maps, C[:-reach])
+        moved = _carried(maps, C[:-reach])
         C[reach:] += _times(moved, _turned(maps)) if both_sides else moved
         A[reach:] = _times(maps, A[:-reach])
         reach *= 2
@@ -83,7 +92,7 @@ def forward(
 ) -> None:
     M, x = moves.take(steps, 0), X.take(rows, 0)
     filtered = _recurrence(_transitions(M, gains, invert), gains[:, :, None] * x[:, None])
-    x[1:] += _times(-M[1:, :1] if invert else M[1:, :1], filtered[:-1])[:, 0]
+    x[1:] += _carried(-M[1:, :1] if invert else M[1:, :1], filtered[:-1])[:, 0]
     out[rows] = x
 
 
@@ -91,7 +100,7 @@ def backward(
     states: object, rows: Codes, steps: Codes, moves: Array, gains: Array, invert: bool, divisors: Array, out: Array
 ) -> None:
     M, x = moves.take(steps, 0), (out / divisors[:, None]).take(rows, 0)
-    pulls = _turned(-M[:, :1] if invert else M[:, :1]) * x[:, None]
+    pulls = _carried(_turned(-M[:, :1] if invert else M[:, :1]), x[:, None])
     behind = _recurrence(_turned(_transitions(M, gains, invert))[::-1], pulls[::-1])[::-1]
     x[:-1] += _times(gains[:-1, None], behind[1:])[:, 0]
     out[rows] = x

@@ -11,7 +11,8 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent import futures
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from contextvars import copy_context
 from itertools import pairwise
@@ -53,21 +54,24 @@ class _Helpers:
     """A pool that starts on first use, and ends before a `fork`."""
 
     def __init__(self) -> None:
-        self._pool: ThreadPoolExecutor | None = None
+        self._pool: futures.Executor | None = None
         self._ids: list[int] = []
 
     def start(self, work: Callable[[], None], count: int) -> None:
+        with suppress(RuntimeError):  # the system has no thread to give, or the pool or the main thread has ended
+            self._start(work, count)
+
+    def _start(self, work: Callable[[], None], count: int) -> None:
         if (pool := self._pool) is None:
             self._ids = ids = []
-            pool = self._pool = ThreadPoolExecutor(256, "ecops", lambda: ids.append(threading.get_native_id()))
+            pool = self._pool = futures.ThreadPoolExecutor(256, "ecops", lambda: ids.append(threading.get_native_id()))
         # Linux wakes a thread on its caller's core if the others look busy, as they do while BLAS's threads idle.
         if sys.platform == "linux" and (others := os.sched_getaffinity(0) - {_current_core()()}):
             with suppress(OSError):
                 for helper in self._ids:
                     os.sched_setaffinity(helper, others)
-        with suppress(RuntimeError):  # the system has no thread to give, or the pool has just ended
-            for _ in range(count):
-                pool.submit(copy_context().run, work)
+        for _ in range(count):
+            pool.submit(copy_context().run, work)
 
     def end(self) -> None:
         pool, self._pool, self._ids = self._pool, None, []
@@ -113,8 +117,10 @@ def in_threads(
                 part, result = take()
                 try:
                     result.set_result(work(part))
-                except BaseException as error:
+                except BaseException as error:  # Ctrl-C too: no further part is begun
                     result.set_exception(error)
+                    while True:
+                        take()[1].set_exception(error)
 
     # From both ends, so that each thread's rows lie together.
     _helpers.start(lambda: run(parts.pop), count - 1)

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import ecops
 from benchmarks.workloads import dynamic_panel, incomplete_panel, slopes_panel
 from ecops._numerics import in_threads, thresholds
+from ecops.testing import dense
 
 LABELS = {"unit": "unit", "time": "time"}
 ML = partial(ecops.random_effects, "y ~ x1 + x2", effects="both", method="ml", **LABELS)
@@ -92,3 +93,30 @@ def test_fits_are_safe_side_by_side_and_after_a_fork():
         if "fork" in multiprocessing.get_all_start_methods():
             with multiprocessing.get_context("fork").Pool(1) as pool:
                 assert np.isclose(pool.apply_async(loglik_in_threads).get(60), expected, rtol=1e-12)
+
+
+def test_an_interrupt_leaves_the_other_parts_undone():
+    begun = []
+
+    def work(part):
+        begun.append(part)
+        if part.start == 0:
+            raise KeyboardInterrupt
+        time.sleep(0.2)
+
+    with ecops.limits.override(threads=2), pytest.raises(KeyboardInterrupt):
+        in_threads(work, 1000, 1e9)
+    assert len(begun) < 6  # of twelve
+
+
+@pytest.mark.parametrize("twin_rows", [0, 10_000])
+@pytest.mark.parametrize("errors", [ecops.AR1(0.5), ecops.AR([0.5, 0.2]), ecops.MA1(0.4)], ids=repr)
+@pytest.mark.parametrize("row", [5, 7, 9])
+def test_a_nan_stays_in_its_own_series(errors, row, twin_rows):
+    panel, x = ecops.Panel.balanced(3, 5), np.arange(15.0)
+    x[row], others = np.nan, np.r_[0:5, 10:15]
+    block = dense.error_components(panel, errors=errors)[np.ix_(others, others)]
+    with mock.patch.object(thresholds, "TWIN_ROWS", twin_rows):
+        omega = ecops.error_components(panel, errors=errors)
+        assert_allclose((omega @ x)[others], block @ x[others])
+        assert_allclose((omega.inv() @ x)[others], np.linalg.solve(block, x[others]))
