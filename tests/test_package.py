@@ -53,7 +53,7 @@ fits = [
     ecops.random_effects(F, data, effects="both", method="ml", errors="ar1"),
     ecops.mixed(F + " + (x1 | unit) + (1 | time)", data),
     ecops.dynamic_gmm(F + " + lag(y)", data, gmm={"y": (2, None)}, system=True),
-    ecops.random_effects(F, incomplete_panel(300, 200, keep=0.05), "unit", "time", effects="both", method="ml"),
+    ecops.random_effects(F, incomplete_panel(300, 200, keep=0.05).set_index(["unit", "time"]), effects="both", method="ml"),
 ]
 [(fit.summary(), fit.resid) for fit in fits], fits[2].omega.solve(data.y), fits[3].effects_se
 print(*sys.modules)
