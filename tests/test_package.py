@@ -46,6 +46,7 @@ def test_fits_of_a_few_thousand_rows_do_not_import_numba():
 import sys, warnings, ecops
 from benchmarks.workloads import incomplete_panel, slopes_panel
 data, F = slopes_panel(500, 12).set_index(["unit", "time"]), "y ~ x1 + x2"
+thin = incomplete_panel(300, 200, keep=0.05).set_index(["unit", "time"])
 warnings.simplefilter("ignore", ecops.DataWarning)
 fits = [
     ecops.within("y ~ x1 + [x2 ~ I(x2**3) + x3]", data, effects="both", cov="cluster"),
@@ -53,7 +54,7 @@ fits = [
     ecops.random_effects(F, data, effects="both", method="ml", errors="ar1"),
     ecops.mixed(F + " + (x1 | unit) + (1 | time)", data),
     ecops.dynamic_gmm(F + " + lag(y)", data, gmm={"y": (2, None)}, system=True),
-    ecops.random_effects(F, incomplete_panel(300, 200, keep=0.05).set_index(["unit", "time"]), effects="both", method="ml"),
+    ecops.random_effects(F, thin, effects="both", method="ml"),
 ]
 [(fit.summary(), fit.resid) for fit in fits], fits[2].omega.solve(data.y), fits[3].effects_se
 print(*sys.modules)
