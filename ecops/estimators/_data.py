@@ -7,7 +7,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._checks import real_array, require_finite
-from ecops._numerics import Array
+from ecops._numerics import Array, in_pieces
 from ecops.estimators._regression import Columns, Regression, regress
 from ecops.operators import HStack, Operator, operator_or_array
 
@@ -31,9 +31,7 @@ class Data:
         if isinstance(self.X, Operator):
             self.H: Array | Operator = HStack([self.X, self.y])
         else:
-            require_finite("X", self.X)
-            self.H = np.empty((self.n_obs, self.k + 1), order="F" if self.X.flags.f_contiguous else "C")
-            self.H[:, :-1], self.H[:, -1] = self.X, self.y
+            self.H = _joined(self.X, self.y)
             self.X, self.y = self.H[:, :-1], self.H[:, -1]  # the caller may change theirs
 
     def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
@@ -50,6 +48,18 @@ class Data:
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params
+
+
+def _joined(X: Array, y: Array) -> Array:
+    H = np.empty((len(y), X.shape[1] + 1), order="F" if X.flags.f_contiguous else "C")
+
+    def fill(rows: slice) -> None:
+        H[rows, :-1], H[rows, -1] = X[rows], y[rows]
+        if not np.isfinite(H[rows]).all():
+            require_finite("X", X)
+
+    in_pieces(fill, *H.shape)
+    return H
 
 
 def singular(column: int | np.intp) -> LinAlgError:

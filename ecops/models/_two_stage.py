@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, tall_product, tolerances
+from ecops._numerics import Array, tall_product, tall_times, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.estimators import Estimate, NotIdentified, Regression, gmm, independent_columns, overidentification
 from ecops.models.data import Effects, Sample
@@ -86,7 +86,7 @@ class TwoStage:
         columns, root = independent_columns(Z, lengths)
         first, kept = Z.shape[1] - len(roles.excluded), least_squares.columns.kept.tolist()
         used = [roles.excluded[j - first] for j in columns.kept if j >= first]
-        self._H, self._Q, self._n_excluded = H, columns.of(Z) @ root, len(used)
+        self._H, self._Q, self._n_excluded = H, tall_times(columns.of(Z), root), len(used)
         self._unused = [name for name in roles.excluded if name not in used]
         self._endogenous = {kept.index(j): name for j, name in roles.endogenous.items() if j in kept}
         try:
@@ -136,7 +136,7 @@ class TwoStage:
         Q, resid, k = self._Q, self._estimate.resid, len(self.fit.params)
         sums, rank = tall_product(Q, self._H), Q.shape[1]
         covariance = errors.covariance(
-            sample, self.fit, self.fit.ssr / df_resid, df_resid, lambda _: (Q @ sums[:, :-1], resid), fixed
+            sample, self.fit, self.fit.ssr / df_resid, df_resid, lambda _: (tall_times(Q, sums[:, :-1]), resid), fixed
         )
         # The moments that the coefficients leave free. Their Wald statistic is the minimum of the GMM criterion.
         free = np.linalg.qr(sums[:, :-1], mode="complete")[0][:, k:]

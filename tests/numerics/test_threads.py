@@ -85,6 +85,13 @@ def loglik_in_threads(_=None):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+def test_a_nan_in_the_last_piece_is_named_by_its_row():
+    X = np.random.default_rng(0).normal(size=(2000, 2))
+    X[1999, 1] = np.nan
+    with compiled_and_split(), ecops.limits.override(threads=3), pytest.raises(ValueError, match=r"X .*\(1999, 1\)"):
+        ecops.gmm(X[:, 0], X, np.ones((2000, 2)))
+
+
 def test_fits_are_safe_side_by_side_and_after_a_fork():
     with compiled_and_split():
         expected = loglik_in_threads()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Codes, Integers, check_dense, small, tolerances
+from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, small, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.estimators import independent_columns
 from ecops.models.data import Design, Rows
@@ -109,10 +109,15 @@ class Equation(NamedTuple):
         sources, columns = np.full((T, q), table.shape[1] - 1), np.full((T, q), -1)
         sources[period, slot], columns[period, slot] = source, labels.ravel()
         check_dense(3 * len(self.units) * q, "the instruments, whose lags could be fewer,")
-        places = sources.take(self.periods, 0)
-        places += (self.units * np.intp(table.shape[1]))[:, None]
         own = len(distinct) + np.arange(self.ordinary.shape[1])
-        return np.hstack([table.take(places), self.ordinary]), np.hstack([columns, np.tile(own, (T, 1))])
+        values = np.empty((len(self.units), q + len(own)))
+
+        def fill(rows: slice) -> None:
+            places = sources.take(self.periods[rows], 0) + self.units[rows, None] * np.intp(table.shape[1])
+            values[rows, :q], values[rows, q:] = table.take(places), self.ordinary[rows]
+
+        in_pieces(fill, *values.shape)
+        return values, np.hstack([columns, np.tile(own, (T, 1))])
 
 
 def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:

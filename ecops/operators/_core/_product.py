@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, StructureError, check_dense, product_entries, thresholds
+from ecops._numerics import Array, Partition, StructureError, check_dense, in_pieces, product_entries, thresholds
 from ecops.operators._core._compound import Compound, listed
 from ecops.operators._core._eigen import Eigen
 from ecops.operators._core._identity import Identity
@@ -193,9 +193,15 @@ def _rotated(rotation: Operator, eigen: Eigen, values: Array) -> Operator:
 
 def _relabelled(left: Any, right: Any) -> Any:
     """The product, where `right` has one entry in each row."""
-    entries = (right.data.take(left.indices), right.indices.take(left.indices), left.indptr.copy())
-    np.multiply(entries[0], left.data, out=entries[0])
-    result = type(left)(entries, shape=(left.shape[0], right.shape[1]))
+    data, columns = np.empty(left.nnz), np.empty(left.nnz, right.indices.dtype)
+
+    def fill(at: slice) -> None:
+        rows = left.indices[at].astype(np.intp)
+        np.multiply(right.data.take(rows), left.data[at], out=data[at])
+        columns[at] = right.indices.take(rows)
+
+    in_pieces(fill, left.nnz, 2)
+    result = type(left)((data, columns, left.indptr.copy()), shape=(left.shape[0], right.shape[1]))
     result.eliminate_zeros()
     result.sum_duplicates()
     return result

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, per_level, small
+from ecops._numerics import Array, per_level, small, tall_times
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent
 from ecops.operators._effects._layout import Bordered, summed_blocks
 from ecops.operators._effects._plan import Order, beside
@@ -55,6 +55,7 @@ class Condensed:
         lower = beside([rows, rows @ shift], schur.rank)
         within = np.vstack([top, lower]) if isinstance(lower, np.ndarray) else scipy.sparse.vstack([top, lower], "csr")
         self._rows = (within, between)
+        self._selectors: dict[int, Operator] = {}
         self.H: Array = np.vstack([rows @ sums.coordinates for rows in self._rows])
         self.within: Operator = Diagonal(np.arange(len(self.H)) < k)
 
@@ -62,7 +63,7 @@ class Condensed:
         """U(I⊗core)U′ for the selector at this position, and a symmetric q × q core."""
         blocks = self._checked(effect, core)[None]
         if effect == self._sums.order.first:
-            return _OnLevels(len(self.H), self._roots @ blocks @ small.transposed(self._roots))
+            return _OnLevels(len(self.H), _on_roots(self._roots, blocks[0]))
         return self._of_rest(effect, blocks)
 
     def between(self, effect: int) -> Operator:
@@ -78,15 +79,17 @@ class Condensed:
         return self._of_rest(effect, root @ small.transposed(root))
 
     def _of_rest(self, effect: int, blocks: Array) -> Operator:
-        parts = [rows[:, self._sums.order.columns[effect]].T for rows in self._rows]
-        U = (Dense(np.hstack(parts), symmetric=False) if isinstance(parts[1], np.ndarray) else HStack(parts)).T
+        if (U := self._selectors.get(effect)) is None:
+            parts = [rows[:, self._sums.order.columns[effect]].T for rows in self._rows]
+            U = (Dense(np.hstack(parts), symmetric=False) if isinstance(parts[1], np.ndarray) else HStack(parts)).T
+            self._selectors[effect] = U
         return congruent(U, repeated(blocks, U.shape[1] // blocks.shape[1], symmetric=True))
 
     def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:
         """tr(GᵢGⱼ) on all n rows, where G₀ = I and the others are the `covariance` of each (effect, core)."""
         sums, order, between = self._sums, self._sums.order, self._sums.between
         cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.fixed[0].raw
-        blocks = [between.roots @ C @ small.transposed(between.roots) if j == order.first else None for j, C in cores]
+        blocks = [_on_roots(between.roots, C) if j == order.first else None for j, C in cores]
         traces = np.full((len(terms) + 1,) * 2, float(sums.n_obs))
         for a, own in enumerate([np.eye(between.roots.shape[1]), *blocks]):
             # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂).
@@ -119,10 +122,15 @@ class Condensed:
         return matrix
 
 
+def _on_roots(roots: Array, core: Array) -> Array:
+    """R·core·R′ for each R of a stack."""
+    return small.times(_times_core(roots, core), small.transposed(roots))
+
+
 def _times_core(A: Any, core: Array) -> Any:
     """A·(I⊗core), for an array or a CSR array."""
     if isinstance(A, np.ndarray):
-        return (A.reshape(-1, len(core)) @ core).reshape(A.shape)
+        return tall_times(A.reshape(-1, len(core)), core).reshape(A.shape)
     return A @ scipy.sparse.kron(scipy.sparse.eye_array(A.shape[1] // len(core)), core, format="csr")
 
 
