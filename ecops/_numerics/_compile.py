@@ -14,7 +14,7 @@ from typing import Any, get_args
 
 from numba import njit, types
 
-from ecops._numerics._jit import Unrolled
+from ecops._numerics._signatures import Unrolled
 
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
 _fallbacks = itertools.count()

@@ -9,7 +9,8 @@ import numpy as np
 
 from ecops._numerics import _kalman_twins as twins
 from ecops._numerics import _tolerances as tolerances
-from ecops._numerics._jit import (
+from ecops._numerics._jit import kernel_or
+from ecops._numerics._signatures import (
     Indices,
     Matrix,
     OutMatrix,
@@ -19,7 +20,6 @@ from ecops._numerics._jit import (
     PackedVector,
     Unrolled,
     Vector,
-    kernel_or,
 )
 from ecops._numerics._simd import WIDTH, load, scratch, square, store, zeros
 

@@ -7,7 +7,8 @@ unsigned where that spares numba's test for negative ones.
 import numpy as np
 
 from ecops._numerics import _twins as twins
-from ecops._numerics._jit import (
+from ecops._numerics._jit import kernel, kernel_or
+from ecops._numerics._signatures import (
     Indices,
     Matrix,
     OutMatrix,
@@ -19,8 +20,6 @@ from ecops._numerics._jit import (
     Stack,
     Unrolled,
     Vector,
-    kernel,
-    kernel_or,
 )
 from ecops._numerics._simd import WIDTH, load, square, store, zeros
 

@@ -9,10 +9,11 @@ import scipy.sparse
 
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
-from ecops._numerics._jit import Indices, OutIndices, kernel
+from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_dense
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._products import generic_vectors
+from ecops._numerics._signatures import Indices, OutIndices
 from ecops._numerics._types import Array, Integers, Mask
 from ecops._numerics.sparse import _supernodal as supernodal
 from ecops._numerics.sparse._blas import routines

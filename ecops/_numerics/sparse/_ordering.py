@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics._jit import Indices, OutIndices, kernel, step
+from ecops._numerics._jit import kernel, step
+from ecops._numerics._signatures import Indices, OutIndices
 from ecops._numerics._types import Codes, Integers
 
 _Number = Any  # an integer of either width

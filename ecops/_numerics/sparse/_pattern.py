@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ecops._numerics._jit import Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector, kernel
+from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_pattern, limits
 from ecops._numerics._memo import Memo, frozen, once
+from ecops._numerics._signatures import Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
 from ecops._numerics._types import Array, Codes
 from ecops._numerics.sparse._analysis import Analysis
 
