@@ -1,6 +1,7 @@
 """`error_components` with every pattern of gaps, process and Z."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -17,6 +18,7 @@ def assert_close(found, expected, condition):
     assert_allclose(found, expected, rtol=0, atol=max(1e-10, 1e-14 * condition) * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @on_every_route
 @settings(max_examples=2 * settings.default.max_examples)
 @given(pair=strategies.covariances())
@@ -37,6 +39,7 @@ def test_powers_are_those_of_dense_algebra_and_add(pair, a, b):
     assert_close((omega**a @ omega**b).to_dense(), dense.power(matrix, a + b), condition ** max(1, abs(a) + abs(b)))
 
 
+@pytest.mark.slow
 @given(strategies.covariances(), st.sampled_from([-1.0, -0.5, 0.5]))
 def test_a_power_is_a_covariance_in_its_own_right(pair, gamma):
     omega, matrix = pair
@@ -56,6 +59,7 @@ def test_the_inverse_between_selectors_is_that_of_dense_algebra(route, data, pan
     assert_allclose(found, D1.T @ inverse @ D2, atol=1e-13 * np.linalg.cond(matrix) * np.abs(inverse).sum())
 
 
+@pytest.mark.slow
 @on_every_route
 @given(data=st.data(), panel=strategies.panels(max_units=8), nested=st.lists(st.booleans(), min_size=1, max_size=2))
 def test_further_effects_may_be_crossed_or_nested(route, data, panel, nested):

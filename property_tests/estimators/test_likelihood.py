@@ -175,6 +175,7 @@ seeds, SAMPLE = st.integers(0, 2**32 - 1), Study(0)
 some_terms = st.lists(st.sampled_from(list(SAMPLE.terms)), unique=True, max_size=2)
 
 
+@pytest.mark.slow
 @on_every_route
 @pytest.mark.parametrize("bases", [["identity", "logarithm"], ["strata", "blocks", "process"]], ids=["sums", "rows"])
 @settings(max_examples=max(settings.default.max_examples // 4, 3))

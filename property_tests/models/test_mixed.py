@@ -70,6 +70,7 @@ class Twin:
         return np.linalg.inv(self.X.T @ np.linalg.solve(self.omega(theta), self.X))
 
 
+@pytest.mark.slow
 @on_every_route
 @settings(max_examples=settings.default.max_examples // 3)
 @given(study=large, terms=formulas, method=methods, weights=st.sampled_from([None, "w"]))

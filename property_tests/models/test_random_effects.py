@@ -208,6 +208,7 @@ def test_likelihood_is_at_a_maximum(study, effects, method):
     check_likelihood(study, ecops.random_effects, method, effects=effects)
 
 
+@pytest.mark.slow
 @routes
 @given(study=studies(repeats=True), effects=effects, groups=groups, method=likelihoods)
 def test_likelihood_with_groups_is_at_a_maximum(route, study, effects, groups, method):
@@ -229,6 +230,7 @@ def check_likelihood_with_a_process(study, effects, groups, method, errors):
         check_likelihood(study, ecops.random_effects, method, errors, spare=8, effects=effects, groups=groups)
 
 
+@pytest.mark.slow
 @given(studies(least=6), effects | slopes, st.just([]) | groups, likelihoods, st.sampled_from(list(PROCESSES)))
 def test_likelihood_with_a_process_is_at_a_maximum(study, effects, groups, method, errors):
     check_likelihood_with_a_process(study, effects, groups, method, errors)

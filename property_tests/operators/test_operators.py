@@ -83,6 +83,7 @@ def test_a_congruence_with_an_invertible_factor_has_a_whitener_and_samples(pair,
     check_operator(op, expected)
 
 
+@pytest.mark.slow
 @on_every_route
 @often
 @given(panel=strategies.panels(), seed=seeds, blocks=st.booleans())

@@ -119,6 +119,7 @@ def test_differences_and_forward_deviations(panel, k):
     assert_equal(F.T @ F, panel.within())
 
 
+@pytest.mark.slow
 @on_every_route
 @given(panel=strategies.panels(min_periods=2), process=st.none() | strategies.processes(), forward=st.booleans())
 def test_a_transformed_covariance_has_an_inverse(route, panel, process, forward):

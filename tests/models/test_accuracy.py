@@ -1,9 +1,9 @@
 """Digits kept on ill-conditioned problems, against 60-digit arithmetic."""
 
 import functools
+from decimal import Decimal, localcontext
 from itertools import product
 
-import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,12 +18,12 @@ from tests.public_data import load
 
 RATIOS = [1e-10, 1.0, 1e5, 1e10]
 TERMS = ["one", "x", "size", "trend"]
-exact = np.vectorize(mpmath.mpf, otypes=[object])
+exact = np.vectorize(Decimal, otypes=[object])
 
 
 @pytest.fixture(autouse=True)
 def sixty_digits():
-    with mpmath.workdps(60):
+    with localcontext(prec=60):
         yield
 
 
@@ -47,8 +47,8 @@ def exact_gls(frame, terms, idiosyncratic=1.0, **variances):
     """The coefficients and the diagonal of (X′Ω⁻¹X)⁻¹, from Henderson's equations."""
     blocks = [(pd.get_dummies(frame[name]).to_numpy(dtype=float), value) for name, value in variances.items() if value]
     Z = exact(np.hstack([frame[terms].to_numpy(dtype=float), *(D for D, _ in blocks)]))
-    penalty = [0] * len(terms) + [mpmath.mpf(idiosyncratic) / value for D, value in blocks for _ in D.T]
-    right = np.column_stack([Z.T @ exact(frame.y.to_numpy(dtype=float)), np.eye(Z.shape[1], len(terms))])
+    penalty = [0] * len(terms) + [Decimal(idiosyncratic) / Decimal(value) for D, value in blocks for _ in D.T]
+    right = np.column_stack([Z.T @ exact(frame.y.to_numpy(dtype=float)), exact(np.eye(Z.shape[1], len(terms)))])
     solution = solve(Z.T @ Z + np.diag(penalty), right)[: len(terms)].astype(float)
     return solution[:, 0], idiosyncratic * solution[:, 1:].diagonal()
 
@@ -114,6 +114,7 @@ def test_workers_in_firms_in_regions_keep_eight_digits(variances, route):
 
 def exact_score(frame, components):
     """The derivatives of the log-likelihood in the logarithms of the effects' variances."""
+    components = {name: Decimal(value) for name, value in components.items()}
     D = {name: exact(pd.get_dummies(frame[name]).to_numpy(dtype=float)) for name in ("unit", "time")}
     omega = components["idiosyncratic"] * exact(np.eye(len(frame))) + sum(
         components[name] * D[name] @ D[name].T for name in D

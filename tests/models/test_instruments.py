@@ -293,6 +293,7 @@ def test_the_diagnostics_refuse_fits_that_they_do_not_hold_for(firms):
         ecops.dependence_test(ecops.within("n ~ w", firms, unit="firm"))
 
 
+@pytest.mark.slow
 def test_each_test_rejects_a_true_null_about_one_time_in_twenty():
     rates = rejection_rates(100, keep=0.8)
     assert rates.max() < 0.13 and 0.03 < rates.mean() < 0.07

@@ -98,6 +98,7 @@ def test_quadratic_estimators_are_unbiased_before_truncation(method):
     np.testing.assert_array_less(np.abs(np.mean(estimates, axis=0) - truth), 3 * errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -55,6 +55,7 @@ def large_symbols(complete):
     return Symbols(ecops.Panel(units[order], periods[order]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANY_PANEL | GRID)
 def test_a_hand_written_covariance_forms_nothing_of_order_N(name, monkeypatch):
     monkeypatch.setattr(ecops.limits, "core_width", 64)

@@ -45,6 +45,7 @@ def peaks(values):
     return np.count_nonzero((values > padded[:-2]) & (values > padded[2:]))
 
 
+@pytest.mark.slow
 def test_dynamic_model_is_never_below_a_fine_grid():
     two_peaks = on_boundary = 0
     for seed in range(400):

@@ -57,6 +57,7 @@ def own(frame, start=None, scale=1.0):
     return ecops.maximum_likelihood(scale * d.y, d.X, omega, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_units", "n_periods"), [(60, 6), (150, 60)], ids=["narrow", "wide"])
 def test_no_point_of_a_fine_grid_is_above_the_fit(monkeypatch, n_units, n_periods):
     """A hundred designs with two peaks, each with the search's own grid, with a coarse one, and with none."""

@@ -100,6 +100,7 @@ def test_a_sandwich_of_rounding_gives_no_standard_error(dask):
         fit.wald("x = 0")
 
 
+@pytest.mark.slow
 def test_intervals_cover_after_random_effects():
     """200 draws: the share of a true 95% has a standard deviation of 1.5%."""
     rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(50 * 50), 50)
