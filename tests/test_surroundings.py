@@ -75,6 +75,7 @@ print(all(np.allclose(*pair) for pair in pairs))
 def test_a_thread_that_outlives_the_main_one():
     code = """
 import threading
+import scipy.sparse.linalg  # from 1.18, SciPy cannot be imported that late
 def late():
     threading.main_thread().join()
     from ecops._numerics import in_threads, limits
