@@ -84,7 +84,6 @@ def loglik_in_threads(_=None):
         return JOBS["sorted"]().loglik
 
 
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 def test_a_nan_in_the_last_piece_is_named_by_its_row():
     X = np.random.default_rng(0).normal(size=(2000, 2))
     X[1999, 1] = np.nan
@@ -92,6 +91,7 @@ def test_a_nan_in_the_last_piece_is_named_by_its_row():
         ecops.gmm(X[:, 0], X, np.ones((2000, 2)))
 
 
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 def test_fits_are_safe_side_by_side_and_after_a_fork():
     with compiled_and_split():
         expected = loglik_in_threads()
