@@ -241,7 +241,7 @@ def test_lags_reach_across_partitions(frame, partitioning):
 def test_a_lag_takes_its_step_from_the_periods_of_all_partitions():
     frame = panel_frame(keep=1)
     frame = frame[(frame.firm >= 7) | (frame.year % 3 == 0)]
-    pieces = [it.assign(year=pd.to_datetime((it.year - 1999).map("2020-{}".format))) for it in whole(frame)]
+    pieces = [it.assign(year=pd.to_datetime((it.year - 1999).map("2020-{:02}-01".format))) for it in whole(frame)]
     with pytest.warns(ecops.DataWarning, match="dropped"):
         fit, _ = compare(ecops.pooled, "y ~ lag(x)", pieces)
     assert fit.nobs == 33 * 6
