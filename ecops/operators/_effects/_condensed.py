@@ -1,6 +1,7 @@
 """Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, per_level, small, tall_times
+from ecops._numerics import Array, in_pieces, per_level, small, tall_times
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent
-from ecops.operators._effects._layout import Bordered, summed_blocks
+from ecops.operators._effects._layout import summed_blocks
 from ecops.operators._effects._plan import Order, beside
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, as_operator, block_diagonal
@@ -89,23 +90,45 @@ class Condensed:
         """tr(GᵢGⱼ) on all n rows, where G₀ = I and the others are the `covariance` of each (effect, core)."""
         sums, order, between = self._sums, self._sums.order, self._sums.between
         cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.fixed[0].raw
-        blocks = [_on_roots(between.roots, C) if j == order.first else None for j, C in cores]
-        traces = np.full((len(terms) + 1,) * 2, float(sums.n_obs))
-        for a, own in enumerate([np.eye(between.roots.shape[1]), *blocks]):
-            # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂).
-            if own is None:
-                side = raw[:, order.columns[cores[a - 1][0]]]
-                seen = _level_blocks(_times_core(side, cores[a - 1][1]), side, order)
-            else:
-                whole = between.weighted(own[None])[0] if a else raw
-                whole = whole.pattern.matrix(whole.values) if isinstance(whole, Bordered) else whole
-                seen = {j: order.blocks_of(whole, j).sum(axis=0) for j in order.columns}
-            for b, ((j, core), block) in enumerate(zip(cores, blocks, strict=True), start=1):
-                if block is None:
-                    traces[a, b] = traces[b, a] = (seen[j] * core).sum()
-                elif own is not None:
-                    traces[a, b] = traces[b, a] = between.counts @ (own * block).sum(axis=(1, 2))
+        traces, roots = np.full((len(terms) + 1,) * 2, float(sums.n_obs)), between.roots
+        firsts = [(a, _on_roots(roots, C)) for a, (j, C) in enumerate(cores, start=1) if j == order.first]
+        others = [(a, j, C) for a, (j, C) in enumerate(cores, start=1) if j != order.first]
+        for a, own in firsts:
+            counted = between.counts[:, None, None] * own
+            for b, block in [(0, np.broadcast_to(np.eye(roots.shape[1]), own.shape)), *firsts]:
+                traces[a, b] = traces[b, a] = np.einsum("iab,iab", counted, block)
+        # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂): it needs only the sum of the diagonal blocks.
+        seen = {0: {j: order.blocks_of(raw, j).sum(axis=0) for j in order.columns}}
+        for a, j, core in others:
+            side = raw[:, order.columns[j]]
+            seen[a] = _level_blocks(_times_core(side, core), side, order)
+        if firsts:
+            moments = {j: self._moments(j) for j in order.columns}
+            for a, own in firsts:
+                own = own if roots is self._roots else _on_roots(self._roots, cores[a - 1][1])
+                seen[a] = {j: np.einsum("iab,iacbd->cd", own, moment) for j, moment in moments.items()}
+        for a, blocks in seen.items():
+            for b, j, core in others:
+                traces[a, b] = traces[b, a] = (blocks[j] * core).sum()
         return traces
+
+    def _moments(self, effect: int) -> Array:
+        """Σₗ tᵢ[a, l, c]·tᵢ[b, l, d] over the levels l of an effect in U₂, for the rows tᵢ of each of the first's."""
+        rows, (levels, p, _), q = self._rows[1], self._roots.shape, self._sums.order.q[effect]
+        side, moments = rows[:, self._sums.order.columns[effect]], np.empty((levels, p * q, p * q))
+
+        def fill(at: slice) -> None:
+            own = side[p * at.start : p * at.stop].reshape(-1, side.shape[1] // q, q)
+            own = np.ascontiguousarray(small.transposed(own)).reshape(-1, side.shape[1] // q)
+            small.level_outers(own, own, moments[at])
+
+        if isinstance(side, np.ndarray):
+            in_pieces(fill, levels, p * side.shape[1])
+        else:
+            parts = [side[a::p, c::q] for a in range(p) for c in range(q)]
+            for r, s in combinations_with_replacement(range(p * q), 2):
+                moments[:, r, s] = moments[:, s, r] = (parts[r] * parts[s]).sum(axis=1)
+        return moments.reshape(levels, p, q, p, q)
 
     def _checked_position(self, effect: int) -> int:
         if count("effect", effect) >= len(self._sums.order.q):

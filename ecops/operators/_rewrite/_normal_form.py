@@ -44,7 +44,9 @@ class Form:
 
     @property
     def has_diagonal(self) -> bool:
-        return bool(self.diagonal.any()) if isinstance(self.diagonal, np.ndarray) else self.diagonal != 0
+        if not isinstance(entries := self.diagonal, np.ndarray):
+            return entries != 0
+        return bool(entries.size and (entries.flat[0] or entries.any()))  # the first entry mostly spares a pass
 
 
 def rewritten(operator: Operator) -> Operator | None:
@@ -111,7 +113,7 @@ def normal_form(operator: Operator) -> Form:
 def _diagonal(operator: Operator) -> Form | None:
     if isinstance(operator, Identity):
         return Form(1.0)
-    is_diagonal = isinstance(operator, Diagonal | Sparse) and plain(operator)._is_diagonal
+    is_diagonal = isinstance(operator, Diagonal) or (isinstance(operator, Sparse) and plain(operator)._is_diagonal)
     return Form(operator._diagonal()) if is_diagonal else None
 
 

@@ -96,10 +96,15 @@ def _alike(row: Sequence[Term | None]) -> list[Array]:
 
 
 def _difference(values: Sequence[Array | float] | Array, weights: Array) -> Array:
-    result = np.zeros(np.broadcast_shapes(*map(np.shape, values)))
-    change = np.empty(result.shape)
-    for weight, value in zip(weights, values[1:], strict=True):
-        result += np.multiply(np.subtract(value, values[0], out=change), weight, out=change)
+    shape = np.broadcast_shapes(*map(np.shape, values))
+
+    def change(i: int) -> Array:
+        own = np.subtract(values[i + 1], values[0], out=np.empty(shape))
+        return np.multiply(own, weights[i], out=own)
+
+    result = change(0)
+    for i in range(1, len(weights)):
+        result += change(i)
     return result
 
 

@@ -170,8 +170,9 @@ def test_condensed_rows_have_the_products_and_traces_of_all_rows(route, case):
         expected = [*G, *map(dense.projector, U), np.eye(len(H)) - dense.projector(np.hstack(U))]
         for (A, a), (B, b) in product(zip(found, expected, strict=True), repeat=2):
             assert_allclose((A @ B).gram(rows.H), H.T @ a @ b @ H, atol=1e-6)
-        G = [np.eye(len(H)), *G]
-        assert_allclose(rows.traces(terms), [[np.vdot(a, b) for a in G] for b in G], atol=1e-8)
+        more = [(j, L @ L.T) for j, L in enumerate(case.roots)]
+        G = [np.eye(len(H)), *G, *(case.whitened(case.whitened(case.term(*it))[0].T)[0] for it in more)]
+        assert_allclose(rows.traces(terms + more), [[np.vdot(a, b) for a in G] for b in G], atol=1e-8)
 
 
 @given(cases(("time", "noise"), ("none",)), st.sampled_from([0.0, 0.7]))
