@@ -1,7 +1,7 @@
 """Products of tall arrays, and sums of arrays."""
 
+import itertools
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ def accumulate(arrays: Iterable[Array]) -> Array:
 
 def spans(sizes: Iterable[int]) -> list[slice]:
     """Consecutive slices of the given lengths."""
-    return [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *sizes]).tolist())]
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(map(int, sizes), initial=0))]
 
 
 def generic_vectors(size: int, count: int) -> Array:

@@ -272,3 +272,12 @@ def test_a_kronecker_factor_of_unknown_sign_leaves_the_power_undecided():
     opaque = scipy.sparse.linalg.aslinearoperator(-np.eye(2))
     with pytest.raises(ecops.StructureError):
         ecops.operators.Kronecker(-np.eye(2), opaque) ** 0.5
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_kronecker_product_takes_long_columns_in_either_layout(order):
+    rng = np.random.default_rng(0)
+    A, B, X = rng.normal(size=(3, 2000)), rng.normal(size=(9, 20)), rng.normal(size=(40_000, 3))
+    product, matrix = Kronecker(A, B), np.kron(A, B)
+    assert_allclose(product @ np.asarray(X, order=order), matrix @ X, atol=1e-9)
+    assert_allclose(Kronecker(B.T, A.T).T @ np.asarray(X, order=order), np.kron(B, A) @ X, atol=1e-9)

@@ -81,8 +81,9 @@ class Condensed:
 
     def _of_rest(self, effect: int, blocks: Array) -> Operator:
         if (U := self._selectors.get(effect)) is None:
-            parts = [rows[:, self._sums.order.columns[effect]].T for rows in self._rows]
-            U = (Dense(np.hstack(parts), symmetric=False) if isinstance(parts[1], np.ndarray) else HStack(parts)).T
+            parts = [rows[:, self._sums.order.columns[effect]] for rows in self._rows]
+            is_dense = all(isinstance(part, np.ndarray) for part in parts)
+            U = Dense(np.vstack(parts), symmetric=False) if is_dense else HStack([part.T for part in parts]).T
             self._selectors[effect] = U
         return congruent(U, repeated(blocks, U.shape[1] // blocks.shape[1], symmetric=True))
 
@@ -106,14 +107,14 @@ class Condensed:
             moments = {j: self._moments(j) for j in order.columns}
             for a, own in firsts:
                 own = own if roots is self._roots else _on_roots(self._roots, cores[a - 1][1])
-                seen[a] = {j: np.einsum("iab,iacbd->cd", own, moment) for j, moment in moments.items()}
+                seen[a] = {j: np.tensordot(own, moment, 3) for j, moment in moments.items()}
         for a, blocks in seen.items():
             for b, j, core in others:
                 traces[a, b] = traces[b, a] = (blocks[j] * core).sum()
         return traces
 
     def _moments(self, effect: int) -> Array:
-        """Σₗ tᵢ[a, l, c]·tᵢ[b, l, d] over the levels l of an effect in U₂, for the rows tᵢ of each of the first's."""
+        """At [i, a, b, c, d], Σₗ tᵢ[a, l, c]·tᵢ[b, l, d] over the effect's levels; tᵢ are the rows of level i of U₁."""
         rows, (levels, p, _), q = self._rows[1], self._roots.shape, self._sums.order.q[effect]
         side, moments = rows[:, self._sums.order.columns[effect]], np.empty((levels, p * q, p * q))
 
@@ -128,7 +129,7 @@ class Condensed:
             parts = [side[a::p, c::q] for a in range(p) for c in range(q)]
             for r, s in combinations_with_replacement(range(p * q), 2):
                 moments[:, r, s] = moments[:, s, r] = (parts[r] * parts[s]).sum(axis=1)
-        return moments.reshape(levels, p, q, p, q)
+        return np.ascontiguousarray(moments.reshape(levels, p, q, p, q).swapaxes(2, 3))
 
     def _checked_position(self, effect: int) -> int:
         if count("effect", effect) >= len(self._sums.order.q):

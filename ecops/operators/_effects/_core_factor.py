@@ -1,11 +1,12 @@
 """The random factor at given cores, with its derivatives in them."""
 
 from collections.abc import Sequence
+from operator import matmul
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, per_level, small, spans, tolerances
+from ecops._numerics import Array, per_level, small, spans, tall_product, tall_times, tolerances
 from ecops.operators._effects._factors import RandomFactor
 from ecops.operators._effects._layout import corner
 from ecops.operators._effects._roots import Roots
@@ -70,20 +71,24 @@ class CoreFactor(RandomFactor):
         (own, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
         z = self._outer[0] @ weights
         rows = sums.between.rows_along(z)
+        is_dense = isinstance(rows, np.ndarray)
         # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
         first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
         if own is not None:
-            level_sums = per_level(small.transposed(roots), per_level(damping, rows @ z[:, None]))
+            level_sums = per_level(
+                small.transposed(roots), per_level(damping, (tall_times if is_dense else matmul)(rows, z[:, None]))
+            )
             first = per_level(roots, _moved(own, level_sums))
         for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
             with_rest[at] = level_sums[0].reshape(-1, len(weights))
             rest[at] = _moved(change, with_rest[at] @ weights)
         damped = per_level(damping, first)
-        cross, one_way = rows.T @ damped, corner(sums.within, width) + corner(self._between[0], width)
+        cross = tall_product(rows, damped) if is_dense else rows.T @ damped
+        one_way = corner(sums.within, width) + corner(self._between[0], width)
         with_H = cross.T @ self._outer[0] + rest.T @ with_rest
         u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
         rest -= schur.left(u)[0]
-        gram = first.T @ damped + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
+        gram = tall_product(first, damped) + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
         return small.symmetrised(gram), with_H
 
 
@@ -91,7 +96,7 @@ def _moved(changes: Array, level_sums: Array) -> Array:
     """Ċ·g for each level's g, with a column for each change."""
     size, count, q, _ = changes.shape
     if count == 1:
-        return (level_sums.reshape(-1, q) @ changes[:, 0].transpose(2, 1, 0).reshape(q, -1)).reshape(-1, size)
+        return tall_times(level_sums.reshape(-1, q), changes[:, 0].transpose(2, 1, 0).reshape(q, -1)).reshape(-1, size)
     return np.einsum("jlab,lb->laj", changes, level_sums.reshape(-1, q)).reshape(-1, size)
 
 

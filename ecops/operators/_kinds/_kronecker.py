@@ -166,6 +166,9 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
     (rows, columns), (inner_rows, inner_columns), k = left.shape, right.shape, X.shape[1]
     if 0 in left.shape + right.shape:
         return np.zeros((rows * inner_rows, k))
+    # A long column that lies in one piece is a table as it stands; several together would have to be transposed.
+    if k > 1 and X.flags.f_contiguous and len(X) > thresholds.CACHE_ENTRIES and min(columns, inner_columns) >= 8:
+        return np.array([_on_both_axes(left, right, column[:, None])[:, 0] for column in X.T]).T
     cube = X.reshape(columns, inner_columns, k)
     # The factor that shrinks the data more goes first.
     for axis, factor in sorted(

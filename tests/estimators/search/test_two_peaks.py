@@ -23,18 +23,21 @@ def two_peaks(seed, n_units, n_periods):
 
 def grid_logliks(frame, time_ratios):
     """For each ratio of the unit variance, the highest likelihood over those of the time variance."""
-    n, N, found = len(frame), frame.u.max() + 1, []
+    n, N = len(frame), frame.u.max() + 1
     Z = np.column_stack([pd.get_dummies(frame.t, dtype=float), np.ones(n), frame[["x", "y"]]])
     sums = Z.reshape(N, 4, -1).sum(axis=1)
     whole, between = Z.T @ Z, sums.T @ sums
-    for ratio in RATIOS:
-        G = whole - between * ratio / (1 + 4 * ratio)
-        values, vectors = np.linalg.eigh(G[:-3, :-3])
-        edge, growth = vectors.T @ G[:-3, -3:], 1 + np.outer(time_ratios, values)
-        grams = G[-3:, -3:] - np.einsum("ta,gt,tb->gab", edge, time_ratios[:, None] / growth, edge)
-        logdet, ssr = N * np.log1p(4 * ratio) + np.log(growth).sum(axis=1), 1 / np.linalg.inv(grams)[:, -1, -1]
-        found.append(np.max(-(n * (np.log(2 * np.pi * ssr / n) + 1) + logdet) / 2))
-    return np.array(found)
+    shares, growth = RATIOS / (1 + 4 * RATIOS), 1 + np.outer(time_ratios, whole.diagonal()[:-3])
+    # Woodbury's identity for the time effects. One eigenbasis serves every ratio of the unit variance.
+    scale = np.sqrt(time_ratios[:, None] / growth)[..., None]
+    values, vectors = np.linalg.eigh(scale * between[:-3, :-3] * scale.swapaxes(1, 2))
+    own, summed = (vectors.swapaxes(1, 2) @ (scale * G[:-3, -3:]) for G in (whole, between))
+    c, pivots = shares[:, None, None, None], 1 - shares[:, None, None] * values
+    edge = own - c * summed
+    grams = whole[-3:, -3:] - c * between[-3:, -3:] - edge.swapaxes(2, 3) @ (edge / pivots[..., None])
+    logdet = N * np.log1p(4 * RATIOS)[:, None] + np.log(growth * pivots).sum(axis=2)
+    ssr = np.linalg.cholesky(grams)[..., -1, -1] ** 2
+    return np.max(-(n * (np.log(2 * np.pi * ssr / n) + 1) + logdet) / 2, axis=1)
 
 
 def n_peaks(values):
