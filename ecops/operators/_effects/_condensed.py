@@ -1,7 +1,6 @@
 """Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, in_pieces, per_level, small, tall_times
+from ecops._numerics import Array, per_level, small, tall_product, tall_times
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent
 from ecops.operators._effects._layout import summed_blocks
 from ecops.operators._effects._plan import Order, beside
+from ecops.operators._effects._sparse_between import times_blocks
 from ecops.operators._effects._sums import Sums
 from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, as_operator, block_diagonal
 from ecops.operators._rewrite import repeated
@@ -103,33 +103,17 @@ class Condensed:
         for a, j, core in others:
             side = raw[:, order.columns[j]]
             seen[a] = _level_blocks(_times_core(side, core), side, order)
-        if firsts:
-            moments = {j: self._moments(j) for j in order.columns}
+        for j, columns in order.columns.items() if firsts else ():
+            side = self._rows[1][:, columns]
+            side = np.ascontiguousarray(side) if isinstance(side, np.ndarray) else side
             for a, own in firsts:
-                own = own if roots is self._roots else _on_roots(self._roots, cores[a - 1][1])
-                seen[a] = {j: np.tensordot(own, moment, 3) for j, moment in moments.items()}
+                # Pooled levels have one root for each class, and several condensed rows.
+                weights = own if roots is self._roots else _on_roots(self._roots, cores[a - 1][1])
+                seen.setdefault(a, {})[j] = _weighted_blocks(side, weights, order.q[j])
         for a, blocks in seen.items():
             for b, j, core in others:
                 traces[a, b] = traces[b, a] = (blocks[j] * core).sum()
         return traces
-
-    def _moments(self, effect: int) -> Array:
-        """At [i, a, b, c, d], Σₗ tᵢ[a, l, c]·tᵢ[b, l, d] over the effect's levels; tᵢ are the rows of level i of U₁."""
-        rows, (levels, p, _), q = self._rows[1], self._roots.shape, self._sums.order.q[effect]
-        side, moments = rows[:, self._sums.order.columns[effect]], np.empty((levels, p * q, p * q))
-
-        def fill(at: slice) -> None:
-            own = side[p * at.start : p * at.stop].reshape(-1, side.shape[1] // q, q)
-            own = np.ascontiguousarray(small.transposed(own)).reshape(-1, side.shape[1] // q)
-            small.level_outers(own, own, moments[at])
-
-        if isinstance(side, np.ndarray):
-            in_pieces(fill, levels, p * side.shape[1])
-        else:
-            parts = [side[a::p, c::q] for a in range(p) for c in range(q)]
-            for r, s in combinations_with_replacement(range(p * q), 2):
-                moments[:, r, s] = moments[:, s, r] = (parts[r] * parts[s]).sum(axis=1)
-        return np.ascontiguousarray(moments.reshape(levels, p, q, p, q).swapaxes(2, 3))
 
     def _checked_position(self, effect: int) -> int:
         if count("effect", effect) >= len(self._sums.order.q):
@@ -161,3 +145,10 @@ def _times_core(A: Any, core: Array) -> Any:
 def _level_blocks(A: Any, B: Any, order: Order) -> dict[int, Array]:
     """For each effect in U₂, the sum of its diagonal blocks in A·B′."""
     return {j: summed_blocks(A, B, columns, order.q[j]) for j, columns in order.columns.items()}
+
+
+def _weighted_blocks(A: Any, weights: Array, q: int) -> Array:
+    """The sum of the q × q diagonal blocks of A′·diag(weights[0], weights[1], …)·A, for an array or a CSR array."""
+    if isinstance(A, np.ndarray):
+        return tall_product(A.reshape(-1, q), per_level(weights, A).reshape(-1, q))
+    return summed_blocks(A.T.tocsr(), times_blocks(weights, A).T.tocsr(), slice(0, A.shape[1]), q)

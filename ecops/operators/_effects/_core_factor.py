@@ -1,7 +1,6 @@
 """The random factor at given cores, with its derivatives in them."""
 
 from collections.abc import Sequence
-from operator import matmul
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -75,9 +74,8 @@ class CoreFactor(RandomFactor):
         # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
         first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
         if own is not None:
-            level_sums = per_level(
-                small.transposed(roots), per_level(damping, (tall_times if is_dense else matmul)(rows, z[:, None]))
-            )
+            fitted = tall_times(rows, z[:, None]) if is_dense else rows @ z[:, None]
+            level_sums = per_level(small.transposed(roots), per_level(damping, fitted))
             first = per_level(roots, _moved(own, level_sums))
         for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
             with_rest[at] = level_sums[0].reshape(-1, len(weights))

@@ -166,9 +166,6 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
     (rows, columns), (inner_rows, inner_columns), k = left.shape, right.shape, X.shape[1]
     if 0 in left.shape + right.shape:
         return np.zeros((rows * inner_rows, k))
-    # A long column that lies in one piece is a table as it stands; several together would have to be transposed.
-    if k > 1 and X.flags.f_contiguous and len(X) > thresholds.CACHE_ENTRIES and min(columns, inner_columns) >= 8:
-        return np.array([_on_both_axes(left, right, column[:, None])[:, 0] for column in X.T]).T
     cube = X.reshape(columns, inner_columns, k)
     # The factor that shrinks the data more goes first.
     for axis, factor in sorted(
@@ -182,9 +179,16 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
                 else tall_times(cube[:, :, 0], factor._dense().T.copy())[:, :, None]
             )
         elif not isinstance(factor, Identity):
-            moved = cube.swapaxes(0, axis)
-            cube = factor._apply(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+            cube = _on_first_axis(factor, cube.swapaxes(0, axis)).swapaxes(0, axis)
     return cube.reshape(rows * inner_rows, k)
+
+
+def _on_first_axis(factor: Operator, cube: Array) -> Array:
+    # Tables that lie one after another need no transposing, if the factor is small enough to be read for each.
+    is_apart = cube.shape[2] > 1 and cube.strides[2] == max(cube.strides)
+    if is_apart and cube[:, :, 0].size > max(thresholds.CACHE_ENTRIES, factor.shape[0] * factor.shape[1]):
+        return np.moveaxis(np.array([factor._apply(table) for table in np.moveaxis(cube, 2, 0)]), 0, 2)
+    return factor._apply(cube.reshape(len(cube), -1)).reshape(-1, *cube.shape[1:])
 
 
 class KroneckerSum(Alias):
