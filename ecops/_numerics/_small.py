@@ -205,9 +205,16 @@ class Cholesky:
     @cached_property
     def inverse_root(self) -> Array:
         """R⁻¹."""
-        if _is_for_numpy(self.upper):
-            return 1 / self.upper if self.upper.shape[-1] == 1 else cast("Array", np.linalg.inv(self.upper))
-        return stacked([lapack.dtrtri(R.T, lower=True)[0].T for R in self.upper])
+        if not _is_for_numpy(self.upper):
+            return stacked([lapack.dtrtri(R.T, lower=True)[0].T for R in self.upper])
+        # Back substitution, a row of all the matrices at a time.
+        R, inverse = self.upper, np.zeros(self.upper.shape)
+        for j in reversed(range(size := R.shape[-1])):
+            row, rest = slice(j, j + 1), slice(j + 1, size)
+            inverse[..., j, j] = 1 / R[..., j, j]
+            if j + 1 < size:
+                inverse[..., row, rest] = R[..., row, rest] @ inverse[..., rest, rest] / -R[..., row, row]
+        return inverse
 
     def solve(self, right: Array) -> Array:
         if self._is_small:

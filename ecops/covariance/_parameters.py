@@ -122,6 +122,8 @@ class Real(Parameter):
 
 def lower_triangle(matrices: Array) -> Array:
     """By rows."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0].copy()
     return matrices[..., np.tri(matrices.shape[-1], dtype=bool)]
 
 

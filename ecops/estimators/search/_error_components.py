@@ -156,7 +156,8 @@ class ErrorComponents:
                 alone = inverse if len(own) == 1 else np.linalg.pinv(F)
                 effects.append(effect := Effect(at, alone @ alone.T / levels.size))
                 guess[at] = _lifted(alone @ ratio @ alone.T, effect.floor)
-                together[at] = _lifted(inverse[rows] @ ratio @ inverse[rows].T, effect.floor)
+                shared = inverse[rows] @ ratio @ inverse[rows].T
+                together[at] = guess[at] if len(own) == 1 else _lifted(shared, effect.floor)
         # Loadings that are far from orthogonal can share an effect's spread in very different ways, each with a peak.
         starts = [guess] if (np.abs(together) <= 4 * np.abs(guess)).all() else [guess, together]
         options = self._serial is not None, self._scans
@@ -224,6 +225,7 @@ def _spreads(sums: CrossProducts, fit: WithinFit) -> list[Array]:
 
 def _lifted(ratio: Array, floor: Array) -> Array:
     """The lower triangle of a matrix near `ratio` that is clear of the boundary."""
-    root = np.linalg.cholesky(floor)
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, ratio).T))
+    factor = small.Cholesky.of(floor[None])
+    root, inverse = factor.upper[0].T, factor.inverse_root[0]
+    values, vectors = small.eigh(inverse.T @ ratio @ inverse)
     return lower_triangle(small.from_eigen(np.maximum(values, 0.02 + tolerances.EQUAL * values.max()), root @ vectors))

@@ -85,7 +85,7 @@ def _grid_peaks(
 ) -> list[Array]:
     """Those that lie beside no `known` peak. If none is known, the guess stands in for the peak beside it."""
     tops = np.array([effect.height(guess) + 1 for effect in effects])
-    heights = np.array(list(product(np.linspace(0, 1, per_axis), repeat=len(effects)))) * tops
+    heights = np.indices((per_axis,) * len(effects)).reshape(len(effects), -1).T / (per_axis - 1) * tops
     points = np.tile(guess, (len(heights) + 1, 1))
     for effect, column in zip(effects, heights.T, strict=True):
         points[:-1, effect.at] = np.outer(np.sinh(column) ** 2, lower_triangle(effect.floor))
