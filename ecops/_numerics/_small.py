@@ -58,7 +58,13 @@ def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
     q = roots.shape[-1]
     if q == 1 or not is_for_kernels(roots):
         spread = times(roots, L)
-        return inverse_and_logdet(times(spread, transposed(spread)) + np.eye(q))
+        if q <= thresholds.STACKED_ORDER or spread.size == 0:
+            return inverse_and_logdet(times(spread, transposed(spread)) + np.eye(q))
+        # The factor is from [S, I] itself: in I + SS′, a huge S of low rank would round the I away.
+        tall = np.concatenate([transposed(spread), np.broadcast_to(np.eye(q), spread.shape)], axis=-2)
+        R = cast("Array", np.linalg.qr(tall.reshape(-1, 2 * q, q), mode="r"))
+        factor = Cholesky(R * np.sign(diagonals(R))[..., None])
+        return factor.inverse().reshape(spread.shape), factor.logdet.reshape(spread.shape[:-2])
     inverses, logdets = np.empty((len(L), *roots.shape)), np.empty((len(L), len(roots)))
 
     def fill(at: slice) -> None:

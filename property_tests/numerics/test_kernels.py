@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ecops._numerics import Partition, csr_parts, kernels, thresholds
+from ecops._numerics import Partition, csr_parts, kernels, small, thresholds
 from ecops.operators import Selector
 from ecops.operators._kinds._state_space import Path, StateSpace
 from ecops.testing import dense
@@ -109,6 +109,16 @@ def test_dampings_and_their_gradients(rng, levels, q):
     parts = (kernels.level_gradients, (0,) * q, weights, roots, forms)
     assert_equal_to_rounding(after(*parts, start=L), L + each)
     assert_equal_to_rounding(after(*parts, start=L[:1]), L[:1] + each.sum(axis=0))
+
+
+@given(generators, few, st.sampled_from([1.0, 1e9]))
+def test_dampings_of_a_large_order_keep_the_identity_beside_a_huge_term(rng, levels, size):
+    q = thresholds.STACKED_ORDER + 1
+    axes = np.linalg.qr(rng.normal(size=(levels, q, 2)))[0]
+    inside = axes @ axes.swapaxes(1, 2)
+    inverses, logdets = small.dampings(inside, size * np.eye(q)[None, None])
+    assert_allclose(inverses[0], np.eye(q) - inside + inside / (1 + size**2), atol=1e-14 * size)
+    assert_allclose(logdets[0], 2 * np.log1p(size**2))
 
 
 @given(generators, heights, widths)

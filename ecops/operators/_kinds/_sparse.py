@@ -36,7 +36,7 @@ class Sparse(Operator):
         if symmetric:  # or a loop that feeds on its own results could build up the rounding
             matrix = ((matrix + matrix.T) / 2).tocsr()
         elif matrix.shape[0] == matrix.shape[1]:
-            symmetric = (abs(matrix - matrix.T) > tolerances.CANCELLED * (abs(matrix) + abs(matrix.T))).nnz == 0
+            symmetric = _is_symmetric(matrix)
         super().__init__(matrix.shape, symmetric)
         self.matrix, self._source = matrix, source
 
@@ -156,6 +156,13 @@ class Sparse(Operator):
         if isinstance(other, Sparse):
             return self.shape == other.shape[::-1] and (other.matrix != self.matrix.T).nnz == 0
         return super()._mirrors(other)
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    """Entry by entry, but for rounding."""
+    mirror = matrix.T.tocsr()
+    gap = abs(matrix - mirror)
+    return gap.nnz == 0 or (gap > tolerances.CANCELLED * (abs(matrix) + abs(mirror))).nnz == 0
 
 
 def _lu(matrix: Any) -> Any:
