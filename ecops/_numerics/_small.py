@@ -60,7 +60,7 @@ def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
         spread = times(roots, L)
         if q <= thresholds.STACKED_ORDER or spread.size == 0:
             return inverse_and_logdet(times(spread, transposed(spread)) + np.eye(q))
-        # The factor is from [S, I] itself: in I + SS′, a huge S of low rank would round the I away.
+        # LAPACK is faster at this order. Its Cholesky could fail on a huge S of low rank; QR of [S, I]′ cannot.
         tall = np.concatenate([transposed(spread), np.broadcast_to(np.eye(q), spread.shape)], axis=-2)
         R = cast("Array", np.linalg.qr(tall.reshape(-1, 2 * q, q), mode="r"))
         factor = Cholesky(R * np.sign(diagonals(R))[..., None])
@@ -214,8 +214,8 @@ class Cholesky:
         if not _is_for_numpy(self.upper):
             return stacked([lapack.dtrtri(R.T, lower=True)[0].T for R in self.upper])
         # Back substitution, a row of all the matrices at a time.
-        R, inverse = self.upper, np.zeros(self.upper.shape)
-        for j in reversed(range(size := R.shape[-1])):
+        R, inverse, size = self.upper, np.zeros(self.upper.shape), self.upper.shape[-1]
+        for j in reversed(range(size)):
             row, rest = slice(j, j + 1), slice(j + 1, size)
             inverse[..., j, j] = 1 / R[..., j, j]
             if j + 1 < size:

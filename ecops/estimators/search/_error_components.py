@@ -155,9 +155,9 @@ class ErrorComponents:
             for (F, at), rows in zip(own, spans(F.shape[1] for F, _ in own), strict=True):
                 alone = inverse if len(own) == 1 else np.linalg.pinv(F)
                 effects.append(effect := Effect(at, alone @ alone.T / levels.size))
-                guess[at] = _lifted(alone @ ratio @ alone.T, effect.floor)
-                shared = inverse[rows] @ ratio @ inverse[rows].T
-                together[at] = guess[at] if len(own) == 1 else _lifted(shared, effect.floor)
+                guess[at] = together[at] = _lifted(alone @ ratio @ alone.T, effect.floor)
+                if len(own) > 1:
+                    together[at] = _lifted(inverse[rows] @ ratio @ inverse[rows].T, effect.floor)
         # Loadings that are far from orthogonal can share an effect's spread in very different ways, each with a peak.
         starts = [guess] if (np.abs(together) <= 4 * np.abs(guess)).all() else [guess, together]
         options = self._serial is not None, self._scans

@@ -36,6 +36,7 @@ class Sparse(Operator):
         if symmetric:  # or a loop that feeds on its own results could build up the rounding
             matrix = ((matrix + matrix.T) / 2).tocsr()
         elif matrix.shape[0] == matrix.shape[1]:
+            matrix.sum_duplicates()  # equal matrices then have equal arrays
             symmetric = _is_symmetric(matrix)
         super().__init__(matrix.shape, symmetric)
         self.matrix, self._source = matrix, source
