@@ -23,6 +23,7 @@ from ecops.operators import (
 )
 from ecops.panel._cells import Cells
 from ecops.panel._deviations import ForwardDeviations
+from ecops.panel._lookup import has_repeats, places_in
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
 Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
@@ -202,7 +203,7 @@ class Panel(Cells):
         labels = pd.Index(periods)
         if self._step is not None:
             labels = self._step.periods(labels)
-        places = labels.get_indexer(self.periods)
+        places = places_in(labels, self.periods)
         if (places < 0).any():
             raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
         return Panel._from_codes(
@@ -214,9 +215,9 @@ class Panel(Cells):
         name = Z_OF_EFFECT[effect]
         labels, kind = (self.periods, "period") if effect == "unit" else (self.units, "unit")
         if isinstance(Z, pd.DataFrame | pd.Series):
-            if not Z.index.is_unique:
+            if has_repeats(Z.index):
                 raise ValueError(f"{name} has several rows for {Z.index[Z.index.duplicated()][0]!r}")
-            rows = Z.index.get_indexer(labels)
+            rows = places_in(Z.index, labels)
             if (rows < 0).any():
                 raise ValueError(
                     f"{name} is matched to {kind}s by its index, and has no row for {labels[rows < 0].tolist()[0]!r}"

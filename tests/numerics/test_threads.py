@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest import mock
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pytest
 import threadpoolctl
@@ -100,6 +102,27 @@ def test_fits_are_safe_side_by_side_and_after_a_fork():
         if "fork" in multiprocessing.get_all_start_methods():
             with multiprocessing.get_context("fork").Pool(1) as pool:
                 assert np.isclose(pool.apply_async(loglik_in_threads).get(60), expected, rtol=1e-12)
+
+
+def test_threads_predict_from_one_fit_whose_levels_were_never_looked_up():
+    frame = incomplete_panel(30_000, 3, keep=1.0).eval("unit = 2 * unit")
+    last = frame.tail(3)
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(10):
+            fit = ecops.within("y ~ x1", frame, **LABELS)
+            expected = last.y.mean() + fit.params["x1"] * (last.x1 - last.x1.mean())
+            assert len(fit.effects["unit"]) == 30_000
+            for found in pool.map(fit.predict, [last.copy() for _ in range(4)]):
+                assert_allclose(found, expected)
+
+
+def test_dask_threads_share_the_units_of_a_prediction():
+    frame = incomplete_panel(30_000, 3, keep=1.0).eval("unit = 2 * unit")
+    fit = ecops.within("y ~ x1", dd.from_pandas(frame, 6), **LABELS)
+    means = frame.groupby("unit")[["y", "x1"]].transform("mean")
+    with dask.config.set(num_workers=4):
+        for _ in range(10):
+            assert_allclose(fit.predict(frame), means.y + fit.params["x1"] * (frame.x1 - means.x1), atol=1e-10)
 
 
 def test_an_interrupt_leaves_the_other_parts_undone():

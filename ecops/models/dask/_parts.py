@@ -21,7 +21,7 @@ from ecops._numerics import Mask, limits
 from ecops._progress import tick
 from ecops.models.dask._aligning import guarded
 from ecops.models.formula import frames
-from ecops.panel import folded
+from ecops.panel import LOOKUP, folded
 
 T = TypeVar("T")
 
@@ -224,7 +224,9 @@ def _tagged(
     keys[codes < 0] = places[codes < 0]
     part = part.assign(**{_KEY: keys, _PLACE: places})
     for name, agreed in categories.items():
-        part[name] = frames.column(part, name).astype("category").array.set_categories(agreed)
+        own = frames.column(part, name).astype("category").array
+        with LOOKUP:
+            part[name] = own.set_categories(agreed)
     return part
 
 

@@ -17,6 +17,7 @@ from ecops.models.formula import _frames as frames
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
 from ecops.models.formula._pairing import Trial, in_given_order, paired
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
+from ecops.panel import LOOKUP
 
 _ABSENT = object()
 _CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
@@ -218,8 +219,9 @@ class Scope:
         index = self._frame.index
         if values.index.equals(index):
             return values
-        if values.index.is_unique and index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
+        with LOOKUP:
+            if values.index.is_unique and index.is_unique and index.isin(values.index).all():
+                return values.reindex(index)
         raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
 
     def function(self, name: str) -> Any:
