@@ -13,7 +13,7 @@ from ecops._numerics import Array, Integers, check_dense, frozen, tolerances
 from ecops.covariance._arma import moves_and_shocks, path_through
 from ecops.covariance._variances import covariance_matrix, require_semidefinite
 from ecops.operators import Operator, SmallBlocks, StateSpace
-from ecops.panel import Panel, places_in
+from ecops.panel import Panel, for_lookup
 
 
 class Process:
@@ -210,7 +210,7 @@ class Unstructured(Process):
             if len(self._matrix) != size:
                 raise ValueError(f"matrix has shape {self._matrix.shape}, but the panel has {size} periods")
             return self._matrix
-        rows = places_in(self._labels, panel.periods)
+        rows = for_lookup(self._labels).get_indexer(panel.periods)
         if (rows < 0).any():
             raise ValueError(f"matrix has no row for the period {panel.periods[rows < 0].tolist()[0]!r}")
         return self._matrix[np.ix_(rows, rows)]
@@ -253,7 +253,7 @@ class Blocks(Process):
         units = panel.unit_selector._partition
         if len(self._sizes) != panel.n_units:
             raise ValueError(f"matrices has {len(self._sizes)} blocks, but the panel has {panel.n_units} units")
-        own = np.arange(panel.n_units) if self._labels is None else places_in(self._labels, panel.units)
+        own = np.arange(panel.n_units) if self._labels is None else for_lookup(self._labels).get_indexer(panel.units)
         if (own < 0).any():
             raise ValueError(f"matrices has no block for the unit {panel.units[own < 0].tolist()[0]!r}")
         if len(wrong := np.flatnonzero(self._sizes[own] != units.counts)):

@@ -13,7 +13,7 @@ from ecops.panel._labels import (
     with_plain_type,
     without_unused,
 )
-from ecops.panel._lookup import LOOKUP, places_in
+from ecops.panel._lookup import for_lookup
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
 from ecops.panel._steps import SHORTEST_MONTH, TimeStep, coded_dates, in_steps, spacing
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ecops._numerics import Integers, tolerances
-from ecops.panel._lookup import has_repeats
+from ecops.panel._lookup import for_lookup
 
 Positions = NDArray[np.int64]
 
@@ -36,7 +36,7 @@ def positions(periods: pd.Index) -> Positions:
     if len(periods) == 0:
         return np.zeros(0, dtype=np.int64)
     instants, clock = read_times(periods)
-    if has_repeats(instants):
+    if not for_lookup(instants).is_unique:
         first, second = periods[instants == instants[instants.duplicated()][0]].tolist()[:2]
         raise NoDistance(f"{first!r} and {second!r} are the same time")
     if clock is not None:

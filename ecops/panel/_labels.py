@@ -14,7 +14,7 @@ import pandas as pd
 from ecops._numerics import Codes, Integers, Mask, Partition, in_threads
 from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import chronological_order
-from ecops.panel._lookup import has_repeats, places_in
+from ecops.panel._lookup import for_lookup
 
 
 class Labels(NamedTuple):
@@ -41,7 +41,7 @@ class Labels(NamedTuple):
 
     def among(self, levels: pd.Index) -> "Labels":
         """The same labels, coded by levels that were decided elsewhere. A label that is not among them gets -1."""
-        table = np.append(places_in(levels, self.levels), -1).astype(np.int32)
+        table = np.append(for_lookup(levels).get_indexer(self.levels), -1).astype(np.int32)
         return Labels(table.take(self.codes), levels)
 
     def in_time_order(self) -> "Labels":
@@ -160,7 +160,7 @@ def row_name(index: pd.Index | None, row: int) -> str:
     if index is None:
         return str(row)
     label = label_text(index, row)
-    return f"{label} (position {row})" if has_repeats(index) else label
+    return label if for_lookup(index).is_unique else f"{label} (position {row})"
 
 
 def label_text(levels: pd.Index, position: int) -> str:

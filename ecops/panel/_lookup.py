@@ -1,21 +1,15 @@
-"""Finding labels in an index that several threads share, such as a fit's levels."""
+"""An index in which several threads may look labels up at once, such as a fit's levels."""
 
 import threading
 
 import pandas as pd
 
-from ecops._numerics import Integers
-
-# pandas 2 fills an index's hash table on first use, and lets other threads read it half full.
-LOOKUP = threading.RLock()
+_FILLING = threading.Lock()
 
 
-def places_in(index: pd.Index, labels: pd.Index) -> Integers:
-    """Each label's position in the index, or -1."""
-    with LOOKUP:
-        return index.get_indexer(labels)
-
-
-def has_repeats(index: pd.Index) -> bool:
-    with LOOKUP:
-        return not index.is_unique
+def for_lookup(index: pd.Index) -> pd.Index:
+    """The index itself, with its hash table made. pandas 2 makes it on first use, and lets others read it half full."""
+    with _FILLING:
+        if index.is_unique:
+            index.get_indexer_for(index[:1].repeat(2))  # labels that equal the index would skip the table
+    return index

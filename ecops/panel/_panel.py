@@ -23,7 +23,7 @@ from ecops.operators import (
 )
 from ecops.panel._cells import Cells
 from ecops.panel._deviations import ForwardDeviations
-from ecops.panel._lookup import has_repeats, places_in
+from ecops.panel._lookup import for_lookup
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
 Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
@@ -203,7 +203,7 @@ class Panel(Cells):
         labels = pd.Index(periods)
         if self._step is not None:
             labels = self._step.periods(labels)
-        places = places_in(labels, self.periods)
+        places = for_lookup(labels).get_indexer(self.periods)
         if (places < 0).any():
             raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
         return Panel._from_codes(
@@ -215,9 +215,9 @@ class Panel(Cells):
         name = Z_OF_EFFECT[effect]
         labels, kind = (self.periods, "period") if effect == "unit" else (self.units, "unit")
         if isinstance(Z, pd.DataFrame | pd.Series):
-            if has_repeats(Z.index):
+            if not for_lookup(Z.index).is_unique:
                 raise ValueError(f"{name} has several rows for {Z.index[Z.index.duplicated()][0]!r}")
-            rows = places_in(Z.index, labels)
+            rows = Z.index.get_indexer(labels)
             if (rows < 0).any():
                 raise ValueError(
                     f"{name} is matched to {kind}s by its index, and has no row for {labels[rows < 0].tolist()[0]!r}"

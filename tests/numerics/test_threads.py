@@ -1,6 +1,7 @@
 """How many threads a pass uses, and that neither they nor the kind of kernel change a result."""
 
 import multiprocessing
+import pickle
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from unittest import mock
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import threadpoolctl
 from distributed import Client
@@ -114,6 +116,24 @@ def test_threads_predict_from_one_fit_whose_levels_were_never_looked_up():
             assert len(fit.effects["unit"]) == 30_000
             for found in pool.map(fit.predict, [last.copy() for _ in range(4)]):
                 assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("term", ["unit.map(table)", "C(kind)"])
+def test_fits_side_by_side_share_a_table_and_categories(term):
+    frame, labels = incomplete_panel(600, 3), 2 * np.arange(100_000)
+    frame["unit"] *= 2
+    is_odd = frame.unit // 2 % 2
+    expected = frame.y.groupby(is_odd).mean().diff()[1]
+    for _ in range(10):
+        # Unpickled categories have no hash table yet.
+        data = pickle.loads(pickle.dumps(frame.assign(kind=pd.Categorical.from_codes(is_odd, labels))))
+        table = pd.Series(labels // 2 % 2, index=labels)
+
+        def fit(_, data=data, table=table):
+            return ecops.pooled(f"y ~ {term}", data, **LABELS).params.iloc[1]
+
+        with ThreadPoolExecutor(4) as pool:
+            assert_allclose(list(pool.map(fit, range(4))), expected)
 
 
 def test_dask_threads_share_the_units_of_a_prediction():

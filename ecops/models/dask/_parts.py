@@ -21,7 +21,7 @@ from ecops._numerics import Mask, limits
 from ecops._progress import tick
 from ecops.models.dask._aligning import guarded
 from ecops.models.formula import frames
-from ecops.panel import LOOKUP, folded
+from ecops.panel import folded, for_lookup
 
 T = TypeVar("T")
 
@@ -224,9 +224,10 @@ def _tagged(
     keys[codes < 0] = places[codes < 0]
     part = part.assign(**{_KEY: keys, _PLACE: places})
     for name, agreed in categories.items():
-        own = frames.column(part, name).astype("category").array
-        with LOOKUP:
-            part[name] = own.set_categories(agreed)
+        part[name] = frames.column(part, name).astype("category").array.set_categories(for_lookup(agreed))
+    for dtype in (*part.dtypes, part.index.dtype):
+        if isinstance(dtype, pd.CategoricalDtype):  # the shuffle's threads will compare categories
+            for_lookup(dtype.categories)
     return part
 
 

@@ -19,7 +19,7 @@ from ecops.models.dask._survey import Survey
 from ecops.models.dask._terms import Reads
 from ecops.models.data import Design, Recipe, Rows, Sample, assemble, data_notes, new_recipe
 from ecops.models.formula import frames
-from ecops.panel import places_in
+from ecops.panel import for_lookup
 
 T = TypeVar("T")
 
@@ -170,7 +170,7 @@ def _outline(part: Design) -> tuple[Any, ...]:
 
 
 def _among(wanted: pd.Index, by_unit: pd.Series) -> pd.Series:
-    return by_unit[places_in(wanted, by_unit.index) >= 0]
+    return by_unit[for_lookup(wanted).get_indexer(by_unit.index) >= 0]
 
 
 def _refuse(what: str) -> NoReturn:

@@ -14,7 +14,7 @@ import pandas as pd
 from ecops._numerics import check_dense
 from ecops.models.data import Losses, Recipe, Rows
 from ecops.models.formula import Categories, frames, refuse_counted_numerals
-from ecops.panel import Labels, doubts, factorize, folded, label_text
+from ecops.panel import Labels, doubts, factorize, folded, for_lookup, label_text
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -43,7 +43,7 @@ class Levels:
         """If each partition has sorted its own categories, all are sorted, whatever the partitioning."""
         if self.declared is None or self.is_sorted:
             return factorize(self.used, self.used.name).levels
-        return self.used.take(np.argsort(self.declared.get_indexer(self.used), kind="stable"))
+        return self.used.take(np.argsort(for_lookup(self.declared).get_indexer(self.used), kind="stable"))
 
 
 class Span(NamedTuple):

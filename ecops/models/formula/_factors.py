@@ -12,7 +12,7 @@ import pandas as pd
 from ecops._numerics import Array, Mask, in_threads, limits
 from ecops.models.formula._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
 from ecops.models.formula._parse import Terms
-from ecops.panel import Labels, factorize, label_text, row_name
+from ecops.panel import Labels, factorize, for_lookup, label_text, row_name
 
 TextCheck = Callable[[str, Any], None]
 _MANY_DUMMIES = 1000
@@ -76,7 +76,7 @@ def classify(
         if not is_text(plain):
             raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
         check_text(text, whole)
-    declared = plain.dtype.categories if isinstance(plain.dtype, pd.CategoricalDtype) else None
+    declared = for_lookup(plain.dtype.categories) if isinstance(plain.dtype, pd.CategoricalDtype) else None
     return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None, declared)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Integers, tolerances
-from ecops.panel import LOOKUP
+from ecops.panel import for_lookup
 
 
 class Trial(NamedTuple):
@@ -118,8 +118,7 @@ def _by_position(value: Any, index: pd.Index) -> Any:
     if (extra := value.index.nlevels - index.nlevels) > 0:  # `groupby` has put its keys in front
         value = value.droplevel(list(range(extra)))
     if not value.index.equals(index):
-        with LOOKUP:
-            if not (value.index.is_unique and index.is_unique and index.isin(value.index).all()):
-                raise ValueError("its values come under another index than the data's, so their rows are not known")
-            value = value.reindex(index)
+        if not (for_lookup(value.index).is_unique and for_lookup(index).is_unique and index.isin(value.index).all()):
+            raise ValueError("its values come under another index than the data's, so their rows are not known")
+        value = value.reindex(index)
     return value.reset_index(drop=True)

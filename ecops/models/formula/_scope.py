@@ -17,7 +17,7 @@ from ecops.models.formula import _frames as frames
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
 from ecops.models.formula._pairing import Trial, in_given_order, paired
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
-from ecops.panel import LOOKUP
+from ecops.panel import for_lookup
 
 _ABSENT = object()
 _CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
@@ -169,6 +169,8 @@ class Scope:
             return self.function(str(operand.source))
         found = self._find(operand.source)
         if not isinstance(found, Column):
+            if isinstance(found, pd.Series | pd.DataFrame):  # a table, in which the term may look labels up
+                for_lookup(found.index)
             return found
         values = found.on(rows, index, operand.role)
         if order is None:
@@ -219,9 +221,8 @@ class Scope:
         index = self._frame.index
         if values.index.equals(index):
             return values
-        with LOOKUP:
-            if values.index.is_unique and index.is_unique and index.isin(values.index).all():
-                return values.reindex(index)
+        if for_lookup(values.index).is_unique and for_lookup(index).is_unique and index.isin(values.index).all():
+            return values.reindex(index)
         raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
 
     def function(self, name: str) -> Any:
