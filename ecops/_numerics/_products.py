@@ -24,8 +24,10 @@ def class_products(classes: Partition, A: Array, B: Array) -> Array:
     return summed_in_threads(add, (classes.n_levels, A.shape[1], B.shape[1]), len(A), A.size + B.size)
 
 
-def tall_product(A: Array, B: Array) -> Array:
-    """A′B. BLAS is several times slower than the kernel when there are only a few columns."""
+def tall_product(A: Any, B: Array) -> Array:
+    """A′B, for a dense or sparse A. BLAS is several times slower than the kernel when there are only a few columns."""
+    if not isinstance(A, np.ndarray):
+        return A.T @ B
     if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or is_small(len(A)) or not B.flags.c_contiguous:
         return A.T @ B
 
@@ -48,8 +50,13 @@ def product_gram(left: Any, right: Any) -> Array:
     return gram
 
 
-def tall_times(A: Array, B: Array) -> Array:
-    """A·B. A light product goes in slices too short for BLAS's threads, which would hold a core long after."""
+def tall_times(A: Any, B: Array) -> Array:
+    """A·B, for a dense or sparse A.
+
+    A light product goes in slices too short for BLAS's threads, which would hold a core long after.
+    """
+    if not isinstance(A, np.ndarray):
+        return A @ B
     step = max(thresholds.UNTHREADED_COST // max(B.size, 1), 1)
     is_heavy = step < 64 and len(A) > 100 * step
     if is_heavy or len(A) <= step or not A.flags.c_contiguous or not B.size:

@@ -107,6 +107,11 @@ def _agree(value: Any, other: Any, order: Integers | slice) -> bool:
     return True
 
 
+def has_each_row(labels: pd.Index, index: pd.Index) -> bool:
+    """Whether values under `labels` can be paired with the rows of `index`, one for each."""
+    return bool(for_lookup(labels).is_unique and for_lookup(index).is_unique and index.isin(labels).all())
+
+
 def _by_position(value: Any, index: pd.Index) -> Any:
     """A term's value in the order of the rows, under a fresh index."""
     if (metadata := getattr(value, "__formulaic_metadata__", None)) is not None:
@@ -118,7 +123,7 @@ def _by_position(value: Any, index: pd.Index) -> Any:
     if (extra := value.index.nlevels - index.nlevels) > 0:  # `groupby` has put its keys in front
         value = value.droplevel(list(range(extra)))
     if not value.index.equals(index):
-        if not (for_lookup(value.index).is_unique and for_lookup(index).is_unique and index.isin(value.index).all()):
+        if not has_each_row(value.index, index):
             raise ValueError("its values come under another index than the data's, so their rows are not known")
         value = value.reindex(index)
     return value.reset_index(drop=True)

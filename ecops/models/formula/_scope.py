@@ -15,7 +15,7 @@ from ecops._numerics import Integers, Mask, if_picklable, tolerances
 from ecops._warnings import caller_frame
 from ecops.models.formula import _frames as frames
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
-from ecops.models.formula._pairing import Trial, in_given_order, paired
+from ecops.models.formula._pairing import Trial, has_each_row, in_given_order, paired
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
 from ecops.panel import for_lookup
 
@@ -221,7 +221,7 @@ class Scope:
         index = self._frame.index
         if values.index.equals(index):
             return values
-        if for_lookup(values.index).is_unique and for_lookup(index).is_unique and index.isin(values.index).all():
+        if has_each_row(values.index, index):
             return values.reindex(index)
         raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
 

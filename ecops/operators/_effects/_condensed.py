@@ -103,12 +103,13 @@ class Condensed:
         for a, j, core in others:
             side = raw[:, order.columns[j]]
             seen[a] = _level_blocks(_times_core(side, core), side, order)
+        if order.columns and roots is not self._roots:
+            # Pooled levels have one root for each class, and several condensed rows.
+            firsts = [(a, _on_roots(self._roots, cores[a - 1][1])) for a, _ in firsts]
         for j, columns in order.columns.items() if firsts else ():
             side = self._rows[1][:, columns]
             side = np.ascontiguousarray(side) if isinstance(side, np.ndarray) else side
-            for a, own in firsts:
-                # Pooled levels have one root for each class, and several condensed rows.
-                weights = own if roots is self._roots else _on_roots(self._roots, cores[a - 1][1])
+            for a, weights in firsts:
                 seen.setdefault(a, {})[j] = _weighted_blocks(side, weights, order.q[j])
         for a, blocks in seen.items():
             for b, j, core in others:

@@ -70,18 +70,16 @@ class CoreFactor(RandomFactor):
         (own, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
         z = self._outer[0] @ weights
         rows = sums.between.rows_along(z)
-        is_dense = isinstance(rows, np.ndarray)
         # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
         first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
         if own is not None:
-            fitted = tall_times(rows, z[:, None]) if is_dense else rows @ z[:, None]
-            level_sums = per_level(small.transposed(roots), per_level(damping, fitted))
+            level_sums = per_level(small.transposed(roots), per_level(damping, tall_times(rows, z[:, None])))
             first = per_level(roots, _moved(own, level_sums))
         for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
             with_rest[at] = level_sums[0].reshape(-1, len(weights))
             rest[at] = _moved(change, with_rest[at] @ weights)
         damped = per_level(damping, first)
-        cross = tall_product(rows, damped) if is_dense else rows.T @ damped
+        cross = tall_product(rows, damped)
         one_way = corner(sums.within, width) + corner(self._between[0], width)
         with_H = cross.T @ self._outer[0] + rest.T @ with_rest
         u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))

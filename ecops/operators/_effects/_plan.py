@@ -238,10 +238,10 @@ class Plan(Memo):
         return np.concatenate([np.zeros((0, X.shape[1])), *(U._apply_transpose(X) for U, _ in self.rest)])
 
     def table_sums(self, X: Array) -> Array:
-        return tall_product(self.table, X) if isinstance(self.table, np.ndarray) else self.table.T @ X
+        return tall_product(self.table, X)
 
     def table_times(self, V: Array) -> Array:
-        return tall_times(self.table, V) if isinstance(self.table, np.ndarray) else self.table @ V
+        return tall_times(self.table, V)
 
     def effects(self, H: Array) -> tuple[Array, Array]:
         """The least-squares effects A and V of H, in one pass."""
