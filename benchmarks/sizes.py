@@ -1,59 +1,174 @@
-"""How often each test rejects a true null at the 5% level."""
+"""How often each test rejects a true null at the 5% level, under its default options.
 
+Usage: python -m benchmarks.sizes [REPLICATIONS] [TEXT], where TEXT picks the rows whose names hold it.
+"""
+
+import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import ecops
-from benchmarks.harness import Skipped
 
-LABELS = {"unit": "unit", "time": "time"}
+DESIGNS = [(n_periods, rotates) for rotates in (False, True) for n_periods in (2, 5, 20)]
+UNITS_IN_A_PERIOD, STAY, BURN_IN = 100, 4, 20
+IV = "v ~ x + [w ~ z1 + z2 + z3]"
 
 
-def simulated(rng, n_units, n_periods, keep):
-    """y is static and d dynamic. The instruments z are valid for w, and `other` is irrelevant."""
-    z1, z2, z3, other, noise, x, d = rng.normal(size=(7, n_units, n_periods + 20))
-    effect = rng.normal(size=(n_units, 1))
+def simulated(rng, n_periods, rotates):
+    """Each response has the slope 1 on x, and normal errors. In a rotating panel, units stay for four periods.
+
+    `plain` has no effects, `y` unit effects, `shocked` period effects and `both` the two; `walk` has a random walk, and
+    `sloped` a random slope. `v` has the endogenous regressor w, which z1 to z3 move, and `d` is dynamic.
+    """
+    stay = min(STAY, n_periods)
+    n_units = UNITS_IN_A_PERIOD * (n_periods + stay - 1) // stay if rotates else UNITS_IN_A_PERIOD
+    z1, z2, z3, other, noise, second, x, d = rng.normal(size=(8, n_units, BURN_IN + n_periods))
+    effect, slope, trait, level = rng.normal(size=(4, n_units, 1))
+    shock, cycle = rng.normal(size=(2, BURN_IN + n_periods))
+    x += level + 0.5 * cycle
     for t in range(1, d.shape[1]):
-        d[:, t] = 0.4 * d[:, t - 1] + x[:, t] + effect[:, 0] + noise[:, t]
-    w = z1 + z2 + z3 + noise
-    columns = {"y": x + effect + noise, "v": w + effect + noise, "d": d, "w": w, "x": x, "other": other}
-    unit, time = np.nonzero(rng.random((n_units, n_periods)) < keep)
-    values = {name: own[unit, 20 + time] for name, own in (columns | {"z1": z1, "z2": z2, "z3": z3}).items()}
+        d[:, t] = 0.4 * d[:, t - 1] + z1[:, t] + effect[:, 0] + noise[:, t]
+    w, y = z1 + z2 + z3 + noise, x + effect + noise
+    columns = {"plain": x + noise, "y": y, "both": y + shock, "walk": x + noise.cumsum(axis=1), "sloped": y + slope * x}
+    columns |= {"v": y + w, "d": d, "w": w, "twin": w + second, "second": x + second + noise, "x": x, "other": other}
+    columns |= {"shocked": x + shock + noise}
+    columns |= {"z1": z1, "z2": z2, "z3": z3, "trait": trait + 0 * x, "school": level + effect + trait + 0 * x}
+    entry = np.arange(n_units)[:, None] % (n_periods + stay - 1) - stay + 1
+    unit, time = np.nonzero(~np.bool(rotates) | (abs(np.arange(n_periods) - entry - (stay - 1) / 2) < stay / 2))
+    values = {name: own[unit, BURN_IN + time] for name, own in columns.items()}
     return pd.DataFrame({"unit": unit, "time": time, **values})
 
 
-def pvalues(rng, keep):
-    short, long, formula = simulated(rng, 500, 7, keep), simulated(rng, 10, 100, keep), "v ~ x + [w ~ z1 + z2 + z3]"
-    within, difference = (model("y ~ x", short, **LABELS) for model in (ecops.within, ecops.first_difference))
-    found = {
-        "Sargan, within": ecops.within(formula, short, **LABELS).overidentification,
-        "Hansen, within": ecops.within(formula, short, cov="cluster", **LABELS).overidentification,
-        "Sargan, EC2SLS": ecops.random_effects(formula, short, iv="ec2sls", **LABELS).overidentification,
-        "Wooldridge, within": ecops.serial_test(within),
-        "Wooldridge, first differences": ecops.serial_test(difference),
-        "Pesaran": ecops.dependence_test(ecops.within("y ~ x", short[short.unit < 100], **LABELS)),
-        "Breusch–Pagan": ecops.dependence_test(ecops.within("y ~ x", long, **LABELS), "breusch-pagan"),
+def tests_on(frame):
+    """By name, a function that gives the test's result or its p-value."""
+
+    @cache
+    def run(model, formula, **options):
+        options = {name: dict(own) if name == "gmm" else own for name, own in options.items()}
+        return getattr(ecops, model)(formula, frame, unit="unit", time="time", **options)
+
+    def slope(model, formula, null="x = 1", **options):
+        return lambda: run(model, formula, **options).wald(null)
+
+    def member(name, model, formula, **options):
+        return lambda: getattr(run(model, formula, **options), name)
+
+    def first_stage(term, model, formula, **options):
+        return lambda: run(model, formula, **options).first_stage.p_value[term]
+
+    def second_order(*call, **options):
+        return run(*call, **options).serial_tests[2]
+
+    def ratio(small, large, **options):
+        return lambda: ecops.likelihood_ratio(run(*small, **options), run(*large, **options))
+
+    def interval_misses(intervals):
+        table = run("mixed", "y ~ x + (1 | unit)").variance_table(intervals=intervals)
+        return float(not table.conf_low["unit"] > 1 and not table.conf_high["unit"] < 1)
+
+    tests = {"t, pooled": slope("pooled", "plain ~ x"), "t, between": slope("between", "y ~ x")}
+    for cov in ("classical", "robust", "cluster", "driscoll-kraay", "beck-katz"):
+        tests[f"t, within, {cov}"] = slope("within", "y ~ x", cov=cov)
+    tests |= {
+        "t, within, clusters by time": slope("within", "y ~ x", cluster="time"),
+        "t, within, two-way clusters": slope("within", "y ~ x", cluster="both"),
+        "t, two-way within, robust": slope("within", "both ~ x", effects="both", cov="robust"),
+        "t, two-way within, cluster": slope("within", "both ~ x", effects="both", cov="cluster"),
+        "t, pooled, cluster": slope("pooled", "y ~ x", cov="cluster"),
+        "t, first differences": slope("first_difference", "walk ~ x"),
+        "t, random effects": slope("random_effects", "y ~ x"),
+        "t, random effects, robust": slope("random_effects", "y ~ x", cov="robust"),
+        "t, random effects, cluster": slope("random_effects", "y ~ x", cov="cluster"),
+        "t, two-way random effects": slope("random_effects", "both ~ x", effects="both"),
+        "z, random effects with AR(1)": slope("random_effects", "y ~ x", errors="ar1"),
+        "t, two-way Mundlak": slope("mundlak", "both ~ x", effects="both"),
+        "z, random coefficients": slope("random_coefficients", "y ~ x + time", "time = 0", z_time=("1", "time")),
+        "t, mixed with a random slope": slope("mixed", "sloped ~ x + (1 + x | unit)"),
+        "F, mixed": slope("mixed", "y ~ x + trait + (1 | unit)", "x = 1, trait = 0"),
+        "t, Parks–Kmenta": slope("parks_kmenta", "plain ~ x"),
+        "F, multivariate": lambda: ecops.multivariate("plain + second ~ x", frame).wald("plain:x = second:x = 1"),
+        "F, SUR": lambda: ecops.sur({"a": "plain ~ x", "b": "second ~ x + z1"}, frame).wald("a:x = b:x = 1"),
+        "delta method": lambda: run("within", "y ~ x").delta(lambda b: np.log(b["x"])).p_value[0],
+        "Wald interval of a variance": partial(interval_misses, "wald"),
+        "profile interval of a variance": partial(interval_misses, "profile"),
+        "likelihood ratio, a regressor": ratio(
+            ("mixed", "y ~ x + (1 | unit)"), ("mixed", "y ~ x + trait + (1 | unit)"), method="ml"
+        ),
+        "likelihood ratio, a variance": lambda: ecops.likelihood_ratio(
+            run("pooled", "plain ~ x"), run("mixed", "plain ~ x + (1 | unit)", method="ml")
+        ),
+        "likelihood ratio, a random slope": ratio(("mixed", "y ~ x + (1 | unit)"), ("mixed", "y ~ x + (x | unit)")),
     }
-    for name, system in (("difference", False), ("system", True)):
-        fit = ecops.dynamic_gmm("d ~ lag(d) + x", short, gmm={"d": (2, 3)}, system=system, **LABELS)
-        found[f"Hansen, {name} GMM"], found[f"AR(2), {name} GMM"] = fit.overidentification, fit.serial_tests[2]
-        found[f"Windmeijer's t, {name} GMM"] = fit.wald("lag(d) = 0.4")
-    weak = ecops.within("v ~ x + [w ~ other]", short, cov="cluster", **LABELS).first_stage
-    found = {name: test.pvalue for name, test in found.items()} | {"first-stage F, within": weak.p_value["w"]}
-    constant = short.assign(c=short.groupby("unit").other.transform("first"))
-    weak = ecops.hausman_taylor("y ~ x + z1 + c", constant, correlated=["c"], **LABELS).first_stage
-    return found | {"first-stage F, Hausman–Taylor": weak.p_value["c"]}
+    for effects in ("unit", "time", "both"):
+        for model in ("effects_f", "honda", "breusch_pagan"):
+            tests[f"`{model}`, {effects}"] = partial(run, model, "plain ~ x", effects=effects)
+    tests |= {
+        "`poolability`": partial(run, "poolability", "plain ~ x"),
+        "`hausman`": partial(run, "hausman", "y ~ x + z1"),
+        "`hausman`, period dummies": partial(run, "hausman", "both ~ x + C(time)"),
+        "`hausman`, time": partial(run, "hausman", "shocked ~ x", effects="time"),
+        "`hausman`, both": partial(run, "hausman", "both ~ x + z1", effects="both"),
+        "`hausman`, regression": partial(run, "hausman", "y ~ x + z1", form="regression"),
+        "`hausman`, regression, cluster": partial(run, "hausman", "y ~ x + z1", form="regression", cov="cluster"),
+        "`hausman`, regression, time": partial(run, "hausman", "shocked ~ x", form="regression", effects="time"),
+        "`hausman`, regression, both": partial(run, "hausman", "both ~ x", form="regression", effects="both"),
+        "`serial_test`, within": lambda: ecops.serial_test(run("within", "y ~ x")),
+        "`serial_test`, first differences": lambda: ecops.serial_test(run("first_difference", "y ~ x")),
+        "`dependence_test`, Pesaran": lambda: ecops.dependence_test(run("within", "y ~ x")),
+        "`dependence_test`, Breusch–Pagan": lambda: ecops.dependence_test(run("within", "y ~ x"), "breusch-pagan"),
+        "t, within 2SLS": slope("within", IV, "w = 1"),
+        "t, G2SLS": slope("random_effects", IV, "w = 1"),
+        "t, Hausman–Taylor": slope("hausman_taylor", "y ~ x + school", "school = 0", correlated=("school",)),
+        "Sargan, within": member("overidentification", "within", IV),
+        "Hansen, within, robust": member("overidentification", "within", IV, cov="robust"),
+        "Hansen, within, cluster": member("overidentification", "within", IV, cov="cluster"),
+        "Sargan, EC2SLS": member("overidentification", "random_effects", IV, iv="ec2sls"),
+        "first-stage F, within, robust": first_stage("w", "within", "v ~ x + [w ~ other]", cov="robust"),
+        "first-stage F, conditional": first_stage("w", "within", "v ~ x + [w + twin ~ z1 + z2 + z3]"),
+        "first-stage F, Hausman–Taylor": first_stage("trait", "hausman_taylor", "y ~ x + trait", correlated=("trait",)),
+    }
+    for name in ("difference", "system", "collapsed system"):
+        call = "dynamic_gmm", "d ~ lag(d) + z1"
+        options = {"gmm": (("d", (2, 3)),), "system": "system" in name, "collapse": "collapsed" in name}
+        tests[f"z, {name} GMM"] = slope(*call, "lag(d) = 0.4", **options)
+        tests[f"Hansen, {name} GMM"] = member("overidentification", *call, **options)
+        tests[f"AR(2), {name} GMM"] = partial(second_order, *call, **options)
+    return tests
 
 
-def rejection_rates(replications, keep):
-    rng = np.random.default_rng(0)
-    with warnings.catch_warnings(action="ignore", category=ecops.DataWarning):
-        return (pd.DataFrame([pvalues(rng, keep) for _ in range(replications)]) < 0.05).mean()
+def pvalue(test):
+    """NaN where the test is refused, or the fit has none."""
+    try:
+        result = test()
+    except ValueError:
+        return np.nan
+    return np.nan if result is None else getattr(result, "pvalue", result)
 
 
-def sizes(replications=2000):
-    complete, incomplete = (rejection_rates(replications, keep) for keep in (1.0, 0.8))
-    for name in complete.index:
-        yield Skipped(name, f"rejects {complete[name]:.1%} on complete panels, {incomplete[name]:.1%} on incomplete")
+def rejection_rates(design, replications, text=""):
+    """Among the samples that have the test; NaN if most refuse it."""
+    rng = np.random.default_rng(design)
+    with warnings.catch_warnings(action="ignore", category=ecops.EcopsWarning), threadpool_limits(1):
+        samples = (tests_on(simulated(rng, *design)) for _ in range(replications))
+        pvalues = pd.DataFrame({name: pvalue(test) for name, test in own.items() if text in name} for own in samples)
+    return ((pvalues < 0.05).sum() / pvalues.count()).where(pvalues.count() > replications / 2)
+
+
+def main(replications=2000, text=""):
+    with ProcessPoolExecutor() as pool:
+        rates = pd.concat(
+            pool.map(partial(rejection_rates, replications=int(replications), text=text), DESIGNS), axis=1
+        )
+    print("| test |", *(f"{'rotating' if rotates else 'complete'}, T = {T} |" for T, rotates in DESIGNS))
+    print("|---|" + "--:|" * len(DESIGNS))
+    for name, row in (100 * rates).round(1).iterrows():
+        print(f"| {name} |", *("– |" if np.isnan(it) else f"{it} |" if 3 <= it <= 8 else f"**{it}** |" for it in row))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from ecops.operators import Operator, StructureError, plot_operator
     from ecops.panel import Panel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AR",

@@ -77,11 +77,19 @@ def pair_weights(frame, resid, cov, cluster="unit", lags=None):
     return D @ sigma @ D.T * same("time")
 
 
-def sandwich(frame, X, resid, bread, cov, cluster="unit", lags=None, small_sample=False, fixed=()):
+def sandwich(frame, X, resid, bread, cov, cluster="unit", lags=None, small_sample=True, fixed=()):
     """The covariance, and with `small_sample` the degrees of freedom of its tests. `fixed` are columns of effects."""
     result = bread @ X.T @ pair_weights(frame, resid, cov, cluster, lags) @ X @ bread
     if not small_sample:
         return result, None
+    if cov != "cluster":
+        n, T, rows = len(frame), frame.time.nunique(), frame
+        df = n - X.shape[1] - (rank(np.hstack([dummies(frame[column]) for column in fixed])) if fixed else 0)
+        if cov == "driscoll-kraay":
+            return result * T / (T - 1) * (n - 1) / df, T - 1
+        for column in list(fixed) * n * (cov == "robust"):
+            rows = rows[rows.duplicated(column, keep=False)]
+        return result * len(rows) / df, df
     ways = ["unit", "time"] if cluster == "both" else [cluster]
     G, n, K = frame[ways].nunique().min(), len(frame), X.shape[1] + bool(fixed)
     for column in fixed:

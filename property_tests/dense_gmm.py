@@ -31,7 +31,9 @@ def gmm(y, X, Z, A, clusters, steps):
     B, G, params = step(A)
     S = clusters.T @ (Z * (y - X @ params)[:, None])
     robust = first = G @ S.T @ S @ G.T
-    A = np.linalg.pinv(S.T @ S, rcond=1e-13, hermitian=True)
+    if np.linalg.matrix_rank(S) < Z.shape[1]:
+        return SimpleNamespace(params=params, resid=y - X @ params, B=B, G=G, robust=first, hansen=None)
+    A = np.linalg.inv(S.T @ S)
     if steps == 2:
         B, G, params = step(A)
         changes = [clusters.T @ (Z * x[:, None]) for x in X.T]
@@ -85,7 +87,11 @@ def dynamic(frame, lags, effects, system, steps, collapse, transform, cov):
     found = gmm(F @ y, F @ X, Z, np.linalg.pinv(Z.T @ F @ F.T @ Z, rcond=1e-11), clusters, steps)
 
     e = differences @ (y - X @ found.params)
-    V = found.robust if cov == "robust" else found.B * (1.0 if steps == 2 else np.mean(e**2) / 2)
+    V = (
+        found.robust
+        if cov == "robust"
+        else found.B * (1.0 if steps == 2 and found.hansen is not None else np.mean(e**2) / 2)
+    )
     by_cell, serial = dict(zip(cells, e, strict=True)), {}
     for order in (1, 2):
         w = np.array([by_cell.get((i, t - order), 0.0) for i, t in cells])

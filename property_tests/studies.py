@@ -22,7 +22,8 @@ sandwiches = st.sampled_from(
             for small in (False, True)
         ),
         *({"cov": "driscoll-kraay", "lags": lags} for lags in (None, 0, 1, 3, 50)),
-        *[{"cov": "robust"}, {"cov": "beck-katz"}] * 3,
+        *[{"cov": "robust"}, {"cov": "beck-katz"}] * 2,
+        *({"cov": cov, "small_sample": False} for cov in ("robust", "beck-katz", "driscoll-kraay")),
     ]
 )
 slopes = st.sampled_from(

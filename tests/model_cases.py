@@ -1,7 +1,5 @@
 """A small panel, and one call of every model and test, for the tests that hold for all of them."""
 
-import warnings
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -64,10 +62,7 @@ class Case:
             return model({"a": f"{response} ~ {right}", "b": "y2 ~ trend"}, data, **options)
         if self.name == "multivariate":
             return model(f"{response} + y2 ~ {right}", data, **options)
-        with warnings.catch_warnings() if self.name == "hausman" else nullcontext():
-            if self.name == "hausman":
-                warnings.filterwarnings("ignore", "the difference of the two covariances")
-            return model(f"{response} ~ {right}", data, **{"unit": "firm", "time": "year", **options})
+        return model(f"{response} ~ {right}", data, **{"unit": "firm", "time": "year", **options})
 
 
 CASES = [

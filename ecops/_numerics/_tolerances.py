@@ -31,6 +31,8 @@ MARGIN = 1e-3
 # The share of a column's square that earlier columns must leave: for its Cholesky factor to keep twelve digits, and
 # for the column to be left as it is when others are orthogonalised.
 WELL_CONDITIONED, NEARLY_ORTHOGONAL = 1e-4, 0.1
+# Two estimators whose variances differ by less than this share are equally efficient.
+SAME_VARIANCE = 1e-8
 # A sandwich variance below this share of the classical one is rounding.
 NO_SANDWICH = 1e-13
 # A Schur complement with a smaller pivot keeps fewer than ten digits, and its factor is refined.

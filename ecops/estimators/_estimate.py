@@ -31,6 +31,7 @@ class Estimate:
         n_instruments: For `gmm`, the rank of Z.
         sensitivity: For `gmm`, the k × L matrix G for which b = GZ′y. The rows of ZG′ times `resid` are the scores of a
             sandwich whose bread is I.
+        steps: For `gmm`, the steps that were taken.
     """
 
     params: Array
@@ -49,6 +50,8 @@ class Estimate:
     overidentification: TestResult | None = field(default=None, repr=False)
     n_instruments: int | None = None
     sensitivity: Array | None = field(default=None, repr=False)
+    steps: int | None = None
+    _has_effects: bool = field(default=False, repr=False)
     _cov_name: str = field(default="classical", repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -41,7 +41,9 @@ def gmm(
 ) -> Estimate:
     """Minimise r′ZAZ′r for r = y − Xb: b = GZ′y, where G = BX′ZA and B = (X′ZAZ′X)⁻¹.
 
-    Row i of S holds the sum of Z′r over cluster i after step one. Step two takes A = (S′S)⁻¹.
+    Row i of S holds the sum of Z′r over cluster i after step one. Step two takes A = (S′S)⁻¹. Where S′S is singular, as
+    with more instruments than clusters, neither that step nor Hansen's test exists: the result is then step one with
+    the covariance GS′SG′, its `steps` is 1, and there is a warning.
 
     | `cov` | after one step | after two |
     |---|---|---|
@@ -88,7 +90,19 @@ def gmm(
         read = step.G @ step.G.T * (ssr / df_resid if df_resid > 0 else np.nan)
         test = moments.sargan(df_resid + data.k)
     else:
-        step, read, test = _with_scores(moments, step, resid, clusters, steps, cov, weight is not None)
+        by_cluster = Selector._of(clusters, resid[:, None].view())
+        spread, K = moments.spread(by_cluster)
+        read = step.G @ spread @ step.G.T
+        if moments.excess and K.shape[1] < moments.rank:
+            _warn_of_singular_moments(K.shape[1], moments.rank, clusters.n_levels, steps)
+            steps, cov = 1, "robust"
+        elif moments.excess:  # otherwise the weight changes nothing
+            second = step if steps == 1 and weight is not None else moments.step(K)
+            g = K.T @ moments.sums @ second.weights
+            test = overidentification("Hansen", float(g @ g), moments.excess)
+            if steps == 2:
+                step = second
+                read = step.bread if cov == "classical" else _windmeijer(moments, step, read, by_cluster, K @ g)
         resid = moments.H @ step.weights if steps == 2 else resid
     how = "robust" if cluster is None else "clustered"
     return Estimate(
@@ -98,6 +112,7 @@ def gmm(
         df_resid,
         overidentification=test,
         n_instruments=moments.rank,
+        steps=steps,
         sensitivity=fit.regressors @ step.G @ moments.basis.T,
         _cov_name=cov if cov == "classical" else how + ", with Windmeijer's correction" * (steps == 2),
     )
@@ -219,7 +234,7 @@ class _Moments:
         )
 
     def spread(self, by_cluster: Selector) -> tuple[Array, Array]:
-        """S′S for S = `by_cluster`′Q, and a root of its Moore–Penrose inverse."""
+        """S′S for S = `by_cluster`′Q, and a root of its inverse, which lacks columns if it is singular."""
         S, identity = by_cluster.T @ self._Z, Identity(by_cluster.shape[1])
         spread = self._root.T @ identity.gram(S) @ self._root
         values, vectors = np.linalg.eigh(spread)
@@ -233,34 +248,22 @@ class _Moments:
         return spread, vectors[:, kept] @ root.inverse[:, root.kept]
 
 
-def _with_scores(
-    moments: _Moments, first: _Step, resid: Array, clusters: Partition, steps: int, cov: str, has_weight: bool
-) -> tuple[_Step, Array, TestResult | None]:
-    """The last step, its covariance, and Hansen's test."""
-    by_cluster = Selector._of(clusters, resid[:, None].view())
-    spread, K = moments.spread(by_cluster)
-    robust, k = first.G @ spread @ first.G.T, len(first.G)
-    if K.shape[1] < moments.rank and (moments.excess or steps == 2):
-        is_few = clusters.n_levels < moments.rank
-        cause = f"there are more instruments than units or clusters, {moments.rank} for {clusters.n_levels}, so "
-        warn(
-            f"{cause * is_few}the covariance of the moments is singular, with rank {K.shape[1]} of {moments.rank}. Its "
-            "pseudo-inverse is the weight, and Hansen's test is unreliable; use fewer instruments",
-            InferenceWarning,
-        )
-    if steps == 1 and (has_weight or not moments.excess or K.shape[1] < k):
-        second = first
-    else:
-        second = moments.step(K if moments.excess or cov == "classical" else None)
-    g = K.T @ moments.sums @ second.weights
-    test = overidentification("Hansen", float(g @ g), moments.excess)
-    if steps == 1 or (cov == "robust" and not moments.excess):
-        return first, robust, test
-    if cov == "classical":
-        return second, second.bread, test
-    # Windmeijer's D has the columns G(Sⱼ′S + S′Sⱼ)v, where Sⱼ is S with regressor j for the residuals.
-    X, dummies, Qv = moments.H[:, :-1], Selector._of(clusters), moments.times(K @ g)
-    changes = X * (dummies @ (by_cluster.T @ Qv))[:, None]
+def _warn_of_singular_moments(rank: int, n_instruments: int, n_clusters: int, steps: int) -> None:
+    cause = f"there are more instruments than units or clusters, {n_instruments} for {n_clusters}, so "
+    lost = (
+        "no Hansen test" if steps == 1 else "no second step and no Hansen test, and these are the results of step one"
+    )
+    warn(
+        f"{cause * (n_clusters < n_instruments)}the covariance of the moments is singular, with rank {rank} of "
+        f"{n_instruments}. There is {lost}. Use fewer instruments: in dynamic_gmm, pass collapse=True or a last lag",
+        InferenceWarning,
+    )
+
+
+def _windmeijer(moments: _Moments, second: _Step, first_cov: Array, by_cluster: Selector, v: Array) -> Array:
+    """B + DB + BD′ + DV₁D′. D has the columns G(Sⱼ′S + S′Sⱼ)v, where Sⱼ is S with regressor j for the residuals."""
+    X, clusters, Qv = moments.H[:, :-1], by_cluster._partition, moments.times(v)
+    changes = X * (Selector._of(clusters) @ (by_cluster.T @ Qv))[:, None]
     changes += by_cluster @ (Selector._of(clusters, Qv[:, None]).T @ X)
     D, B = second.G @ moments.of(changes), second.bread
-    return second, B + D @ B + B @ D.T + D @ robust @ D.T, test
+    return B + D @ B + B @ D.T + D @ first_cov @ D.T

@@ -42,7 +42,7 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
         elif fit.ssr > 0:
             loglik = profile_loglik(fit.ssr, n, omega.logdet())
     cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)
-    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik)
+    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=not omega._is_diagonal)
 
 
 def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | None = None) -> Estimate:
@@ -71,7 +71,8 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     elif not finite_array("df_resid", df_resid, [0]) > 0:
         raise ValueError(f"df_resid must be positive, not {df_resid}")
     fit = _regression(data, A) if A._is_diagonal or isinstance(A, Projection) else _any_regression(data, A)
-    return Estimate(fit.params, _scaled_covariance(fit, df_resid), data.resid(fit.params), df_resid)
+    cov = _scaled_covariance(fit, df_resid)
+    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, _has_effects=not A._is_diagonal)
 
 
 def profile_loglik(ssr: float, n_obs: int, logdet: float = 0.0) -> float:

@@ -19,7 +19,7 @@ from ecops.estimators._data import Data
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._regression import Columns, Regression, regress
 from ecops.estimators.likelihood import FunctionReader, Loadings, Reader, ReductionReader, Surface
-from ecops.estimators.search import Chart, ErrorComponents, Maximum, maximise, near
+from ecops.estimators.search import Centring, Chart, ErrorComponents, Maximum, maximise, near
 from ecops.operators import CrossProducts, Operator, as_operator, parts_of
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
@@ -119,6 +119,14 @@ class Likelihood:
             if self._omega(point) is None:
                 raise ValueError(f'this family gives no operator, so it has no {kind} information; use kind="observed"')
             return self._by_operators().information(theta, kind)
+        declared = chart if self._space else chart.on(Space.plain(point))
+        if kind == "observed" and (centred := _centred(surface, declared)) is not None:
+            surface, centring = centred
+            directions = _suited(surface, Chart.at(centring.own_space, point)).directions
+            local, inverse = surface.observed(point, directions, 4, 4), np.linalg.inv(directions)
+            to_own = np.linalg.inv(centring.jacobian(point))
+            hessian = inverse.T @ local.hessian @ inverse - centring.curvature(local.gradient @ inverse @ to_own)
+            return small.symmetrised(to_own.T @ hessian @ to_own) / 2
         if kind == "observed":
             hessian = surface.observed(point, directions, order=4, inner=4).hessian
         else:
@@ -133,7 +141,7 @@ class Likelihood:
     def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
         """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
         if self._components is None or start is not None or bounds is not None:
-            return self._maximum(start, bounds).reading.maximum.chart.theta.copy()
+            return self._maximum(start, bounds).reading.maximum.theta
         peak, surface = self._components.highest(), self._components.surface
         chart = peak.chart.scaled(surface.deviance.best_scale(surface.reader.at(peak.theta[None])[0][0]))
         if not peak.converged:
@@ -195,14 +203,7 @@ class Likelihood:
         surface = Surface(self._regression(theta).reading.reader, self._deviance)
         space = self._space or replace(Space.plain(theta), is_variance=theta >= 0)
         chart = Chart.at(replace(space, low=np.minimum(space.low, theta), high=np.maximum(space.high, theta)), theta)
-        model = near(surface, chart, by_average=not surface.without_rule(chart.directions).any())
-        if model is not None and model.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
-            model = near(surface, model.chart, by_average=False)  # Ω may change in the second order alone
-        if model is None:
-            raise ValueError(
-                f"the covariance refuses points on both sides of {theta.tolist()}, so it has no derivative"
-            )
-        return surface, model.chart
+        return surface, _suited(surface, chart)
 
     def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
         if start is None and self._space is None:
@@ -231,6 +232,19 @@ class Likelihood:
         errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
         return bool(errors @ (omega.inv() @ errors) > least)
 
+    def _search(self, surface: Surface, space: Space, theta: Array, given: Mask) -> Maximum:
+        model = None if space.is_variance.all() else near(surface, Chart.at(space, theta), _has_average(surface))
+        if model is None or (centred := _centred(surface, model.chart)) is None:
+            return maximise(surface, space, theta, given, self._fits_rounding)
+        own, centring = centred
+        maximum = maximise(own, centring.own_space, theta, given, lambda point: self._fits_rounding(centring(point)))
+        own.reader.forget()
+        if not maximum.converged:  # a bound that centring has made slanted may be in the way
+            bounded = maximise(surface, space, theta, given, self._fits_rounding)
+            if bounded.chart.on_boundary[centring.slopes.any(axis=1)].any():
+                return bounded
+        return replace(maximum, centring=centring)
+
     def _maximum(self, start: Any, bounds: Bounds) -> Regression:
         space, theta, given = self._start(start, bounds)
 
@@ -238,8 +252,8 @@ class Likelihood:
             """Columns that are well conditioned at the start may need another reading at the maximum."""
             nonlocal theta, given
             surface = Surface(self._reader(columns), self._deviance)
-            maximum = maximise(surface, space, theta, given, self._fits_rounding)
-            theta, given = maximum.chart.theta, given | True
+            maximum = self._search(surface, space, theta, given)
+            theta, given = maximum.theta, given | True
             return self._read(columns, theta)._replace(maximum=maximum)
 
         try:
@@ -265,6 +279,28 @@ class Likelihood:
         fit.reading.maximum.warn_if_flat(space.labels)
         fit.reading.reader.forget()
         return fit
+
+
+def _has_average(surface: Surface) -> bool:
+    return not isinstance(surface.reader, ReductionReader)
+
+
+def _suited(surface: Surface, chart: Chart) -> Chart:
+    """The same point, with axes about one standard error long."""
+    model = near(surface, chart, _has_average(surface))
+    if model is not None and model.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
+        model = near(surface, model.chart, by_average=False)  # Ω may change in the second order alone
+    if model is None:
+        point = chart.theta.tolist()
+        raise ValueError(f"the covariance refuses points on both sides of {point}, so it has no derivative")
+    return model.chart
+
+
+def _centred(surface: Surface, chart: Chart) -> tuple[Surface, Centring] | None:
+    """The deviance in other coordinates, if some parameters are nearly collinear."""
+    if not isinstance(surface.reader, FunctionReader) or (centring := Centring.at(surface, chart)) is None:
+        return None
+    return Surface(surface.reader.through(centring.apply), surface.deviance), centring
 
 
 def _checked_loadings(loadings: Sequence[Any] | None, sums: CrossProducts) -> Loadings | None:

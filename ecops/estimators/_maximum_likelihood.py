@@ -49,7 +49,8 @@ def maximum_likelihood(
     fit, data = likelihood._maximum(start, bounds), likelihood._data
     assert data is not None
     maximum, reading = fit.reading.maximum, fit.reading
-    theta = maximum.chart.theta.copy()
+    theta = maximum.theta
+    omega = likelihood._omega(theta)
     return Estimate(
         fit.params,
         fit.covariance(fit.bread),
@@ -60,8 +61,9 @@ def maximum_likelihood(
         maximum.theta_cov,
         bool(maximum.converged),
         maximum.chart.space.by_name(theta) or None,
-        likelihood._omega(theta),
+        omega,
         maximum.at_boundary,
         maximum,
         fit.regressors,
+        _has_effects=omega is None or not omega._is_diagonal,
     )

@@ -24,9 +24,9 @@ def hausman_taylor(
     correlated: Sequence[str],
     unit: Hashable = None,
     time: Hashable = None,
-    cov: str = "classical",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     time_step: float | str | None = None,
 ) -> Fit:

@@ -9,7 +9,7 @@ from ecops.models._random_effects import check_errors, fit_random
 from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import MixedEffects, Sample, build_design, slope_formulas
 from ecops.models.formula import frames, random_terms
-from ecops.models.results import Clusters, Fit, StandardErrors, wants_satterthwaite
+from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
 
 
 @progress("mixed")
@@ -23,9 +23,9 @@ def mixed(
     unit: Hashable = None,
     time: Hashable = None,
     dof: str | None = None,
-    cov: str = "classical",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     time_step: float | str | None = None,
 ) -> Fit:
@@ -65,9 +65,7 @@ def mixed(
     options = StandardErrors(cov, cluster, small_sample, lags, {"unit": unit, "time": time})
     for role in (way for way in options.labels if way in ("unit", "time") and not frames.has(frame, way)):
         raise ValueError(f"cluster={cluster!r} needs {role}=, the name of that column")
-    is_satterthwaite = wants_satterthwaite(
-        "satterthwaite" if dof is None and cov == "classical" else dof, True, cov, small_sample
-    )
+    check_dof(dof := "satterthwaite" if dof is None and options.kind == "classical" else dof, True, options.kind)
     design = build_design(
         fixed,
         frame,
@@ -83,4 +81,4 @@ def mixed(
     )
     sample = Sample(design)
     model = MixedEffects(sample, terms, weights)
-    return fit_random("Mixed model", sample, model, method, errors, options, is_satterthwaite)
+    return fit_random("Mixed model", sample, model, method, errors, options, dof)

@@ -7,7 +7,7 @@ from ecops._progress import progress
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import Effects, Request, WithMeans, build_design
-from ecops.models.results import Clusters, Fit, StandardErrors, wants_satterthwaite
+from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
 
 
 @progress("Mundlak")
@@ -21,9 +21,9 @@ def mundlak(
     method: str | None = None,
     errors: str | None = None,
     groups: Sequence[Hashable] | None = None,
-    cov: str = "classical",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     time_step: float | str | None = None,
     dof: str | None = None,
@@ -31,7 +31,9 @@ def mundlak(
     """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
 
     They are named `unit_mean(x)` and `time_mean(x)`; a mean that adds nothing to the other columns is not added. With
-    one effect and no `errors`, the slopes are those of `within`. It costs `random_effects` on the wider X.
+    both effects on an incomplete panel, they are the unit and the period part of x in its regression on both sets of
+    dummies. Without `errors` and `groups`, the slopes are thus those of `within`.
+    It costs `random_effects` on the wider X.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -41,8 +43,8 @@ def mundlak(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     method = checked_method(method, errors, request)
-    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov, small_sample)
+    check_dof(dof, method in LIKELIHOODS, options.kind)
     sample = WithMeans(
         build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
     )
-    return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, is_satterthwaite)
+    return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, dof)

@@ -33,9 +33,9 @@ def pooled(
     *,
     unit: Hashable = None,
     time: Hashable = None,
-    cov: str = "classical",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     weights: Hashable = None,
     time_step: float | str | None = None,
@@ -48,10 +48,12 @@ def pooled(
         data: A pandas, polars or Dask frame, or an Arrow table.
         unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
         time: That of the periods.
-        cov: `"classical"`, `"cluster"`, `"robust"`, `"driscoll-kraay"` or `"beck-katz"`; see `sandwich`.
-        cluster: With `cov="cluster"`: `"unit"` (the default), `"time"`, `"both"`, a column, `"a:b"` for the
-            combinations of two columns, or a list of these for multiway clustering.
-        small_sample: With `cov="cluster"`: multiply by G/(G − 1)·(n − 1)/(n − K), and test on G − 1 degrees of freedom.
+        cov: `"classical"`, `"cluster"`, `"robust"`, `"driscoll-kraay"` or `"beck-katz"`; see `sandwich`. The default is
+            `"cluster"` if a `cluster` is given, and otherwise `"classical"`.
+        cluster: `"unit"` (the default), `"time"`, `"both"`, a column, `"a:b"` for the combinations of two columns, or
+            a list of these for multiway clustering.
+        small_sample: Whether a sandwich has fixest's factor and degrees of freedom, as it does by default: for G
+            clusters, G/(G − 1)·(n − 1)/(n − K) and G − 1. `False` gives the plain sandwich, as in plm.
         lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
         weights: A column of positive weights, inversely proportional to the errors' variances.
         time_step: The length of one period, as for `Panel`: 5 for five-year waves, or `"M"` for dates within months.

@@ -9,7 +9,7 @@ from ecops.estimators import CLOSED_FORMS
 from ecops.models._random_effects import check_errors, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import Effects, Request, Sample, build_design
-from ecops.models.results import Fit, StandardErrors, wants_satterthwaite
+from ecops.models.results import Fit, StandardErrors, check_dof
 
 
 @progress("random coefficients")
@@ -55,13 +55,11 @@ def random_coefficients(
             "random_coefficients needs z_unit, z_time or both; for random levels alone, use random_effects"
         )
     check_errors(method, errors)
-    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, "classical")
+    check_dof(dof, method in LIKELIHOODS, "classical")
     request, options = Request(None, z_unit, z_time), StandardErrors()
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
     sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)))
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
-    return fit_random(
-        "Random coefficients", sample, Effects(sample, request), method, errors, options, is_satterthwaite
-    )
+    return fit_random("Random coefficients", sample, Effects(sample, request), method, errors, options, dof)

@@ -21,9 +21,9 @@ from ecops.models.results import (
     Satterthwaite,
     StandardErrors,
     centred_squares,
+    check_dof,
     dropped_columns,
     labelled_fit,
-    wants_satterthwaite,
 )
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
@@ -40,9 +40,9 @@ def random_effects(
     method: str | None = None,
     errors: str | None = None,
     groups: Sequence[Hashable] | None = None,
-    cov: str = "classical",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     time_step: float | str | None = None,
     weights: Hashable = None,
@@ -90,16 +90,16 @@ def random_effects(
     elif iv is not None:
         raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
     method = checked_method(method, errors, request, weights)
-    is_satterthwaite = wants_satterthwaite(dof, method in LIKELIHOODS, cov, small_sample)
+    check_dof(dof, method in LIKELIHOODS, options.kind)
     in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
-    if weights is not None and cov == "cluster" and (effects != "unit" or groups):
+    if weights is not None and options.kind == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
     needs = reading(request, options, errors, weights)
     sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
     model = Effects(sample, request, weights)
     if sample.recipe.bracket is not None:
         return fit_instrumented(sample, model, iv or "g2sls", options)
-    return fit_random("Random effects", sample, model, method, errors, options, is_satterthwaite)
+    return fit_random("Random effects", sample, model, method, errors, options, dof)
 
 
 def checked_method(method: str | None, errors: str | None, request: Request, weights: Hashable = None) -> str:
@@ -132,7 +132,7 @@ def fit_random(
     method: str,
     errors: str | None,
     options: StandardErrors,
-    is_satterthwaite: bool,
+    dof: str | None,
 ) -> Fit:
     found = RandomEffects(sample, model, method, errors)
     fit, process, covariances = found.fit, found.process, found.covariances
@@ -158,9 +158,11 @@ def fit_random(
 
     is_held = options.holds_effects(sample, model, serial=errors is not None)
     shifts = found.inverse_root() if sample.is_split and options.kind == "cluster" and not is_held else []
-    df_test = None if method in LIKELIHOODS else found.df_resid
-    covariance = options.covariance(sample, fit, found.scale, df_test, solved if is_held else whitened)
-    if is_satterthwaite:
+    scores = solved if is_held else whitened
+    covariance = options.covariance(sample, fit, found.scale, found.df_resid, scores, None, method in LIKELIHOODS)
+    if dof == "normal":
+        covariance = covariance._replace(df_test=None)
+    elif dof == "satterthwaite":
         covariance = covariance._replace(df_test=Satterthwaite.at(found.maximum, fit.regressors, covariance.cov))
     options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))

@@ -51,17 +51,26 @@ class FirstStage(NamedTuple):
         return cls(columns.of(Z) @ root, int((columns.kept >= Z.shape[1] - n_excluded).sum()), endogenous, n_obs)
 
     def tests(self, sample: Sample, errors: StandardErrors, fixed: Effects | None) -> dict[str, TestResult]:
-        (Q, q, _, n_obs), found = self, {}
-        df = n_obs - Q.shape[1]
-        for name, w in self.endogenous.items():
-            factor, df_test = errors.adjustment(sample, Q.shape[1], df, fixed)
-            wald = _wald(sample, errors, Q[:, -q:], w, w - Q @ (w @ Q), df) / factor if q and df > 0 else np.nan
-            title, null = "First-stage F test", f"the excluded instruments do not explain {name}"
+        """Sanderson and Windmeijer's F: of each term less its 2SLS fit on the other endogenous terms."""
+        if not self.endogenous:
+            return {}
+        Q, q, W = self.Q, self.n_excluded, np.column_stack(list(self.endogenous.values()))
+        explained, found = tall_product(Q[:, Q.shape[1] - q :], W), {}
+        df, n_spare = self.n_obs - Q.shape[1], q - W.shape[1] + 1
+        for j, name in enumerate(self.endogenous):
+            wald, df_test = np.nan, df
+            if n_spare > 0 and df > 0:
+                others = np.delete(explained, j, axis=1)
+                lengths = np.linalg.norm(others, axis=0)
+                w = W @ np.insert(-np.linalg.lstsq(others / lengths, explained[:, j])[0] / lengths, j, 1.0)
+                factor, df_test = errors.adjustment(sample, Q.shape[1], df, fixed)
+                wald = _wald(sample, errors, Q[:, -q:], w, w - Q @ (w @ Q), df) / factor
+            title, null = "First-stage F test", f"the excluded instruments do not identify {name}"
             if np.isnan(wald):
                 warn(f"the first-stage F of {name!r} is NaN: there are too few rows or clusters", InferenceWarning)
-                found[name] = TestResult(np.nan, (q, df_test), np.nan, null, title)
+                found[name] = TestResult(np.nan, (n_spare, df_test), np.nan, null, title)
             else:
-                found[name] = f_test(title, null, wald / q, q, df_test)
+                found[name] = f_test(title, null, wald / n_spare, n_spare, df_test)
         return found
 
 
@@ -143,6 +152,7 @@ class TwoStage:
         test = None
         if rank > k and self.fit.ssr > 0:
             statistic = _wald(sample, errors, Q @ free, resid, resid, df_resid + k)
+            statistic /= errors.adjustment(sample, k, df_resid, fixed)[0]
             if np.isnan(statistic):
                 warn(
                     f"the {rank - k} overidentifying moments have a singular covariance, as with too few clusters, so "

@@ -19,6 +19,7 @@ class TestResult:
         null: The null hypothesis, in words.
         name: The name of the test.
         two_sided: Whether a test against N(0, 1) counts both tails, or the upper one alone.
+        reference: The distribution that the p-value comes from, in words, where `df` does not say it.
 
     Examples:
         >>> import ecops
@@ -40,9 +41,12 @@ class TestResult:
     null: str
     name: str = "Test"
     two_sided: bool = False
+    reference: str = ""
 
     @property
     def _distribution(self) -> str:
+        if self.reference:
+            return self.reference
         if isinstance(self.df, tuple):
             return f"F({', '.join(count(df, grouped=False) for df in self.df)})"
         if self.df is None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -62,10 +63,13 @@ def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, f
     endogenous, included, excluded, n = first_stage or (X[:, -2:], np.hstack([X[:, :-2], included]), excluded, n)
     own = dense_gmm.basis(excluded - dense.projector(dense_gmm.basis(included)) @ excluded)
     L = (Z := dense_gmm.basis(np.hstack([included, excluded]))).shape[1]
-    for w, row in zip(endogenous.T, fit.first_stage.itertuples(), strict=True):
+    q = own.shape[1] - endogenous.shape[1] + 1
+    for j, row in enumerate(fit.first_stage.itertuples()):
+        others = np.hstack([dense_gmm.basis(included), np.delete(endogenous, j, axis=1)])
+        w = dense_gmm.two_stage(endogenous[:, j], others, Z).resid
         V = meat(own, w - Z @ Z.T @ w) / (n - L if clusters is None else 1)
-        assert_close(row.statistic, w @ own @ np.linalg.solve(V, own.T @ w) / own.shape[1], 1e-7)
-        assert row.df == (own.shape[1], n - L)
+        assert_close(row.statistic, w @ own @ np.linalg.solve(V, own.T @ w) / q, 1e-7)
+        assert row.df == (q, n - L)
 
 
 @given(generators, st.sampled_from([1, 2]), st.booleans(), st.booleans(), st.sampled_from(range(4)))
@@ -107,7 +111,9 @@ def test_the_array_estimator(rng, steps, has_weight, is_clustered, form):
 def test_two_stage_least_squares_on_transformed_data(rng, kind, is_weighted, is_clustered):
     frame, absorbed = panel_data(rng), 0
     is_weighted, is_clustered = (option and kind != "between" for option in (is_weighted, is_clustered))
-    options = ({"weights": "p"} if is_weighted else {}) | ({"cov": "cluster"} if is_clustered else {})
+    options = ({"weights": "p"} if is_weighted else {}) | (
+        {"cov": "cluster", "small_sample": False} if is_clustered else {}
+    )
     root, D = np.sqrt(frame.p.to_numpy()) ** is_weighted, dummies(frame.unit)
     T, units, constant = np.diag(root), frame.unit, root[:, None]
     if kind == "between":
@@ -144,7 +150,9 @@ def test_random_effects_with_instruments(rng, iv, is_clustered):
     root = whitener(D, noise, unit)
     parts = [root @ own if iv == "g2sls" else np.hstack([W @ own, P @ own]) for own in (Z[:, :3], Z[:, 3:])]
     cov = "cluster" if is_clustered else "classical"
-    fit = ecops.random_effects(FORMULA.replace("w +", "size + w +"), frame, **LABELS, iv=iv, cov=cov)
+    fit = ecops.random_effects(
+        FORMULA.replace("w +", "size + w +"), frame, **LABELS, iv=iv, cov=cov, small_sample=False
+    )
     assert_close(list(fit.components.values()), [noise, max(unit, 0)])
     assert_two_stage(fit, root @ y, root @ X, *parts, clusters=D if is_clustered else None)
     assert_close(fit.effects["unit"], max(unit, 0) / noise * D.T @ root @ root @ (y - X @ fit.params))
@@ -160,7 +168,9 @@ def test_hausman_and_taylor(rng, is_clustered):
     noise = e @ W @ e / (n - N)
     unit = (np.sum(dense_gmm.two_stage(P @ e, X[:, [0, 1, 5]], X[:, :4]).resid ** 2) - N * noise) / n
     root, cov = whitener(D, noise, unit), "cluster" if is_clustered else "classical"
-    fit = ecops.hausman_taylor("y ~ size + w + v + x + rank", frame, **LABELS, correlated=["x", "rank"], cov=cov)
+    fit = ecops.hausman_taylor(
+        "y ~ size + w + v + x + rank", frame, **LABELS, correlated=["x", "rank"], cov=cov, small_sample=False
+    )
     assert_close(list(fit.components.values()), [noise, max(unit, 0)])
     included, once = np.hstack([W @ varying, X[:, :2]]), P / np.sqrt(D @ D.sum(axis=0))
     first_stage = once @ X[:, 5:], once @ X[:, :2], once @ X[:, 2:4], N
@@ -194,7 +204,10 @@ def test_dynamic_gmm(rng, n_units, options, lags):
     assert_close(fit.params.iloc[:3] / units, twin.params[:3], 1e-6)
     assert_close(fit.cov.iloc[:3, :3] / np.outer(units, units), twin.cov[:3, :3], 1e-6)
     assert (fit.n_instruments, len(fit.params)) == (twin.rank, len(twin.params))
-    assert_close(fit.overidentification.statistic, twin.hansen, 1e-6)
+    if twin.hansen is None:
+        assert fit.overidentification is None
+    else:
+        assert_close(fit.overidentification.statistic, twin.hansen, 1e-6)
     for order, test in fit.serial_tests.items():
         assert (test and test.statistic) == pytest.approx(twin.serial[order], rel=1e-5, abs=1e-6)
 
@@ -210,6 +223,12 @@ def test_the_dependence_tests_sum_over_pairs_of_units(rng, cohort, entries):
     with mock.patch.multiple(thresholds, COHORT_UNITS=cohort, CACHE_ENTRIES=entries):
         pesaran, breusch_pagan = ecops.dependence_test(fit), ecops.dependence_test(fit, "breusch-pagan")
     assert breusch_pagan.df == len(terms)
+    T = np.array([p.shape[1] for p in pairs if p.size and np.ptp(p, axis=1).all()])
+    mean, variance = np.sum(T / (T - 1)), np.sum(2 * T**2 * (T - 2) / ((T - 1) ** 2 * (T + 1)))
+    assert_close(pesaran.pvalue, 2 * scipy.stats.norm.sf(abs(terms.sum()), scale=np.sqrt(mean)), 1e-6)
+    assert_close(
+        breusch_pagan.pvalue, scipy.stats.chi2.sf(terms @ terms * 2 * mean / variance, 2 * mean**2 / variance), 1e-6
+    )
     assert_close([pesaran.statistic, breusch_pagan.statistic], [terms.sum() / np.sqrt(len(terms)), terms @ terms], 1e-6)
 
 

@@ -122,7 +122,7 @@ def test_sandwiches_are_sums_over_pairs_of_rows(study, effects, groups, weight, 
     assume(expected.df_resid > 0)
     cov, df = twin.sandwich(study.frame, expected.X, expected.resid, expected.bread, fixed=list(designs), **options)
     if cov is None:
-        with pytest.raises(ValueError, match="leave small_sample out"):
+        with pytest.raises(ValueError, match="small_sample=False"):
             study.run(model, weights=weight, **fixed, **options)
         return
     fit = study.run(model, weights=weight, **fixed, **options)

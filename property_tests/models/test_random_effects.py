@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -13,7 +14,7 @@ from ecops._numerics import thresholds
 from ecops.testing import dense
 from property_tests import dense_estimators as twin
 from property_tests.routes import taking
-from property_tests.studies import EFFECTS, assert_close, effects, groups, sandwiches, slopes, studies
+from property_tests.studies import assert_close, effects, groups, sandwiches, slopes, studies
 
 QUADRATIC = ["swamy-arora", "wallace-hussain", "amemiya", "nerlove"]
 likelihoods = st.sampled_from(["ml", "reml"])
@@ -264,12 +265,14 @@ def test_sandwich_after_gls_has_the_whitened_rows_as_scores(study, effects, esti
 
 
 def with_means(study, effects):
-    means = {
-        f"{name}_{term}": study.frame.groupby(name)[term].transform("mean")
-        for name in EFFECTS[effects]
-        for term in study.terms
-        if term != "1"
-    }
+    """Each effect's part of a regressor, in the regression on the dummies of all."""
+    frame, means, designs = study.frame, {}, study.designs(effects)
+    assume(twin.rank(D := np.hstack(list(designs.values()))) == D.shape[1] - len(designs) + 1)
+    for j, (name, own) in enumerate(designs.items()):
+        for term in (term for term in study.terms if term != "1"):
+            part = own @ np.split(twin.pinv(D) @ frame[term], [next(iter(designs.values())).shape[1]])[j]
+            if all(frame.groupby(level)[term].nunique().max() > 1 for level in designs):
+                means[f"{name}_{term}"] = part - part.mean() + frame[term].mean()
     return type(study)(study.frame.assign(**means), (*study.terms, *means))
 
 
@@ -289,7 +292,7 @@ def test_mundlak_is_random_effects_with_the_means_added(study, effects, method):
 
 @given(studies(least=6), effects, st.sampled_from(["nerlove", "amemiya", "ml"]))
 def test_mundlaks_slopes_are_those_of_within(study, effects, method):
-    assume(effects != "both" or (study.is_complete and "1" in study.terms))
+    assume(effects != "both" or "1" in study.terms)
     assume_identified(with_means(study, effects), study.designs(effects))
     slopes = study.run(ecops.within, effects=effects).params
     assert_close(study.run(ecops.mundlak, effects=effects, method=method).params[slopes.index], slopes, 1e-7)
@@ -305,9 +308,27 @@ def test_hausmans_contrast_compares_within_with_random_effects(study, effects, m
     gap = fixed.params - random.params.to_numpy()[fixed.kept]
     spread = fixed.bread * fixed.ssr / fixed.df_resid - random.cov.to_numpy()[np.ix_(fixed.kept, fixed.kept)]
     assume(np.abs(np.linalg.eigvalsh(spread)).min() > 1e-6)
-    statistic, test = abs(gap @ np.linalg.solve(spread, gap)), study.run(ecops.hausman, effects=effects, method=method)
+    statistic = abs(gap @ np.linalg.solve(spread, gap))
+    test = study.run(ecops.hausman, effects=effects, method=method, form="contrast")
     assert test.df == len(gap)
     assert_close([test.statistic, test.pvalue], [statistic, stats.chi2.sf(statistic, len(gap))], 1e-6)
+
+
+@given(studies(least=5), effects, st.sampled_from(["nerlove", "amemiya", "ml"]))
+def test_hausmans_common_form_gives_both_fits_the_within_variance(study, effects, method):
+    designs, X = study.designs(effects), regressors(study)
+    assume_identified(study, designs)
+    fixed = twin.regression(study.y, X, np.hstack(list(designs.values())))
+    assume(fixed.kept)
+    random = study.run(ecops.random_effects, effects=effects, method=method)
+    bread = np.linalg.inv(X.T @ np.linalg.solve(random.omega.to_dense() / random.components["idiosyncratic"], X))
+    values, vectors = scipy.linalg.eigh(fixed.bread - bread[np.ix_(fixed.kept, fixed.kept)], fixed.bread)
+    assume(values.max() > 1e-5 and not ((values > 1e-11) & (values < 1e-5)).any())
+    gaps = (fixed.params - random.params.to_numpy()[fixed.kept]) @ vectors[:, values > 1e-8]
+    expected = [gaps**2 @ (1 / values[values > 1e-8]) * fixed.df_resid / fixed.ssr, len(gaps)]
+    of_fits = ecops.hausman(study.run(ecops.within, effects=effects), random)
+    for test in (of_fits, study.run(ecops.hausman, effects=effects, method=method)):
+        assert_close([test.statistic, test.df], expected, 1e-6)
 
 
 @given(studies(least=7), effects, st.sampled_from([{}, {"cov": "cluster"}, {"cov": "robust"}]))

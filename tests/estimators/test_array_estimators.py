@@ -173,7 +173,7 @@ def test_sandwich_is_a_sum_over_pairs_of_rows(data, options):
         pd.DataFrame({"unit": data.unit, "time": data.time, "region": data.unit % 4}),
         twin.regression(data.y, data.X),
     )
-    expected, _ = twin.sandwich(frame, data.X, fit.resid, fit.bread, **options)
+    expected, _ = twin.sandwich(frame, data.X, fit.resid, fit.bread, small_sample=False, **options)
     options = {**options, "cluster": frame.region} if options.get("cluster") == "region" else options
     assert_allclose(ecops.sandwich(fit.bread, (data.X, fit.resid), data.panel, **options), expected)
     if options["cov"] != "beck-katz":

@@ -50,7 +50,8 @@ def test_the_default_degrees_of_freedom(sleep):
 def test_the_likelihood_ratio_is_that_of_anova_and_ranova(sleep, method, statistic):
     test = ecops.likelihood_ratio(*(ecops.mixed(formula, sleep, method=method) for formula in (INTERCEPTS, SLOPES)))
     assert (test.statistic, test.df) == (pytest.approx(statistic), 2)
-    assert test.pvalue == pytest.approx(np.exp(-statistic / 2), rel=1e-5)
+    # The variance of the slope is on its boundary, so the reference is Stram and Lee's mixture.
+    assert test.pvalue == pytest.approx(scipy.stats.chi2.sf(statistic, [1, 2]).mean(), rel=1e-5)
 
 
 def test_the_likelihood_ratio_refuses_fits_that_do_not_compare(sleep):
@@ -99,7 +100,7 @@ def test_predictions_add_the_effects_of_known_levels_only(sleep):
 
 @pytest.mark.parametrize("cluster", ["Subject", "Days"])
 def test_a_sandwich_with_weights_has_the_scores_of_the_whitened_model(sleep, cluster):
-    fit = ecops.mixed(SLOPES, sleep, weights="w", cov="cluster", cluster=cluster)
+    fit = ecops.mixed(SLOPES, sleep, weights="w", cluster=cluster, small_sample=False)
     X, same = np.column_stack([np.ones(180), sleep.Days]), np.equal.outer(*[sleep.Subject.to_numpy()] * 2)
     omega = np.diag(fit.components["idiosyncratic"] / sleep.w) + same * (X @ fit.components["Subject"].to_numpy() @ X.T)
     values, vectors = np.linalg.eigh(omega)
@@ -208,7 +209,7 @@ def test_weak_terms_are_flagged(sleep):
         ({"cov": "cluster"}, "needs cluster="),
         ({"cov": "cluster", "cluster": "site", "dof": "satterthwaite"}, "cov='classical' only"),
         ({"cov": "cluster", "cluster": "both"}, "needs unit="),
-        ({"cov": "cluster", "cluster": "site", "small_sample": True, "dof": "normal"}, "does not go with"),
+        ({"cluster": "site", "dof": "satterthwaite"}, "applies to cov='classical' only"),
         ({"dof": "kenward-roger"}, "dof"),
         ({"weights": "Days"}, "must be positive"),
     ],

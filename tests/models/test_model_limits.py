@@ -175,8 +175,8 @@ def test_variance_below_zero_is_zero_and_named(method):
         *((name, {"method": "swar"}, "'swamy-arora'") for name in ("random_effects", "mundlak", "hausman")),
         ("between", {"effects": "both"}, "'unit', 'time'"),
         ("pooled", {"cov": "cluster", "lags": 2}, "lags applies to cov='driscoll-kraay'"),
-        ("within", {"cluster": "time"}, "cluster applies to cov='cluster'"),
-        ("within", {"cov": "robust", "small_sample": True}, "small_sample applies"),
+        ("within", {"cov": "classical", "cluster": "time"}, "cluster applies to cov='cluster'"),
+        ("within", {"small_sample": True}, "small_sample applies"),
         ("pooled", {"cov": "cluster", "small_sample": "yes"}, "True or False"),
         ("pooled", {"cov": "driscoll-kraay", "lags": -1}, "at least 0"),
         ("pooled", {"cov": "driscoll-kraay", "lags": 1.5}, "whole number"),
@@ -226,8 +226,8 @@ def test_process_is_refused_where_cells_repeat_or_no_rows_are_near_enough():
 
 def test_hausman_warns_of_a_contrast_that_is_not_positive_definite():
     frame = FRAME.assign(y=FRAME.y + 20 * FRAME.groupby("firm").x.transform("mean"))
-    with pytest.warns(ecops.InferenceWarning, match='form="regression"') as caught:
-        ecops.hausman("y ~ x", frame, unit="firm")
+    with pytest.warns(ecops.InferenceWarning, match='form="common"') as caught:
+        ecops.hausman("y ~ x", frame, unit="firm", form="contrast")
     assert caught[0].filename == __file__
 
 

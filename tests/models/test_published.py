@@ -24,7 +24,7 @@ def process_parameters(process):
     return np.ravel(next(getattr(process, name) for name in ("rho", "phi", "theta") if hasattr(process, name)))
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.get('topic', 'model')}-{case['id']}")
 def test_published_result_is_reproduced(case):
     result, expect = run(case), dict(case["expect"])
     iterative = case["options"].get("method") in ("ml", "reml") or case["options"].get("iterate")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ class FunctionReader(Reader):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(FunctionReader(self._function, self._H))
+
+    def through(self, change: Callable[[Callable[[Array], Any], Array], Any]) -> FunctionReader:
+        """The reader of `change(function, point)`, in which terms cancel and so leave more rounding."""
+        reader = FunctionReader(partial(change, self._function), self._H)
+        reader.is_rough = True
+        return reader
 
     def forget(self) -> None:
         self._last = None

@@ -155,7 +155,10 @@ class Chart:
         theta, matrices = np.where(step <= down, space.low, np.where(step >= up, space.high, theta)), []
         for at, (root, values) in self._blocks():
             floor = tolerances.ROUNDING * max(values.max(), 1.0)
-            matrices.append(Matrix.of(root, np.diag(values) + symmetric_matrix(step[at]), floor))
+            middle = np.diag(values) + symmetric_matrix(step[at])
+            # A covariance between two variances that have both reached zero would bring one of them back.
+            middle[np.ix_(*[middle.diagonal() <= floor] * 2)] = 0.0
+            matrices.append(Matrix.of(root, middle, floor))
             theta[at] = matrices[-1].entries
         return replace(self, theta=theta, matrices=matrices)
 

@@ -13,6 +13,7 @@ from ecops._numerics import Array, Mask, if_picklable, thresholds, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Space
 from ecops.estimators.likelihood import Quadratic, Surface
+from ecops.estimators.search._centring import Centring
 from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
 from ecops.estimators.search._plateaus import off_plateau
@@ -37,6 +38,8 @@ class Reporting(NamedTuple):
     def jacobian(self, chart: Chart) -> Array:
         if self.values is np.array:
             return np.eye(len(chart.theta))
+        if isinstance(self.values, Centring):
+            return self.values.jacobian(chart.theta)
         steps = tolerances.DIFFERENCE_STEP / 8 * np.where(chart.space.is_variance, np.abs(chart.theta).max(), 1.0)
         rises = [self.values(chart.theta + step) - self.values(chart.theta - step) for step in np.diag(steps)]
         return np.transpose(rises) / (2 * steps)
@@ -51,6 +54,7 @@ class Maximum:
         root: R, for which RR′ is that inverse.
         is_flat: The parameters that the likelihood does not determine.
         bread_changes: The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that the surface has read.
+        centring: What takes the coordinates of all these to θ, if they are not θ itself.
     """
 
     surface: Surface | None
@@ -60,6 +64,7 @@ class Maximum:
     root: Array
     is_flat: Mask
     bread_changes: Array
+    centring: Centring | None = None
 
     @classmethod
     def at(cls, surface: Surface, peak: Peak, may_climb: bool = True) -> Maximum:
@@ -96,12 +101,17 @@ class Maximum:
         return self
 
     @property
-    def peak(self) -> Peak:
-        return Peak(self.chart, self.value, self.converged)
+    def reporting(self) -> Reporting:
+        own = Reporting.of(self.chart.space)
+        return own if self.centring is None else own._replace(values=self.centring)
 
     @property
-    def cov(self) -> Array:
-        return self.root @ self.root.T
+    def theta(self) -> Array:
+        return self.reporting.values(self.chart.theta)
+
+    @property
+    def peak(self) -> Peak:
+        return Peak(self.chart, self.value, self.converged)
 
     @property
     def has_no_error(self) -> Mask:
@@ -109,7 +119,8 @@ class Maximum:
 
     @property
     def theta_cov(self) -> Array:
-        return np.where(self.has_no_error[:, None] | self.has_no_error, np.nan, self.cov)
+        root = self.reporting.jacobian(self.chart) @ self.root
+        return np.where(self.has_no_error[:, None] | self.has_no_error, np.nan, root @ root.T)
 
     @property
     def at_boundary(self) -> list[str]:
@@ -134,7 +145,7 @@ class Maximum:
     def table(self, reporting: Reporting, level: float, profile: bool) -> Array:
         """A row for each parameter: its estimate, its standard error, and the ends of its interval."""
         estimates, jacobian = reporting.values(self.chart.theta), reporting.jacobian(self.chart)
-        errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", jacobian, self.cov, jacobian)))
+        errors = np.hypot.reduce(jacobian @ self.root, axis=1, initial=0.0)
         errors[self.has_no_error], quantile = np.nan, scipy.special.ndtri((1 + level) / 2)
         if profile:
             units = np.where(errors > 0, errors, np.linalg.norm(jacobian @ self.chart.axes, axis=1))

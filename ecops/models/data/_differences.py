@@ -71,6 +71,12 @@ class Differenced(Sample):
         """Differences, which are NaN in a row with no earlier one."""
         X, extra, index, frame = self._levels.regressors(new_data)
         earlier = self.recipe.earlier_rows(frame)
+        if n_lacking := np.count_nonzero((earlier < 0) & np.isfinite(X).all(axis=1)):
+            warn(
+                f"the prediction is a difference, and is NaN in {n_lacking:,} rows that lack the period before; the "
+                "new data must hold that period too",
+                DataWarning,
+            )
         X = X - X[earlier]
         if self._trend is not None:
             X[:, self._trend] = 1.0

@@ -1,15 +1,18 @@
 """Tests for correlation between units."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array, Integers, Mask, check_dense, thresholds, tolerances
+from ecops._numerics import Array, Integers, Mask, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
+from ecops.estimators import independent_columns
 from ecops.models.results import Fit, require_residuals
-from ecops.reports import TestResult, chi2_test, normal_test
+from ecops.panel import Panel
+from ecops.reports import TestResult, chi2_test, normal_test, number
 
 
 @progress("dependence test")
@@ -17,16 +20,19 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     """A test that the disturbances of different units are uncorrelated.
 
     ρᵢⱼ is the correlation of two units' residuals over the Tᵢⱼ periods that they share. It counts for the m pairs with
-    Tᵢⱼ > 1 in which neither series is constant. Period effects make the residuals of a period sum to zero, which
-    Pesaran's test takes for a negative correlation.
+    Tᵢⱼ > 1 in which neither series is constant. The statistics' limits need long series, so the p-values come from
+    their exact moments, for residuals that are normal and have no serial correlation.
+
+    Period effects, in any form, correlate the residuals of different units whatever the disturbances do. A fit with
+    them is refused, and so is one with many regressors that depend on the period alone.
 
     Units with the same periods are taken together, so a complete panel costs O(NT·min(N, T)). The others cost
     O(N²T), in blocks: no N × N array is formed.
 
     Args:
         fit: Of one equation, with residuals by unit and period.
-        test: `"pesaran"` is Σ √Tᵢⱼ·ρᵢⱼ/√m, against both tails of N(0, 1). `"breusch-pagan"` is Σ Tᵢⱼρᵢⱼ², against
-            χ²(m); it needs many more periods than units.
+        test: `"pesaran"` is Σ √Tᵢⱼ·ρᵢⱼ/√m, against both tails of the normal with its variance.
+            `"breusch-pagan"` is Σ Tᵢⱼρᵢⱼ², against the multiple of a χ² with its mean and variance; `df` is m.
 
     Examples:
         >>> import numpy as np, pandas as pd, ecops
@@ -47,20 +53,56 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     shape = panel.n_units, len(panel.periods)
     check_dense(4 * shape[0] * shape[1], "the units by periods of dependence_test")
     D, E, seen = panel.unit_selector, np.zeros(shape), np.zeros(shape, dtype=bool)
+    _refuse_period_effects(fit, panel, resid)
+    if fit.errors is not None or (fit.serial_tests is not None and fit._model.estimator.startswith("Difference")):
+        raise ValueError(
+            f"dependence_test needs residuals without serial correlation, which those of {fit.name} have by design"
+        )
     # Centring changes no correlation, and keeps the digits that a unit effect would take.
     E[panel.unit_codes, panel.time_codes] = resid - (D.T @ resid / np.bincount(D.codes))[D.codes]
     seen[panel.unit_codes, panel.time_codes] = True
-    pairs, total = sum(_Pairs(E, seen, tolerances.EQUAL**2 * np.mean(resid**2), test != "pesaran").sums(), np.zeros(2))
+    sums = _Pairs(E, seen, tolerances.EQUAL**2 * np.mean(resid**2), test != "pesaran").sums()
+    total, pairs, mean, variance = sum(sums, np.zeros(4))
     if not pairs:
         raise ValueError("dependence_test needs two units whose residuals vary over two or more periods that both have")
     null = "the disturbances of different units are uncorrelated"
     if test == "pesaran":
-        return normal_test("Pesaran CD test", null, total / np.sqrt(pairs), two_sided=True)
-    return chi2_test("Breusch–Pagan LM test", null, total, pairs)
+        exact = normal_test("Pesaran CD test", null, total / np.sqrt(mean), two_sided=True)
+        reference = f"N(0, {number(mean / pairs)}), both tails"
+        return replace(exact, statistic=float(total / np.sqrt(pairs)), reference=reference)
+    if not variance:
+        raise ValueError("the Breusch–Pagan test needs three or more periods: over two, every correlation is ±1")
+    scale, df = variance / (2 * mean), 2 * mean**2 / variance
+    exact = chi2_test("Breusch–Pagan LM test", null, total / scale, df)
+    return replace(exact, statistic=float(total), df=int(pairs), reference=f"{number(scale)} * {exact._distribution}")
+
+
+def _refuse_period_effects(fit: Fit, panel: Panel, resid: Array) -> None:
+    periods, model = panel.time_selector._partition, fit._rows.specification()
+    sums, n_periods = panel.time_selector.T @ resid, periods.n_levels
+    has_effects = n_periods > 1 and bool(np.ptp(sums) ** 2 < tolerances.WHOLE**2 * (resid @ resid))
+    if model is not None and n_periods > 1:
+        for groups in (U._partition for U in (*model.fixed, *(model.random or ()))):
+            has_effects |= groups.n_levels > 1 and (groups.refines(periods) or periods.refines(groups))
+        # Each regressor of the period alone lowers the mean of Pesaran's statistic by √(T/2)/(T − 1).
+        lengths = lengths_of(model.X)
+        ranks = [len(independent_columns(panel.within(own) @ model.X, lengths)[0].kept) for own in ("unit", "both")]
+        has_effects |= (ranks[0] - ranks[1]) * np.sqrt(n_periods / 2) / (n_periods - 1) > 0.5
+    if has_effects:
+        raise ValueError(
+            "dependence_test does not hold after period effects, or many regressors that depend on time alone: they "
+            "correlate the residuals of a period even where the disturbances are independent. Test a fit without them"
+        )
+
+
+def _moments(shared: Array) -> Array:
+    """For pairs with these numbers of periods T: one, and the mean and the variance of Tρ² under independence."""
+    variance = 2 * shared**2 * (shared - 2) / ((shared - 1) ** 2 * (shared + 1))
+    return np.array([np.ones(len(shared)), shared / (shared - 1), variance])
 
 
 class _Pairs:
-    """For sets of pairs of units: their number, and the sum of √T·ρ or of its square. A variance of `floor` is 0."""
+    """For sets of pairs of units: the sum of √T·ρ or its square, and their `_moments`. A variance of `floor` is 0."""
 
     def __init__(self, E: Array, seen: Mask, floor: float, squared: bool) -> None:
         self._E, self._seen, self._floor, self._squared = E, seen, floor, squared
@@ -89,14 +131,17 @@ class _Pairs:
     def _of_cohorts(self, one: Integers, other: Integers) -> Array:
         shared = np.flatnonzero(self._seen[one[0]] & self._seen[other[0]])
         if len(shared) < 2:
-            return np.zeros(2)
+            return np.zeros(4)
         A, B = (self._standardised(self._E[np.ix_(units, shared)]) for units in (one, other))
         if not self._squared:
             total = A.sum(axis=0) @ B.sum(axis=0)
         else:
             total = np.vdot(A.T @ A, B.T @ B) if len(shared) ** 2 < len(A) * len(B) else np.sum((A @ B.T) ** 2)
-        found = np.array([len(A) * len(B), total])
-        return ((found - len(A)) / 2 if one is other else found) * [1, len(shared) ** (1 if self._squared else 0.5)]
+        found = np.array([total, len(A) * len(B)])
+        total, pairs = (found - len(A)) / 2 if one is other else found
+        return np.append(
+            total * len(shared) ** (1 if self._squared else 0.5), pairs * _moments(np.array([len(shared)]))
+        )
 
     def _standardised(self, E: Array) -> Array:
         centred = E - E.mean(axis=1, keepdims=True)
@@ -111,4 +156,6 @@ class _Pairs:
         counts = self._varies(left, squares[0], count) & self._varies(right, squares[1], count)
         counts = np.triu(counts, 1) if is_diagonal else counts
         scaled = (A @ B.T - a * b / count) * np.sqrt(count / np.where(counts, left * right, np.inf))
-        return np.array([np.count_nonzero(counts), np.vdot(scaled, scaled) if self._squared else scaled.sum()])
+        pairs = np.bincount(count[counts].astype(np.intp), minlength=2)[2:]
+        total = np.vdot(scaled, scaled) if self._squared else scaled.sum()
+        return np.append(total, _moments(np.arange(2.0, len(pairs) + 2)) @ pairs)

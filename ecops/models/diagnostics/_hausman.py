@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Hashable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ecops._checks import choice
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
-from ecops.estimators import Regression
+from ecops.estimators import Regression, independent_columns
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import RandomEffects
 from ecops.models._within import within_regression
@@ -22,12 +24,16 @@ from ecops.models.results import (
     TestResult,
     chi2_test,
     dropped_columns,
+    f_test,
+    have_same_weights,
     require_residuals,
     require_same_data,
     wald_statistic,
 )
 
 _NULL = "the effects are uncorrelated with the regressors"
+_QUANTILES = 2000
+_BY_REGRESSION = 'give hausman the formula and the data, with form="regression" and cov="cluster"'
 
 
 @progress("Hausman test")
@@ -39,21 +45,24 @@ def hausman(
     time: Hashable = None,
     effects: str = "unit",
     method: str = "swamy-arora",
-    form: str = "contrast",
-    cov: str = "classical",
+    form: str = "common",
+    cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool = False,
+    small_sample: bool | None = None,
     lags: int | None = None,
     time_step: float | str | None = None,
 ) -> TestResult:
     """Hausman's test that the effects are uncorrelated with the regressors, against χ². It costs one or two fits.
 
-    `hausman(fixed_fit, random_fit)` contrasts two fits that you have made, and takes no other option.
+    `hausman(fixed_fit, random_fit)` contrasts two fits that you have made, and takes no other option than `form`.
 
     Args:
         method: How `random_effects` estimates the variances.
-        form: `"contrast"` is |d′(Cov_W − Cov_RE)⁻¹d| for the difference d in the slopes of `within` and
-            `random_effects`. `"regression"` is the Wald test of `mundlak`'s added terms, and takes any `cov`.
+        form: `"common"` is d′(Cov_W − Cov_RE)⁺d for the difference d in the slopes of `within` and `random_effects`.
+            Both covariances use the within fit's σ̂², so their difference is semidefinite, and its rank is the degrees
+            of freedom. `"contrast"` is plm's: each fit keeps its own σ̂², and the absolute value is taken.
+            `"regression"` is the Wald test of `mundlak`'s added terms. It takes any `cov`. Its p-value allows for few
+            clusters, and with period effects for few periods, which the other two forms do not.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -61,30 +70,56 @@ def hausman(
         >>> ecops.hausman("y ~ x", data, unit="firm", form="regression").df
         1
     """
+    choice("form", form, ["common", "contrast", "regression"])
     if isinstance(formula, Fit) or isinstance(data, Fit):
-        given = locals()
+        given = locals() | {"form": form.replace("contrast", "common")}
         for name, default in inspect.signature(hausman).parameters.items():
             if default.kind is default.KEYWORD_ONLY and given[name] != default.default:
                 raise ValueError(
                     f"{name} does not apply to two fits; give hausman the formula and the data in their place"
                 )
-        return chi2_test("Hausman test", _NULL, *_of_fits(formula, data))
-    choice("form", form, ["contrast", "regression"])
+        return _contrast(form, *_slopes_of_fits(formula, data, form))
     request, options = Request(effects), StandardErrors(cov, cluster, small_sample, lags)
-    if form == "contrast" and cov != "classical":
-        raise ValueError(f"cov={cov!r} applies to form='regression' only; form='contrast' takes cov='classical'")
+    if form != "regression" and options.kind != "classical":
+        raise ValueError(f"cov={options.kind!r} applies to form='regression' only; form={form!r} takes cov='classical'")
     method = checked_method(method, None, request)
     design = build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, None))
-    if form == "contrast":
-        statistic, df = _contrast(Sample(design), request, method)
-    else:
-        fit = fit_random(
-            "Mundlak", WithMeans(design, request.names), Effects(Sample(design), request), method, None, options, False
-        )
-        added = ~fit.params.index.isin(design.names)
-        df = _require_slopes(int(added.sum()))
-        statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._cov)
-    return chi2_test("Hausman test", _NULL, statistic, df)
+    if form != "regression":
+        return _contrast(form, *_slopes(Sample(design), request, method))
+    sample = WithMeans(design, request.names)
+    fit = fit_random("Mundlak", sample, Effects(sample, request), method, None, options, None)
+    added = ~fit.params.index.isin(design.names)
+    df = _require_slopes(int(added.sum()))
+    statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._cov)
+    test = chi2_test("Hausman test", _NULL, statistic, df)
+    if options.is_adjusted:
+        as_f = f_test(test.name, _NULL, statistic / df, df, fit._dof()[0])
+        return replace(test, pvalue=as_f.pvalue, reference=f"{df} * {as_f._distribution}")
+    if options.kind != "classical" or "time" not in request.names:
+        return test
+    return _with_few_periods(test, fit, request.names)
+
+
+def _with_few_periods(test: TestResult, fit: Fit, effects: list[str]) -> TestResult:
+    """The q means of an effect add q·F(q, ν) to the statistic, as its variance has only ν degrees of freedom."""
+    model, parts = fit._rows.specification(), []
+    assert model is not None and model.random is not None
+    for name, U in zip(effects, model.random, strict=True):
+        left = U.shape[1] - len(independent_columns(U.T @ model.X, lengths_of(model.X))[0].kept)
+        if q := int(fit.params.index.str.startswith(f"{name}_mean(").sum()):
+            parts.append(scipy.stats.f(q, max(left, 1), scale=q))
+    # The tail of the last part, averaged over the quantiles of the first.
+    others = parts[0].ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES) if len(parts) > 1 else 0.0
+    reference = " + ".join(f"{own.args[0]} * F{own.args}" for own in parts)
+    return replace(test, pvalue=float(np.mean(parts[-1].sf(test.statistic - others))), reference=reference)
+
+
+class _Slopes(NamedTuple):
+    """The coefficients that both fits have. `cov` is proportional to the error variance `scale`, if that is known."""
+
+    params: Array
+    cov: Array
+    scale: float | None
 
 
 def _require_slopes(count: int) -> int:
@@ -93,7 +128,7 @@ def _require_slopes(count: int) -> int:
     return count
 
 
-def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int]:
+def _slopes(sample: Sample, request: Request, method: str) -> list[_Slopes]:
     model = Effects(sample, request)
     random = RandomEffects(sample, model, method)
     dropped_columns(sample, random.fit.columns)
@@ -102,14 +137,14 @@ def _contrast(sample: Sample, request: Request, method: str) -> tuple[float, int
     shared = np.intersect1d(fixed.columns.kept, random.fit.columns.kept)
     _require_slopes(len(shared))
 
-    def on_shared(fit: Regression, scale: float) -> tuple[Array, Array]:
+    def on_shared(fit: Regression, scale: float) -> _Slopes:
         places = np.searchsorted(fit.columns.kept, shared)
-        return fit.params[places], scale * fit.covariance(fit.bread)[np.ix_(places, places)]
+        return _Slopes(fit.params[places], scale * fit.covariance(fit.bread)[np.ix_(places, places)], scale)
 
-    return _statistic(*on_shared(fixed, fixed.ssr / df_resid), *on_shared(random.fit, random.scale))
+    return [on_shared(fixed, fixed.ssr / df_resid), on_shared(random.fit, random.scale)]
 
 
-def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
+def _slopes_of_fits(fixed: Any, random: Any, form: str) -> list[_Slopes]:
     if not (isinstance(fixed, Fit) and isinstance(random, Fit)):
         raise TypeError("hausman takes a formula and data, or two fits: hausman(fixed_fit, random_fit)")
     if fixed._model.kind == "random" or random._model.kind == "fixed":
@@ -121,6 +156,12 @@ def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
                 f"the contrast needs classical standard errors, and one fit's are {fit._cov_name}; give hausman the "
                 'formula and the data, with form="regression" and that cov'
             )
+    differ = random.errors is not None or fixed._model.removal == "difference" or not have_same_weights(fixed, random)
+    if form == "common" and differ:
+        raise ValueError(
+            "the two fits assume different disturbances, by their weights or their serial correlation, so they do not "
+            f"share one σ²; {_BY_REGRESSION}"
+        )
     require_residuals(1.0 if fixed.ssr is None else fixed.ssr)
     # x:z is z:x.
     places = [
@@ -132,19 +173,24 @@ def _of_fits(fixed: Any, random: Any) -> tuple[float, int]:
     if absent := [fixed._index()[j] for term, j in places[0].items() if term not in places[1]]:
         warn(f"the random-effects fit lacks {absent}, so the contrast also tests leaving them out", InferenceWarning)
     chosen = ((fit, [own[term] for term in shared]) for fit, own in zip((fixed, random), places, strict=True))
-    parts = ((fit._params[own], fit._cov[np.ix_(own, own)]) for fit, own in chosen)
-    return _statistic(*(array for part in parts for array in part))
+    return [_Slopes(fit._params[own], fit._cov[np.ix_(own, own)], fit._scale) for fit, own in chosen]
 
 
-def _statistic(consistent: Array, wide: Array, efficient: Array, narrow: Array) -> tuple[float, int]:
-    whiten = np.linalg.inv(np.linalg.cholesky(wide))
-    values, vectors = np.linalg.eigh(whiten @ (wide - narrow) @ whiten.T)
-    if values[0] <= tolerances.NULL_PIVOT:
+def _contrast(form: str, fixed: _Slopes, random: _Slopes) -> TestResult:
+    is_common = form == "common"
+    ratio = fixed.scale / random.scale if is_common and fixed.scale and random.scale else 1.0
+    whiten = np.linalg.inv(np.linalg.cholesky(fixed.cov))
+    values, vectors = np.linalg.eigh(whiten @ (fixed.cov - ratio * random.cov) @ whiten.T)
+    least = tolerances.SAME_VARIANCE if is_common else tolerances.NULL_PIVOT
+    if is_common and values[0] < -tolerances.NEAR_ZERO:
+        raise ValueError(f"the second fit is not the more efficient one, so their contrast is not χ²; {_BY_REGRESSION}")
+    if not is_common and values[0] <= least:
         warn(
             "the difference of the two covariances is not positive definite, so the contrast is not χ²; "
-            'use form="regression"',
+            'use form="common"',
             InferenceWarning,
         )
-    usable = np.abs(values) > tolerances.NULL_PIVOT
-    contrasts = (whiten @ (consistent - efficient)) @ vectors[:, usable]
-    return abs(float(contrasts**2 @ (1 / values[usable]))), _require_slopes(int(usable.sum()))
+    usable = (values if is_common else np.abs(values)) > least
+    contrasts = (whiten @ (fixed.params - random.params)) @ vectors[:, usable]
+    statistic = abs(float(contrasts**2 @ (1 / values[usable])))
+    return chi2_test("Hausman test", _NULL, statistic, _require_slopes(int(usable.sum())))

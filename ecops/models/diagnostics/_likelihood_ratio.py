@@ -1,19 +1,26 @@
 """The likelihood-ratio test."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import scipy
 
 from ecops._numerics import tolerances
-from ecops._warnings import InferenceWarning, warn
-from ecops.models.results import Fit, TestResult, agree, chi2_test, require_same_data
+from ecops.models.diagnostics._nesting import require_nested
+from ecops.models.results import Fit, TestResult, agree, chi2_test, have_same_weights, require_same_data
 
 
 def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
     """2(ℓ₁ − ℓ₀) against χ², with a degree of freedom for each parameter that `large` adds to `small`.
 
-    The first model must be a special case of the second, on the same rows. Two REML fits must also have the same
-    regressors. Where the null sets a variance to zero, the p-value is too large: for one variance, twice too large.
-    It reads the rows again, to compare them.
+    The first model must be a special case of the second, on the same rows; it is an error if its regressors, effects or
+    process are not. Two REML fits must also have the same regressors. It reads the rows again, to compare them.
+
+    Where `large` adds a random effect or slope, the null lies on the boundary of its parameters, and the p-value is
+    that of an equal mixture of χ²(df − 1) and χ²(df) (Stram and Lee 1994). That is exact in large samples for one added
+    variance, and an upper bound for several. Of an Ω of your own nothing is known, so it is taken to be nested, and
+    gets χ²(df), which is also an upper bound.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -33,8 +40,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
     as_many = all(isinstance(own, pd.Index) for own in dropped) and len(dropped[0]) == len(dropped[1])
     if as_many and not dropped[0].isin(dropped[1]).all():
         raise ValueError("the two fits drop different rows for missing values; fit both to the same rows")
-    weights = [own.weights for fit in (small, large) if (own := fit._rows.fingerprint()) is not None]
-    if len(weights) == 2 and not agree(*(0.0 if own is None else own for own in weights)):
+    if not have_same_weights(small, large):
         raise ValueError("the two fits have different weights, so neither is a special case of the other")
     if small._model.is_reml != large._model.is_reml:
         raise ValueError('a REML likelihood does not compare with an ML one; fit both with method="ml"')
@@ -45,11 +51,16 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
             f"the first fit has {small._n_parameters} parameters and the second {large._n_parameters}; the smaller "
             "model comes first, and must be a special case of the other"
         )
-    statistic = 2 * (large.loglik - small.loglik)
-    if statistic < -tolerances.NEAR_ZERO or not (small.converged and large.converged):
-        cause = "the larger model has the lower likelihood, so they are not nested"
-        warn(f"the test does not hold: {cause if statistic < 0 else 'a fit has not converged'}", InferenceWarning)
-    return chi2_test("Likelihood-ratio test", "the smaller model holds", statistic, df)
+    if not (small.converged and large.converged):
+        raise ValueError("a fit has not converged, so its likelihood is not the maximum that the test compares")
+    is_on_boundary, statistic = require_nested(small, large), 2 * (large.loglik - small.loglik)
+    if statistic < -tolerances.NEAR_ZERO:
+        raise ValueError("the larger model has the lower likelihood, so the two are not nested, or it is no maximum")
+    test = chi2_test("Likelihood-ratio test", "the smaller model holds", statistic, df)
+    if not is_on_boundary or statistic < tolerances.SAME_DEVIANCE:
+        return test
+    fewer = scipy.special.chdtrc(df - 1, statistic) if df > 1 else 0.0
+    return replace(test, pvalue=float(test.pvalue + fewer) / 2, reference=f"chi2({df - 1}) and chi2({df}), mixed 50:50")
 
 
 def _have_same_regressors(small: Fit, large: Fit) -> bool:

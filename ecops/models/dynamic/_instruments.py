@@ -48,14 +48,17 @@ def checked_lags(gmm: Any) -> dict[str, tuple[int, float]]:
 
 
 def terms_of(design: Design, text: str) -> Terms:
-    left, terms = parse(f"0 + {text}", (), design._recipe.own_lead)
+    left, terms = parse(f"1 + {text}", (), design._recipe.own_lead)
     if left is not None or not terms.factors:
         raise ValueError(f"gmm names {text!r}, which is not a term")
     return terms
 
 
 def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
-    """Each column of a term, from all the rows that have it, for the design's units and all the frame's periods."""
+    """Each column of a term, from all the rows that have it, for the design's units and all the frame's periods.
+
+    A category leaves out its baseline, as it does among the regressors.
+    """
     recipe, terms = replace(design._recipe, state={}, levels={}), terms_of(design, text)
     assert design.panel is not None and recipe.periods is not None
     rows = Rows(recipe, frame, [terms], recipe.label_names())
@@ -65,7 +68,8 @@ def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
     cells = unit.among(design.panel.units).codes, time.among(recipe.periods).codes
     shape = design.panel.n_units + 1, len(recipe.periods)  # the last row takes the units that are not in the sample
     check_dense(shape[0] * shape[1], f"the units by periods of {text!r}")
-    for column in block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index).T:
+    columns = block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index).T
+    for column in (column for j, column in enumerate(columns) if j != block.intercept):
         values = np.full(shape, np.nan)
         values[cells] = column
         yield values[:-1]

@@ -4,17 +4,17 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, Integers, lengths_of
+from ecops._numerics import Array, Codes, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.estimators import Estimate, NotIdentified
 from ecops.estimators import gmm as solve
 from ecops.models._instrumented_effects import regression_of
 from ecops.models._two_stage import quoted
-from ecops.models.data import Design, Differenced, build_design, without_rounding
+from ecops.models.data import Differenced, build_design, without_rounding
+from ecops.models.dynamic._exogenous import exogenous_columns
 from ecops.models.dynamic._instruments import (
     Equation,
     Lagged,
@@ -22,7 +22,6 @@ from ecops.models.dynamic._instruments import (
     checked_lags,
     first_weight,
     instruments,
-    terms_of,
 )
 from ecops.models.dynamic._levels import Levels
 from ecops.models.formula import INSTRUMENTS, frames, listed_terms
@@ -61,10 +60,12 @@ def dynamic_gmm(
     Args:
         gmm: For each term, its first and last lag that are instruments, with a column for each period; None is no
             limit. That is `(2, None)` for the response or an endogenous term, and `(1, None)` for a predetermined one.
-        exogenous: The terms that are ordinary instruments. By default, the regressors that use no variable of `gmm`.
+        exogenous: The terms that are ordinary instruments. By default, the regressors that use no variable of `gmm`;
+            it is an error if one of those is a lag of the response or of a term in `gmm`.
         effects: `"unit"`, or `"both"` for period effects too.
         system: Whether to add the equation in levels, with lagged differences as its instruments.
-        steps: 1 or 2.
+        steps: 1 or 2. Step two and Hansen's test need more units than instruments. Without those, the fit is that of
+            step one, and a warning and the summary say so.
         collapse: Whether all periods share one column for each lag.
         transform: `"difference"`, or `"forward"` for orthogonal deviations, which lose fewer rows to gaps.
         cov: `"robust"`, which is clustered by unit and after two steps has Windmeijer's correction; or `"classical"`.
@@ -104,7 +105,13 @@ def dynamic_gmm(
 
     if not system:
         changes.drop_isolated_rows(warns=False)  # they may still give instruments
-    ordinary, names = _ordinary(design, frame, levels, kept[kept >= added], None if extra else list(lags), system)
+    if extra:
+        listed = [j for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"]
+        ordinary, names = design.extra[INSTRUMENTS][:, listed], [design.extra_names[INSTRUMENTS][j] for j in listed]
+    else:
+        regressors = [levels.terms[j - added] for j in kept if j >= added]
+        free = exogenous_columns(design, frame, regressors, terms, system)
+        ordinary, names = design.X[:, free], [design.names[j] for j in free]
     differenced = without_rounding(F @ ordinary, lengths_of(ordinary))
     varies, constants = differenced.any(axis=0), raw[:, kept[kept < added]]
     if not system and (absorbed := np.array(names)[~varies].tolist()):
@@ -135,15 +142,16 @@ def dynamic_gmm(
         warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
     serial = _Serial(panel, H, found, Z, units)
     read, cov_name = found.cov, found._cov_name.replace("clustered", "clustered by unit")
-    if steps == 1 and cov == "classical":
+    if found.steps == 1 and cov == "classical":
         read, cov_name = serial.variance * (F @ F.T).gram(Z @ serial.G.T), cov
     tests = {order: None if fit.is_exact else serial.test(order, read) for order in (1, 2)}
     read, hansen = (0 * read, None) if fit.is_exact else (read, found.overidentification)
     fit = fit.at(found.params, read)
     order, title = np.argsort(kept < added, kind="stable"), f"{'System' if system else 'Difference'} GMM"
-    model = Model(
-        f"{title}, {['one step', 'two steps'][steps - 1]}", "unit" + " and time" * (effects == "both"), "fixed"
-    )
+    estimator = f"{title}, {'one step' if found.steps == 1 else 'two steps'}"
+    model = Model(estimator, "unit" + " and time" * (effects == "both"), "fixed")
+    notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
+    notes += ["This is step one: step two does not exist, as its weight is singular."] * (found.steps != steps)
     details = [f"{model.effects} effects", *["forward deviations"] * is_forward, *["collapsed"] * collapse]
     return Fit(
         name=f"{model.estimator} ({'; '.join(details)})",
@@ -160,36 +168,8 @@ def dynamic_gmm(
         shape=sample.shape,
         model=model,
         instruments=Instruments(found.n_instruments, hansen, serial_tests=tests),
-        notes=[f"Exogenous instruments: {some_of(names) or 'none'}."],
+        notes=notes,
     )
-
-
-def _ordinary(
-    design: Design, frame: pd.DataFrame, levels: Levels, kept: Integers, gmm: list[str] | None, system: bool
-) -> tuple[Array, list[str]]:
-    """The exogenous instruments and their names: as given, or the regressors that use no variable of `gmm`."""
-    if gmm is None:
-        own = [j for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"]
-        return design.extra[INSTRUMENTS][:, own], [design.extra_names[INSTRUMENTS][j] for j in own]
-    recipe = design._recipe
-
-    def using(variables: set[Any]) -> list[int]:
-        variables = {name for name in variables if frames.has(frame, name)} or variables
-        tied = {own.text for own in recipe.regressors()[None].factors if variables & set(own.variables())}
-        return [j for j, factors in enumerate(design._factors) if tied & set(factors)]
-
-    tied = using({name for text in gmm for factor in terms_of(design, text).factors for name in factor.variables()})
-    free = [j for j in np.array(levels.terms, dtype=int)[kept - levels.n_added].tolist() if j not in tied]
-    of_response = using({name for factor in recipe.response().factors for name in factor.variables()})
-    if lagged := [design.names[j] for j in free if j in of_response]:
-        warn(
-            f"{quoted(lagged)} counts as exogenous, as gmm names none of its variables, but a lag of the response "
-            "cannot be; name the response in gmm, or list the exogenous terms",
-            InferenceWarning,
-        )
-    if system and sum(j in free for j in using({recipe.time})) > 1:
-        warn('in a system, dummies for the periods make redundant moments; use effects="both"', InferenceWarning)
-    return design.X[:, free], [design.names[j] for j in free]
 
 
 class _Rows(LinearRows):

@@ -7,6 +7,7 @@ from ecops.models.results._reporting import (
     agree,
     centred_squares,
     dropped_columns,
+    have_same_weights,
     labelled_fit,
     require_df,
     require_residuals,
@@ -14,8 +15,8 @@ from ecops.models.results._reporting import (
     with_constant,
 )
 from ecops.models.results._restrictions import restrictions, wald_statistic
-from ecops.models.results._row_results import DesignRows, RowResults
-from ecops.models.results._satterthwaite import Satterthwaite, wants_satterthwaite
+from ecops.models.results._row_results import DesignRows, RowResults, Specification
+from ecops.models.results._satterthwaite import Satterthwaite, check_dof
 from ecops.models.results._standard_errors import Clusters, Covariance, StandardErrors
 from ecops.models.results._system_rows import FittedEquation, SystemRows, equation_index
 from ecops.models.results._variances import BuiltInVariances, serial_data

@@ -34,6 +34,7 @@ _STATISTICS: dict[str, str | tuple[str, ...]] = {
     "units": "Units",
     "periods": "Periods",
     "levels": "Levels of",
+    "clusters": "Clusters",
     "df_resid": "Residual df",
     "rsquared": "R-squared",
     "loglik": "Log-likelihood",
@@ -67,7 +68,7 @@ def compare(
         rename: Labels for some terms.
         digits: The decimal places of estimates, standard errors and variances. By default, four significant digits.
         statistics: The rows under the coefficients, of `"components"`, `"nobs"`, `"units"`, `"periods"`, `"levels"`,
-            `"df_resid"`, `"rsquared"`, `"loglik"`, `"aic"`, `"bic"`, `"n_instruments"`, `"first_stage"`,
+            `"clusters"`, `"df_resid"`, `"rsquared"`, `"loglik"`, `"aic"`, `"bic"`, `"n_instruments"`, `"first_stage"`,
             `"overidentification"` and `"serial_tests"`. By default, all.
 
     Returns:

@@ -93,6 +93,8 @@ class Fit:
         df_resid: float | None = None,
         df_test: float | Satterthwaite | None = None,
         cov_name: str = "classical",
+        scale: float | None = None,
+        clusters: Mapping[str, int] | None = None,
         ssr: float | None = None,
         rsquared: float | None = None,
         loglik: float | None = None,
@@ -116,7 +118,8 @@ class Fit:
         self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))
         self.errors, self.at_boundary, self.dropped_columns = errors, list(at_boundary), list(dropped_columns)
         self._terms, self._params, self._cov, self._rows = terms, params, cov, rows
-        self._response, self._cov_name, self._shape = response, cov_name, shape or {}
+        self._response, self._cov_name, self._scale = response, cov_name, scale
+        self._shape = {**(shape or {}), **(clusters or {})}
         self._df_test = df_test  # t and F tests have these degrees of freedom; None means normal and χ²
         self._notes = notes
         self._n_parameters = len(params) + n_covariance_params
@@ -270,10 +273,11 @@ class Fit:
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
-        """For each endogenous term, the F test of the excluded instruments in its regression on all, with `cov`.
+        """For each endogenous term, the F test that the excluded instruments do not identify it, under the fit's `cov`.
 
-        The columns are `statistic`, `df` (a pair) and `p_value`. With several endogenous terms, a large F for each does
-        not show that the instruments tell them apart.
+        The columns are `statistic`, `df` (a pair) and `p_value`. With p endogenous terms and L excluded instruments it
+        is Sanderson and Windmeijer's conditional F, on L − p + 1 degrees of freedom: it is small unless the instruments
+        move this term apart from the others.
         """
         if (tests := self._instruments.first_stage) is None:
             return None

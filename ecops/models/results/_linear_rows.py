@@ -13,8 +13,8 @@ from ecops.covariance import Process, with_effects
 from ecops.estimators import Regression
 from ecops.models.data import Design, Effects, Sample, weighted
 from ecops.models.results._identification import Identification
-from ecops.models.results._row_results import Fingerprint, RowResults
-from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, RandomFactor
+from ecops.models.results._row_results import Fingerprint, RowResults, Specification
+from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, RandomFactor, Selector
 from ecops.panel import Panel
 
 
@@ -38,6 +38,17 @@ class LinearRows(RowResults):
     def fingerprint(self) -> Fingerprint:
         sums = self._sample.total(lambda part: Fingerprint.sums(part._H, part._numbers.get(self._weights)))
         return Fingerprint.of(sums, self._kept)
+
+    def specification(self) -> Specification | None:
+        if self._sample.is_split:
+            return None
+        design = self._sample.whole("specification")
+        weights = design._numbers.get(self._weights)
+        return Specification(design.y, design.X[:, self._kept], design.index, *self._effect_selectors(design), weights)
+
+    def _effect_selectors(self, design: Design) -> tuple[list[Selector], list[Selector]]:
+        """The fixed and the random ones."""
+        return [], []
 
     @property
     def resid(self) -> pd.Series:
@@ -150,6 +161,9 @@ class FixedRows(_EffectRows):
         super().__init__(sample, fit, idiosyncratic, model, factor)
         self._identification = Identification(sample, model, factor.rank)
 
+    def _effect_selectors(self, design: Design) -> tuple[list[Selector], list[Selector]]:
+        return self._model.unweighted(design), []
+
     @cached_property
     def _shifts(self) -> dict[Any, float]:
         return {name: self._mean(name) for name in self._values if self._model.constant(name) is not None}
@@ -223,6 +237,11 @@ class RandomRows(_EffectRows):
         super().__init__(*common)
         self._roots, self._process = roots, process
         self._varies = {name: own.diagonal() > 0 for name, own in covariances.items()}
+
+    def _effect_selectors(self, design: Design) -> tuple[list[Selector], list[Selector]]:
+        effects = zip(self._model.columns, self._model.unweighted(design), strict=True)
+        sets = ((U, own.loading) for name, U in effects for own in self._model.sets(name))
+        return [], [Selector._of(U._partition, U._values @ loading) for U, loading in sets]
 
     def _labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
         own = self._model.in_own_units(name, values)

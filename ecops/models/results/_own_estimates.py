@@ -13,7 +13,7 @@ from ecops._numerics import Array, small, tolerances
 from ecops.estimators import Estimate
 from ecops.models.display import term_label, term_positions
 from ecops.models.results._row_results import DesignRows, ResidualRows, RowResults
-from ecops.models.results._satterthwaite import Satterthwaite, wants_satterthwaite
+from ecops.models.results._satterthwaite import Satterthwaite, check_dof
 from ecops.models.results._variances import Variances
 
 if TYPE_CHECKING:
@@ -25,10 +25,10 @@ def describe_estimates(
 ) -> dict[str, Any]:
     """The arguments of `Fit` that follow from those of `Fit.from_estimates`."""
     maximum = params._maximum if isinstance(params, Estimate) else None
-    is_satterthwaite = wants_satterthwaite(dof, maximum is not None, "classical" if cov is None else "as given")
+    check_dof(dof, maximum is not None, "classical" if cov is None else "as given")
     if dof is not None and df_resid is not None:
         raise ValueError("dof and df_resid both set the degrees of freedom of the tests; give one")
-    if maximum is not None and is_satterthwaite:
+    if maximum is not None and dof == "satterthwaite":
         tests = Satterthwaite.at(maximum, params._regressors, params.cov)
         return _of_estimate(params, cov, design, resid, df_resid) | {"df_test": tests}
     if isinstance(params, Estimate):
@@ -59,7 +59,7 @@ def _of_estimate(estimate: Estimate, cov: Any, design: Design | None, resid: Any
     cov, resid = estimate.cov if cov is None else cov, estimate.resid if resid is None else resid
     fields = describe_estimates(estimate.params, cov, design, resid, df_test)
     fields |= {"cov_name": cov_name, "df_resid": df_resid or estimate.df_resid, "loglik": estimate.loglik}
-    fields["rows"].own_omega = estimate.omega
+    fields["rows"].own_omega, fields["rows"].has_effects = estimate.omega, estimate._has_effects
     if maximum is None:
         return fields
     return fields | {

@@ -85,5 +85,11 @@ def require_same_data(first: Fit, second: Fit) -> None:
         raise ValueError("the two fits have different values of the response or a regressor; fit both to the same data")
 
 
+def have_same_weights(first: Fit, second: Fit) -> bool:
+    """As far as the fits know their rows."""
+    weights = [own.weights for fit in (first, second) if (own := fit._rows.fingerprint()) is not None]
+    return len(weights) < 2 or agree(*(0.0 if own is None else own for own in weights))
+
+
 def agree(one: Any, other: Any) -> bool:
     return bool(np.allclose(one, other, rtol=tolerances.HALF_DIGITS, atol=0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ecops._numerics import Array, Integers, if_picklable, lengths_of
 
 if TYPE_CHECKING:
     from ecops.models.data import Design
-    from ecops.operators import Operator
+    from ecops.operators import Operator, Selector
     from ecops.panel import Panel
 
 
@@ -42,12 +42,30 @@ class Fingerprint(NamedTuple):
         return cls(np.array([lengths[-1], size]), regressors, weights / weights[0] if has_weights else None)
 
 
+class Specification(NamedTuple):
+    """The model y = Xβ + `fixed` effects + `random` effects + disturbances, whose precisions are `weights`.
+
+    Each random selector has coefficients with a free covariance matrix. A user's own Ω has None.
+    """
+
+    y: Array
+    X: Array
+    index: pd.Index
+    fixed: Sequence[Selector] = ()
+    random: Sequence[Selector] | None = ()
+    weights: Array | None = None
+
+
 class RowResults:
     """What a `Fit` delegates. A model overrides what it defines, and may cache it: `Fit` hands out copies."""
 
     _weights: Hashable = None
 
     def fingerprint(self) -> Fingerprint | None:
+        return None
+
+    def specification(self) -> Specification | None:
+        """None unless the fit has one equation, with its rows in memory."""
         return None
 
     @property
@@ -91,6 +109,7 @@ class ResidualRows(RowResults):
     """The rows of a user's estimator, of which only the residuals are known, and perhaps Ω."""
 
     own_omega: Operator | None = None
+    has_effects = False
 
     def __init__(self, resid: Array, index: pd.Index | None) -> None:
         self._resid, self._index = resid, index
@@ -118,6 +137,9 @@ class DesignRows(ResidualRows):
     def fingerprint(self) -> Fingerprint:
         return Fingerprint.of(Fingerprint.sums(self._design._H, None), self._columns)
 
+    def specification(self) -> Specification:
+        return Specification(self._design.y, self._design.X[:, self._columns], self._design.index, random=None)
+
     @property
     def fitted(self) -> pd.Series:
         return pd.Series(self._fitted, index=self._index, name="fitted")
@@ -131,6 +153,11 @@ class DesignRows(ResidualRows):
         return self._design.dropped_rows
 
     def predict(self, new_data: Any, effects: bool) -> pd.Series:
+        if effects and self.has_effects:
+            raise ValueError(
+                "this estimator's Ω or weight links its rows, as effects do, and predict does not know those effects; "
+                "pass effects=False for Xβ̂ alone"
+            )
         X, _, index, _ = self._design._recipe.evaluate(new_data)
         return pd.Series(X[:, self._columns] @ self._params, index=index, name="predicted")
 

@@ -11,16 +11,12 @@ from ecops._numerics import Array, small
 from ecops.estimators import Maximum
 
 
-def wants_satterthwaite(dof: Any, has_likelihood: bool, cov: str, small_sample: bool = False) -> bool:
-    """The argument `dof`, checked."""
+def check_dof(dof: Any, has_likelihood: bool, cov: str) -> None:
     choice("dof", dof, [None, "satterthwaite", "normal"])
     if dof is not None and not has_likelihood:
         raise ValueError(f"dof={dof!r} applies to a fit by maximum likelihood or REML only")
     if dof == "satterthwaite" and cov != "classical":
         raise ValueError(f"dof='satterthwaite' applies to cov='classical' only, not to cov={cov!r}; leave dof out")
-    if dof == "normal" and small_sample:
-        raise ValueError("dof='normal' does not go with small_sample, which has t tests; leave one out")
-    return bool(dof == "satterthwaite")
 
 
 class Satterthwaite(NamedTuple):

@@ -17,11 +17,16 @@ Clusters = Hashable | list[Any]
 
 
 class Covariance(NamedTuple):
-    """The coefficients' covariance, what a summary calls it, and the degrees of freedom of its tests."""
+    """The coefficients' covariance, what a summary calls it, and the degrees of freedom of its tests.
+
+    A classical one is proportional to the error variance `scale`. `clusters` has their numbers, by a summary's label.
+    """
 
     cov: Array
     cov_name: str
     df_test: float | Satterthwaite | None
+    scale: float | None = None
+    clusters: Mapping[str, int] | None = None
 
 
 class StandardErrors:
@@ -32,24 +37,24 @@ class StandardErrors:
 
     def __init__(
         self,
-        cov: str = "classical",
+        cov: str | None = None,
         cluster: Clusters = None,
-        small_sample: bool = False,
+        small_sample: bool | None = None,
         lags: int | None = None,
         columns: Mapping[Hashable, Hashable] | None = None,
     ) -> None:
+        if cov is None:
+            cov = "classical" if cluster is None else "cluster"
         choice("cov", cov, ["classical", *SANDWICHES])
-        given = {
-            "cluster": cluster is not None,
-            "small_sample": flag("small_sample", small_sample),
-            "lags": lags is not None,
-        }
-        for name, owner in (("cluster", "cluster"), ("small_sample", "cluster"), ("lags", "driscoll-kraay")):
-            if given[name] and cov != owner:
+        for name, given, owner in (("cluster", cluster, "cluster"), ("lags", lags, "driscoll-kraay")):
+            if given is not None and cov != owner:
                 raise ValueError(
                     f"{name} applies to cov={owner!r} only, not to cov={cov!r}; "
                     f"the choices of cov are {', '.join(map(repr, ['classical', *SANDWICHES]))}"
                 )
+        self.is_adjusted = cov != "classical" if small_sample is None else flag("small_sample", small_sample)
+        if self.is_adjusted and cov == "classical":
+            raise ValueError("small_sample applies to a sandwich, not to cov='classical'; choose a cov or a cluster")
         self._given = "unit" if cluster is None else cluster
         ways = self._given if isinstance(self._given, list) else [self._given]
         if not ways or not all(isinstance(way, Hashable) and way is not None for way in ways):
@@ -63,7 +68,7 @@ class StandardErrors:
                 raise ValueError('cov="cluster" needs cluster= the name of a column, or unit=')
             named = (way if columns.get(way) is None else columns[way] for way in self._ways)
             self._ways = list(dict.fromkeys(named)) if cov == "cluster" else []
-        self.kind, self._small_sample = cov, small_sample
+        self.kind = cov
         self._lags = None if lags is None else count("lags", lags)
 
     @property
@@ -87,48 +92,60 @@ class StandardErrors:
         sample: Sample,
         fit: Regression,
         scale: float,
-        df_test: float | None,
+        df_resid: int,
         transformed: Callable[[Design], tuple[Array, Array]],
         fixed: Effects | None = None,
+        is_likelihood: bool = False,
     ) -> Covariance:
         """`transformed` gives a part's regressors and residuals, whose products are the scores."""
+        classical, df_test = scale * fit.covariance(fit.bread), None if is_likelihood else df_resid
         if self.kind == "classical":
-            return Covariance(scale * fit.covariance(fit.bread), self.kind, df_test)
-        name, factor = self.kind, 1.0
-        if self.kind == "cluster":
-            name = f"clustered by {' and '.join(map(str, self._ways))}"
-            factor, df_test = self.adjustment(sample, len(fit.params), df_test, fixed)
-        elif self.kind != "robust":
-            n_periods = sample.shape["periods"]
-            if n_periods < 2:
-                raise ValueError(f'cov={self.kind!r} needs several periods, and the data have one; use cov="robust"')
-            name = self.kind.title().replace("-", "–")
-            if self.kind == "driscoll-kraay":
-                lags = default_lags(n_periods) if self._lags is None else self._lags
-                name += f" ({lags} lag{'s' * (lags != 1)})"
+            return Covariance(classical, self.kind, df_test, scale)
+        factor, df_adjusted = self.adjustment(sample, len(fit.params), df_resid, fixed)
         middle = sample.total(lambda part: self.meat(part, *transformed(part)))
         cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
         # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
-        is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * scale * fit.covariance(fit.bread).diagonal()
+        is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * classical.diagonal()
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
             warn_indefinite()  # of a negative variance, the fit warns
-        return Covariance(np.where(is_lost[:, None] | is_lost, np.nan, cov), name, df_test)
+        cov, df_test = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
+        return Covariance(cov, self._name(sample), df_test, clusters=self._cluster_counts(sample))
+
+    def _name(self, sample: Sample) -> str:
+        if self.kind == "cluster":
+            return f"clustered by {' and '.join(map(str, self._ways))}"
+        if self.kind == "driscoll-kraay":
+            lags = default_lags(sample.shape["periods"]) if self._lags is None else self._lags
+            return f"Driscoll–Kraay ({lags} lag{'s' * (lags != 1)})"
+        return "Beck–Katz" if self.kind == "beck-katz" else self.kind
 
     def meat(self, part: Design, X: Array, resid: Array) -> Array:
         return meat(X, resid, part.panel, self.kind, self._partitions(part), self._lags)
 
-    def adjustment(self, sample: Sample, k: int, df_test: Any, fixed: Effects | None) -> tuple[float, Any]:
-        """The factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
-        n_clusters = self._n_clusters(sample) if self.kind == "cluster" else 0
-        if not self._small_sample:
-            return 1.0, df_test
-        used = k + (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
-        if used >= sample.n_obs:
+    def adjustment(self, sample: Sample, k: int, df_resid: int, fixed: Effects | None) -> tuple[float, int]:
+        """fixest's factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
+        n_obs, n_blocks, df_factor = sample.n_obs, sample.n_obs, df_resid
+        if self.kind == "cluster":
+            if (n_blocks := min(self._cluster_counts(sample).values())) < 2:
+                raise ValueError(
+                    f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"'
+                )
+        elif "time" in self.needs and (n_blocks := sample.shape["periods"]) < 2:
+            raise ValueError(f'cov={self.kind!r} needs several periods, and the data have one; use cov="robust"')
+        if not self.is_adjusted:
+            return 1.0, df_resid
+        if self.kind in ("robust", "beck-katz"):
+            # A row that has an effect to itself has no residual, and must not enlarge the others'.
+            n_alone = _n_singletons(sample, fixed) if fixed is not None and self.kind == "robust" else 0
+            return (n_obs - n_alone) / df_resid, df_resid
+        if self.kind == "cluster":
+            df_factor = n_obs - k - (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
+        if df_factor <= 0:
             raise ValueError(
-                f"small_sample divides by n − K, but there are {sample.n_obs} rows, and K is {used} with the "
-                "levels of the effects; leave small_sample out"
+                f"the small-sample factor divides by n − K, but there are {n_obs} rows, and K is {n_obs - df_factor} "
+                "with the levels of the effects; leave out an effect that another explains, or pass small_sample=False"
             )
-        return n_clusters / (n_clusters - 1) * (sample.n_obs - 1) / (sample.n_obs - used), n_clusters - 1
+        return n_blocks / (n_blocks - 1) * (n_obs - 1) / df_factor, n_blocks - 1
 
     def warn_if_effects_are_ignored(self, random: Effects) -> None:
         if self.kind == "robust":
@@ -147,12 +164,13 @@ class StandardErrors:
         """The label columns of the clusters."""
         return [sample.recipe.label_name(str(way)) if way in self._roles else way for way in self._ways]
 
-    def _n_clusters(self, sample: Sample) -> int:
-        unit = sample.recipe.unit
-        found = min(sample.n_units if own == unit else len(sample.levels(own)) for own in self._columns(sample))
-        if found < 2:
-            raise ValueError(f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"')
-        return found
+    def _cluster_counts(self, sample: Sample) -> dict[str, int]:
+        ways = self._ways if self.kind == "cluster" else []
+        labels = ["clusters"] if len(ways) == 1 else [f"clusters by {way}" for way in ways]
+        return {
+            label: sample.n_units if column == sample.recipe.unit else len(sample.levels(column))
+            for label, column in zip(labels, self._columns(sample), strict=False)
+        }
 
     def _partitions(self, part: Design) -> list[Any]:
         return [way if way in self._roles else part._partition(way) for way in self._ways]
@@ -174,3 +192,15 @@ class StandardErrors:
             total += n_slopes and n_slopes * len(sample.levels(column))
             total += len(sample.levels(column)) - 1 if has_level and not self._covers(sample, column) else 0
         return total
+
+
+def _n_singletons(sample: Sample, fixed: Effects) -> int:
+    """The rows that are alone in a level, also once other such rows are set aside, as fixest finds them."""
+    partitions = [U._partition for U in fixed.unweighted(sample.whole("singletons"))]
+    if all(own.counts.min() > 1 for own in partitions):
+        return 0
+    codes, n_before = [own.codes for own in partitions], 0
+    while n_before != (n_before := len(codes[0])):
+        is_shared = np.logical_and.reduce([np.bincount(own)[own] > 1 for own in codes])
+        codes = [own[is_shared] for own in codes]
+    return sample.n_obs - len(codes[0])

@@ -24,7 +24,7 @@ class Variances:
         return self._own
 
     def reporting(self) -> Reporting:
-        return Reporting.of(self._own.chart.space)
+        return self._own.reporting
 
     def table(self, level: float, profile: bool) -> pd.DataFrame:
         reporting = self.reporting()

@@ -40,7 +40,7 @@ def whitened_sandwich(omega, kernel):
     "model", [{}, {"effects": "time"}, {"effects": "both"}, {"errors": "ar1"}, {"groups": ["sector"]}], ids=str
 )
 def test_scores_after_gls_are_whitened(model, kernel):
-    fit = ecops.random_effects("y ~ x", FRAME, **PANEL, **model, **KERNELS[kernel][0])
+    fit = ecops.random_effects("y ~ x", FRAME, **PANEL, **model, **KERNELS[kernel][0], small_sample=False)
     assert_allclose(fit.cov, whitened_sandwich(fit.omega.to_dense(), KERNELS[kernel][1]), rtol=1e-8)
 
 
@@ -51,13 +51,14 @@ def test_so_they_are_on_a_dask_frame(effects):
     omega = (
         own["idiosyncratic"] * np.eye(len(X)) + own.get("unit", 0) * SAME["firm"] + own.get("time", 0) * SAME["year"]
     )
-    assert_allclose(fit.cov, whitened_sandwich(omega, SAME["firm"]), rtol=1e-8)
+    assert_allclose(fit.cov, 40 / 39 * (len(X) - 1) / (len(X) - 2) * whitened_sandwich(omega, SAME["firm"]), rtol=1e-8)
+    assert (fit.dof == 39).all()
 
 
 def test_three_ways_of_clustering_in_a_model_and_on_arrays():
     labels = FRAME[["firm", "year"]].assign(block=np.arange(len(FRAME)) % 31)
     kernel = (labels.to_numpy()[:, None] == labels.to_numpy()).any(axis=2)
-    fit = ecops.pooled("y ~ x", FRAME.assign(block=labels["block"]), cov="cluster", cluster=list(labels))
+    fit = ecops.pooled("y ~ x", FRAME.assign(block=labels["block"]), cluster=list(labels), small_sample=False)
     expected = whitened_sandwich(np.eye(len(X)), kernel)
     assert_allclose(fit.cov, expected)
     for given in (labels, labels.to_numpy()):
@@ -117,7 +118,7 @@ def test_intervals_cover_after_random_effects():
 def test_hausman_on_two_fits_is_that_of_plm():
     data, options = load("plm", "Grunfeld"), {"unit": "firm", "time": "year"}
     fixed, random = (model("inv ~ value + capital", data, **options) for model in (ecops.within, ecops.random_effects))
-    test = ecops.hausman(fixed, random)
+    test = ecops.hausman(fixed, random, form="contrast")
     assert_allclose([test.statistic, test.df], [2.3304, 2], rtol=1e-4)
     clustered = ecops.within("inv ~ value + capital", data, **options, cov="cluster")
     for call, message in [
@@ -142,6 +143,8 @@ def test_hausman_matches_the_terms_of_two_fits():
     random = ecops.random_effects("inv ~ capital * value", data, **options)
     same = [2, 1, 3]
     d, V = fixed.params.to_numpy() - random.params.to_numpy()[same], random.cov.to_numpy()[np.ix_(same, same)]
-    assert_allclose(ecops.hausman(fixed, random).statistic, abs(d @ np.linalg.solve(fixed.cov.to_numpy() - V, d)))
+    assert_allclose(
+        ecops.hausman(fixed, random, form="contrast").statistic, abs(d @ np.linalg.solve(fixed.cov.to_numpy() - V, d))
+    )
     with pytest.warns(ecops.InferenceWarning, match="lacks .*capital"):
         ecops.hausman(fixed, ecops.random_effects("inv ~ value", data, **options))
