@@ -22,6 +22,7 @@ nav:
       - operators.md
       - input.md
       - limits.md
+      - sizes.md
       - mathematics.md
       - performance.md
       - architecture.md

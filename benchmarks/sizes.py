@@ -36,7 +36,7 @@ def simulated(rng, n_periods, rotates):
     w, y = z1 + z2 + z3 + noise, x + effect + noise
     columns = {"plain": x + noise, "y": y, "both": y + shock, "walk": x + noise.cumsum(axis=1), "sloped": y + slope * x}
     columns |= {"v": y + w, "d": d, "w": w, "twin": w + second, "second": x + second + noise, "x": x, "other": other}
-    columns |= {"shocked": x + shock + noise}
+    columns |= {"shocked": x + shock + noise, "lasting": 2 * effect + second}
     columns |= {"z1": z1, "z2": z2, "z3": z3, "trait": trait + 0 * x, "school": level + effect + trait + 0 * x}
     entry = np.arange(n_units)[:, None] % (n_periods + stay - 1) - stay + 1
     unit, time = np.nonzero(~np.bool(rotates) | (abs(np.arange(n_periods) - entry - (stay - 1) / 2) < stay / 2))
@@ -129,6 +129,7 @@ def tests_on(frame):
         "Hansen, within, cluster": member("overidentification", "within", IV, cov="cluster"),
         "Sargan, EC2SLS": member("overidentification", "random_effects", IV, iv="ec2sls"),
         "first-stage F, within, robust": first_stage("w", "within", "v ~ x + [w ~ other]", cov="robust"),
+        "first-stage F, G2SLS": first_stage("lasting", "random_effects", "plain ~ [lasting ~ x]"),
         "first-stage F, conditional": first_stage("w", "within", "v ~ x + [w + twin ~ z1 + z2 + z3]"),
         "first-stage F, Hausman–Taylor": first_stage("trait", "hausman_taylor", "y ~ x + trait", correlated=("trait",)),
     }

@@ -86,7 +86,7 @@ def hausman_taylor(
         return Z, lengths[[*within.columns.kept, *order]], Roles(endogenous, excluded), first_stage
 
     model, variance = Effects(sample, request), (between.ssr - N * noise) / n
-    return last_step("Hausman–Taylor", sample, model, noise, variance, instruments, errors, warns=False)
+    return last_step("Hausman–Taylor", sample, model, noise, variance, instruments, errors, are_given=False)
 
 
 def _among(design: Design, terms: list[str]) -> Any:

@@ -61,7 +61,7 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
         first_stage = FirstStage.of(*whole, 2 * len(roles.excluded), endogenous, n)
         return columns, lengths, roles._replace(excluded=2 * roles.excluded), first_stage
 
-    return last_step(f"Random effects, {iv.upper()}", sample, model, noise, unit, instruments, errors, warns=True)
+    return last_step(f"Random effects, {iv.upper()}", sample, model, noise, unit, instruments, errors, are_given=True)
 
 
 def last_step(
@@ -72,9 +72,9 @@ def last_step(
     unit: float,
     instruments: Callable[[Operator], tuple[Array, Array, Roles, FirstStage | None]],
     errors: StandardErrors,
-    warns: bool,
+    are_given: bool,
 ) -> Fit:
-    """2SLS of Ω^−½y on Ω^−½X. `instruments` makes them from that root; `warns`, of those that add nothing."""
+    """2SLS of Ω^−½y on Ω^−½X. `instruments` makes them from that root, of columns that `are_given` or not."""
     if noise == 0:
         raise ValueError(
             f"the unit effects and the regressors fit {sample.response} exactly, so the idiosyncratic variance is zero "
@@ -91,9 +91,11 @@ def last_step(
     if first_stage is not None:
         kept = {name: w for name, w in first_stage.endogenous.items() if name not in dropped}
         first_stage = first_stage._replace(endogenous=kept)
-    if warns:
+    if are_given:
         stage.warn_of_unused()
-    covariance, found = stage.inference(sample, errors, df_resid, None, first_stage)
+    # Ω^−½ whitens the errors of y. Those of a first stage have a unit variance of their own, which clusters allow for.
+    first_errors = StandardErrors("cluster") if are_given and errors.kind == "classical" else errors
+    covariance, found = stage.inference(sample, errors, df_resid, None, first_stage, first_errors)
     errors.warn_if_effects_are_ignored(model)
     covariances = {"unit": np.array([[unit]])}
     rows = RandomRows(sample, stage.fit, noise, model, gls.reading, roots=roots, covariances=covariances, process=None)

@@ -140,6 +140,7 @@ class TwoStage:
         df_resid: int,
         fixed: Effects | None = None,
         first_stage: FirstStage | None = None,
+        first_errors: StandardErrors | None = None,
     ) -> tuple[Covariance, Instruments]:
         """`first_stage` is needed where the exogenous regressors are not among the instruments."""
         Q, resid, k = self._Q, self._estimate.resid, len(self.fit.params)
@@ -165,7 +166,7 @@ class TwoStage:
             originals = self._H[:, :-1] @ np.linalg.inv(self.fit.regressors)[:, list(self._endogenous)]
             endogenous = dict(zip(self._endogenous.values(), originals.T, strict=True))
             first_stage = FirstStage(Q, self._n_excluded, endogenous, df_resid + k)
-        return covariance, Instruments(rank, test, first_stage.tests(sample, errors, fixed))
+        return covariance, Instruments(rank, test, first_stage.tests(sample, first_errors or errors, fixed))
 
 
 def _wald(sample: Sample, errors: StandardErrors, Q: Array, y: Array, resid: Array, df: float) -> float:

@@ -44,7 +44,8 @@ def columns(frame, *names):
     return frame.assign(one=1.0)[list(names)].to_numpy()
 
 
-def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, first_stage=None):
+def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, first_stage=None, units=None):
+    """`units` cluster the first stage alone."""
     Z, n, k = dense_gmm.basis(np.hstack([included, excluded])), len(y) - absorbed, X.shape[1]
     twin, L = dense_gmm.two_stage(y, X, Z), Z.shape[1]
 
@@ -63,13 +64,16 @@ def assert_two_stage(fit, y, X, included, excluded, absorbed=0, clusters=None, f
     endogenous, included, excluded, n = first_stage or (X[:, -2:], np.hstack([X[:, :-2], included]), excluded, n)
     own = dense_gmm.basis(excluded - dense.projector(dense_gmm.basis(included)) @ excluded)
     L = (Z := dense_gmm.basis(np.hstack([included, excluded]))).shape[1]
-    q = own.shape[1] - endogenous.shape[1] + 1
+    q, df, factor = own.shape[1] - endogenous.shape[1] + 1, n - L, 1 / (n - L) if clusters is None else 1.0
+    if clusters is None and units is not None:
+        clusters, df = units, units.shape[1] - 1
+        factor = (df + 1) / df * (n - 1) / (n - L)
     for j, row in enumerate(fit.first_stage.itertuples()):
         others = np.hstack([dense_gmm.basis(included), np.delete(endogenous, j, axis=1)])
         w = dense_gmm.two_stage(endogenous[:, j], others, Z).resid
-        V = meat(own, w - Z @ Z.T @ w) / (n - L if clusters is None else 1)
+        V = meat(own, w - Z @ Z.T @ w) * factor
         assert_close(row.statistic, w @ own @ np.linalg.solve(V, own.T @ w) / q, 1e-7)
-        assert row.df == (q, n - L)
+        assert row.df == (q, df)
 
 
 @given(generators, st.sampled_from([1, 2]), st.booleans(), st.booleans(), st.sampled_from(range(4)))
@@ -154,7 +158,7 @@ def test_random_effects_with_instruments(rng, iv, is_clustered):
         FORMULA.replace("w +", "size + w +"), frame, **LABELS, iv=iv, cov=cov, small_sample=False
     )
     assert_close(list(fit.components.values()), [noise, max(unit, 0)])
-    assert_two_stage(fit, root @ y, root @ X, *parts, clusters=D if is_clustered else None)
+    assert_two_stage(fit, root @ y, root @ X, *parts, clusters=D if is_clustered else None, units=D)
     assert_close(fit.effects["unit"], max(unit, 0) / noise * D.T @ root @ root @ (y - X @ fit.params))
 
 

@@ -303,12 +303,22 @@ def test_the_origin_of_a_covariate_changes_no_inference(name, is_plain):
         named = ecops.family(a=kind, g=ecops.Real(0.0), unit=ecops.Variance())(omega)
         model = frame.y, np.ones(600), (lambda theta, omega=omega: omega(*theta)) if is_plain else named
         estimate = ecops.maximum_likelihood(*model, [1.0, 0.0, 1.0] if is_plain else None)
-        information = ecops.Likelihood(*model).information(estimate.theta)
         table = ecops.Fit.from_estimates(estimate).variance_table()
         assert_allclose(table.std_error**2, estimate.theta_cov.diagonal())
-        assert_allclose(np.linalg.inv(information)[1, 1], estimate.theta_cov[1, 1], rtol=1e-3)
+        if name != "factor":  # whose information changes by a few percent within the rounding of θ̂
+            information = ecops.Likelihood(*model).information(estimate.theta)
+            assert_allclose(np.linalg.inv(information)[1, 1], estimate.theta_cov[1, 1], rtol=1e-3)
         found.append([estimate.loglik, *table.iloc[1], *table.iloc[2, :2]])
     assert_allclose(*found, rtol=1e-4)
+
+
+def test_the_information_of_a_scale_beside_a_collinear_exponent():
+    y, year, (a, g) = panel().y.to_numpy(), panel().t.to_numpy() + 2010.0, (2 * np.exp(-20.1), 0.01)
+    kinds = ecops.family(a=ecops.Variance(), g=ecops.Real(0.0))
+    likelihood = ecops.Likelihood(y, np.ones((320, 0)), kinds(lambda a, g: Diagonal(a * np.exp(g * year))))
+    z = y**2 / (a * np.exp(g * year))
+    expected = np.array([[np.sum(2 * z - 1) / a**2, z @ year / a], [z @ year / a, z @ year**2]]) / 2
+    assert_allclose(likelihood.information([a, g]), expected, rtol=1e-7)
 
 
 def test_a_bound_beside_collinear_parameters_is_reached():

@@ -277,7 +277,7 @@ class Fit:
 
         The columns are `statistic`, `df` (a pair) and `p_value`. With p endogenous terms and L excluded instruments it
         is Sanderson and Windmeijer's conditional F, on L − p + 1 degrees of freedom: it is small unless the instruments
-        move this term apart from the others.
+        move this term apart from the others. After `random_effects` with classical errors it is clustered by unit.
         """
         if (tests := self._instruments.first_stage) is None:
             return None
@@ -357,7 +357,7 @@ class Fit:
 
         A unit or period that the fit has not seen has a random effect of zero, and a fixed effect of NaN, with a
         warning. A row whose sum of fixed effects is not identified, as for a worker and a firm that no chain of moves
-        connects, gets an arbitrary prediction, also with a warning. `new_data` must be in memory. The result is a
+        connects, gets NaN too, with a warning. `new_data` must be in memory. The result is a
         Series under its index, or for a system a frame with a column for each equation.
 
         Examples:

@@ -40,13 +40,11 @@ class Identification:
         n_constants = sum(model.constant(name) is not None for name in model.columns)
         self._is_complete = n_columns - rank <= max(n_constants - 1, 0)
 
-    def n_unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: Mapping[Any, Integers]) -> int:
-        """How many new rows have no identified sum, of those whose levels are all known. `codes` are by effect."""
-        if self._is_complete:
-            return 0
+    def unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: Mapping[Any, Integers]) -> Mask:
+        """The new rows that have no identified sum, of those whose levels are all known. `codes` are by effect."""
         seen: Mask = np.logical_and.reduce([own >= 0 for own in codes.values()])
-        if not seen.any():
-            return 0
+        if self._is_complete or not seen.any():
+            return np.zeros(len(frame), dtype=bool)
         total, noise = np.zeros(len(frame)), np.full(len(frame), 2 * self._null.largest_in_sample)
         for name, own in codes.items():
             null, slopes = self._by_level(name, frame).take(own, axis=0), self._model.slopes.get(name)
@@ -59,7 +57,7 @@ class Identification:
                 total += (scaled * null).sum(axis=1)
                 noise += tolerances.WHOLE * np.abs(scaled).sum(axis=1)
                 noise += tolerances.EQUAL * (np.abs(Z) @ np.abs(slopes.change) * np.abs(null)).sum(axis=1)
-        return int(np.count_nonzero(seen & (np.abs(total) > noise)))
+        return seen & (np.abs(total) > noise)
 
     def _probe(self, part: Design) -> tuple[list[Selector], Array]:
         """U and U·g on one part."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, Mask
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, with_effects
 from ecops.estimators import Regression
@@ -141,11 +141,12 @@ class _EffectRows(LinearRows):
                 total[codes < 0] += self._unseen(column, int((codes < 0).sum()))
             all_codes[name] = codes
         if effects:
-            self._check_identified(frame, extra, all_codes)
+            total[self._unidentified(frame, extra, all_codes)] = np.nan
         return total
 
-    def _check_identified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> None:
-        """Warn of rows whose sum of effects is arbitrary. That of random effects never is."""
+    def _unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> Mask:
+        """The rows whose sum of effects is arbitrary, with a warning. That of random effects never is."""
+        return np.zeros(len(frame), dtype=bool)
 
     def _unseen(self, column: Hashable, n_rows: int) -> float:
         """The effect of a label that the fit has not seen."""
@@ -210,19 +211,20 @@ class FixedRows(_EffectRows):
         )
         return np.nan
 
-    def _check_identified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> None:
-        if not (n_rows := self._identification.n_unidentified(frame, extra, codes)):
-            return
+    def _unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: dict[Any, Integers]) -> Mask:
+        if not (rows := self._identification.unidentified(frame, extra, codes)).any():
+            return rows
         causes = []
         if len(codes) > 1:
             causes.append("combine levels that the sample does not connect, or that it has only nested in others")
         if self._model.slopes:
             causes.append("need a slope that the sample does not determine")
         warn(
-            f"{n_rows:,} rows have a sum of {self._model.description} effects that is not identified, so their "
-            f"prediction depends on an arbitrary normalisation: they {', or they '.join(causes)}",
+            f"{rows.sum():,} rows have a sum of {self._model.description} effects that is not identified, so their "
+            f"prediction is NaN: they {', or they '.join(causes)}",
             DataWarning,
         )
+        return rows
 
 
 class RandomRows(_EffectRows):

@@ -1,4 +1,4 @@
-"""`predict` warns of the rows whose sum of fixed effects is not identified."""
+"""`predict` gives NaN and a warning for the rows whose sum of fixed effects is not identified."""
 
 import pickle
 
@@ -70,7 +70,7 @@ def check(fit, frame, new, identified):
     with pytest.warns(ecops.DataWarning, match=f"^{(~identified).sum()} rows .* not identified") as caught:
         predicted = fit.predict(new)
     assert [warning.filename for warning in caught] == [__file__]
-    assert np.isfinite(predicted).all()
+    assert np.array_equal(np.isfinite(predicted), identified)
 
 
 @on_every_route
