@@ -309,7 +309,8 @@ def test_the_origin_of_a_covariate_changes_no_inference(name, is_plain):
             information = ecops.Likelihood(*model).information(estimate.theta)
             assert_allclose(np.linalg.inv(information)[1, 1], estimate.theta_cov[1, 1], rtol=1e-3)
         found.append([estimate.loglik, *table.iloc[1], *table.iloc[2, :2]])
-    assert_allclose(*found, rtol=1e-4)
+    assert_allclose(*found, rtol=1e-4, atol=1e-6)
+    assert found[1][3] < 0  # g is no variance, so its interval holds values of both signs
 
 
 def test_the_information_of_a_scale_beside_a_collinear_exponent():

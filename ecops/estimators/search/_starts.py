@@ -63,7 +63,12 @@ def _peak(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
         peak = climb(surface, chart if surface.value(chart.theta) < np.inf else Chart.at(signed, theta))
     else:
         peak = peak._replace(chart=chart)
-    return _beyond_signs(surface, peak, space)
+    peak = _beyond_signs(surface, peak, space)
+    if space.kinds is None and (scaling & (theta == 0)).any():  # at zero, any parameter passes for a variance
+        scaling = _scaling(surface, replace(space, is_variance=scaling), peak.theta)
+        is_variance = space.is_variance & (scaling | (space.low >= 0) | (theta > 0))
+        peak = peak._replace(chart=peak.chart.on(replace(peak.chart.space, scaling=scaling, is_variance=is_variance)))
+    return peak
 
 
 def _scaling(surface: Surface, space: Space, theta: Array) -> Mask:

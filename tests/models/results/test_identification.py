@@ -114,7 +114,7 @@ def test_a_row_with_an_unseen_level_is_not_counted_again():
     unseen, unidentified = (str(warning.message) for warning in caught)
     assert unseen.startswith("1 rows have a 'firm' that the fit has not seen")
     assert unidentified.startswith("1 rows have a sum of unit and firm effects that is not identified")
-    assert predicted.isna().tolist() == [True, False, False]
+    assert predicted.isna().tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("options", [{}, {"effects": "both", "groups": ["firm"]}, {"z_time": ["1", "trend"]}], ids=str)
