@@ -64,10 +64,11 @@ def _peak(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
     else:
         peak = peak._replace(chart=chart)
     peak = _beyond_signs(surface, peak, space)
-    if space.kinds is None and (scaling & (theta == 0)).any():  # at zero, any parameter passes for a variance
-        scaling = _scaling(surface, replace(space, is_variance=scaling), peak.theta)
-        is_variance = space.is_variance & (scaling | (space.low >= 0) | (theta > 0))
-        peak = peak._replace(chart=peak.chart.on(replace(peak.chart.space, scaling=scaling, is_variance=is_variance)))
+    if space.kinds is None:  # at zero, any parameter passes for a variance
+        own = peak.chart.space
+        peak = peak._replace(
+            chart=peak.chart.on(replace(own, is_variance=own.is_variance & ((theta > 0) | (own.low >= 0))))
+        )
     return peak
 
 
