@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, if_picklable
+from ecops._numerics import Array, if_picklable, tolerances
 from ecops.estimators.search import Maximum
-from ecops.operators import Operator
+from ecops.operators import Operator, Projection, parts_of, unscaled
 from ecops.reports import TestResult
+
+
+def links_rows(A: Operator) -> bool:
+    """Whether A is not diagonal, however it is written."""
+    if A._is_diagonal or isinstance(unscaled(A)[1], Projection) or parts_of(A).terms:
+        return not A._is_diagonal
+    probe = np.random.default_rng(0).uniform(1, 2, A.shape[0])
+    return not np.allclose(A @ probe, probe * (A @ np.ones(len(probe))), rtol=tolerances.HALF_DIGITS, atol=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -255,7 +255,8 @@ def _warn_of_singular_moments(rank: int, n_instruments: int, n_clusters: int, st
     )
     warn(
         f"{cause * (n_clusters < n_instruments)}the covariance of the moments is singular, with rank {rank} of "
-        f"{n_instruments}. There is {lost}. Use fewer instruments: in dynamic_gmm, pass collapse=True or a last lag",
+        f"{n_instruments}. There is {lost}. Use fewer instruments, and none that only a few units have: "
+        "in dynamic_gmm, pass collapse=True, a last lag or both",
         InferenceWarning,
     )
 

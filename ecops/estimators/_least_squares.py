@@ -10,7 +10,7 @@ from ecops._checks import finite_array, flag
 from ecops._numerics import Array, StructureError, generic_vectors, small, tolerances
 from ecops.covariance import checked_covariance, checked_symmetric
 from ecops.estimators._data import Data, singular
-from ecops.estimators._estimate import Estimate
+from ecops.estimators._estimate import Estimate, links_rows
 from ecops.estimators._regression import Regression
 from ecops.operators import Diagonal, Identity, Operator, Projection, unscaled
 
@@ -42,7 +42,7 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
         elif fit.ssr > 0:
             loglik = profile_loglik(fit.ssr, n, omega.logdet())
     cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)
-    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=not omega._is_diagonal)
+    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=links_rows(omega))
 
 
 def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | None = None) -> Estimate:
@@ -72,7 +72,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
         raise ValueError(f"df_resid must be positive, not {df_resid}")
     fit = _regression(data, A) if A._is_diagonal or isinstance(A, Projection) else _any_regression(data, A)
     cov = _scaled_covariance(fit, df_resid)
-    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, _has_effects=not A._is_diagonal)
+    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, _has_effects=links_rows(A))
 
 
 def profile_loglik(ssr: float, n_obs: int, logdet: float = 0.0) -> float:

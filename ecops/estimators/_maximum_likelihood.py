@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops.estimators._estimate import Estimate
+from ecops.estimators._estimate import Estimate, links_rows
 from ecops.estimators._likelihood import Bounds, Likelihood
 
 
@@ -65,5 +65,5 @@ def maximum_likelihood(
         maximum.at_boundary,
         maximum,
         fit.regressors,
-        _has_effects=omega is None or not omega._is_diagonal,
+        _has_effects=omega is None or links_rows(omega),
     )

@@ -54,6 +54,13 @@ class Columns:
             return H[:, first:] if first else H
         return H @ as_operator(self.change) if isinstance(H, Operator) else H @ self.change
 
+    def estimable(self) -> Array:
+        """What each kept regressor's coefficient estimates: its own, plus multiples of the dropped regressors'."""
+        found = np.eye(len(self.change) - len(self.exact))[self.kept]
+        dropped = np.setdiff1d(np.flatnonzero(self.removed.any(axis=1)), self.kept)
+        found[:, dropped] = -np.linalg.solve(self.removed[dropped].T, self.removed[self.kept].T).T
+        return found
+
     def improved(self, gram: Array, lengths: Array, collinear: float) -> Columns | None:
         """Better columns, or None if these will do. `lengths` are those of H's own columns."""
         k, squares = len(self.kept), gram.diagonal()

@@ -96,6 +96,10 @@ def within(
     rows = FixedRows(sample, fit, fit.ssr / df_resid, model, fit.reading.W)
     fields = least_squares_fields(sample, fit, df_resid, weights)
     fields.update(dropped_columns=dropped, intercept=rows.intercept, shape=model.shape(sample))
+    if dropped:
+        fields["aliases"] = {
+            name: own for name, own in zip(sample.names, fit.columns.estimable().T, strict=True) if name in dropped
+        }
     levels = [name for name in model.columns if model.has_level(name)]
     details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in model.slopes.items()]

@@ -319,7 +319,9 @@ def test_hausmans_common_form_gives_both_fits_the_within_variance(study, effects
     designs, X = study.designs(effects), regressors(study)
     assume_identified(study, designs)
     fixed = twin.regression(study.y, X, np.hstack(list(designs.values())))
-    assume(fixed.kept)
+    assume(
+        fixed.kept and not twin.off(np.hstack(list(designs.values()))).dot(np.delete(X, fixed.kept, 1)).round(9).any()
+    )
     random = study.run(ecops.random_effects, effects=effects, method=method)
     bread = np.linalg.inv(X.T @ np.linalg.solve(random.omega.to_dense() / random.components["idiosyncratic"], X))
     values, vectors = scipy.linalg.eigh(fixed.bread - bread[np.ix_(fixed.kept, fixed.kept)], fixed.bread)

@@ -79,8 +79,10 @@ def test_hausmans_regression_allows_for_few_clusters_and_few_periods():
     test = ecops.hausman("y ~ x + z", panel(), form="regression", cluster="region", **LABELS)
     assert (test.df, test.pvalue) == (2, pytest.approx(scipy.stats.f.sf(test.statistic / 2, 2, 8)))
     shocked = panel().assign(y=lambda d: d.y + 3 * np.sin(d.t**2))
-    test = ecops.hausman("y ~ x", shocked, form="regression", effects="time", **LABELS)
-    assert test.pvalue == pytest.approx(scipy.stats.f.sf(test.statistic, 1, 6))
+    fits = [model("y ~ x", shocked, effects="time", **LABELS) for model in (ecops.within, ecops.random_effects)]
+    tests = [ecops.hausman("y ~ x", shocked, form=form, effects="time", **LABELS) for form in ("regression", "common")]
+    for test in (*tests, ecops.hausman(*fits)):
+        assert test.pvalue == pytest.approx(scipy.stats.f.sf(test.statistic, 1, 6))
     test = ecops.hausman("y ~ x", shocked, form="regression", effects="both", **LABELS)
     draws = np.random.default_rng(0).f(1, [38, 6], (400_000, 2)).sum(axis=1)
     assert test.pvalue == pytest.approx(np.mean(draws > test.statistic), abs=0.003)
@@ -119,9 +121,9 @@ def test_so_it_does_on_arrays():
     ],
 )
 def test_a_lag_that_gmm_does_not_cover_is_refused(formula, gmm, advice):
-    frame = panel(100, 7, rho=0.5).sample(frac=0.9, random_state=0).sort_index()
+    frame = panel(1000, 7, rho=0.5).sample(frac=0.9, random_state=0).sort_index()
     units = frame.groupby("u")
-    frame = frame.assign(before=units.y.shift().round(5), earlier=100 * units.y.shift(2), x_before=units.x.shift())
+    frame = frame.assign(before=units.y.shift().round(2), earlier=100 * units.y.shift(2), x_before=units.x.shift())
     with pytest.raises(ValueError, match=advice):
         ecops.dynamic_gmm(formula, frame.sample(frac=1, random_state=0), gmm=gmm, **LABELS)
 
@@ -165,6 +167,16 @@ def test_hausman_does_not_count_period_dummies():
         assert (test.df, test.statistic) == (1, pytest.approx(regression.statistic, rel=1e-6))
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + age + t", "y ~ C(t) + age + x", "y ~ age + x + C(t)"])
+def test_hausman_where_the_effects_make_regressors_collinear(formula):
+    frame = panel(200, 5).assign(age=lambda d: d.t + 20 + 40 * np.cos(d.u) ** 2, y=lambda d: d.y + 0.3 * d.t)
+    with pytest.warns(ecops.DataWarning, match="dropped the regressors"):
+        fits = [model(formula, frame, **LABELS) for model in (ecops.within, ecops.random_effects)]
+    expected = ecops.mundlak(formula, frame, **LABELS).wald("unit_mean(x) = 0").statistic
+    for test in (ecops.hausman(formula, frame, **LABELS), ecops.hausman(*fits)):
+        assert (test.df, test.statistic) == (1, pytest.approx(expected, rel=0.02))
+
+
 def test_hausman_refuses_fits_whose_contrast_is_not_chi_squared():
     frame = panel().assign(w=lambda d: 1 + d.z**2)
     fixed = ecops.within("y ~ x", frame, **LABELS)
@@ -197,6 +209,17 @@ def test_no_dependence_test_after_period_effects(model, formula, options, test):
     frame = panel(60).assign(w=lambda d: 1 + d.z**2, demeaned=lambda d: d.y - d.groupby("t").y.transform("mean"))
     with pytest.raises(ValueError, match="after period effects"):
         ecops.dependence_test(model(formula, frame if "demeaned" in formula else frame[1:], **LABELS, **options), test)
+
+
+def test_no_dependence_test_of_residuals_that_are_serially_correlated_by_design():
+    for fit in (
+        ecops.first_difference("y ~ x", panel(), **LABELS),
+        ecops.dynamic_gmm("y ~ lag(y)", panel(), gmm={"y": (2, 2)}, **LABELS),
+        ecops.within("y ~ x", panel(), z_time=["1", "t"], **LABELS),
+        ecops.random_effects("y ~ x", panel(), errors="ar1", **LABELS),
+    ):
+        with pytest.raises(ValueError, match="without serial correlation"):
+            ecops.dependence_test(fit)
 
 
 def test_the_dependence_tests_hold_with_short_series_and_a_trend():
@@ -258,6 +281,13 @@ def test_nested_models_are_recognised_however_they_are_written(small, large, is_
     fewer = scipy.stats.chi2.sf(test.statistic, test.df - 1) if test.df > 1 else 0.0
     expected = scipy.stats.chi2.sf(2 * (fits[1].loglik - fits[0].loglik), test.df)
     assert test.pvalue == pytest.approx((expected + fewer) / 2 if is_on_boundary else expected, rel=1e-9, abs=0)
+
+
+def test_systems_are_nested_by_their_columns():
+    small, large, other = (ecops.multivariate(f"y + v ~ {terms}", panel()) for terms in ("t", "C(t)", "x + z"))
+    assert ecops.likelihood_ratio(small, large).df == 12
+    with pytest.raises(ValueError, match="not nested"):
+        ecops.likelihood_ratio(small, other)
 
 
 def test_fits_to_dask_frames_are_nested_by_their_names():
@@ -339,3 +369,6 @@ def test_predict_does_not_leave_out_the_effects_of_ones_own_model():
         assert_allclose(fit.predict(frame, effects=False), d.X @ estimate.params)
         with pytest.raises(ValueError, match="effects=False"):
             fit.predict(frame)
+    for diagonal in (Identity(320) + Diagonal(frame.z**2), np.diag(1 + frame.z**2)):
+        fit = ecops.Fit.from_estimates(estimate := ecops.gls(d.y, d.X, diagonal), design=d)
+        assert_allclose(fit.predict(frame), d.X @ estimate.params)

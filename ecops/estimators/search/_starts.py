@@ -65,9 +65,9 @@ def _peak(surface: Surface, space: Space, theta: Array, given: Mask) -> Peak:
         peak = peak._replace(chart=chart)
     peak = _beyond_signs(surface, peak, space)
     if space.kinds is None:  # at zero, any parameter passes for a variance
-        own = peak.chart.space
+        found = peak.chart.space
         peak = peak._replace(
-            chart=peak.chart.on(replace(own, is_variance=own.is_variance & ((theta > 0) | (own.low >= 0))))
+            chart=peak.chart.on(replace(found, is_variance=found.is_variance & ((theta > 0) | (found.low >= 0))))
         )
     return peak
 

@@ -10,7 +10,7 @@ from ecops._checks import choice
 from ecops._numerics import Array, Integers, Mask, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
 from ecops.estimators import independent_columns
-from ecops.models.results import Fit, require_residuals
+from ecops.models.results import Fit, Specification, require_residuals
 from ecops.panel import Panel
 from ecops.reports import TestResult, chi2_test, normal_test, number
 
@@ -53,10 +53,14 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     shape = panel.n_units, len(panel.periods)
     check_dense(4 * shape[0] * shape[1], "the units by periods of dependence_test")
     D, E, seen = panel.unit_selector, np.zeros(shape), np.zeros(shape, dtype=bool)
-    _refuse_period_effects(fit, panel, resid)
-    if fit.errors is not None or (fit.serial_tests is not None and fit._model.estimator.startswith("Difference")):
+    _refuse_period_effects(model := fit._rows.specification(), panel, resid)
+    slopes = (
+        [] if model is None else [U for U in (*model.fixed, *(model.random or ())) if np.ptp(U._values, axis=0).any()]
+    )
+    if fit.errors is not None or fit._model.removal == "difference" or slopes:
         raise ValueError(
-            f"dependence_test needs residuals without serial correlation, which those of {fit.name} have by design"
+            "dependence_test needs residuals without serial correlation, which differences, a serial process and "
+            "effects with slopes all leave; test a fit without them, such as within"
         )
     # Centring changes no correlation, and keeps the digits that a unit effect would take.
     E[panel.unit_codes, panel.time_codes] = resid - (D.T @ resid / np.bincount(D.codes))[D.codes]
@@ -77,17 +81,18 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     return replace(exact, statistic=float(total), df=int(pairs), reference=f"{number(scale)} * {exact._distribution}")
 
 
-def _refuse_period_effects(fit: Fit, panel: Panel, resid: Array) -> None:
-    periods, model = panel.time_selector._partition, fit._rows.specification()
+def _refuse_period_effects(model: Specification | None, panel: Panel, resid: Array) -> None:
+    periods = panel.time_selector._partition
     sums, n_periods = panel.time_selector.T @ resid, periods.n_levels
     has_effects = n_periods > 1 and bool(np.ptp(sums) ** 2 < tolerances.WHOLE**2 * (resid @ resid))
     if model is not None and n_periods > 1:
-        for groups in (U._partition for U in (*model.fixed, *(model.random or ()))):
-            has_effects |= groups.n_levels > 1 and (groups.refines(periods) or periods.refines(groups))
+        groups = [U._partition for U in (*model.fixed, *(model.random or ()))]
+        has_effects |= any(own.refines(periods) for own in groups)
         # Each regressor of the period alone lowers the mean of Pesaran's statistic by √(T/2)/(T − 1).
         lengths = lengths_of(model.X)
         ranks = [len(independent_columns(panel.within(own) @ model.X, lengths)[0].kept) for own in ("unit", "both")]
-        has_effects |= (ranks[0] - ranks[1]) * np.sqrt(n_periods / 2) / (n_periods - 1) > 0.5
+        of_time = ranks[0] - ranks[1] + sum(own.n_levels - 1 for own in groups if periods.refines(own))
+        has_effects |= of_time * np.sqrt(n_periods / 2) / (n_periods - 1) > 0.5
     if has_effects:
         raise ValueError(
             "dependence_test does not hold after period effects, or many regressors that depend on time alone: they "

@@ -12,11 +12,12 @@ from ecops._checks import choice
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
-from ecops.estimators import Regression, independent_columns
+from ecops.estimators import independent_columns
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import RandomEffects
 from ecops.models._within import within_regression
 from ecops.models.data import Effects, Request, Sample, WithMeans, build_design
+from ecops.models.display import term_key
 from ecops.models.results import (
     Clusters,
     Fit,
@@ -61,8 +62,8 @@ def hausman(
         form: `"common"` is d′(Cov_W − Cov_RE)⁺d for the difference d in the slopes of `within` and `random_effects`.
             Both covariances use the within fit's σ̂², so their difference is semidefinite, and its rank is the degrees
             of freedom. `"contrast"` is plm's: each fit keeps its own σ̂², and the absolute value is taken.
-            `"regression"` is the Wald test of `mundlak`'s added terms. It takes any `cov`. Its p-value allows for few
-            clusters, and with period effects for few periods, which the other two forms do not.
+            `"regression"` is the Wald test of `mundlak`'s added terms. It takes any `cov`. But for `"contrast"`, the
+            p-value allows for few clusters or periods.
 
     Examples:
         >>> import pandas as pd, ecops
@@ -85,7 +86,7 @@ def hausman(
     method = checked_method(method, None, request)
     design = build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, None))
     if form != "regression":
-        return _contrast(form, *_slopes(Sample(design), request, method))
+        return _contrast(form, *_slopes(Sample(design), request, method, form))
     sample = WithMeans(design, request.names)
     fit = fit_random("Mundlak", sample, Effects(sample, request), method, None, options, None)
     added = ~fit.params.index.isin(design.names)
@@ -93,8 +94,7 @@ def hausman(
     statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._cov)
     test = chi2_test("Hausman test", _NULL, statistic, df)
     if options.is_adjusted:
-        as_f = f_test(test.name, _NULL, statistic / df, df, fit._dof()[0])
-        return replace(test, pvalue=as_f.pvalue, reference=f"{df} * {as_f._distribution}")
+        return _as_f(test, df, fit._dof()[0])
     if options.kind != "classical" or "time" not in request.names:
         return test
     return _with_few_periods(test, fit, request.names)
@@ -115,11 +115,20 @@ def _with_few_periods(test: TestResult, fit: Fit, effects: list[str]) -> TestRes
 
 
 class _Slopes(NamedTuple):
-    """The coefficients that both fits have. `cov` is proportional to the error variance `scale`, if that is known."""
+    """The coefficients that both fits estimate. `cov` is proportional to the error variance `scale`, if that is known.
+
+    With period effects alone, `df_between` counts the periods, less the fit's other coefficients.
+    """
 
     params: Array
     cov: Array
     scale: float | None
+    df_between: int | None
+
+    @classmethod
+    def of(cls, rows: Array, params: Array, cov: Array, scale: float | None, n_periods: int | None) -> "_Slopes":
+        df_between = None if n_periods is None else n_periods - len(params) + len(rows)
+        return cls(rows @ params, rows @ cov @ rows.T, scale, df_between)
 
 
 def _require_slopes(count: int) -> int:
@@ -128,20 +137,21 @@ def _require_slopes(count: int) -> int:
     return count
 
 
-def _slopes(sample: Sample, request: Request, method: str) -> list[_Slopes]:
+def _slopes(sample: Sample, request: Request, method: str, form: str) -> list[_Slopes]:
     model = Effects(sample, request)
     random = RandomEffects(sample, model, method)
     dropped_columns(sample, random.fit.columns)
     fixed, df_resid = within_regression(sample, model)
     require_residuals(fixed.ssr)
-    shared = np.intersect1d(fixed.columns.kept, random.fit.columns.kept)
-    _require_slopes(len(shared))
-
-    def on_shared(fit: Regression, scale: float) -> _Slopes:
-        places = np.searchsorted(fit.columns.kept, shared)
-        return _Slopes(fit.params[places], scale * fit.covariance(fit.bread)[np.ix_(places, places)], scale)
-
-    return [on_shared(fixed, fixed.ssr / df_resid), on_shared(random.fit, random.scale)]
+    shared = np.isin(fixed.columns.kept, random.fit.columns.kept)
+    _require_slopes(int(shared.sum()))
+    # Where the effects make regressors collinear, as age is with time, a within slope estimates a sum of slopes.
+    rows = fixed.columns.estimable() if form == "common" else np.eye(len(sample.names))[fixed.columns.kept]
+    n_periods = sample.shape["periods"] if request.names == ["time"] else None
+    return [
+        _Slopes.of(rows[shared][:, fit.columns.kept], fit.params, scale * fit.covariance(fit.bread), scale, n_periods)
+        for fit, scale in ((fixed, fixed.ssr / df_resid), (random.fit, random.scale))
+    ]
 
 
 def _slopes_of_fits(fixed: Any, random: Any, form: str) -> list[_Slopes]:
@@ -163,17 +173,19 @@ def _slopes_of_fits(fixed: Any, random: Any, form: str) -> list[_Slopes]:
             f"share one σ²; {_BY_REGRESSION}"
         )
     require_residuals(1.0 if fixed.ssr is None else fixed.ssr)
-    # x:z is z:x.
-    places = [
-        {tuple(sorted(str(term).split(":"))): j for j, term in enumerate(fit._index())} for fit in (fixed, random)
-    ]
-    places[0].pop(("Intercept",), None)
-    shared = [term for term in places[0] if term in places[1]]
+    theirs, identity = [term_key(term) for term in random._index()], np.eye(len(fixed._params))
+    mine = {term_key(term): own for term, own in zip(fixed._index(), identity, strict=True) if term != "Intercept"}
+    shared = [own.argmax() for term, own in mine.items() if term in theirs]
     _require_slopes(len(shared))
-    if absent := [fixed._index()[j] for term, j in places[0].items() if term not in places[1]]:
+    if absent := [term for term in fixed._index() if term != "Intercept" and term_key(term) not in theirs]:
         warn(f"the random-effects fit lacks {absent}, so the contrast also tests leaving them out", InferenceWarning)
-    chosen = ((fit, [own[term] for term in shared]) for fit, own in zip((fixed, random), places, strict=True))
-    return [_Slopes(fit._params[own], fit._cov[np.ix_(own, own)], fit._scale) for fit, own in chosen]
+    mine |= {term_key(term): own for term, own in fixed._aliases.items() if form == "common"}
+    rows = np.column_stack([mine.get(term, 0 * identity[0]) for term in theirs])
+    n_periods = random._shape.get("periods") if random._model.effects == "time" else None
+    return [
+        _Slopes.of(own[shared], fit._params, fit._cov, fit._scale, n_periods)
+        for fit, own in ((fixed, identity), (random, rows))
+    ]
 
 
 def _contrast(form: str, fixed: _Slopes, random: _Slopes) -> TestResult:
@@ -193,4 +205,11 @@ def _contrast(form: str, fixed: _Slopes, random: _Slopes) -> TestResult:
     usable = (values if is_common else np.abs(values)) > least
     contrasts = (whiten @ (fixed.params - random.params)) @ vectors[:, usable]
     statistic = abs(float(contrasts**2 @ (1 / values[usable])))
-    return chi2_test("Hausman test", _NULL, statistic, _require_slopes(int(usable.sum())))
+    test = chi2_test("Hausman test", _NULL, statistic, df := _require_slopes(int(usable.sum())))
+    return _as_f(test, df, max(random.df_between - df, 1)) if is_common and random.df_between is not None else test
+
+
+def _as_f(test: TestResult, df: int, df_variance: float) -> TestResult:
+    """The same statistic, with a p-value for a variance that has few degrees of freedom."""
+    exact = f_test(test.name, test.null, test.statistic / df, df, df_variance)
+    return replace(test, pvalue=exact.pvalue, reference=f"{df} * {exact._distribution}")

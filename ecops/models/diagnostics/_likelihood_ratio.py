@@ -8,6 +8,7 @@ import scipy
 
 from ecops._numerics import tolerances
 from ecops.models.diagnostics._nesting import require_nested
+from ecops.models.display import term_key
 from ecops.models.results import Fit, TestResult, agree, chi2_test, have_same_weights, require_same_data
 
 
@@ -65,8 +66,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
 
 def _have_same_regressors(small: Fit, large: Fit) -> bool:
     one, other = small._rows.fingerprint(), large._rows.fingerprint()
-    # x:z is z:x.
-    names = [sorted(sorted(str(term).split(":")) for term in fit._index()) for fit in (small, large)]
+    names = [sorted(map(term_key, fit._index())) for fit in (small, large)]
     if one is None or other is None:
         return len(names[0]) == len(names[1]) if one is not other else names[0] == names[1]
     return names[0] == names[1] and agree(np.sort(one.regressors, axis=0), np.sort(other.regressors, axis=0))

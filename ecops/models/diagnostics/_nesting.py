@@ -11,6 +11,7 @@ import pandas as pd
 from ecops._numerics import Array, Integers, lengths_of, tolerances
 from ecops.covariance import AR, AR1
 from ecops.estimators import regress_rows
+from ecops.models.display import term_key
 from ecops.models.results import Fit, Specification
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 
@@ -42,17 +43,17 @@ def _not_nested(what: str) -> ValueError:
 
 
 def _require_nested_by_names(small: Fit, large: Fit) -> bool:
-    """For systems, and fits to Dask frames. Estimates that came without a design have no names to go by."""
-    if any(fit._response is None and fit._sigma is None for fit in (small, large)):
+    """For fits to Dask frames. Estimates that came without a design have no names to go by."""
+    if small._response is None or large._response is None:
         return False
-    terms = [
-        {frozenset(str(term).split(":")) for term in fit._index() if term != "Intercept"} for fit in (small, large)
-    ]
-    effects = [
-        set() if not fit._model.kind else {(fit._model.kind, own) for own in fit.effects} for fit in (small, large)
-    ]
-    if not (terms[0] <= terms[1] and effects[0] <= effects[1]):
-        raise _not_nested("terms or effects, by their names,")
+    terms = [set(map(term_key, fit._index())) for fit in (small, large)]
+    effects = [{(fit._model.kind, own) for own in fit.effects} if fit._model.kind else set() for fit in (small, large)]
+    constant = {term_key("Intercept")} if large._model.kind == "fixed" else set()
+    if not (terms[0] <= terms[1] | constant and effects[0] <= effects[1]):
+        raise ValueError(
+            "the two fits are not nested by the names of their terms and effects, which is all that is known of a "
+            "fit to a Dask frame; write the larger model as the smaller one plus further terms"
+        )
     return large._model.kind == "random" and effects[0] < effects[1]
 
 

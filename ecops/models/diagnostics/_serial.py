@@ -28,7 +28,7 @@ def serial_test(fit: Fit) -> TestResult:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"serial_test takes a fit, not {type(fit).__name__}")
-    if not fit._model.removal:
+    if not fit._model.removal or fit.serial_tests:
         own = "; see its serial_tests" if fit.serial_tests else ""
         raise ValueError(
             "serial_test needs a fit of first_difference, or of within with unit effects and no slopes or weights, and "

@@ -15,6 +15,11 @@ def term_label(term: Any) -> str:
     return ":".join(map(str, term)) if isinstance(term, tuple) else str(term)
 
 
+def term_key(term: Any) -> tuple[str, ...]:
+    """The same for x:z and z:x."""
+    return tuple(sorted(str(term).split(":")))
+
+
 def term_positions(names: Iterable[Any], terms: Iterable[Any]) -> Integers:
     """Where each of `names` is among `terms`."""
     positions = {term: position for position, term in enumerate(terms)}

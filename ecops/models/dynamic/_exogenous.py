@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
 from ecops.models.data import Design
 from ecops.models.dynamic._instruments import Lagged, terms_of
@@ -14,6 +14,8 @@ from ecops.models.formula import frames
 
 # A column is compared with a lag on about this many rows, and on no fewer than this.
 _COMPARED_ROWS, _FEWEST_ROWS = 1000, 8
+# The squared correlation of a column with its copy, which may have been saved with three digits.
+_AS_GOOD_AS_EQUAL = 0.9999
 
 
 def exogenous_columns(
@@ -33,15 +35,15 @@ def exogenous_columns(
     instrumented = using(factor for text, _ in gmm for factor in terms_of(design, text).factors)
     free, response = [j for j in regressors if j not in instrumented], design._response[0]
     way_out = "Or list the terms that are exogenous, in exogenous="
-    for j in set(free) & set(using(recipe.response().factors)):
+    if made := sorted(set(free) & set(using(recipe.response().factors))):
         raise ValueError(
-            f"{design.names[j]!r} is made from the response, so it cannot be its own instrument; add "
+            f"{design.names[made[0]]!r} is made from the response, so it cannot be its own instrument; add "
             f"{response!r}: (2, None) to gmm. {way_out}"
         )
     panel = design._with_all_periods()
     responses = np.full((panel.n_units, panel.n_periods), np.nan)
     responses[panel.unit_codes, panel.time_codes] = design.y
-    rows = slice(None, None, max(1, panel.n_obs // _COMPARED_ROWS))
+    rows = np.random.default_rng(0).choice(panel.n_obs, min(panel.n_obs, _COMPARED_ROWS), replace=False)
     for text, by_cell in [*((text, term.values) for text, term in gmm), (response, responses)]:
         if found := _copied_lag(design.X[rows][:, free], by_cell[panel.unit_codes[rows]], panel.time_codes[rows]):
             name, k = design.names[free[found[0]]], found[1]
@@ -65,7 +67,7 @@ def _copied_lag(X: Array, series: Array, periods: Any) -> tuple[int, int] | None
         if len(rows) < _FEWEST_ROWS:
             break
         lag, columns = (own - own.mean(axis=0) for own in (series[rows, periods[rows] - k], X[rows]))
-        is_copy = (lag @ columns) ** 2 > (1 - tolerances.WHOLE) * (lag @ lag) * (columns**2).sum(axis=0)
+        is_copy = (lag @ columns) ** 2 > _AS_GOOD_AS_EQUAL * (lag @ lag) * (columns**2).sum(axis=0)
         if is_copy.any():
             return int(is_copy.argmax()), k
     return None

@@ -149,7 +149,7 @@ def dynamic_gmm(
     fit = fit.at(found.params, read)
     order, title = np.argsort(kept < added, kind="stable"), f"{'System' if system else 'Difference'} GMM"
     estimator = f"{title}, {'one step' if found.steps == 1 else 'two steps'}"
-    model = Model(estimator, "unit" + " and time" * (effects == "both"), "fixed")
+    model = Model(estimator, "unit" + " and time" * (effects == "both"), "fixed", removal="difference" * (not system))
     notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
     notes += ["This is step one: step two does not exist, as its weight is singular."] * (found.steps != steps)
     details = [f"{model.effects} effects", *["forward deviations"] * is_forward, *["collapsed"] * collapse]

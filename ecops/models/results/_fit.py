@@ -112,7 +112,9 @@ class Fit:
         model: Model | None = None,
         notes: Sequence[str] = (),
         instruments: Instruments | None = None,
+        aliases: Mapping[str, Array] | None = None,
     ) -> None:
+        self._aliases = aliases or {}  # by dropped regressor, the multiple of its coefficient that is in each estimate
         self._model, self._instruments = model or Model(name), instruments or Instruments()
         self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
         self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))

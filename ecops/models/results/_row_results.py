@@ -65,7 +65,7 @@ class RowResults:
         return None
 
     def specification(self) -> Specification | None:
-        """None unless the fit has one equation, with its rows in memory."""
+        """None unless the fit has its rows in memory."""
         return None
 
     @property

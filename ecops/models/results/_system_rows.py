@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, check_dense
 from ecops.covariance import system_covariance
 from ecops.models.data import Alignment, Design, aligned, naming
 from ecops.models.formula import frames
-from ecops.models.results._row_results import RowResults
+from ecops.models.results._row_results import RowResults, Specification
 from ecops.operators import Operator
 
 
@@ -40,6 +41,13 @@ class SystemRows(RowResults):
     ) -> None:
         self._equations, self._alignment, self._sigma = equations, alignment, sigma
         self._dropped_rows, self._time = dropped_rows, time
+
+    def specification(self) -> Specification:
+        """The equations, stacked."""
+        blocks = [own.design.X[:, own.columns] for own in self._equations.values()]
+        y = np.concatenate([own.y for own in self._equations.values()])
+        check_dense(len(y) * sum(block.shape[1] for block in blocks), "the stacked regressors")
+        return Specification(y, scipy.linalg.block_diag(*blocks), pd.RangeIndex(len(y)), random=None)
 
     @property
     def resid(self) -> pd.DataFrame:
