@@ -11,6 +11,7 @@ nav:
   - index.md
   - tutorial.md
   - How to:
+      - difference-in-differences.md
       - write-an-estimator.md
       - write-an-operator.md
       - Large data: large-data.md

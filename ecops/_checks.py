@@ -27,6 +27,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 def real_array(name: str, values: Any) -> Array:
     """`values` as float64, not copied if it already is."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} is a masked array that hides some values; leave those rows out, or fill them in")
     if np.iscomplexobj(values):
         raise TypeError(f"{name} must be real, but it has complex numbers")
     try:
@@ -50,6 +52,17 @@ def require_finite(name: str, array: Array) -> None:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         place = f" at position {where[0] if len(where) == 1 else where}" if where else ""
         raise ValueError(f"{name} must be finite, but it is {array[where]}{place}")
+
+
+def require_same_index(**arguments: Any) -> None:
+    """Arrays pair their rows by position, so pandas objects among them must agree on what the rows are."""
+    indexes = [(name, own.index) for name, own in arguments.items() if hasattr(getattr(own, "index", None), "equals")]
+    for name, index in indexes[1:]:
+        if len(index) == len(indexes[0][1]) and not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"the index of {name} differs from that of {indexes[0][0]}; align them, as with reindex, or pass "
+                "arrays if their rows pair by position"
+            )
 
 
 def import_extra(module: str, extra: str, feature: str) -> ModuleType:

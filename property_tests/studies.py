@@ -31,8 +31,8 @@ slopes = st.sampled_from(
         {"z_time": ["1", "trend"]},
         {"z_unit": ["1", "size"], "z_time": ["1", "trend"]},
         {"z_unit": ["size", "1"], "z_time": ["1"]},
-        {"z_unit": ["size"]},
-        {"z_unit": ["1"], "z_time": ["trend"]},
+        {"z_unit": ["0", "size"]},
+        {"z_unit": ["1"], "z_time": ["0", "trend"]},
     ]
 )
 

@@ -103,3 +103,27 @@ def test_output_that_has_no_greek_letters(monkeypatch, encoding):
     print(omega, omega.explain(), fit, fit.wald("x0 = 0"), ecops.compare([fit]), flush=True)
     text = output.buffer.getvalue().decode(encoding)
     assert "|- Identity" in text and "beta1" in text
+
+
+def test_each_variant_of_a_kernel_has_its_own_cache_index(tmp_path):
+    code = (
+        "from ecops._numerics import kernels; import numpy as np\n"
+        "for q in (2, 3): kernels.level_outers((0,) * q, np.ones((q, 1)), np.ones((q, 1)), np.zeros((1, q, q)))"
+    )
+    run(code, NUMBA_CACHE_DIR=str(tmp_path))
+    assert len(list(tmp_path.rglob("*.nbi"))) == len(list(tmp_path.rglob("*.nbc"))) > 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_the_pool_ends_before_the_standard_library_locks_it_for_a_fork():
+    code = """
+import os, sys
+order, register = [], os.register_at_fork
+def recorded(**hooks):
+    order.append(sys._getframe(1).f_globals["__name__"])
+    register(**hooks)
+os.register_at_fork = recorded
+import ecops._numerics._threads, concurrent.futures.thread
+print(order.index("concurrent.futures.thread") < order.index("ecops._numerics._threads"))
+"""
+    assert run(code) == "True"

@@ -27,12 +27,12 @@ def compile_kernel(function: Callable[..., Any], variant: Any, plain: bool = Fal
     with _compiling():
         if not plain:
             try:
-                return _cached(_linked(function, False), signature)
+                return _cached(_linked(function, False, variant), signature)
             except Exception as error:  # they lean on Numba's internals, so anything may go wrong
                 message = "%s runs without LLVM intrinsics, and more slowly, as they did not compile: %.200s"
                 level = logging.DEBUG if next(_fallbacks) else logging.WARNING
                 logging.getLogger("ecops").log(level, message, function.__name__, error)
-        return _cached(_linked(function, True), signature)
+        return _cached(_linked(function, True, variant), signature)
 
 
 def _cached(function: Any, signature: tuple[Any, ...]) -> Any:
@@ -46,7 +46,7 @@ def _cached(function: Any, signature: tuple[Any, ...]) -> Any:
         return njit(signature, nogil=True, error_model="numpy")(function)
 
 
-def _linked(function: Any, plain: bool) -> Any:
+def _linked(function: Any, plain: bool, variant: Any = 0) -> Any:
     """A copy that finds compiled steps, and any intrinsics, under the names that it calls."""
     names, intrinsics = dict(function.__globals__), {} if plain else _intrinsics()
     for name in set(function.__code__.co_names) & set(names):
@@ -55,8 +55,9 @@ def _linked(function: Any, plain: bool) -> Any:
         elif hasattr(names[name], "numba_options"):
             names[name] = _compiled_step(names[name], plain)
     copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__)
-    # Numba names its cache files by this, and looks for changes in the kernel's own file alone.
-    copy.__qualname__ = f"{function.__name__}_{'plain_' * plain}{_sources_digest()}"
+    # Numba names its cache files by this, and looks for changes in the kernel's own file alone. Variants that
+    # shared an index could each overwrite the other's entry in it.
+    copy.__qualname__ = f"{function.__name__}_{'plain_' * plain}{variant}_{_sources_digest()}"
     return copy
 
 

@@ -13,7 +13,7 @@ from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import is_small
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._threads import summed_in_threads
-from ecops._numerics._types import Array, Codes, Integers
+from ecops._numerics._types import Array, Codes, Integers, Mask
 
 
 class Partition(Memo):
@@ -36,6 +36,13 @@ class Partition(Memo):
             rank = np.cumsum(np.bincount(keys) > 0)
             return cls(rank[keys] - 1, rank[-1])
         distinct, codes = np.unique(keys, return_inverse=True)
+        return cls(codes, len(distinct))
+
+    @classmethod
+    def of_rows(cls, marks: Mask) -> Partition:
+        """The equal rows of a table of booleans."""
+        keys = np.packbits(marks, axis=1)
+        distinct, codes = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)
         return cls(codes, len(distinct))
 
     @classmethod

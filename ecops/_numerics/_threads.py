@@ -86,6 +86,9 @@ def _current_core() -> Callable[[], int]:
 
 _helpers = _Helpers()
 if hasattr(os, "register_at_fork"):
+    # Hooks run in reverse. Ours must end the pool before that of this module takes the lock which the pool needs.
+    with suppress(RuntimeError):  # the main thread has ended
+        import concurrent.futures.thread  # noqa: F401
     os.register_at_fork(before=_helpers.end, after_in_child=_helpers.__init__)  # type: ignore[misc]
 
 

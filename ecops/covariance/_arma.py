@@ -36,7 +36,7 @@ def path_through(panel: Panel, stride: int) -> tuple[Path, Integers]:
 
 
 def _path(panel: Panel, stride: int) -> tuple[Path, Integers]:
-    ticks, seasons = np.divmod(panel._positions, stride)
+    ticks, seasons = np.divmod(panel._positions // panel._serial_step, stride)
     panel._refuse_repeats(None, "a serial process needs")
     series = panel.unit_selector._partition
     if stride > 1:

@@ -37,13 +37,14 @@ class Process:
 
     def _between_periods(self, panel: Panel) -> Array:
         check_dense(len(panel.periods) ** 2, "the covariance between all periods")
-        distances = np.abs(np.subtract.outer(panel._positions, panel._positions))
+        distances, off_step = np.divmod(np.abs(np.subtract.outer(*[panel._positions] * 2)), panel._serial_step)
         lags, places = np.unique(distances, return_inverse=True)
         name = f"{type(self).__name__}.autocovariance"
         values = finite_array(name, self.autocovariance(lags), [1])
         if values.shape != lags.shape:
             raise ValueError(f"{name} gave {len(values)} values for {len(lags)} lags")
-        return covariance_matrix(f"the covariance that {name} gives", values[places].reshape(distances.shape))
+        matrix = np.where(off_step, 0.0, values[places].reshape(distances.shape))  # no unit has both such periods
+        return covariance_matrix(f"the covariance that {name} gives", matrix)
 
     def _operator(self, panel: Panel) -> Operator:
         """Σ/σ² on the panel's rows."""

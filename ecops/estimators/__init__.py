@@ -2,13 +2,14 @@
 
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._estimate import Estimate
-from ecops.estimators._gmm import NotIdentified, gmm, overidentification
+from ecops.estimators._gmm import NotIdentified, gmm, overidentification, require_room
 from ecops.estimators._least_squares import gls, least_squares, profile_loglik
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
 from ecops.estimators._regression import (
     Columns,
     Regression,
+    gram_of_rows,
     independent_columns,
     orthonormal_basis,
     regress,
@@ -33,7 +34,6 @@ from ecops.estimators.search import (
     Peak,
     Reporting,
     SerialData,
-    process_kind,
 )
 from ecops.estimators.systems import Equation, Pairs, SingularCovariance, feasible_gls, require_definite, shared_periods
 

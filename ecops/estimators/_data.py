@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._checks import real_array, require_finite
+from ecops._checks import real_array, require_finite, require_same_index
 from ecops._numerics import Array, in_pieces
 from ecops.estimators._regression import Columns, Regression, regress
 from ecops.operators import HStack, Operator, operator_or_array
@@ -15,7 +15,9 @@ from ecops.operators import HStack, Operator, operator_or_array
 class Data:
     """y and X, checked, and side by side as H = [X, y]. X stays an operator if it is one."""
 
-    def __init__(self, y: Any, X: Any) -> None:
+    def __init__(self, y: Any, X: Any, **by_row: Any) -> None:
+        """`by_row` are the estimator's other arguments with a row for each of y."""
+        require_same_index(y=y, X=X, **by_row)
         y = real_array("y", y)
         if y.ndim != 1 and y.shape[1:] != (1,):
             raise ValueError(f"y must be a vector, but its shape is {y.shape}")

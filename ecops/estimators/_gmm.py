@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, require_finite
-from ecops._numerics import Array, Partition, small, tall_product, tolerances
+from ecops._numerics import Array, Partition, check_dense, small, tall_product, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.estimators._data import Data
 from ecops.estimators._estimate import Estimate
@@ -77,8 +77,8 @@ def gmm(
         raise ValueError('cluster applies to cov="robust" or steps=2, not to one step with cov="classical"')
     if df_resid is not None and not finite_array("df_resid", df_resid, [0]) > 0:
         raise ValueError(f"df_resid must be positive, not {df_resid}")
-    X = operator_or_array("X", X)
-    data = Data(y, X.to_dense() if isinstance(X, Operator) else X)
+    regressors = operator_or_array("X", X)
+    data = Data(y, regressors.to_dense() if isinstance(regressors, Operator) else X, Z=Z, cluster=cluster)
     df_resid, clusters = data.n_obs - data.k if df_resid is None else df_resid, _clusters(cluster, data.n_obs)
     fit = data.regress(lambda H: tall_product(H, H))
     moments = _Moments(fit, fit.columns.of(data.H), _checked_instruments(Z, data))
@@ -122,10 +122,18 @@ def overidentification(name: str, statistic: float, df: int) -> TestResult | Non
     return chi2_test(f"{name} test", "the instruments are valid", statistic, df) if df else None
 
 
+def require_room(n_instruments: int) -> None:
+    """About eight L × L matrices are held at once."""
+    check_dense(
+        8 * n_instruments**2, f"the cross-products of {n_instruments:,} instruments (collapse them, or limit the lags)"
+    )
+
+
 def _checked_instruments(Z: Any, data: Data) -> Array | Operator:
     Z = operator_or_array("Z", Z)
     if Z.ndim not in (1, 2) or Z.shape[0] != data.n_obs:
         raise ValueError(f"Z has shape {Z.shape}, but y has {data.n_obs} rows")
+    require_room(Z.shape[1] if Z.ndim == 2 else 1)
     if isinstance(Z, Operator):
         return stored(Z)
     require_finite("Z", Z)

@@ -32,7 +32,7 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
         >>> ecops.gls([1.0, 4.0], [[1.0], [1.0]], Diagonal([1.0, 2.0])).params
         array([2.])
     """
-    data, scale = Data(y, X), flag("scale", scale)
+    data, scale = Data(y, X, omega=omega), flag("scale", scale)
     omega = checked_covariance("omega", omega, data.n_obs)
     fit = _regression(data, omega.inv())
     n, df_resid, loglik = data.n_obs, data.n_obs - data.k, None
@@ -63,7 +63,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
         >>> ecops.least_squares([0.0, 2.0, 7.0, 11.0], [0.0, 1.0, 0.0, 1.0], weight=within).params.round(9)
         array([3.])
     """
-    data = Data(y, X)
+    data = Data(y, X, weight=weight)
     A = _weight(weight, data.n_obs)
     shape = unscaled(A)[1]
     if df_resid is None:

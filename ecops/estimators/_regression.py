@@ -6,9 +6,9 @@ on the earlier ones and the data are read again (repeated Cholesky QR). The same
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Columns:
     They are the `kept` regressors and the responses, each less some multiples of the kept regressors before it.
     H·`removed` is zero, with a column for each dropped regressor. `exact` says which responses are fitted exactly.
     `rounding` has a row for each variable that was stored with few digits: the relative error that it leaves in each
-    regressor.
+    regressor. Of collinear regressors the later ones are dropped, unless dropping a `spare` one does as well.
     """
 
     change: Array
@@ -36,9 +36,17 @@ class Columns:
     removed: Array
     exact: Mask
     rounding: Array | None = None
+    spare: Sequence[int] = ()
 
     @classmethod
-    def all(cls, k: int, but: int | None = None, responses: int = 1, rounding: Array | None = None) -> Columns:
+    def all(
+        cls,
+        k: int,
+        but: int | None = None,
+        responses: int = 1,
+        rounding: Array | None = None,
+        spare: Sequence[int] = (),
+    ) -> Columns:
         kept, width = np.array([j for j in range(k) if j != but], dtype=np.intp), k + responses
         return cls(
             np.eye(width)[:, [*kept, *range(k, width)]],
@@ -46,7 +54,25 @@ class Columns:
             np.zeros((width, 0)),
             np.zeros(responses, dtype=bool),
             rounding,
+            spare,
         )
+
+    def without_spare(self, null: Array, lengths: Array) -> Columns | None:
+        """These first columns, less the `spare` regressors that are in some of the combinations `null`, which are 0."""
+        sizes = np.where(lengths > 0, lengths, 1.0)[:, None]
+        null, removed, is_kept = (
+            null * sizes / np.abs(null * sizes).max(axis=0),
+            [],
+            np.ones(self.change.shape[1], bool),
+        )
+        for j in self.spare:
+            if np.abs(null[j]).max() > tolerances.WHOLE:
+                removed.append(own := null[:, np.abs(null[j]).argmax()])
+                null, is_kept[np.flatnonzero(self.kept == j)] = null - np.outer(own, null[j] / own[j]), False
+        if not removed:
+            return None
+        kept = self.kept[is_kept[: len(self.kept)]]
+        return replace(self, change=self.change[:, is_kept], kept=kept, removed=np.transpose(removed) / sizes, spare=())
 
     def of(self, H: Any) -> Any:
         first = len(self.change) - self.change.shape[1]
@@ -133,7 +159,10 @@ def regress(
             which will not do if A removes a column altogether. Zero drops no column.
         collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
     """
-    return Regression(*_settled(read, columns, lengths, collinear))
+    found, reading, own = _settled(read, columns, lengths, collinear)
+    if columns.spare and found.removed.size and (fewer := columns.without_spare(found.removed, own)):
+        found, reading, _ = _settled(read, fewer, own[[*fewer.kept, *range(-len(fewer.exact), 0)]], collinear)
+    return Regression(found, reading, own)
 
 
 def _settled(
@@ -171,9 +200,9 @@ def independent_columns(Z: Any, lengths: Array | None = None, rounding: Array | 
     return columns, _factor(gram)[1]
 
 
-def regress_rows(H: Array, k: int, rounding: Array | None = None) -> Regression:
+def regress_rows(H: Array, k: int) -> Regression:
     """Ordinary least squares of the last columns of H on its first k."""
-    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k, rounding=rounding))
+    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k))
 
 
 def orthonormal_basis(Z: Array) -> tuple[Integers, Array]:

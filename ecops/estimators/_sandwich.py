@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecops._checks import choice, count, finite_array, real_array, require_finite
+from ecops._checks import choice, count, finite_array, real_array, require_finite, require_same_index
 from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops._warnings import InferenceWarning, warn
@@ -29,7 +29,8 @@ def sandwich(
 ) -> Array:
     """bread·meat·bread′, with no small-sample factor. The meat is Σ sᵣsₛ′ over pairs of rows that may be correlated.
 
-    It costs O(nk + Gk²) for G clusters. Beck–Katz on an incomplete panel costs O(N²Tk), in blocks.
+    It costs O(nk + Gk²) for G clusters. Beck–Katz costs O(nTk + P²T²k) for P patterns of periods, or O(N²Tk) if that
+    is less.
 
     Args:
         bread: The k × k matrix, such as (X′X)⁻¹.
@@ -40,7 +41,8 @@ def sandwich(
             `"beck-katz"` (one covariance between units for all periods), which needs the pair.
         cluster: `"unit"`, `"time"`, `"both"`, a label for each row, or an n × m array of labels. Several ways of
             clustering are combined by inclusion and exclusion.
-        lags: For `"driscoll-kraay"`, the largest distance in time that counts; by default ⌊4(T/100)^(2/9)⌋.
+        lags: For `"driscoll-kraay"`, the largest number of steps in time that counts; by default ⌊4(T/100)^(2/9)⌋.
+            One step is the panel's `time_step`, or else the greatest common divisor of the gaps between its periods.
 
     Examples:
         >>> import ecops
@@ -55,6 +57,10 @@ def sandwich(
         raise ValueError(f'lags applies to cov="driscoll-kraay" only, not to cov={cov!r}')
     if cov == "beck-katz" and not isinstance(scores, tuple):
         raise ValueError('cov="beck-katz" needs the residuals apart from the regressors: pass scores=(X, resid)')
+    require_same_index(
+        **dict(zip(["scores", "resid"], scores if isinstance(scores, tuple) else [scores], strict=False)),
+        cluster=cluster,
+    )
     X, resid = _factors(scores)
     outer = finite_array("bread", bread, [2])
     if outer.shape[1] != X.shape[1]:
@@ -151,12 +157,10 @@ def default_lags(n_periods: int) -> int:
 
 def _driscoll_kraay(sums: Array, panel: Panel, lags: int | None) -> Array:
     lags = default_lags(len(sums)) if lags is None else count("lags", lags)
-    if lags:
-        panel._warn_of_waves(f"Driscoll–Kraay's lags={lags}, which counts steps, reaches fewer waves, or none", lags)
     result = _square(sums)
     # Periods that are j places apart in the list are at least j apart in time.
     for j in range(1, min(lags, len(sums) - 1) + 1):
-        weights = np.maximum(1 - (panel._positions[j:] - panel._positions[:-j]) / (lags + 1), 0.0)
+        weights = np.maximum(1 - (panel._positions[j:] - panel._positions[:-j]) / panel._period_step / (lags + 1), 0.0)
         across = sums[j:].T @ (weights[:, None] * sums[:-j])
         result += across + across.T
     return result
@@ -166,23 +170,29 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
     """Σₜ Xₜ′Σ̂Xₜ, where σ̂ᵢⱼ averages eᵢₜeⱼₜ over the periods that both units have."""
     N, T, k = panel.n_units, len(panel.periods), X.shape[1]
     panel._refuse_repeats(None, 'cov="beck-katz" needs')
-    through_periods = panel.is_balanced and T < N
-    if not through_periods and N * N * T * (k + 2) > thresholds.BECK_KATZ_COST:
-        raise StructureError(
-            f'cov="beck-katz" on an incomplete panel visits every pair of units, and {N:,} units over {T:,} periods '
-            'are too many. It is meant for few units; use cov="driscoll-kraay", or cluster="time"'
-        )
     check_dense(N * T * (k + 2), 'the units by periods of cov="beck-katz"')
     cells = panel.unit_codes, panel.time_codes
     E, present, cube = np.zeros((N, T)), np.zeros((N, T)), np.zeros((N, T, k))
     E[cells], present[cells], cube[cells] = resid, 1.0, X
-    flat = cube.reshape(N, T * k)
-    if through_periods:
-        return _square((E.T @ flat).reshape(T * T, k)) / T
-    result, step = np.zeros((k, k)), max(1, thresholds.BATCH_ENTRIES // N)
-    for start in range(0, N, step):
+    patterns = Partition.of_rows(present > 0)
+    by_pattern = (P := patterns.n_levels) ** 2 * T < N**2 - N * T
+    if (P**2 * T if by_pattern else N**2) * T * (k + 2) > thresholds.BECK_KATZ_COST:
+        raise StructureError(
+            f'cov="beck-katz" visits every pair of units that have different periods, and {P:,} patterns of {T:,} '
+            'periods are too many. It is meant for few units; use cov="driscoll-kraay", or cluster="time"'
+        )
+    if by_pattern:  # units with the same periods share their divisors, so their eᵢₛ·xᵢₜ can be summed first
+        check_dense(P * T * T * k, 'the patterns of periods of cov="beck-katz"')
+        cube = (Selector._of(patterns, E).T @ cube.reshape(N, T * k)).reshape(P, T * T, k)
+        E, present = np.ones((P, 1)), present[patterns.order()[patterns.starts()[:-1]]]
+    flat, result, step = (
+        cube.reshape(len(E), cube[0].size),
+        np.zeros((k, k)),
+        max(1, thresholds.BATCH_ENTRIES // len(E)),
+    )
+    for start in range(0, len(E), step):
         tick()
         block = slice(start, start + step)
         sigma = E[block] @ E.T / np.maximum(present[block] @ present.T, 1.0)
-        result += np.tensordot(cube[block], (sigma @ flat).reshape(len(sigma), T, k), ([0, 1], [0, 1]))
+        result += np.tensordot(cube[block], (sigma @ flat).reshape(cube[block].shape), ([0, 1], [0, 1]))
     return result

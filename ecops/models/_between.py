@@ -12,6 +12,7 @@ from ecops._progress import progress
 from ecops.models._pooled import fit_pooled
 from ecops.models.data import Sample, build_design, without_rounding
 from ecops.models.results import Fit, Model, StandardErrors
+from ecops.panel import StepLength
 
 
 @progress("between")
@@ -22,7 +23,7 @@ def between(
     unit: Hashable = None,
     time: Hashable = None,
     effects: str = "unit",
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Least squares on the means of each unit, or with `effects="time"` of each period, unweighted. It costs O(nk).
 

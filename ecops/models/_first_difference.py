@@ -7,6 +7,7 @@ from ecops._progress import progress
 from ecops.models._pooled import fit_pooled
 from ecops.models.data import Differenced, Sample, build_design
 from ecops.models.results import Clusters, Fit, Model, StandardErrors
+from ecops.panel import StepLength
 
 
 @progress("first differences")
@@ -21,7 +22,7 @@ def first_difference(
     small_sample: bool | None = None,
     lags: int | None = None,
     weights: Hashable = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Least squares of yₜ − yₜ₋₁ on xₜ − xₜ₋₁ within units, for adjacent periods only. It costs O(nk²).
 

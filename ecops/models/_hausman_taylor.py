@@ -7,6 +7,7 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
+from ecops.estimators import Columns
 from ecops.models._instrumented_effects import last_step, regression_of
 from ecops.models._two_stage import FirstStage, Roles, TwoStage
 from ecops.models.data import Design, Effects, Request, Sample, build_design
@@ -14,6 +15,7 @@ from ecops.models.display import unspaced
 from ecops.models.formula import listed_terms, parse
 from ecops.models.results import Clusters, Fit, StandardErrors, require_df
 from ecops.operators import Operator
+from ecops.panel import StepLength
 
 
 @progress("Hausman–Taylor")
@@ -28,7 +30,7 @@ def hausman_taylor(
     cluster: Clusters = None,
     small_sample: bool | None = None,
     lags: int | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Random unit effects that may be correlated with some regressors, also with ones that are constant over time.
 
@@ -59,7 +61,7 @@ def hausman_taylor(
     sample, panel, X, is_correlated = Sample(design), design.panel, design.X, _among(design, terms)
     assert panel is not None
     P, WH, n, N = panel.between(), panel.within() @ design._H, panel.n_obs, panel.n_units
-    within, lengths = regression_of(WH, design._H, sample.rounding), lengths_of(X)
+    within, lengths = regression_of(WH, design._H, Columns.all(X.shape[1], rounding=sample.rounding)), lengths_of(X)
     require_df(n - N - len(within.params), n, "the unit effects and the regressors", "use pooled")
     varies = lengths_of(WH[:, :-1]) > tolerances.COLLINEAR * lengths
     constant = np.setdiff1d(np.arange(X.shape[1]), within.columns.kept)
@@ -71,7 +73,7 @@ def hausman_taylor(
     removed = within.columns.removed
     removed = removed[:, np.argsort([np.flatnonzero(column)[-1] for column in removed.T])]
     H = P @ (design._H @ np.column_stack([removed, within.combination]))
-    first = regression_of(H, np.column_stack([X[:, constant], design.y]))
+    first = regression_of(H, np.column_stack([X[:, constant], design.y]), Columns.all(len(constant)))
     roles = Roles({i: endogenous[j] for i, j in enumerate(constant.tolist()) if j in endogenous}, excluded)
     where = " (the instruments are the unit means of the uncorrelated regressors that vary over time)"
     between = TwoStage(first, first.columns.of(H), X[:, order], lengths[order], roles, where).fit

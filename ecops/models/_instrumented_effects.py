@@ -22,9 +22,8 @@ from ecops.models.results import (
 from ecops.operators import Operator
 
 
-def regression_of(transformed: Array, raw: Array, rounding: Array | None = None) -> Regression:
+def regression_of(transformed: Array, raw: Array, columns: Columns) -> Regression:
     """Least squares on transformed [X, y], without the regressors that the transformation removes."""
-    columns = Columns.all(raw.shape[1] - 1, rounding=rounding)
     return regress(lambda own: tall_product(H := own.of(transformed), H), columns, lengths_of(raw))
 
 
@@ -37,7 +36,7 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
 
     def stage(transform: Callable[[Array], Array], where: str) -> tuple[Regression, Array]:
         """The 2SLS fit, and an orthonormal basis of its regressors."""
-        fit = regression_of(H := transform(design._H), design._H, sample.rounding)
+        fit = regression_of(H := transform(design._H), design._H, sample.columns())
         where = f" in the {where} regression, which the variances come from"
         found = TwoStage(fit, fit.columns.of(H), transform(Z), lengths_of(Z), roles, where)
         return found.fit, H[:, fit.columns.kept] @ fit.orthonormaliser
@@ -83,7 +82,7 @@ def last_step(
     design, unit = sample.whole("instruments"), max(float(unit), 0.0)
     assert design.panel is not None
     root, roots = error_components(design.panel, unit=unit / noise) ** -0.5, [np.sqrt([[unit / noise]])]
-    start = Columns.all(len(sample.names), rounding=sample.rounding)
+    start = sample.columns()
     gls = regress(lambda own: model.cross_products(design, own.of).random(roots), start)
     dropped, df_resid = dropped_columns(sample, gls.columns), sample.n_obs - len(gls.params)
     Z, lengths, roles, first_stage = instruments(root)

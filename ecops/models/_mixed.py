@@ -10,6 +10,7 @@ from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import MixedEffects, Sample, build_design, slope_formulas
 from ecops.models.formula import frames, random_terms
 from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
+from ecops.panel import StepLength
 
 
 @progress("mixed")
@@ -27,7 +28,7 @@ def mixed(
     cluster: Clusters = None,
     small_sample: bool | None = None,
     lags: int | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """The linear mixed model: y = Xβ + Σⱼ Uⱼaⱼ + v, so that Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′.
 

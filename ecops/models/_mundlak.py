@@ -8,6 +8,7 @@ from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import Effects, Request, WithMeans, build_design
 from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
+from ecops.panel import StepLength
 
 
 @progress("Mundlak")
@@ -25,7 +26,7 @@ def mundlak(
     cluster: Clusters = None,
     small_sample: bool | None = None,
     lags: int | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
     dof: str | None = None,
 ) -> Fit:
     """`random_effects`, with the means of the regressors over each effect's levels as further regressors.

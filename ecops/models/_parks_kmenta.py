@@ -11,12 +11,12 @@ from ecops._checks import flag
 from ecops._numerics import Array, Integers
 from ecops._progress import progress, tick
 from ecops.covariance import correlated_autoregressions, independent_autoregressions
-from ecops.estimators import Estimate, Pairs, SingularCovariance, gls, regress_rows
+from ecops.estimators import Estimate, Pairs, SingularCovariance, gls
 from ecops.models.data import Design, Sample, build_design
 from ecops.models.display import some_of
 from ecops.models.results import DesignRows, Fit, dropped_columns
 from ecops.operators import Operator
-from ecops.panel import Panel, label_text
+from ecops.panel import Panel, StepLength, label_text
 
 # With more units than this, a diagonal `sigma` has sparse columns.
 _DENSE_UNITS = 2000
@@ -31,7 +31,7 @@ def parks_kmenta(
     time: Hashable = None,
     correlated: bool = False,
     common_rho: bool = False,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Feasible GLS for errors uᵢₜ = ρᵢ·uᵢ,ₜ₋₁ + eᵢₜ with Cov(eᵢₜ, eⱼₜ) = σᵢⱼ.
 
@@ -63,7 +63,7 @@ def parks_kmenta(
     design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", "time"})
     panel, sample = design.panel, Sample(design)
     assert panel is not None
-    pairs, pooled = Pairs(panel), regress_rows(design._H, len(design.names), design._rounding)
+    pairs, pooled = Pairs(panel), sample.regression()
     kept = pooled.columns.kept
     _require_pairs(panel, pairs.counts, len(kept))
     if correlated:
@@ -97,6 +97,7 @@ def parks_kmenta(
         sigma=pd.DataFrame(sigma, index=units, columns=units) if correlated else pd.Series(sigma, index=units),
         rho=pd.Series(rho, index=units, name="rho"),
         shape=sample.shape,
+        notes=sample.step_notes(panel._serial_step),
     )
 
 
@@ -130,7 +131,7 @@ def _require_pairs(panel: Panel, counts: Integers, k: int) -> None:
         raise ValueError(
             f"no degrees of freedom are left for the variance of the unit {label_text(panel.units, short[0])}: it has "
             f"{counts[short[0]]} pairs of rows one period apart, and {k} regressors need at least {k + 1}{others}. "
-            "If the periods are waves, give time_step. Leave short units out, or "
+            "Leave short units out, or "
             'use random_effects with errors="ar1", or pooled with cov="cluster"'
         )
 

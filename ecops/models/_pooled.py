@@ -8,7 +8,7 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
-from ecops.estimators import Columns, Regression, profile_loglik, regress
+from ecops.estimators import Regression, profile_loglik, regress
 from ecops.models._reading import read_sample
 from ecops.models._two_stage import TwoStage, instruments_of
 from ecops.models.data import Design, Pick, Sample, weighted
@@ -24,6 +24,7 @@ from ecops.models.results import (
     require_df,
 )
 from ecops.operators import Identity
+from ecops.panel import StepLength
 
 
 @progress("pooled")
@@ -38,7 +39,7 @@ def pooled(
     small_sample: bool | None = None,
     lags: int | None = None,
     weights: Hashable = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Least squares on all rows: b = (X′X)⁻¹X′y, at a cost of O(nk²).
 
@@ -55,7 +56,7 @@ def pooled(
         small_sample: Whether a sandwich has fixest's factor and degrees of freedom, as it does by default: for G
             clusters, G/(G − 1)·(n − 1)/(n − K) and G − 1. `False` gives the plain sandwich, as in plm.
         lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
-        weights: A column of positive weights, inversely proportional to the errors' variances.
+        weights: A column of weights, inversely proportional to the errors' variances. A zero drops its row.
         time_step: The length of one period, as for `Panel`: 5 for five-year waves, or `"M"` for dates within months.
 
     Examples:
@@ -90,9 +91,7 @@ def _gram_of(sample: Sample, weights: Hashable, pick: Pick) -> Array:
 
 def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
     """The regression, and its residual degrees of freedom."""
-    fit = regress(
-        lambda columns: _gram_of(sample, weights, columns.of), Columns.all(len(sample.names), rounding=sample.rounding)
-    )
+    fit = regress(lambda columns: _gram_of(sample, weights, columns.of), sample.columns())
     df_resid = sample.n_obs - len(fit.params)
     require_df(df_resid, sample.n_obs, "the regressors")
     return fit, df_resid

@@ -10,6 +10,7 @@ from ecops.models._random_effects import check_errors, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
 from ecops.models.data import Effects, Request, Sample, build_design
 from ecops.models.results import Fit, StandardErrors, check_dof
+from ecops.panel import StepLength
 
 
 @progress("random coefficients")
@@ -23,7 +24,7 @@ def random_coefficients(
     z_time: Sequence[str] | None = None,
     method: str = "reml",
     errors: str | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
     dof: str | None = None,
 ) -> Fit:
     """Wansbeek and Kapteyn's model: yᵢₜ = xᵢₜ′β + Z₁[i]·α₁ₜ + Z₂[t]·α₂ᵢ + vᵢₜ, with Cov(α₁ₜ) = Σ₁ and Cov(α₂ᵢ) = Σ₂.

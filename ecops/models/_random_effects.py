@@ -25,6 +25,7 @@ from ecops.models.results import (
     dropped_columns,
     labelled_fit,
 )
+from ecops.panel import StepLength
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
 
@@ -44,7 +45,7 @@ def random_effects(
     cluster: Clusters = None,
     small_sample: bool | None = None,
     lags: int | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
     weights: Hashable = None,
     dof: str | None = None,
     iv: str | None = None,

@@ -14,7 +14,6 @@ from ecops.estimators import (
     Regression,
     SingularCovariance,
     feasible_gls,
-    regress_rows,
     require_definite,
     shared_periods,
 )
@@ -22,7 +21,7 @@ from ecops.models.data import Alignment, Design, Sample, aligned, build_design, 
 from ecops.models.display import some_of
 from ecops.models.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
 from ecops.models.results import restrictions as read_restrictions
-from ecops.panel import label_text
+from ecops.panel import StepLength, label_text
 
 
 @progress("multivariate")
@@ -48,7 +47,7 @@ def multivariate(formula: str, data: Any) -> Fit:
         4.0
     """
     design = build_design(formula, data, None, None, repeats=True, many_responses=True)
-    fits, names = regress_rows(design._H, len(design.names), design._rounding).responses(), design._response
+    fits, names = Sample(design).regression().responses(), design._response
     n, k, n_equations = len(design.index), len(fits[0].params), len(names)
     for name, fit in zip(names, fits, strict=True):
         _require_errors(fit, n, name)
@@ -88,7 +87,7 @@ def sur(
     time: Hashable = None,
     iterate: bool = False,
     restrictions: Any = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Seemingly unrelated regressions: GLS with X = diag(X₁, …, Xₗ) and Ω = Σ̂⊗I, and covariance (X′Ω̂⁻¹X)⁻¹.
 
@@ -124,7 +123,7 @@ def sur(
     designs, alignment, dropped_rows = read_equations(equations, data, time, time_step)
     names, fits, dropped = list(designs), [], []
     for name, design in designs.items():
-        fits.append(fit := regress_rows(design._H, len(design.names), design._rounding))
+        fits.append(fit := Sample(design).regression())
         _require_errors(fit, len(design.index), name)
         cause = f"collinear with earlier ones in the equation {name!r}"
         dropped += [(name, term) for term in dropped_columns(Sample(design), fit.columns, cause)]

@@ -30,7 +30,6 @@ from ecops.estimators import (
 from ecops.models.data import Effects, Pick, Sample
 from ecops.models.results import BuiltInVariances, require_df, serial_data, with_constant
 from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
-from ecops.panel import SHORTEST_MONTH, spacing
 
 LIKELIHOODS = ("ml", "reml")
 
@@ -44,9 +43,7 @@ class RandomEffects:
         self._serial: SerialData | None = None
         self._flat: list[str] = []
         self.converged, self._variance, self._has_twins = True, 0.0, False
-        pooled = regress(
-            lambda columns: self._read(columns.of), Columns.all(len(sample.names), rounding=sample.rounding)
-        )
+        pooled = regress(lambda columns: self._read(columns.of), sample.columns())
         within = within_fit(pooled.reading)
         self._require_identified(pooled, within)
         if method in LIKELIHOODS and not sample.is_split:
@@ -116,13 +113,7 @@ class RandomEffects:
         self._peak = peak = likelihood.highest(within)
         self.set_roots = dict(zip(self._model.columns, likelihood.roots(peak.chart), strict=True))
         self.process = likelihood.process(peak.theta)
-        # An AR(2) in such short steps has its roots too near 1 to be found.
-        is_lost = (
-            self._errors == "ar2"
-            and self._serial is not None
-            and spacing(self._serial.panel._positions) >= SHORTEST_MONTH
-        )
-        self.converged = peak.converged and not is_lost
+        self.converged = peak.converged
         return likelihood.sums_at(peak.theta)
 
     def _table(self) -> BuiltInVariances:
@@ -146,7 +137,8 @@ class RandomEffects:
             return float(other - own) / 2
 
         flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
-        return [*self._model.advice(self.set_roots, loss), *flat]
+        step = self._sample.step_notes(self._serial.panel._serial_step) if self._serial else []
+        return [*step, *self._model.advice(self.set_roots, loss), *flat]
 
     @cached_property
     def maximum(self) -> Maximum:
@@ -226,9 +218,8 @@ class RandomEffects:
         if not len(gaps) or (errors == "ma1" and gaps[0] > 1):
             raise ValueError(
                 f"errors={errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is none. "
-                f"Periods are as far apart as the labels in {self._sample.recipe.time!r}, unless time_step is given"
+                f"One step is the greatest common divisor of the gaps in {self._sample.recipe.time!r}, or time_step"
             )
-        panel._warn_of_waves(f"errors={errors!r} is a process in steps, and may miss a negative correlation")
 
     def _closed_form(self, columns: Columns, within: WithinFit) -> tuple[float, list[Array]]:
         design, slopes = self._sample.whole("method"), self._model.panel_slopes

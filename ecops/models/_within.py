@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, lengths_of
+from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
-from ecops._warnings import DataWarning, warn
 from ecops.estimators import Columns, Regression, regress
 from ecops.models._pooled import by_two_stages, least_squares_fields
 from ecops.models._reading import read_sample
@@ -24,6 +23,7 @@ from ecops.models.results import (
     require_df,
 )
 from ecops.operators import CrossProducts, FixedFactor, Identity
+from ecops.panel import StepLength
 
 
 @progress("within")
@@ -42,7 +42,7 @@ def within(
     small_sample: bool | None = None,
     lags: int | None = None,
     weights: Hashable = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
 
@@ -69,13 +69,6 @@ def within(
     reading = request.reading(errors.labels, errors.needs, weights)
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
     model = Effects(sample, request, weights)
-    for name, slopes in model.panel_slopes.items():
-        if not model.has_level(name) and "0" not in request.terms[slopes.argument]:
-            warn(
-                f'{slopes.argument} lacks "1", so the model has {name} slopes but no {name} intercepts; add "1" to it, '
-                'or "0" if that is meant',
-                DataWarning,
-            )
     fit, df_resid = within_regression(sample, model)
     dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
 
@@ -129,9 +122,28 @@ def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
         return _Reading(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
 
     has_level = any(model.constant(name) is not None for name in model.columns)
-    start = Columns.all(len(sample.names), but=sample.intercept if has_level else None, rounding=sample.rounding)
+    start = sample.columns(but=sample.intercept if has_level else None)
     fit = regress(read, start, lambda first: first.lengths)
-    df_resid = sample.n_obs - fit.reading.W.rank - len(fit.params)
+    df_resid = sample.n_obs - _rank(sample, model, fit.reading.W) - len(fit.params)
     uses = f"the {model.description} effects and the regressors"
     require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
     return fit, df_resid
+
+
+def _rank(sample: Sample, model: Effects, W: FixedFactor) -> int:
+    """That of the effects. Weights do not change it, but very uneven ones can hide a link between two levels."""
+    if model.weights is None or len(model.columns) < 2:
+        return W.rank
+    ends = sample.total(lambda part: [part._numbers[model.weights].min(), part._numbers[model.weights].max()])
+    if min(ends) > tolerances.REFINED * max(ends):
+        return W.rank
+    plain = model.without_weights()
+    rank = sample.total(lambda part: plain.cross_products(part, lambda H: H[:, -1:], random=False)).fixed().rank
+    typical = np.exp(sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / sample.n_obs)
+    # A link of light rows moves no coefficient. One of ordinary rows that heavy ones hide does.
+    if rank != W.rank and typical < tolerances.WELL_CONDITIONED * max(ends):
+        raise ValueError(
+            f"some weights in {model.weights!r} are {max(ends) / typical:.1e} times the typical one, which is too much "
+            "to tell the effects apart; cap them"
+        )
+    return rank

@@ -8,13 +8,15 @@ from ecops.panel._labels import (
     encode,
     factorize,
     folded,
+    is_blank,
     label_text,
+    require_same_type,
     row_name,
     with_plain_type,
     without_unused,
 )
 from ecops.panel._lookup import for_lookup
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
-from ecops.panel._steps import SHORTEST_MONTH, TimeStep, coded_dates, in_steps, spacing
+from ecops.panel._steps import StepLength, TimeStep, in_steps
 
 __all__ = ["Panel"]

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ecops._numerics import Integers, tolerances
+from ecops.panel._coded import conversion, false_gap
 from ecops.panel._lookup import for_lookup
 
 Positions = NDArray[np.int64]
@@ -43,7 +44,17 @@ def positions(periods: pd.Index) -> Positions:
         return _date_positions(instants, clock)
     if instants.dtype.kind == "m":
         return _regular_steps(instants.asi8)
-    return _number_positions(instants.to_numpy())
+    numbers = instants.to_numpy()
+    distances = _number_positions(numbers)
+    is_whole = not isinstance(periods, pd.PeriodIndex) and abs(float(numbers[0])) < 2**62 and numbers[0] % 1 == 0
+    if is_whole and (at := false_gap(whole := distances + int(numbers[0]))):
+        column = f"data[{periods.name or 'time'!r}].astype(int)"
+        raise NoDistance(
+            f"its labels look like coded dates, and as numbers {whole[at]} is {whole[at] - whole[at - 1]:,} periods "
+            f"after {whole[at - 1]}; convert them with {conversion(whole, column)}, or pass time_step=1 if they are "
+            "plain numbers"
+        )
+    return distances
 
 
 def read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
@@ -52,11 +63,19 @@ def read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
         ordinals, step = periods.asi8, periods.freq.n
         return pd.Index(ordinals if (np.diff(ordinals) % step).any() else ordinals // step), None
     if isinstance(periods, pd.DatetimeIndex):
-        return (periods, periods) if periods.tz is None else (periods.tz_convert(None), periods.tz_localize(None))
+        return periods if periods.tz is None else periods.tz_convert(None), _clock(periods)
     if periods.dtype.kind in "iufbm":
         return periods, None
     # Date objects, decimals and mixtures of types all spell themselves as text that can be read.
     return _read_text(periods.astype(str).str.strip())
+
+
+def _clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """In UTC, a British midnight is 23:00 of the day before in summer, and would be taken for that day."""
+    clock, hour = dates.tz_localize(None), pd.Timedelta(hours=1)
+    is_early = clock + hour == (clock + hour).normalize()
+    midnights = clock.where(~is_early, clock + hour)
+    return midnights if not is_early.all() and midnights.is_normalized and midnights.is_unique else clock
 
 
 def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
@@ -69,7 +88,7 @@ def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
         unread = instants.isna()
         if not unread.any():
             local = text.str.replace(_UTC_OFFSET, r"\1", regex=True)
-            return instants.tz_convert(None), pd.to_datetime(local, format="ISO8601", utc=True).tz_convert(None)
+            return instants.tz_convert(None), _clock(pd.to_datetime(local, format="ISO8601", utc=True))
     for pattern, per_year in _PARTS_OF_A_YEAR.items():
         if text.str.match(pattern).all():
             year, part = text.str.extract(pattern).astype(int).to_numpy().T
@@ -106,8 +125,10 @@ def _date_positions(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> Posi
         # The step is at most a year, so that dates two years apart have a gap between them, as the years would.
         return elapsed // np.gcd.reduce(np.append(elapsed, 12))
     elapsed = (days - days[0]).astype(np.int64)
-    if np.is_busday(days).all() and (np.diff(elapsed) == 1).any():
-        elapsed = np.busday_count(days[0], days)
+    # East of Greenwich, the midnights of Monday to Friday fall on Sunday to Thursday in UTC.
+    for weekdays in (days, days + np.timedelta64(int(not clock.is_normalized), "D")):
+        if np.is_busday(weekdays).all() and (np.diff(elapsed) == 1).any():
+            return _regular_steps(np.busday_count(weekdays[0], weekdays))
     return _regular_steps(elapsed)
 
 

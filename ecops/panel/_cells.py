@@ -6,12 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ecops._checks import count
+from ecops._checks import count, require_same_index
 from ecops._numerics import Codes, Integers, Mask, frozen, thresholds
-from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import NoDistance, Positions, positions
 from ecops.panel._labels import column_name, encode, label_text, row_name
-from ecops.panel._steps import TimeStep, coded_dates, in_steps, spaced_waves
+from ecops.panel._steps import StepLength, TimeStep, in_steps
 
 
 class Cells:
@@ -23,10 +22,8 @@ class Cells:
         time_step: The length of one period.
     """
 
-    # Cells that serve a model's own ends leave the warnings about time to it.
-    _is_quiet = False
-
-    def __init__(self, unit: Any, time: Any = None, time_step: float | str | None = None) -> None:
+    def __init__(self, unit: Any, time: Any = None, time_step: StepLength = None) -> None:
+        require_same_index(unit=unit, time=time)
         (unit_codes, units), step = encode(unit, "unit"), TimeStep.of(time_step, time is not None)
         time_codes, periods = (None, None) if time is None else in_steps(encode(time, "time"), step)
         if time_codes is not None and len(time_codes) != len(unit_codes):
@@ -62,7 +59,6 @@ class Cells:
         *,
         repeats: bool = False,
         step: TimeStep | None = None,
-        is_quiet: bool = False,
     ) -> Self:
         """Cells from codes that are known to be in range. A label may have no row.
 
@@ -70,7 +66,6 @@ class Cells:
         """
         cells = cls.__new__(cls)
         cells._store(unit_codes, units, time_codes, periods, step)
-        cells._is_quiet = is_quiet
         if not repeats:
             cells._refuse_repeats(None)
         return cells
@@ -172,14 +167,28 @@ class Cells:
                 f"the time column {column_name(self.periods, 'time')!r} gives no distance between periods: {reason}. "
                 "Lags and serial processes need whole numbers, pandas Periods or regular dates (see pandas.to_datetime)"
             ) from None
-        for doubt in [] if self._step or self._is_quiet else coded_dates(self.periods):
-            warn(doubt, DataWarning)
         distances.flags.writeable = False
         return distances
 
-    def _warn_of_waves(self, consequence: str, reach: float = np.inf) -> None:
-        for doubt in [] if self._step else spaced_waves(self.periods, self._positions, consequence, reach):
-            warn(doubt, DataWarning)
+    @cached_property
+    def _period_step(self) -> int:
+        """The greatest common divisor of the gaps between periods, if they show what one step is."""
+        return int(np.gcd.reduce(self._positions)) if self._has_waves else 1
+
+    @property
+    def _has_waves(self) -> bool:
+        return self._step is None and len(self.periods) > 2
+
+    @cached_property
+    def _serial_step(self) -> int:
+        """The same of the gaps within units: one step of a serial process. Cohorts may take turns."""
+        for rows in (slice(thresholds.TALL), slice(None)) if self._has_waves else ():
+            units, times = self._unit_codes[rows], self._positions[self.time_codes[rows]]
+            some_time = np.zeros(self.n_units, dtype=np.int64)
+            some_time[units] = times
+            if (step := int(np.gcd.reduce(times - some_time[units]))) == self._period_step or rows.stop is None:
+                return step or 1
+        return 1
 
     def _cell_numbers(self) -> Integers:
         """For each row, unit · T + period."""

@@ -16,6 +16,8 @@ from ecops._warnings import DataWarning, warn
 from ecops.panel._calendar import chronological_order
 from ecops.panel._lookup import for_lookup
 
+_WITH_TEXT = ("string", "mixed", "mixed-integer")
+
 
 class Labels(NamedTuple):
     """A column of labels: row r has the label `levels[codes[r]]`, or none where its code is -1."""
@@ -67,8 +69,20 @@ def encode(labels: Any, name: Hashable) -> Labels:
 
 
 def factorize(labels: Any, name: Hashable) -> Labels:
-    """Codes in the order of the sorted labels, with -1 for a missing one. Ordered categories keep their order."""
-    column = with_plain_type(_as_column(labels, name))
+    """Codes in the order of the sorted labels, with -1 for a missing or blank one. Ordered categories stay so."""
+    found = _factorized(with_plain_type(_as_column(labels, name)), name)
+    return found.in_order(np.flatnonzero(~blank)) if (blank := is_blank(found.levels)).any() else found
+
+
+def is_blank(labels: pd.Index) -> Mask:
+    """Empty text is how Stata, and a spreadsheet's cell with a space in it, say that a value is missing."""
+    if labels.inferred_type not in _WITH_TEXT:
+        return np.zeros(len(labels), dtype=bool)
+    text = labels if labels.inferred_type == "string" else labels.map(str)
+    return np.asarray(text.str.strip() == "", dtype=bool)
+
+
+def _factorized(column: Any, name: Hashable) -> Labels:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
         encoded = Labels(codes, _plain(levels).rename(column.name))
@@ -117,7 +131,7 @@ def without_unused(codes: Codes, levels: pd.Index) -> Labels:
 
 
 def doubts(levels: pd.Index, name: Hashable) -> list[str]:
-    """What suggests that one label was typed in two ways, that two were read as one, or that one is missing."""
+    """What suggests that one label was typed in two ways, or that two were read as one."""
     if isinstance(levels, pd.MultiIndex):
         return [doubt for own in levels.remove_unused_levels().levels for doubt in doubts(own, own.name)]
     if levels.dtype.kind == "f" and len(levels):
@@ -127,24 +141,39 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
                 f"{name!r} holds labels such as {largest:.0f} as {levels.dtype}, which rounds numbers so large, and "
                 "may have made several labels into one; read the column as text or as Int64"
             ]
-    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+    if levels.inferred_type not in _WITH_TEXT:
         return []
     text = folded(levels)
-    found = [
-        f"{name!r} has the blank label {label!r}, which counts as one more level; if it stands for a missing value, as "
-        "in a Stata file, replace it by None"
-        for label in levels[np.asarray(text == "", dtype=bool)][:1]
-    ]
     if len(text.array.unique()) == len(text):
-        return found
+        return []
     clashes = text[text.duplicated()].unique()
     shown = "; ".join(" and ".join(map(repr, levels[text == clash].tolist())) for clash in clashes[:5])
     more = f"; and {len(clashes) - 5} more" if len(clashes) > 5 else ""
     return [
-        *found,
         f"{name!r} has labels that differ only by case, spaces, a full stop, Unicode form or type, and they are kept "
         f"apart: {shown}{more}",
     ]
+
+
+def require_same_type(unseen: pd.Index, known: pd.Index, name: Hashable) -> None:
+    """Refuse labels that a fit has not seen only because they are stored in another way, as "308" for 308."""
+    if isinstance(unseen, pd.MultiIndex):
+        for own, theirs in zip(unseen.remove_unused_levels().levels, known.levels, strict=True):
+            require_same_type(own[~own.isin(theirs)], theirs, own.name)
+    elif len(unseen) and (old := _kind(known)) not in (None, new := _kind(unseen)):
+        raise ValueError(
+            f"{name!r} was {old} in the fit, and is {new or 'of several types'} in the new data, such as "
+            f"{label_text(unseen, 0)}; convert it, as with astype"
+        )
+
+
+def _kind(labels: pd.Index) -> str | None:
+    """None for labels of several types."""
+    if labels.dtype.kind in "iufb" or labels.inferred_type in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return "numbers"
+    if labels.dtype.kind == "M":
+        return "dates" + " with a time zone" * (labels.tz is not None)
+    return "text" if labels.inferred_type == "string" else None if labels.dtype == object else str(labels.dtype)
 
 
 def folded(levels: pd.Index) -> pd.Index:

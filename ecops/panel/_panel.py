@@ -52,8 +52,9 @@ class Panel(Cells):
     Args:
         unit: One label for each row, of any type.
         time: Likewise, or None. No two rows may have the same unit and period.
-        time_step: The length of one period, for lags and serial processes: a number in the labels' own units, or a
-            pandas frequency such as `"M"`, to whose `Period`s dates are taken. By default the labels decide.
+        time_step: The length of one period, for lags and serial processes: a number in the labels' own units, a
+            `Timedelta`, or a pandas frequency such as `"M"`, to whose `Period`s dates are taken. By default the labels
+            decide, and a process steps by the greatest common divisor of the gaps.
 
     Examples:
         >>> import ecops
@@ -207,7 +208,7 @@ class Panel(Cells):
         if (places < 0).any():
             raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
         return Panel._from_codes(
-            self.unit_codes, self.units, places[self.time_codes], labels, repeats=True, step=self._step, is_quiet=True
+            self.unit_codes, self.units, places[self.time_codes], labels, repeats=True, step=self._step
         )
 
     def _aligned(self, effect: str, Z: Any) -> Array:

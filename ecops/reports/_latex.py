@@ -20,6 +20,8 @@ _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    '"': r'\texttt{"}',
+    "`": r"\textasciigrave{}",
     "−": "$-$",
     "′": "$'$",
     "≤": r"$\le$",
@@ -35,7 +37,7 @@ def tabular(align: str, blocks: list[list[list[str]]], numeral: type, title: str
     """Cells of the type `numeral` are set as mathematics, and the others as words."""
 
     def lines_of(cell: str, width: int) -> list[str]:
-        return [cell.strip()] if isinstance(cell, numeral) or len(cell) <= width else wrap(cell, width) or [""]
+        return [cell.strip()] if isinstance(cell, numeral) or len(cell) <= width else _wrapped(cell, width) or [""]
 
     rows = [row for block in blocks for row in block]
     for chosen, widths in product(_SIZES, _WRAPS):
@@ -54,12 +56,12 @@ def tabular(align: str, blocks: list[list[list[str]]], numeral: type, title: str
 
     across, align = rf"\multicolumn{{{len(align)}}}{{l}}", align.replace("d", "c")
     lines = [rf"\begin{{tabular}}{{{align}}}"]
-    lines += [rf"{across}{{\textbf{{{_words(line)}}}}} \\" for line in wrap(title, _NOTE_WIDTH - 5)]
+    lines += [rf"{across}{{\textbf{{{_words(line)}}}}} \\" for line in _wrapped(title, _NOTE_WIDTH - 5)]
     for block in blocks:
         lines += [r"\hline", *(" & ".join(map(cell_of, row, wraps, align)) + r" \\" for row in block)]
     note_size = size if size in (r"\scriptsize", r"\tiny") else r"\footnotesize"
     lines.append(r"\hline")
-    lines += [rf"{across}{{{note_size} {_words(line)}}} \\" for note in notes for line in wrap(note, _NOTE_WIDTH)]
+    lines += [rf"{across}{{{note_size} {_words(line)}}} \\" for note in notes for line in _wrapped(note, _NOTE_WIDTH)]
     lines.append(r"\end{tabular}")
     return "\n".join(
         [rf"{{{size}\setlength{{\tabcolsep}}{{{gap}pt}}%", *lines[:-1], lines[-1] + "}"] if size else lines
@@ -72,9 +74,15 @@ def _mathematics(cell: str) -> str:
     return "$" + formula.replace(",", "{,}").replace("inf", r"\infty").replace("nan", r"\mathrm{nan}") + "$"
 
 
+def _wrapped(text: str, width: int) -> list[str]:
+    """Lines end at spaces alone, so that a name stays whole."""
+    return wrap(text, width, break_long_words=False, break_on_hyphens=False)
+
+
 def _words(cell: str) -> str:
+    text = re.sub(r"([-,'])(?=\1)", r"\1{}", "".join(map(_character, cell)))  # doubled, these would be one other sign
     # After the \\ that ends a row, [ and * would be read as its options.
-    return ("{}" if cell.lstrip().startswith(("[", "*")) else "") + "".join(map(_character, cell))
+    return ("{}" if cell.lstrip().startswith(("[", "*")) else "") + text
 
 
 def _character(character: str) -> str:

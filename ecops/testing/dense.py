@@ -133,7 +133,9 @@ def _serial(panel: Panel, process: Process) -> Array:
         between = process.matrix
     else:
         times = _times(panel.periods)
-        between = autocovariance(process, np.subtract.outer(times, times))
+        gaps = np.subtract.outer(*[times[panel.time_codes]] * 2)[np.equal.outer(panel.unit_codes, panel.unit_codes)]
+        step = panel._step.length if panel._step else (len(times) > 2 and np.gcd.reduce(gaps)) or 1
+        between = autocovariance(process, (np.subtract.outer(times, times) // step).astype(np.int64))
     return np.equal.outer(panel.unit_codes, panel.unit_codes) * between[np.ix_(panel.time_codes, panel.time_codes)]
 
 

@@ -227,7 +227,6 @@ def test_hausman_and_taylor_with_every_term_correlated_is_within(firms):
     ("formula", "options", "warning"),
     [
         ("n ~ lag(n) + lag(holes)", {}, "rows for missing values"),
-        (DYNAMIC, {"exogenous": ["w", "k", "lag(ys, 3)"]}, "rows for missing values"),
         (DYNAMIC, {"gmm": LAGS | {"k": (20, None)}}, "no unit has the lags of 'k'"),
         (DYNAMIC, {"gmm": LAGS | {"I(2 * n)": (2, 2)}}, "dropped 7 of the 37 instruments"),
     ],

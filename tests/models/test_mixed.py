@@ -211,7 +211,6 @@ def test_weak_terms_are_flagged(sleep):
         ({"cov": "cluster", "cluster": "both"}, "needs unit="),
         ({"cluster": "site", "dof": "satterthwaite"}, "applies to cov='classical' only"),
         ({"dof": "kenward-roger"}, "dof"),
-        ({"weights": "Days"}, "must be positive"),
     ],
 )
 def test_options_that_do_not_apply_are_refused(sleep, options, cause):

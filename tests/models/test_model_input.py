@@ -113,7 +113,7 @@ def test_repeated_cell_is_refused_by_its_labels(case, frame):
 @panel_cases
 def test_labels_that_look_alike_are_kept_apart_with_a_warning(case, frame):
     frame["firm"] = frame.firm.map(lambda firm: {0: "Ohio", 1: "ohio "}.get(firm, f"firm {firm}"))
-    with pytest.warns(ecops.DataWarning, match="'Ohio'.*'ohio '"):
+    with pytest.warns(ecops.DataWarning, match=r"'Ohio'.*'ohio '"):
         assert_same(case, case(frame), expected(case))
 
 
@@ -271,11 +271,19 @@ def test_csv_that_was_misread_is_refused_with_the_cause(save, message, frame):
     serial_days=lambda f: f.assign(
         year=(periods(f.year, "M").dt.start_time - pd.Timestamp("1899-12-30")).dt.days
     ).to_csv(),
+)
+def test_csv_with_coded_dates_is_refused_with_a_conversion_that_gives_the_clean_result(change, frame):
+    data = pd.read_csv(io.StringIO(change(frame)))
+    with pytest.raises(ValueError, match=r"'year'.* look like coded dates") as error:
+        SERIAL(data)
+    conversion = str(error.value).partition("convert them with ")[2].partition(", or pass")[0]
+    assert_same(SERIAL, SERIAL(data.assign(year=eval(conversion, {"pandas": pd, "data": data}))), SERIAL(frame))
+
+
+@named(
     no_break_space=lambda f: saved(f).replace("Firm 3", "Firm\u00a03", 1),
+    padded=lambda f: saved(f).replace("Firm 3", "Firm 3 ", 1),
 )
 def test_csv_whose_labels_would_mislead_gets_a_warning(change, frame):
-    with pytest.warns(
-        ecops.DataWarning,
-        match=r"'year' (look like coded dates|are at least 29 steps)|'firm' has labels that differ only",
-    ):
+    with pytest.warns(ecops.DataWarning, match="'firm' has labels that differ only"):
         SERIAL(pd.read_csv(io.StringIO(change(frame))))

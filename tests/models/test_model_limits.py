@@ -183,8 +183,8 @@ def test_variance_below_zero_is_zero_and_named(method):
         ("pooled", {"cov": "driscoll-kraay", "time": None}, "needs time labels"),
         ("pooled", {"cov": "cluster", "cluster": "regoin"}, "did you mean 'region'"),
         ("pooled", {"cov": "cluster", "cluster": [["firm"], "year"]}, "list of names"),
-        ("pooled", {"weights": "z"}, "weights in 'z' must be positive"),
-        ("within", {"weights": "x"}, "weights in 'x' must be positive"),
+        ("pooled", {"weights": "y2"}, "weights in 'y2' must not be negative"),
+        ("within", {"weights": "size"}, "weights in 'size' must not be negative"),
         ("within", {"weights": np.ones(3)}, "name of one column"),
         ("within", {"unit": None}, "needs unit labels"),
         ("within", {"effects": "both", "time": None}, "needs time labels"),
@@ -221,7 +221,7 @@ def test_process_is_refused_where_cells_repeat_or_no_rows_are_near_enough():
     with pytest.raises(ValueError, match="firm=0, year="):
         serial(pd.concat([FRAME, FRAME[:1]], ignore_index=True), groups=["region"])
     with pytest.raises(ValueError, match=r"1 period apart.*'year'"):
-        serial(FRAME.assign(year=5 * FRAME.year))
+        serial(FRAME.assign(year=5 * FRAME.year), time_step=1)
 
 
 def test_hausman_warns_of_a_contrast_that_is_not_positive_definite():

@@ -184,8 +184,7 @@ def test_lags_go_by_time_and_formulas_see_the_callers_names(firms):
         return x / 2
 
     frames = {name: frame.iloc[::-1] for name, frame in firms.items()}
-    with pytest.warns(ecops.DataWarning, match="lag"):
-        fit = ecops.sur(pairs(frames, "inv ~ lag(inv) + halved(value)"), time="year")
+    fit = ecops.sur(pairs(frames, "inv ~ lag(inv) + halved(value)"), time="year")
     by_hand = {name: frame.assign(a=frame["inv"].shift(), b=halved(frame["value"])) for name, frame in firms.items()}
     assert_same(fit, ecops.sur(pairs({n: f.dropna() for n, f in by_hand.items()}, "inv ~ a + b"), time="year"))
     with pytest.warns(ecops.DataWarning, match="NaN in rows that lack"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -33,7 +32,7 @@ from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
 from ecops.estimators.search._highest import Effect, best, highest, scanned
 from ecops.operators import CrossProducts, Selector
-from ecops.panel import SHORTEST_MONTH, Panel, spacing
+from ecops.panel import Panel
 
 
 class Kind(NamedTuple):
@@ -63,16 +62,6 @@ PROCESSES = {
         lambda x: SeasonalAR(np.tanh(x[0])), ((-1.5, 2.5),), lambda own: {"rho": own.rho}, SeasonalAR(0.0).period
     ),
 }
-
-
-def process_kind(name: str, panel: Panel) -> Kind:
-    """Where the periods are many steps apart, the coordinate of a ρ gives the correlation between waves."""
-    kind = PROCESSES[name]
-    gap = spacing(panel._positions)
-    if name not in ("ar1", "seasonal") or (gap := gap // math.gcd(gap, kind.shortest_lag)) < 3:
-        return kind
-    power, process = (1 if gap % 2 and gap < SHORTEST_MONTH else 2) / gap, AR1 if name == "ar1" else SeasonalAR
-    return kind._replace(process=lambda x: process(np.sign(x[0]) ** round(power * gap) * abs(np.tanh(x[0])) ** power))
 
 
 # tanh(7) is 1 − 2e-6.
@@ -200,7 +189,6 @@ class ErrorComponents:
             whole.periods,
             repeats=True,
             step=whole._step,
-            is_quiet=True,
         )
         selectors = [
             Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])

@@ -12,7 +12,7 @@ class Pairs:
     """The rows of a panel that follow another of their unit by one period."""
 
     def __init__(self, panel: Panel) -> None:
-        self._panel, lags = panel, panel._lag_rows(1)
+        self._panel, lags = panel, panel._lag_rows(panel._serial_step)
         self._later = np.flatnonzero(lags >= 0)
         self._earlier, self._units = lags[self._later], panel.unit_codes[self._later]
         self.counts: Integers = np.bincount(self._units, minlength=panel.n_units)

@@ -15,11 +15,12 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.core import get_deps
+from dask.dataframe.utils import make_meta
 from numpy.typing import NDArray
 
 from ecops._numerics import Mask, limits
 from ecops._progress import tick
-from ecops.models.dask._aligning import guarded
 from ecops.models.formula import frames
 from ecops.panel import folded, for_lookup
 
@@ -34,16 +35,15 @@ class Parts:
     """A frame whose partitions stay as they are now, so that what one pass learns of them holds in the next."""
 
     def __init__(self, frame: dd.DataFrame) -> None:
-        self._given = frame
         self._original = self._lazy = _fixed(frame, frame.divisions)
         self._persisted: dd.DataFrame | None = None
 
     def __getstate__(self) -> bytes:
         # The caller's graph may hold lambdas.
-        return cloudpickle.dumps((self._given, self._original, self._lazy))
+        return cloudpickle.dumps((self._original, self._lazy))
 
     def __setstate__(self, state: bytes) -> None:
-        (self._given, self._original, self._lazy), self._persisted = pickle.loads(state), None
+        (self._original, self._lazy), self._persisted = pickle.loads(state), None
 
     @property
     def _frame(self) -> dd.DataFrame:
@@ -64,19 +64,25 @@ class Parts:
 
     def by_row(self, compute: Callable[[pd.DataFrame], tuple[Mask, Any]], name: str) -> dd.Series:
         """Lazily, the values that `compute` gives for some rows, in the caller's partitions, index and order."""
-        index = self._original._meta.index
-        empty = pd.Series([], index=index, name=name, dtype=np.float64)
-        is_known = self._original.known_divisions
+        empty = pd.Series([], index=make_meta(self._original).index, name=name, dtype=np.float64)
         if self._lazy is self._original:
-            # Dask pairs values that derive from the caller's own frame by position. It may merge their partitions,
-            # which does no harm, or split them, which would part a unit's rows.
-            by_position = not is_known and self._given.optimize().npartitions <= self._original.npartitions
-            values = _mapped(
-                self._given if by_position else self._frame, _Task(partial(_indexed, compute, name)), empty
-            )
-        else:
-            values = self._returned(compute, empty)
-        return values if is_known else guarded(values, self._original)
+            return _mapped(self._frame, _Task(partial(_indexed, compute, name)), empty)
+        return self._returned(compute, empty)
+
+    def guarded(self, values: dd.Series) -> dd.Series:
+        """Values by row that Dask cannot pair with the wrong rows of the caller's frame.
+
+        Dask pairs rows by their labels, and rows of one label by position. That is right only if it knows the
+        divisions, and if the rows come in the same order each time. They may not where one task feeds several, as in a
+        shuffle.
+        """
+        _, dependents = get_deps(dict(self._original.__dask_graph__()))
+        if self._original.known_divisions and all(len(own) < 2 for own in dependents.values()):
+            return values
+        index = _mapped(self._original, _label_hashes, pd.Series([], dtype=np.uint64)).clear_divisions()
+        checked = _Guarded(_mapped(values, _unless_repeats, make_meta(values), index.size - index.nunique()).expr)
+        checked.unchecked = values
+        return checked
 
     def _returned(self, compute: Callable[[pd.DataFrame], tuple[Mask, Any]], empty: pd.Series) -> dd.Series:
         """The values of shuffled rows, back in their own partitions."""
@@ -98,7 +104,7 @@ class Parts:
         On a cluster the shuffled rows stay with the workers until `release`; Dask remakes any that are lost.
         """
         tag = partial(_tagged, unit, categories)
-        meta = tag(self._original._meta.iloc[:0])
+        meta = tag(make_meta(self._original))
         tagged = _mapped(self._original, tag, meta, partition_info=None)
         shuffled = tagged.shuffle(on=_KEY, shuffle_method=_shuffle_method(meta))
         self._lazy = _mapped(shuffled, _in_order, meta)
@@ -120,6 +126,34 @@ def unit_keys(levels: pd.Index) -> NDArray[np.uint64]:
         numbers = levels.map(lambda label: isinstance(label, Real)).to_numpy(dtype=bool)
         keys[numbers] = unit_keys(levels[numbers].astype(np.float64))
     return keys
+
+
+class _Guarded(dd.Series):
+    """A Series that fails in Dask's hands if its labels repeat. Computed alone, it meets no other rows."""
+
+    unchecked: dd.Series
+
+    def compute(self, **options: Any) -> pd.Series:
+        return self.unchecked.compute(**options)
+
+    def copy(self) -> "_Guarded":
+        other = _Guarded(self.expr)
+        other.unchecked = self.unchecked
+        return other
+
+
+def _label_hashes(part: pd.DataFrame) -> pd.Series:
+    return pd.Series(pd.util.hash_pandas_object(part.index).to_numpy())
+
+
+def _unless_repeats(part: pd.Series, repeats: int) -> pd.Series:
+    if repeats:
+        raise ValueError(
+            "Dask cannot align these values: the frame's index repeats labels, and its divisions are unknown or its "
+            "rows shuffled. Fit on frame.set_index(unit).persist(), or on frame.persist() if you have set the index, "
+            "or on that frame saved and read with calculate_divisions=True. Their own .compute() works as it is"
+        )
+    return part
 
 
 class _Task:
@@ -147,10 +181,10 @@ class _WithoutParts(cloudpickle.Pickler):
 
 
 class _Graph(UserDict[Any, Any]):
-    """A graph that is known by its collection's name. Dask would otherwise hash all the data in it."""
+    """A graph that is known by a name. Dask would otherwise hash all the data in it."""
 
     def __init__(self, frame: Any) -> None:
-        self.data, self._name = dict(frame.__dask_graph__()), frame._name
+        self.data, self._name = dict(frame.__dask_graph__()), uuid.uuid4().hex
 
     def __dask_tokenize__(self) -> str:
         return self._name
@@ -162,11 +196,11 @@ def _fixed(frame: Any, divisions: tuple[Any, ...]) -> Any:
         frame = frame.optimize()
         graph, keys = _Graph(frame), frame.__dask_keys__()
     divisions = divisions if len(divisions) == len(keys) + 1 else frame.divisions
-    return dd.from_graph(graph, frame._meta, divisions, keys, "ecops")
+    return dd.from_graph(graph, make_meta(frame), divisions, keys, "ecops")
 
 
-def _mapped(frame: Any, function: Callable[..., Any], meta: Any, **options: Any) -> Any:
-    return frame.map_partitions(function, meta=meta, enforce_metadata=False, **options)
+def _mapped(frame: Any, function: Callable[..., Any], meta: Any, *args: Any, **options: Any) -> Any:
+    return frame.map_partitions(function, *args, meta=meta, enforce_metadata=False, **options)
 
 
 def _client() -> Any:

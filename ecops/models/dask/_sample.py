@@ -11,6 +11,7 @@ from typing import Any, NoReturn, TypeVar
 import cloudpickle
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from ecops._numerics import Array, Mask
 from ecops._warnings import DataWarning, warn
@@ -41,7 +42,7 @@ def read_dask(
     """`read_sample` for a Dask frame. All that can be refused without reading it is refused first."""
     for what in (*in_memory, *(extra or ()), *(["groups"] if repeats else [])):
         _refuse(what)
-    empty = data._meta
+    empty = make_meta(data)
     for name in (*labels, *numbers):
         frames.require(empty, name)
     recipe = new_recipe(formula, empty, *frames.panel_names(empty, unit, time, needs), time_step, None)
@@ -60,13 +61,13 @@ def read_dask(
         parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
     if shared or reads.has_lags:
         survey = parts.total(reader.survey)
-    survey.losses.require_rows(recipe.time, reader.recipe.time_notes(reader.recipe.periods))
+    survey.losses.require_rows(recipe.time)
 
     recipe = replace(reader.recipe, levels=survey.factor_levels())
     reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time), rounded=survey.rounded)
     sample = DaskSample(parts, reader, survey)
     notes = data_notes(reader.levels, recipe.levels, survey.losses, recipe.time)
-    for note in (*survey.unit_notes, *notes, *recipe.time_notes(recipe.periods)):
+    for note in (*survey.unit_notes, *notes):
         warn(note, DataWarning)
     return sample
 
@@ -82,7 +83,7 @@ class DaskSample(Sample):
         self.names, self.response, self.intercept, recipe, self._no_units, self.rounding = parts.total(
             partial(reader.apply, _outline), only=smallest
         )
-        self.recipe, self.n_own = replace(recipe, periods=reader.recipe.periods), len(self.names)
+        self.recipe = replace(recipe, periods=reader.recipe.periods)
         self.n_obs, self.n_dropped, self.n_units = sum(survey.sizes), survey.losses.n_dropped, survey.n_units
         n_periods = survey.longest if recipe.time is None else len(self.levels(recipe.time))
         self.is_balanced = self.n_obs == self.n_units * n_periods
@@ -91,7 +92,7 @@ class DaskSample(Sample):
         return self._parts.total(partial(self._reader.apply, reduce))
 
     def by_row(self, compute: Callable[[Design], Array], name: str) -> Any:
-        return self._parts.by_row(partial(self._reader.on_complete_rows, compute), name)
+        return self._parts.guarded(self._parts.by_row(partial(self._reader.on_complete_rows, compute), name))
 
     def by_unit(self, compute: Callable[[Design], pd.Series]) -> Any:
         empty = pd.Series([], index=self._no_units, name="unit", dtype=np.float64)
@@ -101,7 +102,7 @@ class DaskSample(Sample):
         if isinstance(by_level, pd.Series):
             return by_level
         wanted = partial(_among, self.recipe.labels(frame, self.recipe.unit).levels)
-        return by_level.map_partitions(wanted, meta=by_level._meta, enforce_metadata=False).compute()
+        return by_level.map_partitions(wanted, meta=make_meta(by_level), enforce_metadata=False).compute()
 
     def whole(self, what: str) -> Design:
         _refuse(what)

@@ -10,7 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops.models.formula import WITH_STATE, Constants, Expression, Scope, Shift, Terms, compiled, frames, transforms
+from ecops.models.formula import (
+    CHECKS,
+    WITH_STATE,
+    Constants,
+    Expression,
+    Scope,
+    Shift,
+    Terms,
+    compiled,
+    frames,
+    transforms,
+)
 
 _METHODS = {"abs", "astype", "between", "clip", "isin", "map", "mask", "round", "where"}
 _ACCESSED = {
@@ -111,7 +122,7 @@ class _RowWise:
 
     def _value(self, node: ast.expr) -> Any:
         try:
-            return eval(compiled(node), {**self._values, WITH_STATE: lambda function, _: function})
+            return eval(compiled(node), {**self._values, **CHECKS, WITH_STATE: lambda function, _: function})
         except Exception as error:
             raise ValueError(f"cannot evaluate {self._term}: {type(error).__name__}: {error}") from error
 

@@ -14,7 +14,7 @@ from ecops._warnings import DataWarning, caller_frame, warn
 from ecops.models.data._recipe import Recipe, Rows
 from ecops.models.formula import bracket_of, frames, uses_all_columns
 from ecops.operators import Selector
-from ecops.panel import Labels, Panel, TimeStep, row_name
+from ecops.panel import Labels, Panel, StepLength, TimeStep, row_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +50,6 @@ class Design:
     _numbers: dict[Hashable, Array]
     _recipe: Recipe
     _rounding: Array | None
-    _factors: Sequence[tuple[str, ...]] = ()
     weights: Array | None = None
 
     @cached_property
@@ -78,6 +77,10 @@ class Design:
     def y(self) -> Array:
         """The response, of length n."""
         return self._H[:, len(self.names) :] if self._many_responses else self._H[:, -1]
+
+    @property
+    def _factors(self) -> list[tuple[str, ...]]:
+        return [self._recipe.products[name] for name in self.names]
 
     def _partition(self, column: Hashable) -> Partition:
         """The rows, grouped by one of the label columns."""
@@ -112,7 +115,7 @@ def design(
     extra: Mapping[str, str] | None = None,
     groups: Sequence[Hashable] | None = None,
     weights: Hashable = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Design:
     """Turn a formula and a data frame into y, X and a `Panel`, as the built-in models do.
 
@@ -128,7 +131,7 @@ def design(
         extra: By name, further formulas to evaluate on the same rows, such as `{"instruments": "~ z1 + z2"}`.
             They have no response, and have an intercept unless they start with `0 +`.
         groups: Further columns of labels, for `selectors` and `levels`. A unit may then have several rows in a period.
-        weights: A column of positive numbers. It is handed on as `weights`; y and X are not multiplied by it.
+        weights: A column of weights, handed on as `weights`; y and X are not multiplied by it. A zero drops its row.
         time_step: The length of one period, as for `Panel`.
 
     Examples:
@@ -166,8 +169,7 @@ def checked_weights(part: Design, weights: Hashable) -> Array:
     if (values <= 0).any():
         row = int((values <= 0).argmax())
         raise ValueError(
-            f"the weights in {weights!r} must be positive, but row {row_name(part.index, row)} has {values[row]}; "
-            "to leave rows out, drop them"
+            f"the weights in {weights!r} must not be negative, but row {row_name(part.index, row)} has {values[row]}"
         )
     return values
 
@@ -189,7 +191,6 @@ def build_design(
     context: Mapping[str, Any] | None = None,
     not_in_dot: Collection[Hashable] = (),
     instruments: bool = False,
-    expects_lags: bool = False,
 ) -> Design:
     """`design`, with what only the models ask for.
 
@@ -209,7 +210,6 @@ def build_design(
         context: The variables that the formula may use; None finds the caller's.
         not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
         instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
-        expects_lags: Whether rows that only lack a lag go without a warning.
     """
     frame = frames.as_frame(data)
     for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
@@ -225,7 +225,7 @@ def build_design(
     rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
     rows.require_some()
     result = assemble(recipe, rows, numbers, repeats, many_responses)
-    for note in rows.notes(expects_lags):
+    for note in rows.notes():
         warn(note, DataWarning)
     return result
 
@@ -265,7 +265,6 @@ def assemble(
             if name is not None
         },
         extra_names={name: blocks[name].names for name in blocks if name is not None},
-        _factors=X.factors,
         _H=H,
         _response=Y.names,
         _many_responses=many_responses,
@@ -273,7 +272,7 @@ def assemble(
         _labels=rows.labels,
         _numbers={name: rows.numbers(name) for name in numbers},
         _rounding=X.rounding(rows.rounded() if rounded is None else rounded),
-        _recipe=rows.recipe({key: list(block.names) for key, block in blocks.items()}),
+        _recipe=rows.recipe(blocks),
     )
 
 
@@ -308,7 +307,9 @@ def new_recipe(
         ChainMap(caller.f_locals, caller.f_globals).get("lead")
     )
     step = TimeStep.of(time_step, time is not None)
-    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, own_lead, bracket)
+    roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
+    shadowed = tuple(word for word, own in roles.items() if own not in (None, word) and frames.has(frame, word))
+    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, own_lead, bracket, shadowed)
 
 
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:

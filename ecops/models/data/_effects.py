@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -143,8 +144,19 @@ class Effects(Memo):
             for name, argument in Z_OF_EFFECT.items()
             if argument in request.terms
         }
+        for name, slopes in self.panel_slopes.items():
+            if not self.has_level(name) and "0" not in request.terms[slopes.argument]:
+                raise ValueError(
+                    f'{slopes.argument} lacks "1", so the model would have {name} slopes but no {name} intercepts; add '
+                    '"1" to it, or "0" if that is meant'
+                )
         self.groups = request.groups
         self.weights, self._is_split = weights, sample.is_split
+
+    def without_weights(self) -> Effects:
+        plain = copy(self)
+        plain.weights = None
+        return plain
 
     def selectors(self, part: Design) -> list[Selector]:
         """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""

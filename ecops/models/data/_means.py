@@ -54,7 +54,6 @@ class WithMeans(Sample):
         if rounding is not None:  # the means have rounding of their own
             rounding = scipy.linalg.block_diag(rounding, *(rounding[:, is_added] for _, is_added, _ in self._means))
         super().__init__(replace(design, _H=H, names=names, _rounding=rounding))
-        self.n_own = X.shape[1]
 
     def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         """A level that the fit has seen keeps its part. A new one takes the mean of what the known parts leave."""

@@ -16,15 +16,21 @@ _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
 
 @dataclass(frozen=True)
 class Losses:
-    """How many rows were read and dropped, and by name how many values were missing. Those of several parts add."""
+    """How many rows were read and dropped, and by name how many values were missing. Those of several parts add.
+
+    Without `has_holes`, the data are complete, and rows were lost only where a lag reaches a period that a unit lacks.
+    """
 
     n_rows: int
     n_dropped: int
     missing: Mapping[Hashable, int]
+    has_holes: bool
 
     def __add__(self, other: Losses) -> Losses:
         missing = Counter(self.missing) + Counter(other.missing)
-        return Losses(self.n_rows + other.n_rows, self.n_dropped + other.n_dropped, missing)
+        return Losses(
+            self.n_rows + other.n_rows, self.n_dropped + other.n_dropped, missing, self.has_holes or other.has_holes
+        )
 
     def causes(self, time: Hashable) -> str:
         """Where values are missing, and how many."""
@@ -37,15 +43,10 @@ class Losses:
         """The lags, leads and differences that are missing, and how often."""
         return ", ".join(f"{name} ({n:,})" for name, n in self.missing.items() if str(name).startswith(_SHIFTS))
 
-    @property
-    def are_of_shifts(self) -> bool:
-        return all(any(shift in str(name) for shift in _SHIFTS) for name in self.missing)
-
-    def require_rows(self, time: Hashable, notes: list[str]) -> None:
+    def require_rows(self, time: Hashable) -> None:
         if self.n_dropped == self.n_rows:
             raise ValueError(
                 f"no rows are left: each of the {self.n_rows:,} has a missing value, in {self.causes(time)}"
-                + "".join(f"; {note}" for note in notes)
             )
 
 
@@ -68,7 +69,7 @@ def data_notes(
         for text, found in categories.items()
         if not text.startswith("C(") and (count := _partly_numbers(found))
     ]
-    if losses.n_dropped:
+    if losses.n_dropped and losses.has_holes:
         notes.append(
             f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in {losses.causes(time)}; "
             "they are listed in dropped_rows"

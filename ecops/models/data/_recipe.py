@@ -24,7 +24,6 @@ from ecops.models.formula import (
     Categories,
     Column,
     Scope,
-    Shift,
     Terms,
     TextCheck,
     any_of,
@@ -36,7 +35,7 @@ from ecops.models.formula import (
     refuse_infinite,
     refuse_numerals,
 )
-from ecops.panel import Cells, Labels, TimeStep, coded_dates, combined, factorize, in_steps, label_text
+from ecops.panel import Cells, Labels, TimeStep, combined, factorize, in_steps, label_text, require_same_type
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class Recipe:
         dot: The columns that a dot in a formula stands for.
         one_series: Whether rows with no unit are one time series, within which a lag works.
         step: The length of one period, if it was given.
+        shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
         own_lead: Whether `lead` is a function of the caller's.
         bracket: The formula's endogenous terms and instruments.
         levels: The categories of each categorical factor.
@@ -58,6 +58,8 @@ class Recipe:
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
         columns: The names that were columns of the data, and so must not be looked for among the caller's variables.
         names: The names of the columns of X (under None) and of each extra formula.
+        products: By name, the factors of each column of X.
+        references: The columns of X that belong to a named baseline, and so are the first to go if some are collinear.
     """
 
     formula: str
@@ -69,11 +71,14 @@ class Recipe:
     step: TimeStep | None = None
     own_lead: bool = False
     bracket: Bracket | None = None
+    shadowed: tuple[str, ...] = ()
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: Mapping[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
     columns: frozenset[str] = frozenset()
     names: Mapping[str | None, list[str]] = field(default_factory=dict)
+    products: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    references: tuple[str, ...] = ()
 
     def _parsed(self) -> tuple[Terms | None, Terms]:
         return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot, self.own_lead)
@@ -107,12 +112,6 @@ class Recipe:
     def label_names(self, others: Iterable[Hashable] = ()) -> list[Hashable]:
         """The names of the unit and time labels and of some others, each once."""
         return list(dict.fromkeys(name for name in (self.unit, self.time, *others) if name is not None))
-
-    def time_notes(self, periods: pd.Index | None) -> list[str]:
-        """The warnings that the formula's lags call for."""
-        factors = (factor for terms in self.sides() for factor in terms.factors)
-        has_lags = any(isinstance(operand.source, Shift) for factor in factors for _, operand in factor.operands)
-        return coded_dates(periods) if has_lags and periods is not None and self.step is None else []
 
     def evaluate(
         self, data: Any, context: Mapping[str, Any] | None = None
@@ -152,7 +151,10 @@ class Recipe:
 
     def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
         """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
-        return self.labels(frame, name).among(levels).codes
+        labels = self.labels(frame, name)
+        if (codes := labels.among(levels).codes).min(initial=0) < 0:
+            require_same_type(labels.on((codes < 0) & (labels.codes >= 0)).levels, levels, name)
+        return codes
 
     def earlier_rows(self, frame: pd.DataFrame) -> Integers:
         """For each row of new data, its unit's row one period earlier, or -1."""
@@ -173,7 +175,7 @@ class Rows:
         frame: The data.
         sides: The terms that the model reads.
         labels: The names of the label columns that it reads.
-        numbers: The names of the further columns of numbers that it reads.
+        numbers: The names of the columns of weights that it reads. A weight of zero leaves its row out.
         context: The caller's variables; None finds them on the stack.
 
     Attributes:
@@ -201,21 +203,24 @@ class Rows:
         self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
 
         missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
-        missing.update((name, found.missing) for name, found in self._numbers.items())
-        for terms in sides:
-            for factor in terms.factors:
-                missing.update(self._scope.missing(factor))
+        for name, found in self._numbers.items():
+            missing[name] = found.missing
+            if found.numbers is not None and not found.numbers.all():
+                missing[f"{name}, whose zeros count as missing"] = found.numbers == 0
+        has_holes = any(rows is not None for rows in missing.values())
+        for factor in (factor for terms in sides for factor in terms.factors):
+            missing.update(self._scope.missing(factor))
+            has_holes |= self._scope.has_holes(factor)
         dropped = any_of(list(missing.values()))
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
         counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
-        self.losses = Losses(len(frame), len(frame) - len(self.index), counts)
+        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes)
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
     def require_some(self) -> None:
-        if not len(self.index):
-            self.losses.require_rows(self._recipe.time, self._recipe.time_notes(self._periods))
+        self.losses.require_rows(self._recipe.time)
 
     def dropped(self) -> pd.Index:
         """The index labels of the incomplete rows."""
@@ -256,7 +261,7 @@ class Rows:
         """The categories of each categorical factor of the blocks that have been made."""
         return {text: it.labels.levels for text, it in self._factors.items() if isinstance(it, Categories)}
 
-    def recipe(self, names: Mapping[str | None, list[str]]) -> Recipe:
+    def recipe(self, blocks: Mapping[str | None, Block]) -> Recipe:
         """The recipe, with what these rows have decided."""
         regressors = [factor for terms in self._recipe.regressors(to_predict=True).values() for factor in terms.factors]
         return replace(
@@ -265,25 +270,15 @@ class Rows:
             state=self._state,
             periods=self._periods,
             columns=frozenset(name for factor in regressors for name in self._scope.frame_columns(factor)),
-            names=names,
+            names={key: list(block.names) for key, block in blocks.items()},
+            products=dict(zip(blocks[None].names, blocks[None].factors, strict=True)),
+            references=blocks[None].references,
         )
 
-    def notes(self, expects_lags: bool = False) -> list[str]:
-        """The warnings that these rows call for. A model that `expects_lags` has none for the rows that those lose."""
-        losses = replace(self.losses, n_dropped=0) if expects_lags and self._lacks_only_lags() else self.losses
+    def notes(self) -> list[str]:
+        """The warnings that these rows call for."""
         labels = {name: found.levels for name, found in self.labels.items()}
-        return [
-            *data_notes(labels, self.levels(), losses, self._recipe.time),
-            *self._recipe.time_notes(self._periods),
-        ]
-
-    def _lacks_only_lags(self) -> bool:
-        """Whether rows were lost only because the formula's own lags reach periods for which a unit has no row."""
-        factors = [*self._recipe.response().factors, *self._recipe.regressors()[None].factors]
-        own = {name for factor in factors for name in self._scope.missing(factor)}
-        columns = {name for factor in factors for name in self._scope.frame_columns(factor)}
-        has_holes = any(frames.column(self._frame, name).isna().any() for name in columns)
-        return self.losses.are_of_shifts and set(self.losses.missing) <= own and not has_holes
+        return data_notes(labels, self.levels(), self.losses, self._recipe.time)
 
     def rounded(self) -> dict[str, dict[str, float]]:
         """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""
@@ -291,8 +286,8 @@ class Rows:
         return {
             factor.text: own
             for factor in factors
-            if not isinstance(self._factors.get(factor.text), Categories)
-            and (own := self._scope.rounded(factor, self.kept))
+            if not isinstance(values := self._factors.get(factor.text), Categories)
+            and (own := self._scope.rounded(factor, values))
         }
 
 
@@ -328,7 +323,7 @@ class _Lags:
         if recipe.periods is not None and recipe.periods.inferred_type == time.levels.inferred_type:
             together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
             time = time.among(together.in_time_order().levels)
-        cells = Cells._from_codes(*unit, *time, repeats=True, step=recipe.step, is_quiet=True)
+        cells = Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)
         if recipe.unit is None and cells._repeats:
             period = label_text(time.levels, int(np.bincount(time.codes).argmax()))
             raise ValueError(f"{recipe.time!r} is {period} in several rows; a lag needs one row for each period")

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from ecops._numerics import Array
+from ecops.estimators import Columns, Regression, gram_of_rows, regress
 from ecops.models.data._design import Design
 
 T = TypeVar("T")
@@ -20,10 +21,20 @@ class Sample:
         self._design = design
         self.names, self.response, self.intercept = design.names, design._response[0], design._intercept
         self.recipe, self.n_obs, self.n_dropped = design._recipe, len(design.index), len(design.dropped_rows)
-        self.n_own, self.rounding = len(design.names), design._rounding
+        self.rounding = design._rounding
         panel = design.panel
         self.is_balanced = panel is not None and panel.is_balanced
         self.n_units = 0 if panel is None else panel.n_units
+
+    def columns(self, but: int | None = None, responses: int = 1) -> Columns:
+        """Those that a regression reads first."""
+        references = [self.names.index(name) for name in self.recipe.references]
+        return Columns.all(len(self.names), but, responses, self.rounding, references)
+
+    def regression(self) -> Regression:
+        """Ordinary least squares, of one response or several."""
+        H = self.whole("this model")._H
+        return regress(gram_of_rows(H), self.columns(responses=H.shape[1] - len(self.names)))
 
     def total(self, reduce: Callable[[Design], T]) -> T:
         """The sum of `reduce` over the parts."""
@@ -59,6 +70,11 @@ class Sample:
     def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         """X, the further columns, the index and the frame of new data."""
         return self.recipe.evaluate(new_data)
+
+    def step_notes(self, step: int) -> list[str]:
+        """What a summary says where a process or Driscoll–Kraay steps by more than one period."""
+        note = f"One step in time is {step:,} periods of {self.recipe.time!r}, the greatest common divisor of the gaps."
+        return [note] * (step > 1)
 
     @property
     def shape(self) -> dict[str, int]:

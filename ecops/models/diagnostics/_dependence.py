@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array, Integers, Mask, check_dense, lengths_of, thresholds, tolerances
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
 from ecops.estimators import independent_columns
 from ecops.models.results import Fit, Specification, require_residuals
@@ -113,8 +113,8 @@ class _Pairs:
         self._E, self._seen, self._floor, self._squared = E, seen, floor, squared
 
     def sums(self) -> Iterator[Array]:
-        keys = np.packbits(self._seen, axis=1)
-        _, patterns, counts = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True, return_counts=True)
+        partition = Partition.of_rows(self._seen)
+        patterns, counts = partition.codes, partition.counts
         common = [j for j in np.argsort(-counts)[: thresholds.COHORTS] if counts[j] >= thresholds.COHORT_UNITS]
         cohorts = [np.flatnonzero(patterns == j) for j in common]
         for one, other in combinations_with_replacement(cohorts, 2):

@@ -31,6 +31,7 @@ from ecops.models.results import (
     require_same_data,
     wald_statistic,
 )
+from ecops.panel import StepLength
 
 _NULL = "the effects are uncorrelated with the regressors"
 _QUANTILES = 2000
@@ -51,7 +52,7 @@ def hausman(
     cluster: Clusters = None,
     small_sample: bool | None = None,
     lags: int | None = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> TestResult:
     """Hausman's test that the effects are uncorrelated with the regressors, against χ². It costs one or two fits.
 

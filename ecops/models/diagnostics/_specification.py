@@ -22,6 +22,7 @@ from ecops.models.results import (
     with_constant,
 )
 from ecops.operators import Projection, Selector
+from ecops.panel import StepLength
 
 
 class _Pooled:
@@ -64,7 +65,7 @@ def effects_f(
     unit: Hashable = None,
     time: Hashable = None,
     effects: str = "unit",
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> TestResult:
     """The F test of `pooled` against `within`, whose numerator has the difference in their degrees of freedom.
 
@@ -89,7 +90,7 @@ def honda(
     unit: Hashable = None,
     time: Hashable = None,
     effects: str = "unit",
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> TestResult:
     """Honda's one-sided test for random effects: H = n(e′ΔΔ′e/e′e − 1)/√(2(ΣTᵢ² − n)), against N(0, 1).
 
@@ -114,7 +115,7 @@ def breusch_pagan(
     unit: Hashable = None,
     time: Hashable = None,
     effects: str = "unit",
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> TestResult:
     """The Lagrange multiplier test for random effects: the sum of the squares of `honda`'s H, against χ².
 
@@ -139,7 +140,7 @@ def poolability(
     unit: Hashable = None,
     time: Hashable = None,
     restricted: str = "pooled",
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> TestResult:
     """Chow's F test of one regression for each unit against `"pooled"`, or against `"within"`, which pools the slopes.
 

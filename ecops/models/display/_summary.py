@@ -164,8 +164,7 @@ def _notes(fit: Fit) -> list[str]:
         low, high = number(float(np.min(fit._rho))), number(float(np.max(fit._rho)))
         notes.append(f"AR(1) coefficient: {low}." if low == high else f"AR(1) coefficients: from {low} to {high}.")
     if n_dropped := fit._rows.n_dropped:
-        needs_lags = fit._model.removal == "difference" or fit.serial_tests is not None
-        notes.append(f"Rows dropped for missing values{' or periods' * needs_lags}: {count(n_dropped)}.")
+        notes.append(f"Rows dropped for missing values, lags or weights: {count(n_dropped)}.")
     listed = {
         "Columns dropped as collinear or absorbed": fit.dropped_columns,
         "Variance estimated at the boundary": fit.at_boundary,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, small, tolerances
 from ecops._warnings import DataWarning, warn
-from ecops.estimators import independent_columns
+from ecops.estimators import independent_columns, require_room
 from ecops.models.data import Design, Rows
 from ecops.models.formula import Terms, parse
 from ecops.operators import Operator, Selector, VStack, as_operator, stored
@@ -144,6 +144,7 @@ def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
     """Z, with rows and columns of its own for each equation."""
     packed = [equation.slots(collapse) for equation in equations]
     starts = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in packed)]).tolist()
+    require_room(starts[-1])
     blocks = []
     for equation, (values, columns), start in zip(equations, packed, starts, strict=False):
         if not values.size:

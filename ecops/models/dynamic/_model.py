@@ -25,9 +25,9 @@ from ecops.models.dynamic._instruments import (
 )
 from ecops.models.dynamic._levels import Levels
 from ecops.models.formula import INSTRUMENTS, frames, listed_terms
-from ecops.models.results import Fit, Instruments, LinearRows, Model, RowResults
+from ecops.models.results import Fit, Instruments, LinearRows, Model, RowResults, dropped_columns
 from ecops.operators import Identity, Operator, VStack, stored
-from ecops.panel import Panel
+from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
 
 
@@ -46,7 +46,7 @@ def dynamic_gmm(
     cov: str = "robust",
     unit: Hashable = None,
     time: Hashable = None,
-    time_step: float | str | None = None,
+    time_step: StepLength = None,
 ) -> Fit:
     """Arellano and Bond's GMM, or with `system` Blundell and Bond's, for a panel with unit effects and few periods.
 
@@ -88,18 +88,14 @@ def dynamic_gmm(
     choice("cov", cov, ["robust", "classical"])
     frame, is_forward = frames.as_frame(data), transform == "forward"
     extra = {} if exogenous is None else {INSTRUMENTS: " + ".join(["1", *listed_terms("exogenous", exogenous)])}
-    design = build_design(
-        formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"}, expects_lags=True
-    )
+    design = build_design(formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"})
     terms = [(text, Lagged(values, *own)) for text, own in lags.items() for values in by_cell(design, frame, text)]
     levels = Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw, F = levels if system else changes, levels.whole("levels")._H, changes.F
-    fit = regression_of(sample.whole("levels")._H, raw, sample.rounding)
+    fit = regression_of(sample.whole("levels")._H, raw, sample.columns())
     kept, added = fit.columns.kept, levels.n_added
-    if dropped := [name for j, name in enumerate(levels.names) if j >= added and j not in kept]:
-        cause = "absorbed by the effects, or collinear with earlier ones"
-        warn(f"dropped the regressors {quoted(dropped)} as {cause}; they are listed in dropped_columns", DataWarning)
+    dropped = dropped_columns(levels, fit.columns, "absorbed by the effects, or collinear with earlier ones")
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
 

@@ -1,6 +1,7 @@
 """A formula's terms, and their values on a frame."""
 
 from ecops.models.formula import _frames as frames
+from ecops.models.formula._calls import transforms
 from ecops.models.formula._columns import (
     Column,
     any_of,
@@ -17,7 +18,6 @@ from ecops.models.formula._parse import (
     Expression,
     Shift,
     Terms,
-    compiled,
     in_written_order,
     listed_terms,
     parse,
@@ -25,4 +25,5 @@ from ecops.models.formula._parse import (
     uses_all_columns,
 )
 from ecops.models.formula._random_terms import RandomTerm, random_terms
-from ecops.models.formula._scope import Constants, Scope, transforms
+from ecops.models.formula._scope import Constants, Scope
+from ecops.models.formula._spellings import CHECKS, compiled

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask
-from ecops.panel import label_text, row_name
+from ecops.panel import is_blank, label_text, row_name
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _NUMERAL = r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’\s\u00a0\u202f]*([eE][-+]?\d+)?[-%)$€£¥\s]*"
@@ -33,6 +33,8 @@ class Column:
         if missing is None and not self.finite and not isinstance(values, pd.DataFrame):
             absent = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
             missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
+            if self.numbers is None and values.ndim == 1 and values.dtype.kind in "OU":
+                missing = missing | _blank_rows(pd.Series(values, copy=False))
         self.missing = missing if missing is not None and missing.any() else None
 
     @cached_property
@@ -68,6 +70,15 @@ class Column:
             return pd.Series(values.astype(np.int64) if is_narrow else values, index, copy=False).infer_objects()
         is_labelled = isinstance(values, pd.Series | pd.DataFrame)
         return values.set_axis(pd.RangeIndex(len(values)) if index is None else index) if is_labelled else values
+
+
+def _blank_rows(values: pd.Series) -> Mask:
+    try:
+        labels = pd.Index(values.dropna().unique().tolist(), tupleize_cols=False)
+    except TypeError:  # lists and the like, which a function of the caller's may read
+        return np.zeros(len(values), dtype=bool)
+    blank = labels[is_blank(labels)]
+    return values.isin(blank).to_numpy(dtype=bool) if len(blank) else np.zeros(len(values), dtype=bool)
 
 
 def as_numbers(values: Any) -> Array | None:

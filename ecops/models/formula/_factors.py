@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, in_threads, limits
+from ecops.models.formula._calls import Coded
 from ecops.models.formula._columns import Column, as_numbers, is_text, not_numbers, refuse_infinite
 from ecops.models.formula._parse import Terms
-from ecops.panel import Labels, factorize, for_lookup, label_text, row_name
+from ecops.panel import Labels, factorize, for_lookup, label_text, require_same_type, row_name
 
 TextCheck = Callable[[str, Any], None]
 _MANY_DUMMIES = 1000
@@ -32,13 +33,23 @@ class Numbers(NamedTuple):
 class Categories(NamedTuple):
     """A factor that becomes dummies.
 
-    `metadata` is formulaic's record of a call of `C`, with its contrasts. `declared` are the categories of a
+    `options` are those of a call of `C`, such as its contrasts. `declared` are the categories of a
     categorical type, used or not.
     """
 
     labels: Labels
-    metadata: Any = None
+    options: dict[str, Any] | None = None
     declared: pd.Index | None = None
+
+    def reference(self) -> Any:
+        """The baseline, if the call of `C` names one."""
+        from formulaic.transforms import ContrastsRegistry
+
+        options, unnamed = self.options or {}, ContrastsRegistry.treatment().base
+        if (base := getattr(options.get("contrasts"), "base", unnamed)) is unnamed:
+            return options["levels"][0] if options.get("levels") and options["contrasts"] is None else None
+        levels = options["levels"] or self.labels.levels.tolist()
+        return next((level for level in levels if level == base), None)
 
 
 def classify(
@@ -55,17 +66,18 @@ def classify(
     `column` is the variable that the factor is, if it is no more. `levels` are the factor's categories, if they have
     been decided; otherwise they are those that occur. `check_text` sees text that would become dummies unasked.
     """
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    plain = value if metadata is None else value.__wrapped__
+    plain, options = value if isinstance(value, Coded) else (value, None)
     if isinstance(plain, Mapping):
-        return value
+        return {key: np.asarray(own) for key, own in value.items()} if type(value) is dict else value
     if isinstance(plain, list | tuple):
-        plain = value = pd.Series(plain)
+        plain = pd.Series(plain)
     if getattr(plain, "shape", ())[:1] != (len(index),):
         raise ValueError(f"the term {text} must have one value for each of the {len(index):,} rows, but it does not")
-    if plain.ndim != 1:
-        return value
-    asked = metadata is not None and metadata.kind.value == "categorical"
+    if plain.ndim != 1 or (
+        options is None and type(plain) is not plain.__class__
+    ):  # formulaic's proxy knows its coding
+        return plain.reset_index(drop=True) if type(plain) is pd.DataFrame else plain
+    asked = options is not None
     if not asked and levels is None and (numbers := as_numbers(plain)) is not None:
         return Numbers(numbers)
     # The value that made a column text may be in a row that has gone.
@@ -77,7 +89,7 @@ def classify(
             raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
         check_text(text, whole)
     declared = for_lookup(plain.dtype.categories) if isinstance(plain.dtype, pd.CategoricalDtype) else None
-    return Categories(_labels(text, pd.Series(plain), index, levels), metadata if asked else None, declared)
+    return Categories(_labels(text, pd.Series(plain), index, levels), options, declared)
 
 
 def from_column(column: Column | None, rows: Mask | None) -> Numbers | None:
@@ -95,9 +107,14 @@ def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | N
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
         labels = Labels(labels.codes, levels.astype(np.int64))
     if decided is None:
+        for label in levels[levels.astype(str).str.startswith("__")][:1] if levels.dtype.kind == "O" else ():
+            raise ValueError(
+                f"the category {label!r} of {text} starts with two underscores, and would vanish; rename it"
+            )
         return labels
     agreed = labels.among(decided)
     if (unseen := agreed.missing()) is not None:
+        require_same_type(labels.levels[~labels.levels.isin(decided)], decided, text)
         row = int(unseen.argmax())
         raise ValueError(
             f"{text} is {label_text(labels.levels, labels.codes[row])} in row {row_name(index, row)}, "
@@ -108,11 +125,21 @@ def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | N
 
 @dataclass(frozen=True)
 class Block:
-    """The columns of one side of a formula. Each is a product of factors, and the intercept is the empty product."""
+    """The columns of one side of a formula. Each is a product of factors, and the intercept is the empty product.
+
+    `references` are the dummies of baselines that the formula names, where a term has a dummy for every category.
+    """
 
     names: list[str]
     products: list[list[Numbers]]
     factors: list[tuple[str, ...]]
+    references: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        _require_distinct(self.names)
+        for name, product in zip(self.names, self.products, strict=True):
+            if name == "Intercept" and product and (product[0].taken() != 1).any():
+                raise ValueError("the column 'Intercept' would be taken for the constant, which it is not; rename it")
 
     @classmethod
     def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
@@ -129,7 +156,9 @@ class Block:
             products.append([Numbers(numbers)])
         if any(str(term) == "1" for term in terms.parsed):
             products[names.index("Intercept")] = []
-        return cls(names, products, sources)
+        named = ((text, own.reference()) for text, own in factors.items() if isinstance(own, Categories))
+        dummies = [f"{text}[{reference}]" for text, reference in named if reference is not None]
+        return cls(names, products, sources, tuple(name for name in names if any(own in name for own in dummies)))
 
     def rounding(self, rounded: Mapping[str, Mapping[str, float]]) -> Array | None:
         """`Columns.rounding`, from the ε of each factor's variables."""
@@ -175,9 +204,9 @@ def _require_room(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> None
 
 def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> tuple[pd.DataFrame, list[tuple[str, ...]]]:
     """The columns, and the factors of each. formulaic chooses contrasts and names, and evaluates nothing."""
-    from formulaic import FactorValues, Formula
+    from formulaic import Formula
     from formulaic.errors import FormulaicError
-    from formulaic.parser.types import Factor, Term
+    from formulaic.transforms import C
 
     def for_formulaic(factor: Any) -> Any:
         if isinstance(factor, Numbers):
@@ -185,24 +214,23 @@ def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> tuple[pd.D
         if not isinstance(factor, Categories):
             return factor
         values = pd.Series(pd.Categorical.from_codes(*factor.labels))
-        return values if factor.metadata is None else FactorValues(values, metadata=factor.metadata)
+        return values if factor.options is None else C(values, **factor.options)
 
     values = {factor.text: for_formulaic(factors[factor.text]) for factor in terms.factors}
-    looked_up = [
-        Term(
-            [Factor(factor.expr, eval_method="lookup") if factor.expr in values else factor for factor in term.factors]
-        )
-        for term in terms.parsed
-    ]
     no_columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
     try:
         with np.errstate(all="ignore"):
-            matrix = Formula(looked_up, _ordering="none").get_model_matrix(no_columns, values, na_action="ignore")
+            matrix = Formula(list(terms.parsed), _ordering="none").get_model_matrix(
+                no_columns, values, na_action="ignore"
+            )
     except FormulaicError as error:
         raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error
     structure = matrix.model_spec.structure
-    if len(matrix.columns) < len(names := [name for term in structure for name in term.columns]):
-        raise ValueError(
-            f"the formula gives two regressors the name {Counter(names).most_common(1)[0][0]!r}; rename that column"
-        )
-    return matrix.__wrapped__, [tuple(it.expr for it in own.term.factors) for own in structure for _ in own.columns]
+    _require_distinct([name for term in structure for name in term.columns])
+    return matrix, [tuple(it.expr for it in own.term.factors) for own in structure for _ in own.columns]
+
+
+def _require_distinct(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        twice = Counter(names).most_common(1)[0][0]
+        raise ValueError(f"the formula gives two regressors the name {twice!r}; rename that column")

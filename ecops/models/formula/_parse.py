@@ -5,13 +5,16 @@ variables that it reads, and a lag must see rows that the rest of it must not.
 """
 
 import ast
+import keyword
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from itertools import pairwise
 from types import CodeType
 from typing import Any, NamedTuple
+
+from ecops.models.formula._pieces import masked
+from ecops.models.formula._spellings import compiled, spelling_advice
 
 # The name under which compiled code looks for the function that gives each call its own state.
 WITH_STATE = "_ecops_with_state"
@@ -26,6 +29,9 @@ _SUMS = _DIVISIONS | ast.Add | ast.Sub
 _PASSED_ON = {"value": _DIVISIONS, "function": _DIVISIONS, "whole": _SUMS, "stored": _SUMS, "text": _SUMS | ast.Mult}
 _BIT_OPERATORS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
+# formulaic takes the backticks off a name that Python could read, and then fails on a keyword. This keeps them on.
+_NO_KEYWORD = " (column)"
+_QUOTED_KEYWORD = re.compile(f"`({'|'.join(keyword.kwlist)})`")
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class Terms:
     """One side of a formula.
 
     Attributes:
-        parsed: formulaic's terms, in its order.
+        parsed: formulaic's terms, in its order, with each factor as a name to look up.
         factors: Their factors, each once, apart from constants.
         products: For each term the texts of its factors, with none for the intercept; None if a term is scaled (`2:x`).
     """
@@ -100,21 +106,26 @@ def uses_all_columns(formula: str) -> bool:
 @lru_cache(maxsize=256)
 def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -> tuple[Terms | None, Terms]:
     """The left side, if there is one, and the right side. `columns` are those that a dot stands for."""
-    from formulaic import Formula
     from formulaic.errors import FormulaicError
 
     try:
-        _refuse_operators(formula)
+        _refuse_misreadings(formula, columns)
         shifts = SHIFTS[:-1] if own_lead else SHIFTS
-        parsed = Formula(_with_each_lag(formula, shifts), _context={"__formulaic_variables_available__": list(columns)})
+        parsed = _formula(formula, shifts, _context={"__formulaic_variables_available__": list(columns)})
         terms = partial(_terms, shifts=shifts)
         return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
-        raise ValueError(
-            f"cannot read the formula {formula!r}: {reason} (A name with spaces or signs goes in backticks, "
-            "and arithmetic goes in I(...).)"
-        ) from None
+        advice = (
+            spelling_advice(formula) or " (A name with spaces or signs goes in backticks, and arithmetic in I(...).)"
+        )
+        raise ValueError(f"cannot read the formula {formula!r}: {reason}{advice}") from None
+
+
+def _formula(text: str, shifts: tuple[str, ...], **options: Any) -> Any:
+    from formulaic import Formula
+
+    return Formula(_QUOTED_KEYWORD.sub(rf"`\1{_NO_KEYWORD}`", _with_each_lag(text, shifts)), **options)
 
 
 def require_text(formula: Any) -> None:
@@ -132,31 +143,28 @@ def listed_terms(name: str, terms: Any) -> list[str]:
 
 def has_bar(text: str) -> bool:
     """Whether it has a | outside all calls and quotes."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    return "|" in text and any(token.kind.value == "operator" and "|" in token.token for token in tokenize(text))
+    return "|" in masked(text)
 
 
 def in_written_order(side: str, names: list[str]) -> list[int]:
     """The positions of a side's columns, which formulaic sorts by degree: the intercept, and then as written."""
-    from formulaic import Formula
-
     if not any(":" in name for name in names):
         return list(range(len(names)))
-    terms = [_bare(str(term)) for term in Formula(_with_each_lag(side, SHIFTS), _ordering="none")]
+    terms = [_bare(str(term)) for term in _formula(side, SHIFTS, _ordering="none")]
     places = {"Intercept": -1} | {term: place for place, term in enumerate(terms)}
     return sorted(range(len(names)), key=lambda j: places.get(_bare(names[j]), len(terms)))
 
 
 def _bare(name: str) -> str:
-    return re.sub(r"\[[^][]*\]|`", "", name)
+    return re.sub(r"\[[^][]*\]|`", "", name.replace(_NO_KEYWORD, ""))
 
 
-def _refuse_operators(formula: str) -> None:
-    from formulaic.parser.algos.tokenize import tokenize
-
-    tokens = list(tokenize(formula))
-    operators = "".join(token.token for token in tokens if token.kind.value == "operator")
+def _refuse_misreadings(formula: str, columns: tuple[str, ...]) -> None:
+    outline = masked(formula)
+    operators = re.sub(r"[^-+*/:^|~%]", "", outline)
+    for name in ("0", "1"):
+        if name in columns or f"`{name}`" in formula:
+            raise ValueError(f"in a formula, a column named {name!r} would be taken for the constant; rename it")
     if "|" in operators:
         raise ValueError(
             f"the formula {formula!r} has a |, which has no meaning here; name the effects with unit=, time= and "
@@ -171,39 +179,38 @@ def _refuse_operators(formula: str) -> None:
     if tilde and left.strip("+:"):
         raise ValueError(f"the response of {formula!r} has arithmetic, which must go in I(...), as in I(y - x) ~ z")
     # It would also read "x^2" as x crossed with itself, which is x.
-    for base, token in pairwise(tokens):
-        if token.kind.value == "operator" and token.token in ("^", "**") and base.kind.value in ("name", "python"):
-            raise ValueError(f"in the formula {formula!r}, {token.token} crosses terms; write a power as I(x**2)")
+    if power := re.search(r"(?:\w|\w[(\[]_*[)\]]|\})\s*(\^|\*\*)", outline):
+        raise ValueError(f"in the formula {formula!r}, {power[1]} crosses terms; write a power as I(x**2)")
 
 
 def _terms(side: Any, shifts: tuple[str, ...]) -> Terms:
+    from formulaic.parser.types import Factor, Term
+
     factors: dict[str, Expression] = {}
-    products, scaled = [], False
+    parsed, products, is_scaled = [], [], False
     for term in side:
-        variables = [factor for factor in term.factors if factor.eval_method.value != "literal"]
-        scaled |= len(variables) < len(term.factors) and str(term) != "1"
-        products.append(tuple(factor.expr for factor in variables))
-        for factor in variables:
-            is_name = factor.eval_method.value == "lookup"
-            factors[factor.expr] = _name(factor.expr) if is_name else _python(factor.expr, shifts)
-    return Terms(tuple(side), tuple(factors.values()), None if scaled else tuple(products))
+        constants = [factor for factor in term.factors if factor.eval_method.value == "literal"]
+        variables = {own.expr.replace(_NO_KEYWORD, ""): own for own in term.factors if own not in constants}
+        for text, factor in variables.items():
+            factors[text] = _name(text) if factor.eval_method.value == "lookup" else _python(text, shifts)
+        is_scaled |= bool(constants) and str(term) != "1"
+        parsed.append(Term([*constants, *(Factor(text, eval_method="lookup") for text in variables)]))
+        products.append(tuple(variables))
+    return Terms(tuple(parsed), tuple(factors.values()), None if is_scaled else tuple(products))
 
 
 def _with_each_lag(formula: str, shifts: tuple[str, ...]) -> str:
     """`lag(x, [1, 2])` stands for `(lag(x, 1) + lag(x, 2))`."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    for token in reversed([token for token in tokenize(formula) if token.kind.value == "python"]):
-        start, end = token.source_start, token.source_start + len(token.token)
-        if formula[start:end] != token.token or not isinstance(shift := _python(token.token, shifts).alone, Shift):
-            continue
+    for call in reversed(list(re.finditer(rf"(?<![\w.])({'|'.join(shifts)})\(_*\)(?![.\[])", masked(formula)))):
+        shift = _python(formula[call.start() : call.end()], shifts).alone
+        assert isinstance(shift, Shift)
         try:
             periods = ast.literal_eval(shift.periods.tree)
         except ValueError:
             continue
         if isinstance(periods, list | tuple) and periods:
             each = " + ".join(f"{shift.function}({shift.argument.text}, {k!r})" for k in periods)
-            formula = f"{formula[:start]}({each}){formula[end:]}"
+            formula = f"{formula[: call.start()]}({each}){formula[call.end() :]}"
     return formula
 
 
@@ -223,10 +230,6 @@ def _python(text: str, shifts: tuple[str, ...]) -> Expression:
 
     source = re.sub(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`""", unquote, text)
     return _Compiler(names, shifts).expression(ast.parse(source.strip(), mode="eval").body, text)
-
-
-def compiled(tree: ast.expr) -> CodeType:
-    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
 
 
 class _Compiler(ast.NodeTransformer):

@@ -22,6 +22,19 @@ def signs(text: str, wanted: str) -> list[int]:
     return found
 
 
+def masked(formula: str) -> str:
+    """The formula with underscores for all that is quoted or Python's, as are the arguments of a call."""
+    parts: list[str] = []
+    is_python: list[bool] = []
+    for token in _TOKENS.findall(formula):
+        if token in _CLOSING.values() and is_python:
+            is_python.pop()
+        parts.append("_" * len(token) if any(is_python) or len(token) > 1 else token)
+        if token in _CLOSING:
+            is_python.append(token == "{" or bool(re.fullmatch(r"[\w)\]]+", "".join(parts[-2:-1]))))
+    return "".join(parts)
+
+
 def split(text: str, sign: str) -> list[str]:
     cuts = signs(text, sign)
     return [text[start + 1 : stop].strip() for start, stop in zip([-1, *cuts], [*cuts, len(text)], strict=True)]

@@ -1,28 +1,26 @@
 """The values of a formula's factors on a frame."""
 
+import ast
 import builtins
 import copy
-import inspect
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Integers, Mask, if_picklable, tolerances
+from ecops._numerics import Integers, Mask, if_picklable
 from ecops._warnings import caller_frame
 from ecops.models.formula import _frames as frames
+from ecops.models.formula._calls import Calls, Witness, aligned, first_column, has_each_row, transforms
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
-from ecops.models.formula._pairing import Trial, has_each_row, in_given_order, paired
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
+from ecops.models.formula._spellings import CHECKS, spelling_advice
 from ecops.panel import for_lookup
 
 _ABSENT = object()
 _CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
-# Far below float32's rounding, and well above float64's.
-_NUDGE = 2.0**-45
 
 
 class Constants(dict[str, Any]):
@@ -52,23 +50,33 @@ class Scope:
     ) -> None:
         self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, context
         self._found: dict[str | Shift, Any] = {}
-        self._nudged: Scope | None = None
 
     def missing(self, expression: Expression) -> dict[str, Mask]:
         """By name, the rows that each variable of the expression lacks."""
         return {name: found.missing for name, found in self._columns(expression).items() if found.missing is not None}
 
+    def has_holes(self, expression: Expression) -> bool:
+        """Whether a variable that it reads has missing values. A lag that only lacks its period is none."""
+        return any(getattr(self._find(name), "missing", None) is not None for name in expression.variables())
+
     def frame_columns(self, expression: Expression) -> Iterator[str]:
         """The columns of the frame that the expression reads."""
         return (name for name in expression.variables() if frames.has(self._frame, name))
 
-    def rounded(self, expression: Expression, rows: Mask | None) -> dict[str, float]:
+    def rounded(self, expression: Expression, values: Any) -> dict[str, float]:
         """By name, the relative error that each variable stored with few digits may leave in the expression."""
-        found, source = self._stored_digits(expression), expression.alone
-        if not found or isinstance(source, str):
+        if (
+            not (found := self._stored_digits(expression))
+            or isinstance(expression.alone, str)
+            or not _only_adds(expression)
+        ):
             return found
-        gain = self._cancellation(expression, rows)
-        return {name: eps * gain for name, eps in found.items()}
+        # A difference keeps the rounding of its terms, however small it is itself.
+        columns = (self._find(name) for name in expression.variables())
+        sizes = [np.nanmean(np.square(own.numbers)) for own in columns if getattr(own, "rounding", 0.0)]
+        with np.errstate(divide="ignore"):
+            gain = np.sqrt(max(sizes) / np.mean(values.taken() ** 2))
+        return {name: eps * float(np.clip(gain, 1.0, 1 / eps)) for name, eps in found.items()}
 
     def _stored_digits(self, expression: Expression) -> dict[str, float]:
         found: dict[str, float] = {}
@@ -80,28 +88,6 @@ class Scope:
                 found[source] = column.rounding
         return found
 
-    def _cancellation(self, expression: Expression, rows: Mask | None) -> float:
-        """How much the expression magnifies its variables' rounding, as a difference does, by nudging them."""
-        nudged = self._nudged = self._nudged or self._with_nudged_variables()
-        try:
-            before, after = (np.asarray(scope.evaluate(expression, rows), np.float64) for scope in (self, nudged))
-        except (ValueError, TypeError):
-            return 1.0
-        with np.errstate(all="ignore"):
-            size, change = np.sqrt(np.mean(before**2)), np.abs(after - before)
-        change = change[change < tolerances.MARGIN * size]  # the rest are jumps
-        return max(1.0, float(np.median(change) / size / _NUDGE)) if len(change) else 1.0
-
-    def _with_nudged_variables(self) -> "Scope":
-        nudged = Scope(self._frame, self._lag_rows, dict(self._state), self._callers)
-        signs = np.random.default_rng(0)
-        for name, found in self._found.items():
-            if isinstance(name, str) and isinstance(found, Column) and found.rounding and found.numbers is not None:
-                is_fraction = found.numbers != np.rint(found.numbers)
-                steps = _NUDGE * signs.standard_normal(len(is_fraction)) * (is_fraction | (abs(found.numbers) > 2**24))
-                nudged._found[name] = Column(pd.Series(found.numbers * (1 + steps)), found.missing)
-        return nudged
-
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
         if (source := expression.alone) is None:
@@ -110,7 +96,7 @@ class Scope:
         if isinstance(found, list) and len(found) == len(self._frame):
             found = self._found[source] = Column(pd.Series(found))
         if not isinstance(found, Column):
-            error = frames.unknown_column(self._frame, source)
+            error = self._unknown(str(source))
             near_miss = isinstance(found, Sized)
             raise ValueError(f"{error} (The variable of that name has {len(found)} values.)") if near_miss else error
         return found
@@ -121,30 +107,29 @@ class Scope:
             return column.on(rows)
         index = self._frame.index if rows is None else self._frame.index[rows]
 
-        def trial(labels: pd.Index, order: Integers | None, after: Callable[[Any], Any]) -> Trial:
-            names = {key: self._value(operand, rows, labels, order) for key, operand in expression.operands}
-            learnt: dict[Hashable, Any] = {}
+        names = {key: self._value(operand, rows, index) for key, operand in expression.operands}
+        key = owner, expression.text
 
-            def with_state(function: Any, call: int) -> Any:
-                if getattr(function, "__is_stateful_transform__", False):
-                    key = (owner, expression.text, call)
-                    function = partial(function, _state=learnt.setdefault(key, copy.deepcopy(self._state.get(key, {}))))
-                    return lambda *args, **options: function(*(in_given_order(it, labels) for it in args), **options)
-                if inspect.ismethod(function):  # x.sort_values() means its order
-                    return lambda *args, **options: after(function(*args, **options))
-                return lambda *args, **options: in_given_order(after(function(*args, **options)), labels)
+        def run(names: dict[str, Any], calls: Calls, index: pd.Index) -> Any:
+            with np.errstate(all="ignore"):  # what is not finite is refused afterwards, with its term and row
+                return aligned(eval(expression.code, {**names, **CHECKS, WITH_STATE: calls}), index)
 
-            return Trial(eval(expression.code, {**names, WITH_STATE: with_state}), learnt)
-
-        for _, (source, role) in expression.operands:  # an unknown name has an error of its own
-            (self.function if role == "function" else self._find)(source)  # type: ignore[arg-type]
         try:
-            value, learnt = paired(trial, index)
+            value = run(names, calls := Calls(index, self._state, key), index)
         except MemoryError:
             raise
         except Exception as error:
             raise self._failure(expression, error) from error
-        self._state.update(learnt)
+        if calls.are_row_wise or len(found := first_column(value)) != len(index):
+            return value
+        if key not in self._state:
+            by_row = [name for name, own in expression.operands if isinstance(self._found.get(own.source), Column)]
+            self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
+        elif not self._state[key].holds(found, lambda row, at: run(names | row, Calls(at, self._state, key), at)):
+            raise ValueError(
+                f"{expression.text} depends on other rows than its own, so it would mean something else on new data. "
+                "Use center(x) or scale(x), which keep the values of the fit, or make the term a column"
+            )
         return value
 
     def _failure(self, expression: Expression, error: Exception) -> ValueError:
@@ -164,18 +149,13 @@ class Scope:
         found = {source: self._find(source) for _, (source, role) in expression.operands if role != "function"}
         return {getattr(source, "text", str(source)): it for source, it in found.items() if isinstance(it, Column)}
 
-    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index, order: Integers | None) -> Any:
+    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index) -> Any:
         if operand.role == "function":
             return self.function(str(operand.source))
         found = self._find(operand.source)
-        if not isinstance(found, Column):
-            if isinstance(found, pd.Series | pd.DataFrame):  # a table, in which the term may look labels up
-                for_lookup(found.index)
-            return found
-        values = found.on(rows, index, operand.role)
-        if order is None:
-            return values
-        return values.iloc[order].set_axis(index) if isinstance(values, pd.Series | pd.DataFrame) else values[order]
+        if isinstance(found, pd.Series | pd.DataFrame):  # a table, in which the term may look labels up
+            for_lookup(found.index)
+        return found.on(rows, index, operand.role) if isinstance(found, Column) else found
 
     def _find(self, source: str | Shift) -> Any:
         if source not in self._found:
@@ -208,7 +188,7 @@ class Scope:
             return Column(frames.column(self._frame, name))
         found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
         if found is _ABSENT:
-            raise frames.unknown_column(self._frame, name)
+            raise self._unknown(name)
         if isinstance(self._context, Constants):
             return found
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self._frame):
@@ -216,6 +196,14 @@ class Scope:
         if isinstance(found, np.ndarray | pd.Categorical | pd.Index) and found.shape[:1] == (len(self._frame),):
             return Column(pd.Series(found, copy=False) if found.ndim == 1 else found)
         return found
+
+    def _unknown(self, name: str) -> ValueError:
+        advice = spelling_advice(name)
+        return (
+            ValueError(f"the data has no column {name!r}.{advice}")
+            if advice
+            else frames.unknown_column(self._frame, name)
+        )
 
     def _aligned(self, name: str, values: Any) -> Any:
         index = self._frame.index
@@ -231,7 +219,10 @@ class Scope:
         for namespace in (self._callers, transforms(), vars(builtins)):
             if callable(found := namespace.get(name)):
                 return found
-        raise ValueError(f"the formula calls {name}(), but no function of that name is defined where it is used")
+        advice = spelling_advice(f"{name}(g)")
+        raise ValueError(
+            f"the formula calls {name}(), but no function of that name is defined where it is used.{advice}"
+        )
 
     @property
     def _callers(self) -> Any:
@@ -276,6 +267,13 @@ class Scope:
         return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
 
 
+def _only_adds(expression: Expression) -> bool:
+    inner = [own.source.argument for _, own in expression.operands if isinstance(own.source, Shift)]
+    calls = [own.source for _, own in expression.operands if own.role == "function" and own.source != "I"]
+    signs = [node for node in ast.walk(expression.tree) if isinstance(node, ast.operator | ast.cmpop)]
+    return not calls and all(isinstance(sign, ast.Add | ast.Sub) for sign in signs) and all(map(_only_adds, inner))
+
+
 def _kept(value: Any) -> Any:
     """A copy of a value of the caller's, unless it is no plain value, or would keep a fit from being pickled."""
     if isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value):
@@ -288,20 +286,3 @@ def _not_one_column(shift: Shift) -> ValueError:
         f"{shift.text} needs one column with a value for each row; "
         f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
     )
-
-
-def transforms() -> Any:
-    from formulaic.transforms import TRANSFORMS
-
-    return ChainMap({"C": _categorical}, TRANSFORMS)
-
-
-def _categorical(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
-    """formulaic's `C`, which on its own would count a value that is not among `levels` as the baseline."""
-    from formulaic.transforms import C
-
-    if levels is not None:
-        levels = list(levels)
-        if others := [value for value in pd.Series(data).unique().tolist() if value not in levels]:
-            raise ValueError(f"the value {others[0]!r} is not among the levels")
-    return C(data, *args, levels=levels, **options)

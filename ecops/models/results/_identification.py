@@ -1,7 +1,6 @@
 """Which sums of fixed effects the sample identifies."""
 
 from collections.abc import Mapping
-from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,8 +28,7 @@ class Identification:
 
     def __init__(self, sample: Sample, model: Effects, rank: int) -> None:
         # Weights leave the null space as it is, and would only cost digits.
-        self._sample, self._model = sample, copy(model)
-        self._model.weights = None
+        self._sample, self._model = sample, model.without_weights()
         self._limits: dict[str, Any] = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes}
         n_columns = sum(
             (sample.n_units if name == "unit" else len(sample.levels(column))) * len(model.terms(name))

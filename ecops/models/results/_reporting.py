@@ -16,12 +16,21 @@ from ecops.models.results._standard_errors import Covariance
 
 
 def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear with earlier ones") -> list[str]:
-    """The regressors that were left out, with a warning. The constant, and terms that a model added, go silently."""
-    kept = {*columns.kept.tolist(), sample.intercept}
-    dropped = [name for j, name in enumerate(sample.names[: sample.n_own]) if j not in kept]
-    if dropped:
-        shown = some_of([repr(name) for name in dropped], most=8)
-        warn(f"dropped the regressors {shown} as {cause}; they are listed in dropped_columns", DataWarning)
+    """The formula's regressors that were left out, but for the constant.
+
+    There is a warning, unless one is the dummy of a named reference, or a main effect that the effects absorb.
+    """
+    products, kept = sample.recipe.products, {sample.names[j] for j in columns.kept}
+    dropped = [name for name in sample.names if name in products and name not in kept and name != "Intercept"]
+    absorbed = {sample.names[own.argmax()] for own in columns.removed.T != 0 if own.sum() == 1}
+    interactions = {frozenset(products[name]) for name in kept if len(products.get(name, ())) > 1}
+
+    def is_expected(name: str) -> bool:
+        is_main_effect = name in absorbed and any(own > set(products[name]) for own in interactions)
+        return is_main_effect or name in sample.recipe.references
+
+    if shown := [repr(name) for name in dropped if not is_expected(name)]:
+        warn(f"dropped the regressors {some_of(shown, 8)} as {cause}; they are listed in dropped_columns", DataWarning)
     return dropped
 
 
@@ -46,6 +55,7 @@ def labelled_fit(
 ) -> Fit:
     """`total` is the sum of squares that R² compares the residuals' with. A constant y has no R²."""
     sample.release()
+    fields["notes"] = list(dict.fromkeys([*covariance.notes, *fields.get("notes", ())]))
     varies = total > tolerances.CANCELLED**2 * fit.total_squares(centred=False) and total > 0
     return Fit(
         name=name,

@@ -1,6 +1,5 @@
 """Linear restrictions Rβ = r: reading them from text or arrays, and their Wald statistic."""
 
-import ast
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -114,49 +113,74 @@ def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
 
 
 def _from_text(text: str, terms: list[Any]) -> Array:
-    """[R, r] from text. Names become placeholders, and Python's parser reads the arithmetic that is left."""
-    source = _Names(terms).replace(text.strip())
-    try:
-        listed = ast.parse(f"[{source}]", mode="eval").body
-    except SyntaxError:
-        listed = None
-    if not isinstance(listed, ast.List):
-        raise ValueError(f'cannot read the restrictions {text!r}; write them as in "a = b, 2 * c + d = 1"')
-    rows = []
-    for node in listed.elts:
-        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else [node, ast.Constant(0.0)]
-        rows += [left - right for left, right in pairwise(_affine(side, len(terms), text) for side in sides)]
+    """[R, r] from text."""
+    reader, rows = _Arithmetic(_Names(terms).tokens(text.strip()), len(terms), text), []
+    while reader.tokens:
+        sides = [reader.sum()]
+        while reader.takes("="):
+            sides.append(reader.sum())
+        if not reader.takes(",") and reader.tokens:
+            raise reader.unreadable()
+        rows += [left - right for left, right in pairwise(sides)] or sides
     system = np.reshape(rows, (-1, len(terms) + 1))
     system[:, -1] = 0.0 - system[:, -1]
     return system
 
 
-def _affine(node: ast.expr, k: int, text: str) -> Array:
-    """The weights of the k coefficients in an expression, and then its constant."""
-    match node:
-        case ast.Name(id=placeholder):
-            return np.eye(1, k + 1, int(placeholder[1:]))[0]
-        case ast.Constant(value=float(value)) if np.isfinite(value):
-            return value * np.eye(1, k + 1, k)[0]
-        case ast.UnaryOp(op=sign, operand=operand):
-            return (-1.0 if isinstance(sign, ast.USub) else 1.0) * _affine(operand, k, text)
-        case ast.BinOp(op=operator):
-            left, right = _affine(node.left, k, text), _affine(node.right, k, text)
-            match operator:
-                case ast.Add():
-                    return left + right
-                case ast.Sub():
-                    return left - right
-                case ast.Mult() if not left[:k].any():
-                    return left[k] * right
-                case ast.Mult() if not right[:k].any():
-                    return left * right[k]
-                case ast.Div() if not right[:k].any() and right[k]:
-                    return left / right[k]
-    raise ValueError(
-        f"the restrictions {text!r} are not linear: coefficients may only be added, subtracted, "
-        "multiplied by a finite number, or divided by one that is not zero"
-    )
+class _Arithmetic:
+    """Reads expressions as the weights of the k coefficients, and then a constant."""
+
+    def __init__(self, tokens: list[Any], k: int, text: str) -> None:
+        self.tokens, self._k, self._text = tokens[::-1], k, text
+
+    def takes(self, signs: str) -> str:
+        """The next token, if it is one of these signs."""
+        return self.tokens.pop() if self.tokens and self.tokens[-1] in list(signs) else ""
+
+    def sum(self) -> Array:
+        total = self._product()
+        while sign := self.takes("+-"):
+            total = total + self._product() * (1 if sign == "+" else -1)
+        return total
+
+    def _product(self) -> Array:
+        left = self._operand()
+        while sign := self.takes("*/"):
+            if self.takes("*"):
+                raise self._nonlinear()
+            right = self._operand()
+            if sign == "*" and not left[:-1].any():
+                left, right = right, left
+            if right[:-1].any() or (sign == "/" and not right[-1]):
+                raise self._nonlinear()
+            left = left * right[-1] if sign == "*" else left / right[-1]
+        return left
+
+    def _operand(self) -> Array:
+        if sign := self.takes("+-"):
+            return self._operand() * (1 if sign == "+" else -1)
+        if self.takes("("):
+            inner = self.sum()
+            if self.takes(")"):
+                return inner
+        elif self.tokens and isinstance(token := self.tokens.pop(), int | float):
+            if not np.isfinite(token):
+                raise self._nonlinear()
+            return (
+                np.eye(1, self._k + 1, token)[0]
+                if isinstance(token, int)
+                else token * np.eye(1, self._k + 1, self._k)[0]
+            )
+        raise self.unreadable()
+
+    def unreadable(self) -> ValueError:
+        return ValueError(f'cannot read the restrictions {self._text!r}; write them as in "a = b, 2 * c + d = 1"')
+
+    def _nonlinear(self) -> ValueError:
+        return ValueError(
+            f"the restrictions {self._text!r} are not linear: coefficients may only be added, subtracted, "
+            "multiplied by a finite number, or divided by one that is not zero"
+        )
 
 
 class _Names:
@@ -174,25 +198,30 @@ class _Names:
                 self._loose[_loosely(spelling)].add(position)
         self._longest = 2 * max(map(len, self._exact), default=0) + 20  # room for spaces and backticks
 
-    def replace(self, text: str) -> str:
-        """`text` as Python, with b0, b1, … for the coefficients."""
-        source = []
+    def tokens(self, text: str) -> list[Any]:
+        """A coefficient is its position, a number is a float, and a sign is itself."""
+        tokens: list[Any] = []
         while text:
+            token: Any
             if found := self._longest_at_start(text):
-                token, length = f"b{found[0]}", found[1]
+                token, length = found
             elif literal := re.match(_NUMBER + _END_OF_OPERAND, text):
-                token, length = f"{literal[0]}{'' if re.search('[.eE]', literal[0]) else '.'}", literal.end()
+                token, length = float(literal[0]), literal.end()
             elif text[0] in _OPERATORS:
-                token, length = "==" if text[0] == "=" else text[0], 2 if text.startswith("==") else 1
+                token, length = text[0], 2 if text.startswith("==") else 1
             else:
                 raise self._unreadable(text)
-            source.append(token)
+            tokens.append(token)
             text = text[length:].lstrip()
-        return " ".join(source).replace("* *", "**")
+        return tokens
 
     def _longest_at_start(self, text: str) -> tuple[int, int] | None:
         """The position of the coefficient with which `text` starts, and the length of its name there."""
-        ends = [end.start() for end in re.finditer(_END_OF_OPERAND, text) if end.start() <= self._longest]
+        ends = [
+            end.start()
+            for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])
+            if end.start() <= self._longest
+        ]
         for name in (text[:end] for end in reversed(ends)):
             if name.count("`") % 2 or re.fullmatch(_NUMBER, name):
                 continue

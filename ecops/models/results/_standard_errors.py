@@ -1,6 +1,6 @@
 """The `cov` options of the models."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ class Covariance(NamedTuple):
     df_test: float | Satterthwaite | None
     scale: float | None = None
     clusters: Mapping[str, int] | None = None
+    notes: Sequence[str] = ()
 
 
 class StandardErrors:
@@ -62,6 +63,7 @@ class StandardErrors:
                 f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
             )
         self._ways = list(dict.fromkeys(own for way in ways for own in (_ROLES if way == "both" else [way])))
+        self._written = [] if cluster is None else ways
         self._roles = _ROLES if columns is None else ()
         if columns is not None:
             if cov == "cluster" and cluster is None and columns["unit"] is None:
@@ -109,14 +111,18 @@ class StandardErrors:
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
             warn_indefinite()  # of a negative variance, the fit warns
         cov, df_test = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
-        return Covariance(cov, self._name(sample), df_test, clusters=self._cluster_counts(sample))
+        panel = sample.whole("cov").panel if self.kind == "driscoll-kraay" and self._n_lags(sample) else None
+        notes = sample.step_notes(panel._period_step) if panel else []
+        return Covariance(cov, self._name(sample), df_test, None, self._cluster_counts(sample), notes)
+
+    def _n_lags(self, sample: Sample) -> int:
+        return default_lags(sample.shape["periods"]) if self._lags is None else self._lags
 
     def _name(self, sample: Sample) -> str:
         if self.kind == "cluster":
             return f"clustered by {' and '.join(map(str, self._ways))}"
         if self.kind == "driscoll-kraay":
-            lags = default_lags(sample.shape["periods"]) if self._lags is None else self._lags
-            return f"Driscoll–Kraay ({lags} lag{'s' * (lags != 1)})"
+            return f"Driscoll–Kraay ({self._n_lags(sample)} lag{'s' * (self._n_lags(sample) != 1)})"
         return "Beck–Katz" if self.kind == "beck-katz" else self.kind
 
     def meat(self, part: Design, X: Array, resid: Array) -> Array:
@@ -166,6 +172,11 @@ class StandardErrors:
 
     def _cluster_counts(self, sample: Sample) -> dict[str, int]:
         ways = self._ways if self.kind == "cluster" else []
+        if clash := [word for word in self._written if word in sample.recipe.shadowed]:
+            raise ValueError(
+                f"cluster={clash[0]!r} could mean the panel's labels or the column {clash[0]!r}; give the labels by "
+                "the name of their column, or rename that one"
+            )
         labels = ["clusters"] if len(ways) == 1 else [f"clusters by {way}" for way in ways]
         return {
             label: sample.n_units if column == sample.recipe.unit else len(sample.levels(column))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecops._numerics import Array
 from ecops.covariance import lower_triangle, symmetric_matrix
-from ecops.estimators import Columns, ErrorComponents, Maximum, Peak, Reporting, SerialData, process_kind
+from ecops.estimators import PROCESSES, Columns, ErrorComponents, Maximum, Peak, Reporting, SerialData
 from ecops.models.data import Effects, Pick, Sample, weighted
 
 
@@ -36,7 +36,7 @@ def serial_data(sample: Sample, model: Effects, pick: Pick, errors: str) -> Seri
     design = sample.whole("errors")
     assert design.panel is not None
     H = weighted(design, model.weights, pick(design._H))
-    return SerialData(design.panel, model.selectors(design), H, process_kind(errors, design.panel))
+    return SerialData(design.panel, model.selectors(design), H, PROCESSES[errors])
 
 
 @dataclass(eq=False)
@@ -61,9 +61,7 @@ class BuiltInVariances(Variances):
     def _of_process(self, theta: Array) -> dict[str, float]:
         if self.errors is None:
             return {}
-        panel = self.sample.whole("errors").panel
-        assert panel is not None
-        kind = process_kind(self.errors, panel)
+        kind = PROCESSES[self.errors]
         return kind.parameters(kind.process(theta[-len(kind.axes) :]))
 
     def _values(self, theta: Array) -> Array:

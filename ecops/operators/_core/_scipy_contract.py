@@ -63,14 +63,15 @@ class SciPyContract(LinearOperator):
         raise NotImplementedError(f"{type(self).__name__} must define _apply_transpose(X), or be symmetric")
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        """`numpy.dot` multiplies. NumPy's other functions see one object, as they do of any class."""
+        """`numpy.dot` multiplies, and a few functions describe. The others would see one number, and are refused."""
         if function is np.dot and len(args) == 2 and not kwargs:
             return args[0] * args[1] if np.isscalar(args[0]) or np.isscalar(args[1]) else args[0] @ args[1]
-        if function.__module__ == "numpy.linalg":
-            raise TypeError(
-                f"numpy.linalg.{function.__name__} takes arrays; use the operator's own method, or to_dense()"
-            )
-        return function._implementation(*args, **kwargs)
+        if function in (np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj, np.result_type):
+            return function(*(np.broadcast_to(0.0, self.shape) if own is self else own for own in args), **kwargs)
+        if function is np.transpose and len(args) == 1 and not kwargs:
+            return self.transpose()
+        way_out = "ecops.operators.Kronecker" if function is np.kron else "the operator's own method"
+        raise TypeError(f"{function.__module__}.{function.__name__} takes arrays; use {way_out}, or to_dense()")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         # pandas turns the other operand of @ into an array, and never lets it answer for itself.

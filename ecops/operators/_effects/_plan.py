@@ -226,7 +226,19 @@ class Plan(Memo):
     @once
     def schur(self) -> FixedSchur:
         whole = all(U.values is None for U, _ in self.rest) and (self.order.first is None or self.first.values is None)
-        return (FixedSchur if self.pattern is None else SparseFixedSchur)(self.within, self.raw, whole)
+        if self.pattern is not None:
+            return SparseFixedSchur(self.within, self.raw, whole)
+        return FixedSchur(self.within, self.raw, whole, None if whole else self._unweighted_rank())
+
+    def _unweighted_rank(self) -> int | None:
+        """That of the Schur complement of plain dummies, if these are dummies times very uneven weights on the rows."""
+        values = self.first._values
+        if self.precision is not None or self.order.first is None or not self.rest or self.first._q > 1:
+            return None
+        is_uneven = 0 < values.min() < np.sqrt(tolerances.REFINED) * values.max()
+        if not is_uneven or not all(np.array_equal(U._values, values) for U in self.selectors):
+            return None
+        return Plan([Selector._of(U._partition) for U in self.selectors], self.order, len(values), None).schur().rank
 
     def coordinates(self, sums: Any) -> Any:
         """From U₁′X, which is used up, the coordinates of X in an orthonormal basis of each level's columns."""

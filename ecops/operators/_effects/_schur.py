@@ -48,8 +48,8 @@ class FixedSchur:
         exact: The null space if it has such a basis, and else none.
     """
 
-    def __init__(self, within: Any, raw: Any, whole: bool) -> None:
-        self.whole, self.raw = whole, raw
+    def __init__(self, within: Any, raw: Any, whole: bool, known_rank: int | None = None) -> None:
+        self.whole, self.raw, self._known_rank = whole, raw, known_rank
         self._null = null = self._factorise(within, raw.diagonal())
         self.rank = raw.shape[0] - len(null.free)
         entries = null.basis if isinstance(null.basis, np.ndarray) else null.basis.data
@@ -62,9 +62,10 @@ class FixedSchur:
         self._scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
         scaled = within / self._scale / self._scale.T
         factor, order, rank = scaled, np.arange(len(sizes)), 0
-        if len(sizes) and scaled.diagonal().max() > tolerances.NULL_PIVOT:
-            factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=tolerances.NULL_PIVOT)
-            order = pivots - 1
+        least = tolerances.NULL_PIVOT if self._known_rank is None else tolerances.CANCELLED
+        if len(sizes) and scaled.diagonal().max() > least:
+            factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=least)
+            order, rank = pivots - 1, rank if self._known_rank is None else min(rank, self._known_rank)
         self._kept, free = order[:rank], order[rank:]
         self._factor, self._beside = np.asfortranarray(factor[:rank, :rank]), factor[:rank, rank:].copy()
         basis = -self.solve(within[:, free])

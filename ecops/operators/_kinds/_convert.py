@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ecops._checks import finite_array, real_array, require_finite
-from ecops._numerics import Array
+from ecops._numerics import Array, check_dense
 from ecops.operators._core import Operator, is_linear_operator, is_pydata_sparse
 from ecops.operators._kinds._blocks import Dense
 from ecops.operators._kinds._sparse import Sparse
@@ -31,6 +31,8 @@ def as_operator(x: Any) -> Operator:
     if is_pydata_sparse(x):
         if x.ndim != 2:
             raise ValueError(f"a matrix must have 2 dimensions, but its shape is {x.shape}")
+        if x.fill_value != 0:
+            check_dense(x.size, f"a sparse array whose fill_value is {x.fill_value}, and so is dense,")
         x = x.asformat("coo").to_scipy_sparse() if x.fill_value == 0 else x.todense()
     if scipy.sparse.issparse(x):
         if np.iscomplexobj(x):

@@ -1,6 +1,6 @@
 """Sparse matrices."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,7 @@ from ecops._numerics import (
     SparseFactor,
     check_dense,
     cost_text,
+    limits,
     no_rule,
     once,
     thresholds,
@@ -70,7 +71,7 @@ class Sparse(Operator):
     @once
     def factors(self) -> Any:
         """Sparse factors that solve, or None if the matrix is singular."""
-        return self.cholesky() or _lu(self.matrix)
+        return self.cholesky() or _LU.of(self.matrix)
 
     def _apply(self, X: Array) -> Array:
         return self.matrix @ X
@@ -103,7 +104,7 @@ class Sparse(Operator):
             return blocks.logdet()
         if (factors := self.factors()) is None:
             return -np.inf
-        return float(np.log(np.abs(factors.pivots if self.cholesky() else factors.U.diagonal())).sum())
+        return float(np.log(np.abs(factors.pivots)).sum())
 
     def _count_negatives(self) -> int | None:
         if self._as_small_blocks() or not self.symmetric:
@@ -166,13 +167,42 @@ def _is_symmetric(matrix: Any) -> bool:
     return gap.nnz == 0 or (gap > tolerances.CANCELLED * (abs(matrix) + abs(mirror))).nnz == 0
 
 
-def _lu(matrix: Any) -> Any:
-    try:
-        factors = splu(matrix.tocsc())
-    except RuntimeError:
-        return None
-    check_dense(1.5 * factors.nnz, "the sparse LU factors")  # pivoting decides their size
-    return factors if _are_pivots(factors.U.diagonal()[factors.perm_c], matrix) else None
+class _LU(NamedTuple):
+    """SuperLU's factors of R·A·C. The diagonal R and C bring each row and column to about 1, so units do not matter."""
+
+    factors: Any
+    rows: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, matrix: Any) -> "_LU | None":
+        """None if the matrix is singular."""
+        if 12 * matrix.shape[0] ** 2 > limits.dense_bytes:  # this refuses a large fill before SuperLU takes the memory
+            Pattern.of((abs(matrix) + abs(matrix.T)).tocsr()).analysis()
+        scaled = scipy.sparse.diags_array(rows := _inverse_sizes(matrix)) @ matrix
+        scaled = scaled @ scipy.sparse.diags_array(columns := _inverse_sizes(scaled.T))
+        try:
+            factors = splu(scaled.tocsc())
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                return None
+            raise MemoryError(f"there is not enough memory for the sparse LU factors: {error}") from None
+        check_dense(1.5 * factors.nnz, "the sparse LU factors")  # pivoting decides their size
+        return cls(factors, rows, columns) if _are_pivots(factors.U.diagonal()[factors.perm_c], scaled) else None
+
+    @property
+    def pivots(self) -> Array:
+        """Numbers whose product is the determinant, but for its sign."""
+        return np.concatenate([self.factors.U.diagonal(), 1 / self.rows, 1 / self.columns])
+
+    def solve(self, X: Array, trans: str = "N") -> Array:
+        before, after = (self.rows, self.columns) if trans == "N" else (self.columns, self.rows)
+        return after[:, None] * self.factors.solve(before[:, None] * X, trans=trans)
+
+
+def _inverse_sizes(matrix: Any) -> Array:
+    """For each row, the power of two that brings its largest entry to about 1."""
+    return np.ldexp(1.0, -np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1].clip(-1000, 1000))
 
 
 def _are_pivots(pivots: Array, matrix: Any) -> bool:

@@ -233,17 +233,15 @@ def test_row_wise_terms_and_the_callers_constants_work(frame, terms):
 
 @pytest.mark.parametrize("partitioning", ["whole units", "one period in each", "empty and split"])
 def test_lags_reach_across_partitions(frame, partitioning):
-    with pytest.warns(ecops.DataWarning, match="dropped"):
-        pieces = PARTITIONINGS[partitioning](frame)
-        compare(ecops.within, "y ~ lag(y) + diff(log(z), 2) + lag(sector, k=-1)", pieces, rows=True, effects="both")
+    pieces = PARTITIONINGS[partitioning](frame)
+    compare(ecops.within, "y ~ lag(y) + diff(log(z), 2) + lag(sector, k=-1)", pieces, rows=True, effects="both")
 
 
 def test_a_lag_takes_its_step_from_the_periods_of_all_partitions():
     frame = panel_frame(keep=1)
     frame = frame[(frame.firm >= 7) | (frame.year % 3 == 0)]
     pieces = [it.assign(year=pd.to_datetime((it.year - 1999).map("2020-{:02}-01".format))) for it in whole(frame)]
-    with pytest.warns(ecops.DataWarning, match="dropped"):
-        fit, _ = compare(ecops.pooled, "y ~ lag(x)", pieces)
+    fit, _ = compare(ecops.pooled, "y ~ lag(x)", pieces)
     assert fit.nobs == 33 * 6
 
 

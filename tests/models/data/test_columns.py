@@ -87,22 +87,26 @@ def through_stata(frame, **options):
     return pd.read_stata(io.BytesIO(file.getvalue()))
 
 
+@pytest.mark.parametrize("blank", [lambda s: s, lambda s: s.replace("", " \u00a0"), lambda s: s.astype("category")])
 @pytest.mark.parametrize(
     "use",
     [
-        lambda data: ecops.within("y ~ x", data, **K, cov="cluster", cluster="state"),
+        lambda data: ecops.within("y ~ x", data, **K, cluster="state"),
         lambda data: ecops.within("y ~ x", data, unit="state"),
         lambda data: ecops.within("y ~ x", data, **K, groups=["state:t"]),
         lambda data: ecops.pooled("y ~ state", data),
+        lambda data: ecops.mixed("y ~ x + (1 | state)", data),
         lambda data: ecops.within("y ~ x", dd.from_pandas(data, 3), unit="state"),
-        lambda data: ecops.pooled("y ~ state", dd.from_pandas(data, 3)),
-        lambda data: ecops.Panel(data["state"].replace("", "  ")),
+        lambda data: ecops.pooled("y ~ C(state)", dd.from_pandas(data, 3)),
     ],
 )
-def test_blank_text_is_reported(use):
+def test_blank_text_is_missing(use, blank):
     data = through_stata(FRAME.assign(state=np.where(FRAME["u"] < 6, None, (FRAME["u"] // 2).map("S{}".format))))
-    with pytest.warns(ecops.DataWarning, match="'state' has the blank label"):
-        use(data)
+    with pytest.warns(ecops.DataWarning, match="dropped 84 of 280 rows for missing values in 'state"):
+        fit = use(data.assign(state=blank(data["state"])))
+    assert_allclose(fit.params, use(data[data["u"] >= 6]).params)
+    with pytest.raises(ValueError, match="'state' has no label in row 0"):
+        ecops.Panel(blank(data["state"]))
 
 
 @pytest.mark.parametrize("model", ["pooled", "dask"])
@@ -164,9 +168,7 @@ def test_labels_in_any_storage(storage):
 @pytest.mark.parametrize(
     "index", [np.arange(280), np.arange(280) * 9 % 280, [f"r{j}" for j in range(280)]], ids=range(3)
 )
-@pytest.mark.parametrize(
-    "term", ["aligned(x)", "applied(x)", "anew(x)", "I(anew(x) + z - z)", "I(x - means[u].values)"]
-)
+@pytest.mark.parametrize("term", ["aligned(x)", "applied(x)", "I(as_array(x) + z - z)", "I(x - means[u].values)"])
 def test_a_function_of_the_callers_pairs_the_right_rows(term, index):
     data = FRAME.set_axis(index).sort_values(["t", "u"]).assign(x=lambda frame: frame["x"].where(frame["z"] < 0.99))
     means = data.groupby("u")["x"].mean()
@@ -178,63 +180,45 @@ def test_a_function_of_the_callers_pairs_the_right_rows(term, index):
     def applied(v):
         return v.groupby(data["u"]).apply(lambda own: own - own.mean())
 
-    def anew(v):
-        return pd.Series(aligned(v).to_numpy())
+    def as_array(v):
+        return aligned(v).to_numpy()
 
     assert_allclose(ecops.design(f"y ~ 0 + {term}", data).X[:, 0], expected, atol=1e-12)
-
-
-ORDERS = {"by period": FRAME.sort_values(["t", "u"]), "reversed": FRAME[::-1]}
-
-
-@pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda v: FRAME["z"] * v,
-        lambda v: v * FRAME["z"],
-        lambda v: pd.concat([FRAME["z"], v], axis=1).prod(axis=1),
-        lambda v: v.sort_index() * FRAME["z"].to_numpy(),
-        lambda v: pd.Series(v.to_numpy() * FRAME["z"][v.index].to_numpy()).set_axis(v.index),
-    ],
-)
-def test_a_result_that_pandas_has_sorted_goes_by_its_labels(function, order):
-    data = ORDERS[order]
-    expected = data["x"] * data["z"] * data["y"]
-    assert_allclose(ecops.design("y ~ 0 + center(function(x) * y)", data).X[:, 0], expected - expected.mean())
-
-
-@pytest.mark.parametrize("order", ORDERS)
-def test_a_result_that_depends_on_the_order_goes_by_position_or_is_refused(order):
-    def running(v):
-        return pd.Series(np.cumsum(v.to_numpy()))
-
-    def mixed(v):
-        return (FRAME["z"] * v.cumsum()).sort_index()
-
-    assert_allclose(ecops.design("y ~ 0 + running(x)", ORDERS[order]).X[:, 0], ORDERS[order]["x"].cumsum())
-    with pytest.raises(ValueError, match="labels or the rows' positions"):
-        ecops.design("y ~ mixed(x)", ORDERS[order])
 
 
 SHUFFLED = FRAME.sample(frac=1, random_state=1)
 
 
 @pytest.mark.parametrize(
+    "function",
+    [
+        lambda v: v.sort_values() * SHUFFLED["z"][v.sort_values().index],
+        lambda v: pd.concat([SHUFFLED["z"][::-1], v], axis=1).prod(axis=1),
+        lambda v: v.sort_index() * FRAME["z"].to_numpy(),
+    ],
+)
+def test_a_result_that_pandas_has_sorted_goes_by_its_labels(function):
+    expected = SHUFFLED["x"] * SHUFFLED["z"] * SHUFFLED["y"]
+    assert_allclose(ecops.design("y ~ 0 + center(function(x) * y)", SHUFFLED).X[:, 0], expected - expected.mean())
+
+
+@pytest.mark.parametrize("term", ["anew(x)", "I(anew(x) + z)", "center(anew(x))"])
+@pytest.mark.parametrize(
     "data",
     [SHUFFLED, SHUFFLED[20:], SHUFFLED.set_index("u", drop=False), SHUFFLED.set_index(["u", "t"], drop=False)],
     ids=["shuffled", "subset", "repeats", "two levels"],
 )
-def test_functions_that_number_the_rows_afresh(data):
-    def squared(v):
-        return v * pd.Series(np.asarray(v))
+def test_a_function_that_numbers_the_rows_afresh_is_refused_unless_the_frame_does_too(data, term):
+    calls = []
 
-    def centred(v, groups):
-        return v.groupby(groups, group_keys=False).apply(lambda own: own - own.mean())
+    def anew(v):
+        calls.append(len(v))
+        return pd.Series(v.to_numpy() ** 2)
 
-    x = data["x"].to_numpy()
-    expected = np.column_stack([x**2, x - pd.Series(x).groupby(data["g"].to_numpy()).transform("mean")])
-    assert_allclose(ecops.design("y ~ 0 + squared(x) + centred(x, g)", data).X, expected, atol=1e-12)
+    with pytest.raises(ValueError, match="keep that index, or return an array"):
+        ecops.design(f"y ~ {term}", data)
+    assert_allclose(ecops.design("y ~ 0 + anew(x)", data.reset_index(drop=True)).X[:, 0], data["x"] ** 2)
+    assert calls == [len(data)] * 2
 
 
 def test_a_label_that_a_function_cannot_find_is_not_taken_for_a_position():
@@ -267,8 +251,7 @@ def test_a_table_may_grow_after_the_fit_and_need_not_pickle():
 
 
 def test_a_lag_can_be_taken_out_of_a_list():
-    with pytest.warns(ecops.DataWarning, match="dropped"):
-        found = ecops.design("y ~ 0 + lag(x, [1, 2, 3]) - lag(x, 2)", FRAME, **K).X
+    found = ecops.design("y ~ 0 + lag(x, [1, 2, 3]) - lag(x, 2)", FRAME, **K).X
     assert_allclose(found, pd.concat([FRAME.groupby("u")["x"].shift(k) for k in (1, 3)], axis=1).dropna())
 
 
@@ -349,9 +332,12 @@ def test_a_term_is_found_as_the_formula_spelt_it():
         fit.params["exp(x/8)"]
 
 
-def test_slopes_without_intercepts_are_reported_unless_they_are_meant():
-    with pytest.warns(ecops.DataWarning, match='z_time lacks "1"'):
-        fit = ecops.within("y ~ x", FRAME, **K, effects="both", z_time=["t"])
+def test_slopes_without_intercepts_are_refused_unless_they_are_meant():
+    for model in (ecops.within, ecops.random_coefficients):
+        for argument, term in (("z_time", "t"), ("z_unit", "u")):
+            with pytest.raises(ValueError, match=f'{argument} lacks "1"'):
+                model("y ~ x", FRAME, **K, **{argument: [term]})
+    fit = ecops.within("y ~ x", FRAME, **K, effects="both", z_time=["0", "t"])
     assert fit.name == "Within (time effects; unit slopes on t)"
     assert ecops.within("y ~ x", FRAME, **K, z_time=["0", "t"]).name == "Within (unit slopes on t)"
     assert "unit effects" in ecops.within("y ~ x", FRAME, **K, z_time=["C(t > 5)"]).name
@@ -375,22 +361,33 @@ def from_files(frame, path):
     return dd.read_parquet(path)
 
 
-def test_residuals_assigned_to_a_dask_frame_with_unknown_divisions(tmp_path):
-    frame = from_files(FRAME.assign(expected=ecops.within("y ~ x", FRAME, **K).resid), tmp_path)
-    fit = ecops.within("y ~ x", frame, **K)
-    both = frame.assign(found=fit.resid, twice=2 * (frame["y"] - fit.fitted)).compute()
-    assert_allclose(both[["found", "twice"]], np.outer(both["expected"], [1, 2]), atol=1e-9)
-    with pytest.raises(ValueError, match="cannot align"):
-        frame.persist().assign(found=fit.resid).compute()
+EXPECTED = FRAME.assign(expected=ecops.within("y ~ x", FRAME, **K).resid)
+BY_PERIOD = EXPECTED.sort_values(["t", "u"], ignore_index=True)
+REPEATED_LABELS = {
+    "files by unit": lambda path: from_files(EXPECTED, path),
+    "files by period": lambda path: from_files(BY_PERIOD, path),
+    "shuffled by unit": lambda path: dd.from_pandas(BY_PERIOD, 6).set_index("u"),
+    "shuffled by period": lambda path: dd.from_pandas(EXPECTED, 6).set_index("t"),
+}
 
 
-def test_residuals_of_shuffled_units_align_only_on_a_unique_index(tmp_path):
-    data = FRAME.assign(expected=ecops.within("y ~ x", FRAME, **K).resid).sort_values(["t", "u"], ignore_index=True)
-    frame = dd.from_pandas(data, 4).clear_divisions()
-    both = frame.assign(found=ecops.within("y ~ x", frame, **K).resid).compute()
-    assert_allclose(both["found"], both["expected"], atol=1e-9)
-    frame = from_files(data, tmp_path)
+@pytest.mark.parametrize("source", REPEATED_LABELS)
+def test_residuals_that_dask_could_pair_with_other_rows_are_refused_with_a_way_that_works(source, tmp_path):
+    frame = REPEATED_LABELS[source](tmp_path)
     resid = ecops.within("y ~ x", frame, **K).resid
-    assert_allclose(resid.compute(), data["expected"], atol=1e-9)
-    with pytest.raises(ValueError, match="cannot align"):
-        frame.assign(found=2 * resid).compute()
+    assert_allclose(np.sort(resid.compute()), np.sort(EXPECTED["expected"]), atol=1e-9)
+    for use in (lambda: frame.assign(found=2 * resid).compute(), resid.persist):
+        with pytest.raises(ValueError, match=r"cannot align.*set_index\(unit\).persist\(\)"):
+            use()
+    frame = (frame if frame.known_divisions else frame.set_index("u")).persist()
+    fit = ecops.within("y ~ x", frame, **K)
+    both = frame.assign(found=fit.resid.persist(), twice=2 * (frame["y"] - fit.fitted)).compute()
+    assert_allclose(both[["found", "twice"]], np.outer(both["expected"], [1, 2]), atol=1e-9)
+
+
+@pytest.mark.parametrize("data", [EXPECTED, BY_PERIOD], ids=["whole units", "split units"])
+def test_residuals_align_on_a_unique_index(data):
+    frame = dd.from_pandas(data, 4).clear_divisions()
+    resid = ecops.within("y ~ x", frame, **K).resid
+    both = frame.assign(found=resid, kept=resid.persist()).compute()
+    assert_allclose(both[["found", "kept"]], np.outer(both["expected"], [1, 1]), atol=1e-9)

@@ -140,6 +140,7 @@ def test_one_named_level_makes_the_other_the_default(data):
 @pytest.mark.parametrize("name", ["y", "x", "kind", "firm", "year", "n", "flag", "z"])
 def test_row_with_a_missing_value_goes_and_is_listed(data, name):
     options = {"labels": ["n"], "numbers": ["flag"], "extra": {"instruments": "0 + z"}}
+    data = data.assign(flag=data.flag + 1)
     holed = data.assign(**{name: data[name].where(~data.index.isin([103, 110]))})
     with pytest.warns(DataWarning, match=f"2 of 38 rows.*'{name}'") as caught:
         d = fit("y ~ center(x) + kind", holed, **options)

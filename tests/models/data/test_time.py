@@ -34,6 +34,11 @@ SPELLINGS = {
     "holiday weeks": (pd.Timestamp("2021-01-08") + pd.to_timedelta(7 * T - (T == 5), "D"), "W"),
     "fiscal years": (pd.to_datetime({"year": 2000 + T, "month": 3 + 3 * (FRAME["u"] % 4), "day": 28}), "Y"),
     "census dates": (pd.to_datetime({"year": 1900 + 5 * T, "month": 4, "day": 1 + T}), "5Y"),
+    "month ends": (MONTH_ENDS[T], "ME"),
+    "quarter starts": (pd.date_range("2019-01-01", periods=14, freq="QS")[T], "QS"),
+    "year ends": (pd.date_range("2001-12-31", periods=14, freq="2YE")[T], "2YE"),
+    "fortnights": (pd.date_range("2021-01-08", periods=14, freq="14D", tz="Europe/Rome")[T], pd.Timedelta(days=14)),
+    "durations": (pd.to_timedelta(90 * T, "min"), pd.Timedelta(minutes=90)),
     "periods": (pd.PeriodIndex.from_ordinals(3 * T, freq="M"), 3),
 }
 USES = {
@@ -49,7 +54,6 @@ USES = {
     "between": lambda data, **step: ecops.between("y ~ diff(x)", data, **K, **step),
     "sur": lambda data, **step: ecops.sur({"a": "y ~ lag(x)"}, data[data["u"] == 0], time="t", **step),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:dropped .* rows")
 
 
 @pytest.mark.parametrize("use", USES)
@@ -62,11 +66,10 @@ def test_time_step_gives_the_renumbered_fit(spelling, use):
 
 
 @pytest.mark.parametrize("test", [ecops.hausman, ecops.effects_f, ecops.honda, ecops.breusch_pagan, ecops.poolability])
-@pytest.mark.filterwarnings("ignore:the difference of the two")
 def test_the_specification_tests_take_a_step(test):
     by_hand = FRAME.assign(earlier=FRAME.groupby("u")["x"].shift())
     found = test("y ~ lag(x)", FRAME.assign(t=5 * T), **K, time_step=5)
-    assert_allclose(found.statistic, test("y ~ earlier", by_hand, **K).statistic)
+    assert_allclose(found.statistic, test("y ~ earlier", by_hand.dropna(), **K).statistic)
 
 
 def test_dates_are_taken_to_periods_in_a_panel_and_in_predictions():
@@ -79,67 +82,90 @@ def test_dates_are_taken_to_periods_in_a_panel_and_in_predictions():
     assert_allclose(fit.predict(dates), dummies @ np.linalg.lstsq(dummies, FRAME["y"], rcond=None)[0])
 
 
-@pytest.mark.parametrize("use", ["driscoll-kraay", "ar1", "slopes"])
-@pytest.mark.parametrize("gap", [2, 5])
-def test_waves_bring_a_warning_unless_the_step_is_given(use, gap):
-    waves = FRAME.assign(t=2000 + gap * T)
-    with pytest.warns(ecops.DataWarning, match=f"time_step={gap}"):
-        fit = USES[use](waves)
-    assert_allclose(USES[use](waves, time_step=1).bse, fit.bse)
+@pytest.mark.parametrize("use", ["driscoll-kraay", "ar1", "mundlak", "slopes", "parks"])
+@pytest.mark.parametrize("gap", [2, 5, 3600])
+def test_one_step_of_a_process_is_the_common_divisor_of_the_gaps(use, gap):
+    frame = frame_of(rho=-0.6).query("t != 3")
+    fit, expected = USES[use](frame.assign(t=2000 + gap * frame["t"])), USES[use](frame)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-9)
+    assert f"One step in time is {gap:,} periods of 't'" in str(fit) and "One step" not in str(expected)
 
 
-def test_uneven_waves_that_no_lag_reaches_bring_a_warning():
-    with pytest.warns(ecops.DataWarning, match="at least 4 steps apart"):
-        USES["driscoll-kraay"](FRAME.assign(t=1950 + 5 * T - (T == 13)))
+def test_cohorts_that_take_turns_have_the_step_of_their_own_waves():
+    class Own(ecops.Process):
+        def autocovariance(self, lags):
+            return (-0.5) ** lags
+
+    turns = FRAME.assign(t=2 * T + FRAME["u"] % 2)
+    assert_allclose(USES["ar1"](turns).loglik, USES["ar1"](FRAME).loglik)
+    expected = np.kron(np.eye(20), (-0.5) ** np.abs(np.subtract.outer(range(14), range(14))))
+    for process, scale in ((Own(), 1), (ecops.AR1(-0.5), 0.75)):
+        omega = ecops.error_components(ecops.Panel(turns["u"], turns["t"]), idiosyncratic=scale, errors=process)
+        assert_allclose(omega.to_dense(), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("use", ["lag", "lag on Dask"])
-def test_codes_that_leave_no_lag_are_named_in_the_error(use):
-    with pytest.raises(ValueError, match=r"no rows are left.*yyyymmdd.*to_datetime"):
-        USES[use](FRAME.assign(t=20001231 + 10_000 * T))
+def test_a_lag_and_a_given_step_keep_the_units_of_the_labels():
+    waves = FRAME.assign(t=2 * T)
+    assert_allclose(ecops.pooled("y ~ lag(x, 2)", waves, **K).params, ecops.pooled("y ~ lag(x)", FRAME, **K).params)
+    assert_allclose(USES["ar1"](waves, time_step=1).errors.rho ** 2, USES["ar1"](FRAME).errors.rho, rtol=1e-5)
 
 
-@pytest.mark.parametrize("gap", [3, 3600, 86_400])
-def test_an_ar1_in_short_steps_reaches_the_dense_maximum(gap):
-    with pytest.warns(ecops.DataWarning, match="time_step"):
-        fit = ecops.random_effects("y ~ x", FRAME.assign(t=gap * T), **K, errors="ar1", method="ml")
-    expected = ecops.random_effects("y ~ x", FRAME, **K, errors="ar1", method="ml")
-    assert fit.converged
-    assert_allclose([fit.loglik, fit.errors.rho**gap], [expected.loglik, expected.errors.rho], rtol=1e-5)
-
-
-def test_an_ar2_in_seconds_does_not_claim_a_maximum():
-    with pytest.warns(ecops.EcopsWarning):
-        assert not ecops.random_effects("y ~ x", FRAME.assign(t=3600 * T), **K, errors="ar2").converged
-
-
+MONTHS, DAYS = pd.date_range("1998-10-01", periods=14, freq="MS")[T], pd.date_range("2019-12-25", periods=14)[T]
 CODES = {
-    "yyyymm": (2019 + T // 12) * 100 + T % 12 + 1,
+    "yyyymm": MONTHS.strftime("%Y%m"),
+    "yymm": MONTHS.strftime("%y%m"),
     "yyyyq": (2019 + T // 4) * 10 + T % 4 + 1,
     "yyyyww": (2019 + (T + 45) // 52) * 100 + (T + 45) % 52 + 1,
-    "yyyymmdd": (pd.Timestamp("2020-01-25") + pd.to_timedelta(T, "D")).strftime("%Y%m%d").astype(int).to_numpy(),
+    "yyyymmdd": DAYS.strftime("%Y%m%d"),
+    "yyyymm01": MONTHS.strftime("%Y%m%d"),
+    "month ends": MONTH_ENDS[T].strftime("%Y%m%d"),
+    "yyyyddd": DAYS.strftime("%Y%j"),
+    "yyyymmddhh": pd.date_range("2020-03-04 17:00", periods=14, freq="h")[T].strftime("%Y%m%d%H"),
+    "days of a spreadsheet": (MONTHS - pd.Timestamp("1899-12-30")).days,
+    "days of Stata": (MONTHS - pd.Timestamp("1960-01-01")).days,
 }
+CODES = {name: np.asarray(code).astype(int) for name, code in CODES.items()}
 
 
 @pytest.mark.parametrize("use", ["lag", "lag on Dask", "driscoll-kraay", "ar1", "parks", "sur"])
 @pytest.mark.parametrize(("code", "kind"), [*((code, int) for code in CODES), ("yyyymm", str), ("yyyyq", float)])
-def test_coded_dates_bring_one_warning(code, kind, use):
-    with pytest.warns(ecops.DataWarning) as caught:
+def test_coded_dates_are_refused_where_a_distance_is_used(code, kind, use):
+    with pytest.raises(ValueError, match=r"look like coded dates.*time_step=1"):
         USES[use](FRAME.assign(t=CODES[code].astype(kind)))
-    assert sum(f"({code})" in str(warning.message) for warning in caught) == 1
 
 
 @pytest.mark.parametrize("code", CODES)
-def test_the_conversion_that_the_warning_gives_works(code):
+def test_the_conversion_that_the_error_gives_works(code):
     data = FRAME.assign(t=CODES[code])
-    with pytest.warns(ecops.DataWarning) as caught:
+    with pytest.raises(ValueError, match="coded dates") as error:
         ecops.Panel(data["u"], data["t"]).lag()
-    conversion = str(caught[0].message).partition("convert them with ")[2].partition(", or pass")[0]
+    conversion = str(error.value).partition("convert them with ")[2].partition(", or pass")[0]
     assert (ecops.Panel(data["u"], eval(conversion, {"pandas": pd, "data": data})).has_lag() == (T > 0)).all()
+    assert (ecops.Panel(data["u"], data["t"], time_step=1).has_lag() == np.isin(data["t"] - 1, data["t"])).all()
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York", "Pacific/Auckland"])
+@pytest.mark.parametrize(
+    ("start", "frequency"), [("2021-03-22", "D"), ("2021-10-25", "D"), ("2021-10-25", "B"), ("2021-01-01", "MS")]
+)
+def test_local_midnights_stored_as_utc_keep_their_lags(zone, start, frequency):
+    stored = pd.date_range(start, periods=14, freq=frequency, tz=zone).tz_convert("UTC")[T]
+    for labels in (stored, stored.tz_localize(None), stored.astype(str)):
+        assert (ecops.Panel(FRAME["u"], labels).has_lag() == (T > 0)).all()
 
 
 @pytest.mark.parametrize(
-    "labels", [T + 1995, T + 200_001 - 100_000, T + 20_011, np.where(T > 5, T + 3, T), T + 730_000]
+    "labels",
+    [
+        T + 1995,
+        T + 200_001 - 100_000,
+        T + 20_011,
+        np.where(T > 5, T + 3, T),
+        T + 730_000,
+        1 + T + 8 * (T // 4),
+        np.where(T > 5, 2000, 1970) + T,
+        np.where(T > 0, 2000 + T, 1950),
+    ],
 )
 @pytest.mark.parametrize("use", ["lag", "driscoll-kraay", "ar1"])
 def test_plain_numbers_bring_no_warning(use, labels):
@@ -159,6 +185,8 @@ def test_period_effects_need_no_distance():
         (MONTH_ENDS[:3], 1, "dates take a frequency"),
         (MONTH_ENDS[:3], "Y", "one row for each unit and period"),
         (MONTH_ENDS[[0, 2, 3]], "2M", "not a whole number"),
+        ([1, 2, 3], pd.Timedelta(days=1), "numbers a number"),
+        (MONTH_ENDS[:3], pd.Timedelta(days=30), "not a whole number"),
         ([1, 2, 3], 0, "positive number"),
         ([1, 2, 3], "fortnight", "positive number, or a frequency"),
         (None, 1, "needs the period"),
