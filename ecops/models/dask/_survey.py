@@ -116,7 +116,7 @@ class Survey:
             if units is None or recipe.time is not None
             else int(np.bincount(rows.labels[recipe.unit].codes).max()),
             spans=() if units is None else (_span(units),),
-            unit_notes=[] if units is None else doubts(units, recipe.unit),
+            unit_notes=[] if units is None else doubts(rows.all_levels[recipe.unit], recipe.unit),
             labels={name: Levels.of(found, orders.get(name)) for name, found in levels.items()},
             factors={text: Levels.of(it.labels.levels, it.declared) for text, it in dummies.items()},
             numeric=frozenset(factors) - set(dummies),

@@ -182,6 +182,7 @@ class Rows:
         kept: Which rows of the frame are complete; None if all are.
         index: Their index.
         labels: By name, their labels, with the levels that occur in them.
+        all_levels: By name, the levels of all the frame's rows. A mistyped label has no lag, so its row is dropped.
         losses: How many rows are incomplete, and why.
     """
 
@@ -216,6 +217,7 @@ class Rows:
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
         counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
         self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes)
+        self.all_levels = {name: found.levels for name, found in all_labels.items()}
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
@@ -277,8 +279,7 @@ class Rows:
 
     def notes(self) -> list[str]:
         """The warnings that these rows call for."""
-        labels = {name: found.levels for name, found in self.labels.items()}
-        return data_notes(labels, self.levels(), self.losses, self._recipe.time)
+        return data_notes(self.all_levels, self.levels(), self.losses, self._recipe.time)
 
     def rounded(self) -> dict[str, dict[str, float]]:
         """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""

@@ -90,6 +90,13 @@ def test_what_a_design_implies_is_in_the_summary_and_no_warning(source, formula,
     assert line in str(ecops.within(formula, source(FRAME), effects="both", **K))
 
 
+@SOURCES
+def test_a_mistyped_label_is_reported_though_its_row_has_no_lag(source):
+    data = FRAME.assign(u=FRAME.u.astype(str) + np.where(FRAME.index == 4, " ", ""))
+    with pytest.warns(ecops.DataWarning, match="labels that differ only"):
+        ecops.within("y ~ lag(x)", source(data), **K)
+
+
 def test_other_losses_still_warn():
     with pytest.warns(ecops.DataWarning, match="regressors 'treated' as"):
         ecops.within("y ~ x + treated", FRAME, **K)
