@@ -150,8 +150,8 @@ def _unless_repeats(part: pd.Series, repeats: int) -> pd.Series:
     if repeats:
         raise ValueError(
             "Dask cannot align these values: the frame's index repeats labels, and its divisions are unknown or its "
-            "rows shuffled. Fit on frame.set_index(unit).persist(), or on frame.persist() if you have set the index, "
-            "or on that frame saved and read with calculate_divisions=True. Their own .compute() works as it is"
+            "rows may be shuffled. Fit on frame.set_index(unit).persist(), or on frame.persist() if you have set the "
+            "index, or on that frame saved and read with calculate_divisions=True. Their own .compute() works as it is"
         )
     return part
 

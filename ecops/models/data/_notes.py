@@ -18,7 +18,7 @@ _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
 class Losses:
     """How many rows were read and dropped, and by name how many values were missing. Those of several parts add.
 
-    Without `has_holes`, the data are complete, and rows were lost only where a lag reaches a period that a unit lacks.
+    Without `has_holes`, rows were lost only where a lag reaches beyond a series, or into an occasional gap.
     """
 
     n_rows: int

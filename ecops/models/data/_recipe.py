@@ -199,7 +199,7 @@ class Rows:
         self._state = copy.deepcopy(dict(recipe.state))
         all_labels = {name: recipe.labels(frame, name) for name in labels}
         self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
-        self._scope = Scope(frame, _Lags(recipe, frame, all_labels).rows, self._state, context)
+        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self._state, context)
         self._factors: dict[str, Any] = {}
         self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
 
@@ -216,7 +216,7 @@ class Rows:
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
         counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
-        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes)
+        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes or lags.has_many_gaps)
         self.all_levels = {name: found.levels for name, found in all_labels.items()}
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
@@ -293,7 +293,13 @@ class Rows:
 
 
 class _Lags:
-    """Lags among all the rows of a frame that have both labels, complete or not."""
+    """Lags among all the rows of a frame that have both labels, complete or not.
+
+    Attributes:
+        has_many_gaps: Whether gaps inside the units' series have cost some lag over a third of the rows.
+    """
+
+    has_many_gaps = False
 
     def __init__(self, recipe: Recipe, frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
         self._recipe, self._frame, self._labels = recipe, frame, labels
@@ -302,6 +308,7 @@ class _Lags:
         """For each row of the frame, the row that is k periods earlier in the same unit, or -1."""
         cells, labelled = self._cells
         earlier = cells._lag_rows(k)
+        self.has_many_gaps |= 3 * (int(np.count_nonzero(earlier < 0)) - abs(k) * cells.n_units) > cells.n_obs
         if labelled is None:
             return earlier
         rows = np.full(len(self._frame), -1, dtype=np.intp)

@@ -45,6 +45,7 @@ class Calls:
 
     def __init__(self, index: pd.Index, state: dict[Hashable, Any], key: Hashable) -> None:
         self._index, self._state, self._key, self.are_row_wise = index, state, key, True
+        self._is_fit = key not in state
 
     def __call__(self, function: Any, call: int) -> Any:
         function = _categorical if function is transforms().parents["C"] else function
@@ -53,13 +54,19 @@ class Calls:
         if inspect.isfunction(function) and "_state" in inspect.signature(function, follow_wrapped=False).parameters:
             function = partial(function, _state=self._state.setdefault((self._key, call), {}))
         elif function is not _categorical:
-            self.are_row_wise = False
-            # A method, such as x.sort_values(), means the order that it gives.
-            return function if inspect.ismethod(function) else partial(self._with_result_in_order, function)
+            return partial(self._call, function, (self._key, call))
         return lambda data, *args, **options: function(self._in_order(data), *args, **options)
 
-    def _with_result_in_order(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-        return self._in_order(function(*args, **options))
+    def _call(self, function: Callable[..., Any], key: Hashable, /, *args: Any, **options: Any) -> Any:
+        """A statistic of a column, such as x.mean(), keeps the value that it had at the fit."""
+        if key in self._state:
+            return self._state[key]
+        result, given = function(*args, **options), (getattr(function, "__self__", None), *args)
+        if np.isscalar(result) and any(getattr(own, "shape", None) == self._index.shape for own in given):
+            return self._state.setdefault(key, result) if self._is_fit else result
+        self.are_row_wise = False
+        # A method, such as x.sort_values(), means the order that it gives.
+        return result if inspect.ismethod(function) else self._in_order(result)
 
     def _in_order(self, value: Any) -> Any:
         """Before a Series can meet an array. One of another length may be a table, such as the means of groups."""
@@ -97,34 +104,24 @@ def first_column(value: Any) -> Any:
 
 
 class Witness(NamedTuple):
-    """The rows on which a term of the fit was lowest and highest. If it reads no other rows, they give that alone."""
+    """A few rows of the fit, with a term's extremes. If it reads no other rows, each gives its value alone."""
 
-    n_rows: int
-    positions: list[int]
-    index: pd.Index
     values: Any
-    variables: dict[str, Any]
+    rows: list[tuple[dict[str, Any], pd.Index]]
 
     @classmethod
     def of(cls, values: Any, index: pd.Index, variables: dict[str, Any]) -> "Witness":
         order = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
-        rows = [int(order.argmin()), int(order.argmax())]
+        rows = [int(order.argmin()), int(order.argmax()), *range(0, len(index), -(-len(index) // 4))]
         return cls(
-            len(index), rows, index[rows], values[rows], {key: own.take(rows, 0) for key, own in variables.items()}
+            values[rows], [({key: own.take([j], 0) for key, own in variables.items()}, index[[j]]) for j in rows]
         )
 
-    def holds(self, values: Any, evaluate: Callable[[dict[str, Any], pd.Index], Any]) -> bool:
-        """Whether the term's new `values` mean what those of the fit did. On the rows of the fit, they always do."""
-        if len(values) == self.n_rows and self._has(values[self.positions]):
-            return True
+    def holds(self, evaluate: Callable[[dict[str, Any], pd.Index], Any]) -> bool:
         try:
-            rows = (({key: own.take([j], 0) for key, own in self.variables.items()}, self.index[[j]]) for j in (0, 1))
-            return self._has(np.concatenate([first_column(evaluate(*row)) for row in rows]))
+            values = np.concatenate([first_column(evaluate(*row)) for row in self.rows])
+            if self.values.dtype.kind == "f":
+                return np.allclose(values, self.values, tolerances.HALF_DIGITS, 0)
+            return np.array_equal(values, self.values)
         except Exception:  # the caller's function, which may need all the rows
             return False
-
-    def _has(self, values: Any) -> bool:
-        is_number = self.values.dtype.kind == "f"
-        return bool(
-            np.allclose(values, self.values, tolerances.HALF_DIGITS, 0) if is_number else (values == self.values).all()
-        )

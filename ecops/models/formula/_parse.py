@@ -111,7 +111,13 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
     try:
         _refuse_misreadings(formula, columns)
         shifts = SHIFTS[:-1] if own_lead else SHIFTS
-        parsed = _formula(formula, shifts, _context={"__formulaic_variables_available__": list(columns)})
+        parsed = _formula(
+            formula,
+            shifts,
+            _context={
+                "__formulaic_variables_available__": [name + _NO_KEYWORD * keyword.iskeyword(name) for name in columns]
+            },
+        )
         terms = partial(_terms, shifts=shifts)
         return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))
     except (FormulaicError, SyntaxError) as error:

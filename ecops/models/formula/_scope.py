@@ -15,6 +15,7 @@ from ecops._warnings import caller_frame
 from ecops.models.formula import _frames as frames
 from ecops.models.formula._calls import Calls, Witness, aligned, first_column, has_each_row, transforms
 from ecops.models.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
+from ecops.models.formula._factors import Numbers
 from ecops.models.formula._parse import WITH_STATE, Expression, Operand, Shift
 from ecops.models.formula._spellings import CHECKS, spelling_advice
 from ecops.panel import for_lookup
@@ -75,7 +76,9 @@ class Scope:
         columns = (self._find(name) for name in expression.variables())
         sizes = [np.nanmean(np.square(own.numbers)) for own in columns if getattr(own, "rounding", 0.0)]
         with np.errstate(divide="ignore"):
-            gain = np.sqrt(max(sizes) / np.mean(values.taken() ** 2))
+            gain = np.sqrt(
+                max(sizes) / np.mean(np.square(first_column(values.taken() if isinstance(values, Numbers) else values)))
+            )
         return {name: eps * float(np.clip(gain, 1.0, 1 / eps)) for name, eps in found.items()}
 
     def _stored_digits(self, expression: Expression) -> dict[str, float]:
@@ -125,10 +128,10 @@ class Scope:
         if key not in self._state:
             by_row = [name for name, own in expression.operands if isinstance(self._found.get(own.source), Column)]
             self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
-        elif not self._state[key].holds(found, lambda row, at: run(names | row, Calls(at, self._state, key), at)):
+        elif not self._state[key].holds(lambda row, at: run(names | row, Calls(at, self._state, key), at)):
             raise ValueError(
                 f"{expression.text} depends on other rows than its own, so it would mean something else on new data. "
-                "Use center(x) or scale(x), which keep the values of the fit, or make the term a column"
+                "Use center(x), scale(x) or x.mean(), which keep the values of the fit, or make the term a column"
             )
         return value
 

@@ -14,9 +14,9 @@ _SPELLINGS = {
     r"relevel\(|ib\d+\.\w": "C(g, Treatment(reference))",
     r"i\(": "C(g), or for an event study treated:C(period, Treatment(reference))",
     r"c\.\w|as\.numeric\(": "the name of the column alone",
-    r"[Ll]\d*\.\w|l\(": "lag(x, k)",
-    r"[Ff]\d*\.\w|f\(": "lead(x, k)",
-    r"[Dd]\.\w|d\(": "diff(x)",
+    r"[Ll]\d*\.\w": "lag(x, k)",
+    r"[Ff]\d*\.\w": "lead(x, k)",
+    r"[Dd]\.\w": "diff(x)",
     r"offset\(": "I(y - x) as the response",
     r"(Entity|Time|Fixed)Effects": 'within, with effects="unit", "time" or "both"',
     r"ifelse\(": "np.where(condition, a, b)",
@@ -52,14 +52,14 @@ def _kind(value: Any) -> str:
 
 
 def _summand(value: Any, sign: str) -> Any:
-    return value * 1.0 if _kind(value) == "b" else value
+    return value * 1 if _kind(value) == "b" else value
 
 
 def _logical(value: Any, sign: str) -> Any:
     if _kind(value) not in ("i", "u", "f"):
         return value
     if sign in "&|" and np.isin(value, [0, 1]).all():
-        return value == 1
+        return value == 1 if _kind(value) == "f" else value
     advice = {"^": "a power as x**2", "~": "1 - k for the opposite of a dummy"}.get(sign, f"(a > 0) {sign} (b > 0)")
     raise ValueError(f"on numbers, {sign} works bit by bit; write {advice}")
 

@@ -26,7 +26,9 @@ def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear wi
     interactions = {frozenset(products[name]) for name in kept if len(products.get(name, ())) > 1}
 
     def is_expected(name: str) -> bool:
-        is_main_effect = name in absorbed and any(own > set(products[name]) for own in interactions)
+        is_main_effect = name in absorbed and any(
+            own > {it for it in products[name] if it in name} for own in interactions
+        )
         return is_main_effect or name in sample.recipe.references
 
     if shown := [repr(name) for name in dropped if not is_expected(name)]:

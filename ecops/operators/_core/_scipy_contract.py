@@ -66,8 +66,12 @@ class SciPyContract(LinearOperator):
         """`numpy.dot` multiplies, and a few functions describe. The others would see one number, and are refused."""
         if function is np.dot and len(args) == 2 and not kwargs:
             return args[0] * args[1] if np.isscalar(args[0]) or np.isscalar(args[1]) else args[0] @ args[1]
-        if function in (np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj, np.result_type):
-            return function(*(np.broadcast_to(0.0, self.shape) if own is self else own for own in args), **kwargs)
+        if (
+            function
+            in (np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj, np.result_type, np.common_type, np.can_cast)
+            and not kwargs
+        ):
+            return function(*(np.broadcast_to(0.0, self.shape) if own is self else own for own in args))
         if function is np.transpose and len(args) == 1 and not kwargs:
             return self.transpose()
         way_out = "ecops.operators.Kronecker" if function is np.kron else "the operator's own method"

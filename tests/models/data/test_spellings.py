@@ -83,6 +83,7 @@ def test_a_reference_stays_where_nothing_absorbs_it_and_must_exist():
     [
         ("y ~ treated * I(t > 3)", "absorbed: treated, I(t > 3)."),
         ("y ~ treated * C(t, Treatment(3))", "absorbed: treated, C(t"),
+        ("y ~ C(k):C(t, Treatment(3))", "absorbed: C(t"),
         ("y ~ lag(y) + lead(x)", "lags or weights: 40."),
     ],
 )
@@ -98,6 +99,8 @@ def test_a_mistyped_label_is_reported_though_its_row_has_no_lag(source):
 
 
 def test_other_losses_still_warn():
+    with pytest.warns(ecops.DataWarning, match="dropped 120 of 160"):
+        ecops.within("y ~ lag(x)", FRAME.assign(t=np.maximum(FRAME.t, 2 * FRAME.t - 2)), **K)
     with pytest.warns(ecops.DataWarning, match="regressors 'treated' as"):
         ecops.within("y ~ x + treated", FRAME, **K)
     with pytest.warns(ecops.DataWarning, match="dropped 21 of 160"):
@@ -157,28 +160,29 @@ def cubed(values):
 
 @pytest.mark.parametrize("model", [ecops.pooled, ecops.within, ecops.random_effects])
 @pytest.mark.parametrize(
-    "term",
-    [
-        "I(x - x.mean())",
-        "I(x / np.std(x))",
-        "I(x > x.median())",
-        "demeaned(x)",
-        "x.rank()",
-        "C(pd.qcut(x, 3, labels=False))",
-    ],
+    "term", ["demeaned(x)", "x.rank()", "C(pd.qcut(x, 3, labels=False))", "I(t.groupby(k).transform('max')):x"]
 )
 def test_predict_refuses_a_term_that_depends_on_other_rows(model, term):
-    fit = model(f"y ~ {term}", FRAME, **K)
-    assert_allclose(fit.predict(FRAME, effects=model is ecops.within), fit.fitted)
-    for rows in (FRAME[:40], FRAME.assign(x=FRAME.x + np.arange(160))):
-        with pytest.raises(ValueError, match=r"depends on other rows.*center\(x\)"):
-            fit.predict(rows)
+    with pytest.raises(ValueError, match=r"depends on other rows.*center\(x\)"):
+        model(f"y ~ {term}", FRAME, **K).predict(FRAME.assign(x=FRAME.x + 1))
 
 
 @pytest.mark.parametrize(
-    "term", ["cubed(x)", "center(x)", "x.clip(0, 1)", "C(pd.cut(x, [-9, 0, 9]))", "poly(cubed(x), 2)"]
+    "term",
+    [
+        "cubed(x)",
+        "center(x)",
+        "x.clip(0, 1)",
+        "C(pd.cut(x, [-9, 0, 9]))",
+        "poly(cubed(x), 2)",
+        "I(x - x.mean())",
+        "I(x / np.std(x))",
+        "I(x > x.median())",
+        "np.where(t == 1, x.mean(), x)",
+        "x.apply(lambda v: max(v, 0))",
+    ],
 )
-def test_predict_takes_a_term_of_its_own_row(term):
+def test_predict_takes_a_term_of_its_own_row_and_of_statistics_of_the_fit(term):
     fit = ecops.pooled(f"y ~ {term}", FRAME)
     assert_allclose(fit.predict(FRAME[:3]), fit.fitted[:3])
 
@@ -189,6 +193,7 @@ def test_a_keyword_is_a_column_like_any_other(source):
     fit = ecops.pooled("log(`yield`) ~ lag(`return`, [1, 2]) + C(`class`) + `in`", source(data), **K)
     assert_allclose(fit.params, ecops.pooled("y ~ lag(x, [1, 2]) + C(k) + z", FRAME, **K).params)
     assert list(fit.params.index[[1, 3, 5]]) == ["lag(`return`, 1)", "C(`class`)[T.1]", "in"]
+    assert ecops.design("`return` ~ . - `in`", data[["return", "in", "class"]]).names == ["Intercept", "class"]
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,10 @@ CODES = {
     "yyyyddd": DAYS.strftime("%Y%j"),
     "yyyymmddhh": pd.date_range("2020-03-04 17:00", periods=14, freq="h")[T].strftime("%Y%m%d%H"),
     "days of a spreadsheet": (MONTHS - pd.Timestamp("1899-12-30")).days,
-    "days of Stata": (MONTHS - pd.Timestamp("1960-01-01")).days,
+    "days of Stata": (MONTHS - pd.DateOffset(years=18) - pd.Timestamp("1960-01-01")).days,
+    "fortnights": pd.date_range("2020-01-03", periods=14, freq="14D")[T].strftime("%Y%m%d"),
+    "yyq": (91 + T // 4) * 10 + T % 4 + 1,
+    "yymmdd": DAYS.strftime("%y%m%d"),
 }
 CODES = {name: np.asarray(code).astype(int) for name, code in CODES.items()}
 
