@@ -3,7 +3,7 @@
 from contextlib import nullcontext
 from unittest import mock
 
-import pytest
+from hypothesis import strategies as st
 
 from ecops._numerics import thresholds
 
@@ -33,7 +33,7 @@ _ROUTES = {
 }
 
 ROUTES = ["small", "large", "sparse", "pooled sparse"]
-on_every_route = pytest.mark.parametrize("route", ROUTES)
+any_route = st.sampled_from(ROUTES)
 
 
 def taking(route):

@@ -65,7 +65,7 @@ class Study:
         return ["Intercept" if self.terms[j] == "1" else self.terms[j] for j in kept]
 
     def columns(self, terms):
-        return self.frame.assign(**{"1": 1.0})[list(terms)].to_numpy(dtype=float)
+        return self.frame.assign(**{"1": 1.0})[[term for term in terms if term != "0"]].to_numpy(dtype=float)
 
     def designs(self, effects=None, groups=(), z_unit=None, z_time=None):
         """Each effect's U, by its name."""

@@ -6,7 +6,7 @@ from numpy.linalg import pinv
 from numpy.testing import assert_allclose, assert_array_equal
 
 from examples.leave_out_decomposition import decompose, leave_one_out_connected, main
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import ROUTES, taking
 
 
 def careers(rng, n_workers, n_firms, n_periods=4, move=0.4):
@@ -46,7 +46,7 @@ def assert_is_dense(rng, worker, firm, X=None):
     return kept
 
 
-@on_every_route
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("seed", range(4))
 def test_small_graphs_equal_the_dense_formula(route, seed):
     rng = np.random.default_rng(seed)

@@ -53,6 +53,7 @@ def test_a_change_in_inlined_code_is_compiled(tmp_path):
     assert run(product, tmp_path) == str([[5.0] * 3] * 2)  # each entry is added to its weight of 1
 
 
+@pytest.mark.slow
 def test_plain_kernels_take_over_where_the_intrinsics_do_not_compile(tmp_path):
     code = """
 import numpy as np, scipy.sparse, ecops

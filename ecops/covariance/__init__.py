@@ -3,7 +3,7 @@
 from ecops.covariance._arma import path_through
 from ecops.covariance._component_family import ErrorComponentsFamily
 from ecops.covariance._components import error_components, require_panel, summed, with_effects
-from ecops.covariance._family import Family, KeptData, Reduction, checked_covariance, checked_symmetric
+from ecops.covariance._family import Family, checked_covariance, checked_symmetric
 from ecops.covariance._named_family import NamedFamily, family
 from ecops.covariance._parameters import (
     Correlation,
@@ -30,7 +30,6 @@ __all__ = [
     "Family",
     "Process",
     "Real",
-    "Reduction",
     "SeasonalAR",
     "Unstructured",
     "Variance",

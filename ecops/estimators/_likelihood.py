@@ -14,11 +14,11 @@ from scipy.sparse.linalg import LinearOperator
 from ecops._checks import choice, finite_array, flag
 from ecops._numerics import Array, Mask, small, tolerances
 from ecops._warnings import ConvergenceWarning, warn
-from ecops.covariance import ErrorComponentsFamily, Family, NamedFamily, Space
+from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space
 from ecops.estimators._data import Data
 from ecops.estimators._deviance import Deviance, warn_unconverged
 from ecops.estimators._regression import Columns, Regression, regress
-from ecops.estimators.likelihood import FunctionReader, Loadings, Reader, ReductionReader, Surface
+from ecops.estimators.likelihood import FunctionReader, Loadings, Reader, Surface
 from ecops.estimators.search import Centring, Chart, ErrorComponents, Maximum, maximise, near
 from ecops.operators import CrossProducts, Operator, as_operator, parts_of
 
@@ -115,10 +115,6 @@ class Likelihood:
         choice("kind", kind, ["observed", "expected", "average"])
         surface, chart = self._near(theta)
         point, directions = chart.theta, chart.directions
-        if kind != "observed" and surface.without_rule(directions).any():
-            if self._omega(point) is None:
-                raise ValueError(f'this family gives no operator, so it has no {kind} information; use kind="observed"')
-            return self._by_operators().information(theta, kind)
         declared = chart if self._space else chart.on(Space.plain(point))
         if kind == "observed" and (centred := _centred(surface, declared)) is not None:
             surface, centring = centred
@@ -160,26 +156,14 @@ class Likelihood:
             raise ValueError(f"{name} has no parameters; for a known covariance, use gls")
         return flat
 
-    def _omega(self, theta: Array) -> Operator | None:
-        try:
-            return as_operator(self._covariance(theta.copy()))
-        except NotImplementedError:
-            return None
-
-    def _by_operators(self) -> Likelihood:
-        assert self._data is not None
-        return Likelihood(self._data.y, self._data.X, self._covariance.__call__, self._deviance.reml)  # type: ignore[operator]
+    def _omega(self, theta: Array) -> Operator:
+        return as_operator(self._covariance(theta.copy()))
 
     def _reader(self, columns: Columns) -> Reader:
         if (last := self._last) is None or not np.array_equal(last[0].change, columns.change):
             assert self._data is not None
-            own, H = self._covariance, columns.of(self._data.H)
-            reduce = getattr(getattr(own, "reduce", None), "__func__", getattr(own, "reduce", Family.reduce))
-            if reduce is Family.reduce or type(own) is ErrorComponentsFamily:
-                last = columns, FunctionReader(own.unchecked if isinstance(own, NamedFamily) else own, H)
-            else:
-                last = columns, ReductionReader(own.reduce(H))  # type: ignore[attr-defined]
-            self._last = last
+            function = self._covariance.unchecked if isinstance(self._covariance, NamedFamily) else self._covariance
+            self._last = last = columns, FunctionReader(function, columns.of(self._data.H))
         return last[1]
 
     def _read(self, columns: Columns, theta: Array) -> Reading:
@@ -224,16 +208,16 @@ class Likelihood:
 
     def _fits_rounding(self, theta: Array) -> bool:
         """Whether errors as small as the rounding of y would count in r′Ω⁻¹r."""
-        if self._data is None or (omega := self._omega(theta)) is None:
+        if self._data is None:
             return False
-        y, least = self._data.y, tolerances.NEAR_ZERO
+        omega, y, least = self._omega(theta), self._data.y, tolerances.NEAR_ZERO
         if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(parts_of(omega).diagonal):
             return False
         errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
         return bool(errors @ (omega.inv() @ errors) > least)
 
     def _search(self, surface: Surface, space: Space, theta: Array, given: Mask) -> Maximum:
-        model = None if space.is_variance.all() else near(surface, Chart.at(space, theta), _has_average(surface))
+        model = None if space.is_variance.all() else near(surface, Chart.at(space, theta), by_average=True)
         if model is None or (centred := _centred(surface, model.chart)) is None:
             return maximise(surface, space, theta, given, self._fits_rounding)
         own, centring = centred
@@ -281,13 +265,9 @@ class Likelihood:
         return fit
 
 
-def _has_average(surface: Surface) -> bool:
-    return not isinstance(surface.reader, ReductionReader)
-
-
 def _suited(surface: Surface, chart: Chart) -> Chart:
     """The same point, with axes about one standard error long."""
-    model = near(surface, chart, _has_average(surface))
+    model = near(surface, chart, by_average=True)
     if model is not None and model.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
         model = near(surface, model.chart, by_average=False)  # Ω may change in the second order alone
     if model is None:

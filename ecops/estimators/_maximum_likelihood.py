@@ -65,5 +65,5 @@ def maximum_likelihood(
         maximum.at_boundary,
         maximum,
         fit.regressors,
-        _has_effects=omega is None or links_rows(omega),
+        _has_effects=links_rows(omega),
     )

@@ -96,7 +96,7 @@ def _among(design: Design, terms: list[str]) -> Any:
     found = np.zeros(len(design.names), dtype=bool)
     for text in terms:
         own = np.array([unspaced(name) == unspaced(text) for name in design.names])
-        for term in () if own.any() else parse(f"0 + {text}", (), design._recipe.own_lead)[1].parsed:
+        for term in () if own.any() else parse(f"0 + {text}")[1].parsed:
             is_its = [set(factors) == {factor.expr for factor in term.factors} for factors in design._factors]
             if not any(is_its):
                 raise ValueError(f"correlated names {str(term)!r}, which is no term of {design._recipe.formula!r}")

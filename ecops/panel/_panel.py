@@ -199,17 +199,10 @@ class Panel(Cells):
         """Where serial processes keep the order in which they visit the rows."""
         return {}
 
-    def _among(self, periods: Any) -> "Panel":
+    def _among(self, periods: pd.Index) -> "Panel":
         """The same rows, with periods numbered by their place in a longer list."""
-        labels = pd.Index(periods)
-        if self._step is not None:
-            labels = self._step.periods(labels)
-        places = for_lookup(labels).get_indexer(self.periods)
-        if (places < 0).any():
-            raise ValueError(f"periods lacks {self.periods[places < 0].tolist()[0]!r}, which this panel has")
-        return Panel._from_codes(
-            self.unit_codes, self.units, places[self.time_codes], labels, repeats=True, step=self._step
-        )
+        codes = for_lookup(periods).get_indexer(self.periods)[self.time_codes]
+        return Panel._from_codes(self.unit_codes, self.units, codes, periods, repeats=True, step=self._step)
 
     def _aligned(self, effect: str, Z: Any) -> Array:
         """The Z whose coefficients are `effect`s, with one row for each label of the other dimension."""

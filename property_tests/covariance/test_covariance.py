@@ -1,7 +1,6 @@
 """`error_components` with every pattern of gaps, process and Z."""
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -9,7 +8,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops.operators import LowRank, Selector
 from ecops.testing import check_operator, dense, strategies
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 powers = st.integers(-250, 250).map(lambda hundredths: hundredths / 100)
 
@@ -18,10 +17,8 @@ def assert_close(found, expected, condition):
     assert_allclose(found, expected, rtol=0, atol=max(1e-10, 1e-14 * condition) * np.abs(expected).max())
 
 
-@pytest.mark.slow
-@on_every_route
 @settings(max_examples=2 * settings.default.max_examples)
-@given(pair=strategies.covariances())
+@given(route=any_route, pair=strategies.covariances())
 def test_every_covariance_has_every_operation(route, pair):
     omega, matrix = pair
     with taking(route):
@@ -39,7 +36,6 @@ def test_powers_are_those_of_dense_algebra_and_add(pair, a, b):
     assert_close((omega**a @ omega**b).to_dense(), dense.power(matrix, a + b), condition ** max(1, abs(a) + abs(b)))
 
 
-@pytest.mark.slow
 @given(strategies.covariances(), st.sampled_from([-1.0, -0.5, 0.5]))
 def test_a_power_is_a_covariance_in_its_own_right(pair, gamma):
     omega, matrix = pair
@@ -48,8 +44,7 @@ def test_a_power_is_a_covariance_in_its_own_right(pair, gamma):
     check_operator(power, dense.power(matrix, gamma), rtol=max(1e-9, 1e-13 * np.linalg.cond(matrix)))
 
 
-@on_every_route
-@given(data=st.data(), panel=strategies.panels())
+@given(route=any_route, data=st.data(), panel=strategies.panels())
 def test_the_inverse_between_selectors_is_that_of_dense_algebra(route, data, panel):
     omega, matrix = data.draw(strategies.covariances(panel))
     D1, D2 = dense.selector(panel.unit_codes, panel.n_units), dense.selector(panel.time_codes, panel.n_periods)
@@ -59,9 +54,12 @@ def test_the_inverse_between_selectors_is_that_of_dense_algebra(route, data, pan
     assert_allclose(found, D1.T @ inverse @ D2, atol=1e-13 * np.linalg.cond(matrix) * np.abs(inverse).sum())
 
 
-@pytest.mark.slow
-@on_every_route
-@given(data=st.data(), panel=strategies.panels(max_units=8), nested=st.lists(st.booleans(), min_size=1, max_size=2))
+@given(
+    route=any_route,
+    data=st.data(),
+    panel=strategies.panels(max_units=8),
+    nested=st.lists(st.booleans(), min_size=1, max_size=2),
+)
 def test_further_effects_may_be_crossed_or_nested(route, data, panel, nested):
     omega, matrix = data.draw(strategies.covariances(panel, with_z=False))
     for is_nested in nested:
@@ -87,9 +85,8 @@ def test_the_units_of_a_covariance_do_not_matter(pair, scale):
     check_operator(scale * omega, scale * matrix, rtol=1e-10)
 
 
-@on_every_route
 @settings(max_examples=settings.default.max_examples // 4)
-@given(pair=strategies.covariances(strategies.panels(min_units=70, max_units=90, min_periods=5)))
+@given(route=any_route, pair=strategies.covariances(strategies.panels(min_units=70, max_units=90, min_periods=5)))
 def test_the_gram_matrix_of_hundreds_of_rows_is_that_of_dense_algebra(route, pair):
     omega, matrix = pair
     X = 3 + np.random.default_rng(0).normal(size=(len(matrix), 3))

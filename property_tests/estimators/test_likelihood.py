@@ -21,7 +21,7 @@ from ecops.operators import (
 )
 from ecops.testing import dense
 from property_tests.dense_likelihood import derivatives
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 N, T = 9, 5
 LAGS = np.abs(np.subtract.outer(np.arange(T), np.arange(T)))
@@ -175,11 +175,9 @@ seeds, SAMPLE = st.integers(0, 2**32 - 1), Study(0)
 some_terms = st.lists(st.sampled_from(list(SAMPLE.terms)), unique=True, max_size=2)
 
 
-@pytest.mark.slow
-@on_every_route
 @pytest.mark.parametrize("bases", [["identity", "logarithm"], ["strata", "blocks", "process"]], ids=["sums", "rows"])
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
-@given(seed=seeds, terms=some_terms, on_boundary=st.booleans(), reml=st.booleans())
+@given(route=any_route, seed=seeds, terms=some_terms, on_boundary=st.booleans(), reml=st.booleans())
 def test_value_score_and_informations(route, bases, seed, terms, on_boundary, reml):
     study = Study(seed)
     omega, twin, theta = study.model(bases[seed % len(bases)], terms, on_boundary)
@@ -202,9 +200,8 @@ def test_an_operator_with_no_rule_for_traces(seed, terms, reml):
     assert_dense(ecops.Likelihood(study.y, study.X, lambda theta: Opaque(twin(theta)), reml), study, twin, theta, reml)
 
 
-@on_every_route
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
-@given(seed=seeds, slopes=st.booleans(), on_boundary=st.booleans(), reml=st.booleans())
+@given(route=any_route, seed=seeds, slopes=st.booleans(), on_boundary=st.booleans(), reml=st.booleans())
 def test_the_likelihood_of_cross_products(route, seed, slopes, on_boundary, reml):
     study = Study(seed)
     terms = ["unit slopes", "firm slopes"] if slopes else ["unit", "time"]

@@ -12,7 +12,7 @@ from property_tests.routes import taking
 from property_tests.studies import EFFECTS, assert_close, effects, groups, sandwiches, slopes, studies
 
 weights = st.sampled_from([None, "w"])
-routes = pytest.mark.parametrize("route", ["small", "sparse", "pooled sparse"])
+any_route = st.sampled_from(["small", "sparse", "pooled sparse"])
 
 
 def weights_of(study, name):
@@ -98,15 +98,13 @@ def test_within_is_the_dummy_regression(study, effects, weight):
     check_within(study, weight, effects=effects)
 
 
-@routes
-@given(study=studies(repeats=True), effects=effects, groups=groups, weight=weights)
+@given(route=any_route, study=studies(repeats=True), effects=effects, groups=groups, weight=weights)
 def test_within_with_groups_is_the_dummy_regression(route, study, effects, groups, weight):
     with taking(route):
         check_within(study, weight, effects=effects, groups=groups)
 
 
-@routes
-@given(study=studies(), slopes=slopes, weight=weights)
+@given(route=any_route, study=studies(), slopes=slopes, weight=weights)
 def test_within_with_slopes_is_the_regression_on_their_interactions(route, study, slopes, weight):
     with taking(route):
         check_within(study, weight, **slopes)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import ecops
 from property_tests.dense_estimators import dummies
 from property_tests.dense_likelihood import derivatives
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 from property_tests.studies import assert_close, studies
 
 # The terms on one group, and the sets of its columns that are correlated.
@@ -70,10 +70,8 @@ class Twin:
         return np.linalg.inv(self.X.T @ np.linalg.solve(self.omega(theta), self.X))
 
 
-@pytest.mark.slow
-@on_every_route
 @settings(max_examples=settings.default.max_examples // 3)
-@given(study=large, terms=formulas, method=methods, weights=st.sampled_from([None, "w"]))
+@given(route=any_route, study=large, terms=formulas, method=methods, weights=st.sampled_from([None, "w"]))
 def test_a_fit_is_gls_at_a_maximum_of_the_dense_likelihood(route, study, terms, method, weights):
     with taking(route):
         twin = Twin(study, terms, method, weights)

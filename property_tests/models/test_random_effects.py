@@ -19,7 +19,7 @@ from property_tests.studies import assert_close, effects, groups, sandwiches, sl
 QUADRATIC = ["swamy-arora", "wallace-hussain", "amemiya", "nerlove"]
 likelihoods = st.sampled_from(["ml", "reml"])
 methods = st.sampled_from([*QUADRATIC, "minque", "ml", "reml"])
-routes = pytest.mark.parametrize("route", ["small", "sparse", "pooled sparse"])
+any_route = st.sampled_from(["small", "sparse", "pooled sparse"])
 PROCESSES = {
     "ar1": (ecops.AR1, "rho"),
     "ar2": (ecops.AR, "phi"),
@@ -149,8 +149,7 @@ def test_quadratic_estimators_equate_forms_to_their_expectations(study, effects,
     check_closed_form(study, ecops.random_effects, designs, expected, effects=effects, method=method)
 
 
-@routes
-@given(study=studies(repeats=True), effects=effects, groups=st.just([]) | groups)
+@given(route=any_route, study=studies(repeats=True), effects=effects, groups=st.just([]) | groups)
 def test_minque_solves_its_equations(route, study, effects, groups):
     study = study if groups else study.on(study.frame.drop_duplicates(["unit", "time"]))
     designs = study.designs(effects, groups)
@@ -168,8 +167,7 @@ def z_of(study, slopes, effect):
     return study.on(study.frame.groupby(other).first()).columns(slopes[argument])
 
 
-@routes
-@given(study=studies(least=5), slopes=slopes)
+@given(route=any_route, study=studies(least=5), slopes=slopes)
 def test_minque_of_random_coefficients_solves_its_equations(route, study, slopes):
     designs = study.designs(**slopes)
     assume_identified(study, designs)
@@ -209,9 +207,7 @@ def test_likelihood_is_at_a_maximum(study, effects, method):
     check_likelihood(study, ecops.random_effects, method, effects=effects)
 
 
-@pytest.mark.slow
-@routes
-@given(study=studies(repeats=True), effects=effects, groups=groups, method=likelihoods)
+@given(route=any_route, study=studies(repeats=True), effects=effects, groups=groups, method=likelihoods)
 def test_likelihood_with_groups_is_at_a_maximum(route, study, effects, groups, method):
     with taking(route):
         check_likelihood(study, ecops.random_effects, method, effects=effects, groups=groups)
@@ -231,7 +227,6 @@ def check_likelihood_with_a_process(study, effects, groups, method, errors):
         check_likelihood(study, ecops.random_effects, method, errors, spare=8, effects=effects, groups=groups)
 
 
-@pytest.mark.slow
 @given(studies(least=6), effects | slopes, st.just([]) | groups, likelihoods, st.sampled_from(list(PROCESSES)))
 def test_likelihood_with_a_process_is_at_a_maximum(study, effects, groups, method, errors):
     check_likelihood_with_a_process(study, effects, groups, method, errors)

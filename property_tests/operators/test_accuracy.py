@@ -93,7 +93,6 @@ def judge(tree, truth, rng):
             event(f"judged {name}")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @given(data=st.data(), N=st.integers(2, 4), T=st.integers(2, 3), route=st.sampled_from(ROUTES))
 def test_at_scales_from_1e_minus_12_to_1e12_against_150_digits(kind, data, N, T, route):

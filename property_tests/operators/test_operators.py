@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from ecops import operators as ops
 from ecops.testing import check_operator, dense, strategies
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 often = settings(max_examples=3 * settings.default.max_examples)
 seeds = st.integers(0, 2**32 - 1)
@@ -58,8 +58,7 @@ def test_a_dense_matrix_of_any_rank_has_a_pseudo_inverse(rows, columns, rank, se
     assert_allclose(ops.as_operator(matrix).pinv().to_dense(), np.linalg.pinv(matrix, rcond=1e-12), atol=1e-8)
 
 
-@on_every_route
-@given(A=leaves, B=leaves, copies=st.integers(1, 9))
+@given(route=any_route, A=leaves, B=leaves, copies=st.integers(1, 9))
 def test_kronecker_products_and_sums_and_block_diagonals_have_what_their_parts_have(route, A, B, copies):
     with taking(route):
         for op in (ops.Kronecker(A, B), ops.KroneckerSum(A, B), ops.BlockDiagonal([A, B] * copies)):
@@ -83,10 +82,8 @@ def test_a_congruence_with_an_invertible_factor_has_a_whitener_and_samples(pair,
     check_operator(op, expected)
 
 
-@pytest.mark.slow
-@on_every_route
 @often
-@given(panel=strategies.panels(), seed=seeds, blocks=st.booleans())
+@given(route=any_route, panel=strategies.panels(), seed=seeds, blocks=st.booleans())
 def test_singular_indefinite_and_asymmetric_parts_give_the_right_sum(route, panel, seed, blocks):
     rng = np.random.default_rng(seed)
     n, T = panel.n_obs, panel.n_periods
@@ -145,8 +142,7 @@ def test_a_users_operator_is_the_base_of_thin_terms(panel, kind, seed):
     check_operator(op, matrix)
 
 
-@on_every_route
-@given(data=st.data(), n=st.integers(1, 8))
+@given(route=any_route, data=st.data(), n=st.integers(1, 8))
 def test_gram_takes_any_two_operators(route, data, n):
     (A, a), (X, x), (Y, y) = (
         data.draw(strategies.operators(shape=(n, width), max_depth=1))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops import operators as ops
 from ecops.testing import assert_equal, check_operator, dense, strategies
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -53,8 +53,7 @@ def test_operators_are_not_iterable():
         list(ops.Identity(3))
 
 
-@on_every_route
-@given(pair=strategies.covariances(), seed=seeds)
+@given(route=any_route, pair=strategies.covariances(), seed=seeds)
 def test_a_principal_part_of_a_covariance_keeps_its_operations(route, pair, seed):
     (omega, matrix), rng = pair, np.random.default_rng(seed)
     rows = rng.permutation(len(matrix))[: rng.integers(1, len(matrix) + 1)]
@@ -119,9 +118,12 @@ def test_differences_and_forward_deviations(panel, k):
     assert_equal(F.T @ F, panel.within())
 
 
-@pytest.mark.slow
-@on_every_route
-@given(panel=strategies.panels(min_periods=2), process=st.none() | strategies.processes(), forward=st.booleans())
+@given(
+    route=any_route,
+    panel=strategies.panels(min_periods=2),
+    process=st.none() | strategies.processes(),
+    forward=st.booleans(),
+)
 def test_a_transformed_covariance_has_an_inverse(route, panel, process, forward):
     F = panel.forward_deviations() if forward else panel.diff()
     if F.shape[0]:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ecops.testing import check_operator, dense, strategies
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -17,8 +17,7 @@ def test_the_selectors_are_the_dummies(panel):
     check_operator(panel.time_selector, dense.selector(panel.time_codes, panel.n_periods))
 
 
-@on_every_route
-@given(panel=strategies.panels(), effects=st.sampled_from(["both", "unit", "time"]), seed=seeds)
+@given(route=any_route, panel=strategies.panels(), effects=st.sampled_from(["both", "unit", "time"]), seed=seeds)
 def test_within_and_between_are_the_projectors_of_the_dummy_regression(route, panel, effects, seed):
     rng = np.random.default_rng(seed)
     sides = {

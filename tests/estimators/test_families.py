@@ -145,7 +145,6 @@ def test_parameters_that_only_add_up_are_reported():
     assert np.isnan(fit.theta_cov.diagonal()).tolist() == [False, True, True, False]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [unit < 0, unit < 20])
 def test_a_likelihood_without_a_maximum_has_not_converged(noisy):
     def function(t):

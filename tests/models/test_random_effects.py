@@ -84,6 +84,7 @@ def replications(count, n_units, n_periods, variances):
 
 
 @pytest.mark.parametrize("method", ["swamy-arora", "wallace-hussain", "amemiya", "minque"])
+@pytest.mark.slow
 def test_quadratic_estimators_are_unbiased_before_truncation(method):
     truth = [1.0, 0.5, 0.05]
     frame, panel, responses = replications(500, 10, 7, truth)
@@ -110,6 +111,7 @@ def test_quadratic_estimators_are_unbiased_before_truncation(method):
         ),
     ],
 )
+@pytest.mark.slow
 def test_95_percent_intervals_cover(model, options):
     frame, _, responses = replications(200, 40, 10, [1.0, 1.0, 0.5])
     fits = (model("y ~ x", frame.assign(y=y), unit="unit", time="time", effects="both", **options) for y in responses)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, StructureError, part_of_job, small, thresholds
-from ecops.covariance import Reduction
+from ecops._numerics import Array, Mask, part_of_job, small, thresholds
 from ecops.estimators.likelihood._differences import Differences
 from ecops.operators import CoreFactor, Sums
 
@@ -57,25 +56,6 @@ class Reader:
     def square_traces(self, point: Array, differences: Differences, k: int) -> Array | None:
         """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π is Ω⁻¹ less its projection on the first k columns; None if differences will do."""
         return None
-
-
-class ReductionReader(Reader):
-    """For a `Family` with its own `reduce`, which gives values alone."""
-
-    is_rough = True
-
-    def __init__(self, reduction: Reduction) -> None:
-        self._reduction = reduction
-
-    def at(self, points: Array) -> tuple[Array, Array]:
-        grams, logdets = zip(*(self._reduction.at(point.copy()) for point in points), strict=True)
-        return np.array(grams, dtype=float), np.array(logdets, dtype=float)
-
-    def without_rule(self, size: int) -> Mask:
-        return np.ones(size, dtype=bool)
-
-    def square_traces(self, point: Array, differences: Differences, k: int) -> Array:
-        raise StructureError('this family gives no operator, so its only information is kind="observed"')
 
 
 class ScaledFactor:

@@ -198,5 +198,5 @@ def _effects(surface: Surface, space: Space, theta: Array) -> list[Effect]:
 def _floors(surface: Surface, space: Space, theta: Array) -> Chart:
     """Where a variance is zero, its reach is the noise that its effects are seen with."""
     chart = Chart.at(space, theta)
-    model = near(surface, chart, by_average=not surface.without_rule(chart.directions).any())
+    model = near(surface, chart, by_average=True)
     return chart if model is None else model.chart

@@ -1,6 +1,5 @@
 """A formula and a data frame to the arrays and the panel that estimators take."""
 
-from collections import ChainMap
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, Partition, frozen
-from ecops._warnings import DataWarning, caller_frame, warn
+from ecops._warnings import DataWarning, warn
 from ecops.models.data._recipe import Recipe, Rows
 from ecops.models.formula import bracket_of, frames, uses_all_columns
 from ecops.operators import Selector
@@ -302,14 +301,10 @@ def new_recipe(
     dot: tuple[str, ...] = ()
     if any(map(uses_all_columns, (formula, *extra.values()))):
         dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
-    caller = caller_frame()[0]
-    own_lead = "lead" in formula + "".join(extra.values()) and callable(
-        ChainMap(caller.f_locals, caller.f_globals).get("lead")
-    )
     step = TimeStep.of(time_step, time is not None)
     roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
     shadowed = tuple(word for word, own in roles.items() if own not in (None, word) and frames.has(frame, word))
-    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, own_lead, bracket, shadowed)
+    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, bracket, shadowed)
 
 
 def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:

@@ -119,15 +119,15 @@ def _require_one_row_each(labels: pd.Index, codes: Integers, time: Hashable) -> 
 
 def _on_one_frame(designs: dict[Hashable, Design], frame: pd.DataFrame) -> Equations:
     present = np.ones((len(designs), len(frame)), dtype=bool)
-    has_holes = False
+    is_unexpected = False
     for own, design in zip(present, designs.values(), strict=True):
         if len(design.dropped_rows):
             # Index labels may repeat, so they do not tell which rows these are.
             complete = Rows(design._recipe, frame, design._recipe.sides(), design._labels)
-            own[:], has_holes = complete.kept, has_holes or complete.losses.has_holes
+            own[:], is_unexpected = complete.kept, is_unexpected or complete.losses.are_unexpected
     used = present.any(axis=0)
     lost = np.count_nonzero(used & ~present, axis=1)
-    if lost.any() and has_holes:
+    if lost.any() and is_unexpected:
         losses = some_of([f"{name!r} ({count:,})" for name, count in zip(designs, lost, strict=True) if count])
         warn(
             f"a row with a missing value is left out only of the equations that read that value: {losses}. "

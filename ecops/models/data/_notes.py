@@ -18,19 +18,28 @@ _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
 class Losses:
     """How many rows were read and dropped, and by name how many values were missing. Those of several parts add.
 
-    Without `has_holes`, rows were lost only where a lag reaches beyond a series, or into an occasional gap.
+    Without `has_holes`, rows were lost only where a lag reaches beyond a series or, for `n_gaps`, into a gap.
     """
 
     n_rows: int
     n_dropped: int
     missing: Mapping[Hashable, int]
     has_holes: bool
+    n_gaps: int
 
     def __add__(self, other: Losses) -> Losses:
-        missing = Counter(self.missing) + Counter(other.missing)
         return Losses(
-            self.n_rows + other.n_rows, self.n_dropped + other.n_dropped, missing, self.has_holes or other.has_holes
+            self.n_rows + other.n_rows,
+            self.n_dropped + other.n_dropped,
+            Counter(self.missing) + Counter(other.missing),
+            self.has_holes or other.has_holes,
+            self.n_gaps + other.n_gaps,
         )
+
+    @property
+    def are_unexpected(self) -> bool:
+        """Whether more was lost than a formula with lags implies."""
+        return self.has_holes or 3 * self.n_gaps > self.n_rows
 
     def causes(self, time: Hashable) -> str:
         """Where values are missing, and how many."""
@@ -69,7 +78,7 @@ def data_notes(
         for text, found in categories.items()
         if not text.startswith("C(") and (count := _partly_numbers(found))
     ]
-    if losses.n_dropped and losses.has_holes:
+    if losses.n_dropped and losses.are_unexpected:
         notes.append(
             f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in {losses.causes(time)}; "
             "they are listed in dropped_rows"

@@ -51,7 +51,6 @@ class Recipe:
         one_series: Whether rows with no unit are one time series, within which a lag works.
         step: The length of one period, if it was given.
         shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
-        own_lead: Whether `lead` is a function of the caller's.
         bracket: The formula's endogenous terms and instruments.
         levels: The categories of each categorical factor.
         state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
@@ -69,7 +68,6 @@ class Recipe:
     dot: tuple[str, ...] = ()
     one_series: bool = False
     step: TimeStep | None = None
-    own_lead: bool = False
     bracket: Bracket | None = None
     shadowed: tuple[str, ...] = ()
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
@@ -81,7 +79,7 @@ class Recipe:
     references: tuple[str, ...] = ()
 
     def _parsed(self) -> tuple[Terms | None, Terms]:
-        return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot, self.own_lead)
+        return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot)
 
     def response(self) -> Terms:
         """The left side of the formula."""
@@ -94,9 +92,9 @@ class Recipe:
         """The right side of the formula (under None), each extra formula, and unless `to_predict` any instruments."""
         sides: dict[str | None, Terms] = {None: self._parsed()[1]}
         if self.bracket is not None:
-            sides[None], sides[INSTRUMENTS] = self.bracket.sides(sides[None], self.own_lead)
+            sides[None], sides[INSTRUMENTS] = self.bracket.sides(sides[None])
         for name, formula in self.extra.items():
-            left, sides[name] = parse(formula, self.dot, self.own_lead)
+            left, sides[name] = parse(formula, self.dot)
             if left is not None:
                 raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
         return {name: terms for name, terms in sides.items() if not (to_predict and name == INSTRUMENTS)}
@@ -216,7 +214,7 @@ class Rows:
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
         counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
-        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes or lags.has_many_gaps)
+        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes, lags.n_gaps)
         self.all_levels = {name: found.levels for name, found in all_labels.items()}
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
@@ -296,10 +294,10 @@ class _Lags:
     """Lags among all the rows of a frame that have both labels, complete or not.
 
     Attributes:
-        has_many_gaps: Whether gaps inside the units' series have cost some lag over a third of the rows.
+        n_gaps: The most rows that gaps inside the units' series have cost any lag.
     """
 
-    has_many_gaps = False
+    n_gaps = 0
 
     def __init__(self, recipe: Recipe, frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
         self._recipe, self._frame, self._labels = recipe, frame, labels
@@ -308,7 +306,7 @@ class _Lags:
         """For each row of the frame, the row that is k periods earlier in the same unit, or -1."""
         cells, labelled = self._cells
         earlier = cells._lag_rows(k)
-        self.has_many_gaps |= 3 * (int(np.count_nonzero(earlier < 0)) - abs(k) * cells.n_units) > cells.n_obs
+        self.n_gaps = max(self.n_gaps, int(np.count_nonzero(earlier < 0)) - abs(k) * cells.n_units)
         if labelled is None:
             return earlier
         rows = np.full(len(self._frame), -1, dtype=np.intp)

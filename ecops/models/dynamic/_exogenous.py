@@ -32,7 +32,7 @@ def exogenous_columns(
         tied = {own.text for own in recipe.regressors()[None].factors if variables & set(own.variables())}
         return [j for j, factors in enumerate(design._factors) if tied & set(factors)]
 
-    instrumented = using(factor for text, _ in gmm for factor in terms_of(design, text).factors)
+    instrumented = using(factor for text, _ in gmm for factor in terms_of(text).factors)
     free, response = [j for j in regressors if j not in instrumented], design._response[0]
     way_out = "Or list the terms that are exogenous, in exogenous="
     if made := sorted(set(free) & set(using(recipe.response().factors))):

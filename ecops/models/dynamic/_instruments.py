@@ -47,8 +47,8 @@ def checked_lags(gmm: Any) -> dict[str, tuple[int, float]]:
     return found
 
 
-def terms_of(design: Design, text: str) -> Terms:
-    left, terms = parse(f"1 + {text}", (), design._recipe.own_lead)
+def terms_of(text: str) -> Terms:
+    left, terms = parse(f"1 + {text}")
     if left is not None or not terms.factors:
         raise ValueError(f"gmm names {text!r}, which is not a term")
     return terms
@@ -59,7 +59,7 @@ def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
 
     A category leaves out its baseline, as it does among the regressors.
     """
-    recipe, terms = replace(design._recipe, state={}, levels={}), terms_of(design, text)
+    recipe, terms = replace(design._recipe, state={}, levels={}), terms_of(text)
     assert design.panel is not None and recipe.periods is not None
     rows = Rows(recipe, frame, [terms], recipe.label_names())
     rows.require_some()

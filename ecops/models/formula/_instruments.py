@@ -19,12 +19,12 @@ class Bracket(NamedTuple):
     def __str__(self) -> str:
         return f"[{self.endogenous} ~ {self.excluded}]"
 
-    def terms(self, own_lead: bool = False) -> tuple[Terms, Terms]:
-        return parse(f"0 + {self.endogenous}", (), own_lead)[1], parse(f"0 + {self.excluded}", (), own_lead)[1]
+    def terms(self) -> tuple[Terms, Terms]:
+        return parse(f"0 + {self.endogenous}")[1], parse(f"0 + {self.excluded}")[1]
 
-    def sides(self, exogenous: Terms, own_lead: bool) -> tuple[Terms, Terms]:
+    def sides(self, exogenous: Terms) -> tuple[Terms, Terms]:
         """The regressors and the instruments."""
-        endogenous, excluded = self.terms(own_lead)
+        endogenous, excluded = self.terms()
         if not endogenous.parsed or any(str(term) == "1" for term in endogenous.parsed):
             raise ValueError(f"the left side of {self} must list the endogenous regressors, and no constant")
         for term in endogenous.parsed:

@@ -9,7 +9,7 @@ import keyword
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -104,22 +104,19 @@ def uses_all_columns(formula: str) -> bool:
 
 
 @lru_cache(maxsize=256)
-def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -> tuple[Terms | None, Terms]:
+def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Terms]:
     """The left side, if there is one, and the right side. `columns` are those that a dot stands for."""
     from formulaic.errors import FormulaicError
 
     try:
         _refuse_misreadings(formula, columns)
-        shifts = SHIFTS[:-1] if own_lead else SHIFTS
         parsed = _formula(
             formula,
-            shifts,
             _context={
                 "__formulaic_variables_available__": [name + _NO_KEYWORD * keyword.iskeyword(name) for name in columns]
             },
         )
-        terms = partial(_terms, shifts=shifts)
-        return (terms(parsed.lhs), terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, terms(parsed))
+        return (_terms(parsed.lhs), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
         advice = (
@@ -128,10 +125,10 @@ def parse(formula: str, columns: tuple[str, ...] = (), own_lead: bool = False) -
         raise ValueError(f"cannot read the formula {formula!r}: {reason}{advice}") from None
 
 
-def _formula(text: str, shifts: tuple[str, ...], **options: Any) -> Any:
+def _formula(text: str, **options: Any) -> Any:
     from formulaic import Formula
 
-    return Formula(_QUOTED_KEYWORD.sub(rf"`\1{_NO_KEYWORD}`", _with_each_lag(text, shifts)), **options)
+    return Formula(_QUOTED_KEYWORD.sub(rf"`\1{_NO_KEYWORD}`", _with_each_lag(text)), **options)
 
 
 def require_text(formula: Any) -> None:
@@ -156,7 +153,7 @@ def in_written_order(side: str, names: list[str]) -> list[int]:
     """The positions of a side's columns, which formulaic sorts by degree: the intercept, and then as written."""
     if not any(":" in name for name in names):
         return list(range(len(names)))
-    terms = [_bare(str(term)) for term in _formula(side, SHIFTS, _ordering="none")]
+    terms = [_bare(str(term)) for term in _formula(side, _ordering="none")]
     places = {"Intercept": -1} | {term: place for place, term in enumerate(terms)}
     return sorted(range(len(names)), key=lambda j: places.get(_bare(names[j]), len(terms)))
 
@@ -189,7 +186,7 @@ def _refuse_misreadings(formula: str, columns: tuple[str, ...]) -> None:
         raise ValueError(f"in the formula {formula!r}, {power[1]} crosses terms; write a power as I(x**2)")
 
 
-def _terms(side: Any, shifts: tuple[str, ...]) -> Terms:
+def _terms(side: Any) -> Terms:
     from formulaic.parser.types import Factor, Term
 
     factors: dict[str, Expression] = {}
@@ -198,17 +195,17 @@ def _terms(side: Any, shifts: tuple[str, ...]) -> Terms:
         constants = [factor for factor in term.factors if factor.eval_method.value == "literal"]
         variables = {own.expr.replace(_NO_KEYWORD, ""): own for own in term.factors if own not in constants}
         for text, factor in variables.items():
-            factors[text] = _name(text) if factor.eval_method.value == "lookup" else _python(text, shifts)
+            factors[text] = _name(text) if factor.eval_method.value == "lookup" else _python(text)
         is_scaled |= bool(constants) and str(term) != "1"
         parsed.append(Term([*constants, *(Factor(text, eval_method="lookup") for text in variables)]))
         products.append(tuple(variables))
     return Terms(tuple(parsed), tuple(factors.values()), None if is_scaled else tuple(products))
 
 
-def _with_each_lag(formula: str, shifts: tuple[str, ...]) -> str:
+def _with_each_lag(formula: str) -> str:
     """`lag(x, [1, 2])` stands for `(lag(x, 1) + lag(x, 2))`."""
-    for call in reversed(list(re.finditer(rf"(?<![\w.])({'|'.join(shifts)})\(_*\)(?![.\[])", masked(formula)))):
-        shift = _python(formula[call.start() : call.end()], shifts).alone
+    for call in reversed(list(re.finditer(rf"(?<![\w.])({'|'.join(SHIFTS)})\(_*\)(?![.\[])", masked(formula)))):
+        shift = _python(formula[call.start() : call.end()]).alone
         assert isinstance(shift, Shift)
         try:
             periods = ast.literal_eval(shift.periods.tree)
@@ -221,10 +218,10 @@ def _with_each_lag(formula: str, shifts: tuple[str, ...]) -> str:
 
 
 def _name(name: str) -> Expression:
-    return _Compiler({"_quoted": name}, ()).expression(ast.Name("_quoted", ast.Load()), name)
+    return _Compiler({"_quoted": name}).expression(ast.Name("_quoted", ast.Load()), name)
 
 
-def _python(text: str, shifts: tuple[str, ...]) -> Expression:
+def _python(text: str) -> Expression:
     names: dict[str, str] = {}
 
     def unquote(match: re.Match[str]) -> str:
@@ -235,14 +232,14 @@ def _python(text: str, shifts: tuple[str, ...]) -> Expression:
         return alias
 
     source = re.sub(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`""", unquote, text)
-    return _Compiler(names, shifts).expression(ast.parse(source.strip(), mode="eval").body, text)
+    return _Compiler(names).expression(ast.parse(source.strip(), mode="eval").body, text)
 
 
 class _Compiler(ast.NodeTransformer):
     """Replaces each name and shift by the key of an operand, and passes each function through `WITH_STATE`."""
 
-    def __init__(self, quoted_names: dict[str, str], shifts: tuple[str, ...]) -> None:
-        self.quoted_names, self.shifts = quoted_names, shifts
+    def __init__(self, quoted_names: dict[str, str]) -> None:
+        self.quoted_names = quoted_names
         self.keys: dict[Operand, str] = {}
         self.roles: dict[ast.AST, str] = {}
         self.local_names: set[str] = set()
@@ -266,7 +263,7 @@ class _Compiler(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function = node.func.id if isinstance(node.func, ast.Name) else None
-        if function in self.shifts:
+        if function in SHIFTS:
             return self._operand(node, self._shift(node, function))
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._operand(node, str(node.args[0].value))
@@ -285,7 +282,7 @@ class _Compiler(ast.NodeTransformer):
         if not node.args or len(arguments) > 2 or any(keyword.arg != "k" for keyword in node.keywords):
             raise ValueError(f"cannot read {text}: it takes a variable and a number of periods, {function}(x, k=1)")
         variable, periods = (
-            _Compiler(self.quoted_names, self.shifts).expression(argument, self._text(argument))
+            _Compiler(self.quoted_names).expression(argument, self._text(argument))
             for argument in [*arguments, ast.Constant(1)][:2]
         )
         return Shift(text, function, variable, periods)

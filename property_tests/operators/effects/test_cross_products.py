@@ -15,7 +15,7 @@ from ecops._numerics import thresholds
 from ecops.operators import BlockDiagonal, CrossProducts, Diagonal, Selector
 from ecops.operators._effects import _between
 from ecops.testing import dense
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 PERIODS = 4
@@ -92,8 +92,7 @@ def assert_random(factor, case):
     return case.B @ precision @ H
 
 
-@on_every_route
-@given(case=cases(), random=st.booleans())
+@given(route=any_route, case=cases(), random=st.booleans())
 def test_the_fixed_factor_is_least_squares_on_the_dummies(route, case, random):
     with taking(route):
         sums = CrossProducts.of(case.selectors, case.H, case.precision(), random=random)
@@ -105,8 +104,7 @@ def test_the_fixed_factor_is_least_squares_on_the_dummies(route, case, random):
     assert_allclose(fitted, (case.H - residuals) @ weights, atol=1e-8)
 
 
-@on_every_route
-@given(case=cases())
+@given(route=any_route, case=cases())
 def test_the_random_factor_has_the_likelihood_its_derivatives_and_the_blups(route, case):
     with taking(route):
         factor = CrossProducts.of(case.selectors, case.H, case.precision()).random(case.roots)
@@ -116,8 +114,7 @@ def test_the_random_factor_has_the_likelihood_its_derivatives_and_the_blups(rout
             assert_allclose(found, ((U.T @ solved).reshape(-1, len(L)) @ L @ L.T).ravel(), atol=1e-9)
 
 
-@on_every_route
-@given(case=cases())
+@given(route=any_route, case=cases())
 def test_conditional_covariances_are_the_blocks_of_the_effects_covariance_given_the_data(route, case):
     with taking(route):
         found = CrossProducts.of(case.selectors, case.H, case.precision()).random(case.roots).conditional_covariances()
@@ -137,8 +134,12 @@ def test_stacks_of_roots_and_a_change_of_precision_need_no_new_reading(case):
         assert_allclose(logdet, np.linalg.slogdet(omega)[1], atol=1e-9)
 
 
-@on_every_route
-@given(case=cases(("time", "room", "half", "noise"), ("time", "room")), n_parts=st.integers(1, 4), random=st.booleans())
+@given(
+    route=any_route,
+    case=cases(("time", "room", "half", "noise"), ("time", "room")),
+    n_parts=st.integers(1, 4),
+    random=st.booleans(),
+)
 def test_the_cross_products_of_parts_with_whole_units_add(route, case, n_parts, random):
     parts = []
     for part in range(n_parts):
@@ -158,8 +159,7 @@ def test_the_cross_products_of_parts_with_whole_units_add(route, case, n_parts, 
             assert_allclose(fitted, (case.H - residuals)[rows, 0], atol=1e-8)
 
 
-@on_every_route
-@given(case=cases())
+@given(route=any_route, case=cases())
 def test_condensed_rows_have_the_products_and_traces_of_all_rows(route, case):
     with taking(route):
         rows = CrossProducts.of(case.selectors, case.H, case.precision()).condensed()

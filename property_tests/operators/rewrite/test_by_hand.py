@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops.testing import check_operator, strategies
 from property_tests.forms import ANY_PANEL, FORMS, GRID, Symbols
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 
 def both_readings(form, panel):
@@ -55,7 +55,6 @@ def large_symbols(complete):
     return Symbols(ecops.Panel(units[order], periods[order]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ANY_PANEL | GRID)
 def test_a_hand_written_covariance_forms_nothing_of_order_N(name, monkeypatch):
     monkeypatch.setattr(ecops.limits, "core_width", 64)
@@ -89,10 +88,13 @@ PRODUCTS = {
 }
 
 
-@on_every_route
 @pytest.mark.parametrize("name", PRODUCTS)
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
-@given(data=st.data(), panel=strategies.panels(min_units=4, min_periods=4).filter(lambda panel: panel.n_obs > 12))
+@given(
+    route=any_route,
+    data=st.data(),
+    panel=strategies.panels(min_units=4, min_periods=4).filter(lambda panel: panel.n_obs > 12),
+)
 def test_products_with_an_inverse_have_traces_and_diagonals(route, name, data, panel):
     omega, matrix = data.draw(strategies.covariances(panel))
     expected = PRODUCTS[name](np.linalg.inv(matrix), Symbols(panel, arrays=True))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from ecops import operators as ops
 from ecops._numerics import small
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import any_route, taking
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 sizes = st.integers(2, 5)
@@ -91,8 +91,7 @@ def test_the_inverse_of_an_updated_asymmetric_base_has_a_transpose(rng, m, n):
     assert_allclose(inverse.T @ X, np.linalg.solve(scipy.linalg.block_diag(*blocks).T + Z @ Z.T, X), atol=1e-11)
 
 
-@on_every_route
-@given(rng=generators, m=sizes, n=sizes)
+@given(route=any_route, rng=generators, m=sizes, n=sizes)
 def test_the_diagonal_of_a_product_has_every_summand_of_a_kronecker_factor(route, rng, m, n):
     (right, B), a, d = heteroskedastic_one_way(rng, n), rng.normal(size=m), rng.normal(size=m * n)
     with taking(route):

@@ -3,7 +3,6 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-import pytest
 import scipy.sparse
 from hypothesis import given, note
 from hypothesis import strategies as st
@@ -16,7 +15,7 @@ from property_tests.routes import taking
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 SELECTORS = ["worker", "firm", "region", "alias", "period", "slope"]
 OTHERS = ["two memberships", "weighted memberships", "precision", "inverse"]
-routes = pytest.mark.parametrize("route", ["sparse", "pooled sparse"])
+any_route = st.sampled_from(["sparse", "pooled sparse"])
 
 
 def precision(rng, size):
@@ -87,8 +86,7 @@ def some(variances):
     return st.dictionaries(st.sampled_from(SELECTORS + OTHERS), st.sampled_from(variances), min_size=1, max_size=4)
 
 
-@routes
-@given(market=markets, base=bases, variances=some([1.0, 0.0, 0.3, 20.0]))
+@given(route=any_route, market=markets, base=bases, variances=some([1.0, 0.0, 0.3, 20.0]))
 def test_any_sum_of_wide_terms_is_inverted_whitened_and_sampled(route, market, base, variances):
     with taking(route):
         omega, A, _, columns = covariance(market, base, variances)
@@ -106,8 +104,7 @@ def test_any_sum_of_wide_terms_is_inverted_whitened_and_sampled(route, market, b
             assert_allclose((U.T @ omega.inv() @ U).diagonal(), (twin.T @ inverse @ twin).diagonal(), atol=1e-9)
 
 
-@routes
-@given(market=markets, base=bases, variances=some([1.0, 0.0, 1e-10, 20.0, 1e4]))
+@given(route=any_route, market=markets, base=bases, variances=some([1.0, 0.0, 1e-10, 20.0, 1e4]))
 def test_traces_of_the_first_and_second_order(route, market, base, variances):
     with taking(route):
         omega, A, parts, _ = covariance(market, base, variances)
@@ -118,8 +115,7 @@ def test_traces_of_the_first_and_second_order(route, market, base, variances):
             assert_allclose((P @ G @ P @ H).trace(), np.vdot(inverse @ left, right @ inverse), rtol=1e-7, atol=1e-9)
 
 
-@routes
-@given(market=markets, kinds=st.lists(st.sampled_from(SELECTORS), min_size=1, max_size=4, unique=True))
+@given(route=any_route, market=markets, kinds=st.lists(st.sampled_from(SELECTORS), min_size=1, max_size=4, unique=True))
 def test_a_projector_has_the_exact_rank_and_leverages(route, market, kinds):
     selectors, twins = zip(*map(market.columns, kinds), strict=True)
     expected, weights = dense.projector(np.hstack(twins)), market.rng.uniform(size=market.n)

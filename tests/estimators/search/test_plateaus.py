@@ -90,9 +90,6 @@ def test_a_subclass_of_the_error_components_family_has_its_own_parameters():
         def __call__(self, theta):
             return super().__call__(np.exp(theta))
 
-        def reduce(self, H):
-            return ecops.Family.reduce(self, H)
-
     y = 0.3 * (NOISE + np.sin(unit))
     fit = ecops.maximum_likelihood(y, X, Logs(panel), [0, 0])
     assert_allclose(fit.loglik, dense_maximum(y, X, lambda t: two_way([*t, 0]), [0.1, 0.1]), atol=1e-6)

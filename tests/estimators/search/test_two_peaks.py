@@ -60,12 +60,12 @@ def own(frame, start=None, scale=1.0):
     return ecops.maximum_likelihood(scale * d.y, d.X, omega, start)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("n_designs", [10, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("n_units", "n_periods"), [(60, 6), (150, 60)], ids=["narrow", "wide"])
-def test_no_point_of_a_fine_grid_is_above_the_fit(monkeypatch, n_units, n_periods):
-    """A hundred designs with two peaks, each with the search's own grid, with a coarse one, and with none."""
+def test_no_point_of_a_fine_grid_is_above_the_fit(monkeypatch, n_units, n_periods, n_designs):
+    """Designs with two peaks, each with the search's own grid, with a coarse one, and with none."""
     seed, found, higher = 0, 0, set()
-    while found < 100:
+    while found < n_designs:
         frame, seed = two_peaks(seed, n_units, n_periods), seed + 1
         if n_peaks(grid := grid_logliks(frame, RATIOS[:80:2])) < 2:
             continue

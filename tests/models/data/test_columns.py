@@ -316,13 +316,6 @@ def test_leads_and_lists_of_lags(dask):
         assert (fit.predict(FRAME).notna() == rows).all()
 
 
-def test_the_callers_own_lead_wins():
-    def lead(v):
-        return v**3
-
-    assert_allclose(ecops.design("y ~ 0 + lead(x)", FRAME, **K).X[:, 0], FRAME["x"] ** 3)
-
-
 def test_a_term_is_found_as_the_formula_spelt_it():
     fit = ecops.pooled("y ~ exp(x/9)", FRAME)
     expected = least_squares(FRAME["y"], np.exp(FRAME["x"] / 9))[1]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ecops
 from ecops.models.results import _identification
-from property_tests.routes import on_every_route, taking
+from property_tests.routes import ROUTES, taking
 
 PANEL = {"unit": "unit", "time": "time"}
 DESIGNS = [
@@ -73,7 +73,7 @@ def check(fit, frame, new, identified):
     assert np.array_equal(np.isfinite(predicted), identified)
 
 
-@on_every_route
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("options", DESIGNS, ids=str)
 def test_the_rows_outside_the_row_space_of_the_dummies_are_counted(route, weights, options):

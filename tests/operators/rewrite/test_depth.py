@@ -41,7 +41,6 @@ def test_thousands_of_different_summands():
     assert_allclose(sum(map(Diagonal, entries)).logdet(), np.log(entries.sum(axis=0)).sum())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [as_operator, lambda matrix: as_operator(aslinearoperator(matrix))])
 def test_horners_rule_to_any_degree(wrap):
     shift = scipy.sparse.eye_array(N, k=1, format="csr") * 0.9
