@@ -22,7 +22,7 @@ IV = "v ~ x + [w ~ z1 + z2 + z3]"
 def simulated(rng, n_periods, rotates):
     """Each response has the slope 1 on x, and normal errors. In a rotating panel, units stay for four periods.
 
-    `plain` has no effects, `y` unit effects, `shocked` period effects and `both` the two; `walk` has a random walk, and
+    `plain` has no effects, `y` unit effects, `shocked` period effects and `crossed` both; `walk` has a random walk, and
     `sloped` a random slope. `v` has the endogenous regressor w, which z1 to z3 move, and `d` is dynamic.
     """
     stay = min(STAY, n_periods)
@@ -34,9 +34,9 @@ def simulated(rng, n_periods, rotates):
     for t in range(1, d.shape[1]):
         d[:, t] = 0.4 * d[:, t - 1] + z1[:, t] + effect[:, 0] + noise[:, t]
     w, y = z1 + z2 + z3 + noise, x + effect + noise
-    columns = {"plain": x + noise, "y": y, "both": y + shock, "walk": x + noise.cumsum(axis=1), "sloped": y + slope * x}
+    columns = {"plain": x + noise, "y": y, "crossed": y + shock, "walk": x + noise.cumsum(axis=1)}
     columns |= {"v": y + w, "d": d, "w": w, "twin": w + second, "second": x + second + noise, "x": x, "other": other}
-    columns |= {"shocked": x + shock + noise, "lasting": 2 * effect + second}
+    columns |= {"shocked": x + shock + noise, "lasting": 2 * effect + second, "sloped": y + slope * x}
     columns |= {"z1": z1, "z2": z2, "z3": z3, "trait": trait + 0 * x, "school": level + effect + trait + 0 * x}
     entry = np.arange(n_units)[:, None] % (n_periods + stay - 1) - stay + 1
     unit, time = np.nonzero(~np.bool(rotates) | (abs(np.arange(n_periods) - entry - (stay - 1) / 2) < stay / 2))
@@ -77,16 +77,16 @@ def tests_on(frame):
     tests |= {
         "t, within, clusters by time": slope("within", "y ~ x", cluster="time"),
         "t, within, two-way clusters": slope("within", "y ~ x", cluster="both"),
-        "t, two-way within, robust": slope("within", "both ~ x", effects="both", cov="robust"),
-        "t, two-way within, cluster": slope("within", "both ~ x", effects="both", cov="cluster"),
+        "t, two-way within, robust": slope("within", "crossed ~ x", effects="both", cov="robust"),
+        "t, two-way within, cluster": slope("within", "crossed ~ x", effects="both", cov="cluster"),
         "t, pooled, cluster": slope("pooled", "y ~ x", cov="cluster"),
         "t, first differences": slope("first_difference", "walk ~ x"),
         "t, random effects": slope("random_effects", "y ~ x"),
         "t, random effects, robust": slope("random_effects", "y ~ x", cov="robust"),
         "t, random effects, cluster": slope("random_effects", "y ~ x", cov="cluster"),
-        "t, two-way random effects": slope("random_effects", "both ~ x", effects="both"),
+        "t, two-way random effects": slope("random_effects", "crossed ~ x", effects="both"),
         "z, random effects with AR(1)": slope("random_effects", "y ~ x", errors="ar1"),
-        "t, two-way Mundlak": slope("mundlak", "both ~ x", effects="both"),
+        "t, two-way Mundlak": slope("mundlak", "crossed ~ x", effects="both"),
         "z, random coefficients": slope("random_coefficients", "y ~ x + time", "time = 0", z_time=("1", "time")),
         "t, mixed with a random slope": slope("mixed", "sloped ~ x + (1 + x | unit)"),
         "F, mixed": slope("mixed", "y ~ x + trait + (1 | unit)", "x = 1, trait = 0"),
@@ -110,13 +110,13 @@ def tests_on(frame):
     tests |= {
         "`poolability`": partial(run, "poolability", "plain ~ x"),
         "`hausman`": partial(run, "hausman", "y ~ x + z1"),
-        "`hausman`, period dummies": partial(run, "hausman", "both ~ x + C(time)"),
+        "`hausman`, period dummies": partial(run, "hausman", "crossed ~ x + C(time)"),
         "`hausman`, time": partial(run, "hausman", "shocked ~ x", effects="time"),
-        "`hausman`, both": partial(run, "hausman", "both ~ x + z1", effects="both"),
+        "`hausman`, both": partial(run, "hausman", "crossed ~ x + z1", effects="both"),
         "`hausman`, regression": partial(run, "hausman", "y ~ x + z1", form="regression"),
         "`hausman`, regression, cluster": partial(run, "hausman", "y ~ x + z1", form="regression", cov="cluster"),
         "`hausman`, regression, time": partial(run, "hausman", "shocked ~ x", form="regression", effects="time"),
-        "`hausman`, regression, both": partial(run, "hausman", "both ~ x", form="regression", effects="both"),
+        "`hausman`, regression, both": partial(run, "hausman", "crossed ~ x", form="regression", effects="both"),
         "`serial_test`, within": lambda: ecops.serial_test(run("within", "y ~ x")),
         "`serial_test`, first differences": lambda: ecops.serial_test(run("first_difference", "y ~ x")),
         "`dependence_test`, Pesaran": lambda: ecops.dependence_test(run("within", "y ~ x")),

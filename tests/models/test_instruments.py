@@ -292,7 +292,12 @@ def test_the_diagnostics_refuse_fits_that_they_do_not_hold_for(firms):
         ecops.dependence_test(ecops.within("n ~ w", firms, unit="firm"))
 
 
+def test_the_simulation_of_sizes_gets_every_p_value():
+    assert rejection_rates((5, False), 1).notna().all()
+
+
 @pytest.mark.slow
 def test_each_test_rejects_a_true_null_about_one_time_in_twenty():
-    rates = rejection_rates((5, False), 25).drop(["t, Parks–Kmenta", "t, within, driscoll-kraay"])
-    assert rates.notna().all() and rates.max() < 0.3 and 0.03 < rates.mean() < 0.08
+    need_long_series = ["t, Parks–Kmenta", "t, within, driscoll-kraay", "t, within, beck-katz"]
+    rates = rejection_rates((5, False), 200).drop(need_long_series)
+    assert rates.max() < 0.13 and 0.03 < rates.mean() < 0.07
