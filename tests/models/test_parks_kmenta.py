@@ -60,7 +60,7 @@ def test_many_units_need_no_square_matrix():
     rng, n_units = np.random.default_rng(0), 5000
     data = pd.DataFrame({"firm": np.repeat(np.arange(n_units), 6), "year": np.tile([1, 2, 3, 5, 6, 7], n_units)})
     data[["inv", "value"]] = rng.standard_normal((len(data), 2))
-    fit_of(data[:60], "inv ~ value")  # compiles the kernels
+    fit_of(data, "inv ~ value")  # compiles the kernels
     tracemalloc.start()
     fit = fit_of(data, "inv ~ value")
     sigma, peak = fit.sigma, tracemalloc.get_traced_memory()[1]
