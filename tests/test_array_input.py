@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops.operators import Diagonal, Identity, as_operator
 from property_tests import dense_estimators
-from tests.models.data.test_time import K, frame_of
+from tests.design.test_time import K, frame_of
 
 FRAME = frame_of().assign(one=1.0)
 X, EYE = FRAME[["one", "x"]], Identity(280)

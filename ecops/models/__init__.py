@@ -1,5 +1,6 @@
 """A formula and a data frame in, a labelled `Fit` out; specification tests."""
 
+from ecops.data import Design, design
 from ecops.models._between import between
 from ecops.models._first_difference import first_difference
 from ecops.models._hausman_taylor import hausman_taylor
@@ -11,7 +12,6 @@ from ecops.models._random_coefficients import random_coefficients
 from ecops.models._random_effects import random_effects
 from ecops.models._systems import multivariate, sur
 from ecops.models._within import within
-from ecops.models.data import Design, design
 from ecops.models.diagnostics import (
     breusch_pagan,
     dependence_test,
@@ -23,7 +23,7 @@ from ecops.models.diagnostics import (
     serial_test,
 )
 from ecops.models.dynamic import dynamic_gmm
-from ecops.models.results import Fit, TestResult, compare
+from ecops.results import Fit, TestResult, compare
 
 __all__ = [
     "Design",

@@ -9,10 +9,10 @@ import numpy as np
 from ecops._checks import choice
 from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
+from ecops.data import Sample, build_design, without_rounding
 from ecops.models._pooled import fit_pooled
-from ecops.models.data import Sample, build_design, without_rounding
-from ecops.models.results import Fit, Model, StandardErrors
 from ecops.panel import StepLength
+from ecops.results import Fit, Model, StandardErrors
 
 
 @progress("between")

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 from typing import Any
 
 from ecops._progress import progress
+from ecops.data import Differenced, Sample, build_design
 from ecops.models._pooled import fit_pooled
-from ecops.models.data import Differenced, Sample, build_design
-from ecops.models.results import Clusters, Fit, Model, StandardErrors
 from ecops.panel import StepLength
+from ecops.results import Clusters, Fit, Model, StandardErrors
 
 
 @progress("first differences")

@@ -7,15 +7,13 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
+from ecops.data import Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns
 from ecops.models._instrumented_effects import last_step, regression_of
 from ecops.models._two_stage import FirstStage, Roles, TwoStage
-from ecops.models.data import Design, Effects, Request, Sample, build_design
-from ecops.models.display import unspaced
-from ecops.models.formula import listed_terms, parse
-from ecops.models.results import Clusters, Fit, StandardErrors, require_df
 from ecops.operators import Operator
 from ecops.panel import StepLength
+from ecops.results import Clusters, Fit, StandardErrors, require_df
 
 
 @progress("Hausman–Taylor")

@@ -6,10 +6,11 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of, tall_product
 from ecops.covariance import error_components
+from ecops.data import Effects, Sample
 from ecops.estimators import Columns, Regression, regress
 from ecops.models._two_stage import FirstStage, Roles, TwoStage, instruments_of
-from ecops.models.data import Effects, Sample
-from ecops.models.results import (
+from ecops.operators import Operator
+from ecops.results import (
     Fit,
     Model,
     RandomRows,
@@ -19,7 +20,6 @@ from ecops.models.results import (
     labelled_fit,
     require_df,
 )
-from ecops.operators import Operator
 
 
 def regression_of(transformed: Array, raw: Array, columns: Columns) -> Regression:

@@ -5,12 +5,11 @@ from typing import Any
 
 from ecops._checks import choice
 from ecops._progress import progress
+from ecops.data import MixedEffects, Sample, build_design, frames, random_terms, slope_formulas
 from ecops.models._random_effects import check_errors, fit_random
 from ecops.models._variance_components import LIKELIHOODS
-from ecops.models.data import MixedEffects, Sample, build_design, slope_formulas
-from ecops.models.formula import frames, random_terms
-from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
 from ecops.panel import StepLength
+from ecops.results import Clusters, Fit, StandardErrors, check_dof
 
 
 @progress("mixed")

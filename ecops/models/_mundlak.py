@@ -4,11 +4,11 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ecops._progress import progress
+from ecops.data import Effects, Request, WithMeans, build_design
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import LIKELIHOODS
-from ecops.models.data import Effects, Request, WithMeans, build_design
-from ecops.models.results import Clusters, Fit, StandardErrors, check_dof
 from ecops.panel import StepLength
+from ecops.results import Clusters, Fit, StandardErrors, check_dof
 
 
 @progress("Mundlak")

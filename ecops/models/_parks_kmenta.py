@@ -11,12 +11,12 @@ from ecops._checks import flag
 from ecops._numerics import Array, Integers
 from ecops._progress import progress, tick
 from ecops.covariance import correlated_autoregressions, independent_autoregressions
+from ecops.data import Design, Sample, build_design
 from ecops.estimators import Estimate, Pairs, SingularCovariance, gls
-from ecops.models.data import Design, Sample, build_design
-from ecops.models.display import some_of
-from ecops.models.results import DesignRows, Fit, dropped_columns
 from ecops.operators import Operator
 from ecops.panel import Panel, StepLength, label_text
+from ecops.reports import some_of
+from ecops.results import DesignRows, Fit, dropped_columns
 
 # With more units than this, a diagonal `sigma` has sparse columns.
 _DENSE_UNITS = 2000

@@ -8,11 +8,12 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
+from ecops.data import Design, Pick, Sample, read_sample, weighted
 from ecops.estimators import Regression, profile_loglik, regress
-from ecops.models._reading import read_sample
 from ecops.models._two_stage import TwoStage, instruments_of
-from ecops.models.data import Design, Pick, Sample, weighted
-from ecops.models.results import (
+from ecops.operators import Identity
+from ecops.panel import StepLength
+from ecops.results import (
     Clusters,
     Fit,
     LinearRows,
@@ -23,8 +24,6 @@ from ecops.models.results import (
     labelled_fit,
     require_df,
 )
-from ecops.operators import Identity
-from ecops.panel import StepLength
 
 
 @progress("pooled")

@@ -7,13 +7,12 @@ from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
 from ecops.covariance import error_components
+from ecops.data import Design, Effects, Request, Sample, bracket_of, read_sample, weighted
 from ecops.estimators import PROCESSES, QUADRATIC_METHODS
 from ecops.models._instrumented_effects import fit_instrumented
-from ecops.models._reading import read_sample
 from ecops.models._variance_components import LIKELIHOODS, RandomEffects
-from ecops.models.data import Design, Effects, Request, Sample, weighted
-from ecops.models.formula import bracket_of
-from ecops.models.results import (
+from ecops.panel import StepLength
+from ecops.results import (
     Clusters,
     Fit,
     Model,
@@ -25,7 +24,6 @@ from ecops.models.results import (
     dropped_columns,
     labelled_fit,
 )
-from ecops.panel import StepLength
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
 

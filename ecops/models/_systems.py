@@ -9,6 +9,7 @@ import pandas as pd
 from ecops._checks import flag
 from ecops._numerics import Array, spans
 from ecops._progress import progress, tick
+from ecops.data import Alignment, Design, Sample, aligned, build_design, naming, read_equations
 from ecops.estimators import (
     Equation,
     Regression,
@@ -17,11 +18,10 @@ from ecops.estimators import (
     require_definite,
     shared_periods,
 )
-from ecops.models.data import Alignment, Design, Sample, aligned, build_design, naming, read_equations
-from ecops.models.display import some_of
-from ecops.models.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
-from ecops.models.results import restrictions as read_restrictions
 from ecops.panel import StepLength, label_text
+from ecops.reports import some_of
+from ecops.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
+from ecops.results import restrictions as read_restrictions
 
 
 @progress("multivariate")

@@ -7,11 +7,10 @@ import numpy as np
 
 from ecops._numerics import Array, tall_product, tall_times, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.data import INSTRUMENTS, Effects, Sample
 from ecops.estimators import Estimate, NotIdentified, Regression, gmm, independent_columns, overidentification
-from ecops.models.data import Effects, Sample
-from ecops.models.formula import INSTRUMENTS
-from ecops.models.results import Covariance, Instruments, StandardErrors
 from ecops.reports import TestResult, f_test, some_of
+from ecops.results import Covariance, Instruments, StandardErrors
 
 
 class Roles(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from ecops._numerics import Array, small, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Process, path_through, wansbeek_kapteyn
+from ecops.data import Effects, Pick, Sample
 from ecops.estimators import (
     CLOSED_FORMS,
     PROCESSES,
@@ -27,9 +28,8 @@ from ecops.estimators import (
     warn_unconverged,
     within_fit,
 )
-from ecops.models.data import Effects, Pick, Sample
-from ecops.models.results import BuiltInVariances, require_df, serial_data, with_constant
 from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
+from ecops.results import BuiltInVariances, require_df, serial_data, with_constant
 
 LIKELIHOODS = ("ml", "reml")
 

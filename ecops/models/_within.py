@@ -7,12 +7,13 @@ import numpy as np
 
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
+from ecops.data import Design, Effects, Request, Sample, listed, read_sample, weighted
 from ecops.estimators import Columns, Regression, regress
 from ecops.models._pooled import by_two_stages, least_squares_fields
-from ecops.models._reading import read_sample
 from ecops.models._two_stage import TwoStage, instruments_of
-from ecops.models.data import Design, Effects, Request, Sample, listed, weighted
-from ecops.models.results import (
+from ecops.operators import CrossProducts, FixedFactor, Identity
+from ecops.panel import StepLength
+from ecops.results import (
     Clusters,
     Fit,
     FixedRows,
@@ -22,8 +23,6 @@ from ecops.models.results import (
     labelled_fit,
     require_df,
 )
-from ecops.operators import CrossProducts, FixedFactor, Identity
-from ecops.panel import StepLength
 
 
 @progress("within")

@@ -10,9 +10,9 @@ from ecops._checks import choice
 from ecops._numerics import Array, Integers, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
 from ecops.estimators import independent_columns
-from ecops.models.results import Fit, Specification, require_residuals
 from ecops.panel import Panel
 from ecops.reports import TestResult, chi2_test, normal_test, number
+from ecops.results import Fit, Specification, require_residuals
 
 
 @progress("dependence test")

@@ -12,13 +12,13 @@ from ecops._checks import choice
 from ecops._numerics import Array, lengths_of, tolerances
 from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
+from ecops.data import Effects, Request, Sample, WithMeans, build_design, term_key
 from ecops.estimators import independent_columns
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._variance_components import RandomEffects
 from ecops.models._within import within_regression
-from ecops.models.data import Effects, Request, Sample, WithMeans, build_design
-from ecops.models.display import term_key
-from ecops.models.results import (
+from ecops.panel import StepLength
+from ecops.results import (
     Clusters,
     Fit,
     StandardErrors,
@@ -31,7 +31,6 @@ from ecops.models.results import (
     require_same_data,
     wald_statistic,
 )
-from ecops.panel import StepLength
 
 _NULL = "the effects are uncorrelated with the regressors"
 _QUANTILES = 2000

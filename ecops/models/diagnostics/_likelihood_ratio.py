@@ -7,9 +7,9 @@ import pandas as pd
 import scipy
 
 from ecops._numerics import tolerances
+from ecops.data import term_key
 from ecops.models.diagnostics._nesting import require_nested
-from ecops.models.display import term_key
-from ecops.models.results import Fit, TestResult, agree, chi2_test, have_same_weights, require_same_data
+from ecops.results import Fit, TestResult, agree, chi2_test, have_same_weights, require_same_data
 
 
 def likelihood_ratio(small: Fit, large: Fit) -> TestResult:

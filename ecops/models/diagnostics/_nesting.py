@@ -10,10 +10,10 @@ import pandas as pd
 
 from ecops._numerics import Array, Integers, lengths_of, tolerances
 from ecops.covariance import AR, AR1
+from ecops.data import term_key
 from ecops.estimators import regress_rows
-from ecops.models.display import term_key
-from ecops.models.results import Fit, Specification
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
+from ecops.results import Fit, Specification
 
 
 def require_nested(small: Fit, large: Fit) -> bool:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ecops.estimators import sandwich
-from ecops.models.results import Fit, require_residuals
 from ecops.panel import Panel
 from ecops.reports import TestResult, f_test
+from ecops.results import Fit, require_residuals
 
 
 def serial_test(fit: Fit) -> TestResult:

@@ -8,10 +8,12 @@ import numpy as np
 from ecops._checks import choice
 from ecops._numerics import tolerances
 from ecops._progress import progress
+from ecops.data import Effects, Request, Sample, build_design
 from ecops.models._pooled import pooled_regression
 from ecops.models._within import within_regression
-from ecops.models.data import Effects, Request, Sample, build_design
-from ecops.models.results import (
+from ecops.operators import Projection, Selector
+from ecops.panel import StepLength
+from ecops.results import (
     TestResult,
     chi2_test,
     dropped_columns,
@@ -21,8 +23,6 @@ from ecops.models.results import (
     require_residuals,
     with_constant,
 )
-from ecops.operators import Projection, Selector
-from ecops.panel import StepLength
 
 
 class _Pooled:

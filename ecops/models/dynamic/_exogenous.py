@@ -8,9 +8,8 @@ import pandas as pd
 
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.models.data import Design
+from ecops.data import Design, frames
 from ecops.models.dynamic._instruments import Lagged, terms_of
-from ecops.models.formula import frames
 
 # A column is compared with a lag on about this many rows, and on no fewer than this.
 _COMPARED_ROWS, _FEWEST_ROWS = 1000, 8

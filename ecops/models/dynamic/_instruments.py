@@ -9,9 +9,8 @@ import pandas as pd
 
 from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, small, tolerances
 from ecops._warnings import DataWarning, warn
+from ecops.data import Design, Rows, Terms, parse
 from ecops.estimators import independent_columns, require_room
-from ecops.models.data import Design, Rows
-from ecops.models.formula import Terms, parse
 from ecops.operators import Operator, Selector, VStack, as_operator, stored
 from ecops.panel import Cells
 

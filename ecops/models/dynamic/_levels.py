@@ -8,7 +8,7 @@ import pandas as pd
 
 from ecops._numerics import Array, Integers
 from ecops._warnings import DataWarning, warn
-from ecops.models.data import Design, Sample
+from ecops.data import Design, Sample
 
 
 class Levels(Sample):

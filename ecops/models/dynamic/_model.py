@@ -9,11 +9,11 @@ from ecops._checks import choice, count, flag
 from ecops._numerics import Array, Codes, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.data import INSTRUMENTS, Differenced, build_design, frames, listed_terms, without_rounding
 from ecops.estimators import Estimate, NotIdentified
 from ecops.estimators import gmm as solve
 from ecops.models._instrumented_effects import regression_of
 from ecops.models._two_stage import quoted
-from ecops.models.data import Differenced, build_design, without_rounding
 from ecops.models.dynamic._exogenous import exogenous_columns
 from ecops.models.dynamic._instruments import (
     Equation,
@@ -24,11 +24,10 @@ from ecops.models.dynamic._instruments import (
     instruments,
 )
 from ecops.models.dynamic._levels import Levels
-from ecops.models.formula import INSTRUMENTS, frames, listed_terms
-from ecops.models.results import Fit, Instruments, LinearRows, Model, RowResults, dropped_columns
 from ecops.operators import Identity, Operator, VStack, stored
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
+from ecops.results import Fit, Instruments, LinearRows, Model, RowResults, dropped_columns
 
 
 @progress("dynamic GMM")

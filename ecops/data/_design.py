@@ -1,0 +1,322 @@
+"""A formula and a data frame to the arrays and the panel that estimators take."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Mask, Partition, frozen
+from ecops._warnings import DataWarning, warn
+from ecops.data._recipe import Recipe, Rows
+from ecops.data.formula import bracket_of, frames, uses_all_columns
+from ecops.operators import Selector
+from ecops.panel import Labels, Panel, StepLength, TimeStep, row_name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The data of a model as arrays, on the rows that are complete, in the caller's order. `design` makes one.
+
+    It shares no memory with the data frame's columns.
+
+    Attributes:
+        names: The names of the columns of X.
+        panel: The units and periods of the rows; None if no unit was named.
+        index: The index labels of the rows.
+        dropped_rows: The index labels of the rows that were left out for missing values.
+        extra: By name, the matrix of each further formula.
+        extra_names: By name, the names of its columns.
+        selectors: The dummies of the units, the periods and each of `groups`, by the name of the column. The first two
+            are also under `"unit"` and `"time"`.
+        levels: Under the same names, the labels of their columns.
+        weights: The column that `weights` names, or None.
+    """
+
+    names: list[str]
+    panel: Panel | None
+    index: pd.Index
+    dropped_rows: pd.Index
+    extra: dict[str, Array]
+    extra_names: dict[str, list[str]]
+    _H: Array
+    _response: list[str]
+    _many_responses: bool
+    _intercept: int | None
+    _labels: dict[Hashable, Labels]
+    _numbers: dict[Hashable, Array]
+    _recipe: Recipe
+    _rounding: Array | None
+    weights: Array | None = None
+
+    @cached_property
+    def levels(self) -> dict[Hashable, pd.Index]:
+        return {name: self._labels[column].levels.copy() for name, column in self._effects().items()}
+
+    @cached_property
+    def selectors(self) -> dict[Hashable, Selector]:
+        panel, own = self.panel, {column: Selector._of(self._partition(column)) for column in self._labels}
+        if panel is not None:
+            own[self._recipe.unit] = panel.unit_selector
+            own |= {} if self._recipe.time is None else {self._recipe.time: panel.time_selector}
+        return {name: own[column] for name, column in self._effects().items()}
+
+    def _effects(self) -> dict[Hashable, Hashable]:
+        roles = {"unit": self._recipe.unit, "time": self._recipe.time}
+        return {name: column for name, column in roles.items() if column is not None} | {c: c for c in self._labels}
+
+    @property
+    def X(self) -> Array:
+        """The regressors, n × k."""
+        return self._H[:, : len(self.names)]
+
+    @property
+    def y(self) -> Array:
+        """The response, of length n."""
+        return self._H[:, len(self.names) :] if self._many_responses else self._H[:, -1]
+
+    @property
+    def _factors(self) -> list[tuple[str, ...]]:
+        return [self._recipe.products[name] for name in self.names]
+
+    def _partition(self, column: Hashable) -> Partition:
+        """The rows, grouped by one of the label columns."""
+        codes, levels = self._labels[column]
+        return Partition(codes, len(levels))
+
+    def _with_all_periods(self) -> Panel:
+        """The panel, with the periods of dropped rows too: with dates, they show how long a period is."""
+        panel, periods = self.panel, self._recipe.periods
+        assert panel is not None and periods is not None
+        return panel if len(periods) == panel.n_periods else panel._among(periods)
+
+    def _on(self, rows: Mask, H: Array, extra: dict[str, Array]) -> "Design":
+        """Other columns, which take the labels of some rows."""
+        labels = {name: own.on(rows) for name, own in self._labels.items()}
+        recipe, numbers = self._recipe, {name: own[rows] for name, own in self._numbers.items()}
+        panel = Panel._from_codes(*labels[recipe.unit], *labels[recipe.time], repeats=True, step=recipe.step)
+        return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
+
+    def __repr__(self) -> str:
+        rows = f"{len(self.index):,} rows" if self.panel is None else repr(self.panel)
+        return (
+            f"Design({self._recipe.formula!r}, {len(self.names)} columns, {rows}, {len(self.dropped_rows):,} dropped)"
+        )
+
+
+def design(
+    formula: str,
+    data: Any,
+    unit: Hashable = None,
+    time: Hashable = None,
+    extra: Mapping[str, str] | None = None,
+    groups: Sequence[Hashable] | None = None,
+    weights: Hashable = None,
+    time_step: StepLength = None,
+) -> Design:
+    """Turn a formula and a data frame into y, X and a `Panel`, as the built-in models do.
+
+    A row with a missing value in anything that the model reads is left out, with a warning. `lag(x, k=1)`, `lead`
+    and `diff` work within units, by distance in time, before that; other transforms, such as `center(x)`, see
+    only the rows that remain. The cost is O(nk), with one copy of the data.
+
+    Args:
+        formula: A formulaic formula with one response. It may use the caller's functions and variables.
+        data: A pandas or polars frame, or an Arrow table.
+        unit: The column or index level that holds the units.
+        time: The one that holds the periods. Both default to the levels of a two-level index.
+        extra: By name, further formulas to evaluate on the same rows, such as `{"instruments": "~ z1 + z2"}`.
+            They have no response, and have an intercept unless they start with `0 +`.
+        groups: Further columns of labels, for `selectors` and `levels`. A unit may then have several rows in a period.
+        weights: A column of weights, handed on as `weights`; y and X are not multiplied by it. A zero drops its row.
+        time_step: The length of one period, as for `Panel`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": list("aabb"), "year": [1, 2, 1, 2], "y": [1, 2, 4, 8], "x": [3, 5, 7, 9]})
+        >>> d = ecops.design("y ~ x + I(x**2)", data, unit="firm", time="year")
+        >>> d.names
+        ['Intercept', 'x', 'I(x ** 2)']
+        >>> d.X[1].tolist(), d.panel.is_balanced
+        ([1.0, 5.0, 25.0], True)
+    """
+    labels, numbers = checked_groups(groups), [] if weights is None else [weights]
+    built = build_design(
+        formula,
+        data,
+        unit,
+        time,
+        time_step=time_step,
+        extra=extra,
+        labels=labels,
+        numbers=numbers,
+        repeats=bool(labels),
+    )
+    return built if weights is None else replace(built, weights=np.array(checked_weights(built, weights)))
+
+
+def checked_groups(groups: Any) -> list[Hashable]:
+    if not isinstance(groups, Iterable | None) or isinstance(groups, pd.Series | pd.DataFrame):
+        raise TypeError(f'groups must be a list of column names, such as ["region"], not {groups!r:.80}')
+    return [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+
+
+def checked_weights(part: Design, weights: Hashable) -> Array:
+    values = part._numbers[weights]
+    if (values <= 0).any():
+        row = int((values <= 0).argmax())
+        raise ValueError(
+            f"the weights in {weights!r} must not be negative, but row {row_name(part.index, row)} has {values[row]}"
+        )
+    return values
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    unit: Hashable,
+    time: Hashable,
+    *,
+    time_step: Any = None,
+    extra: Mapping[str, str] | None = None,
+    labels: Collection[Hashable] = (),
+    numbers: Collection[Hashable] = (),
+    repeats: bool = False,
+    many_responses: bool = False,
+    needs: Collection[str] = (),
+    one_series: bool = False,
+    context: Mapping[str, Any] | None = None,
+    not_in_dot: Collection[Hashable] = (),
+    instruments: bool = False,
+) -> Design:
+    """`design`, with what only the models ask for.
+
+    Args:
+        formula: As for `design`.
+        data: As for `design`.
+        unit: As for `design`.
+        time: As for `design`.
+        time_step: As for `design`.
+        extra: As for `design`.
+        labels: Further label columns, for `_labels`, which also has the unit and time labels.
+        numbers: Further columns of numbers, for `_numbers`.
+        repeats: Whether a unit may have several rows in one period.
+        many_responses: Whether there may be several responses. Then y is a matrix.
+        needs: Which of "unit" and "time" the model cannot do without.
+        one_series: Whether `time` orders all the rows as one series, with no units.
+        context: The variables that the formula may use; None finds the caller's.
+        not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
+        instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
+    """
+    frame = frames.as_frame(data)
+    for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
+        frames.require(frame, name)
+    if one_series and time is not None:
+        frames.require(frame, time)
+    else:
+        unit, time = frames.panel_names(frame, unit, time, needs)
+    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series, not_in_dot, instruments)
+    sides = recipe.sides()
+    if len(frame) == 0:
+        raise ValueError("the data has no rows")
+    rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
+    rows.require_some()
+    result = assemble(recipe, rows, numbers, repeats, many_responses)
+    for note in rows.notes():
+        warn(note, DataWarning)
+    return result
+
+
+def assemble(
+    recipe: Recipe,
+    rows: Rows,
+    numbers: Collection[Hashable],
+    repeats: bool = False,
+    many_responses: bool = False,
+    rounded: Mapping[str, Mapping[str, float]] | None = None,
+) -> Design:
+    """The design of some complete rows: those of a frame, or of one of its partitions.
+
+    `rounded` is `Rows.rounded` of the whole frame, if that is known already.
+    """
+    panel = _panel(recipe, rows, repeats)
+    Y = rows.block(recipe.response(), response=True)
+    if len(Y.names) != 1 and not many_responses:
+        raise ValueError(
+            f"the formula has {len(Y.names)} responses ({', '.join(Y.names)}), and this takes one; "
+            "write I(y1 + y2) for their sum, or use multivariate or sur for a system"
+        )
+    blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
+    X, n = blocks[None], len(rows.index)
+    H = np.empty((n, len(X.names) + len(Y.names)), order="F")
+    Y.write(H[:, len(X.names) :], rows.index)
+    X.write(H[:, : len(X.names)], rows.index)
+    return Design(
+        names=X.names,
+        panel=panel,
+        index=rows.index,
+        dropped_rows=rows.dropped(),
+        extra={
+            name: blocks[name].write(np.empty((n, len(blocks[name].names)), order="F"), rows.index)
+            for name in blocks
+            if name is not None
+        },
+        extra_names={name: blocks[name].names for name in blocks if name is not None},
+        _H=H,
+        _response=Y.names,
+        _many_responses=many_responses,
+        _intercept=X.intercept,
+        _labels=rows.labels,
+        _numbers={name: rows.numbers(name) for name in numbers},
+        _rounding=X.rounding(rows.rounded() if rounded is None else rounded),
+        _recipe=rows.recipe(blocks),
+    )
+
+
+def new_recipe(
+    formula: Any,
+    frame: pd.DataFrame,
+    unit: Hashable,
+    time: Hashable,
+    time_step: Any,
+    extra: Any,
+    one_series: bool = False,
+    not_in_dot: Collection[Hashable] = (),
+    instruments: bool = False,
+) -> Recipe:
+    """A recipe that has decided nothing from the rows yet."""
+    if (bracket := bracket_of(formula)) is not None:
+        if not instruments:
+            raise ValueError(
+                f"this function takes no instruments, and the formula has {bracket}. They work in pooled, between, "
+                "within, first_difference and random_effects; design takes them as extra="
+            )
+        factors = (factor for terms in bracket.terms() for factor in terms.factors)
+        not_in_dot = [*not_in_dot, *(name for factor in factors for name in factor.variables())]
+    extra = {} if extra is None else extra
+    if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
+        raise TypeError(f"extra must map names to formulas, as in {{'instruments': '~ z1 + z2'}}, not {extra!r:.80}")
+    dot: tuple[str, ...] = ()
+    if any(map(uses_all_columns, (formula, *extra.values()))):
+        dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
+    step = TimeStep.of(time_step, time is not None)
+    roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
+    shadowed = tuple(word for word, own in roles.items() if own not in (None, word) and frames.has(frame, word))
+    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, bracket, shadowed)
+
+
+def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
+    if recipe.unit is None:
+        if recipe.step is not None:
+            recipe.step.positions(rows.labels[recipe.time].levels)  # a step that does not fit is refused at once
+        return None
+    unit_codes, units = rows.labels[recipe.unit]
+    if recipe.time is None:
+        return Panel._from_codes(frozen(unit_codes), units, None, None)
+    time_codes, periods = rows.labels[recipe.time]
+    panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True, step=recipe.step)
+    if not repeats:
+        panel._refuse_repeats(rows.index)
+    return panel

@@ -1,0 +1,260 @@
+"""The effects that a model's arguments ask for, and their selectors on each part of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Memo, small, tolerances
+from ecops.data._design import Design, checked_groups, checked_weights
+from ecops.data._sample import Sample
+from ecops.operators import CrossProducts, Factor, Selector
+from ecops.panel import Z_OF_EFFECT, effect_names, label_text
+
+Pick = Callable[[Array], Array]
+_RESERVED = ("idiosyncratic", "unit", "time")
+
+
+class Request:
+    """The arguments `effects`, `z_unit`, `z_time` and `groups`, checked, and what they need of the data."""
+
+    def __init__(self, effects: str | None, z_unit: Any = None, z_time: Any = None, groups: Any = None) -> None:
+        self.names = effect_names(effects, z_unit, z_time)
+        self.terms = {name: _terms(name, Z) for name, Z in (("z_unit", z_unit), ("z_time", z_time)) if Z is not None}
+        self.groups = checked_groups(groups)
+        for position, column in enumerate(self.groups):
+            if column in _RESERVED or column in self.groups[:position]:
+                raise ValueError(f"groups names {column!r}, which is already the name of a component; rename it")
+
+    def reading(
+        self, labels: Sequence[Hashable] = (), needs: Set[str] = frozenset(), weights: Hashable = None
+    ) -> dict[str, Any]:
+        """The options of `read_sample`, with those that the model's other arguments call for."""
+        return {
+            "extra": {name: " + ".join(terms if "1" in terms else ["0", *terms]) for name, terms in self.terms.items()},
+            "labels": [*self.groups, *labels],
+            "numbers": [] if weights is None else [weights],
+            "needs": {"unit", *needs, *(["time"] if "time" in self.names or self.terms else [])},
+            "repeats": bool(self.groups),
+        }
+
+
+def _terms(name: str, terms: Any) -> list[str]:
+    if not isinstance(terms, list | tuple) or not terms or not all(isinstance(term, str) for term in terms):
+        raise TypeError(f'{name} must be a list of terms, such as ["1", "x"], not {terms!r:.80}')
+    return [term.strip() for term in terms]
+
+
+class Correlated(NamedTuple):
+    """Some columns of a Z, whose coefficients have a free covariance and are independent of the others'.
+
+    They times `change` are orthogonal, with mean square 1, and equal the estimators' columns times `loading`.
+    """
+
+    positions: list[int]
+    change: Array
+    loading: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The Z of an effect. The estimators see Z·`change`, whose columns are orthogonal, with mean square 1.
+
+    `sources` has, for each column, the name of a further formula and a position among its columns.
+    """
+
+    names: list[str]
+    sources: list[tuple[str, int]]
+    change: Array
+    sets: list[Correlated]
+
+    def of(self, extra: Mapping[str, Array]) -> Array:
+        return columns_of(extra, self.sources)
+
+
+def columns_of(extra: Mapping[str, Array], sources: list[tuple[str, int]]) -> Array:
+    first = sources[0][0]
+    if sources == [(first, j) for j in range(extra[first].shape[1])]:
+        return extra[first]
+    return np.array([extra[name][:, j] for name, j in sources]).T
+
+
+@dataclass(frozen=True, eq=False)
+class PanelSlopes(Slopes):
+    """Those of `z_unit` or `z_time`, whose Z has a row for each unit or period."""
+
+    argument: str
+    Z: Array
+
+    @classmethod
+    def read(cls, design: Design, argument: str, terms: list[str]) -> PanelSlopes:
+        names, kind = design.extra_names[argument], argument.removeprefix("z_")
+        if not names:
+            raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
+        order = list(range(len(names)))
+        if "1" in terms:
+            order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
+        names, columns = [names[j] for j in order], [design.extra[argument][:, j] for j in order]
+        codes, levels = design._labels[design._recipe.label_name(kind)]
+        Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
+        for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
+            if name == "Intercept":
+                continue
+            by_level[codes] = by_row
+            varies = np.abs(by_level[codes] - by_row) > tolerances.EQUAL * np.abs(by_level).max()
+            if varies.any():
+                level = label_text(levels, codes[varies.argmax()])
+                noun = "unit" if kind == "unit" else "period"
+                raise ValueError(
+                    f"the {argument} term {name!r} varies within the {noun} {level}; it must be constant there"
+                )
+        if small.orthonormalising(Z).shape[1] < len(names):
+            raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
+        triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
+        change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        together = Correlated(list(range(len(names))), change, np.eye(len(names)))
+        return cls(names, [(argument, j) for j in order], change, [together], argument, Z)
+
+
+_LEVEL = Correlated([0], np.eye(1), np.eye(1))
+
+
+class Effects(Memo):
+    """A model's effects, by the names under which `components` and `effects` list them."""
+
+    slopes: Mapping[Any, Slopes]
+    # Whether the idiosyncratic variance must be estimable with the effects fixed.
+    needs_within = True
+    # The effects that a warning has named already, as they may not be identified.
+    flagged: tuple[Any, ...] = ()
+
+    def __init__(self, sample: Sample, request: Request, weights: Hashable = None) -> None:
+        self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
+        for column in request.groups:
+            if column in self.columns.values():
+                raise ValueError(f"groups names {column!r}, whose effect is in the model already")
+            self.columns[column] = column
+        self.slopes = self.panel_slopes = {
+            name: PanelSlopes.read(sample.whole(argument), argument, request.terms[argument])
+            for name, argument in Z_OF_EFFECT.items()
+            if argument in request.terms
+        }
+        for name, slopes in self.panel_slopes.items():
+            if not self.has_level(name) and "0" not in request.terms[slopes.argument]:
+                raise ValueError(
+                    f'{slopes.argument} lacks "1", so the model would have {name} slopes but no {name} intercepts; add '
+                    '"1" to it, or "0" if that is meant'
+                )
+        self.groups = request.groups
+        self.weights, self._is_split = weights, sample.is_split
+
+    def without_weights(self) -> Effects:
+        plain = copy(self)
+        plain.weights = None
+        return plain
+
+    def selectors(self, part: Design) -> list[Selector]:
+        """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""
+        return (
+            self._selectors(part) if self._is_split else self._remember_last("own", part, lambda: self._selectors(part))
+        )
+
+    def _selectors(self, part: Design) -> list[Selector]:
+        return [
+            U if self.weights is None else Selector._of(U._partition, weighted(part, self.weights, U._values))
+            for U in self.unweighted(part)
+        ]
+
+    def unweighted(self, part: Design) -> list[Selector]:
+        return [self._selector(part, name) for name in self.columns]
+
+    def _selector(self, part: Design, name: Any) -> Selector:
+        if name not in Z_OF_EFFECT:
+            return Selector._of(part._partition(self.columns[name]))
+        assert part.panel is not None
+        slopes = self.panel_slopes.get(name)
+        return part.panel._selector(name, slopes and slopes.Z @ slopes.change)
+
+    def cross_products(self, part: Design, pick: Pick, random: bool = True) -> CrossProducts:
+        """Of some columns on one part. Parts hold whole units, and share every other effect."""
+        shared = [j for j, name in enumerate(self.columns) if name != "unit"] if self._is_split else None
+        H = weighted(part, self.weights, pick(part._H))
+        return CrossProducts.of(self.selectors(part), H, shared=shared, random=random)
+
+    def residuals(self, factor: Factor, part: Design, pick: Pick, columns: slice = slice(None)) -> Array:
+        """Some of the columns that `factor` was made from, on one part, less their effects."""
+        H = weighted(part, self.weights, pick(part._H))
+        return (factor.on(self.selectors(part), H) if self._is_split else factor).residuals(H, columns)
+
+    def constant(self, name: Any) -> int | None:
+        """Which of an effect's coefficients is a level."""
+        if name not in self.slopes:
+            return 0
+        names = self.slopes[name].names
+        return names.index("Intercept") if "Intercept" in names else None
+
+    def has_level(self, name: Any) -> bool:
+        """Whether an effect's Z spans the constant. The columns of Z·`change` have mean square 1."""
+        slopes = self.panel_slopes.get(name)
+        return slopes is None or bool(np.sum((slopes.Z @ slopes.change).mean(axis=0) ** 2) > 1 - tolerances.NULL_PIVOT)
+
+    def in_own_units(self, name: Any, values: Array) -> Array:
+        """The estimators' coefficients, one row for each level, as those of the user's Z."""
+        slopes = self.slopes.get(name)
+        return values.reshape(-1, 1) if slopes is None else values.reshape(-1, len(slopes.names)) @ slopes.change.T
+
+    def labelled(self, name: Any, values: Array, levels: pd.Index) -> pd.Series | pd.DataFrame:
+        if name in self.slopes:
+            return pd.DataFrame(values, index=levels, columns=self.slopes[name].names)
+        return pd.Series(values[:, 0], index=levels, name=name)
+
+    def terms(self, name: Any) -> list[str]:
+        return self.slopes[name].names if name in self.slopes else ["Intercept"]
+
+    def sets(self, name: Any) -> list[Correlated]:
+        return self.slopes[name].sets if name in self.slopes else [_LEVEL]
+
+    @property
+    def loadings(self) -> list[list[Array] | None] | None:
+        """As `Likelihood.of` takes them."""
+        found = [[own.loading for own in sets] if len(sets) > 1 else None for sets in map(self.sets, self.columns)]
+        return found if any(found) else None
+
+    def covariance(self, name: Any, roots: list[Array]) -> Array:
+        """That of the coefficients of the user's Z, from a root for each of the `sets`, with exact zeros between."""
+        found = np.zeros((len(self.terms(name)),) * 2)
+        for own, root in zip(self.sets(name), roots, strict=True):
+            found[np.ix_(own.positions, own.positions)] = (own.change @ root) @ (own.change @ root).T
+        return found
+
+    def advice(self, roots: Mapping[Any, list[Array]], loss: Callable[[Mapping[Any, list[Array]]], float]) -> list[str]:
+        """What a summary says of singular covariances. `loss` is the fall of the log-likelihood at other roots."""
+        return []
+
+    def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:
+        if name not in self.slopes:
+            return float(covariance[0, 0])
+        names = self.slopes[name].names
+        return pd.DataFrame(covariance, index=names, columns=names)
+
+    def shape(self, sample: Sample) -> dict[str, int]:
+        """What a summary says of the panel and the groups."""
+        return {**sample.shape, **{f"levels of {column}": len(sample.levels(column)) for column in self.groups}}
+
+    @property
+    def description(self) -> str:
+        return listed(list(self.columns))
+
+
+def listed(names: Sequence[Any]) -> str:
+    return str(names[0]) if len(names) == 1 else f"{', '.join(map(str, names[:-1]))} and {names[-1]}"
+
+
+def weighted(part: Design, weights: Hashable, rows: Array) -> Array:
+    """The rows times the square roots of their weights."""
+    return rows if weights is None else np.sqrt(checked_weights(part, weights))[:, None] * rows

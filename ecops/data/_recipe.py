@@ -1,0 +1,343 @@
+"""How a frame becomes a model's columns, apart from any one frame.
+
+Reading has three steps, which a frame in several parts can take separately. `Rows` finds the complete rows of a frame
+and evaluates the factors on them, with the categories that the recipe has decided or else with those that occur.
+`Rows.recipe` records what was decided. `Rows.block` makes the columns. `Rows.notes` says what a fit should warn of.
+"""
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Integers, Mask
+from ecops._warnings import DataWarning, warn
+from ecops.data._notes import Losses, data_notes
+from ecops.data.formula import (
+    INSTRUMENTS,
+    Block,
+    Bracket,
+    Categories,
+    Column,
+    Scope,
+    Terms,
+    TextCheck,
+    any_of,
+    classify,
+    frames,
+    from_column,
+    not_numbers,
+    parse,
+    refuse_infinite,
+    refuse_numerals,
+)
+from ecops.panel import Cells, Labels, TimeStep, combined, factorize, in_steps, label_text, require_same_type
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A formula, and all that reading data has decided about it. It holds no rows and none of the caller's functions.
+
+    Attributes:
+        formula: The model's formula.
+        extra: Further one-sided formulas, by name.
+        unit: The name of the unit labels, or None.
+        time: The name of the time labels, or None.
+        dot: The columns that a dot in a formula stands for.
+        one_series: Whether rows with no unit are one time series, within which a lag works.
+        step: The length of one period, if it was given.
+        shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
+        bracket: The formula's endogenous terms and instruments.
+        levels: The categories of each categorical factor.
+        state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
+        periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
+        columns: The names that were columns of the data, and so must not be looked for among the caller's variables.
+        names: The names of the columns of X (under None) and of each extra formula.
+        products: By name, the factors of each column of X.
+        references: The columns of X that belong to a named baseline, and so are the first to go if some are collinear.
+    """
+
+    formula: str
+    extra: Mapping[str, str] = field(default_factory=dict)
+    unit: Hashable = None
+    time: Hashable = None
+    dot: tuple[str, ...] = ()
+    one_series: bool = False
+    step: TimeStep | None = None
+    bracket: Bracket | None = None
+    shadowed: tuple[str, ...] = ()
+    levels: Mapping[str, pd.Index] = field(default_factory=dict)
+    state: Mapping[Hashable, Any] = field(default_factory=dict)
+    periods: pd.Index | None = None
+    columns: frozenset[str] = frozenset()
+    names: Mapping[str | None, list[str]] = field(default_factory=dict)
+    products: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    references: tuple[str, ...] = ()
+
+    def _parsed(self) -> tuple[Terms | None, Terms]:
+        return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot)
+
+    def response(self) -> Terms:
+        """The left side of the formula."""
+        left, _ = self._parsed()
+        if left is None or not left.factors:
+            raise ValueError(f"the formula {self.formula!r} has no response; write it as in 'y ~ x1 + x2'")
+        return left
+
+    def regressors(self, to_predict: bool = False) -> dict[str | None, Terms]:
+        """The right side of the formula (under None), each extra formula, and unless `to_predict` any instruments."""
+        sides: dict[str | None, Terms] = {None: self._parsed()[1]}
+        if self.bracket is not None:
+            sides[None], sides[INSTRUMENTS] = self.bracket.sides(sides[None])
+        for name, formula in self.extra.items():
+            left, sides[name] = parse(formula, self.dot)
+            if left is not None:
+                raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
+        return {name: terms for name, terms in sides.items() if not (to_predict and name == INSTRUMENTS)}
+
+    def sides(self) -> list[Terms]:
+        """All the terms that the model reads, the response first."""
+        return [self.response(), *self.regressors().values()]
+
+    def label_name(self, effect: str) -> Hashable:
+        """The name of the labels of the "unit" or the "time" effect."""
+        return self.unit if effect == "unit" else self.time
+
+    def label_names(self, others: Iterable[Hashable] = ()) -> list[Hashable]:
+        """The names of the unit and time labels and of some others, each once."""
+        return list(dict.fromkeys(name for name in (self.unit, self.time, *others) if name is not None))
+
+    def evaluate(
+        self, data: Any, context: Mapping[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+        """X, the extra columns, the index and the pandas frame of new data. An incomplete row is all NaN."""
+        frame = frames.as_frame(data)
+        for name in sorted(self.columns):
+            frames.require(frame, name)
+        sides = self.regressors(to_predict=True)
+        rows = Rows(self, frame, sides.values(), context=context)
+        if shifts := rows.losses.of_shifts():
+            warn(
+                f"the prediction is NaN in rows that lack {shifts}; the new data must hold the periods that these read",
+                DataWarning,
+            )
+        matrices = {}
+        for key, terms in sides.items():
+            matrices[key] = np.full((len(frame), len(self.names[key])), np.nan, order="F")
+            if len(rows.index):
+                block = rows.block(terms)
+                self._require_fitted_columns(block, key, rows)
+                complete = block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index)
+                matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
+        return matrices[None], {name: own for name, own in matrices.items() if name is not None}, frame.index, frame
+
+    def without_extra(self) -> "Recipe":
+        """For new data of which only X is wanted."""
+        own = {name for factor in self.regressors()[None].factors for name in factor.variables()}
+        return replace(self, extra={}, columns=self.columns & own)
+
+    def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
+        """A label column, or the combinations of several, on all the rows of a frame."""
+        if len(parts := frames.parts(frame, name)) > 1:
+            return combined([self.labels(frame, part) for part in parts])
+        labels = frames.labels(frame, name)
+        return in_steps(labels, self.step) if name == self.time else labels
+
+    def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
+        """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
+        labels = self.labels(frame, name)
+        if (codes := labels.among(levels).codes).min(initial=0) < 0:
+            require_same_type(labels.on((codes < 0) & (labels.codes >= 0)).levels, levels, name)
+        return codes
+
+    def earlier_rows(self, frame: pd.DataFrame) -> Integers:
+        """For each row of new data, its unit's row one period earlier, or -1."""
+        return _Lags(self, frame, {}).rows(1)
+
+    def _require_fitted_columns(self, block: Block, key: str | None, rows: "Rows") -> None:
+        if block.names != self.names[key]:
+            changed = [text for text in rows.levels() if text not in self.levels]
+            cause = f"{changed[0]!r} was numbers and is now categories" if changed else f"they are {block.names}"
+            raise ValueError(f"the new data does not give the columns that the model was fitted with: {cause}")
+
+
+class Rows:
+    """The rows of a frame that have everything a model reads.
+
+    Args:
+        recipe: What has been decided so far.
+        frame: The data.
+        sides: The terms that the model reads.
+        labels: The names of the label columns that it reads.
+        numbers: The names of the columns of weights that it reads. A weight of zero leaves its row out.
+        context: The caller's variables; None finds them on the stack.
+
+    Attributes:
+        kept: Which rows of the frame are complete; None if all are.
+        index: Their index.
+        labels: By name, their labels, with the levels that occur in them.
+        all_levels: By name, the levels of all the frame's rows. A mistyped label has no lag, so its row is dropped.
+        losses: How many rows are incomplete, and why.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: pd.DataFrame,
+        sides: Iterable[Terms],
+        labels: Iterable[Hashable] = (),
+        numbers: Iterable[Hashable] = (),
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._recipe, self._frame = recipe, frame
+        self._state = copy.deepcopy(dict(recipe.state))
+        all_labels = {name: recipe.labels(frame, name) for name in labels}
+        self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
+        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self._state, context)
+        self._factors: dict[str, Any] = {}
+        self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
+
+        missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
+        for name, found in self._numbers.items():
+            missing[name] = found.missing
+            if found.numbers is not None and not found.numbers.all():
+                missing[f"{name}, whose zeros count as missing"] = found.numbers == 0
+        has_holes = any(rows is not None for rows in missing.values())
+        for factor in (factor for terms in sides for factor in terms.factors):
+            missing.update(self._scope.missing(factor))
+            has_holes |= self._scope.has_holes(factor)
+        dropped = any_of(list(missing.values()))
+        self.kept = None if dropped is None else ~dropped
+        self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
+        counts = {name: int(np.count_nonzero(rows)) for name, rows in missing.items() if rows is not None}
+        self.losses = Losses(len(frame), len(frame) - len(self.index), counts, has_holes, lags.n_gaps)
+        self.all_levels = {name: found.levels for name, found in all_labels.items()}
+        # The lags are made by now, so the codes of all the rows can be freed.
+        self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
+
+    def require_some(self) -> None:
+        self.losses.require_rows(self._recipe.time)
+
+    def dropped(self) -> pd.Index:
+        """The index labels of the incomplete rows."""
+        return self._frame.index[slice(0) if self.kept is None else ~self.kept]
+
+    def numbers(self, name: Hashable) -> Array:
+        """A copy of a column of numbers on the complete rows."""
+        column = self._numbers[name]
+        if column.numbers is None:
+            raise not_numbers(str(name), column.on(self.kept), "the column")
+        numbers = column.numbers.copy() if self.kept is None else column.numbers[self.kept]
+        refuse_infinite(str(name), numbers, self.index)
+        return numbers
+
+    def block(self, terms: Terms, response: bool = False) -> Block:
+        """The columns of one side of a formula."""
+        return Block.of(terms, self.factors(terms, response), len(self.index))
+
+    def factors(self, terms: Terms, response: bool = False, check_text: TextCheck = refuse_numerals) -> dict[str, Any]:
+        """The values of these terms' factors, and of all that were asked for before."""
+        for factor in terms.factors:
+            if factor.text not in self._factors:
+                levels = self._recipe.levels.get(factor.text)
+                column = self._scope.column(factor)
+                plain = from_column(column, self.kept) if levels is None else None
+                self._factors[factor.text] = plain or classify(
+                    factor.text,
+                    self._scope.evaluate(factor, self.kept),
+                    column,
+                    self.index,
+                    levels,
+                    response,
+                    check_text,
+                )
+        return self._factors
+
+    def levels(self) -> dict[str, pd.Index]:
+        """The categories of each categorical factor of the blocks that have been made."""
+        return {text: it.labels.levels for text, it in self._factors.items() if isinstance(it, Categories)}
+
+    def recipe(self, blocks: Mapping[str | None, Block]) -> Recipe:
+        """The recipe, with what these rows have decided."""
+        regressors = [factor for terms in self._recipe.regressors(to_predict=True).values() for factor in terms.factors]
+        return replace(
+            self._recipe,
+            levels=self.levels(),
+            state=self._state,
+            periods=self._periods,
+            columns=frozenset(name for factor in regressors for name in self._scope.frame_columns(factor)),
+            names={key: list(block.names) for key, block in blocks.items()},
+            products=dict(zip(blocks[None].names, blocks[None].factors, strict=True)),
+            references=blocks[None].references,
+        )
+
+    def notes(self) -> list[str]:
+        """The warnings that these rows call for."""
+        return data_notes(self.all_levels, self.levels(), self.losses, self._recipe.time)
+
+    def rounded(self) -> dict[str, dict[str, float]]:
+        """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""
+        factors = (factor for terms in self._recipe.regressors().values() for factor in terms.factors)
+        return {
+            factor.text: own
+            for factor in factors
+            if not isinstance(values := self._factors.get(factor.text), Categories)
+            and (own := self._scope.rounded(factor, values))
+        }
+
+
+class _Lags:
+    """Lags among all the rows of a frame that have both labels, complete or not.
+
+    Attributes:
+        n_gaps: The most rows that gaps inside the units' series have cost any lag.
+    """
+
+    n_gaps = 0
+
+    def __init__(self, recipe: Recipe, frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
+        self._recipe, self._frame, self._labels = recipe, frame, labels
+
+    def rows(self, k: int) -> Integers:
+        """For each row of the frame, the row that is k periods earlier in the same unit, or -1."""
+        cells, labelled = self._cells
+        earlier = cells._lag_rows(k)
+        self.n_gaps = max(self.n_gaps, int(np.count_nonzero(earlier < 0)) - abs(k) * cells.n_units)
+        if labelled is None:
+            return earlier
+        rows = np.full(len(self._frame), -1, dtype=np.intp)
+        rows[labelled] = np.append(np.flatnonzero(labelled), -1).take(earlier)
+        return rows
+
+    @cached_property
+    def _cells(self) -> tuple[Cells, Mask | None]:
+        recipe, frame = self._recipe, self._frame
+        if recipe.one_series and recipe.time is None:
+            raise ValueError("lag() and diff() need the period of each row; pass time=")
+        if recipe.time is None or (recipe.unit is None and not recipe.one_series):
+            raise ValueError(
+                "lag() and diff() need the unit and period of each row; pass unit= and time=, or index the data by both"
+            )
+        unit, time = self._read(recipe.unit), self._read(recipe.time)
+        unlabelled = any_of([unit.missing(), time.missing()])
+        labelled = None if unlabelled is None else ~unlabelled
+        unit, time = unit.on(labelled), time.on(labelled)
+        if recipe.periods is not None and recipe.periods.inferred_type == time.levels.inferred_type:
+            together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
+            time = time.among(together.in_time_order().levels)
+        cells = Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)
+        if recipe.unit is None and cells._repeats:
+            period = label_text(time.levels, int(np.bincount(time.codes).argmax()))
+            raise ValueError(f"{recipe.time!r} is {period} in several rows; a lag needs one row for each period")
+        cells._refuse_repeats(frame.index if labelled is None else frame.index[labelled], "a lag needs")
+        return cells, labelled
+
+    def _read(self, name: Hashable) -> Labels:
+        """The labels of this name. None names the only unit of a time series."""
+        if name is None:
+            return Labels(np.zeros(len(self._frame), dtype=np.int32), pd.RangeIndex(1))
+        return self._labels.get(name) or self._recipe.labels(self._frame, name)

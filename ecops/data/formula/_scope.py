@@ -1,0 +1,291 @@
+"""The values of a formula's factors on a frame."""
+
+import ast
+import builtins
+import copy
+from collections import ChainMap
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Integers, Mask, if_picklable
+from ecops._warnings import caller_frame
+from ecops.data.formula import _frames as frames
+from ecops.data.formula._calls import Calls, Witness, aligned, first_column, has_each_row, transforms
+from ecops.data.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
+from ecops.data.formula._factors import Numbers
+from ecops.data.formula._parse import WITH_STATE, Expression, Operand, Shift
+from ecops.data.formula._spellings import CHECKS, spelling_advice
+from ecops.panel import for_lookup
+
+_ABSENT = object()
+_CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
+
+
+class Constants(dict[str, Any]):
+    """Variables of the caller's that hold no rows, even if one happens to be as long as the frame."""
+
+
+class Scope:
+    """Finds what a formula names: in the frame, then among the caller's variables, then in formulaic's transforms.
+
+    A factor is evaluated only on rows where all that it reads is present, so `center(x)` and `x.mean()` never see a
+    missing value. A lag is a variable like any other, made beforehand from all the rows. Variables keep the frame's
+    index, on which a function of the caller's may align them.
+
+    Args:
+        frame: The data.
+        lag_rows: For k, the row that is k periods before each row, or -1.
+        state: What stateful transforms have learnt. Those that it lacks learn from this frame, and are added.
+        context: The caller's variables; None finds them on the stack.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        lag_rows: Callable[[int], Integers],
+        state: dict[Hashable, Any],
+        context: Mapping[str, Any] | None,
+    ) -> None:
+        self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, context
+        self._found: dict[str | Shift, Any] = {}
+
+    def missing(self, expression: Expression) -> dict[str, Mask]:
+        """By name, the rows that each variable of the expression lacks."""
+        return {name: found.missing for name, found in self._columns(expression).items() if found.missing is not None}
+
+    def has_holes(self, expression: Expression) -> bool:
+        """Whether a variable that it reads has missing values. A lag that only lacks its period is none."""
+        return any(getattr(self._find(name), "missing", None) is not None for name in expression.variables())
+
+    def frame_columns(self, expression: Expression) -> Iterator[str]:
+        """The columns of the frame that the expression reads."""
+        return (name for name in expression.variables() if frames.has(self._frame, name))
+
+    def rounded(self, expression: Expression, values: Any) -> dict[str, float]:
+        """By name, the relative error that each variable stored with few digits may leave in the expression."""
+        if (
+            not (found := self._stored_digits(expression))
+            or isinstance(expression.alone, str)
+            or not _only_adds(expression)
+        ):
+            return found
+        # A difference keeps the rounding of its terms, however small it is itself.
+        columns = (self._find(name) for name in expression.variables())
+        sizes = [np.nanmean(np.square(own.numbers)) for own in columns if getattr(own, "rounding", 0.0)]
+        with np.errstate(divide="ignore"):
+            gain = np.sqrt(
+                max(sizes) / np.mean(np.square(first_column(values.taken() if isinstance(values, Numbers) else values)))
+            )
+        return {name: eps * float(np.clip(gain, 1.0, 1 / eps)) for name, eps in found.items()}
+
+    def _stored_digits(self, expression: Expression) -> dict[str, float]:
+        found: dict[str, float] = {}
+        for _, (source, role) in expression.operands:
+            if isinstance(source, Shift):
+                within = self._stored_digits(source.argument)
+                found |= {f"{name} in {source.text}": eps for name, eps in within.items()}
+            elif role != "function" and isinstance(column := self._find(source), Column) and column.rounding:
+                found[source] = column.rounding
+        return found
+
+    def column(self, expression: Expression) -> Column | None:
+        """The variable that the expression is, if it is no more than that."""
+        if (source := expression.alone) is None:
+            return None
+        found = self._find(source)
+        if isinstance(found, list) and len(found) == len(self._frame):
+            found = self._found[source] = Column(pd.Series(found))
+        if not isinstance(found, Column):
+            error = self._unknown(str(source))
+            near_miss = isinstance(found, Sized)
+            raise ValueError(f"{error} (The variable of that name has {len(found)} values.)") if near_miss else error
+        return found
+
+    def evaluate(self, expression: Expression, rows: Mask | None, owner: str = "") -> Any:
+        """The expression on some rows (None is all). `owner` keeps the state of a lag's argument apart."""
+        if (column := self.column(expression)) is not None:
+            return column.on(rows)
+        index = self._frame.index if rows is None else self._frame.index[rows]
+
+        names = {key: self._value(operand, rows, index) for key, operand in expression.operands}
+        key = owner, expression.text
+
+        def run(names: dict[str, Any], calls: Calls, index: pd.Index) -> Any:
+            with np.errstate(all="ignore"):  # what is not finite is refused afterwards, with its term and row
+                return aligned(eval(expression.code, {**names, **CHECKS, WITH_STATE: calls}), index)
+
+        try:
+            value = run(names, calls := Calls(index, self._state, key), index)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise self._failure(expression, error) from error
+        if calls.are_row_wise or len(found := first_column(value)) != len(index):
+            return value
+        if key not in self._state:
+            by_row = [name for name, own in expression.operands if isinstance(self._found.get(own.source), Column)]
+            self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
+        elif not self._state[key].holds(lambda row, at: run(names | row, Calls(at, self._state, key), at)):
+            raise ValueError(
+                f"{expression.text} depends on other rows than its own, so it would mean something else on new data. "
+                "Use center(x), scale(x) or x.mean(), which keep the values of the fit, or make the term a column"
+            )
+        return value
+
+    def _failure(self, expression: Expression, error: Exception) -> ValueError:
+        """The error for an expression that could not be evaluated, with its cause in the data if there is one."""
+        for name, found in self._columns(expression).items():
+            if found.numbers is None and is_text(found.values):
+                refuse_numerals(name, found.values, may_be_categories=False)
+        message = f"cannot evaluate {expression.text}: {type(error).__name__}: {error}"
+        for _, (source, role) in expression.operands:
+            if role != "function" and callable(self._find(source)):
+                message += f". {source} is a function here, as {frames.unknown_column(self._frame, source)}"
+        return ValueError(message)
+
+    def _columns(self, expression: Expression) -> dict[str, Column]:
+        if (column := self.column(expression)) is not None:
+            return {expression.text: column}
+        found = {source: self._find(source) for _, (source, role) in expression.operands if role != "function"}
+        return {getattr(source, "text", str(source)): it for source, it in found.items() if isinstance(it, Column)}
+
+    def _value(self, operand: Operand, rows: Mask | None, index: pd.Index) -> Any:
+        if operand.role == "function":
+            return self.function(str(operand.source))
+        found = self._find(operand.source)
+        if isinstance(found, pd.Series | pd.DataFrame):  # a table, in which the term may look labels up
+            for_lookup(found.index)
+        return found.on(rows, index, operand.role) if isinstance(found, Column) else found
+
+    def _find(self, source: str | Shift) -> Any:
+        if source not in self._found:
+            self._found[source] = self._shifted(source) if isinstance(source, Shift) else self.variable(source)
+        return self._found[source]
+
+    def variable(self, name: str) -> Any:
+        """What a name stands for: a `Column`, or a value of the caller's."""
+        if (key := ("variable", name)) in self._state:
+            return self._with_new_entries(name, self._state[key])
+        found = self._looked_up(name)
+        is_column = isinstance(found, list) and len(found) == len(self._frame)
+        if not is_column and (kept := _kept(found)) is not _ABSENT:
+            self._state[key] = kept  # so that `predict` sees the value of the fit
+        return found
+
+    def _with_new_entries(self, name: str, kept: Any) -> Any:
+        """A table of the fit, and what the caller has since added to it, such as the years of a forecast."""
+        now: Any = self._callers.get(name) if isinstance(kept, dict | pd.Series | pd.DataFrame) else _ABSENT
+        if type(now) is not type(kept):
+            return kept
+        if isinstance(kept, dict):
+            (merged := copy.copy(now)).update(kept)
+            return merged
+        added = now[~now.index.isin(kept.index)]
+        return pd.concat([kept, added]) if len(added) else kept
+
+    def _looked_up(self, name: str) -> Any:
+        if frames.has(self._frame, name):
+            return Column(frames.column(self._frame, name))
+        found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
+        if found is _ABSENT:
+            raise self._unknown(name)
+        if isinstance(self._context, Constants):
+            return found
+        if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self._frame):
+            return Column(self._aligned(name, found))
+        if isinstance(found, np.ndarray | pd.Categorical | pd.Index) and found.shape[:1] == (len(self._frame),):
+            return Column(pd.Series(found, copy=False) if found.ndim == 1 else found)
+        return found
+
+    def _unknown(self, name: str) -> ValueError:
+        advice = spelling_advice(name)
+        return (
+            ValueError(f"the data has no column {name!r}.{advice}")
+            if advice
+            else frames.unknown_column(self._frame, name)
+        )
+
+    def _aligned(self, name: str, values: Any) -> Any:
+        index = self._frame.index
+        if values.index.equals(index):
+            return values
+        if has_each_row(values.index, index):
+            return values.reindex(index)
+        raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
+
+    def function(self, name: str) -> Any:
+        """The function that a call of this name means."""
+        # A column named C, or a logger named log, does not hide the function.
+        for namespace in (self._callers, transforms(), vars(builtins)):
+            if callable(found := namespace.get(name)):
+                return found
+        advice = spelling_advice(f"{name}(g)")
+        raise ValueError(
+            f"the formula calls {name}(), but no function of that name is defined where it is used.{advice}"
+        )
+
+    @property
+    def _callers(self) -> Any:
+        # Not a cached_property, whose own frame would be taken for the caller's.
+        if self._context is None:
+            frame, _ = caller_frame()
+            self._context = ChainMap(frame.f_locals, frame.f_globals)
+        return self._context
+
+    def _shifted(self, shift: Shift) -> Column:
+        name = shift.periods.alone
+        k = self.evaluate(shift.periods, None) if name is None else self._find(name)
+        if isinstance(k, bool) or not isinstance(k, int | np.integer):
+            given = "a column" if isinstance(k, Column | pd.Series) else repr(k)
+            raise ValueError(f"in {shift.text}, k must be a whole number of periods, not {given}")
+        earlier = self._lag_rows(-int(k) if shift.function == "lead" else int(k))
+        current = self.column(shift.argument) or self._on_all_rows(shift)
+        missing = earlier < 0
+        if current.missing is not None:
+            missing |= current.missing.take(earlier)
+        if current.values.ndim != 1:
+            raise _not_one_column(shift)
+        if shift.function != "diff":
+            return Column(pd.Series(current.values.array.take(earlier), copy=False), missing)
+        if current.numbers is None:
+            raise not_numbers(shift.argument.text, current.values, f"in {shift.text},")
+        with np.errstate(all="ignore"):
+            return Column(
+                pd.Series(current.numbers - current.numbers.take(earlier)), any_of([missing, current.missing])
+            )
+
+    def _on_all_rows(self, shift: Shift) -> Column:
+        """A shift's argument. It is missing where its variables are; a NaN that it computes is not a missing value."""
+        missing = any_of(list(self.missing(shift.argument).values()))
+        missing = np.zeros(len(self._frame), dtype=bool) if missing is None else missing
+        if missing.all():
+            return Column(pd.Series(np.full(len(missing), np.nan)), missing)
+        values = self.evaluate(shift.argument, ~missing, owner=shift.text)
+        values = values if type(values) is not np.ndarray or values.ndim != 1 else pd.Series(values)
+        if type(values) is not pd.Series or len(values) != np.count_nonzero(~missing):
+            raise _not_one_column(shift)
+        return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
+
+
+def _only_adds(expression: Expression) -> bool:
+    inner = [own.source.argument for _, own in expression.operands if isinstance(own.source, Shift)]
+    calls = [own.source for _, own in expression.operands if own.role == "function" and own.source != "I"]
+    signs = [node for node in ast.walk(expression.tree) if isinstance(node, ast.operator | ast.cmpop)]
+    return not calls and all(isinstance(sign, ast.Add | ast.Sub) for sign in signs) and all(map(_only_adds, inner))
+
+
+def _kept(value: Any) -> Any:
+    """A copy of a value of the caller's, unless it is no plain value, or would keep a fit from being pickled."""
+    if isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value):
+        return copy.copy(value)
+    return copy.deepcopy(value) if isinstance(value, _CONTAINERS) and if_picklable(value) is not None else _ABSENT
+
+
+def _not_one_column(shift: Shift) -> ValueError:
+    return ValueError(
+        f"{shift.text} needs one column with a value for each row; "
+        f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
+    )

@@ -1,0 +1,511 @@
+"""The labelled result of every model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ecops._checks import choice, flag
+from ecops._numerics import Array
+from ecops._warnings import InferenceWarning, warn
+from ecops.data import term_label, with_any_spacing
+from ecops.estimators import Estimate
+from ecops.reports import Report, TestResult, chi2_test, f_test
+from ecops.results._delta import linearised
+from ecops.results._own_estimates import describe_estimates
+from ecops.results._plots import plot_coefficients, plot_effects
+from ecops.results._restrictions import as_text, restrictions, wald_statistic
+from ecops.results._row_results import RowResults
+from ecops.results._satterthwaite import Satterthwaite
+from ecops.results._summary import summarise
+
+if TYPE_CHECKING:
+    from ecops.covariance import Process
+    from ecops.data import Design
+    from ecops.operators import Operator
+    from ecops.panel import Panel
+    from ecops.results._variances import Variances
+
+
+class Model(NamedTuple):
+    """What a table of several fits says of each. `kind` is "fixed" or "random", if the model has effects.
+
+    `removal` is "within" or "difference", if that alone took the unit effects out of the residuals.
+    """
+
+    estimator: str
+    effects: str = ""
+    kind: str = ""
+    is_reml: bool = False
+    removal: str = ""
+
+
+class Instruments(NamedTuple):
+    """What a fit says of its instruments."""
+
+    rank: int | None = None
+    overidentification: TestResult | None = None
+    first_stage: Mapping[str, TestResult] | None = None
+    serial_tests: Mapping[int, TestResult | None] | None = None
+
+
+class Fit:
+    """Estimates with their labels, standard errors, tests and tables.
+
+    The models return one, and `Fit.from_estimates` makes one for your own estimator. The constructor is private.
+    A number that the model does not define is None. Whatever is as large as the data is worked out when it is first
+    asked for, and raises `ValueError` if the model does not define it. Each pandas object is your own copy.
+
+    Attributes:
+        name: The name of the estimator.
+        nobs: The number of rows used.
+        df_resid: The residual degrees of freedom.
+        ssr: The sum of squared residuals, on the data as the estimator transforms it.
+        rsquared: The centred R², on the same data.
+        loglik: The log-likelihood; the restricted one for REML.
+        converged: False if an optimiser or an iteration stopped short.
+        intercept: For `within`, the level around which the effects sum to zero.
+        errors: The fitted serial process.
+        at_boundary: The components that are estimated as zero.
+        dropped_columns: The regressors left out, as collinear or absorbed.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> fit = ecops.Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.2}), np.diag([0.04, 0.01]))
+        >>> fit.tvalues.round(2).to_dict()
+        {'a': 5.0, 'b': 2.0}
+    """
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        terms: Sequence[str] | pd.Index,
+        params: Array,
+        cov: Array,
+        rows: RowResults,
+        response: str | None = None,
+        nobs: int | None = None,
+        df_resid: float | None = None,
+        df_test: float | Satterthwaite | None = None,
+        cov_name: str = "classical",
+        scale: float | None = None,
+        clusters: Mapping[str, int] | None = None,
+        ssr: float | None = None,
+        rsquared: float | None = None,
+        loglik: float | None = None,
+        n_covariance_params: int = 0,
+        converged: bool = True,
+        intercept: float | None = None,
+        components: dict[str, Any] | None = None,
+        errors: Process | None = None,
+        variances: Variances | None = None,
+        at_boundary: Iterable[str] = (),
+        dropped_columns: Iterable[Any] = (),
+        sigma: pd.DataFrame | pd.Series | None = None,
+        rho: pd.Series | None = None,
+        shape: dict[str, int] | None = None,
+        model: Model | None = None,
+        notes: Sequence[str] = (),
+        instruments: Instruments | None = None,
+        aliases: Mapping[str, Array] | None = None,
+    ) -> None:
+        self._aliases = aliases or {}  # by dropped regressor, the multiple of its coefficient that is in each estimate
+        self._model, self._instruments = model or Model(name), instruments or Instruments()
+        self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
+        self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))
+        self.errors, self.at_boundary, self.dropped_columns = errors, list(at_boundary), list(dropped_columns)
+        self._terms, self._params, self._cov, self._rows = terms, params, cov, rows
+        self._response, self._cov_name, self._scale = response, cov_name, scale
+        self._shape = {**(shape or {}), **(clusters or {})}
+        self._df_test = df_test  # t and F tests have these degrees of freedom; None means normal and χ²
+        self._notes = notes
+        self._n_parameters = len(params) + n_covariance_params
+        self._components, self._sigma, self._rho, self._variances = components, sigma, rho, variances
+
+        usable = np.diagonal(cov) >= 0
+        self._bse = np.sqrt(np.where(usable, np.diagonal(cov), np.nan))
+        if not usable.all():
+            names = ", ".join(repr(term_label(terms[j])) for j in np.flatnonzero(~usable).tolist())
+            warn(
+                f"the estimated variance of {names} is negative or undefined, so standard errors, tests and intervals "
+                "are NaN there. That happens with too few clusters, above all in several ways, and with a dummy for a "
+                "cluster; choose another cov",
+                InferenceWarning,
+            )
+
+    @classmethod
+    def from_estimates(
+        cls,
+        params: Any,
+        cov: Any = None,
+        design: Design | None = None,
+        resid: Any = None,
+        df_resid: float | None = None,
+        name: str | None = None,
+        dof: str | None = None,
+    ) -> Fit:
+        """Give your own estimates labels, standard errors, a summary and tests.
+
+        Args:
+            params: The k coefficients. They are named by the index of a Series, else by `design`, else x0, x1, ….
+                With a design, a Series may hold any of its columns, in any order. Or a whole `Estimate`, which brings
+                its `cov`; that of `maximum_likelihood` also brings `loglik`, `omega` and `variance_table`,
+                and that of `gmm` its `overidentification`.
+            cov: Their k × k covariance. A labelled DataFrame is aligned with their names.
+            design: What `ecops.design` returned. It brings `resid`, `fitted`, `panel`, `nobs`, `ssr`, `rsquared`,
+                `dropped_rows` and `predict`.
+            resid: The residuals, in the order of the design's rows; y − Xβ by default.
+            df_resid: The degrees of freedom of t and F tests. Without it, tests are normal and χ².
+            name: The title of the summary.
+            dof: After `maximum_likelihood`: `"normal"` (the default) or `"satterthwaite"`, as for `mixed`.
+
+        Examples:
+            >>> import numpy as np, ecops
+            >>> fit = ecops.Fit.from_estimates([1.0, 0.2], np.diag([0.04, 0.01]), df_resid=30)
+            >>> fit.pvalues.round(4).to_dict()
+            {'x0': 0.0, 'x1': 0.0546}
+        """
+        fields = describe_estimates(params, cov, design, resid, df_resid, dof)
+        if isinstance(params, Estimate):
+            fields["instruments"] = Instruments(params.n_instruments, params.overidentification)
+        return cls(name=name or "Estimates", model=Model(name or "", is_reml=fields.pop("is_reml", False)), **fields)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients β̂, by term; in a system, by equation and term."""
+        return self._labelled(self._params, "params")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return pd.DataFrame(self._cov, index=self._index(), columns=self._index(), copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors: NaN, with a warning from the fit, where a variance is negative or only rounding."""
+        return self._labelled(self._bse, "bse")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """β̂ / `bse`. With a standard error of zero that is ±inf, or 0 if β̂ is zero too."""
+        return self._labelled(self._statistics(), "tvalues")
+
+    @property
+    def dof(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t test and interval; infinite where the test is normal.
+
+        Satterthwaite's are 2v²/Var(v) for the estimated variance v, with Var(v) from the observed information.
+        """
+        return self._labelled(self._dof(), "dof")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for β = 0, from t with `dof` degrees of freedom."""
+        below, dof = -np.abs(self._statistics()), self._dof()
+        tail = np.where(dof == np.inf, scipy.special.ndtr(below), scipy.special.stdtr(dof, below))
+        return self._labelled(2 * tail, "pvalues")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The intervals β̂ ± quantile · `bse`, in the columns `lower` and `upper`."""
+        _check_level(level)
+        tail, dof = (1 - level) / 2, self._dof()
+        margin = -self._bse * np.where(dof == np.inf, scipy.special.ndtri(tail), scipy.special.stdtrit(dof, tail))
+        return pd.DataFrame({"lower": self._params - margin, "upper": self._params + margin}, index=self._index())
+
+    @property
+    def aic(self) -> float | None:
+        """−2·`loglik` + 2p, where p counts the coefficients and the parameters of Ω."""
+        return None if self.loglik is None else -2 * self.loglik + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float | None:
+        """−2·`loglik` + p·log(`nobs`), with p as in `aic`."""
+        if self.loglik is None or self.nobs is None:
+            return None
+        return -2 * self.loglik + self._n_parameters * float(np.log(self.nobs))
+
+    @property
+    def components(self) -> dict[str, Any] | None:
+        """The variances in the model, as `error_components` names them; with Z, labelled covariance matrices."""
+        return None if self._components is None else {name: copy(value) for name, value in self._components.items()}
+
+    def variance_table(self, level: float = 0.95, intervals: str = "wald") -> pd.DataFrame:
+        """The parameters of Ω after ML or REML: `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Standard errors come from the observed information, and are NaN on a boundary. A built-in model reads its rows
+        once more for this.
+
+        Args:
+            level: The level of the intervals.
+            intervals: `"wald"` is symmetric in the log of a variance, in Fisher's z of a correlation, and in any other
+                parameter itself. `"profile"` holds the values at which 2(ℓ̂ − ℓ) is below the quantile of χ²₁, with the
+                other parameters at their best. It takes about a dozen climbs for each row, and holds on a boundary too.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "y": [0, 2, 6, 8, 3, 4]})
+            >>> ecops.random_effects("y ~ 1", data, unit="firm", method="reml").variance_table().round(2)
+                           estimate  std_error  conf_low  conf_high
+            idiosyncratic      1.50       1.22      0.30       7.43
+            unit               8.33       9.10      0.98      70.91
+        """
+        _check_level(level)
+        choice("intervals", intervals, ["wald", "profile"])
+        if self._variances is None:
+            raise ValueError(
+                'this fit has no `variance_table`, which needs a likelihood over Ω: use method="ml" or "reml", or give '
+                "Fit.from_estimates the result of maximum_likelihood"
+            )
+        return self._variances.table(level, intervals == "profile")
+
+    @property
+    def n_instruments(self) -> int | None:
+        """The rank of the instruments, with the exogenous regressors among them."""
+        return self._instruments.rank
+
+    @property
+    def overidentification(self) -> TestResult | None:
+        """Sargan's test of the instruments; under a sandwich or after `dynamic_gmm`, Hansen's. None without one."""
+        return self._instruments.overidentification
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """For each endogenous term, the F test that the excluded instruments do not identify it, under the fit's `cov`.
+
+        The columns are `statistic`, `df` (a pair) and `p_value`. With p endogenous terms and L excluded instruments it
+        is Sanderson and Windmeijer's conditional F, on L − p + 1 degrees of freedom: it is small unless the instruments
+        move this term apart from the others. After `random_effects` with classical errors it is clustered by unit.
+        """
+        if (tests := self._instruments.first_stage) is None:
+            return None
+        rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
+        return pd.DataFrame(rows, index=list(tests), columns=["statistic", "df", "p_value"])
+
+    @property
+    def serial_tests(self) -> dict[int, TestResult | None] | None:
+        """After `dynamic_gmm`, Arellano and Bond's tests of the differenced residuals, by order: 1 and 2.
+
+        The first should reject, and the second should not. One that the periods are too few for is None.
+        """
+        return None if (tests := self._instruments.serial_tests) is None else dict(tests)
+
+    @property
+    def sigma(self) -> pd.DataFrame | None:
+        """The covariance of the errors between equations, or, for `parks_kmenta`, between units."""
+        return copy(self._sigma)
+
+    @property
+    def rho(self) -> pd.Series | None:
+        """For `parks_kmenta`, each unit's AR(1) coefficient."""
+        return copy(self._rho)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """y − `fitted`, as a Series under the index of the data and in its order; for `between`, by group.
+
+        A system gives a frame with a column for each equation. A fit to a Dask frame gives a lazy Dask Series.
+        """
+        return self._rows.resid.copy()
+
+    @property
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """Xβ̂ plus any fixed effects, but no random ones, in the same form as `resid`."""
+        return self._rows.fitted.copy()
+
+    @property
+    def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """The effects by label: BLUPs, or fixed effects that sum to zero. With Z, a column for each term.
+
+        In a fit to a Dask frame, the unit effects are a lazy Dask Series.
+        """
+        return {name: values.copy() for name, values in self._rows.effects.items()}
+
+    @property
+    def effects_se(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """The standard deviations of the random effects given the data, β̂ and the variances, shaped like `effects`.
+
+        They are the roots of the diagonal of G − GU′Ω⁻¹UG, for the effects' covariance G. This reads the rows once.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
+            >>> ecops.mixed("y ~ 1 + (1 | firm)", data).effects_se["firm"].round(4).to_dict()
+            {1: 0.9718, 2: 0.9718}
+        """
+        return {name: values.copy() for name, values in self._rows.effects_se.items()}
+
+    @property
+    def omega(self) -> Operator:
+        """The fitted covariance of the errors, over the rows used."""
+        return self._rows.omega
+
+    @property
+    def panel(self) -> Panel:
+        """The panel of the rows used."""
+        return self._rows.panel
+
+    @property
+    def dropped_rows(self) -> pd.Index:
+        """The index labels of the rows left out for missing values; in a fit to a Dask frame, a lazy Dask Index."""
+        return copy(self._rows.dropped_rows)
+
+    def predict(self, new_data: Any, effects: bool = True) -> pd.Series | pd.DataFrame:
+        """Xβ̂ for the rows of `new_data`, plus their estimated effects unless `effects` is false.
+
+        A unit or period that the fit has not seen has a random effect of zero, and a fixed effect of NaN, with a
+        warning. A row whose sum of fixed effects is not identified, as for a worker and a firm that no chain of moves
+        connects, gets NaN too, with a warning. `new_data` must be in memory. The result is a
+        Series under its index, or for a system a frame with a column for each equation.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+            >>> fit = ecops.within("y ~ x", data, unit="firm")
+            >>> fit.predict(pd.DataFrame({"firm": [1, 2], "x": [2, 2]})).round(9).tolist()
+            [5.5, 13.5]
+        """
+        return self._rows.predict(new_data, flag("effects", effects))
+
+    def wald(self, R: Any, r: Any = None) -> TestResult:
+        """Test Rβ = r by W = (Rβ̂ − r)′(R·`cov`·R′)⁻¹(Rβ̂ − r).
+
+        For q restrictions, the statistic is W/q against F where the fit has t tests, and otherwise W against χ²(q).
+        With Satterthwaite's degrees of freedom, those of F are Fai and Cornelius's, as in lmerTest.
+        A restriction that follows from the others is not counted. Contradictory ones raise `ValueError`, as does a
+        singular R·`cov`·R′.
+
+        Args:
+            R: A q × k matrix, or linear equations such as `"a = b = 0, 2 * log(c) + d = 1"`, also as a list. An
+                expression alone is set to zero. Terms are named as in `params`, with or without backticks, and the
+                longest name that fits is taken. In a system, write `equation:term`, `equation.term` or
+                `[equation]term`.
+            r: The q values for a matrix; zero by default.
+
+        Examples:
+            >>> import numpy as np, pandas as pd, ecops
+            >>> fit = ecops.Fit.from_estimates(pd.Series({"a": 1.0, "b": 0.5}), np.diag([0.04, 0.01]))
+            >>> test = fit.wald("a = b")
+            >>> round(test.statistic, 6), test.df
+            (5.0, 1)
+        """
+        null = as_text(R) or "R @ params = r"
+        R, r = restrictions(R, self._terms, r)
+        statistic, q = wald_statistic(R, r, self._params, self._cov), len(r)
+        df = self._df_test.of_all(R) if isinstance(self._df_test, Satterthwaite) else self._df_test
+        if df is None or df == np.inf:
+            return chi2_test("Wald test", null, statistic, q)
+        return f_test("Wald test", null, statistic / q, q, df)
+
+    def delta(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
+        """The delta method: f(β̂), with the covariance J·`cov`·J′ for its Jacobian J, as a frame like `tidy()`.
+
+        J comes from 4k calls of the function.
+
+        Args:
+            function: From a Series like `params` to a number or a vector; or to a dict or Series, which names the rows.
+            level: The level of the intervals.
+
+        Examples:
+            >>> import numpy as np, pandas as pd, ecops
+            >>> fit = ecops.Fit.from_estimates(pd.Series({"lag(y)": 0.5, "x": 1.0}), np.diag([0.01, 0.04]))
+            >>> fit.delta(lambda b: {"long run": b["x"] / (1 - b["lag(y)"])}).iloc[:, :3].round(4)
+                   term  estimate  std_error
+            0  long run       2.0     0.5657
+        """
+        if not callable(function):
+            raise TypeError(f'delta takes a function, such as lambda b: b["x"] / b["z"], not {function!r:.60}')
+        names, values, J = linearised(lambda own: function(self._labelled(own, "params")), self._params, self._bse)
+        is_lost, df = np.isnan(self._bse), self._df_test
+        cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._cov) @ J.T
+        cov[J[:, is_lost].any(axis=1)] = np.nan
+        df = Satterthwaite(cov, J @ df.changes @ J.T) if isinstance(df, Satterthwaite) else df
+        return Fit(name=self.name, terms=names, params=values, cov=cov, rows=RowResults(), df_test=df).tidy(level)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient.
+
+        The columns are `term`, `estimate`, `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`, after
+        `equation` in a system.
+        """
+        index = self._index()
+        table = index.to_frame(index=False, name=["equation", "term"] if index.nlevels == 2 else "term")
+        low, high = self.conf_int(level).to_numpy().T
+        table = table.assign(estimate=self._params, std_error=self._bse, statistic=self._statistics())
+        return table.assign(p_value=self.pvalues.to_numpy(), conf_low=low, conf_high=high).copy()
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The fit as a table, which prints in a terminal, shows in a notebook, and has `to_html()` and `to_latex()`."""
+        return summarise(self, level)
+
+    def plot(self, terms: Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the coefficients with their intervals, and return the matplotlib axes.
+
+        Args:
+            terms: The terms to draw. By default all are, but an intercept that dwarfs the slopes is given in figures.
+            level: The level of the intervals.
+            ax: The axes to draw on; a new figure by default. Fits on the same axes are aligned by term.
+        """
+        return plot_coefficients(self, terms, level, ax)
+
+    def plot_effects(
+        self, effect: str | None = None, term: str | None = None, *, level: float | None = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw one set of effects, periods in order of time and others by size, and return the matplotlib axes.
+
+        Random effects have intervals from `effects_se`, which makes a caterpillar plot.
+
+        Args:
+            effect: A key of `effects`; the first by default.
+            term: With Z, the column to draw; the first by default.
+            level: The level of the intervals; None draws none.
+            ax: The axes to draw on; a new figure by default.
+        """
+        if level is not None:
+            _check_level(level)
+        return plot_effects(self, effect, term, level, ax)
+
+    def __repr__(self) -> str:
+        rows = "" if self.nobs is None else f", nobs={self.nobs}"
+        return f"<Fit {self.name!r}: {len(self._params)} coefficient(s){rows}>"
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def _title(self) -> str:
+        return self.name if self._response is None else f"{self.name}: {self._response}"
+
+    def _index(self) -> pd.Index:
+        if not isinstance(self._terms, pd.Index):
+            self._terms = pd.Index(self._terms)
+        return self._terms.copy()  # the name of an index can be changed in place
+
+    def _labelled(self, values: Array, name: str) -> pd.Series:
+        return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))
+
+    def _dof(self) -> Array:
+        if isinstance(self._df_test, Satterthwaite):
+            return self._df_test.of_each(np.eye(len(self._params)))
+        return np.full(len(self._params), np.inf if self._df_test is None else float(self._df_test))
+
+    def _statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return np.where((self._params == 0) & (self._bse == 0), 0.0, self._params / self._bse)
+
+
+def _check_level(level: Any) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}")
+
+
+def _optional(value: float | None) -> float | None:
+    return None if value is None else float(value)

@@ -1,0 +1,253 @@
+"""Linear restrictions Rβ = r: reading them from text or arrays, and their Wald statistic."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecops._checks import finite_array
+from ecops._numerics import Array, tolerances
+from ecops.data import term_label, term_positions, unknown_term
+
+_OPERATORS = "+-*/=,()"
+_NUMBER = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_END_OF_OPERAND = r"(?=\s*([-+*/=,)]|$))"
+
+
+def as_text(spec: Any) -> str | None:
+    """Restrictions that are written out, as one string; None if they are arrays."""
+    if isinstance(spec, str):
+        return spec
+    if isinstance(spec, list | tuple | pd.Index) and all(isinstance(part, str) for part in spec):
+        return ", ".join(spec)
+    return None
+
+
+def restrictions(spec: Any, terms: Sequence[str] | pd.Index, r: Any = None) -> tuple[Array, Array]:
+    """R, of full row rank, and r. A restriction that follows from earlier ones is left out.
+
+    Args:
+        spec: Text or a list of texts, as `Fit.wald` describes; a matrix R; or a tuple of a 2-D R and r.
+        terms: The names of the coefficients: (equation, term) pairs in a system.
+        r: The right-hand side for a matrix; zero by default.
+
+    Examples:
+        >>> restrictions("2 * log(x) = a:b + 1", ["log(x)", "a:b"])
+        (array([[ 2., -1.]]), array([1.]))
+    """
+    if (text := as_text(spec)) is None:
+        system = _from_arrays(spec, r, list(terms))
+    elif r is None:
+        system = _from_text(text, list(terms))
+    else:
+        raise ValueError(f'r goes with a matrix R; in text, write the value after "=", as in "{text} = 1"')
+    independent, _ = _eliminate(system, np.ones(len(terms)))
+    if not independent:
+        raise ValueError("the restrictions are empty, or hold whatever the coefficients are")
+    return system[independent, :-1], system[independent, -1]
+
+
+def wald_statistic(R: Array, r: Array, params: Array, cov: Array) -> float:
+    """(Rβ − r)′(R·cov·R′)⁻¹(Rβ − r), worked out in units of the standard errors."""
+    if R[:, np.isnan(cov.diagonal())].any():
+        raise ValueError("a tested coefficient has no standard error, so there is no Wald test; use another cov")
+    cov = np.nan_to_num(cov)
+    errors = np.sqrt(np.abs(np.diagonal(cov)))
+    # Restrictions that share one very uncertain coefficient look collinear until it is eliminated.
+    _, system = _eliminate(np.column_stack([R, r]), errors)
+    size = np.abs(system[:, :-1]) @ errors
+    system /= np.where(size > 0, size, 1.0)[:, None]
+    R, r = system[:, :-1], system[:, -1]
+    variances, directions = np.linalg.eigh(R @ cov @ R.T)
+    if not (variances > tolerances.CANCELLED).all():
+        raise ValueError(
+            f"the covariance of the {len(r)} tested combination(s) of coefficients is singular or indefinite, so "
+            "there is no Wald test. That happens with too few clusters or periods, with two-way clusters, in an "
+            "exact fit, and for a restriction that the fit imposes. Test fewer restrictions, or use another cov"
+        )
+    return float(np.sum((directions.T @ (R @ params - r)) ** 2 / variances))
+
+
+def _eliminate(system: Array, weights: Array) -> tuple[list[int], Array]:
+    """The independent rows of [R, r] and their echelon form, with pivots that are largest after `weights`.
+
+    An entry is zero if it has cancelled, not if it is small, so the units of rows and columns do not matter.
+    """
+    system, magnitude = system.copy(), np.abs(system)
+    independent = []
+    for i, row in enumerate(system):
+        row[np.abs(row) <= tolerances.CANCELLED * magnitude[i]] = 0.0
+        candidates = np.flatnonzero(row[:-1])
+        if len(candidates):
+            independent.append(i)
+            pivot = candidates[np.argmax(np.abs(row[candidates]) * weights[candidates])]
+            later = i + 1 + np.flatnonzero(system[i + 1 :, pivot])
+            update = np.outer(system[later, pivot] / row[pivot], row)
+            system[later] -= update
+            system[later, pivot] = 0.0
+            magnitude[later] += np.abs(update)
+        elif row[-1]:
+            raise ValueError(f"restriction {i + 1} contradicts itself or those before it: no coefficients satisfy all")
+    return independent, system[independent]
+
+
+def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
+    """[R, r], checked. The labels of a pandas R are the names of coefficients."""
+    if r is None and isinstance(R, tuple) and len(R) == 2 and np.ndim(R[0]) == 2:
+        R, r = R
+    if isinstance(R, pd.Series):
+        R = R.to_frame().T
+    if isinstance(R, pd.DataFrame) and not isinstance(R.columns, pd.RangeIndex):
+        R = finite_array("R", R, (2,)) @ np.eye(len(terms))[term_positions(R.columns, terms)]
+    R = np.atleast_2d(finite_array("R", R, (1, 2)))
+    r = finite_array("r", 0.0 if r is None else r, (0, 1))
+    if R.shape[1] != len(terms):
+        raise ValueError(f"R has {R.shape[1]} columns, but there are {len(terms)} coefficients")
+    if r.ndim and len(r) != len(R):
+        raise ValueError(f"r has {len(r)} values, but R has {len(R)} rows")
+    return np.column_stack([R, np.broadcast_to(r, len(R))])
+
+
+def _from_text(text: str, terms: list[Any]) -> Array:
+    """[R, r] from text."""
+    reader, rows = _Arithmetic(_Names(terms).tokens(text.strip()), len(terms), text), []
+    while reader.tokens:
+        sides = [reader.sum()]
+        while reader.takes("="):
+            sides.append(reader.sum())
+        if not reader.takes(",") and reader.tokens:
+            raise reader.unreadable()
+        rows += [left - right for left, right in pairwise(sides)] or sides
+    system = np.reshape(rows, (-1, len(terms) + 1))
+    system[:, -1] = 0.0 - system[:, -1]
+    return system
+
+
+class _Arithmetic:
+    """Reads expressions as the weights of the k coefficients, and then a constant."""
+
+    def __init__(self, tokens: list[Any], k: int, text: str) -> None:
+        self.tokens, self._k, self._text = tokens[::-1], k, text
+
+    def takes(self, signs: str) -> str:
+        """The next token, if it is one of these signs."""
+        return self.tokens.pop() if self.tokens and self.tokens[-1] in list(signs) else ""
+
+    def sum(self) -> Array:
+        total = self._product()
+        while sign := self.takes("+-"):
+            total = total + self._product() * (1 if sign == "+" else -1)
+        return total
+
+    def _product(self) -> Array:
+        left = self._operand()
+        while sign := self.takes("*/"):
+            if self.takes("*"):
+                raise self._nonlinear()
+            right = self._operand()
+            if sign == "*" and not left[:-1].any():
+                left, right = right, left
+            if right[:-1].any() or (sign == "/" and not right[-1]):
+                raise self._nonlinear()
+            left = left * right[-1] if sign == "*" else left / right[-1]
+        return left
+
+    def _operand(self) -> Array:
+        if sign := self.takes("+-"):
+            return self._operand() * (1 if sign == "+" else -1)
+        if self.takes("("):
+            inner = self.sum()
+            if self.takes(")"):
+                return inner
+        elif self.tokens and isinstance(token := self.tokens.pop(), int | float):
+            if not np.isfinite(token):
+                raise self._nonlinear()
+            return (
+                np.eye(1, self._k + 1, token)[0]
+                if isinstance(token, int)
+                else token * np.eye(1, self._k + 1, self._k)[0]
+            )
+        raise self.unreadable()
+
+    def unreadable(self) -> ValueError:
+        return ValueError(f'cannot read the restrictions {self._text!r}; write them as in "a = b, 2 * c + d = 1"')
+
+    def _nonlinear(self) -> ValueError:
+        return ValueError(
+            f"the restrictions {self._text!r} are not linear: coefficients may only be added, subtracted, "
+            "multiplied by a finite number, or divided by one that is not zero"
+        )
+
+
+class _Names:
+    """Every way to write each coefficient. Terms hold operators of their own, so they are found by look-up."""
+
+    def __init__(self, terms: list[Any]) -> None:
+        self._terms = terms
+        self._exact: dict[str, set[int]] = defaultdict(set)
+        self._loose: dict[str, set[int]] = defaultdict(set)
+        for position, term in enumerate(terms):
+            forms = ("{0}:{1}", "{0}.{1}", "[{0}]{1}", "{1}") if isinstance(term, tuple) else ("{0}",)
+            for form in forms:
+                spelling = form.format(*term) if isinstance(term, tuple) else form.format(term)
+                self._exact[spelling].add(position)
+                self._loose[_loosely(spelling)].add(position)
+        self._longest = 2 * max(map(len, self._exact), default=0) + 20  # room for spaces and backticks
+
+    def tokens(self, text: str) -> list[Any]:
+        """A coefficient is its position, a number is a float, and a sign is itself."""
+        tokens: list[Any] = []
+        while text:
+            token: Any
+            if found := self._longest_at_start(text):
+                token, length = found
+            elif literal := re.match(_NUMBER + _END_OF_OPERAND, text):
+                token, length = float(literal[0]), literal.end()
+            elif text[0] in _OPERATORS:
+                token, length = text[0], 2 if text.startswith("==") else 1
+            else:
+                raise self._unreadable(text)
+            tokens.append(token)
+            text = text[length:].lstrip()
+        return tokens
+
+    def _longest_at_start(self, text: str) -> tuple[int, int] | None:
+        """The position of the coefficient with which `text` starts, and the length of its name there."""
+        ends = [
+            end.start()
+            for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])
+            if end.start() <= self._longest
+        ]
+        for name in (text[:end] for end in reversed(ends)):
+            if name.count("`") % 2 or re.fullmatch(_NUMBER, name):
+                continue
+            unquoted = name[1:-1] if name[:1] == name[-1:] == "`" else name
+            if positions := self._exact.get(unquoted) or self._loose.get(_loosely(name)):
+                if len(positions) > 1:
+                    meanings = ", ".join(repr(term_label(self._terms[j])) for j in sorted(positions))
+                    raise ValueError(f"{name!r} could be any of {meanings}; write the one that you mean in full")
+                return min(positions), len(name)
+        return None
+
+    def _unreadable(self, text: str) -> ValueError:
+        """The error for the operand with which `text` starts."""
+        operands = (text[: end.start()] for end in re.finditer(_END_OF_OPERAND, text))
+        name = next((name for name in operands if _depth(name) <= 0 and not name.count("`") % 2), text)
+        if re.search("[<>]|!$", name):
+            return ValueError(f"{unknown_term(name, self._terms)}. A restriction is an equation, not an inequality")
+        return unknown_term(name.strip("`"), self._terms)
+
+
+def _depth(text: str) -> int:
+    """How many brackets `text` leaves open."""
+    return sum(map(text.count, "([")) - sum(map(text.count, ")]"))
+
+
+def _loosely(name: str) -> str:
+    """`name` without the backticks around its factors, or the spaces and backticks inside its brackets."""
+    name = re.sub(r"^`|`$|`(?=[:.\[])|(?<=[:.\]])`", "", name)
+    return re.sub(r"[\s`]", lambda found: "" if _depth(name[: found.start()]) > 0 else found[0], name)

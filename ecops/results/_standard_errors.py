@@ -1,0 +1,217 @@
+"""The `cov` options of the models."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._checks import choice, count, flag
+from ecops._numerics import Array, tolerances
+from ecops._warnings import InferenceWarning, warn
+from ecops.data import Design, Effects, Sample
+from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
+from ecops.results._satterthwaite import Satterthwaite
+
+_ROLES = ("unit", "time")
+Clusters = Hashable | list[Any]
+
+
+class Covariance(NamedTuple):
+    """The coefficients' covariance, what a summary calls it, and the degrees of freedom of its tests.
+
+    A classical one is proportional to the error variance `scale`. `clusters` has their numbers, by a summary's label.
+    """
+
+    cov: Array
+    cov_name: str
+    df_test: float | Satterthwaite | None
+    scale: float | None = None
+    clusters: Mapping[str, int] | None = None
+    notes: Sequence[str] = ()
+
+
+class StandardErrors:
+    """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data.
+
+    In a model that needs no panel, `columns` names those that "unit" and "time" stand for, or has None.
+    """
+
+    def __init__(
+        self,
+        cov: str | None = None,
+        cluster: Clusters = None,
+        small_sample: bool | None = None,
+        lags: int | None = None,
+        columns: Mapping[Hashable, Hashable] | None = None,
+    ) -> None:
+        if cov is None:
+            cov = "classical" if cluster is None else "cluster"
+        choice("cov", cov, ["classical", *SANDWICHES])
+        for name, given, owner in (("cluster", cluster, "cluster"), ("lags", lags, "driscoll-kraay")):
+            if given is not None and cov != owner:
+                raise ValueError(
+                    f"{name} applies to cov={owner!r} only, not to cov={cov!r}; "
+                    f"the choices of cov are {', '.join(map(repr, ['classical', *SANDWICHES]))}"
+                )
+        self.is_adjusted = cov != "classical" if small_sample is None else flag("small_sample", small_sample)
+        if self.is_adjusted and cov == "classical":
+            raise ValueError("small_sample applies to a sandwich, not to cov='classical'; choose a cov or a cluster")
+        self._given = "unit" if cluster is None else cluster
+        ways = self._given if isinstance(self._given, list) else [self._given]
+        if not ways or not all(isinstance(way, Hashable) and way is not None for way in ways):
+            raise TypeError(
+                f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
+            )
+        self._ways = list(dict.fromkeys(own for way in ways for own in (_ROLES if way == "both" else [way])))
+        self._written = [] if cluster is None else ways
+        self._roles = _ROLES if columns is None else ()
+        if columns is not None:
+            if cov == "cluster" and cluster is None and columns["unit"] is None:
+                raise ValueError('cov="cluster" needs cluster= the name of a column, or unit=')
+            named = (way if columns.get(way) is None else columns[way] for way in self._ways)
+            self._ways = list(dict.fromkeys(named)) if cov == "cluster" else []
+        self.kind = cov
+        self._lags = None if lags is None else count("lags", lags)
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return [way for way in self._ways if way not in self._roles]
+
+    @property
+    def needs(self) -> set[str]:
+        if self.kind == "cluster":
+            return set(self._roles) if "time" in self._ways else {"unit"} & set(self._ways) & set(self._roles)
+        return set() if self.kind in ("classical", "robust") else set(_ROLES)
+
+    def in_memory(self, unit: Hashable) -> list[str]:
+        """The argument, if there is one, that keeps these standard errors from being summed over parts."""
+        if self.kind == "cluster":
+            return [] if self._ways in (["unit"], [unit]) else [f"cluster={self._given!r}"]
+        return [] if self.kind == "classical" else [f"cov={self.kind!r}"]
+
+    def covariance(
+        self,
+        sample: Sample,
+        fit: Regression,
+        scale: float,
+        df_resid: int,
+        transformed: Callable[[Design], tuple[Array, Array]],
+        fixed: Effects | None = None,
+        is_likelihood: bool = False,
+    ) -> Covariance:
+        """`transformed` gives a part's regressors and residuals, whose products are the scores."""
+        classical, df_test = scale * fit.covariance(fit.bread), None if is_likelihood else df_resid
+        if self.kind == "classical":
+            return Covariance(classical, self.kind, df_test, scale)
+        factor, df_adjusted = self.adjustment(sample, len(fit.params), df_resid, fixed)
+        middle = sample.total(lambda part: self.meat(part, *transformed(part)))
+        cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
+        # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
+        is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * classical.diagonal()
+        if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
+            warn_indefinite()  # of a negative variance, the fit warns
+        cov, df_test = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
+        panel = sample.whole("cov").panel if self.kind == "driscoll-kraay" and self._n_lags(sample) else None
+        notes = sample.step_notes(panel._period_step) if panel else []
+        return Covariance(cov, self._name(sample), df_test, None, self._cluster_counts(sample), notes)
+
+    def _n_lags(self, sample: Sample) -> int:
+        return default_lags(sample.shape["periods"]) if self._lags is None else self._lags
+
+    def _name(self, sample: Sample) -> str:
+        if self.kind == "cluster":
+            return f"clustered by {' and '.join(map(str, self._ways))}"
+        if self.kind == "driscoll-kraay":
+            return f"Driscoll–Kraay ({self._n_lags(sample)} lag{'s' * (self._n_lags(sample) != 1)})"
+        return "Beck–Katz" if self.kind == "beck-katz" else self.kind
+
+    def meat(self, part: Design, X: Array, resid: Array) -> Array:
+        return meat(X, resid, part.panel, self.kind, self._partitions(part), self._lags)
+
+    def adjustment(self, sample: Sample, k: int, df_resid: int, fixed: Effects | None) -> tuple[float, int]:
+        """fixest's factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
+        n_obs, n_blocks, df_factor = sample.n_obs, sample.n_obs, df_resid
+        if self.kind == "cluster":
+            if (n_blocks := min(self._cluster_counts(sample).values())) < 2:
+                raise ValueError(
+                    f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"'
+                )
+        elif "time" in self.needs and (n_blocks := sample.shape["periods"]) < 2:
+            raise ValueError(f'cov={self.kind!r} needs several periods, and the data have one; use cov="robust"')
+        if not self.is_adjusted:
+            return 1.0, df_resid
+        if self.kind in ("robust", "beck-katz"):
+            # A row that has an effect to itself has no residual, and must not enlarge the others'.
+            n_alone = _n_singletons(sample, fixed) if fixed is not None and self.kind == "robust" else 0
+            return (n_obs - n_alone) / df_resid, df_resid
+        if self.kind == "cluster":
+            df_factor = n_obs - k - (0 if fixed is None else 1 + self._unnested_levels(sample, fixed))
+        if df_factor <= 0:
+            raise ValueError(
+                f"the small-sample factor divides by n − K, but there are {n_obs} rows, and K is {n_obs - df_factor} "
+                "with the levels of the effects; leave out an effect that another explains, or pass small_sample=False"
+            )
+        return n_blocks / (n_blocks - 1) * (n_obs - 1) / df_factor, n_blocks - 1
+
+    def warn_if_effects_are_ignored(self, random: Effects) -> None:
+        if self.kind == "robust":
+            warn(
+                f"cov='robust' ignores the {random.description} effect of this model, which mixes the rows' variances, "
+                'so its standard errors may be too small; use cov="cluster", or cov="classical"',
+                InferenceWarning,
+            )
+
+    def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
+        """Whether the model correlates no two rows of different clusters."""
+        columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
+        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, own) for own in columns)
+
+    def _columns(self, sample: Sample) -> list[Hashable]:
+        """The label columns of the clusters."""
+        return [sample.recipe.label_name(str(way)) if way in self._roles else way for way in self._ways]
+
+    def _cluster_counts(self, sample: Sample) -> dict[str, int]:
+        ways = self._ways if self.kind == "cluster" else []
+        if clash := [word for word in self._written if word in sample.recipe.shadowed]:
+            raise ValueError(
+                f"cluster={clash[0]!r} could mean the panel's labels or the column {clash[0]!r}; give the labels by "
+                "the name of their column, or rename that one"
+            )
+        labels = ["clusters"] if len(ways) == 1 else [f"clusters by {way}" for way in ways]
+        return {
+            label: sample.n_units if column == sample.recipe.unit else len(sample.levels(column))
+            for label, column in zip(labels, self._columns(sample), strict=False)
+        }
+
+    def _partitions(self, part: Design) -> list[Any]:
+        return [way if way in self._roles else part._partition(way) for way in self._ways]
+
+    def _covers(self, sample: Sample, column: Hashable) -> bool:
+        """Whether each level of `column` lies in one cluster."""
+        ways = self._columns(sample)
+        if column in ways or sample.is_split:
+            return column in ways
+        design = sample.whole("nesting")
+        return any(design._partition(column).refines(design._partition(way)) for way in ways)
+
+    def _unnested_levels(self, sample: Sample, fixed: Effects) -> int:
+        """As fixest counts them: slopes are never nested."""
+        total = 0
+        for name, column in fixed.columns.items():
+            has_level = fixed.constant(name) is not None
+            n_slopes = len(fixed.slopes[name].names) - has_level if name in fixed.slopes else 0
+            total += n_slopes and n_slopes * len(sample.levels(column))
+            total += len(sample.levels(column)) - 1 if has_level and not self._covers(sample, column) else 0
+        return total
+
+
+def _n_singletons(sample: Sample, fixed: Effects) -> int:
+    """The rows that are alone in a level, also once other such rows are set aside, as fixest finds them."""
+    partitions = [U._partition for U in fixed.unweighted(sample.whole("singletons"))]
+    if all(own.counts.min() > 1 for own in partitions):
+        return 0
+    codes, n_before = [own.codes for own in partitions], 0
+    while n_before != (n_before := len(codes[0])):
+        is_shared = np.logical_and.reduce([np.bincount(own)[own] > 1 for own in codes])
+        codes = [own[is_shared] for own in codes]
+    return sample.n_obs - len(codes[0])
