@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from ecops import _progress
 from ecops._progress import progress, tick
 from ecops._warnings import caller_frame
 
@@ -15,7 +14,8 @@ from ecops._warnings import caller_frame
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(_progress, "monotonic", lambda: clock.now)
+    monkeypatch.setattr("tqdm.std.time", lambda: clock.now)
+    monkeypatch.setattr("tqdm.tqdm.monitor_interval", 0)
     return clock
 
 
@@ -28,19 +28,20 @@ def capture_stderr(monkeypatch, terminal=True):
 
 def test_indicator_appears_only_after_two_seconds(clock, monkeypatch):
     stderr = capture_stderr(monkeypatch)
-    with progress("Fitting") as step:
+    with progress("Fitting"):
         clock.now = 1.9
-        step()
+        tick()
         assert stderr.getvalue() == ""
         clock.now = 2.1
-        step()
+        tick()
         assert "Fitting: step 2, 00:02 elapsed" in stderr.getvalue()
 
 
-@pytest.mark.parametrize(("shell", "shown"), [(None, False), (SimpleNamespace(kernel=object()), True)])
-def test_without_a_terminal_only_a_notebook_shows_the_indicator(clock, monkeypatch, shell, shown):
+@pytest.mark.parametrize("shown", [False, True])
+def test_without_a_terminal_only_an_interactive_session_shows_the_indicator(clock, monkeypatch, shown):
     stderr = capture_stderr(monkeypatch, terminal=False)
-    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    if shown:
+        monkeypatch.setattr(sys, "ps1", "In : ", raising=False)
     with progress("Fitting"):
         clock.now = 60
         tick()
@@ -50,8 +51,8 @@ def test_without_a_terminal_only_a_notebook_shows_the_indicator(clock, monkeypat
 def test_nested_blocks_share_the_outer_indicator(clock, monkeypatch):
     stderr = capture_stderr(monkeypatch)
     with progress("Outer"):
-        with progress("Inner") as step:
-            step()
+        with progress("Inner"):
+            tick()
         clock.now = 3
         with progress("Inner"):
             tick()
@@ -100,10 +101,10 @@ def test_decorator_does_not_pass_for_the_caller():
     assert progress("Fitting")(caller_frame)()[0] is inspect.currentframe()
 
 
-def test_short_work_does_not_import_tqdm():
+def test_a_script_does_not_import_tqdm():
     script = (
-        "import sys; sys.modules['tqdm'] = None; sys.stderr.isatty = lambda: True\n"
-        "from ecops._progress import progress\n"
-        "with progress('Fitting') as step: step()"
+        "import sys; sys.modules['tqdm'] = None\n"
+        "from ecops._progress import progress, tick\n"
+        "with progress('Fitting'): tick()"
     )
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

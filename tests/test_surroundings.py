@@ -26,14 +26,10 @@ def run(code, cwd=Path(ecops.__file__).parent.parent, **environment):
     return done.stdout.strip()
 
 
-def test_kernels_compile_whatever_numba_disable_jit_says(tmp_path):
-    assert run(PRODUCT, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(tmp_path)) == "[3.0, 4.0]"
-
-
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_empty_file_in_the_kernel_cache(tmp_path, suffix):
     run(PRODUCT, NUMBA_CACHE_DIR=str(tmp_path))
-    (file,) = tmp_path.rglob(f"*.{suffix}")
+    (file,) = tmp_path.rglob(f"*scatter*.{suffix}")
     file.write_bytes(b"")
     assert run(PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)) == "[3.0, 4.0]"
 
@@ -53,24 +49,28 @@ def test_a_change_in_inlined_code_is_compiled(tmp_path):
     assert run(product, tmp_path) == str([[5.0] * 3] * 2)  # each entry is added to its weight of 1
 
 
-@pytest.mark.slow
-def test_plain_kernels_take_over_where_the_intrinsics_do_not_compile(tmp_path):
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", "NUMBA_DISABLE_JIT is set"),
+        ("from ecops._numerics import _intrinsics; _intrinsics._Place = None", "cannot compile the kernels"),
+    ],
+)
+def test_the_twins_take_over_where_numba_does_not_compile(tmp_path, fault, reason):
     code = """
-import numpy as np, scipy.sparse, ecops
-from ecops._numerics import Pattern, SparseFactor, _intrinsics, thresholds
-_intrinsics._Place = _intrinsics.cgutils = None
-thresholds.TWIN_ROWS, thresholds.PANEL = 0, 8
+import numpy as np, scipy.sparse, ecops, ecops.testing.dense
+from ecops._numerics import thresholds
+thresholds.TWIN_ROWS, thresholds.MANY_MATRICES = 0, 1
 rng, panel = np.random.default_rng(0), ecops.Panel.balanced(6, 5)
-omega, X = ecops.error_components(panel, unit=1.0, time=0.5, errors=ecops.AR1(0.5)), rng.normal(size=(30, 3))
-dense = ecops.testing.dense.error_components(panel, unit=1.0, time=0.5, errors=ecops.AR1(0.5))
-pattern = Pattern.of(S := scipy.sparse.csr_array(dense))
-factor = SparseFactor(pattern, pattern.values(S))
-pairs = [(omega.inv().gram(X), X.T @ np.linalg.solve(dense, X)), (factor.solve(X), np.linalg.solve(dense, X))]
-pairs.append((factor.selected(), np.linalg.inv(dense)[pattern.rows(), pattern.columns]))
-print(all(np.allclose(*pair) for pair in pairs))
+parts = dict(unit=1.0, time=0.5, errors=ecops.AR1(0.5))
+X, dense = rng.normal(size=(30, 3)), ecops.testing.dense.error_components(panel, **parts)
+assert np.allclose(ecops.error_components(panel, **parts).inv().gram(X), X.T @ np.linalg.solve(dense, X))
+try:
+    ecops._numerics.Pattern.of(scipy.sparse.csr_array(dense)).analysis()
+except RuntimeError as error:
+    print(error)
 """
-    assert run("import ecops.testing.dense" + code, NUMBA_CACHE_DIR=str(tmp_path)) == "True"
-    assert list(tmp_path.rglob("*scatter_plain*.nbi")) and list(tmp_path.rglob("*factorise_plain*.nbi"))
+    assert reason in run(fault + code, NUMBA_CACHE_DIR=str(tmp_path))
 
 
 def test_a_thread_that_outlives_the_main_one():
@@ -90,8 +90,8 @@ threading.Thread(target=late).start()
 def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():
     code = (
         "from ecops import _progress as own\n"
-        "own._QUIET_SECONDS, own._someone_is_watching = 0, lambda: True\n"
-        "with own.progress('fit') as step: step(); step(); print('done')"
+        "import sys; own._QUIET_SECONDS, sys.ps1 = 0, '>>> '\n"
+        "with own.progress('fit'): own.tick(); own.tick(); print('done')"
     )
     assert run(code, TQDM_DISABLE="1") == "done"
 
@@ -112,7 +112,7 @@ def test_each_variant_of_a_kernel_has_its_own_cache_index(tmp_path):
         "for q in (2, 3): kernels.level_outers((0,) * q, np.ones((q, 1)), np.ones((q, 1)), np.zeros((1, q, q)))"
     )
     run(code, NUMBA_CACHE_DIR=str(tmp_path))
-    assert len(list(tmp_path.rglob("*.nbi"))) == len(list(tmp_path.rglob("*.nbc"))) > 1
+    assert len(list(tmp_path.rglob("*outers*.nbi"))) == len(list(tmp_path.rglob("*outers*.nbc"))) > 1
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -5,7 +5,7 @@ from ecops._numerics import _kernels as kernels
 from ecops._numerics import _small as small
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
-from ecops._numerics._jit import is_small, part_of_job
+from ecops._numerics._jit import part_of_job
 from ecops._numerics._limits import (
     SizeError,
     StructureError,

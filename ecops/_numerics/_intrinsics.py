@@ -1,6 +1,8 @@
-"""What kernels need that Numba has no Python for: `_simd` in LLVM's portable vector type, and calls of Fortran.
+"""What kernels need that Numba has no Python for: some columns of a row as one LLVM vector, and calls of Fortran.
 
-Indices are not checked.
+A kernel's inner loop over a handful of columns is too short for LLVM to vectorise, and costs several times its
+arithmetic. Vectors add, subtract and multiply, also by a float. Indices are not checked. Importing this loads Numba, so
+a kernel's module imports it for the type checker alone, and `_jit` supplies the names when it compiles.
 """
 
 import operator
@@ -58,7 +60,7 @@ class _Place:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """array[row, column : column + WIDTH], in any memory layout."""
+    """array[row, column : column + WIDTH], in any memory layout, with zeros past the last column."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         place, zeros = _Place(context, builder, signature, arguments), ir.Constant(_VECTOR, None)
@@ -96,7 +98,7 @@ def _store_by_halves(builder: Any, entries: Any, start: Any, room: Any) -> None:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, entries: Any) -> Any:
-    """array[row, column : column + WIDTH] = entries, for a C-contiguous array."""
+    """array[row, column : column + WIDTH] = entries, for a C-contiguous array, up to its last column."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         place = _Place(context, builder, signature, arguments)
@@ -116,6 +118,7 @@ def zeros(_: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def scratch(_: Any, unrolled: Any, columns: Any) -> Any:
+    """len(`unrolled`) rows of zeros, which can live in registers. `columns` must be a constant."""
     if not isinstance(columns, types.IntegerLiteral):
         return None
     kind, generate = _on_stack((len(unrolled), columns.literal_value))
@@ -186,5 +189,5 @@ def _define(symbol: Any, instruction: str) -> None:
 for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _define(_symbol, _instruction)
 
-INTRINSICS = {own.__name__: own for own in (load, store, zeros, scratch, square, call_fortran)}
-INTRINSICS |= {"WIDTH": WIDTH, "CALLS_FORTRAN": True}
+INTRINSICS = {function.__name__: function for function in (load, store, zeros, scratch, square, call_fortran)}
+INTRINSICS["WIDTH"] = WIDTH

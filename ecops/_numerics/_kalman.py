@@ -5,12 +5,14 @@ Step j visits the row `rows[j]`. Its state is `moves[steps[j]]` times the last o
 as long as the state.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ecops._numerics import _kalman_twins as twins
-from ecops._numerics import _tolerances as tolerances
+from ecops._numerics import _twins as twins
 from ecops._numerics._jit import kernel_or
-from ecops._numerics._signatures import (
+from ecops._numerics._tolerances import NEGLIGIBLE
+from ecops._numerics._types import (
     Indices,
     Matrix,
     OutMatrix,
@@ -21,9 +23,9 @@ from ecops._numerics._signatures import (
     Unrolled,
     Vector,
 )
-from ecops._numerics._simd import WIDTH, load, scratch, square, store, zeros
 
-_NEGLIGIBLE = tolerances.EPS / 20
+if TYPE_CHECKING:
+    from ecops._numerics._intrinsics import WIDTH, load, scratch, square, store, zeros
 
 
 @kernel_or(twins.factorise)
@@ -197,7 +199,7 @@ def precision_entries(
                     total += moves[step, b, a] * link[b, 0]
                 carried[a, 0] = total
                 size += abs(total)
-            if step == 0 or size <= _NEGLIGIBLE * own:
+            if step == 0 or size <= NEGLIGIBLE * own:
                 break
             j, entry, share = np.uint32(j - 1), 0.0, 1.0
             for a in range(p):

@@ -4,11 +4,13 @@ A selector arrives as `codes` and n × q `values`; its columns are numbered code
 unsigned where that spares numba's test for negative ones.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ecops._numerics import _twins as twins
 from ecops._numerics._jit import kernel, kernel_or
-from ecops._numerics._signatures import (
+from ecops._numerics._types import (
     Indices,
     Matrix,
     OutMatrix,
@@ -21,7 +23,9 @@ from ecops._numerics._signatures import (
     Unrolled,
     Vector,
 )
-from ecops._numerics._simd import WIDTH, load, square, store, zeros
+
+if TYPE_CHECKING:
+    from ecops._numerics._intrinsics import WIDTH, load, square, store, zeros
 
 _TILE, _LEVELS = 64, 16
 

@@ -51,7 +51,7 @@ class Limits:
             to, or the core C of a term U·C·U′. A width of w takes 8w² bytes for each copy.
         dense_bytes: The largest array, dense or sparse, that an operator is turned into, and the largest sparse factor.
         threads: How many a large pass over the rows uses, which changes results by rounding only. The default, 0, is as
-            many as BLAS may use at the time, so it follows threadpoolctl and `OMP_NUM_THREADS`; in a Dask worker, one.
+            many as BLAS may use at the time, so it follows threadpoolctl and `OMP_NUM_THREADS`; on a Dask frame, one.
 
     Examples:
         >>> import ecops

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
-from ecops._numerics._jit import is_small
+from ecops._numerics._jit import is_for_twins
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._threads import summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
@@ -57,7 +57,7 @@ class Partition(Memo):
     @once
     def counts(self) -> Integers:
         """The number of rows in each level."""
-        if is_small(size := len(self.codes)):
+        if is_for_twins(size := len(self.codes)):
             return np.bincount(self.codes, minlength=self.n_levels)
 
         def add(rows: slice, out: Array) -> None:
@@ -87,7 +87,7 @@ class Partition(Memo):
 
     def cut(self) -> Callable[[int], int] | None:
         """If the rows are sorted, the function from a row to the first of its level, where threads may part them."""
-        if is_small(len(self.codes)) or self.n_levels < thresholds.TALL or not self.is_sorted():
+        if is_for_twins(len(self.codes)) or self.n_levels < thresholds.TALL or not self.is_sorted():
             return None
         return lambda row: int(self.codes.searchsorted(self.codes[row]))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
-from ecops._numerics._jit import is_small
+from ecops._numerics._jit import is_for_twins
 from ecops._numerics._partition import Partition
 from ecops._numerics._threads import in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes
@@ -28,7 +28,7 @@ def tall_product(A: Any, B: Array) -> Array:
     """A′B, for a dense or sparse A. BLAS is several times slower than the kernel when there are only a few columns."""
     if not isinstance(A, np.ndarray):
         return A.T @ B
-    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or is_small(len(A)) or not B.flags.c_contiguous:
+    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or is_for_twins(len(A)) or not B.flags.c_contiguous:
         return A.T @ B
 
     def add(rows: slice, out: Array) -> None:

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
-from ecops._numerics._jit import is_small
+from ecops._numerics._jit import is_for_twins
 from ecops._numerics._products import per_level
 from ecops._numerics._threads import in_threads
 from ecops._numerics._types import Array, Mask
@@ -40,7 +40,7 @@ def times(A: Array, B: Array) -> Array:
 
 def is_for_kernels(stack: Array) -> bool:
     q = stack.shape[-1]
-    is_many = stack.ndim > 2 and stack.size >= thresholds.MANY_MATRICES * q * q and not is_small(stack.shape[-3])
+    is_many = stack.ndim > 2 and stack.size >= thresholds.MANY_MATRICES * q * q and not is_for_twins(stack.shape[-3])
     return is_many and 0 < stack.shape[-2] == q <= thresholds.UNROLLED_ORDER
 
 

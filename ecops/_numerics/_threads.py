@@ -30,13 +30,9 @@ _PARTS_PER_THREAD = 6
 
 
 def allowed_threads() -> int:
-    """`limits.threads`; by default as many as BLAS may use now, but one in a Dask worker, which has its own."""
+    """`limits.threads`; by default as many as BLAS may use now."""
     if limits.threads:
         return limits.threads
-    if "distributed" in sys.modules:
-        with suppress(ValueError, AttributeError):
-            sys.modules["distributed"].get_worker()
-            return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     settings = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
     caps = [*(library.num_threads for library in _blas_libraries()), *(int(own) for own in settings if own.isdecimal())]

@@ -7,6 +7,8 @@ EPS = float(np.finfo(np.float64).eps)
 # Rounding: in a few operations; in a short sum, such as a pivot; in a long one whose terms cancel; and between two
 # ways to compute one number.
 ROUNDING, SHORT_SUM, CANCELLED, EQUAL = 16 * EPS, 48 * EPS, 448 * EPS, 4096 * EPS
+# An entry of an inverse that no longer changes a sum with the diagonal one.
+NEGLIGIBLE = EPS / 20
 # A pivot of cross-products over all rows. A null direction leaves less than EQUAL, and one row that links two levels
 # of a billion leaves more than these.
 NULL_PIVOT, DEPENDENT = 1e-10, 1e-11

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
-from distributed import Client
 from numpy.testing import assert_allclose
 
 import ecops
 from benchmarks.workloads import dynamic_panel, incomplete_panel, slopes_panel
 from ecops._numerics import in_threads, thresholds
+from ecops.data.dask._parts import Parts
 from ecops.testing import dense
 
 LABELS = {"unit": "unit", "time": "time"}
@@ -68,10 +68,7 @@ def test_the_number_follows_blas_unless_it_is_set(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "8")
     with threadpoolctl.threadpool_limits(2):
         assert count_threads() == 2
-        with Client(
-            processes=False, n_workers=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
-        ) as client:
-            assert client.submit(count_threads).result() == 1
+        assert Parts(dd.from_pandas(pd.DataFrame({"x": [1]}), 1)).total(lambda _: ecops.limits.threads) == 1
         monkeypatch.setenv("OMP_NUM_THREADS", "1")
         assert count_threads() == 1
     with pytest.raises(ValueError, match="threads must be a whole number"):

@@ -12,8 +12,7 @@ import numpy as np
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_factor, limits
-from ecops._numerics._signatures import Indices, Offsets, OutIndices, OutOffsets
-from ecops._numerics._types import Codes, Integers
+from ecops._numerics._types import Codes, Indices, Integers, Offsets, OutIndices, OutOffsets
 from ecops._numerics.sparse._ordering import minimum_degree
 
 

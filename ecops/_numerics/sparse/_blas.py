@@ -5,12 +5,15 @@ because a kernel that held them could not be cached.
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecops._numerics._jit import step
 from ecops._numerics._types import Integers
+
+if TYPE_CHECKING:
+    from ecops._numerics._intrinsics import call_fortran
 
 Block = tuple[Any, Any, Any]
 # Kernels pass a constant as a NumPy integer, or Numba would compile a step again for each value.
@@ -18,8 +21,6 @@ Flag = int | np.int64
 _N, _T, _L, _R, _U = (ord(letter) for letter in "NTLRU")
 # A product with fewer multiplications is done before BLAS has read its arguments.
 _TINY = 400
-# True in a kernel that is compiled with the intrinsics.
-CALLS_FORTRAN = False
 
 
 @functools.cache
@@ -32,18 +33,13 @@ def routines(dtype: np.dtype[Any]) -> Integers:
 
 
 @step
-def call_fortran(address: Any, arguments: Any) -> None:
-    """Only its intrinsic does anything."""
-
-
-@step
 def multiply(
     blas: Integers, sizes: tuple[int, int, int], turned: Flag, A: Block, B: Block, C: Block, subtract: Flag
 ) -> None:
     """C = A·B, or C −= A·B, for sizes m × k and k × n given as (m, n, k). `turned` is 1 for A′·B, and 2 for A·B′."""
     (m, n, k), (a, a_at, a_row), (b, b_at, b_row), (c, c_at, c_row) = sizes, A, B, C
     alpha, beta = c.dtype.type(1 - 2 * subtract), c.dtype.type(subtract)
-    if CALLS_FORTRAN and m * n * k >= _TINY:
+    if m * n * k >= _TINY:
         call_fortran(blas[0], (_T if turned == 2 else _N, _T if turned == 1 else _N, n, m, k, alpha, B, A, beta, C))
         return
     a_down, a_across = (1, a_row) if turned == 1 else (a_row, 1)
@@ -61,15 +57,5 @@ def multiply(
 def divide(blas: Integers, sizes: tuple[int, int], on_left: Flag, turned: Flag, L: Block, X: Block) -> None:
     """X, of these sizes, times L⁻¹ or its transpose, for a lower triangular L with a unit diagonal."""
     (m, n), one = sizes, X[0].dtype.type(1)
-    if CALLS_FORTRAN and m and n and (m if on_left else n) > 1:
+    if m and n and (m if on_left else n) > 1:
         call_fortran(blas[1], (_R if on_left else _L, _U, _T if turned else _N, _U, n, m, one, L, X))
-        return
-    (factor, at, row), (x, x_at, x_row) = L, X
-    (size, along), (others, apart) = ((m, x_row), (n, 1)) if on_left else ((n, 1), (m, x_row))
-    is_forward = (on_left != 0) != (turned != 0)
-    for done in range(size):
-        i = done if is_forward else size - 1 - done
-        for j in range(0 if is_forward else i + 1, i if is_forward else size):
-            multiple = factor[at + max(i, j) * row + min(i, j)]
-            for other in range(others):
-                x[x_at + i * along + other * apart] -= multiple * x[x_at + j * along + other * apart]

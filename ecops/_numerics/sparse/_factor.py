@@ -13,8 +13,7 @@ from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_dense
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._products import generic_vectors
-from ecops._numerics._signatures import Indices, OutIndices
-from ecops._numerics._types import Array, Integers, Mask
+from ecops._numerics._types import Array, Indices, Integers, Mask, OutIndices
 from ecops._numerics.sparse import _supernodal as supernodal
 from ecops._numerics.sparse._blas import routines
 from ecops._numerics.sparse._pattern import Pattern, product_entries

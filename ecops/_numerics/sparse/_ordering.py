@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecops._numerics._jit import kernel, step
-from ecops._numerics._signatures import Indices, OutIndices
-from ecops._numerics._types import Codes, Integers
+from ecops._numerics._types import Codes, Indices, Integers, OutIndices
 
 _Number = Any  # an integer of either width
 

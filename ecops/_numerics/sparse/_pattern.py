@@ -10,8 +10,7 @@ import scipy.sparse
 from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_pattern, limits
 from ecops._numerics._memo import Memo, frozen, once
-from ecops._numerics._signatures import Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
-from ecops._numerics._types import Array, Codes
+from ecops._numerics._types import Array, Codes, Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
 from ecops._numerics.sparse._analysis import Analysis
 
 _MOST_ENTRIES = np.iinfo(np.int32).max

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics._jit import kernel, step
-from ecops._numerics._signatures import Indices, Numbers, Offsets, OutMatrix, Vector
-from ecops._numerics._types import Codes, Integers
+from ecops._numerics._types import Codes, Indices, Integers, Numbers, Offsets, OutMatrix, Vector
 from ecops._numerics.sparse._analysis import Panels
 from ecops._numerics.sparse._blas import Block, divide, multiply
 
