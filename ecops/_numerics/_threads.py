@@ -4,11 +4,8 @@ The caller works through the parts itself, and helpers take what they can. So a 
 and callers in several threads can share one pool.
 """
 
-import ctypes
 import functools
 import os
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent import futures
@@ -35,7 +32,7 @@ def allowed_threads() -> int:
         return limits.threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     settings = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
-    caps = [*(library.num_threads for library in _blas_libraries()), *(int(own) for own in settings if own.isdecimal())]
+    caps = [*(library.num_threads for library in _blas_libraries()), *(int(cap) for cap in settings if cap.isdecimal())]
     return max(min([cores, *filter(None, caps)]), 1)
 
 
@@ -51,33 +48,17 @@ class _Helpers:
 
     def __init__(self) -> None:
         self._pool: futures.Executor | None = None
-        self._ids: list[int] = []
 
     def start(self, work: Callable[[], None], count: int) -> None:
         with suppress(RuntimeError):  # the system has no thread to give, or the pool or the main thread has ended
-            self._start(work, count)
-
-    def _start(self, work: Callable[[], None], count: int) -> None:
-        if (pool := self._pool) is None:
-            self._ids = ids = []
-            pool = self._pool = futures.ThreadPoolExecutor(256, "ecops", lambda: ids.append(threading.get_native_id()))
-        # Linux wakes a thread on its caller's core if the others look busy, as they do while BLAS's threads idle.
-        if sys.platform == "linux" and (others := os.sched_getaffinity(0) - {_current_core()()}):
-            with suppress(OSError):
-                for helper in self._ids:
-                    os.sched_setaffinity(helper, others)
-        for _ in range(count):
-            pool.submit(copy_context().run, work)
+            pool = self._pool = self._pool or futures.ThreadPoolExecutor(256, "ecops")
+            for _ in range(count):
+                pool.submit(copy_context().run, work)
 
     def end(self) -> None:
-        pool, self._pool, self._ids = self._pool, None, []
+        pool, self._pool = self._pool, None
         if pool is not None:
             pool.shutdown()
-
-
-@functools.cache
-def _current_core() -> Callable[[], int]:
-    return getattr(ctypes.PyDLL(None), "sched_getcpu", lambda: -1)
 
 
 _helpers = _Helpers()
@@ -153,11 +134,11 @@ def summed_in_threads(
         return total
 
     def part(rows: slice) -> Array | None:
-        own = None if cut or rows.start == 0 else np.zeros(shape)
-        add(rows, total if own is None else own)
-        return own
+        partial = None if cut or rows.start == 0 else np.zeros(shape)
+        add(rows, total if partial is None else partial)
+        return partial
 
-    for own in in_threads(part, size, entries, cut, 0 if cut else total.size):
-        if own is not None:
-            total += own
+    for partial in in_threads(part, size, entries, cut, 0 if cut else total.size):
+        if partial is not None:
+            total += partial
     return total
