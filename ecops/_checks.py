@@ -56,7 +56,9 @@ def require_finite(name: str, array: Array) -> None:
 
 def require_same_index(**arguments: Any) -> None:
     """Arrays pair their rows by position, so pandas objects among them must agree on what the rows are."""
-    indexes = [(name, own.index) for name, own in arguments.items() if hasattr(getattr(own, "index", None), "equals")]
+    indexes = [
+        (name, value.index) for name, value in arguments.items() if hasattr(getattr(value, "index", None), "equals")
+    ]
     for name, index in indexes[1:]:
         if len(index) == len(indexes[0][1]) and not index.equals(indexes[0][1]):
             raise ValueError(

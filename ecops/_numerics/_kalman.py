@@ -157,18 +157,18 @@ def precision_entries(
     for later in range(len(rows)):
         j = np.uint32(len(rows) - 1 - later)
         r, step = np.uint32(rows[j]), np.uint32(steps[j])
-        own = 1.0 / variances[r]
+        precision = 1.0 / variances[r]
         for a in range(p):
             total = 0.0
             for b in range(p):
                 total += N[a, b] * gains[j, b]
             link[a, 0] = total
-            own += gains[j, a] * total
-        diagonal[r] = own
+            precision += gains[j, a] * total
+        diagonal[r] = precision
         for a in range(p):
             N[a, 0] -= link[a, 0]
             N[0, a] -= link[a, 0]
-        N[0, 0] += own
+        N[0, 0] += precision
         for a in range(p):
             for b in range(p):
                 total = 0.0
@@ -181,7 +181,7 @@ def precision_entries(
                 for c in range(p):
                     total += moved[a, c] * moves[step, c, b]
                 N[a, b] = total
-        entry, share, column = own, 0.5, np.uint32(other_codes[r])
+        entry, share, column = precision, 0.5, np.uint32(other_codes[r])
         while out.size:
             above = np.uint32(rows[j])
             if q == 1 and width == 1:
@@ -199,7 +199,7 @@ def precision_entries(
                     total += moves[step, b, a] * link[b, 0]
                 carried[a, 0] = total
                 size += abs(total)
-            if step == 0 or size <= NEGLIGIBLE * own:
+            if step == 0 or size <= NEGLIGIBLE * precision:
                 break
             j, entry, share = np.uint32(j - 1), 0.0, 1.0
             for a in range(p):

@@ -72,8 +72,8 @@ class Limits:
     ) -> Iterator[None]:
         """Other limits inside a `with` block, for this thread or task alone."""
         given = {"core_width": core_width, "dense_bytes": dense_bytes, "threads": threads}
-        own = {name: _checked(name, value) for name, value in given.items() if value is not None}
-        token = _overrides.set((_overrides.get() or {}) | own)
+        changed = {name: _checked(name, value) for name, value in given.items() if value is not None}
+        token = _overrides.set((_overrides.get() or {}) | changed)
         try:
             yield
         finally:

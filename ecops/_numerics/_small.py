@@ -68,8 +68,8 @@ def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
     inverses, logdets = np.empty((len(L), *roots.shape)), np.empty((len(L), len(roots)))
 
     def fill(at: slice) -> None:
-        for own, inverse, logdet in zip(L, inverses, logdets, strict=True):
-            kernels.dampings((0,) * q, roots[at], np.broadcast_to(own, roots.shape)[at], inverse[at], logdet[at])
+        for factors, inverse, logdet in zip(L, inverses, logdets, strict=True):
+            kernels.dampings((0,) * q, roots[at], np.broadcast_to(factors, roots.shape)[at], inverse[at], logdet[at])
 
     in_threads(fill, len(roots), q * inverses.size)
     return inverses, logdets

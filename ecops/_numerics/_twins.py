@@ -85,7 +85,9 @@ def level_products(stack: Array, X: Array, out: Array) -> None:
 
 
 def sparse_gram(starts: Codes, columns: Codes, data: Array, weights: Array, out: Array) -> None:
-    S, weighted = (_csr(starts, columns, own, len(out)) for own in (data, data * np.repeat(weights, np.diff(starts))))
+    S, weighted = (
+        _csr(starts, columns, values, len(out)) for values in (data, data * np.repeat(weights, np.diff(starts)))
+    )
     out += np.tril((S.T @ weighted).toarray())
 
 
@@ -195,13 +197,13 @@ def factorise(
     K, S, C = _updated(Q, noise)
     A, J = M - K[:, :, None] * M[:, :1], _turned(M[:, :1]) * M[:, :1] / S[:, None, None]
     reach = 1
-    while len(own := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
-        earlier, before, later = A[own - reach], C[own - reach], A[own]
-        kept = _inverses(identity + _times(before, J[own]))
+    while len(unsettled := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
+        earlier, before, later = A[unsettled - reach], C[unsettled - reach], A[unsettled]
+        kept = _inverses(identity + _times(before, J[unsettled]))
         through = _times(later, kept)
-        C[own] += _times(_times(through, before), _turned(later))
-        J[own] = J[own - reach] + _times(_turned(earlier), _times(_times(J[own], kept), earlier))
-        A[own] = _times(through, earlier)
+        C[unsettled] += _times(_times(through, before), _turned(later))
+        J[unsettled] = J[unsettled - reach] + _times(_turned(earlier), _times(_times(J[unsettled], kept), earlier))
+        A[unsettled] = _times(through, earlier)
         reach *= 2
     Q[1:] += _times(_times(M[1:], C[:-1]), _turned(M[1:]))
     gains[:], variances[rows], _ = _updated(Q, noise)
@@ -251,13 +253,19 @@ def precision_entries(
     links[:-1] = _times(N[1:], gains[:-1, :, None])
     entries += (gains * links[:, :, 0]).sum(axis=1)
     diagonal[rows], least = entries, tolerances.NEGLIGIBLE * entries
-    at, own, share = np.arange(len(rows)), rows, 0.5
+    at, columns, share = np.arange(len(rows)), rows, 0.5
     while out.size and len(at):
         above = rows.take(at)
         weighted = values.take(above, 0) * (share * entries[:, None])
-        cross(codes.take(above), weighted, other_codes.take(own), other_values.take(own, 0), out)
+        cross(codes.take(above), weighted, other_codes.take(columns), other_values.take(columns, 0), out)
         links[:, 0, 0] -= entries
         links = _times(_turned(M.take(at, 0)), links)
         goes_on = np.flatnonzero(np.abs(links).sum(axis=(1, 2)) > least)
-        at, own, least, links, share = at[goes_on] - 1, own[goes_on], least[goes_on], links.take(goes_on, 0), 1.0
+        at, columns, least, links, share = (
+            at[goes_on] - 1,
+            columns[goes_on],
+            least[goes_on],
+            links.take(goes_on, 0),
+            1.0,
+        )
         entries = (gains.take(at, 0) * links[:, :, 0]).sum(axis=1)

@@ -57,11 +57,11 @@ class Design:
 
     @cached_property
     def selectors(self) -> dict[Hashable, Selector]:
-        panel, own = self.panel, {column: Selector._of(self._partition(column)) for column in self._labels}
+        panel, by_column = self.panel, {column: Selector._of(self._partition(column)) for column in self._labels}
         if panel is not None:
-            own[self._recipe.unit] = panel.unit_selector
-            own |= {} if self._recipe.time is None else {self._recipe.time: panel.time_selector}
-        return {name: own[column] for name, column in self._effects().items()}
+            by_column[self._recipe.unit] = panel.unit_selector
+            by_column |= {} if self._recipe.time is None else {self._recipe.time: panel.time_selector}
+        return {name: by_column[column] for name, column in self._effects().items()}
 
     def _effects(self) -> dict[Hashable, Hashable]:
         roles = {"unit": self._recipe.unit, "time": self._recipe.time}
@@ -94,8 +94,8 @@ class Design:
 
     def _on(self, rows: Mask, H: Array, extra: dict[str, Array]) -> "Design":
         """Other columns, which take the labels of some rows."""
-        labels = {name: own.on(rows) for name, own in self._labels.items()}
-        recipe, numbers = self._recipe, {name: own[rows] for name, own in self._numbers.items()}
+        labels = {name: column.on(rows) for name, column in self._labels.items()}
+        recipe, numbers = self._recipe, {name: column[rows] for name, column in self._numbers.items()}
         panel = Panel._from_codes(*labels[recipe.unit], *labels[recipe.time], repeats=True, step=recipe.step)
         return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
 
@@ -211,7 +211,7 @@ def build_design(
         instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
     """
     frame = frames.as_frame(data)
-    for name in (*(part for own in labels for part in frames.parts(frame, own)), *numbers):
+    for name in (*(part for label in labels for part in frames.parts(frame, label)), *numbers):
         frames.require(frame, name)
     if one_series and time is not None:
         frames.require(frame, time)
@@ -303,7 +303,7 @@ def new_recipe(
         dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
     step = TimeStep.of(time_step, time is not None)
     roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
-    shadowed = tuple(word for word, own in roles.items() if own not in (None, word) and frames.has(frame, word))
+    shadowed = tuple(word for word, column in roles.items() if column not in (None, word) and frames.has(frame, word))
     return Recipe(formula, dict(extra), unit, time, dot, one_series, step, bracket, shadowed)
 
 

@@ -1,4 +1,7 @@
-"""Order and distance in time, read from the labels of the periods."""
+"""Order and distance in time, read from the labels of the periods.
+
+Whole numbers that spell dates, such as 200112 and 200201, are refused, since their differences are no distances.
+"""
 
 import re
 from typing import Any
@@ -8,7 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ecops._numerics import Integers, tolerances
-from ecops.panel._coded import conversion, false_gap
 from ecops.panel._lookup import for_lookup
 
 Positions = NDArray[np.int64]
@@ -17,6 +19,10 @@ _ISO_DATE = r"\d{4}(-\d\d|[-/.]\d\d?[-/.]\d\d?([T ].+)?)"
 _DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]\d\d?[-/. ]\d{2,4}([T ].+)?"
 _UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
+_SHORTEST_MONTH = 28
+# From the last quarter of a year to the first of the next, yyyyq jumps by 7 steps; yyyymmdd by 3, every fourth week.
+_CARRY = 3
+_FORMATS = ["%y%m", "%Y%m", "%y%m%d", "%Y%j", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M"]
 
 
 class NoDistance(ValueError):
@@ -157,3 +163,41 @@ def _regular_steps(ticks: NDArray[Any]) -> Positions:
             'its dates are irregular; say which period each stands for, with time_step="Y", "Q", "M" or "W"'
         )
     return ((ticks - ticks[0]) // step).astype(np.int64)
+
+
+def false_gap(numbers: Integers) -> int | None:
+    """Among ascending labels, the position of one that a code may have put too far after the one before.
+
+    A code's last digits keep to the lower half of their range, and then carry with a jump. Days that stand for months
+    or years have long gaps, which no one step divides.
+    """
+    gaps = np.diff(numbers)
+    if len(gaps) < 2 or numbers[0] < 0:
+        return None
+    is_plain = numbers[0] < 100 or 1000 <= numbers[0] <= numbers[-1] < 2200  # waves or years, unless they end in months
+    for base in [100] if is_plain else 10 ** np.arange(1, 9):
+        front, last = np.divmod(numbers, base)
+        carries = np.diff(front) > 0
+        fits = np.isin(last, range(1, 13)).all() if is_plain else (last <= 0.53 * base).all()
+        if fits and 0 < carries.sum() < len(gaps) and gaps[carries].min() >= _CARRY * gaps[~carries].min():
+            return int(carries.argmax()) + 1
+    if not is_plain and gaps.min() >= _SHORTEST_MONTH * np.gcd.reduce(gaps):
+        return int(gaps.argmax()) + 1
+    return None
+
+
+def conversion(numbers: Integers, column: str) -> str:
+    """The pandas code that makes dates of them, by the likeliest reading."""
+    digits = max(len(str(numbers[-1])), 4)
+    text, padded = pd.Index(numbers.astype(str)).str.zfill(digits), f"{column}.astype(str).str.zfill({digits})"
+    if digits <= 5 and np.isin(numbers % 10, [1, 2, 3, 4]).all() and np.diff(numbers).min() < 4:
+        return f"pandas.PeriodIndex.from_fields(year={column} // 10, quarter={column} % 10, freq='Q')"
+    for form in _FORMATS:
+        dates = pd.to_datetime(text, format=form, errors="coerce")
+        if (dates.strftime(form) == text).all() and dates.max().year < 2070:
+            return f"pandas.to_datetime({padded}, format={form!r})"
+    if np.diff(numbers).min() < _SHORTEST_MONTH or digits > 5:
+        is_week = digits == 6 and (numbers % 100 <= 53).all()
+        return f"pandas.to_datetime({padded} + '1', format='%G%V%u')" if is_week else "pandas.to_datetime"
+    # Stata and SAS count days from 1960, and spreadsheets from the end of 1899.
+    return f"pandas.to_datetime({column}, unit='D', origin={'1899-12-30' if numbers[0] > 25_000 else '1960-01-01'!r})"

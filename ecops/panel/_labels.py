@@ -133,7 +133,7 @@ def without_unused(codes: Codes, levels: pd.Index) -> Labels:
 def doubts(levels: pd.Index, name: Hashable) -> list[str]:
     """What suggests that one label was typed in two ways, or that two were read as one."""
     if isinstance(levels, pd.MultiIndex):
-        return [doubt for own in levels.remove_unused_levels().levels for doubt in doubts(own, own.name)]
+        return [doubt for part in levels.remove_unused_levels().levels for doubt in doubts(part, part.name)]
     if levels.dtype.kind == "f" and len(levels):
         largest = np.abs(levels.to_numpy()).max()
         if np.isfinite(largest) and np.spacing(largest) > 1:
@@ -158,8 +158,8 @@ def doubts(levels: pd.Index, name: Hashable) -> list[str]:
 def require_same_type(unseen: pd.Index, known: pd.Index, name: Hashable) -> None:
     """Refuse labels that a fit has not seen only because they are stored in another way, as "308" for 308."""
     if isinstance(unseen, pd.MultiIndex):
-        for own, theirs in zip(unseen.remove_unused_levels().levels, known.levels, strict=True):
-            require_same_type(own[~own.isin(theirs)], theirs, own.name)
+        for part, theirs in zip(unseen.remove_unused_levels().levels, known.levels, strict=True):
+            require_same_type(part[~part.isin(theirs)], theirs, part.name)
     elif len(unseen) and (old := _kind(known)) not in (None, new := _kind(unseen)):
         raise ValueError(
             f"{name!r} was {old} in the fit, and is {new or 'of several types'} in the new data, such as "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ecops.testing import dense
 from ecops.testing._check import check_operator
-from ecops.testing._equal import assert_equal
+from ecops.testing._comparisons import assert_equal
 
 if TYPE_CHECKING:
     from ecops.testing import strategies

@@ -13,11 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 from ecops._checks import finite_array
 from ecops._numerics import Array, check_dense, limits, thresholds
 from ecops.operators import Operator, as_operator
-from ecops.testing._equal import assert_equal
+from ecops.testing._comparisons import Judge, assert_equal, checked_rtol
+from ecops.testing._dense_checks import Reference, check_operations
 from ecops.testing._identities import Identities, check_identities
-from ecops.testing._judge import Judge, checked_rtol
-from ecops.testing._operations import check_operations
-from ecops.testing._reference import Reference
 
 
 class OperatorReport(NamedTuple):
@@ -78,13 +76,13 @@ def check_operator(
 
 def _by_dense_algebra(op: LinearOperator, dense: Any, rtol: float, rng: np.random.Generator) -> Reference:
     check_dense(op.shape[0] * op.shape[1], "the dense twin of this operator")
-    own = _column_by_column(op)
-    matrix = own if dense is None else finite_array("dense", dense, [2])
+    formed = _column_by_column(op)
+    matrix = formed if dense is None else finite_array("dense", dense, [2])
     if matrix.shape != op.shape:
         raise AssertionError(f"the operator has shape {op.shape}, and the dense matrix {matrix.shape}")
     reference = Reference(op, matrix, rtol, rng)
     _check_products(reference, False, matrix.__matmul__)
-    reference.compare("the product with the unit vectors", own, matrix, reference.tolerance)
+    reference.compare("the product with the unit vectors", formed, matrix, reference.tolerance)
     if isinstance(op, Operator) or _has_transpose(op):
         _check_products(reference, True, matrix.T.__matmul__)
     if isinstance(op, Operator):

@@ -10,8 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
 from ecops.operators import Operator, as_operator, magnitude
-from ecops.testing._equal import GROSS, through, top
-from ecops.testing._judge import Judge, rounding
+from ecops.testing._comparisons import GROSS, Judge, rounding, through, top
 
 _PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
 
@@ -37,8 +36,8 @@ class Identities(Judge):
         self.compare(what, found, expected, self.rtol * scale + noise)
 
     def _norm_of(self, factor: Operator) -> float:
-        own = magnitude(factor if factor.shape[0] == factor.shape[1] else factor @ factor.T)
-        return max(own if factor.shape[0] == factor.shape[1] else own**0.5, self.size * (factor is self.op))
+        largest = magnitude(factor if factor.shape[0] == factor.shape[1] else factor @ factor.T)
+        return max(largest if factor.shape[0] == factor.shape[1] else largest**0.5, self.size * (factor is self.op))
 
     def is_trace(self, what: str, value: float, X: Array, image: Array) -> None:
         """Hutchinson's estimate of tr L, from signs X and L·X, has a variance of at most 2‖L‖² for each column."""

@@ -172,11 +172,13 @@ def _fill_rows(
         for at in range(starts[order[i]], starts[order[i] + 1]):
             j = place[columns[at]]
             if j <= i:
-                s = own = of_column[j]
+                s = panel = of_column[j]
                 while seen[s] != i:
                     rows[row_starts[s] + filled[s]], seen[s], filled[s] = i, i, filled[s] + 1
                     s = of_column[parent[first[s + 1] - 1]]
-                positions[at] = offsets[own] + (filled[own] - 1) * (first[own + 1] - first[own]) + j - first[own]
+                positions[at] = (
+                    offsets[panel] + (filled[panel] - 1) * (first[panel + 1] - first[panel]) + j - first[panel]
+                )
 
 
 @kernel

@@ -15,7 +15,6 @@ from ecops._numerics._memo import Memo, once
 from ecops._numerics._products import generic_vectors
 from ecops._numerics._types import Array, Indices, Integers, Mask, OutIndices
 from ecops._numerics.sparse import _supernodal as supernodal
-from ecops._numerics.sparse._blas import routines
 from ecops._numerics.sparse._pattern import Pattern, product_entries
 
 
@@ -36,7 +35,7 @@ class SparseFactor(Memo):
             # The rounding in a pivot grows with the length of the whole null vector, which the probes estimate.
             floors = tolerances.NULL_PIVOT * sizes[analysis.order]
             probes = generic_vectors(pattern.size, 4) * np.sqrt(tolerances.NULL_VECTOR * sizes[analysis.order, None])
-        blas = routines(values.dtype)
+        blas = supernodal.routines(values.dtype)
         supernodal.factorise(self._values, pivots, floors, probes, blas, analysis.workspace, *analysis.panels)
         self.pivots: Any = pivots[analysis.place]
         self._given = values
@@ -50,7 +49,7 @@ class SparseFactor(Memo):
         """L⁻¹X, or L′⁻¹X."""
         result = np.ascontiguousarray(X.take(self._analysis.order, axis=0))
         if result.size:
-            blas = routines(result.dtype)
+            blas = supernodal.routines(result.dtype)
             supernodal.substitute(self._values, result.reshape(-1), transpose, blas, *self._analysis.panels)
         return result.take(self._analysis.place, axis=0)
 
@@ -61,7 +60,7 @@ class SparseFactor(Memo):
         """S⁻¹ = Σⱼ vⱼvⱼ′/Dⱼ on the pattern, where vⱼ is a column of L′⁻¹; `without` leaves some terms out."""
         analysis, values = self._analysis, self._values.copy()
         weights = (self.weights if without is None else self.weights * ~without)[analysis.order]
-        supernodal.invert(values, weights, routines(values.dtype), analysis.workspace, *analysis.panels)
+        supernodal.invert(values, weights, supernodal.routines(values.dtype), analysis.workspace, *analysis.panels)
         return values[analysis.positions]
 
     @once

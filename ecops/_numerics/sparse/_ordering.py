@@ -144,11 +144,11 @@ def _compact(graph: _Graph, pivots: Codes) -> int:
 def _form_element(graph: _Graph, p: _Number, end: int, met: Codes, queues: tuple[Codes, Codes, Codes]) -> int:
     """List at `end` the columns of p's elements, which it absorbs, and its own. They are marked as met by p."""
     lists, first, length, n_elements, weight, degree, _ = graph
-    own, weight[p], first[p] = lists[first[p] : first[p] + length[p]], 0, end
+    neighbours, weight[p], first[p] = lists[first[p] : first[p] + length[p]], 0, end
     for at in range(n_elements[p] + 1):
-        linked = own[at:]
+        linked = neighbours[at:]
         if at < n_elements[p]:
-            e = own[at]
+            e = neighbours[at]
             linked, degree[e] = lists[first[e] : first[e] + length[e] * (degree[e] > 0)], 0
         for v in linked:
             if weight[v] and met[v] != p:
@@ -176,21 +176,21 @@ def _shorten_lists(
     lists, first, length, n_elements, weight, degree, _ = graph
     head, after, bucket = buckets
     for v in element:
-        own, kept, beyond, total = lists[first[v] : first[v] + length[v]], 0, 0, 0
-        for e in own[: n_elements[v]]:
+        links, kept, beyond, total = lists[first[v] : first[v] + length[v]], 0, 0, 0
+        for e in links[: n_elements[v]]:
             if outside[e] > 0:
-                own[kept], kept, beyond, total = e, kept + 1, beyond + outside[e], total + e
+                links[kept], kept, beyond, total = e, kept + 1, beyond + outside[e], total + e
             else:
                 degree[e] = 0
         n_kept = kept
-        for u in own[n_elements[v] :]:
+        for u in links[n_elements[v] :]:
             if weight[np.uint32(u)] and met[np.uint32(u)] != p:
-                own[np.uint64(kept)], kept, beyond, total = u, kept + 1, beyond + weight[np.uint32(u)], total + u
+                links[np.uint64(kept)], kept, beyond, total = u, kept + 1, beyond + weight[np.uint32(u)], total + u
         if not kept:  # linked to nothing but p's columns, it goes with p at no cost
             _join(graph, p, np.int64(v))
             continue
-        own[kept] = own[n_kept]
-        own[n_kept] = p
+        links[kept] = links[n_kept]
+        links[n_kept] = p
         length[v], n_elements[v], degree[v], bucket[v] = (
             kept + 1,
             n_kept + 1,
@@ -210,8 +210,8 @@ def _merge_alike(graph: _Graph, element: Codes, buckets: tuple[Codes, Codes, Cod
         if v >= 0:
             head[bucket[filed]] = -1
         while v >= 0 and after[v] >= 0:
-            own, u = lists[first[v] : first[v] + length[v] * (weight[v] > 0)], after[v]
-            for node in own:
+            links, u = lists[first[v] : first[v] + length[v] * (weight[v] > 0)], after[v]
+            for node in links:
                 marks[node] = 0
             while u >= 0 and weight[v]:
                 is_alike = weight[u] > 0 and length[u] == length[v] and n_elements[u] == n_elements[v]
@@ -223,7 +223,7 @@ def _merge_alike(graph: _Graph, element: Codes, buckets: tuple[Codes, Codes, Cod
                     weight[v] += weight[u]
                     _join(graph, np.int64(v), np.int64(u))
                 u = after[u]
-            for node in own:
+            for node in links:
                 marks[node] = -1
             v = after[v]
 

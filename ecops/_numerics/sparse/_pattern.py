@@ -190,16 +190,21 @@ def _multiply(
 
 @kernel
 def _place(
-    starts: Indices, columns: Indices, own_starts: Indices, own_columns: Indices, own: PackedVector, values: OutVector
+    starts: Indices,
+    columns: Indices,
+    given_starts: Indices,
+    given_columns: Indices,
+    given: PackedVector,
+    values: OutVector,
 ) -> bool:
     places = np.full(len(starts), -1, dtype=np.int32)
     for i in range(len(starts) - 1):
         for at in range(starts[i], starts[i + 1]):
             places[columns[at]] = at
-        for at in range(own_starts[i], own_starts[i + 1]):
-            if places[own_columns[at]] >= starts[i]:
-                values[places[own_columns[at]]] += own[at]
-            elif own[at]:
+        for at in range(given_starts[i], given_starts[i + 1]):
+            if places[given_columns[at]] >= starts[i]:
+                values[places[given_columns[at]]] += given[at]
+            elif given[at]:
                 return False
     return True
 
@@ -221,9 +226,9 @@ def _grams(
     for i in range(len(starts) - 1):
         for left in range(a_starts[i], a_starts[i + 1]):
             r, value = a_columns[left], a[left]
-            own = np.uint32(classes[r])
+            group = np.uint32(classes[r])
             for right in range(np.uint32(b_starts[r]), np.uint32(b_starts[r + 1])):
-                sums[np.uint32(b_columns[right]), own] += value * b[right]
+                sums[np.uint32(b_columns[right]), group] += value * b[right]
         for at in range(starts[i], starts[i + 1]):
             for c in range(len(grams)):
                 grams[c, at], sums[columns[at], c] = sums[columns[at], c], 0.0

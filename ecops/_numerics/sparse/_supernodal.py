@@ -1,16 +1,28 @@
 """The kernels of S = L·D·L′ on panels: the factor, its solves, and Takahashi's selected inverse.
 
-They take no square root and no conjugate, so a tiny imaginary part carries a derivative through them.
+They take no square root and no conjugate, so a tiny imaginary part carries a derivative through them. Their products go
+to SciPy's BLAS, on row-major blocks of flat arrays. A block is (array, position of its first entry, distance between
+its rows). The routines' addresses are arguments, because a kernel that held them could not be cached.
 """
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecops._numerics._jit import kernel, step
 from ecops._numerics._types import Codes, Indices, Integers, Numbers, Offsets, OutMatrix, Vector
 from ecops._numerics.sparse._analysis import Panels
-from ecops._numerics.sparse._blas import Block, divide, multiply
+
+if TYPE_CHECKING:
+    from ecops._numerics._intrinsics import call_fortran
+
+Block = tuple[Any, Any, Any]
+# Kernels pass a constant as a NumPy integer, or Numba would compile a step again for each value.
+Flag = int | np.int64
+_N, _T, _L, _R, _U = (ord(letter) for letter in "NTLRU")
+# A product with fewer multiplications is done before BLAS has read its arguments.
+_TINY = 400
 
 
 @kernel
@@ -37,12 +49,12 @@ def factorise(
     for s in range(len(first) - 1):
         start, width, at = first[s], first[s + 1] - first[s], offsets[s]
         below = rows[row_starts[s] + width : row_starts[s + 1]]
-        own, lower = slice(start, start + width), at + width * width
-        _factorise_block(values[at:lower], pivots[own], inverses[own], floors[own], probes[own], scaled)
+        columns, lower = slice(start, start + width), at + width * width
+        _factorise_block(values[at:lower], pivots[columns], inverses[columns], floors[columns], probes[columns], scaled)
         divide(blas, (len(below), width), np.int64(0), np.int64(1), (values, at, width), (values, lower, width))
-        _scale(values[lower : offsets[s + 1]], inverses[own], scaled)
+        _scale(values[lower : offsets[s + 1]], inverses[columns], scaled)
         for i in range(len(below) if probes.shape[1] else 0):
-            _carry(values[lower + i * width : lower + (i + 1) * width], probes[own], probes[below[i]])
+            _carry(values[lower + i * width : lower + (i + 1) * width], probes[columns], probes[below[i]])
         done = 0
         while done < len(below):
             count, target, target_width, is_run = _target(panels, below[done:], places)
@@ -74,28 +86,28 @@ def substitute(
         s = n_panels - 1 - position if backwards else position
         start, width, at = first[s], first[s + 1] - first[s], offsets[s]
         below = rows[row_starts[s] + width : row_starts[s + 1]]
-        own, block, lower = (X, start * k, k), (values, at, width), (values, at + width * width, width)
+        solved, block, lower = (X, start * k, k), (values, at, width), (values, at + width * width, width)
         if width == 1:
             _substitute_column(values[at + 1 : offsets[s + 1]], below, X, start, k, backwards)
         elif backwards:
             for i in range(len(below)):
                 for j in range(k):
                     part[np.uint64(i * k + j)] = X[np.uint64(below[i] * k + j)]
-            multiply(blas, (width, k, len(below)), one, lower, (part, zero, k), own, one)
-            divide(blas, (width, k), one, one, block, own)
+            multiply(blas, (width, k, len(below)), one, lower, (part, zero, k), solved, one)
+            divide(blas, (width, k), one, one, block, solved)
         else:
-            divide(blas, (width, k), one, zero, block, own)
-            multiply(blas, (len(below), k, width), zero, lower, own, (part, zero, k), zero)
+            divide(blas, (width, k), one, zero, block, solved)
+            multiply(blas, (len(below), k, width), zero, lower, solved, (part, zero, k), zero)
             for i in range(len(below)):
                 for j in range(k):
                     X[np.uint64(below[i] * k + j)] -= part[np.uint64(i * k + j)]
 
 
 @step
-def _substitute_column(column: Any, below: Codes, X: Any, own: int, k: int, backwards: bool) -> None:
+def _substitute_column(column: Any, below: Codes, X: Any, row: int, k: int, backwards: bool) -> None:
     """Most panels of nested effects are single columns, too small to pay for a product."""
     for i in range(len(below)):
-        source, target = (below[i] * k, own * k) if backwards else (own * k, below[i] * k)
+        source, target = (below[i] * k, row * k) if backwards else (row * k, below[i] * k)
         for j in range(k):
             X[np.uint64(target + j)] -= column[i] * X[np.uint64(source + j)]
 
@@ -138,10 +150,10 @@ def invert(
             done += count
         for j in range(width):
             values[at + j * width + j] = weights[start + j]
-        own, Z = (values, at, width), (values, at + width * width, width)
-        multiply(blas, (width, width, len(below)), one, (L, width * width, width), Z, own, one)
-        divide(blas, (width + len(below), width), zero, zero, (L, zero, width), own)
-        divide(blas, (width, width), one, one, (L, zero, width), own)
+        corner, Z = (values, at, width), (values, at + width * width, width)
+        multiply(blas, (width, width, len(below)), one, (L, width * width, width), Z, corner, one)
+        divide(blas, (width + len(below), width), zero, zero, (L, zero, width), corner)
+        divide(blas, (width, width), one, one, (L, zero, width), corner)
 
 
 @kernel
@@ -197,20 +209,20 @@ def _target(panels: Panels, wanted: Codes, places: Integers) -> tuple[int, Any, 
     """
     t = panels.of_column[wanted[0]]
     start, width = panels.first[t], panels.first[t + 1] - panels.first[t]
-    own, count = panels.rows[panels.row_starts[t] : panels.row_starts[t + 1]], 0
+    held, count = panels.rows[panels.row_starts[t] : panels.row_starts[t + 1]], 0
     while count < len(wanted) and wanted[count] < start + width:
         places[count] = wanted[count] - start
         count += 1
     low = width
     for i in range(count, len(wanted)):
         # The rest must still fit, which bounds the search, and often ends it.
-        high, stride = len(own) - (len(wanted) - i), 1
-        while low + stride < high and own[np.uint64(low + stride)] <= wanted[i]:
+        high, stride = len(held) - (len(wanted) - i), 1
+        while low + stride < high and held[np.uint64(low + stride)] <= wanted[i]:
             low, stride = low + stride, 2 * stride
         high = min(high, low + stride)
-        while own[np.uint64(low)] < wanted[i]:
+        while held[np.uint64(low)] < wanted[i]:
             middle = (low + high + 1) // 2
-            low, high = (middle, high) if own[np.uint64(middle)] <= wanted[i] else (low, middle - 1)
+            low, high = (middle, high) if held[np.uint64(middle)] <= wanted[i] else (low, middle - 1)
         places[i] = low
         low += 1
     is_run = places[len(wanted) - 1] - places[0] == len(wanted) - 1
@@ -233,3 +245,41 @@ def _pick(picked: Any, places: Integers, count: int, source: Block) -> None:
         row = at + places[i] * width
         for j in range(count):
             picked[np.uint64(i * count + j)] = values[np.uint64(row + places[np.uint64(j)])]
+
+
+@functools.cache
+def routines(dtype: np.dtype[Any]) -> Integers:
+    """The addresses of gemm and trsm."""
+    from numba.extending import get_cython_function_address
+
+    letter = "z" if dtype.kind == "c" else "d"
+    return np.array([get_cython_function_address("scipy.linalg.cython_blas", letter + n) for n in ("gemm", "trsm")])
+
+
+@step
+def multiply(
+    blas: Integers, sizes: tuple[int, int, int], turned: Flag, A: Block, B: Block, C: Block, subtract: Flag
+) -> None:
+    """C = A·B, or C −= A·B, for sizes m × k and k × n given as (m, n, k). `turned` is 1 for A′·B, and 2 for A·B′."""
+    (m, n, k), (a, a_at, a_row), (b, b_at, b_row), (c, c_at, c_row) = sizes, A, B, C
+    alpha, beta = c.dtype.type(1 - 2 * subtract), c.dtype.type(subtract)
+    if m * n * k >= _TINY:
+        call_fortran(blas[0], (_T if turned == 2 else _N, _T if turned == 1 else _N, n, m, k, alpha, B, A, beta, C))
+        return
+    a_down, a_across = (1, a_row) if turned == 1 else (a_row, 1)
+    b_down, b_across = (1, b_row) if turned == 2 else (b_row, 1)
+    for i in range(m):
+        for j in range(n):
+            total = c.dtype.type(0)
+            for p in range(k):
+                total += a[np.uint64(a_at + i * a_down + p * a_across)] * b[np.uint64(b_at + p * b_down + j * b_across)]
+            at = np.uint64(c_at + i * c_row + j)
+            c[at] = c[at] - total if subtract else total
+
+
+@step
+def divide(blas: Integers, sizes: tuple[int, int], on_left: Flag, turned: Flag, L: Block, X: Block) -> None:
+    """X, of these sizes, times L⁻¹ or its transpose, for a lower triangular L with a unit diagonal."""
+    (m, n), one = sizes, X[0].dtype.type(1)
+    if m and n and (m if on_left else n) > 1:
+        call_fortran(blas[1], (_R if on_left else _L, _U, _T if turned else _N, _U, n, m, one, L, X))

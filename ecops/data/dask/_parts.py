@@ -77,7 +77,7 @@ class Parts:
         shuffle.
         """
         _, dependents = get_deps(dict(self._original.__dask_graph__()))
-        if self._original.known_divisions and all(len(own) < 2 for own in dependents.values()):
+        if self._original.known_divisions and all(len(readers) < 2 for readers in dependents.values()):
             return values
         index = _mapped(self._original, _label_hashes, pd.Series([], dtype=np.uint64)).clear_divisions()
         checked = _Guarded(_mapped(values, _unless_repeats, make_meta(values), index.size - index.nunique()).expr)

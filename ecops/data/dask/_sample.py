@@ -16,8 +16,7 @@ from dask.dataframe.utils import make_meta
 from ecops._numerics import Array, Mask
 from ecops._warnings import DataWarning, warn
 from ecops.data._design import Design, assemble, new_recipe
-from ecops.data._notes import data_notes
-from ecops.data._recipe import Recipe, Rows
+from ecops.data._recipe import Recipe, Rows, data_notes
 from ecops.data._sample import Sample
 from ecops.data.dask._parts import Parts
 from ecops.data.dask._survey import Survey

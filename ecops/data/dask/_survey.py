@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import check_dense
-from ecops.data._notes import Losses
-from ecops.data._recipe import Recipe, Rows
+from ecops.data._recipe import Losses, Recipe, Rows
 from ecops.data.formula import Categories, frames, refuse_counted_numerals
 from ecops.panel import Labels, doubts, factorize, folded, for_lookup, label_text
 

@@ -1,17 +1,14 @@
 """The caller's table: what it is, and where a named column or index level is in it."""
 
 import difflib
-import sys
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from itertools import islice
-from traceback import walk_stack
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_dask_dataframe, is_polars_dataframe, is_pyarrow_table
 
-from ecops._warnings import caller_frame
 from ecops.panel import Labels, factorize, with_plain_type, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")
@@ -31,34 +28,23 @@ def as_frame(data: Any) -> pd.DataFrame:
     """`data` as a pandas frame. A pandas frame is not copied, so it must not be changed."""
     if isinstance(data, pd.DataFrame):
         return data
-    if is_dask(data):
+    if is_dask_dataframe(data):
         raise TypeError(
-            f"{_public_function()} does not take a Dask frame; pooled, within and random_effects are fitted to one. "
+            "this function does not take a Dask frame; pooled, within and random_effects are fitted to one. "
             "If the data fits in memory, call its .compute() first"
         )
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         return pd.DataFrame(data)
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+    if is_polars_dataframe(data):
         # polars' own conversion needs pyarrow, and rounds huge integers if one is missing.
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
-    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+    if is_pyarrow_table(data):
         return data.to_pandas(types_mapper=_keep_integers)
     if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
         return frame
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
     lazy = next((f"; call its .{method}() first" for method in ("collect", "compute") if hasattr(data, method)), "")
     raise TypeError(f"data must be a data frame (pandas, polars or Arrow), not {kind}{lazy}")
-
-
-def is_dask(data: Any) -> bool:
-    """Whether `data` is a Dask frame. Dask is not imported to find out."""
-    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
-
-
-def _public_function() -> str:
-    """The name of the function of ecops that the user called: the outermost that is not a decorator's wrapper."""
-    frames = list(islice(walk_stack(sys._getframe()), caller_frame()[1]))
-    return next(frame.f_code.co_name for frame, _ in reversed(frames) if "<locals>" not in frame.f_code.co_qualname)
 
 
 def has(frame: pd.DataFrame, name: Hashable) -> bool:

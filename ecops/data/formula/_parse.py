@@ -1,75 +1,28 @@
-"""Formula text to terms, and each factor of a term to code that says which variables it reads.
+"""Formula text to terms.
 
-formulaic parses the terms. Their factors are compiled here, because the rows that a factor may see depend on the
-variables that it reads, and a lag must see rows that the rest of it must not.
+formulaic parses the ordinary terms. Before that, the bracket [w ~ z1 + z2] of instruments and lme4's random terms are
+cut out, at the signs that stand outside all brackets and quotes.
 """
 
 import ast
 import keyword
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import lru_cache
-from types import CodeType
 from typing import Any, NamedTuple
 
-from ecops.data.formula._pieces import masked
-from ecops.data.formula._spellings import compiled, spelling_advice
+from ecops.data.formula._expressions import SHIFTS, Expression, Shift, expression_of, spelling_advice, variable_named
 
-# The name under which compiled code looks for the function that gives each call its own state.
-WITH_STATE = "_ecops_with_state"
-
-SHIFTS = ("lag", "diff", "lead")
-# Methods that may spell a number, and those that need all its digits.
-_SPELLING, _EXACT = ("astype", "map", "apply"), ("isin", "eq", "ne", "mod", "equal", "floor_divide", "remainder")
-_TEXT = re.compile(r"str(ing)?(_|\[\w+\]|Dtype)?|repr|format|chr|object|category|[<|]?[OUS]\d*|.*%.*")
-# The operators whose operands must stay integers, by the role of their result.
-_DIVISIONS = ast.Mod | ast.FloorDiv
-_SUMS = _DIVISIONS | ast.Add | ast.Sub
-_PASSED_ON = {"value": _DIVISIONS, "function": _DIVISIONS, "whole": _SUMS, "stored": _SUMS, "text": _SUMS | ast.Mult}
-_BIT_OPERATORS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
 # formulaic takes the backticks off a name that Python could read, and then fails on a keyword. This keeps them on.
 _NO_KEYWORD = " (column)"
 _QUOTED_KEYWORD = re.compile(f"`({'|'.join(keyword.kwlist)})`")
-
-
-@dataclass(frozen=True)
-class Shift:
-    """A call of `lag`, `lead` or `diff`."""
-
-    text: str
-    function: str
-    argument: "Expression"
-    periods: "Expression"
-
-
-class Operand(NamedTuple):
-    """Something that an expression reads: a name or a shift. Its role says in what form the expression needs it."""
-
-    source: str | Shift
-    # "value": numbers as float64, which cannot overflow; "whole": likewise, unless they are integers that it would
-    # round; "text": integers as int64; "stored": as it is; or "function".
-    role: str
-
-
-@dataclass(frozen=True)
-class Expression:
-    """A factor. Its `code` reads each operand under the operand's key, and was compiled from `tree`."""
-
-    text: str
-    operands: tuple[tuple[str, Operand], ...]
-    code: CodeType
-    alone: str | Shift | None  # what it reads, if it does nothing else
-    tree: ast.expr = field(compare=False)
-
-    def variables(self) -> Iterator[str]:
-        """The names that it reads, apart from functions."""
-        for _, (source, role) in self.operands:
-            if isinstance(source, Shift):
-                yield from source.argument.variables()
-            elif role != "function":
-                yield source
+# The name under which a design holds its instruments, the exogenous regressors first.
+INSTRUMENTS = "instruments of the model"
+_NAME = re.compile(r"`[^`]+`|[^\W\d][\w.]*")
+_TOKENS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|.""", re.DOTALL)
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(frozen=True)
@@ -193,9 +146,11 @@ def _terms(side: Any) -> Terms:
     parsed, products, is_scaled = [], [], False
     for term in side:
         constants = [factor for factor in term.factors if factor.eval_method.value == "literal"]
-        variables = {own.expr.replace(_NO_KEYWORD, ""): own for own in term.factors if own not in constants}
+        variables = {
+            variable.expr.replace(_NO_KEYWORD, ""): variable for variable in term.factors if variable not in constants
+        }
         for text, factor in variables.items():
-            factors[text] = _name(text) if factor.eval_method.value == "lookup" else _python(text)
+            factors[text] = variable_named(text) if factor.eval_method.value == "lookup" else expression_of(text)
         is_scaled |= bool(constants) and str(term) != "1"
         parsed.append(Term([*constants, *(Factor(text, eval_method="lookup") for text in variables)]))
         products.append(tuple(variables))
@@ -205,7 +160,7 @@ def _terms(side: Any) -> Terms:
 def _with_each_lag(formula: str) -> str:
     """`lag(x, [1, 2])` stands for `(lag(x, 1) + lag(x, 2))`."""
     for call in reversed(list(re.finditer(rf"(?<![\w.])({'|'.join(SHIFTS)})\(_*\)(?![.\[])", masked(formula)))):
-        shift = _python(formula[call.start() : call.end()]).alone
+        shift = expression_of(formula[call.start() : call.end()]).alone
         assert isinstance(shift, Shift)
         try:
             periods = ast.literal_eval(shift.periods.tree)
@@ -217,101 +172,151 @@ def _with_each_lag(formula: str) -> str:
     return formula
 
 
-def _name(name: str) -> Expression:
-    return _Compiler({"_quoted": name}).expression(ast.Name("_quoted", ast.Load()), name)
+class Bracket(NamedTuple):
+    """`rest` is the formula without it."""
+
+    rest: str
+    endogenous: str
+    excluded: str
+
+    def __str__(self) -> str:
+        return f"[{self.endogenous} ~ {self.excluded}]"
+
+    def terms(self) -> tuple[Terms, Terms]:
+        return parse(f"0 + {self.endogenous}")[1], parse(f"0 + {self.excluded}")[1]
+
+    def sides(self, exogenous: Terms) -> tuple[Terms, Terms]:
+        """The regressors and the instruments."""
+        endogenous, excluded = self.terms()
+        if not endogenous.parsed or any(str(term) == "1" for term in endogenous.parsed):
+            raise ValueError(f"the left side of {self} must list the endogenous regressors, and no constant")
+        for term in endogenous.parsed:
+            if term in exogenous.parsed or term in excluded.parsed:
+                role = "an exogenous regressor; list it in one place only (w*x holds x too, and w:x does not)"
+                raise ValueError(
+                    f"{term} is endogenous in {self}, and also {role if term in exogenous.parsed else 'an instrument'}"
+                )
+        return exogenous.followed_by(endogenous), exogenous.followed_by(excluded)
 
 
-def _python(text: str) -> Expression:
-    names: dict[str, str] = {}
+def bracket_of(formula: str) -> Bracket | None:
+    require_text(formula)
+    if "[" not in formula or "~" not in formula.partition("[")[2]:
+        return None
+    tilde = next(iter(signs(formula, "~")), -1)
+    rest, found = [], []
+    for sign, text in summands(formula[tilde + 1 :]):
+        body = inside(text, "[")
+        if body is None or not signs(body, "~"):
+            rest.append((sign, text))
+        elif sign == "-" or len(sides := split(body, "~")) != 2 or not all(sides):
+            raise ValueError(f"cannot read {text!r} in {formula!r}; write instruments as y ~ x + [w1 + w2 ~ z1 + z2]")
+        else:
+            found.append(sides)
+    if len(found) > 1:
+        raise ValueError(f"{formula!r} has several brackets; put all in one, as in y ~ x + [w1 + w2 ~ z1 + z2]")
+    return Bracket(f"{formula[: tilde + 1]} {joined(rest)}".strip(), *found[0]) if found else None
 
-    def unquote(match: re.Match[str]) -> str:
-        if match["name"] is None:
-            return match[0]
-        alias = "_quoted_" + match["name"].encode().hex()
-        names[alias] = match["name"]
-        return alias
 
-    source = re.sub(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?P<name>[^`]*)`""", unquote, text)
-    return _Compiler(names).expression(ast.parse(source.strip(), mode="eval").body, text)
+class RandomTerm(NamedTuple):
+    """The coefficients on `slopes`, a formula, vary over the levels of `group`."""
+
+    slopes: str
+    group: str
+    is_correlated: bool
+
+    def __str__(self) -> str:
+        return f"({self.slopes} {'|' if self.is_correlated else '||'} {self.group})"
 
 
-class _Compiler(ast.NodeTransformer):
-    """Replaces each name and shift by the key of an operand, and passes each function through `WITH_STATE`."""
+def random_terms(formula: str) -> tuple[str, list[RandomTerm]]:
+    """The formula without its random terms, and those, with each a/b written out as a and a:b."""
+    require_text(formula)
+    tilde = next(iter(signs(formula, "~")), -1)
+    fixed, found = [], []
+    for sign, text in summands(formula[tilde + 1 :]):
+        if not has_bar(text):
+            fixed.append((sign, text))
+            continue
+        try:
+            found += _read(sign, text)
+        except ValueError as error:
+            raise ValueError(f"cannot read the random term {text!r} of {formula!r}: {error}") from None
+    if not found:
+        raise ValueError(f"the formula {formula!r} has no random term, such as (1 | firm); for none, use pooled")
+    return f"{formula[: tilde + 1]} {joined(fixed)}".strip(), found
 
-    def __init__(self, quoted_names: dict[str, str]) -> None:
-        self.quoted_names = quoted_names
-        self.keys: dict[Operand, str] = {}
-        self.roles: dict[ast.AST, str] = {}
-        self.local_names: set[str] = set()
-        self.n_calls = 0
 
-    def expression(self, tree: ast.expr, text: str) -> Expression:
-        for node in ast.walk(tree):
-            self.roles.update(_special_roles(node, self.roles.get(node, "value")))
-            if isinstance(node, ast.arg):
-                self.local_names.add(node.arg)
-            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                self.local_names.add(node.id)
-        tree = self.visit(tree)
-        operands = tuple((key, operand) for operand, key in self.keys.items())
-        return Expression(
-            text, operands, compiled(tree), operands[0][1].source if isinstance(tree, ast.Name) else None, tree
+def _read(sign: str, text: str) -> list[RandomTerm]:
+    body = inside(text, "(")
+    while body is not None and (deeper := inside(body, "(")) is not None:
+        body = deeper
+    if body is None or sign == "-" or not (bars := signs(body, "|")):
+        raise ValueError("it must stand in brackets of its own, and be added, as in y ~ x + (1 + x | firm)")
+    slopes, groups = body[: bars[0]].strip(), body[bars[-1] + 1 :].strip()
+    if bars[-1] - bars[0] > 1 or has_bar(slopes):
+        raise ValueError("it must have one | or ||; for nested groups, write (1 | a/b)")
+    if not slopes or signs(slopes, "~"):
+        raise ValueError("what varies goes before the |, such as 1 or 1 + x")
+    if not uses_all_columns(slopes):
+        parse(slopes)
+    groups = inside(groups, "(") or groups
+    nested = [split(level, ":") for level in split(groups, "/")]
+    if not all(_NAME.fullmatch(name) for level in nested for name in level):
+        raise ValueError(
+            "after the | goes the name of a column, a:b for the combinations of two, or a/b for b within a. Crossed "
+            "groups each take a term of their own, and a name with spaces or signs goes in backticks"
         )
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return node if node.id in self.local_names else self._operand(node, self.quoted_names.get(node.id, node.id))
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        function = node.func.id if isinstance(node.func, ast.Name) else None
-        if function in SHIFTS:
-            return self._operand(node, self._shift(node, function))
-        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._operand(node, str(node.args[0].value))
-        self.generic_visit(node)
-        self.n_calls += 1
-        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, ast.Constant(self.n_calls)], [])
-        return node
-
-    def _operand(self, node: ast.expr, source: str | Shift) -> ast.Name:
-        key = self.keys.setdefault(Operand(source, self.roles.get(node, "value")), f"_operand_{len(self.keys)}")
-        return ast.Name(key, ast.Load())
-
-    def _shift(self, node: ast.Call, function: str) -> Shift:
-        text = self._text(node)
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if not node.args or len(arguments) > 2 or any(keyword.arg != "k" for keyword in node.keywords):
-            raise ValueError(f"cannot read {text}: it takes a variable and a number of periods, {function}(x, k=1)")
-        variable, periods = (
-            _Compiler(self.quoted_names).expression(argument, self._text(argument))
-            for argument in [*arguments, ast.Constant(1)][:2]
-        )
-        return Shift(text, function, variable, periods)
-
-    def _text(self, node: ast.expr) -> str:
-        return re.sub(r"_quoted_\w*", lambda match: f"`{self.quoted_names.get(match[0])}`", ast.unparse(node))
+    names = [":".join(name.strip("`") for name in level) for level in nested]
+    return [RandomTerm(slopes, ":".join(names[: j + 1]), len(bars) == 1) for j in range(len(names))]
 
 
-def _special_roles(node: ast.AST, role: str) -> Iterator[tuple[ast.AST, str]]:
-    """The children of a node with this `role` that are functions, or that would not work as floats."""
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call):
-        yield node.func, "function"
-        name = getattr(node.func, "id", None) or getattr(node.func, "attr", "")
-        owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
-        if name == "C" and node.args:
-            yield node.args[0], "stored"
-        elif name in _SPELLING or name in _EXACT:
-            spells = name in _SPELLING and any(map(_spells, (it for arg in children[1:] for it in ast.walk(arg))))
-            yield from ((child, "text" if spells else "whole") for child in [*owner, *node.args])
-    elif isinstance(node, ast.Subscript):
-        yield node.slice, "stored"
-    elif isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _BIT_OPERATORS):
-        yield from ((child, "stored") for child in children)
-    elif isinstance(node, ast.Compare) or (isinstance(node, ast.BinOp) and isinstance(node.op, _PASSED_ON[role])):
-        yield from ((child, "text" if role == "text" else "whole") for child in children)
+def signs(text: str, wanted: str) -> list[int]:
+    """The positions of those characters. Raises `ValueError` if the brackets do not match."""
+    found, unclosed = [], []
+    for token in _TOKENS.finditer(text):
+        if token[0] in _CLOSING:
+            unclosed.append(token)
+        elif token[0] in _CLOSING.values() and (not unclosed or _CLOSING[unclosed.pop()[0]] != token[0]):
+            raise ValueError(f"cannot read {text!r}: the {token[0]} that ends {text[: token.end()]!r} closes nothing")
+        if token[0] in set(wanted) and not unclosed:
+            found.append(token.start())
+    if unclosed:
+        raise ValueError(f"cannot read {text!r}: the bracket that opens {text[unclosed[-1].start() :]!r} is not closed")
+    return found
 
 
-def _spells(node: ast.AST) -> bool:
-    """Whether this part of an argument makes text of a number, or a position in a list."""
-    word = getattr(node, "id", None) or getattr(node, "attr", None) or getattr(node, "value", None)
-    return isinstance(node, ast.JoinedStr | ast.Subscript) or (isinstance(word, str) and bool(_TEXT.fullmatch(word)))
+def masked(formula: str) -> str:
+    """The formula with underscores for all that is quoted or Python's, as are the arguments of a call."""
+    parts: list[str] = []
+    is_python: list[bool] = []
+    for token in _TOKENS.findall(formula):
+        if token in _CLOSING.values() and is_python:
+            is_python.pop()
+        parts.append("_" * len(token) if any(is_python) or len(token) > 1 else token)
+        if token in _CLOSING:
+            is_python.append(token == "{" or bool(re.fullmatch(r"[\w)\]]+", "".join(parts[-2:-1]))))
+    return "".join(parts)
+
+
+def split(text: str, sign: str) -> list[str]:
+    cuts = signs(text, sign)
+    return [text[start + 1 : stop].strip() for start, stop in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def summands(side: str) -> list[tuple[str, str]]:
+    """Each term of a sum, with its sign."""
+    cuts = signs(side, "+-")
+    terms = zip(["+", *(side[cut] for cut in cuts)], [-1, *cuts], [*cuts, len(side)], strict=True)
+    return [(sign, side[start + 1 : stop].strip()) for sign, start, stop in terms]
+
+
+def inside(term: str, bracket: str) -> str | None:
+    """What one pair of these brackets holds, if they enclose the whole term."""
+    is_enclosed = term.startswith(bracket) and signs(term, _CLOSING[bracket])[:1] == [len(term) - 1]
+    return term[1:-1].strip() if is_enclosed else None
+
+
+def joined(terms: Iterable[tuple[str, str]]) -> str:
+    """The sum of some of the `summands`; the intercept if there are none."""
+    return " ".join(f"{sign} {term}" for sign, term in terms).removeprefix("+ ").strip() or "1"

@@ -1,23 +1,22 @@
-"""The values of a formula's factors on a frame."""
+"""The values of a formula's factors on a frame, and what their functions keep from a fit for its predictions."""
 
 import ast
 import builtins
 import copy
+import inspect
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Integers, Mask, if_picklable
+from ecops._numerics import Integers, Mask, if_picklable, tolerances
 from ecops._warnings import caller_frame
 from ecops.data.formula import _frames as frames
-from ecops.data.formula._calls import Calls, Witness, aligned, first_column, has_each_row, transforms
-from ecops.data.formula._columns import Column, any_of, is_text, not_numbers, refuse_numerals
-from ecops.data.formula._factors import Numbers
-from ecops.data.formula._parse import WITH_STATE, Expression, Operand, Shift
-from ecops.data.formula._spellings import CHECKS, spelling_advice
+from ecops.data.formula._columns import Coded, Column, Numbers, any_of, is_text, not_numbers, refuse_numerals
+from ecops.data.formula._expressions import CHECKS, WITH_STATE, Expression, Operand, Shift, spelling_advice
 from ecops.panel import for_lookup
 
 _ABSENT = object()
@@ -74,7 +73,7 @@ class Scope:
             return found
         # A difference keeps the rounding of its terms, however small it is itself.
         columns = (self._find(name) for name in expression.variables())
-        sizes = [np.nanmean(np.square(own.numbers)) for own in columns if getattr(own, "rounding", 0.0)]
+        sizes = [np.nanmean(np.square(column.numbers)) for column in columns if getattr(column, "rounding", 0.0)]
         with np.errstate(divide="ignore"):
             gain = np.sqrt(
                 max(sizes) / np.mean(np.square(first_column(values.taken() if isinstance(values, Numbers) else values)))
@@ -126,7 +125,7 @@ class Scope:
         if calls.are_row_wise or len(found := first_column(value)) != len(index):
             return value
         if key not in self._state:
-            by_row = [name for name, own in expression.operands if isinstance(self._found.get(own.source), Column)]
+            by_row = [name for name, (source, _) in expression.operands if isinstance(self._found.get(source), Column)]
             self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
         elif not self._state[key].holds(lambda row, at: run(names | row, Calls(at, self._state, key), at)):
             raise ValueError(
@@ -271,8 +270,8 @@ class Scope:
 
 
 def _only_adds(expression: Expression) -> bool:
-    inner = [own.source.argument for _, own in expression.operands if isinstance(own.source, Shift)]
-    calls = [own.source for _, own in expression.operands if own.role == "function" and own.source != "I"]
+    inner = [source.argument for _, (source, _) in expression.operands if isinstance(source, Shift)]
+    calls = [source for _, (source, role) in expression.operands if role == "function" and source != "I"]
     signs = [node for node in ast.walk(expression.tree) if isinstance(node, ast.operator | ast.cmpop)]
     return not calls and all(isinstance(sign, ast.Add | ast.Sub) for sign in signs) and all(map(_only_adds, inner))
 
@@ -289,3 +288,111 @@ def _not_one_column(shift: Shift) -> ValueError:
         f"{shift.text} needs one column with a value for each row; "
         f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
     )
+
+
+def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Coded:
+    """formulaic's would count a value that is not among `levels` as the baseline."""
+    if levels is not None:
+        levels = list(levels)
+        if others := [value for value in pd.Series(data).unique().tolist() if value not in levels]:
+            raise ValueError(f"the value {others[0]!r} is not among the levels")
+    return Coded(data, {"contrasts": contrasts, "levels": levels, **options})
+
+
+@cache
+def transforms() -> Any:
+    from formulaic.transforms import TRANSFORMS
+
+    return ChainMap({"C": _categorical}, TRANSFORMS)
+
+
+class Calls:
+    """Wraps each function of a term, for one evaluation on rows with this `index`.
+
+    Attributes:
+        are_row_wise: False once a function has been called that may read other rows than its own.
+    """
+
+    def __init__(self, index: pd.Index, state: dict[Hashable, Any], key: Hashable) -> None:
+        self._index, self._state, self._key, self.are_row_wise = index, state, key, True
+        self._is_fit = key not in state
+
+    def __call__(self, function: Any, call: int) -> Any:
+        function = _categorical if function is transforms().parents["C"] else function
+        if isinstance(function, np.ufunc) or function is transforms()["I"]:
+            return function
+        if inspect.isfunction(function) and "_state" in inspect.signature(function, follow_wrapped=False).parameters:
+            function = partial(function, _state=self._state.setdefault((self._key, call), {}))
+        elif function is not _categorical:
+            return partial(self._call, function, (self._key, call))
+        return lambda data, *args, **options: function(self._in_order(data), *args, **options)
+
+    def _call(self, function: Callable[..., Any], key: Hashable, /, *args: Any, **options: Any) -> Any:
+        """A statistic of a column, such as x.mean(), keeps the value that it had at the fit."""
+        if key in self._state:
+            return self._state[key]
+        result, given = function(*args, **options), (getattr(function, "__self__", None), *args)
+        if np.isscalar(result) and any(getattr(argument, "shape", None) == self._index.shape for argument in given):
+            return self._state.setdefault(key, result) if self._is_fit else result
+        self.are_row_wise = False
+        # A method, such as x.sort_values(), means the order that it gives.
+        return result if inspect.ismethod(function) else self._in_order(result)
+
+    def _in_order(self, value: Any) -> Any:
+        """Before a Series can meet an array. One of another length may be a table, such as the means of groups."""
+        has_rows = type(value) in (pd.Series, pd.DataFrame) and len(value) == len(self._index)
+        return aligned(value, self._index) if has_rows else value
+
+
+def aligned(values: Any, index: pd.Index) -> Any:
+    """A Series or frame in the order of `index`, whose labels it must have. Anything else is returned as it is."""
+    if isinstance(values, Coded):
+        return values._replace(values=aligned(values.values, index))
+    if type(values) is dict:
+        return {key: aligned(column, index) for key, column in values.items()}
+    if type(values) not in (pd.Series, pd.DataFrame) or values.index.equals(index):
+        return values
+    if (extra := values.index.nlevels - index.nlevels) > 0:  # `groupby` has put its keys in front
+        return aligned(values.droplevel(list(range(extra))), index)
+    # Under 0, 1, 2, …, they have more likely lost their labels than been sorted by them.
+    is_numbered = isinstance(values.index, pd.RangeIndex) and values.index.equals(pd.RangeIndex(len(index)))
+    if is_numbered or len(values) != len(index) or not has_each_row(values.index, index):
+        raise ValueError("its values come under another index than the data's; keep that index, or return an array")
+    return values.reindex(index)
+
+
+def has_each_row(labels: pd.Index, index: pd.Index) -> bool:
+    """Whether values under `labels` can be paired with the rows of `index`, one for each."""
+    return bool(for_lookup(labels).is_unique and for_lookup(index).is_unique and index.isin(labels).all())
+
+
+def first_column(value: Any) -> Any:
+    """Of a term's value, as an array."""
+    value = value.values if isinstance(value, Coded) else value
+    array = np.asarray(next(iter(value.values())) if isinstance(value, dict) else value)
+    return array.reshape(len(array), -1)[:, 0] if array.ndim and array.size else array.ravel()
+
+
+class Witness(NamedTuple):
+    """A few rows of the fit, with a term's extremes. If it reads no other rows, each gives its value alone."""
+
+    values: Any
+    rows: list[tuple[dict[str, Any], pd.Index]]
+
+    @classmethod
+    def of(cls, values: Any, index: pd.Index, variables: dict[str, Any]) -> "Witness":
+        order = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
+        rows = [int(order.argmin()), int(order.argmax()), *range(0, len(index), -(-len(index) // 4))]
+        return cls(
+            values[rows],
+            [({key: variable.take([j], 0) for key, variable in variables.items()}, index[[j]]) for j in rows],
+        )
+
+    def holds(self, evaluate: Callable[[dict[str, Any], pd.Index], Any]) -> bool:
+        try:
+            values = np.concatenate([first_column(evaluate(*row)) for row in self.rows])
+            if self.values.dtype.kind == "f":
+                return np.allclose(values, self.values, tolerances.HALF_DIGITS, 0)
+            return np.array_equal(values, self.values)
+        except Exception:  # the caller's function, which may need all the rows
+            return False
