@@ -1,4 +1,4 @@
-"""Multivariate regression and seemingly unrelated regressions."""
+"""Systems whose errors are correlated between equations or units: multivariate regression, SUR and Parks–Kmenta."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -7,20 +7,28 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import flag
-from ecops._numerics import Array, spans
+from ecops._numerics import Array, Integers, spans
 from ecops._progress import progress, tick
-from ecops.data import Alignment, Design, Sample, aligned, build_design, naming, read_equations
-from ecops.estimators import (
-    Equation,
-    Regression,
-    SingularCovariance,
-    feasible_gls,
-    require_definite,
-    shared_periods,
-)
-from ecops.panel import StepLength, label_text
+from ecops.covariance import correlated_autoregressions, independent_autoregressions
+from ecops.data import Alignment, Sample, aligned, build_design, naming, read_equations
+from ecops.estimators import Equation, Pairs, Regression, SingularCovariance, feasible_gls, gls, require_definite
+from ecops.panel import Panel, StepLength, label_text
 from ecops.reports import some_of
-from ecops.results import Fit, FittedEquation, SystemRows, dropped_columns, equation_index, require_df
+from ecops.results import (
+    Coefficients,
+    Covariance,
+    Disturbances,
+    Fit,
+    FittedEquation,
+    Given,
+    Model,
+    RowResults,
+    Statistics,
+    System,
+    dropped_columns,
+    equation_index,
+    require_df,
+)
 from ecops.results import restrictions as read_restrictions
 
 
@@ -47,35 +55,32 @@ def multivariate(formula: str, data: Any) -> Fit:
         4.0
     """
     design = build_design(formula, data, None, None, repeats=True, many_responses=True)
-    fits, names = Sample(design).regression().responses(), design._response
-    n, k, n_equations = len(design.index), len(fits[0].params), len(names)
+    sample, names = Sample(design), design._response
+    fits = sample.regression().responses()
+    n, k, n_equations = sample.n_obs, len(fits[0].params), len(names)
     for name, fit in zip(names, fits, strict=True):
         _require_errors(fit, n, name)
-    dropped = dropped_columns(Sample(design), fits[0].columns)
+    dropped = dropped_columns(sample, fits[0].columns)
     resid = design._H @ np.column_stack([fit.combination for fit in fits])
     alignment, sigma = aligned(dict.fromkeys(names, design.index), None), resid.T @ resid / (n - k)
     try:
         require_definite(sigma)
     except SingularCovariance as error:
-        raise _singular(error, names, alignment, k) from None
-    equations: dict[Hashable, FittedEquation] = {
-        name: FittedEquation(design, design.y[:, p], fits[p].columns.kept, fits[p].params)
-        for p, name in enumerate(names)
-    }
+        raise _singular_equations(error, names, alignment, k) from None
+    equations = [
+        FittedEquation.with_params(sample, fit.columns.kept, fit.params, p - n_equations) for p, fit in enumerate(fits)
+    ]
+    loglik = -n * (n_equations + np.linalg.slogdet(2 * np.pi * (n - k) / n * sigma)[1]) / 2
+    n_variances = n_equations * (n_equations + 1) // 2
     return Fit(
-        name="Multivariate least squares",
-        terms=_terms(dict.fromkeys(names, design), fits),
-        params=np.concatenate([fit.params for fit in fits]),
-        cov=np.asarray(np.kron(sigma, fits[0].covariance(fits[0].bread))),
-        rows=SystemRows(equations, alignment, sigma, design.dropped_rows),
-        nobs=n,
-        df_resid=n - k,
-        df_test=n - k,
-        loglik=-n * (n_equations + np.linalg.slogdet(2 * np.pi * (n - k) / n * sigma)[1]) / 2,
-        n_covariance_params=n_equations * (n_equations + 1) // 2,
-        dropped_columns=dropped,
-        sigma=_labelled(sigma, names),
-        shape={"equations": n_equations},
+        "Multivariate least squares",
+        Coefficients(
+            _terms(names, [sample] * n_equations, fits), np.concatenate([fit.params for fit in fits]), dropped
+        ),
+        Covariance(np.asarray(np.kron(sigma, fits[0].covariance(fits[0].bread))), df_test=n - k),
+        Statistics(n, n - k, {"equations": n_equations}, loglik=loglik, n_covariance_params=n_variances),
+        RowResults(equations, system=System(names, alignment, sigma, design.dropped_rows)),
+        disturbances=Disturbances(sigma=_labelled(sigma, names)),
     )
 
 
@@ -121,56 +126,117 @@ def sur(
     """
     iterate = flag("iterate", iterate)
     designs, alignment, dropped_rows = read_equations(equations, data, time, time_step)
-    names, fits, dropped = list(designs), [], []
-    for name, design in designs.items():
-        fits.append(fit := Sample(design).regression())
-        _require_errors(fit, len(design.index), name)
+    names, samples, fits, dropped = list(designs), [Sample(design) for design in designs.values()], [], []
+    for name, sample in zip(names, samples, strict=True):
+        fits.append(fit := sample.regression())
+        _require_errors(fit, sample.n_obs, name)
         cause = f"collinear with earlier ones in the equation {name!r}"
-        dropped += [(name, term) for term in dropped_columns(Sample(design), fit.columns, cause)]
+        dropped += [(name, term) for term in dropped_columns(sample, fit.columns, cause)]
         tick()
     _require_overlap(names, alignment)
-    terms, widths = _terms(designs, fits), [len(fit.params) for fit in fits]
+    terms, widths = _terms(names, samples, fits), [len(fit.params) for fit in fits]
     imposed = None if restrictions is None else read_restrictions(restrictions, terms)
+    separate = [Equation(design._H, fit) for design, fit in zip(designs.values(), fits, strict=True)]
     try:
-        estimate = feasible_gls(
-            [Equation(d._H, fit) for d, fit in zip(designs.values(), fits, strict=True)],
-            alignment.rows,
-            iterate,
-            imposed,
-        )
+        estimate = feasible_gls(separate, alignment.rows, iterate, imposed)
     except SingularCovariance as error:
-        raise _singular(error, names, alignment, min(widths)) from None
-    fitted = {
-        name: FittedEquation(design, design.y, fit.columns.kept, estimate.params[own])
-        for (name, design), fit, own in zip(designs.items(), fits, spans(widths), strict=True)
-    }
-    nobs, n_imposed = sum(len(design.index) for design in designs.values()), 0 if imposed is None else len(imposed[1])
-    df_resid = nobs - len(terms) + n_imposed
-    shape = {"equations": len(names), "periods": len(alignment.index), "restrictions": n_imposed}
+        raise _singular_equations(error, names, alignment, min(widths)) from None
+    fitted = [
+        FittedEquation.with_params(sample, fit.columns.kept, estimate.params[span])
+        for sample, fit, span in zip(samples, fits, spans(widths), strict=True)
+    ]
+    nobs, n_imposed = sum(sample.n_obs for sample in samples), 0 if imposed is None else len(imposed[1])
+    df_resid, n_further = nobs - len(terms) + n_imposed, len(names) * (len(names) + 1) // 2 - n_imposed
+    shape = {"equations": len(names), "periods": len(alignment.index)}
+    shape |= {"restrictions": n_imposed} if n_imposed else {}
     return Fit(
-        name="Seemingly unrelated regressions" + (", iterated" if iterate else ""),
-        terms=terms,
-        params=estimate.params,
-        cov=estimate.cov,
-        rows=SystemRows(fitted, alignment, estimate.sigma, dropped_rows, time),
-        nobs=nobs,
-        df_resid=df_resid,
-        df_test=None if iterate else df_resid,
-        loglik=estimate.loglik,
-        n_covariance_params=len(names) * (len(names) + 1) // 2 - n_imposed,
-        converged=estimate.converged,
-        dropped_columns=dropped,
-        sigma=_labelled(estimate.sigma, names),
-        shape={what: size for what, size in shape.items() if size},
+        "Seemingly unrelated regressions" + (", iterated" if iterate else ""),
+        Coefficients(terms, estimate.params, dropped),
+        Covariance(estimate.cov, df_test=None if iterate else df_resid),
+        Statistics(nobs, df_resid, shape, None, None, estimate.loglik, n_further, estimate.converged),
+        RowResults(fitted, system=System(names, alignment, estimate.sigma, dropped_rows, time)),
+        disturbances=Disturbances(sigma=_labelled(estimate.sigma, names)),
     )
 
 
-def _terms(designs: Mapping[Any, Design], fits: Sequence[Regression]) -> pd.MultiIndex:
-    terms = [design.names[j] for design, fit in zip(designs.values(), fits, strict=True) for j in fit.columns.kept]
+@progress("parks_kmenta")
+def parks_kmenta(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    correlated: bool = False,
+    common_rho: bool = False,
+    time_step: StepLength = None,
+) -> Fit:
+    """Feasible GLS for errors uᵢₜ = ρᵢ·uᵢ,ₜ₋₁ + eᵢₜ with Cov(eᵢₜ, eⱼₜ) = σᵢⱼ.
+
+    Pooled residuals r give ρ̂ᵢ = Σₜ rᵢₜ·rᵢ,ₜ₋₁ / Σₜ rᵢₜ². Least squares on the quasi-differences then gives ê, and
+    σ̂ᵢⱼ = êᵢ′êⱼ / (pairs − k), where a pair is two rows of a unit one period apart. The last step is GLS on all rows,
+    with covariance (X′Ω̂⁻¹X)⁻¹. It costs O(nk²), and with `correlated` O(nNk + nN + N³) more.
+
+    The fit's `rho` and `sigma` are labelled by unit. Without `correlated`, `sigma` is diagonal and is made only when
+    it is asked for; above 2,000 units its columns are sparse, and `sigma.sparse.to_coo().diagonal()` has the variances.
+
+    Args:
+        formula: Such as `"y ~ x + log(z)"`.
+        data: A pandas or polars frame, or an Arrow table. Each unit needs more pairs than there are regressors.
+        unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
+        time: That of the periods, which must have distances: whole numbers, pandas Periods or regular dates.
+        correlated: Whether σᵢⱼ is estimated between units too. That needs a complete panel with more periods than
+            units. Unless it has many more, the standard errors are too small, and `pooled` with `cov="beck-katz"` is
+            the safer choice.
+        common_rho: Whether all units have one ρ.
+        time_step: As for `pooled`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": list("aaaabbbb"), "year": [1, 2, 3, 4] * 2, "y": [1, 2, 4, 5, 3, 1, 6, 2]})
+        >>> ecops.parks_kmenta("y ~ 1", data, unit="firm", time="year").rho.round(3).to_dict()
+        {'a': 0.3, 'b': -0.643}
+    """
+    correlated, common_rho = flag("correlated", correlated), flag("common_rho", common_rho)
+    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", "time"})
+    panel, sample = design.panel, Sample(design)
+    assert panel is not None
+    pairs, pooled = Pairs(panel), sample.regression()
+    kept = pooled.columns.kept
+    _require_pairs(panel, pairs.counts, len(kept))
+    if correlated:
+        _require_long_and_complete(panel, int(pairs.counts[0]))
+    dropped = dropped_columns(sample, pooled.columns)
+    H = design._H if len(kept) == len(design.names) else design._H[:, [*kept, -1]]
+    try:
+        rho = pairs.autocorrelations(design._H, pooled, common_rho)
+        tick()
+        sigma = pairs.innovation_covariance(H, rho, correlated)
+    except SingularCovariance as error:
+        raise _singular_units(error, panel) from None
+    omega = (correlated_autoregressions if correlated else independent_autoregressions)(panel, rho, sigma)
+    tick()
+    estimate = gls(design.y, H[:, :-1], omega)
+    ssr, total = (float(omega.inv().gram(e.resid)) for e in (estimate, gls(design.y, np.ones(panel.n_obs), omega)))
+    units, rsquared = panel.units, 1 - ssr / total if np.ptp(design.y) > 0 else None
+    name = "Parks–Kmenta, correlated units" if correlated else "Parks–Kmenta"
+    labelled = pd.DataFrame(sigma, index=units, columns=units) if correlated else pd.Series(sigma, index=units)
+    return Fit(
+        name,
+        Coefficients([design.names[j] for j in kept], estimate.params, dropped),
+        Covariance(estimate.cov, df_test=estimate.df_resid),
+        Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
+        RowResults([FittedEquation.with_params(sample, kept, estimate.params)], given=Given(omega=omega)),
+        Model(name, notes=sample.step_notes(panel._serial_step)),
+        Disturbances(sigma=labelled, rho=pd.Series(rho, index=units, name="rho")),
+    )
+
+
+def _terms(names: Sequence[Hashable], samples: Sequence[Sample], fits: Sequence[Regression]) -> pd.MultiIndex:
+    terms = [sample.names[j] for sample, fit in zip(samples, fits, strict=True) for j in fit.columns.kept]
     codes, levels = pd.factorize(pd.Index(terms))
     # Codes that ascend let `params[name]` and `cov.loc[name, name]` work without pandas' warning about order.
     equations = np.repeat(np.arange(len(fits)), [len(fit.params) for fit in fits])
-    return pd.MultiIndex([equation_index(designs), levels], [equations, codes], names=["equation", "term"])
+    return pd.MultiIndex([equation_index(names), levels], [equations, codes], names=["equation", "term"])
 
 
 def _labelled(sigma: Array, names: Sequence[Hashable]) -> pd.DataFrame:
@@ -188,9 +254,15 @@ def _require_errors(fit: Regression, n_obs: int, name: Hashable) -> None:
             )
 
 
+def _shared_periods(rows: Integers) -> Array:
+    """For each pair of equations, the number of periods in which both have a row."""
+    present = (rows >= 0).astype(float)
+    return present @ present.T
+
+
 def _require_overlap(names: Sequence[Hashable], alignment: Alignment) -> None:
-    present = alignment.rows >= 0
-    if len(apart := np.argwhere(shared_periods(present) == 0)):
+    if len(apart := np.argwhere(_shared_periods(alignment.rows) == 0)):
+        present = alignment.rows >= 0
         first, second = (f"{names[p]!r} (from {label_text(alignment.index, present[p].argmax())})" for p in apart[0])
         raise ValueError(
             f"the equations {first} and {second} do not overlap in any period, so their covariance cannot be "
@@ -199,11 +271,13 @@ def _require_overlap(names: Sequence[Hashable], alignment: Alignment) -> None:
         )
 
 
-def _singular(error: SingularCovariance, names: Sequence[Hashable], alignment: Alignment, k: int) -> ValueError:
+def _singular_equations(
+    error: SingularCovariance, names: Sequence[Hashable], alignment: Alignment, k: int
+) -> ValueError:
     """Why Σ̂ cannot be inverted, where each equation has at least k regressors."""
     members, n_periods = some_of([repr(names[p]) for p in error.members]), len(alignment.index)
     if error.indefinite:
-        shared = shared_periods(alignment.rows[error.members] >= 0)
+        shared = _shared_periods(alignment.rows[error.members])
         first, second = error.members[list(np.unravel_index(shared.argmin(), shared.shape))]
         cause = (
             f"indefinite: its entries come from different periods, and the equations overlap too little for them to "
@@ -227,3 +301,43 @@ def _singular(error: SingularCovariance, names: Sequence[Hashable], alignment: A
             "is there twice. Leave one of these equations out; its coefficients follow from the others'"
         )
     return ValueError(f"the estimated covariance of the errors is {cause}")
+
+
+def _require_pairs(panel: Panel, counts: Integers, k: int) -> None:
+    if len(short := np.flatnonzero(counts <= k)):
+        others = f", and {len(short) - 1:,} other units have too few as well" if len(short) > 1 else ""
+        raise ValueError(
+            f"no degrees of freedom are left for the variance of the unit {label_text(panel.units, short[0])}: it has "
+            f"{counts[short[0]]} pairs of rows one period apart, and {k} regressors need at least {k + 1}{others}. "
+            'Leave short units out, or use random_effects with errors="ar1", or pooled with cov="cluster"'
+        )
+
+
+def _require_long_and_complete(panel: Panel, n_pairs: int) -> None:
+    way_out = 'Use correlated=False, or pooled with cov="beck-katz"'
+    if not panel.is_balanced:
+        short = int(panel.unit_selector._partition.counts.argmin())
+        absent = np.setdiff1d(np.arange(panel.n_periods), panel.time_codes[panel.unit_codes == short])[0]
+        raise ValueError(
+            f"correlated=True needs a complete panel, but the unit {label_text(panel.units, short)} has no row for "
+            f"the period {label_text(panel.periods, absent)}. {way_out}"
+        )
+    if n_pairs < panel.n_units:
+        raise ValueError(
+            f"the covariance between units is singular: correlated=True needs more periods than units, and the "
+            f"{panel.n_periods:,} periods give {n_pairs:,} quasi-differences for {panel.n_units:,} units. {way_out}"
+        )
+
+
+def _singular_units(error: SingularCovariance, panel: Panel) -> ValueError:
+    units = some_of([label_text(panel.units, member) for member in error.members])
+    if len(error.members) == 1:
+        return ValueError(
+            f"the model fits the unit {units} exactly, so its variance is zero and the covariance of the errors is "
+            "singular; leave that unit out, or use pooled"
+        )
+    return ValueError(
+        f"the covariance between units is singular: the residuals of {units} are linearly dependent, as when one unit "
+        "is a copy or a total of others, or the formula has period dummies. Leave that unit or those terms out, or use "
+        'correlated=False, or pooled with cov="beck-katz"'
+    )

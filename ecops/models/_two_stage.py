@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, tall_product, tall_times, tolerances
+from ecops._numerics import Array, lengths_of, tall_product, tall_times, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import INSTRUMENTS, Effects, Sample
-from ecops.estimators import Estimate, NotIdentified, Regression, gmm, independent_columns, overidentification
-from ecops.reports import TestResult, f_test, some_of
+from ecops.estimators import Columns, Estimate, NotIdentified, Regression, gmm, independent_columns, regress
+from ecops.reports import TestResult, chi2_test, f_test, some_of
 from ecops.results import Covariance, Instruments, StandardErrors
 
 
 class Roles(NamedTuple):
-    """The names of the endogenous regressors, by their positions; those of the excluded instruments."""
+    """The names of the endogenous regressors, by their positions in X, and those of the excluded instruments."""
 
     endogenous: dict[int, str]
     excluded: list[str]
@@ -32,12 +32,27 @@ def instruments_of(sample: Sample) -> tuple[Array, Array]:
     return Z[:, :first], Z[:, first:]
 
 
+def regression_of(transformed: Array, raw: Array, columns: Columns | None = None) -> Regression:
+    """Least squares on the transformed [X, y], without the regressors that are collinear or that it has lost.
+
+    A regressor is lost if the transformation has left only the rounding of its `raw` values.
+    """
+    columns = columns or Columns.all(raw.shape[1] - 1)
+    return regress(lambda chosen: tall_product(H := chosen.of(transformed), H), columns, lengths_of(raw))
+
+
 def quoted(names: Sequence[str]) -> str:
     return some_of([repr(name) for name in dict.fromkeys(names)], most=8)
 
 
 class FirstStage(NamedTuple):
-    """Regressions on an orthonormal Q, whose last columns are the excluded instruments, in `n_obs` dimensions."""
+    """The regressions of the endogenous terms on the instruments.
+
+    Attributes:
+        Q: An orthonormal basis of the instruments. Its last `n_excluded` columns come from the excluded ones.
+        endogenous: Each term's column, by name.
+        n_obs: The number of rows, less any that the transformation has used up.
+    """
 
     Q: Array
     n_excluded: int
@@ -50,7 +65,7 @@ class FirstStage(NamedTuple):
         return cls(columns.of(Z) @ root, int((columns.kept >= Z.shape[1] - n_excluded).sum()), endogenous, n_obs)
 
     def tests(self, sample: Sample, errors: StandardErrors, fixed: Effects | None) -> dict[str, TestResult]:
-        """Sanderson and Windmeijer's F: of each term less its 2SLS fit on the other endogenous terms."""
+        """Sanderson and Windmeijer's F test of each term, less its 2SLS fit on the other endogenous terms."""
         if not self.endogenous:
             return {}
         Q, q, W = self.Q, self.n_excluded, np.column_stack(list(self.endogenous.values()))
@@ -74,18 +89,18 @@ class FirstStage(NamedTuple):
 
 
 class TwoStage:
-    """2SLS on H, the transformed columns that `least_squares` has read.
+    """Two-stage least squares on transformed data.
 
     Args:
         least_squares: The regression of the transformed data, which has dropped any collinear regressors.
-        H: Its columns.
+        H: The columns [X, y] of that regression.
         Z: The transformed instruments, the excluded ones last.
-        lengths: Theirs before the transformation.
-        roles: The names.
-        where: Which regression this is, for an error.
+        lengths: The lengths of the instruments before the transformation.
+        roles: The names of the endogenous regressors and the excluded instruments.
+        where: Which regression this is, for an error message.
 
     Attributes:
-        fit: The equation, at the estimate.
+        fit: The same regression, moved to the 2SLS estimate.
     """
 
     def __init__(
@@ -107,12 +122,14 @@ class TwoStage:
 
     @classmethod
     def with_excluded(cls, sample: Sample, least_squares: Regression, H: Array, Z: Array, lengths: Array) -> "TwoStage":
-        """Where the exogenous regressors are their own instruments, and Z has only the others."""
+        """2SLS in which the exogenous regressors are their own instruments, so that Z has only the excluded ones."""
         roles = Roles.of(sample)
-        own = H[:, : np.count_nonzero(least_squares.columns.kept < min(roles.endogenous))]
-        found = cls(least_squares, H, np.hstack([own, Z]), np.append(np.zeros(own.shape[1]), lengths), roles)
-        found.warn_of_unused()
-        return found
+        exogenous = H[:, : np.count_nonzero(least_squares.columns.kept < min(roles.endogenous))]
+        stage = cls(
+            least_squares, H, np.hstack([exogenous, Z]), np.append(np.zeros(exogenous.shape[1]), lengths), roles
+        )
+        stage.warn_of_unused()
+        return stage
 
     def _refusal(self, error: NotIdentified, used: list[str], where: str) -> str:
         terms = quoted(list(self._endogenous.values()))
@@ -141,7 +158,11 @@ class TwoStage:
         first_stage: FirstStage | None = None,
         first_errors: StandardErrors | None = None,
     ) -> tuple[Covariance, Instruments]:
-        """`first_stage` is needed where the exogenous regressors are not among the instruments."""
+        """The covariance of the estimate, and the tests of the instruments.
+
+        `first_stage` must be given if the exogenous regressors are not among the instruments. Its tests use
+        `first_errors`, or else `errors`.
+        """
         Q, resid, k = self._Q, self._estimate.resid, len(self.fit.params)
         sums, rank = tall_product(Q, self._H), Q.shape[1]
         covariance = errors.covariance(
@@ -160,7 +181,8 @@ class TwoStage:
                     InferenceWarning,
                 )
             else:
-                test = overidentification("Sargan" if errors.kind == "classical" else "Hansen", statistic, rank - k)
+                name = "Sargan test" if errors.kind == "classical" else "Hansen test"
+                test = chi2_test(name, "the instruments are valid", statistic, rank - k)
         if first_stage is None:
             originals = self._H[:, :-1] @ np.linalg.inv(self.fit.regressors)[:, list(self._endogenous)]
             endogenous = dict(zip(self._endogenous.values(), originals.T, strict=True))
@@ -169,7 +191,7 @@ class TwoStage:
 
 
 def _wald(sample: Sample, errors: StandardErrors, Q: Array, y: Array, resid: Array, df: float) -> float:
-    """That of Q′y = 0, for orthonormal Q. It is NaN if the sandwich is not positive definite."""
+    """The Wald statistic of Q′y = 0, for orthonormal Q. It is NaN if the sandwich is not positive definite."""
     sums, (length, whole) = y @ Q, np.sqrt([resid @ resid, y @ y])
     if length <= tolerances.CANCELLED * whole:
         return np.inf

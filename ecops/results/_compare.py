@@ -112,7 +112,7 @@ def _merged(columns: Sequence[Mapping[str, str]]) -> list[Row]:
 
 def _description(fit: Fit) -> dict[str, str]:
     facts = {"Response": fit._response, "Estimator": fit._model.estimator, "Effects": fit._model.effects}
-    facts["Weights"] = None if fit._rows._weights is None else str(fit._rows._weights)
+    facts["Weights"] = None if fit._rows.weights is None else str(fit._rows.weights)
     return {label: text for label, text in facts.items() if text}
 
 
@@ -143,30 +143,24 @@ def _new_names(rename: Any, fits: list[Fit]) -> dict[str, str]:
 
 
 def _coefficients(fits: list[Fit], terms: list[str], names: dict[str, str], stars: bool, numeral: Format) -> list[Row]:
-    """Terms of different fits that are renamed alike share a row."""
+    """Two rows for each term: the estimates, and their standard errors. Terms that are renamed alike share them."""
     cells = {names.get(term, term): [["", ""] for _ in fits] for term in terms}
     for column, fit in enumerate(fits):
         pvalues = fit.pvalues.where(fit._bse > 0)  # a coefficient that is fixed has no test
         for term, b, error, p in zip(map(term_label, fit._terms), fit._params, fit._bse, pvalues, strict=True):
             if term in terms:
-                if (own := cells[names.get(term, term)][column])[0] and term in {*names, *names.values()}:
-                    raise ValueError(f"rename gives two terms of one fit the label {names.get(term, term)!r}")
+                label = names.get(term, term)
+                if cells[label][column][0] and term in {*names, *names.values()}:
+                    raise ValueError(f"rename gives two terms of one fit the label {label!r}")
                 marks = "*" * sum(stars and p < level for level in _STAR_LEVELS)
-                own[:] = Numeral(numeral(b) + marks), Numeral(f"({numeral(error)})")
-    return [[label * (not j), *(cell[j] for cell in own)] for label, own in cells.items() for j in (0, 1)]
+                cells[label][column] = [Numeral(numeral(b) + marks), Numeral(f"({numeral(error)})")]
+    return [[label * (not j), *(cell[j] for cell in pairs)] for label, pairs in cells.items() for j in (0, 1)]
 
 
 def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]]:
     variances = _merged([{f"Var({name})": numeral(value) for name, value, _ in variance_rows(fit)} for fit in fits])
     variances += _merged([dict(_correlations(fit, numeral)) for fit in fits])
-    measures = [
-        {label + " (REML)" * (fit._model.is_reml and label in _LIKELIHOODS): text for label, text in own.items()}
-        for fit in fits
-        for own in [fit_statistics(fit)]
-    ]
-    rows = (
-        _merged([sample_facts(fit) for fit in fits]) + _merged([dict(_tests(fit)) for fit in fits]) + _merged(measures)
-    )
+    rows = [row for describe in (sample_facts, _tests, _measures) for row in _merged([describe(fit) for fit in fits])]
     if wanted is None:
         return [variances, rows]
     names = _texts("statistics", wanted)
@@ -177,15 +171,22 @@ def _statistics(fits: list[Fit], wanted: Any, numeral: Format) -> list[list[Row]
     return [variances * ("components" in names), chosen]
 
 
-def _tests(fit: Fit) -> Iterator[tuple[str, str]]:
+def _measures(fit: Fit) -> dict[str, str]:
+    mark = " (REML)" if fit._model.is_reml else ""
+    return {label + mark if label in _LIKELIHOODS else label: text for label, text in fit_statistics(fit).items()}
+
+
+def _tests(fit: Fit) -> dict[str, str]:
+    cells: dict[str, str] = {}
     for label, test in instrument_tests(fit).items():
-        yield label, decimals(test.statistic, 2)
+        cells[label] = decimals(test.statistic, 2)
         if not isinstance(test.df, tuple):
-            yield f"{label}, p-value", probability(test.pvalue)
+            cells[f"{label}, p-value"] = probability(test.pvalue)
+    return cells
 
 
 def _correlations(fit: Fit, numeral: Format) -> Iterator[tuple[str, str]]:
-    for name, value in (fit._components or {}).items():
+    for name, value in (fit._disturbances.components or {}).items():
         for j, (_, _, earlier) in enumerate(component_rows({name: value})):
             for i in np.flatnonzero(np.isfinite(earlier)):
                 yield f"Corr({name}: {value.index[i]}, {value.index[j]})", numeral(earlier[i])
@@ -202,7 +203,7 @@ def _likelihood_notes(fits: list[Fit], rows: list[Row]) -> list[str]:
 def _notes(fits: Mapping[Any, Fit], stars: bool) -> list[str]:
     headings: dict[str, list[str]] = {}
     for heading, fit in fits.items():
-        headings.setdefault(fit._cov_name, []).append(str(heading))
+        headings.setdefault(fit._covariance.cov_name, []).append(str(heading))
     kinds = [kind if len(headings) == 1 else f"{kind} for {', '.join(names)}" for kind, names in headings.items()]
     notes = [f"Standard errors in brackets: {'; '.join(kinds)}."]
     if processes := [f"{process_text(fit.errors)} for {name}" for name, fit in fits.items() if fit.errors is not None]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,45 +14,21 @@ import scipy
 from ecops._checks import choice, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.data import term_label, with_any_spacing
-from ecops.estimators import Estimate
+from ecops.data import Design, term_label, with_any_spacing
+from ecops.operators import Operator
+from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test
-from ecops.results._delta import linearised
-from ecops.results._own_estimates import describe_estimates
+from ecops.results._effects import PredictedEffects
+from ecops.results._own_estimates import records_of
 from ecops.results._plots import plot_coefficients, plot_effects
-from ecops.results._restrictions import as_text, restrictions, wald_statistic
-from ecops.results._row_results import RowResults
+from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics
+from ecops.results._rows import RowResults, undefined
 from ecops.results._satterthwaite import Satterthwaite
 from ecops.results._summary import summarise
+from ecops.results._wald import as_text, linearised, restrictions, wald_statistic
 
-if TYPE_CHECKING:
-    from ecops.covariance import Process
-    from ecops.data import Design
-    from ecops.operators import Operator
-    from ecops.panel import Panel
-    from ecops.results._variances import Variances
-
-
-class Model(NamedTuple):
-    """What a table of several fits says of each. `kind` is "fixed" or "random", if the model has effects.
-
-    `removal` is "within" or "difference", if that alone took the unit effects out of the residuals.
-    """
-
-    estimator: str
-    effects: str = ""
-    kind: str = ""
-    is_reml: bool = False
-    removal: str = ""
-
-
-class Instruments(NamedTuple):
-    """What a fit says of its instruments."""
-
-    rank: int | None = None
-    overidentification: TestResult | None = None
-    first_stage: Mapping[str, TestResult] | None = None
-    serial_tests: Mapping[int, TestResult | None] | None = None
+# With more units than this, a diagonal `sigma` has sparse columns.
+_DENSE_UNITS = 2000
 
 
 class Fit:
@@ -84,53 +60,31 @@ class Fit:
 
     def __init__(
         self,
-        *,
         name: str,
-        terms: Sequence[str] | pd.Index,
-        params: Array,
-        cov: Array,
-        rows: RowResults,
-        response: str | None = None,
-        nobs: int | None = None,
-        df_resid: float | None = None,
-        df_test: float | Satterthwaite | None = None,
-        cov_name: str = "classical",
-        scale: float | None = None,
-        clusters: Mapping[str, int] | None = None,
-        ssr: float | None = None,
-        rsquared: float | None = None,
-        loglik: float | None = None,
-        n_covariance_params: int = 0,
-        converged: bool = True,
-        intercept: float | None = None,
-        components: dict[str, Any] | None = None,
-        errors: Process | None = None,
-        variances: Variances | None = None,
-        at_boundary: Iterable[str] = (),
-        dropped_columns: Iterable[Any] = (),
-        sigma: pd.DataFrame | pd.Series | None = None,
-        rho: pd.Series | None = None,
-        shape: dict[str, int] | None = None,
+        coefficients: Coefficients,
+        covariance: Covariance,
+        statistics: Statistics | None = None,
+        rows: RowResults | None = None,
         model: Model | None = None,
-        notes: Sequence[str] = (),
+        disturbances: Disturbances | None = None,
         instruments: Instruments | None = None,
-        aliases: Mapping[str, Array] | None = None,
     ) -> None:
-        self._aliases = aliases or {}  # by dropped regressor, the multiple of its coefficient that is in each estimate
+        terms, self._params, dropped, self._aliases = coefficients
+        self._terms, self._covariance, self._rows = terms, covariance, rows or RowResults()
+        self._statistics = statistics = statistics or Statistics()
+        self._disturbances = disturbances = disturbances or Disturbances()
         self._model, self._instruments = model or Model(name), instruments or Instruments()
-        self.name, self.nobs, self.df_resid, self.converged = name, nobs, df_resid, bool(converged)
-        self.ssr, self.rsquared, self.loglik, self.intercept = map(_optional, (ssr, rsquared, loglik, intercept))
-        self.errors, self.at_boundary, self.dropped_columns = errors, list(at_boundary), list(dropped_columns)
-        self._terms, self._params, self._cov, self._rows = terms, params, cov, rows
-        self._response, self._cov_name, self._scale = response, cov_name, scale
-        self._shape = {**(shape or {}), **(clusters or {})}
-        self._df_test = df_test  # t and F tests have these degrees of freedom; None means normal and χ²
-        self._notes = notes
-        self._n_parameters = len(params) + n_covariance_params
-        self._components, self._sigma, self._rho, self._variances = components, sigma, rho, variances
 
-        usable = np.diagonal(cov) >= 0
-        self._bse = np.sqrt(np.where(usable, np.diagonal(cov), np.nan))
+        self.name, self.dropped_columns, self.intercept = name, list(dropped), self._rows.intercept
+        self.nobs, self.df_resid, self.converged = statistics.nobs, statistics.df_resid, bool(statistics.converged)
+        self.ssr, self.rsquared, self.loglik = map(_optional, (statistics.ssr, statistics.rsquared, statistics.loglik))
+        self.errors, self.at_boundary = disturbances.errors, list(disturbances.at_boundary)
+        if self._rows.sample is not None:
+            self._rows.sample.release()  # the model has made its last pass over the rows
+
+        variances = np.diagonal(covariance.cov)
+        usable = variances >= 0
+        self._bse = np.sqrt(np.where(usable, variances, np.nan))
         if not usable.all():
             names = ", ".join(repr(term_label(terms[j])) for j in np.flatnonzero(~usable).tolist())
             warn(
@@ -172,10 +126,7 @@ class Fit:
             >>> fit.pvalues.round(4).to_dict()
             {'x0': 0.0, 'x1': 0.0546}
         """
-        fields = describe_estimates(params, cov, design, resid, df_resid, dof)
-        if isinstance(params, Estimate):
-            fields["instruments"] = Instruments(params.n_instruments, params.overidentification)
-        return cls(name=name or "Estimates", model=Model(name or "", is_reml=fields.pop("is_reml", False)), **fields)
+        return cls(name or "Estimates", *records_of(params, cov, design, resid, df_resid, name or "", dof))
 
     @property
     def params(self) -> pd.Series:
@@ -185,7 +136,7 @@ class Fit:
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        return pd.DataFrame(self._cov, index=self._index(), columns=self._index(), copy=True)
+        return pd.DataFrame(self._covariance.cov, index=self._index(), columns=self._index(), copy=True)
 
     @property
     def bse(self) -> pd.Series:
@@ -195,7 +146,7 @@ class Fit:
     @property
     def tvalues(self) -> pd.Series:
         """β̂ / `bse`. With a standard error of zero that is ±inf, or 0 if β̂ is zero too."""
-        return self._labelled(self._statistics(), "tvalues")
+        return self._labelled(self._t_statistics(), "tvalues")
 
     @property
     def dof(self) -> pd.Series:
@@ -208,7 +159,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for β = 0, from t with `dof` degrees of freedom."""
-        below, dof = -np.abs(self._statistics()), self._dof()
+        below, dof = -np.abs(self._t_statistics()), self._dof()
         tail = np.where(dof == np.inf, scipy.special.ndtr(below), scipy.special.stdtr(dof, below))
         return self._labelled(2 * tail, "pvalues")
 
@@ -234,7 +185,8 @@ class Fit:
     @property
     def components(self) -> dict[str, Any] | None:
         """The variances in the model, as `error_components` names them; with Z, labelled covariance matrices."""
-        return None if self._components is None else {name: copy(value) for name, value in self._components.items()}
+        components = self._disturbances.components
+        return None if components is None else {name: copy(value) for name, value in components.items()}
 
     def variance_table(self, level: float = 0.95, intervals: str = "wald") -> pd.DataFrame:
         """The parameters of Ω after ML or REML: `estimate`, `std_error`, `conf_low` and `conf_high`.
@@ -246,7 +198,7 @@ class Fit:
             level: The level of the intervals.
             intervals: `"wald"` is symmetric in the log of a variance, in Fisher's z of a correlation, and in any other
                 parameter itself. `"profile"` holds the values at which 2(ℓ̂ − ℓ) is below the quantile of χ²₁, with the
-                other parameters at their best. It takes about a dozen climbs for each row, and holds on a boundary too.
+                other parameters at their best. It takes about a dozen searches a row, and is valid on a boundary too.
 
         Examples:
             >>> import pandas as pd, ecops
@@ -258,12 +210,12 @@ class Fit:
         """
         _check_level(level)
         choice("intervals", intervals, ["wald", "profile"])
-        if self._variances is None:
+        if self._disturbances.variances is None:
             raise ValueError(
                 'this fit has no `variance_table`, which needs a likelihood over Ω: use method="ml" or "reml", or give '
                 "Fit.from_estimates the result of maximum_likelihood"
             )
-        return self._variances.table(level, intervals == "profile")
+        return self._disturbances.variances.table(level, intervals == "profile")
 
     @property
     def n_instruments(self) -> int | None:
@@ -299,12 +251,19 @@ class Fit:
     @property
     def sigma(self) -> pd.DataFrame | None:
         """The covariance of the errors between equations, or, for `parks_kmenta`, between units."""
-        return copy(self._sigma)
+        sigma = self._disturbances.sigma
+        if not isinstance(sigma, pd.Series):
+            return copy(sigma)
+        variances, units = sigma.to_numpy(), sigma.index.copy()
+        if len(units) <= _DENSE_UNITS:
+            return pd.DataFrame(np.diag(variances), index=units, columns=units)
+        # From pandas 3 on, the entries that a sparse matrix leaves out are read as missing.
+        return pd.DataFrame.sparse.from_spmatrix(scipy.sparse.diags_array(variances), units, units).fillna(0.0)
 
     @property
     def rho(self) -> pd.Series | None:
         """For `parks_kmenta`, each unit's AR(1) coefficient."""
-        return copy(self._rho)
+        return copy(self._disturbances.rho)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -325,7 +284,9 @@ class Fit:
 
         In a fit to a Dask frame, the unit effects are a lazy Dask Series.
         """
-        return {name: values.copy() for name, values in self._rows.effects.items()}
+        if self._rows.effects is None:
+            raise undefined("effects")
+        return {name: values.copy() for name, values in self._rows.effects.values.items()}
 
     @property
     def effects_se(self) -> dict[str, pd.Series | pd.DataFrame]:
@@ -339,7 +300,9 @@ class Fit:
             >>> ecops.mixed("y ~ 1 + (1 | firm)", data).effects_se["firm"].round(4).to_dict()
             {1: 0.9718, 2: 0.9718}
         """
-        return {name: values.copy() for name, values in self._rows.effects_se.items()}
+        if not isinstance(self._rows.effects, PredictedEffects):
+            raise undefined("effects_se")
+        return {name: values.copy() for name, values in self._rows.effects.standard_errors.items()}
 
     @property
     def omega(self) -> Operator:
@@ -361,8 +324,8 @@ class Fit:
 
         A unit or period that the fit has not seen has a random effect of zero, and a fixed effect of NaN, with a
         warning. A row whose sum of fixed effects is not identified, as for a worker and a firm that no chain of moves
-        connects, gets NaN too, with a warning. `new_data` must be in memory. The result is a
-        Series under its index, or for a system a frame with a column for each equation.
+        connects, gets NaN too, with a warning. `new_data` must be in memory. The result is a Series under its index,
+        or for a system a frame with a column for each equation.
 
         Examples:
             >>> import pandas as pd, ecops
@@ -397,8 +360,9 @@ class Fit:
         """
         null = as_text(R) or "R @ params = r"
         R, r = restrictions(R, self._terms, r)
-        statistic, q = wald_statistic(R, r, self._params, self._cov), len(r)
-        df = self._df_test.of_all(R) if isinstance(self._df_test, Satterthwaite) else self._df_test
+        statistic, q = wald_statistic(R, r, self._params, self._covariance.cov), len(r)
+        df = self._covariance.df_test
+        df = df.of_all(R) if isinstance(df, Satterthwaite) else df
         if df is None or df == np.inf:
             return chi2_test("Wald test", null, statistic, q)
         return f_test("Wald test", null, statistic / q, q, df)
@@ -421,12 +385,12 @@ class Fit:
         """
         if not callable(function):
             raise TypeError(f'delta takes a function, such as lambda b: b["x"] / b["z"], not {function!r:.60}')
-        names, values, J = linearised(lambda own: function(self._labelled(own, "params")), self._params, self._bse)
-        is_lost, df = np.isnan(self._bse), self._df_test
-        cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._cov) @ J.T
+        names, values, J = linearised(lambda beta: function(self._labelled(beta, "params")), self._params, self._bse)
+        is_lost, df = np.isnan(self._bse), self._covariance.df_test
+        cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._covariance.cov) @ J.T
         cov[J[:, is_lost].any(axis=1)] = np.nan
         df = Satterthwaite(cov, J @ df.changes @ J.T) if isinstance(df, Satterthwaite) else df
-        return Fit(name=self.name, terms=names, params=values, cov=cov, rows=RowResults(), df_test=df).tidy(level)
+        return Fit(self.name, Coefficients(names, values), Covariance(cov, df_test=df)).tidy(level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient.
@@ -437,7 +401,7 @@ class Fit:
         index = self._index()
         table = index.to_frame(index=False, name=["equation", "term"] if index.nlevels == 2 else "term")
         low, high = self.conf_int(level).to_numpy().T
-        table = table.assign(estimate=self._params, std_error=self._bse, statistic=self._statistics())
+        table = table.assign(estimate=self._params, std_error=self._bse, statistic=self._t_statistics())
         return table.assign(p_value=self.pvalues.to_numpy(), conf_low=low, conf_high=high).copy()
 
     def summary(self, level: float = 0.95) -> Report:
@@ -481,6 +445,14 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
+    @property
+    def _response(self) -> str | None:
+        return None if self._rows.sample is None else self._rows.sample.response
+
+    @property
+    def _n_parameters(self) -> int:
+        return len(self._params) + self._statistics.n_covariance_params
+
     def _title(self) -> str:
         return self.name if self._response is None else f"{self.name}: {self._response}"
 
@@ -493,11 +465,12 @@ class Fit:
         return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))
 
     def _dof(self) -> Array:
-        if isinstance(self._df_test, Satterthwaite):
-            return self._df_test.of_each(np.eye(len(self._params)))
-        return np.full(len(self._params), np.inf if self._df_test is None else float(self._df_test))
+        df, k = self._covariance.df_test, len(self._params)
+        return (
+            df.of_each(np.eye(k)) if isinstance(df, Satterthwaite) else np.full(k, np.inf if df is None else float(df))
+        )
 
-    def _statistics(self) -> Array:
+    def _t_statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.where((self._params == 0) & (self._bse == 0), 0.0, self._params / self._bse)
 

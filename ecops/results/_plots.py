@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 
 from ecops._checks import choice, import_extra
+from ecops._numerics import Array
 from ecops.data import term_label, term_positions
 from ecops.reports import number
 
@@ -71,13 +72,11 @@ def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
 
 def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | None, ax: Any) -> Any:
     """Periods in order; a labelled dot for each of a few other effects, or the curve of many against their rank."""
-    effects = fit._rows.effects
-    if not effects:
-        raise ValueError("this fit has no effects to plot; within and random_effects estimate them")
+    effects = fit.effects
     effect = next(iter(effects)) if effect is None else effect
     choice("effect", effect, list(effects))
     values, what = effects[effect], f"{effect[:1].upper()}{effect[1:]} effect"
-    errors = fit._rows.effects_se[effect] if level is not None and fit._model.kind == "random" else None
+    errors = fit.effects_se[effect] if level is not None and fit._model.kind == "random" else None
     if values.ndim == 2:
         term = values.columns[0] if term is None else term
         choice("term", term, list(values.columns))
@@ -87,37 +86,28 @@ def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | 
     values, errors = _computed(values), _computed(errors)
     n, is_by_time = len(values), effect == "time"
     order = np.arange(n) if is_by_time else np.argsort(values.to_numpy(), kind="stable")
-    values = values.iloc[order]
-    ends = (0, values.to_numpy())
+    labels, values, ends = values.index[order], values.to_numpy()[order], None
     if errors is not None and level is not None:
         margins = scipy.special.ndtri((1 + level) / 2) * errors.to_numpy()[order]
-        ends, what = (ends[1] - margins, ends[1] + margins), f"{what}, with {100 * level:g}% intervals"
+        ends, what = (values - margins, values + margins), f"{what}, with {100 * level:g}% intervals"
     if is_by_time:
         ax, ticks = _axes(ax, "Fit.plot_effects", 14), np.arange(0, n, -(-n // 12))
-        (line,) = ax.plot(np.arange(n), values.to_numpy(), "o-" if n <= _MOST_LABELS else "-", markersize=5)
-        if errors is not None:
-            _band(ax, line, *ends)
-        ax.axhline(0, **_ZERO_LINE)
-        ax.set_xticks(ticks, list(values.index.astype(str)[ticks]), rotation=45, ha="right", parse_math=False)
-        ax.set_ylabel(what, parse_math=False)
+        _curve(ax, np.arange(n), values, ends, what, "o-" if n <= _MOST_LABELS else "-", markersize=5)
+        ax.set_xticks(ticks, list(labels.astype(str)[ticks]), rotation=45, ha="right", parse_math=False)
     elif n <= _MOST_LABELS:
         ax = _axes(ax, "Fit.plot_effects", n)
-        (dots,) = ax.plot(values.to_numpy(), np.arange(n), "o", markersize=5, zorder=3)
-        ax.hlines(np.arange(n), *ends, color=dots.get_color(), linewidth=1, alpha=0.5)
-        _label_rows(ax, [term_label(label) for label in values.index])
+        (dots,) = ax.plot(values, np.arange(n), "o", markersize=5, zorder=3)
+        ax.hlines(np.arange(n), *(ends or (0, values)), color=dots.get_color(), linewidth=1, alpha=0.5)
+        _label_rows(ax, [term_label(label) for label in labels])
         ax.set_ylim(-0.7, n - 0.3)
         ax.set_xlabel(what, parse_math=False)
     else:
         ax = _axes(ax, "Fit.plot_effects", 14)
         # The line is cheap at any size, and dots on the extremes show how few rows make a tail.
         tails = [*range(25), *range(n - 25, n)]
-        (line,) = ax.plot(np.arange(1, n + 1), values.to_numpy(), ".-", markersize=4, markevery=tails)
-        if errors is not None:
-            _band(ax, line, *ends)
-        ax.axhline(0, **_ZERO_LINE)
+        _curve(ax, np.arange(1, n + 1), values, ends, what, ".-", markersize=4, markevery=tails)
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set_xlabel(f"Rank among {n:,}")
-        ax.set_ylabel(what, parse_math=False)
     ax.set_title(fit._title(), parse_math=False)
     return ax
 
@@ -126,10 +116,14 @@ def _computed(values: Any) -> Any:
     return values.compute() if hasattr(values, "compute") else values  # Dask's are lazy
 
 
-def _band(ax: Any, line: Any, low: Any, high: Any) -> None:
-    """An interval at each point of a line; of very many, at as many as can be seen."""
-    shown = np.unique(np.linspace(0, len(low) - 1, _MOST_INTERVALS).round().astype(int))
-    ax.vlines(line.get_xdata()[shown], low[shown], high[shown], color=line.get_color(), linewidth=1, alpha=0.4)
+def _curve(ax: Any, x: Any, y: Array, ends: tuple[Array, Array] | None, label: str, style: str, **options: Any) -> None:
+    """A line through the effects, with as many of their intervals as can be seen."""
+    (line,) = ax.plot(x, y, style, **options)
+    if ends is not None:
+        shown = np.unique(np.linspace(0, len(y) - 1, _MOST_INTERVALS).round().astype(int))
+        ax.vlines(x[shown], ends[0][shown], ends[1][shown], color=line.get_color(), linewidth=1, alpha=0.4)
+    ax.axhline(0, **_ZERO_LINE)
+    ax.set_ylabel(label, parse_math=False)
 
 
 def _axes(ax: Any, feature: str, n_rows: int) -> Any:

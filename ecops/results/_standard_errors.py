@@ -1,7 +1,7 @@
-"""The `cov` options of the models."""
+"""The standard errors of the models: the classical ones, and sandwiches with fixest's small-sample factors."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,30 +10,20 @@ from ecops._numerics import Array, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, Effects, Sample
 from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
-from ecops.results._satterthwaite import Satterthwaite
+from ecops.results._records import Covariance
 
 _ROLES = ("unit", "time")
 Clusters = Hashable | list[Any]
 
 
-class Covariance(NamedTuple):
-    """The coefficients' covariance, what a summary calls it, and the degrees of freedom of its tests.
-
-    A classical one is proportional to the error variance `scale`. `clusters` has their numbers, by a summary's label.
-    """
-
-    cov: Array
-    cov_name: str
-    df_test: float | Satterthwaite | None
-    scale: float | None = None
-    clusters: Mapping[str, int] | None = None
-    notes: Sequence[str] = ()
-
-
 class StandardErrors:
     """The arguments `cov`, `cluster`, `small_sample` and `lags`, checked, and what they need of the data.
 
-    In a model that needs no panel, `columns` names those that "unit" and "time" stand for, or has None.
+    A model that needs no panel passes `columns`, which maps "unit" and "time" to their columns, or to None.
+
+    Attributes:
+        kind: The value of `cov`, with its default filled in.
+        is_adjusted: Whether the sandwich has a small-sample factor.
     """
 
     def __init__(
@@ -62,7 +52,7 @@ class StandardErrors:
             raise TypeError(
                 f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
             )
-        self._ways = list(dict.fromkeys(own for way in ways for own in (_ROLES if way == "both" else [way])))
+        self._ways = list(dict.fromkeys(name for way in ways for name in (_ROLES if way == "both" else [way])))
         self._written = [] if cluster is None else ways
         self._roles = _ROLES if columns is None else ()
         if columns is not None:
@@ -75,16 +65,18 @@ class StandardErrors:
 
     @property
     def labels(self) -> list[Hashable]:
+        """The columns of labels that must be read, beside the units and periods."""
         return [way for way in self._ways if way not in self._roles]
 
     @property
     def needs(self) -> set[str]:
+        """Which of "unit" and "time" the data must have."""
         if self.kind == "cluster":
             return set(self._roles) if "time" in self._ways else {"unit"} & set(self._ways) & set(self._roles)
         return set() if self.kind in ("classical", "robust") else set(_ROLES)
 
     def in_memory(self, unit: Hashable) -> list[str]:
-        """The argument, if there is one, that keeps these standard errors from being summed over parts."""
+        """The argument, if any, that needs all the rows at once, and so rules out a Dask frame."""
         if self.kind == "cluster":
             return [] if self._ways in (["unit"], [unit]) else [f"cluster={self._given!r}"]
         return [] if self.kind == "classical" else [f"cov={self.kind!r}"]
@@ -99,7 +91,14 @@ class StandardErrors:
         fixed: Effects | None = None,
         is_likelihood: bool = False,
     ) -> Covariance:
-        """`transformed` gives a part's regressors and residuals, whose products are the scores."""
+        """The covariance of the coefficients of `fit`.
+
+        Args:
+            scale: The error variance.
+            transformed: Gives a part's regressors and residuals, whose products are the scores.
+            fixed: Any fixed effects, which the small-sample factor counts.
+            is_likelihood: Whether tests are normal, unless a small-sample factor gives them degrees of freedom.
+        """
         classical, df_test = scale * fit.covariance(fit.bread), None if is_likelihood else df_resid
         if self.kind == "classical":
             return Covariance(classical, self.kind, df_test, scale)
@@ -109,7 +108,7 @@ class StandardErrors:
         # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
         is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * classical.diagonal()
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
-            warn_indefinite()  # of a negative variance, the fit warns
+            warn_indefinite()  # `Fit` itself warns of a negative variance
         cov, df_test = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
         panel = sample.whole("cov").panel if self.kind == "driscoll-kraay" and self._n_lags(sample) else None
         notes = sample.step_notes(panel._period_step) if panel else []
@@ -164,7 +163,7 @@ class StandardErrors:
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
         """Whether the model correlates no two rows of different clusters."""
         columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
-        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, own) for own in columns)
+        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, it) for it in columns)
 
     def _columns(self, sample: Sample) -> list[Hashable]:
         """The label columns of the clusters."""
@@ -195,7 +194,7 @@ class StandardErrors:
         return any(design._partition(column).refines(design._partition(way)) for way in ways)
 
     def _unnested_levels(self, sample: Sample, fixed: Effects) -> int:
-        """As fixest counts them: slopes are never nested."""
+        """The coefficients of the effects that are not nested in the clusters. As in fixest, slopes never are."""
         total = 0
         for name, column in fixed.columns.items():
             has_level = fixed.constant(name) is not None
@@ -208,10 +207,10 @@ class StandardErrors:
 def _n_singletons(sample: Sample, fixed: Effects) -> int:
     """The rows that are alone in a level, also once other such rows are set aside, as fixest finds them."""
     partitions = [U._partition for U in fixed.unweighted(sample.whole("singletons"))]
-    if all(own.counts.min() > 1 for own in partitions):
+    if all(partition.counts.min() > 1 for partition in partitions):
         return 0
-    codes, n_before = [own.codes for own in partitions], 0
+    codes, n_before = [partition.codes for partition in partitions], 0
     while n_before != (n_before := len(codes[0])):
-        is_shared = np.logical_and.reduce([np.bincount(own)[own] > 1 for own in codes])
-        codes = [own[is_shared] for own in codes]
+        is_shared = np.logical_and.reduce([np.bincount(levels)[levels] > 1 for levels in codes])
+        codes = [levels[is_shared] for levels in codes]
     return sample.n_obs - len(codes[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ecops.data import term_label
 from ecops.reports import Report, Row, Table, TestResult, count, decimals, number, probability, some_of
+from ecops.results._satterthwaite import Satterthwaite
 
 if TYPE_CHECKING:
     from ecops.covariance import Process
@@ -21,7 +23,7 @@ _WIDEST_MATRIX = 6
 
 
 def summarise(fit: Fit, level: float) -> Report:
-    """The summary, from the small fields alone: it never reads the rows."""
+    """The summary, from the fit's small records alone, so that it never reads the rows."""
     pairs = zip_longest(sample_facts(fit).items(), fit_statistics(fit).items(), fillvalue=("", ""))
     facts = [[*left, *right] for left, right in pairs]
     tables = [Table("lrlr", [facts])] if facts else []
@@ -29,24 +31,26 @@ def summarise(fit: Fit, level: float) -> Report:
         tables.append(_coefficients(fit, level))
     if tests := instrument_tests(fit):
         tables.append(_tests(tests))
-    if fit._components:
+    disturbances = fit._disturbances
+    if disturbances.components:
         tables.append(_variances("Component", variance_rows(fit)))
-    elif fit._variances is not None:
+    elif disturbances.variances is not None:
         tables.append(_parameters(fit.variance_table(level), level))
-    if fit._sigma is not None and len(fit._sigma) <= _WIDEST_MATRIX:
-        tables.append(_variances("Errors", component_rows({"": fit._sigma})))
+    if disturbances.sigma is not None and len(disturbances.sigma) <= _WIDEST_MATRIX:
+        tables.append(_variances("Errors", component_rows({"": fit.sigma})))
     return Report(fit._title(), tables or [Table("l", [[["No coefficients"]]])], _notes(fit))
 
 
 def sample_facts(fit: Fit) -> dict[str, str]:
     """The sizes that the fit defines, by their labels."""
-    shape = {name[:1].upper() + name[1:]: size for name, size in fit._shape.items()}
+    counts = {**(fit._statistics.shape or {}), **(fit._covariance.clusters or {})}
+    shape = {name[:1].upper() + name[1:]: size for name, size in counts.items()}
     sizes = {"Observations": fit.nobs, **shape, "Instruments": fit.n_instruments, "Residual df": fit.df_resid}
     return {label: count(size) for label, size in sizes.items() if size is not None}
 
 
 def fit_statistics(fit: Fit) -> dict[str, str]:
-    """The measures of fit that it defines, by their labels."""
+    """The measures of fit that the model defines, by their labels."""
     measures = [
         ("R-squared", fit.rsquared, 4),
         ("Log-likelihood", fit.loglik, 2),
@@ -57,7 +61,7 @@ def fit_statistics(fit: Fit) -> dict[str, str]:
 
 
 def instrument_tests(fit: Fit) -> dict[str, TestResult]:
-    """What a referee asks of instruments, by label."""
+    """The first-stage, overidentification and serial-correlation tests that the fit has, by their labels."""
     _, overidentification, first_stage, serial_tests = fit._instruments
     tests = {f"First-stage F: {term}": test for term, test in (first_stage or {}).items()}
     tests |= {} if overidentification is None else {overidentification.name: overidentification}
@@ -65,16 +69,16 @@ def instrument_tests(fit: Fit) -> dict[str, TestResult]:
 
 
 def _tests(tests: dict[str, TestResult]) -> Table:
-    rows = [[label, number(own.statistic), own._distribution, probability(own.pvalue)] for label, own in tests.items()]
+    rows = [
+        [name, number(test.statistic), test._distribution, probability(test.pvalue)] for name, test in tests.items()
+    ]
     return Table("ldrd", [rows], ["Test", "Statistic", "Distribution", "p-value"])
 
 
-def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[float]]]:
+def component_rows(components: Mapping[str, Any]) -> list[tuple[str, float, list[float]]]:
     """For each variance, its label, its value, and its correlations with the earlier terms of the same matrix."""
     rows: list[tuple[str, float, list[float]]] = []
     for name, value in components.items():
-        if isinstance(value, pd.Series):
-            value = pd.DataFrame(np.diag(value), index=value.index)
         if not isinstance(value, pd.DataFrame):
             rows.append((name, float(value), []))
             continue
@@ -89,8 +93,8 @@ def component_rows(components: dict[str, Any]) -> list[tuple[str, float, list[fl
 
 
 def variance_rows(fit: Fit) -> list[tuple[str, float, list[float]]]:
-    """Under a process, the idiosyncratic variance is the innovations', and the disturbances have another."""
-    rows = component_rows(fit._components or {})
+    """The `component_rows` of a fit. Under a serial process, the innovations and the disturbances each have one."""
+    rows = component_rows(fit._disturbances.components or {})
     if fit.errors is None or not rows:
         return rows
     variance, ratio = rows[0][1], np.asarray(fit.errors.autocovariance(np.zeros(1, dtype=int))).item()
@@ -102,29 +106,19 @@ def variance_rows(fit: Fit) -> list[tuple[str, float, list[float]]]:
 
 
 def process_text(process: Process) -> str:
-    """Its repr, with shorter numbers; six digits still tell a ρ at the edge of the search from 1."""
+    """The repr of a process, with shorter numbers. Six digits still tell a ρ at the edge of the search from 1."""
     return re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.6g}", repr(process))
 
 
 def _coefficients(fit: Fit, level: float) -> Table:
-    letter, tidy = "z" if fit._df_test is None else "t", fit.tidy(level)
-    percent = f"{100 * level:g}%"
-    each = isinstance(fit._df_test, tuple)
-    header = [
-        "",
-        "Estimate",
-        "Std. error",
-        *["df"] * each,
-        letter,
-        f"P>|{letter}|",
-        f"{percent} low",
-        f"{percent} high",
-    ]
+    df_test, tidy = fit._covariance.df_test, fit.tidy(level)
+    letter, shows_df = "z" if df_test is None else "t", isinstance(df_test, Satterthwaite)
+    header = ["", "Estimate", "Std. error", *["df"] * shows_df, letter, f"P>|{letter}|", *_interval_headings(level)]
     sections: dict[Any, list[Row]] = {}
     for row, dof in zip(tidy.itertuples(), fit._dof(), strict=True):
         # A coefficient that a restriction or an exact fit fixes has no test.
         test = ["", ""] if row.std_error == 0 else [decimals(row.statistic, 2), probability(row.p_value)]
-        test = [decimals(dof, 1 if dof < 1000 else 0)] * each + test
+        test = [decimals(dof, 1 if dof < 1000 else 0)] * shows_df + test
         cells = [number(row.estimate), number(row.std_error), *test, number(row.conf_low), number(row.conf_high)]
         if "equation" in tidy:
             sections.setdefault(row.equation, [[str(row.equation)]]).append([f"  {row.term}", *cells])
@@ -133,8 +127,12 @@ def _coefficients(fit: Fit, level: float) -> Table:
     return Table("l" + "d" * (len(header) - 1), list(sections.values()), header)
 
 
+def _interval_headings(level: float) -> list[str]:
+    return [f"{100 * level:g}% low", f"{100 * level:g}% high"]
+
+
 def _parameters(table: pd.DataFrame, level: float) -> Table:
-    header = ["Parameter", "Estimate", "Std. error", f"{100 * level:g}% low", f"{100 * level:g}% high"]
+    header = ["Parameter", "Estimate", "Std. error", *_interval_headings(level)]
     rows = [[label, *("" if np.isnan(value) else number(value) for value in row)] for label, *row in table.itertuples()]
     return Table("ldddd", [rows], header)
 
@@ -153,15 +151,16 @@ def _variances(heading: str, variances: list[tuple[str, float, list[float]]]) ->
 
 
 def _notes(fit: Fit) -> list[str]:
-    df = "Satterthwaite's" if isinstance(fit._df_test, tuple) else fit._df_test and count(fit._df_test)
+    df_test, rho = fit._covariance.df_test, fit._disturbances.rho
+    df = "Satterthwaite's" if isinstance(df_test, Satterthwaite) else df_test and count(df_test)
     tests = "normal tests" if df is None else f"t tests with {df} df"
-    notes = [f"Standard errors: {fit._cov_name}; {tests}."]
+    notes = [f"Standard errors: {fit._covariance.cov_name}; {tests}."]
     if fit.intercept is not None:
         notes.append(f"The effects sum to zero around an intercept of {number(fit.intercept)}.")
     if fit.errors is not None:
         notes.append(f"Serial process: {process_text(fit.errors)}.")
-    if fit._rho is not None:
-        low, high = number(float(np.min(fit._rho))), number(float(np.max(fit._rho)))
+    if rho is not None:
+        low, high = number(float(np.min(rho))), number(float(np.max(rho)))
         notes.append(f"AR(1) coefficient: {low}." if low == high else f"AR(1) coefficients: from {low} to {high}.")
     if n_dropped := fit._rows.n_dropped:
         notes.append(f"Rows dropped for missing values, lags or weights: {count(n_dropped)}.")
@@ -174,7 +173,7 @@ def _notes(fit: Fit) -> list[str]:
     notes += [
         f"{what}: {some_of([term_label(name) for name in names])}." for what, names in listed.items() if len(names)
     ]
-    notes += fit._notes
+    notes += dict.fromkeys([*fit._covariance.notes, *fit._model.notes])
     if not fit.converged:
         notes.append("NOT CONVERGED: the estimates are those of the last iteration.")
     return notes

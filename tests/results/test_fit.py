@@ -1,6 +1,6 @@
 import dataclasses
 import pickle
-from types import MappingProxyType
+from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -11,18 +11,27 @@ from scipy import stats
 
 from ecops import InferenceWarning
 from ecops.reports import chi2_test, f_test, normal_test
-from ecops.results._fit import Fit
-from ecops.results._restrictions import restrictions
-from ecops.results._row_results import RowResults
+from ecops.results import Coefficients, Covariance, Disturbances, Fit, Given, RowResults, Statistics, restrictions
 
 BETA = np.array([1.0, -0.4, 0.25])
 COV = np.array([[0.25, 0.02, -0.01], [0.02, 0.04, 0.005], [-0.01, 0.005, 0.01]])
 SYSTEM = pd.MultiIndex.from_tuples([("GE", "x"), ("GE", "log(k):x"), ("US Steel", "x")])
 
 
-def make_fit(**fields):
-    defaults = {"name": "Model", "terms": ["a", "b", "c"], "params": BETA, "cov": COV, "rows": RowResults()}
-    return Fit(**defaults | fields)
+def make_fit(name="Model", rows=None, model=None, **fields):
+    """Each of `fields` goes to the record that has it."""
+    fields = {"terms": ["a", "b", "c"], "params": BETA, "cov": COV} | fields
+    coefficients, covariance, statistics, disturbances = (
+        record(**{key: fields.pop(key) for key in record._fields if key in fields})
+        for record in (Coefficients, Covariance, Statistics, Disturbances)
+    )
+    assert not fields
+    return Fit(name, coefficients, covariance, statistics, rows, model, disturbances)
+
+
+def rows_with_effects(**effects):
+    given = Given(resid=np.array([1.0, 2.0]), fitted=np.array([3.0, 4.0]))
+    return RowResults(effects=SimpleNamespace(values=effects), given=given)
 
 
 @pytest.mark.parametrize(("df", "law"), [(None, stats.norm()), (7, stats.t(7))])
@@ -78,11 +87,8 @@ def test_a_negative_variance_warns_and_spoils_only_its_own_term():
 
 
 def test_changing_a_result_leaves_the_fit_as_it_was():
-    class Rows(RowResults):
-        resid, fitted = pd.Series([1.0, 2.0]), pd.Series([3.0, 4.0])
-        effects = MappingProxyType({"unit": pd.Series([5.0, 6.0])})
-
-    fit = make_fit(rows=Rows(), components={"unit": pd.DataFrame(np.eye(2))}, sigma=pd.DataFrame(np.eye(2)))
+    rows = rows_with_effects(unit=pd.Series([5.0, 6.0]))
+    fit = make_fit(rows=rows, components={"unit": pd.DataFrame(np.eye(2))}, sigma=pd.DataFrame(np.eye(2)))
 
     def results():
         labelled = [fit.params, fit.bse, fit.cov, fit.resid, fit.fitted, fit.sigma]

@@ -11,19 +11,10 @@ from numpy.testing import assert_allclose
 
 from ecops import compare
 from ecops.reports import f_test
-from ecops.results import Model
-from ecops.results._fit import Fit
-from ecops.results._row_results import RowResults
-from tests.results.test_fit import BETA, SYSTEM, make_fit
+from ecops.results import Fit, Model, RowResults
+from tests.results.test_fit import BETA, SYSTEM, make_fit, rows_with_effects
 
 MARKUP = r"<b>R&D_50%$^$#{~\}"
-
-
-class EffectRows(RowResults):
-    effects = None
-
-    def __init__(self, **effects):
-        self.effects = effects
 
 
 @pytest.fixture
@@ -51,10 +42,15 @@ def test_summary_has_a_row_of_inference_for_each_term():
 def test_summary_reports_the_sample_and_what_went_wrong_without_reading_rows():
     class Rows(RowResults):
         n_dropped = 1200
-        resid = fitted = effects = omega = panel = dropped_rows = property(lambda self: pytest.fail("read the rows"))
+        resid = fitted = omega = panel = dropped_rows = property(lambda self: pytest.fail("read the rows"))
 
-    trouble = {"converged": False, "dropped_columns": ["sector"], "at_boundary": ["time"]}
-    fit = make_fit(rows=Rows(), nobs=1031, shape={"units": 140}, cov_name="robust", df_test=139, **trouble)
+    class Effects:
+        values = standard_errors = Rows.resid
+
+    trouble = {"converged": False, "dropped": ["sector"], "at_boundary": ["time"]}
+    fit = make_fit(
+        rows=Rows(effects=Effects()), nobs=1031, shape={"units": 140}, cov_name="robust", df_test=139, **trouble
+    )
     for text in (str(fit.summary()), fit._repr_html_()):
         for fact in ("1,031", "140", "robust; t tests with 139 df", "1,200", "sector", "boundary: time", "NOT CONV"):
             assert fact in text
@@ -165,7 +161,7 @@ def test_a_huge_intercept_does_not_set_the_scale(ax):
 
 def test_few_effects_are_sorted_and_labelled():
     pyplot.switch_backend("agg")
-    ax = make_fit(rows=EffectRows(unit=pd.Series({"A": 2.0, "B": -3.0, "C": 1.0}))).plot_effects()
+    ax = make_fit(rows=rows_with_effects(unit=pd.Series({"A": 2.0, "B": -3.0, "C": 1.0}))).plot_effects()
     pyplot.close(ax.figure)
     assert tick_labels(ax) == ["B", "C", "A"]
     assert list(ax.lines[0].get_xdata()) == [-3, 1, 2]
@@ -173,7 +169,7 @@ def test_few_effects_are_sorted_and_labelled():
 
 def test_many_effects_are_one_sorted_curve(ax):
     effects = pd.DataFrame(np.random.default_rng(0).normal(size=(60_000, 2)), columns=["1", "age"])
-    make_fit(rows=EffectRows(unit=pd.Series([0.0]), firm=effects)).plot_effects("firm", "age", ax=ax)
+    make_fit(rows=rows_with_effects(unit=pd.Series([0.0]), firm=effects)).plot_effects("firm", "age", ax=ax)
     assert_allclose(ax.lines[0].get_ydata(), np.sort(effects["age"]))
     assert len(ax.get_xticks()) < 20
 
@@ -181,7 +177,7 @@ def test_many_effects_are_one_sorted_curve(ax):
 @pytest.mark.parametrize(("arguments", "message"), [(["time"], "not one of 'unit'"), (["unit", "x"], "does not apply")])
 def test_plot_effects_refuses_what_the_fit_lacks(arguments, message):
     with pytest.raises(ValueError, match=message):
-        make_fit(rows=EffectRows(unit=pd.Series([0.0]))).plot_effects(*arguments)
+        make_fit(rows=rows_with_effects(unit=pd.Series([0.0]))).plot_effects(*arguments)
 
 
 def test_plot_without_matplotlib_names_the_extra(monkeypatch):

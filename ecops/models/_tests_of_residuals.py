@@ -1,4 +1,4 @@
-"""Tests for correlation between units."""
+"""Tests of a fit's residuals, for correlation over time and between units."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,10 +9,72 @@ import numpy as np
 from ecops._checks import choice
 from ecops._numerics import Array, Integers, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
-from ecops.estimators import independent_columns
+from ecops.estimators import independent_columns, sandwich
 from ecops.panel import Panel
-from ecops.reports import TestResult, chi2_test, normal_test, number
-from ecops.results import Fit, Specification, require_residuals
+from ecops.reports import TestResult, chi2_test, f_test, normal_test, number
+from ecops.results import Fit, Specification
+
+
+def require_residuals(ssr: float | None) -> None:
+    if ssr == 0:
+        raise ValueError("the model fits the data exactly, so there are no residuals to test with")
+
+
+def serial_test(fit: Fit) -> TestResult:
+    """Wooldridge's test that the disturbances, in levels, have no serial correlation. It costs O(n).
+
+    Adjacent residuals then have the correlation −c: c = ½ after `first_difference`, and 1/(Tᵢ − 1) after `within`, for
+    a unit with Tᵢ rows. So rₜ + c·rₜ₋₁ is regressed on a constant and rₜ₋₁, with errors clustered by unit, and the
+    slope's squared t is referred to F(1, pairs − 2).
+
+    Args:
+        fit: Of `first_difference`, or of `within` with unit effects, no slopes and no weights. Its `groups`
+            must not divide the units' rows into spells, as jobs do.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> walks = np.random.default_rng(0).normal(size=(50, 6)).cumsum(axis=1)
+        >>> data = pd.DataFrame(walks).stack().to_frame("y").rename_axis(["firm", "year"])
+        >>> ecops.serial_test(ecops.first_difference("y ~ 1", data)).pvalue < 0.001
+        True
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"serial_test takes a fit, not {type(fit).__name__}")
+    if not fit._model.removal or fit.serial_tests:
+        hint = "; see its serial_tests" if fit.serial_tests else ""
+        raise ValueError(
+            "serial_test needs a fit of first_difference, or of within with unit effects and no slopes or weights, and "
+            f"this is {fit.name}{hint}"
+        )
+    require_residuals(fit.ssr)
+    panel, resid = fit.panel, fit.resid.to_numpy()
+    paired, sizes = panel.has_lag(), np.bincount(panel.unit_codes)[panel.unit_codes]
+    units, earlier = panel.unit_codes[paired], (panel.lag() @ resid)[paired]
+    is_within = fit._model.removal == "within"
+    if is_within:
+        _refuse_spells(fit, panel)
+    # With two rows, one residual is minus the other, whatever the disturbances.
+    if len(units) < 3 or len(np.unique(units[sizes[paired] > 2 * is_within])) < 2:
+        raise ValueError("serial_test needs several units with three or more rows, some of them in adjacent periods")
+    y = resid[paired] + earlier * (1 / (sizes[paired] - 1) if is_within else 0.5)
+    x, y = earlier - earlier.mean(), y - y.mean()
+    slope = x @ y / (x @ x)
+    variance = sandwich([[1 / (x @ x)]], (x, y - slope * x), None, cluster=units).item()
+    null = "the disturbances have no serial correlation"
+    return f_test("Wooldridge test", null, slope**2 / variance, 1, len(x) - 2)
+
+
+def _refuse_spells(fit: Fit, panel: Panel) -> None:
+    """An effect that lasts for some of a unit's rows changes the residuals' correlation, unless it has few levels."""
+    specification, units, earlier = fit._rows.specification(), panel.unit_selector._partition, panel._lag_rows(1)
+    assert specification is not None
+    for groups in (U._partition for U in specification.fixed if not units.refines(U._partition)):
+        lasts = (groups.codes == groups.codes[earlier])[earlier >= 0].any()
+        if groups.refines(units) or (lasts and 4 * groups.n_levels**2 > panel.n_obs):
+            raise ValueError(
+                "serial_test does not hold after groups that divide a unit's rows into spells, as their effects make "
+                "the residuals correlated; fit within with the spell as the unit, or use first_difference"
+            )
 
 
 @progress("dependence test")
@@ -48,16 +110,14 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     panel, resid = fit.panel, fit.resid.to_numpy()
     if resid.shape != (panel.n_obs,) or fit._model.estimator.startswith("Between"):
         raise ValueError(f"dependence_test needs one residual for each unit and period, which {fit.name} does not have")
-    require_residuals(1.0 if fit.ssr is None else fit.ssr)
+    require_residuals(fit.ssr)
     panel._refuse_repeats(fit.resid.index, "dependence_test needs")
     shape = panel.n_units, len(panel.periods)
     check_dense(4 * shape[0] * shape[1], "the units by periods of dependence_test")
     D, E, seen = panel.unit_selector, np.zeros(shape), np.zeros(shape, dtype=bool)
     _refuse_period_effects(model := fit._rows.specification(), panel, resid)
-    slopes = (
-        [] if model is None else [U for U in (*model.fixed, *(model.random or ())) if np.ptp(U._values, axis=0).any()]
-    )
-    if fit.errors is not None or fit._model.removal == "difference" or slopes:
+    has_slopes = model is not None and any(np.ptp(U._values, axis=0).any() for U in model.effects)
+    if fit.errors is not None or fit._model.removal == "difference" or has_slopes:
         raise ValueError(
             "dependence_test needs residuals without serial correlation, which differences, a serial process and "
             "effects with slopes all leave; test a fit without them, such as within"
@@ -86,12 +146,12 @@ def _refuse_period_effects(model: Specification | None, panel: Panel, resid: Arr
     sums, n_periods = panel.time_selector.T @ resid, periods.n_levels
     has_effects = n_periods > 1 and bool(np.ptp(sums) ** 2 < tolerances.WHOLE**2 * (resid @ resid))
     if model is not None and n_periods > 1:
-        groups = [U._partition for U in (*model.fixed, *(model.random or ()))]
-        has_effects |= any(own.refines(periods) for own in groups)
+        groups = [U._partition for U in model.effects]
+        has_effects |= any(group.refines(periods) for group in groups)
         # Each regressor of the period alone lowers the mean of Pesaran's statistic by √(T/2)/(T − 1).
         lengths = lengths_of(model.X)
-        ranks = [len(independent_columns(panel.within(own) @ model.X, lengths)[0].kept) for own in ("unit", "both")]
-        of_time = ranks[0] - ranks[1] + sum(own.n_levels - 1 for own in groups if periods.refines(own))
+        ranks = [len(independent_columns(panel.within(way) @ model.X, lengths)[0].kept) for way in ("unit", "both")]
+        of_time = ranks[0] - ranks[1] + sum(group.n_levels - 1 for group in groups if periods.refines(group))
         has_effects |= of_time * np.sqrt(n_periods / 2) / (n_periods - 1) > 0.5
     if has_effects:
         raise ValueError(
@@ -107,7 +167,16 @@ def _moments(shared: Array) -> Array:
 
 
 class _Pairs:
-    """For sets of pairs of units: the sum of √T·ρ or its square, and their `_moments`. A variance of `floor` is 0."""
+    """Sums over pairs of units, a set of pairs at a time: of √T·ρ or its square, and of their `_moments`.
+
+    A cohort is many units with the same periods, whose pairs can be summed without visiting each.
+
+    Args:
+        E: The residuals by unit and period.
+        seen: Which of those cells have a row.
+        floor: A series with a smaller variance counts as constant.
+        squared: Whether to sum Tρ².
+    """
 
     def __init__(self, E: Array, seen: Mask, floor: float, squared: bool) -> None:
         self._E, self._seen, self._floor, self._squared = E, seen, floor, squared

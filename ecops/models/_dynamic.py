@@ -1,33 +1,43 @@
-"""Difference and system GMM."""
+"""Dynamic panels by difference and system GMM."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, lengths_of
+from ecops._numerics import Array, Codes, Integers, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.data import INSTRUMENTS, Differenced, build_design, frames, listed_terms, without_rounding
+from ecops.data import INSTRUMENTS, Design, Differenced, Sample, build_design, frames, listed_terms, without_rounding
 from ecops.estimators import Estimate, NotIdentified
 from ecops.estimators import gmm as solve
-from ecops.models._instrumented_effects import regression_of
-from ecops.models._two_stage import quoted
-from ecops.models.dynamic._exogenous import exogenous_columns
-from ecops.models.dynamic._instruments import (
+from ecops.models._dynamic_instruments import (
     Equation,
     Lagged,
     by_cell,
     checked_lags,
+    exogenous_columns,
     first_weight,
     instruments,
 )
-from ecops.models.dynamic._levels import Levels
+from ecops.models._two_stage import quoted, regression_of
 from ecops.operators import Identity, Operator, VStack, stored
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
-from ecops.results import Fit, Instruments, LinearRows, Model, RowResults, dropped_columns
+from ecops.results import (
+    Coefficients,
+    Covariance,
+    Fit,
+    FittedEquation,
+    Instruments,
+    Model,
+    RowResults,
+    Statistics,
+    dropped_columns,
+)
 
 
 @progress("dynamic GMM")
@@ -88,8 +98,8 @@ def dynamic_gmm(
     frame, is_forward = frames.as_frame(data), transform == "forward"
     extra = {} if exogenous is None else {INSTRUMENTS: " + ".join(["1", *listed_terms("exogenous", exogenous)])}
     design = build_design(formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"})
-    terms = [(text, Lagged(values, *own)) for text, own in lags.items() for values in by_cell(design, frame, text)]
-    levels = Levels(design, effects == "both", system)
+    terms = [(text, Lagged(values, *ends)) for text, ends in lags.items() for values in by_cell(design, frame, text)]
+    levels = _Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw, F = levels if system else changes, levels.whole("levels")._H, changes.F
     fit = regression_of(sample.whole("levels")._H, raw, sample.columns())
@@ -126,7 +136,9 @@ def dynamic_gmm(
     Z, weight = first_weight(stored(instruments(equations, collapse)), F)
     FH = F @ (H := fit.columns.of(raw))
     try:
-        found = solve(FH[:, -1], FH[:, :-1], Z, weight, steps=steps, cov=cov if steps == 2 else "robust", cluster=units)
+        estimate = solve(
+            FH[:, -1], FH[:, :-1], Z, weight, steps=steps, cov=cov if steps == 2 else "robust", cluster=units
+        )
     except NotIdentified as error:
         raise ValueError(
             f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
@@ -135,68 +147,102 @@ def dynamic_gmm(
         ) from None
     if unused := [text for text, term in terms if not equations[0].has_any(term)]:
         warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
-    serial = _Serial(panel, H, found, Z, units)
-    read, cov_name = found.cov, found._cov_name.replace("clustered", "clustered by unit")
-    if found.steps == 1 and cov == "classical":
-        read, cov_name = serial.variance * (F @ F.T).gram(Z @ serial.G.T), cov
-    tests = {order: None if fit.is_exact else serial.test(order, read) for order in (1, 2)}
-    read, hansen = (0 * read, None) if fit.is_exact else (read, found.overidentification)
-    fit = fit.at(found.params, read)
-    order, title = np.argsort(kept < added, kind="stable"), f"{'System' if system else 'Difference'} GMM"
-    estimator = f"{title}, {'one step' if found.steps == 1 else 'two steps'}"
-    model = Model(estimator, "unit" + " and time" * (effects == "both"), "fixed", removal="difference" * (not system))
+    residuals = _DifferencedResiduals(panel, H, estimate, Z, units)
+    V, cov_name = estimate.cov, estimate._cov_name.replace("clustered", "clustered by unit")
+    if estimate.steps == 1 and cov == "classical":
+        V, cov_name = residuals.variance * (F @ F.T).gram(Z @ residuals.G.T), cov
+    serial_tests = {order: None if fit.is_exact else residuals.test(order, V) for order in (1, 2)}
+    V, hansen = (0 * V, None) if fit.is_exact else (V, estimate.overidentification)
+    fit = fit.at(estimate.params, V)
+
+    order = np.argsort(kept < added, kind="stable")  # the formula's terms are reported first
+    estimator = f"{'System' if system else 'Difference'} GMM, {'one step' if estimate.steps == 1 else 'two steps'}"
     notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
-    notes += ["This is step one: step two does not exist, as its weight is singular."] * (found.steps != steps)
-    details = [f"{model.effects} effects", *["forward deviations"] * is_forward, *["collapsed"] * collapse]
+    if estimate.steps != steps:
+        notes.append("This is step one: step two does not exist, as its weight is singular.")
+    removed = "unit and time" if effects == "both" else "unit"
+    details = [f"{removed} effects", *["forward deviations"] * is_forward, *["collapsed"] * collapse]
     return Fit(
-        name=f"{model.estimator} ({'; '.join(details)})",
-        terms=[levels.names[j] for j in kept[order]],
-        params=fit.params[order],
-        cov=fit.covariance(read)[np.ix_(order, order)],
-        cov_name=cov_name,
-        rows=_Rows(sample, fit, 0.0),
-        response=sample.response,
-        nobs=sample.n_obs,
-        df_resid=sample.n_obs - len(kept),
-        ssr=fit.ssr,
-        dropped_columns=dropped,
-        shape=sample.shape,
-        model=model,
-        instruments=Instruments(found.n_instruments, hansen, serial_tests=tests),
-        notes=notes,
+        f"{estimator} ({'; '.join(details)})",
+        Coefficients([levels.names[j] for j in kept[order]], fit.params[order], dropped),
+        Covariance(fit.covariance(V)[np.ix_(order, order)], cov_name),
+        Statistics(sample.n_obs, sample.n_obs - len(kept), sample.shape, fit.ssr),
+        RowResults([FittedEquation.of(sample, fit)]),
+        Model(estimator, removed, "fixed", removal="" if system else "difference", notes=notes),
+        instruments=Instruments(estimate.n_instruments, hansen, serial_tests=serial_tests),
     )
 
 
-class _Rows(LinearRows):
-    omega = RowResults.omega
+class _Levels(Sample):
+    """The model in levels, with its constant and its period dummies before the formula's terms.
 
-
-class _Serial:
-    """The differenced residuals of [X, y] = H, and Arellano and Bond's tests of them.
+    In that order, a term that the period effects absorb is the one to be dropped.
 
     Attributes:
-        variance: That of the disturbances, if they are independent.
+        terms: The positions of the formula's terms in the design.
+        n_added: The number of columns before them.
     """
 
-    def __init__(self, panel: Panel, H: Array, found: Estimate, Z: Array | Operator, units: Codes) -> None:
-        assert found.sensitivity is not None
-        self.G, self._found, self._Z, self._units, self._panel = found.sensitivity, found, Z, units, panel
-        self._later, self._changes = panel.has_lag(), panel.diff() @ H
+    def __init__(self, design: Design, has_periods: bool, is_system: bool) -> None:
+        time = design._recipe.time
+        codes, periods = design._labels[time]
+        self.terms = [j for j in range(len(design.names)) if j != design._intercept]
+        self._constant = [design._intercept] if is_system and design._intercept is not None else []
+        self._periods = np.arange(int(bool(self._constant) or not is_system), len(periods) * has_periods)
+        self._has_periods, self.n_added = has_periods, len(self._constant) + len(self._periods)
+        mark = "T." * (len(self._periods) < len(periods))
+        names = [*["Intercept"] * len(self._constant), *(f"C({time})[{mark}{periods[t]}]" for t in self._periods)]
+        rounding = design._rounding
+        super().__init__(
+            replace(
+                design,
+                _H=self._columns(design._H, codes, [-1]),
+                names=[*names, *(design.names[j] for j in self.terms)],
+                _intercept=0 if self._constant else None,
+                _rounding=None if rounding is None else np.pad(rounding[:, self.terms], ((0, 0), (self.n_added, 0))),
+            )
+        )
+
+    def _columns(self, X: Array, codes: Integers, more: list[int]) -> Array:
+        return np.hstack([X[:, self._constant], codes[:, None] == self._periods, X[:, self.terms + more]])
+
+    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+        X, extra, index, frame = super().regressors(new_data)
+        time = self.recipe.time
+        codes = self.recipe.codes(frame, time, self.levels(time)) if self._has_periods else np.zeros(len(X), np.intp)
+        if n_unseen := int(((codes < 0) & np.isfinite(X).all(axis=1)).sum()):
+            warn(
+                f"{n_unseen:,} rows have a {time!r} that the fit has not seen, so they have no effect and give NaN",
+                DataWarning,
+            )
+        return np.where(codes[:, None] < 0, np.nan, self._columns(X, codes, [])), extra, index, frame
+
+
+class _DifferencedResiduals:
+    """The first differences of the residuals of H = [X, y], and Arellano and Bond's tests of them.
+
+    Z holds the instruments, and `units` has the unit of each of its rows.
+    """
+
+    def __init__(self, panel: Panel, H: Array, estimate: Estimate, Z: Array | Operator, units: Codes) -> None:
+        assert estimate.sensitivity is not None
+        self.G, self._estimate, self._Z, self._units, self._panel = estimate.sensitivity, estimate, Z, units, panel
+        self._has_lag, self._changes = panel.has_lag(), panel.diff() @ H
         self._resid = np.zeros(panel.n_obs)
-        self._resid[self._later] = own = self._changes @ np.append(-found.params, 1.0)
-        self._own = own
+        self._resid[self._has_lag] = self._changes @ np.append(-estimate.params, 1.0)
 
     @property
     def variance(self) -> float:
-        if not len(self._own):
+        """The variance of the disturbances in levels, if they are independent."""
+        if not len(self._changes):
             raise ValueError('cov="classical" needs rows in adjacent periods, to estimate the variance of the errors')
-        return float(np.mean(self._own**2) / 2)
+        return float(self._resid @ self._resid / (2 * len(self._changes)))
 
     def test(self, order: int, cov: Array) -> TestResult | None:
         earlier = self._panel.lag(order) @ self._resid
         products = self._panel.unit_selector.T @ (earlier * self._resid)
-        slope = earlier[self._later] @ self._changes[:, :-1]
-        moments = self._Z.T @ (self._found.resid * products[self._units])
+        slope = earlier[self._has_lag] @ self._changes[:, :-1]
+        moments = self._Z.T @ (self._estimate.resid * products[self._units])
         variance = products @ products - 2 * slope @ self.G @ moments + slope @ cov @ slope
         if not products.any():
             return None

@@ -9,20 +9,12 @@ from ecops._checks import choice
 from ecops._numerics import tolerances
 from ecops._progress import progress
 from ecops.data import Effects, Request, Sample, build_design
-from ecops.models._pooled import pooled_regression
-from ecops.models._within import within_regression
+from ecops.models._least_squares import pooled_regression, within_regression
+from ecops.models._tests_of_residuals import require_residuals
 from ecops.operators import Projection, Selector
 from ecops.panel import StepLength
-from ecops.results import (
-    TestResult,
-    chi2_test,
-    dropped_columns,
-    f_test,
-    normal_test,
-    require_df,
-    require_residuals,
-    with_constant,
-)
+from ecops.reports import TestResult, chi2_test, f_test, normal_test
+from ecops.results import dropped_columns, require_df, with_constant
 
 
 class _Pooled:
@@ -50,6 +42,7 @@ class _Pooled:
 
 
 def _nested_f(name: str, null: str, restricted: tuple[float, int], free: tuple[float, int]) -> TestResult:
+    """The F test of a restricted regression against a free one, each given by its SSR and degrees of freedom."""
     (ssr, df), (free_ssr, free_df) = restricted, free
     require_residuals(free_ssr)
     if df <= free_df:
@@ -163,7 +156,6 @@ def poolability(
     apart = Projection(Selector._of(units, X)).complement()
     require_df(apart.rank, len(y), "the units' own regressions")
     ssr = float(apart.gram(y))
+    ssr = ssr if ssr > tolerances.CANCELLED**2 * (y @ y) else 0.0
     null = "all units have the same " + ("coefficients" if restricted == "pooled" else "slopes")
-    return _nested_f(
-        "Poolability test", null, (fit.ssr, df_resid), (ssr * (ssr > tolerances.CANCELLED**2 * (y @ y)), apart.rank)
-    )
+    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr, apart.rank))

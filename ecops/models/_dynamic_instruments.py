@@ -1,6 +1,6 @@
-"""Arellano and Bond's instruments, as selectors with values."""
+"""The instruments of a dynamic panel: Arellano and Bond's lagged levels, and the regressors that are exogenous."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,22 +8,27 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, small, tolerances
-from ecops._warnings import DataWarning, warn
-from ecops.data import Design, Rows, Terms, parse
+from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.data import Design, Rows, Terms, frames, parse
 from ecops.estimators import independent_columns, require_room
 from ecops.operators import Operator, Selector, VStack, as_operator, stored
 from ecops.panel import Cells
 
+# A column is compared with a lag on about this many rows, and on no fewer than this.
+_COMPARED_ROWS, _FEWEST_ROWS = 1000, 8
+# The squared correlation of a column with its copy, which may have been saved with three digits.
+_AS_GOOD_AS_EQUAL = 0.9999
+
 
 class Lagged(NamedTuple):
-    """A term by unit and period, NaN where it is missing, and its first and last lag that are instruments."""
+    """A term's values by unit and period, NaN where missing, and the first and last lag that are instruments."""
 
     values: Array
     first: int
     last: float
 
     def for_levels(self, positions: Integers) -> "Lagged":
-        """Its first difference, at the lag before the first."""
+        """The instrument for the equation in levels: the term's first difference, at the lag before the first."""
         changes = np.full(self.values.shape, np.nan)
         changes[:, 1:] = np.where(np.diff(positions) == 1, np.diff(self.values), np.nan)
         return Lagged(changes, self.first - 1, self.first - 1)
@@ -46,7 +51,7 @@ def checked_lags(gmm: Any) -> dict[str, tuple[int, float]]:
     return found
 
 
-def terms_of(text: str) -> Terms:
+def _terms_of(text: str) -> Terms:
     left, terms = parse(f"1 + {text}")
     if left is not None or not terms.factors:
         raise ValueError(f"gmm names {text!r}, which is not a term")
@@ -58,7 +63,7 @@ def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
 
     A category leaves out its baseline, as it does among the regressors.
     """
-    recipe, terms = replace(design._recipe, state={}, levels={}), terms_of(text)
+    recipe, terms = replace(design._recipe, state={}, levels={}), _terms_of(text)
     assert design.panel is not None and recipe.periods is not None
     rows = Rows(recipe, frame, [terms], recipe.label_names())
     rows.require_some()
@@ -75,9 +80,15 @@ def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
 
 
 class Equation(NamedTuple):
-    """Rows with their units and periods, their `ordinary` instruments, and their lagged ones.
+    """The instruments of the transformed equation, or of the one in levels.
 
-    `positions` are the periods' distances in time, and lags count from `shift` periods after a row's own.
+    Attributes:
+        units: The unit of each row.
+        periods: The period of each row.
+        ordinary: The instruments that have one column for all periods.
+        lagged: The terms whose lags have a column for each period.
+        positions: Where each period lies in time.
+        shift: Lags count back from this many periods after a row's own.
     """
 
     units: Codes
@@ -91,11 +102,8 @@ class Equation(NamedTuple):
         """Whether some row has one of the term's lags."""
         distances = self.positions[:, None] + self.shift - self.positions
         in_reach = (term.first <= distances) & (distances <= term.last)
-        return bool(
-            (
-                in_reach[np.bincount(self.periods, minlength=len(distances)) > 0] & ~np.isnan(term.values).all(axis=0)
-            ).any()
-        )
+        has_rows = np.bincount(self.periods, minlength=len(distances)) > 0
+        return bool((in_reach[has_rows] & ~np.isnan(term.values).all(axis=0)).any())
 
     def slots(self, collapse: bool) -> tuple[Array, Integers]:
         """Each row's instruments, packed into q slots; and for each period, the column of Z in each slot, or -1."""
@@ -112,15 +120,15 @@ class Equation(NamedTuple):
         sources, columns = np.full((T, q), table.shape[1] - 1), np.full((T, q), -1)
         sources[period, slot], columns[period, slot] = source, labels.ravel()
         check_dense(3 * len(self.units) * q, "the instruments, whose lags could be fewer,")
-        own = len(distinct) + np.arange(self.ordinary.shape[1])
-        values = np.empty((len(self.units), q + len(own)))
+        ordinary_columns = len(distinct) + np.arange(self.ordinary.shape[1])
+        values = np.empty((len(self.units), q + len(ordinary_columns)))
 
         def fill(rows: slice) -> None:
             places = sources.take(self.periods[rows], 0) + self.units[rows, None] * np.intp(table.shape[1])
             values[rows, :q], values[rows, q:] = table.take(places), self.ordinary[rows]
 
         in_pieces(fill, *values.shape)
-        return values, np.hstack([columns, np.tile(own, (T, 1))])
+        return values, np.hstack([columns, np.tile(ordinary_columns, (T, 1))])
 
 
 def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:
@@ -140,7 +148,7 @@ def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Ar
 
 
 def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
-    """Z, with rows and columns of its own for each equation."""
+    """Z, made of selectors with values. Each equation has a diagonal block."""
     packed = [equation.slots(collapse) for equation in equations]
     starts = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in packed)]).tolist()
     require_room(starts[-1])
@@ -153,3 +161,61 @@ def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
         )
         blocks.append(Selector(equation.periods, len(columns), values) @ to_columns)
     return VStack(blocks) if len(blocks) > 1 else blocks[0]
+
+
+def exogenous_columns(
+    design: Design, frame: pd.DataFrame, regressors: list[int], gmm: Sequence[tuple[str, Lagged]], is_system: bool
+) -> list[int]:
+    """The regressors that are their own instruments by default: those that use no variable of `gmm`.
+
+    It is an error if one of them cannot be exogenous.
+    """
+    recipe = design._recipe
+
+    def using(factors: Iterable[Any]) -> list[int]:
+        return with_variables({name for factor in factors for name in factor.variables()})
+
+    def with_variables(variables: set[Any]) -> list[int]:
+        variables = {name for name in variables if frames.has(frame, name)} or variables
+        tied = {factor.text for factor in recipe.regressors()[None].factors if variables & set(factor.variables())}
+        return [j for j, factors in enumerate(design._factors) if tied & set(factors)]
+
+    instrumented = using(factor for text, _ in gmm for factor in _terms_of(text).factors)
+    free, response = [j for j in regressors if j not in instrumented], design._response[0]
+    way_out = "Or list the terms that are exogenous, in exogenous="
+    if made := sorted(set(free) & set(using(recipe.response().factors))):
+        raise ValueError(
+            f"{design.names[made[0]]!r} is made from the response, so it cannot be its own instrument; add "
+            f"{response!r}: (2, None) to gmm. {way_out}"
+        )
+    panel = design._with_all_periods()
+    responses = np.full((panel.n_units, panel.n_periods), np.nan)
+    responses[panel.unit_codes, panel.time_codes] = design.y
+    rows = np.random.default_rng(0).choice(panel.n_obs, min(panel.n_obs, _COMPARED_ROWS), replace=False)
+    for text, table in [*((text, term.values) for text, term in gmm), (response, responses)]:
+        if found := _copied_lag(design.X[rows][:, free], table[panel.unit_codes[rows]], panel.time_codes[rows]):
+            name, k = design.names[free[found[0]]], found[1]
+            raise ValueError(
+                f"{name!r} is a lag of {text}, so it cannot be its own instrument; write lag({text}, {k}) in its "
+                f"place, with {text!r} in gmm. {way_out}"
+            )
+    if is_system and len(set(free) & set(with_variables({recipe.time}))) > 1:
+        warn('in a system, dummies for the periods make redundant moments; use effects="both"', InferenceWarning)
+    return free
+
+
+def _copied_lag(X: Array, series: Array, periods: Any) -> tuple[int, int] | None:
+    """A column of X that is, but for scale and origin, each row's `series` k periods earlier; and that k.
+
+    Only rows with all the periods between count, since pandas' `shift` steps over a gap.
+    """
+    rows = np.arange(len(X))
+    for k in range(1, series.shape[1]):
+        rows = rows[(periods[rows] >= k) & ~np.isnan(series[rows, periods[rows] - k])]
+        if len(rows) < _FEWEST_ROWS:
+            break
+        lag, columns = (values - values.mean(axis=0) for values in (series[rows, periods[rows] - k], X[rows]))
+        is_copy = (lag @ columns) ** 2 > _AS_GOOD_AS_EQUAL * (lag @ lag) * (columns**2).sum(axis=0)
+        if is_copy.any():
+            return int(is_copy.argmax()), k
+    return None

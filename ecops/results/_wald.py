@@ -1,21 +1,28 @@
-"""Linear restrictions Rβ = r: reading them from text or arrays, and their Wald statistic."""
+"""Wald inference on functions of the coefficients: linear restrictions Rβ = r, and the delta method.
+
+Restrictions in text are parsed here. formulaic's `LinearConstraints` refuses "a = -1", and takes "a = b = 0" for one
+restriction.
+"""
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecops._checks import finite_array
+from ecops._checks import finite_array, real_array
 from ecops._numerics import Array, tolerances
 from ecops.data import term_label, term_positions, unknown_term
 
 _OPERATORS = "+-*/=,()"
+_IN_SYSTEM = ("{0}:{1}", "{0}.{1}", "[{0}]{1}", "{1}")  # the ways to write an (equation, term) pair
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _END_OF_OPERAND = r"(?=\s*([-+*/=,)]|$))"
+# The weights of a central difference of the fourth order, by step.
+_STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 
 
 def as_text(spec: Any) -> str | None:
@@ -72,6 +79,32 @@ def wald_statistic(R: Array, r: Array, params: Array, cov: Array) -> float:
     return float(np.sum((directions.T @ (R @ params - r)) ** 2 / variances))
 
 
+def linearised(function: Callable[[Array], Any], params: Array, bse: Array) -> tuple[list[str], Array, Array]:
+    """For the delta method: the names of the function's results, their values at `params`, and their Jacobian."""
+
+    def values(found: Any) -> Array:
+        array = real_array("the result of the function", list(found.values()) if isinstance(found, Mapping) else found)
+        if array.ndim > 1:
+            raise ValueError(f"the function must give a number or a vector, not an array of shape {array.shape}")
+        return np.atleast_1d(array)
+
+    estimate = values(found := function(params))
+    if not np.isfinite(estimate).all():
+        raise ValueError(f"the function is not finite at the estimates: it gives {estimate.tolist()}")
+    # A step is small beside the standard error, over which the function must be smooth, and beside a pole at zero.
+    sizes = np.where(bse > 0, np.clip(np.abs(params), tolerances.NEAR_ZERO * bse, bse), np.abs(params) + (params == 0))
+    steps = 2.0 ** np.round(np.log2(np.maximum(tolerances.WIDE_STEP * sizes, tolerances.HALF_DIGITS * np.abs(params))))
+    jacobian = np.zeros((len(estimate), len(params)))
+    for j, step in enumerate(steps):
+        move = step * (np.arange(len(params)) == j)
+        jacobian[:, j] = sum(w * (values(function(params + i * move)) - estimate) for i, w in _STENCIL.items()) / step
+    if not np.isfinite(jacobian).all():
+        raise ValueError("the function has no derivative at the estimates, so the delta method does not apply")
+    if isinstance(found, Mapping | pd.Series):
+        return [term_label(name) for name in found.keys()], estimate, jacobian  # noqa: SIM118
+    return [f"f{j}" for j in range(len(estimate))], estimate, jacobian
+
+
 def _eliminate(system: Array, weights: Array) -> tuple[list[int], Array]:
     """The independent rows of [R, r] and their echelon form, with pivots that are largest after `weights`.
 
@@ -114,21 +147,21 @@ def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
 
 def _from_text(text: str, terms: list[Any]) -> Array:
     """[R, r] from text."""
-    reader, rows = _Arithmetic(_Names(terms).tokens(text.strip()), len(terms), text), []
-    while reader.tokens:
-        sides = [reader.sum()]
-        while reader.takes("="):
-            sides.append(reader.sum())
-        if not reader.takes(",") and reader.tokens:
-            raise reader.unreadable()
+    parser, rows = _Parser(_Tokeniser(terms).tokens(text.strip()), len(terms), text), []
+    while parser.tokens:
+        sides = [parser.sum()]
+        while parser.takes("="):
+            sides.append(parser.sum())
+        if not parser.takes(",") and parser.tokens:
+            raise parser.unreadable()
         rows += [left - right for left, right in pairwise(sides)] or sides
     system = np.reshape(rows, (-1, len(terms) + 1))
     system[:, -1] = 0.0 - system[:, -1]
     return system
 
 
-class _Arithmetic:
-    """Reads expressions as the weights of the k coefficients, and then a constant."""
+class _Parser:
+    """Evaluates a linear expression as a vector: the weights of the k coefficients, and then the constant."""
 
     def __init__(self, tokens: list[Any], k: int, text: str) -> None:
         self.tokens, self._k, self._text = tokens[::-1], k, text
@@ -166,11 +199,8 @@ class _Arithmetic:
         elif self.tokens and isinstance(token := self.tokens.pop(), int | float):
             if not np.isfinite(token):
                 raise self._nonlinear()
-            return (
-                np.eye(1, self._k + 1, token)[0]
-                if isinstance(token, int)
-                else token * np.eye(1, self._k + 1, self._k)[0]
-            )
+            position, weight = (token, 1.0) if isinstance(token, int) else (self._k, token)
+            return weight * np.eye(1, self._k + 1, position)[0]
         raise self.unreadable()
 
     def unreadable(self) -> ValueError:
@@ -183,17 +213,16 @@ class _Arithmetic:
         )
 
 
-class _Names:
-    """Every way to write each coefficient. Terms hold operators of their own, so they are found by look-up."""
+class _Tokeniser:
+    """Splits text into coefficients, numbers and signs. Names may hold signs too, so they are found by look-up."""
 
     def __init__(self, terms: list[Any]) -> None:
         self._terms = terms
         self._exact: dict[str, set[int]] = defaultdict(set)
         self._loose: dict[str, set[int]] = defaultdict(set)
         for position, term in enumerate(terms):
-            forms = ("{0}:{1}", "{0}.{1}", "[{0}]{1}", "{1}") if isinstance(term, tuple) else ("{0}",)
-            for form in forms:
-                spelling = form.format(*term) if isinstance(term, tuple) else form.format(term)
+            spellings = [form.format(*term) for form in _IN_SYSTEM] if isinstance(term, tuple) else [f"{term}"]
+            for spelling in spellings:
                 self._exact[spelling].add(position)
                 self._loose[_loosely(spelling)].add(position)
         self._longest = 2 * max(map(len, self._exact), default=0) + 20  # room for spaces and backticks
@@ -217,12 +246,8 @@ class _Names:
 
     def _longest_at_start(self, text: str) -> tuple[int, int] | None:
         """The position of the coefficient with which `text` starts, and the length of its name there."""
-        ends = [
-            end.start()
-            for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])
-            if end.start() <= self._longest
-        ]
-        for name in (text[:end] for end in reversed(ends)):
+        ends = [end.start() for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])]
+        for name in (text[:end] for end in reversed(ends) if end <= self._longest):
             if name.count("`") % 2 or re.fullmatch(_NUMBER, name):
                 continue
             unquoted = name[1:-1] if name[:1] == name[-1:] == "`" else name

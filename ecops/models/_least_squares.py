@@ -1,0 +1,349 @@
+"""Least squares on the rows, their means, their differences, or their deviations from fixed effects.
+
+With instruments in the formula, each becomes 2SLS on the same transformed data.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._checks import choice
+from ecops._numerics import Array, lengths_of, tolerances
+from ecops._progress import progress
+from ecops.data import (
+    Design,
+    Differenced,
+    Effects,
+    Pick,
+    Request,
+    Sample,
+    build_design,
+    listed,
+    read_sample,
+    weighted,
+    without_rounding,
+)
+from ecops.estimators import Columns, Regression, regress
+from ecops.models._two_stage import TwoStage, instruments_of
+from ecops.operators import CrossProducts, FixedFactor, Identity
+from ecops.panel import StepLength
+from ecops.results import (
+    Clusters,
+    Coefficients,
+    Covariance,
+    Disturbances,
+    Fit,
+    FittedEquation,
+    FixedEffects,
+    Instruments,
+    Model,
+    RowResults,
+    StandardErrors,
+    Statistics,
+    centred_squares,
+    dropped_columns,
+    r_squared,
+    require_df,
+)
+
+
+@progress("pooled")
+def pooled(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    cov: str | None = None,
+    cluster: Clusters = None,
+    small_sample: bool | None = None,
+    lags: int | None = None,
+    weights: Hashable = None,
+    time_step: StepLength = None,
+) -> Fit:
+    """Least squares on all rows: b = (X′X)⁻¹X′y, at a cost of O(nk²).
+
+    Args:
+        formula: Such as `"y ~ x + log(z) + lag(y)"`. With `"y ~ x + [w1 + w2 ~ z1 + z2]"` the fit is by 2SLS: the w are
+            endogenous, and the z their excluded instruments.
+        data: A pandas, polars or Dask frame, or an Arrow table.
+        unit: The column or index level of the units. Both it and `time` default to the levels of a two-level index.
+        time: That of the periods.
+        cov: `"classical"`, `"cluster"`, `"robust"`, `"driscoll-kraay"` or `"beck-katz"`; see `sandwich`. The default is
+            `"cluster"` if a `cluster` is given, and otherwise `"classical"`.
+        cluster: `"unit"` (the default), `"time"`, `"both"`, a column, `"a:b"` for the combinations of two columns, or
+            a list of these for multiway clustering.
+        small_sample: Whether a sandwich has fixest's factor and degrees of freedom, as it does by default: for G
+            clusters, G/(G − 1)·(n − 1)/(n − K) and G − 1. `False` gives the plain sandwich, as in plm.
+        lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
+        weights: A column of weights, inversely proportional to the errors' variances. A zero drops its row.
+        time_step: The length of one period, as for `Panel`: 5 for five-year waves, or `"M"` for dates within months.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+        >>> ecops.pooled("y ~ x", data, unit="firm").params.round(9).to_dict()
+        {'Intercept': 3.5, 'x': 3.0}
+    """
+    errors = StandardErrors(cov, cluster, small_sample, lags)
+    columns = {"labels": errors.labels, "numbers": [] if weights is None else [weights], "needs": errors.needs}
+    sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **columns)
+    return _fit(Model("Pooled"), sample, errors, weights)
+
+
+@progress("between")
+def between(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: StepLength = None,
+) -> Fit:
+    """Least squares on the means of each unit, or with `effects="time"` of each period, unweighted. It costs O(nk).
+
+    `resid` and `fitted` have one entry for each group. The other arguments are those of `pooled`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 3], "x": [0, 2, 2, 3], "y": [1, 3, 5, 5]})
+        >>> ecops.between("y ~ x", data, unit="firm").params.round(9).to_dict()
+        {'Intercept': 1.0, 'x': 1.5}
+    """
+    choice("effects", effects, ["unit", "time"])
+    design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", effects}, instruments=True)
+    assert design.panel is not None
+    noun, groups = ("units", design.panel.units) if effects == "unit" else ("periods", design.panel.periods)
+    if len(groups) < 2:
+        raise ValueError(f"between needs several {noun}, and the data have one; use pooled")
+    dummies = design.panel._selector(effects)
+    root_sizes = np.sqrt(dummies._partition.counts)[:, None]
+
+    def means(columns: Array) -> Array:
+        return without_rounding(dummies.T @ columns / root_sizes, lengths_of(columns)) / root_sizes
+
+    extra = {name: means(columns) for name, columns in design.extra.items()}
+    sample = Sample(replace(design, _H=means(design._H), extra=extra, index=groups))
+    return _fit(Model(f"Between {noun}"), sample, StandardErrors())
+
+
+@progress("first differences")
+def first_difference(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    cov: str | None = None,
+    cluster: Clusters = None,
+    small_sample: bool | None = None,
+    lags: int | None = None,
+    weights: Hashable = None,
+    time_step: StepLength = None,
+) -> Fit:
+    """Least squares of yₜ − yₜ₋₁ on xₜ − xₜ₋₁ within units, for adjacent periods only. It costs O(nk²).
+
+    Every column is differenced, dummies and instruments too. The intercept stays, as a trend, unless the formula has
+    `0 +`. A difference has the weight, the cluster and the index label of its later row. `resid`, `fitted` and
+    `predict` are differences. The arguments are those of `pooled`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "year": [1, 2, 1, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+        >>> ecops.first_difference("y ~ 0 + x", data, unit="firm", time="year").params.round(9).to_dict()
+        {'x': 3.0}
+    """
+    errors = StandardErrors(cov, cluster, small_sample, lags)
+    columns: dict[str, Any] = {
+        "labels": errors.labels,
+        "numbers": [] if weights is None else [weights],
+        "needs": {"unit", "time"},
+    }
+    levels = build_design(formula, data, unit, time, time_step=time_step, instruments=True, **columns)
+    sample = Differenced(Sample(levels), has_trend=True)
+    sample.drop_isolated_rows()
+    return _fit(Model("First differences", "unit", "fixed", removal="difference"), sample, errors, weights)
+
+
+@progress("within")
+def within(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str | None = None,
+    z_unit: Sequence[str] | None = None,
+    z_time: Sequence[str] | None = None,
+    groups: Sequence[Hashable] | None = None,
+    cov: str | None = None,
+    cluster: Clusters = None,
+    small_sample: bool | None = None,
+    lags: int | None = None,
+    weights: Hashable = None,
+    time_step: StepLength = None,
+) -> Fit:
+    """Fixed effects: b = (X′WX)⁻¹X′Wy, which is the regression with dummies, with its degrees of freedom.
+
+    It costs O(nk² + w³), where w counts the levels of all effects but the widest and those that another refines,
+    as pupils do their classes. Where few rows link those levels, as with workers in firms, the cost of a sparse
+    factor takes the place of w³. Regressors that the effects absorb are dropped, with a warning. The other
+    arguments are those of `pooled`.
+
+    Args:
+        effects: `"unit"`, `"time"` or `"both"`. By default the effects that have a Z, or else `"unit"`.
+        z_unit: Terms that are constant within units, with `"1"` for the constant; each period has its own slopes.
+        z_time: Terms that are constant within periods; each unit has its own slopes on them.
+        groups: Columns with further effects, crossed or nested; `"a:b"` is the combinations of two. A unit may then
+            have several rows in a period.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "x": [0, 1, 0, 1], "y": [0, 2, 7, 11]})
+        >>> fit = ecops.within("y ~ x", data, unit="firm")
+        >>> fit.params.round(9).to_dict(), fit.effects["unit"].round(9).to_dict()
+        ({'x': 3.0}, {1: -4.0, 2: 4.0})
+    """
+    request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
+    reading = request.reading(errors.labels, errors.needs, weights)
+    sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
+    fixed = Effects(sample, request, weights)
+    levels = [name for name in fixed.columns if fixed.has_level(name)]
+    details = [f"{listed(levels)} effects"] if levels else []
+    details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in fixed.slopes.items()]
+    removal = "within" if "unit" in levels and not fixed.slopes and weights is None else ""
+    model = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed", removal=removal)
+    return _fit(model, sample, errors, weights, fixed, details)
+
+
+def _fit(
+    model: Model,
+    sample: Sample,
+    errors: StandardErrors,
+    weights: Hashable = None,
+    fixed: Effects | None = None,
+    details: Sequence[str] = (),
+) -> Fit:
+    """Least squares or 2SLS on a sample, after any `fixed` effects are taken out. `details` go into the title."""
+    if fixed is None:
+        fit, df_resid = pooled_regression(sample, weights)
+        dropped, aliases = dropped_columns(sample, fit.columns), None
+        total = centred_squares(sample, fit, partial(_gram, sample, weights))
+    else:
+        fit, df_resid = within_regression(sample, fixed)
+        dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
+        shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped else ()
+        aliases = {name: share for name, share in shares if name in dropped}
+        total = fit.total_squares(centred=False)
+    fit, covariance, instruments = _inference(sample, fit, df_resid, errors, weights, fixed)
+
+    n, variance, loglik = sample.n_obs, fit.ssr / df_resid, None
+    if instruments is None and fit.ssr > 0:
+        log_weights = 0.0 if weights is None else sample.total(lambda part: np.log(part._numbers[weights]).sum())
+        loglik = -(n * (np.log(2 * np.pi * fit.ssr / n) + 1) - log_weights) / 2
+    shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
+    effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
+
+    if instruments is not None:
+        model = model._replace(estimator=f"{model.estimator} 2SLS")
+    title = "Pooled least squares" if model.estimator == "Pooled" else model.estimator
+    details = details if weights is None else [*details, f"weights {weights}"]
+    return Fit(
+        f"{title} ({'; '.join(details)})" if details else title,
+        Coefficients.of(sample, fit, dropped)._replace(aliases=aliases),
+        covariance,
+        Statistics(n, df_resid, shape, fit.ssr, r_squared(fit, total), loglik, n_effects + 1),
+        RowResults([FittedEquation.of(sample, fit)], variance, weights, effects),
+        model,
+        Disturbances({"idiosyncratic": variance}),
+        instruments,
+    )
+
+
+def _inference(
+    sample: Sample, fit: Regression, df_resid: int, errors: StandardErrors, weights: Hashable, fixed: Effects | None
+) -> tuple[Regression, Covariance, Instruments | None]:
+    """The estimate and its covariance. With instruments, least squares has only found the collinear columns."""
+
+    def transformed(part: Design) -> Array:
+        if fixed is None:
+            return weighted(part, weights, fit.columns.of(part._H))
+        return fixed.residuals(fit.reading.W, part, fit.columns.of)
+
+    def regressors_and_residuals(part: Design) -> tuple[Array, Array]:
+        H = transformed(part)
+        return H[:, :-1], H @ fit.weights
+
+    if sample.recipe.bracket is None:
+        return fit, errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, regressors_and_residuals, fixed), None
+    design = sample.whole("instruments")
+    Z = weighted(design, weights, instruments_of(sample)[1])
+    lengths = lengths_of(Z)
+    if fixed is not None and Z.size:
+        Z = CrossProducts.of(fixed.selectors(design), Z, random=False).fixed().residuals(Z)
+    stage = TwoStage.with_excluded(sample, fit, transformed(design), Z, lengths)
+    return stage.fit, *stage.inference(sample, errors, df_resid, fixed)
+
+
+def _gram(sample: Sample, weights: Hashable, pick: Pick) -> Array:
+    return sample.total(lambda part: Identity(len(part.index)).gram(weighted(part, weights, pick(part._H))))
+
+
+def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
+    """Least squares on all rows, and its residual degrees of freedom."""
+    fit = regress(lambda columns: _gram(sample, weights, columns.of), sample.columns())
+    df_resid = sample.n_obs - len(fit.params)
+    require_df(df_resid, sample.n_obs, "the regressors")
+    return fit, df_resid
+
+
+class _WithinSums(NamedTuple):
+    """H′WH, the factor that applies W, and the lengths of the columns of H before it."""
+
+    gram: Array
+    W: FixedFactor
+    lengths: Array
+
+
+def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
+    """Least squares weighted by W, which takes out the effects, and its residual degrees of freedom."""
+
+    def read(columns: Columns) -> _WithinSums:
+        sums = sample.total(lambda part: model.cross_products(part, columns.of, random=False))
+        W = sums.fixed()
+        gram = W.gram
+        if sample.is_split and "time" in model.columns:
+            # A second pass, on the residuals, adds the parts' sums without cancellation. Absorbed columns then show.
+            gram = sample.total(lambda part: Identity(len(part.index)).gram(model.residuals(W, part, columns.of)))
+        return _WithinSums(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
+
+    has_level = any(model.constant(name) is not None for name in model.columns)
+    start = sample.columns(but=sample.intercept if has_level else None)
+    fit = regress(read, start, lambda first: first.lengths)
+    df_resid = sample.n_obs - _rank(sample, model, fit.reading.W) - len(fit.params)
+    uses = f"the {model.description} effects and the regressors"
+    require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
+    return fit, df_resid
+
+
+def _rank(sample: Sample, model: Effects, W: FixedFactor) -> int:
+    """The rank of the effects. Weights do not change it, but very uneven ones can hide a link between two levels."""
+    if model.weights is None or len(model.columns) < 2:
+        return W.rank
+    ends = sample.total(lambda part: [part._numbers[model.weights].min(), part._numbers[model.weights].max()])
+    if min(ends) > tolerances.REFINED * max(ends):
+        return W.rank
+    plain = model.without_weights()
+    rank = sample.total(lambda part: plain.cross_products(part, lambda H: H[:, -1:], random=False)).fixed().rank
+    typical = np.exp(sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / sample.n_obs)
+    # Missing a link of very light rows changes no coefficient. Missing one of typical rows does.
+    if rank != W.rank and typical < tolerances.WELL_CONDITIONED * max(ends):
+        raise ValueError(
+            f"some weights in {model.weights!r} are {max(ends) / typical:.1e} times the typical one, which is too much "
+            "to tell the effects apart; cap them"
+        )
+    return rank

@@ -1,0 +1,289 @@
+"""The estimated effects of a fit: their values by level, and their sum for new rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ecops._numerics import Array, Integers, Mask, limits, tolerances
+from ecops._warnings import DataWarning, warn
+from ecops.covariance import Process, with_effects
+from ecops.data import Design, Effects, Sample, weighted
+from ecops.estimators import Regression
+from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, Selector
+
+Labelled: TypeAlias = pd.Series | pd.DataFrame
+
+
+class _FittedEffects(ABC):
+    """The effects that `factor` finds in y − Xβ̂.
+
+    The unit effects of a Dask frame are as long as the data, so they are not stored, but found again on each part.
+    """
+
+    def __init__(self, sample: Sample, fit: Regression, model: Effects, factor: Factor) -> None:
+        self._sample, self.model = sample, model
+        self._stored = dict(zip(model.columns, factor.effects(fit.weights), strict=True))
+        self._factor_and_fit = (factor, fit) if sample.is_split else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Lazy results hold the caller's Dask graph, which only the sample knows how to pickle.
+        return {name: value for name, value in vars(self).items() if name not in ("values", "standard_errors")}
+
+    @cached_property
+    def values(self) -> dict[str, Labelled]:
+        return {name: self._by_level(name, stored, self._on, self._labelled) for name, stored in self._stored.items()}
+
+    @abstractmethod
+    def _labelled(self, name: Any, coefficients: Array, levels: pd.Index) -> Labelled:
+        """An effect as the user sees it, from the coefficients of its selector."""
+
+    def _on(self, part: Design, name: Any) -> Array:
+        """The coefficients of an effect's selector on one part."""
+        if self._stored[name] is not None or self._factor_and_fit is None:
+            return self._stored[name]
+        factor, fit = self._factor_and_fit
+        H = weighted(part, self.model.weights, fit.columns.of(part._H))
+        return factor.on(self.model.selectors(part), H).effects(fit.weights)[0]
+
+    def _by_level(
+        self, name: Any, stored: Array | None, on: Callable[[Design, Any], Array], labelled: Callable[..., Labelled]
+    ) -> Labelled:
+        """What is `stored` for an effect's levels, labelled. If nothing is, `on` finds it for each part's units."""
+        column = self.model.columns[name]
+        if stored is not None:
+            return labelled(name, stored, self._sample.levels(column))
+        return self._sample.by_unit(lambda part: labelled(name, on(part, name), part._labels[column].levels))
+
+    def _sum_and_codes(self, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Array, dict[Any, Integers]]:
+        """Each new row's sum of effects, and its level of each. An unseen level has the code −1, and adds nothing."""
+        total, codes = np.zeros(len(frame)), {}
+        for name, column in self.model.columns.items():
+            known, slopes = self._sample.among(self.values[name], frame), self.model.slopes.get(name)
+            codes[name], width = self._sample.recipe.codes(frame, column, known.index), len(self.model.terms(name))
+            table = np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)])
+            total += table[codes[name], 0] if slopes is None else (table[codes[name]] * slopes.of(extra)).sum(axis=1)
+        return total, codes
+
+
+class FixedEffects(_FittedEffects):
+    """Fixed effects. The levels of each are shifted to sum to zero, and `intercept` takes up the shifts."""
+
+    def __init__(self, sample: Sample, fit: Regression, model: Effects, factor: FixedFactor) -> None:
+        super().__init__(sample, fit, model, factor)
+        self._identification = _Identification(sample, model, factor.rank)
+        self._shifts = {name: self._mean(name) for name in model.columns if model.constant(name) is not None}
+        self.intercept = sum(self._shifts.values()) if self._shifts else None
+
+    def _mean(self, name: Any) -> float:
+        def sum_and_count(coefficients: Array) -> Array:
+            levels = self.model.in_own_units(name, coefficients)[:, self.model.constant(name)]
+            return np.array([levels.sum(), len(levels)])
+
+        if self._stored[name] is None:
+            total, count = self._sample.total(lambda part: sum_and_count(self._on(part, name)))
+        else:
+            total, count = sum_and_count(self._stored[name])
+        return float(total / count)
+
+    def _labelled(self, name: Any, coefficients: Array, levels: pd.Index) -> Labelled:
+        values = self.model.in_own_units(name, coefficients).copy()
+        if name in self._shifts:
+            values[:, self.model.constant(name)] -= self._shifts[name]
+        return self.model.labelled(name, values, levels)
+
+    def by_row(self, part: Design) -> Array | float:
+        """The sum of the effects in each row of the sample, with the intercept."""
+        selectors, weights = zip(self.model.columns, self.model.selectors(part), strict=True), self.model.weights
+        total = sum(U @ self._on(part, name) for name, U in selectors)
+        return total if weights is None else total / np.sqrt(part._numbers[weights])
+
+    def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array:
+        """The sum of the effects. It is NaN, with a warning, where the sample does not determine it."""
+        total, codes = self._sum_and_codes(frame, extra)
+        for name, column in self.model.columns.items():
+            if (unseen := codes[name] < 0).any():
+                total[unseen] = np.nan
+                warn(
+                    f"{unseen.sum():,} rows have a {column!r} that the fit has not seen, so their fixed effect and "
+                    "their prediction are NaN; effects=False predicts without the effects",
+                    DataWarning,
+                )
+        if (unidentified := self._identification.unidentified(frame, extra, codes)).any():
+            total[unidentified], causes = np.nan, []
+            if len(codes) > 1:
+                causes.append("combine levels that the sample does not connect, or that it has only nested in others")
+            if self.model.slopes:
+                causes.append("need a slope that the sample does not determine")
+            warn(
+                f"{unidentified.sum():,} rows have a sum of {self.model.description} effects that is not identified, "
+                f"so their prediction is NaN: they {', or they '.join(causes)}",
+                DataWarning,
+            )
+        return total
+
+
+class PredictedEffects(_FittedEffects):
+    """The best linear unbiased predictors of random effects.
+
+    Args:
+        variance: The idiosyncratic variance σ².
+        roots: For each effect, a root of the covariance of its selector's coefficients, over σ².
+        covariances: Those of the coefficients of the user's Z, in which a variance of zero is exact.
+        process: The serial process of the disturbances.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        fit: Regression,
+        model: Effects,
+        variance: float,
+        roots: list[Array],
+        covariances: Mapping[Any, Array],
+        process: Process | None = None,
+    ) -> None:
+        super().__init__(sample, fit, model, fit.reading)
+        self._variance, self._roots, self._process = variance, roots, process
+        self._varies = {name: covariance.diagonal() > 0 for name, covariance in covariances.items()}
+
+    def _labelled(self, name: Any, coefficients: Array, levels: pd.Index) -> Labelled:
+        values = self.model.in_own_units(name, coefficients)
+        return self.model.labelled(name, np.where(self._varies[name], values, 0.0), levels)
+
+    def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array:
+        """The sum of the effects. That of an unseen level is its mean, which is zero."""
+        return self._sum_and_codes(frame, extra)[0]
+
+    @cached_property
+    def standard_errors(self) -> dict[str, Labelled]:
+        """A fit keeps no factor, so this reads the rows again. The response does not matter, and is taken as zero."""
+        sample, model = self._sample, self.model
+
+        def zero(H: Array) -> Array:
+            return np.zeros((len(H), 1))
+
+        if self._process is None:
+            sums = sample.total(lambda part: model.cross_products(part, zero))
+        else:
+            design = sample.whole("errors")
+            sums = CrossProducts.of(model.selectors(design), zero(design._H), self._correlation(design).inv())
+        factor = sums.random(self._roots)
+
+        def on(part: Design, name: Any) -> Array:
+            return factor.on(model.selectors(part), zero(part._H)).conditional_covariances()[0]
+
+        stored = zip(model.columns, factor.conditional_covariances(), strict=True)
+        return {name: self._by_level(name, covariances, on, self._deviations) for name, covariances in stored}
+
+    def _deviations(self, name: Any, covariances: Array, levels: pd.Index) -> Labelled:
+        change = self.model.slopes[name].change if name in self.model.slopes else np.eye(1)
+        variances = self._variance * ((change @ covariances) * change).sum(axis=-1)
+        return self.model.labelled(name, np.sqrt(np.where(self._varies[name], np.abs(variances), 0.0)), levels)
+
+    def _correlation(self, design: Design) -> Operator:
+        """Σ, the covariance of the disturbances over σ², before any weights."""
+        if self._process is None or design.panel is None:
+            return Identity(len(design.index))
+        return self._process._operator(design.panel)
+
+    def omega(self, design: Design, variance: float) -> Operator:
+        """Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, scaled so that σ² is `variance`."""
+        base = self._correlation(design)
+        if self.model.weights is not None:
+            deviations = Diagonal(design._numbers[self.model.weights] ** -0.5)
+            base = deviations @ base @ deviations
+        covariances = (variance * root @ root.T for root in self._roots)
+        return with_effects(variance * base, zip(self.model.unweighted(design), covariances, strict=True))
+
+    def independent_selectors(self, design: Design) -> list[Selector]:
+        """A selector for each set of coefficients that is independent of the others."""
+        return [
+            Selector._of(U._partition, U._values @ correlated.loading)
+            for name, U in zip(self.model.columns, self.model.unweighted(design), strict=True)
+            for correlated in self.model.sets(name)
+        ]
+
+
+class _Identification:
+    """Which sums of fixed effects the sample identifies.
+
+    A row's sum is identified if the row is orthogonal to the null space of the effects' design U. For a random g, the
+    vector g − U⁺Ug is a random member of that space, and so stands for all of it.
+    """
+
+    def __init__(self, sample: Sample, model: Effects, rank: int) -> None:
+        # Weights leave the null space as it is, and would only cost digits.
+        self._sample, self._model = sample, model.without_weights()
+        self._limits: dict[str, Any] = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes}
+        n_columns = sum(
+            (sample.n_units if name == "unit" else len(sample.levels(column))) * len(model.terms(name))
+            for name, column in model.columns.items()
+        )
+        # Moving a constant from one effect to another changes no row. Usually that is all of the null space.
+        n_constants = sum(model.constant(name) is not None for name in model.columns)
+        self._identifies_all = n_columns - rank <= max(n_constants - 1, 0)
+
+    def unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: Mapping[Any, Integers]) -> Mask:
+        """The new rows whose levels have all been seen, but whose sum is not identified. `codes` are by effect."""
+        seen: Mask = np.logical_and.reduce([levels >= 0 for levels in codes.values()])
+        if self._identifies_all or not seen.any():
+            return np.zeros(len(frame), dtype=bool)
+        _, _, largest_in_sample = self._null_vector
+        total, noise = np.zeros(len(frame)), np.full(len(frame), 2 * largest_in_sample)
+        for name, levels in codes.items():
+            null, slopes = self._by_level(name, frame).take(levels, axis=0), self._model.slopes.get(name)
+            if slopes is None:
+                total += null[:, 0]
+                noise += tolerances.WHOLE
+            else:
+                Z = slopes.of(extra)
+                scaled = Z @ slopes.change
+                total += (scaled * null).sum(axis=1)
+                noise += tolerances.WHOLE * np.abs(scaled).sum(axis=1)
+                noise += tolerances.EQUAL * (np.abs(Z) @ np.abs(slopes.change) * np.abs(null)).sum(axis=1)
+        return seen & (np.abs(total) > noise)
+
+    def _probe(self, part: Design) -> tuple[list[Selector], Array]:
+        """U and Ug on one part."""
+        selectors = self._model._selectors(part)
+        return selectors, np.asarray(sum(U @ _random(j, U.shape[1]) for j, U in enumerate(selectors)))[:, None]
+
+    @cached_property
+    def _null_vector(self) -> tuple[dict[Any, Array | None], FixedFactor | None, float]:
+        """Its values by effect; the factor that gives those of a Dask frame's units; and its largest sum in a row."""
+        sample, names = self._sample, list(self._model.columns)
+        shared = [j for j, name in enumerate(names) if name != "unit"] if sample.is_split else None
+        # The limits that allowed the fit must allow this too.
+        with limits.override(**self._limits):
+            sums = sample.total(lambda part: CrossProducts.of(*self._probe(part), shared=shared, random=False))
+            factor = sums.fixed()
+        values = dict(zip(names, _null_part(factor), strict=True))
+        # Slopes that are all but collinear count as collinear, and leave more than rounding in the sample's rows.
+        left = factor.residuals(self._probe(sample.whole("slopes"))[1]) if self._model.slopes else 0.0
+        return values, factor if sample.is_split else None, float(np.abs(left).max())
+
+    def _by_level(self, name: Any, frame: pd.DataFrame) -> Array:
+        """An effect's part of the null vector, with a row for each level that `Sample.among` gives for `frame`."""
+        (values, factor, _), column = self._null_vector, self._model.columns[name]
+        if (stored := values[name]) is not None:
+            return stored.reshape(-1, len(self._model.terms(name)))
+
+        def of_units(part: Design) -> pd.Series:
+            assert factor is not None
+            return pd.Series(_null_part(factor.on(*self._probe(part)))[0], part._labels[column].levels, name=name)
+
+        return self._sample.among(self._sample.by_unit(of_units), frame).to_numpy()[:, None]
+
+
+def _random(position: int, size: int) -> Array:
+    """An effect's part of g. The seed is fixed, so all parts of a sample agree on the effects that they share."""
+    return np.random.default_rng(position).standard_normal(size)
+
+
+def _null_part(factor: FixedFactor) -> list[Array | None]:
+    """g − U⁺Ug by effect, from the factor of Ug."""
+    return [None if refit is None else _random(j, len(refit)) - refit for j, refit in enumerate(factor.effects([1.0]))]
