@@ -8,23 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, Integers, lengths_of
+from ecops._numerics import Array, Integers
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.data import INSTRUMENTS, Design, Differenced, Sample, build_design, frames, listed_terms, without_rounding
+from ecops.data import INSTRUMENTS, Design, Differenced, Sample, build_design, frames, listed_terms
 from ecops.estimators import Estimate, NotIdentified
 from ecops.estimators import gmm as solve
-from ecops.models._dynamic_instruments import (
-    Equation,
-    Lagged,
-    by_cell,
-    checked_lags,
-    exogenous_columns,
-    first_weight,
-    instruments,
-)
+from ecops.models._dynamic_instruments import Lagged, Moments, by_cell, checked_lags, ordinary_instruments
 from ecops.models._two_stage import quoted, regression_of
-from ecops.operators import Identity, Operator, VStack, stored
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
 from ecops.results import (
@@ -101,53 +92,31 @@ def dynamic_gmm(
     terms = [(text, Lagged(values, *ends)) for text, ends in lags.items() for values in by_cell(design, frame, text)]
     levels = _Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
-    sample, raw, F = levels if system else changes, levels.whole("levels")._H, changes.F
+    sample, raw = levels if system else changes, levels.whole("levels")._H
     fit = regression_of(sample.whole("levels")._H, raw, sample.columns())
     kept, added = fit.columns.kept, levels.n_added
     dropped = dropped_columns(levels, fit.columns, "absorbed by the effects, or collinear with earlier ones")
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
-
     if not system:
         changes.drop_isolated_rows(warns=False)  # they may still give instruments
-    if extra:
-        listed = [j for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"]
-        ordinary, names = design.extra[INSTRUMENTS][:, listed], [design.extra_names[INSTRUMENTS][j] for j in listed]
-    else:
-        regressors = [levels.terms[j - added] for j in kept if j >= added]
-        free = exogenous_columns(design, frame, regressors, terms, system)
-        ordinary, names = design.X[:, free], [design.names[j] for j in free]
-    differenced = without_rounding(F @ ordinary, lengths_of(ordinary))
-    varies, constants = differenced.any(axis=0), raw[:, kept[kept < added]]
-    if not system and (absorbed := np.array(names)[~varies].tolist()):
-        warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
-        names = [name for name in names if name not in absorbed]
-    lagged, cells, positions = [term for _, term in terms], (panel.unit_codes, panel.time_codes), panel._positions
-    ordinary_changes = differenced[:, varies] if system else np.hstack([differenced[:, varies], F @ constants])
-    units, periods = (codes[changes.rows] for codes in cells)
-    equations = [Equation(units, periods, ordinary_changes, lagged, positions, shift=int(is_forward))]
-    if system:
-        in_levels = [term.for_levels(positions) for term in lagged]
-        equations.append(Equation(*cells, np.hstack([ordinary, constants]), in_levels, positions))
-        F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
-    if units.min() == units.max():
-        raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
 
-    Z, weight = first_weight(stored(instruments(equations, collapse)), F)
-    FH = F @ (H := fit.columns.of(raw))
+    ordinary = ordinary_instruments(design, frame, [levels.terms[j - added] for j in kept if j >= added], terms, system)
+    moments = Moments(panel, changes, terms, ordinary, raw[:, kept[kept < added]], system, is_forward, collapse)
+    F, Z, H = moments.F, moments.Z, fit.columns.of(raw)
+    FH, kind = F @ H, cov if steps == 2 else "robust"
     try:
-        estimate = solve(
-            FH[:, -1], FH[:, :-1], Z, weight, steps=steps, cov=cov if steps == 2 else "robust", cluster=units
-        )
+        estimate = solve(FH[:, -1], FH[:, :-1], Z, moments.weight, steps=steps, cov=kind, cluster=moments.units)
     except NotIdentified as error:
         raise ValueError(
             f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
             f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "
             "need enough periods for those lags, which go by distance in time"
         ) from None
-    if unused := [text for text, term in terms if not equations[0].has_any(term)]:
+    if unused := moments.terms_without_lags:
         warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
-    residuals = _DifferencedResiduals(panel, H, estimate, Z, units)
+
+    residuals = _DifferencedResiduals(panel, H, estimate, moments)
     V, cov_name = estimate.cov, estimate._cov_name.replace("clustered", "clustered by unit")
     if estimate.steps == 1 and cov == "classical":
         V, cov_name = residuals.variance * (F @ F.T).gram(Z @ residuals.G.T), cov
@@ -157,7 +126,7 @@ def dynamic_gmm(
 
     order = np.argsort(kept < added, kind="stable")  # the formula's terms are reported first
     estimator = f"{'System' if system else 'Difference'} GMM, {'one step' if estimate.steps == 1 else 'two steps'}"
-    notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
+    notes = [f"Exogenous instruments: {some_of(moments.exogenous) or 'none'}."]
     if estimate.steps != steps:
         notes.append("This is step one: step two does not exist, as its weight is singular.")
     removed = "unit and time" if effects == "both" else "unit"
@@ -219,14 +188,11 @@ class _Levels(Sample):
 
 
 class _DifferencedResiduals:
-    """The first differences of the residuals of H = [X, y], and Arellano and Bond's tests of them.
+    """The first differences of the residuals of H = [X, y], and Arellano and Bond's tests of them."""
 
-    Z holds the instruments, and `units` has the unit of each of its rows.
-    """
-
-    def __init__(self, panel: Panel, H: Array, estimate: Estimate, Z: Array | Operator, units: Codes) -> None:
+    def __init__(self, panel: Panel, H: Array, estimate: Estimate, moments: Moments) -> None:
         assert estimate.sensitivity is not None
-        self.G, self._estimate, self._Z, self._units, self._panel = estimate.sensitivity, estimate, Z, units, panel
+        self.G, self._estimate, self._moments, self._panel = estimate.sensitivity, estimate, moments, panel
         self._has_lag, self._changes = panel.has_lag(), panel.diff() @ H
         self._resid = np.zeros(panel.n_obs)
         self._resid[self._has_lag] = self._changes @ np.append(-estimate.params, 1.0)
@@ -242,7 +208,7 @@ class _DifferencedResiduals:
         earlier = self._panel.lag(order) @ self._resid
         products = self._panel.unit_selector.T @ (earlier * self._resid)
         slope = earlier[self._has_lag] @ self._changes[:, :-1]
-        moments = self._Z.T @ (self._estimate.resid * products[self._units])
+        moments = self._moments.Z.T @ (self._estimate.resid * products[self._moments.units])
         variance = products @ products - 2 * slope @ self.G @ moments + slope @ cov @ slope
         if not products.any():
             return None

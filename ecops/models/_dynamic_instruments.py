@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, small, tolerances
+from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, lengths_of, small, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.data import Design, Rows, Terms, frames, parse
+from ecops.data import INSTRUMENTS, Design, Differenced, Rows, Terms, frames, parse, without_rounding
 from ecops.estimators import independent_columns, require_room
-from ecops.operators import Operator, Selector, VStack, as_operator, stored
-from ecops.panel import Cells
+from ecops.models._two_stage import quoted
+from ecops.operators import Identity, Operator, Selector, VStack, as_operator, stored
+from ecops.panel import Cells, Panel
 
 # A column is compared with a lag on about this many rows, and on no fewer than this.
 _COMPARED_ROWS, _FEWEST_ROWS = 1000, 8
@@ -79,7 +80,57 @@ def by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
         yield values[:-1]
 
 
-class Equation(NamedTuple):
+class Moments:
+    """The moment conditions E[Z′Fu] = 0, for the disturbances u in levels.
+
+    Args:
+        changes: The transformation that removes the unit effects.
+        terms: The terms of `gmm`, each with its text.
+        ordinary: The exogenous terms in levels, and their names.
+        constants: The intercept and the period dummies, in levels.
+
+    Attributes:
+        F: That transformation, and in a system the identity below it.
+        Z: The instruments.
+        weight: The weight of step one, (Z′FF′Z)⁺.
+        units: The unit of each row of Z.
+        exogenous: The names of the ordinary instruments that are used.
+        terms_without_lags: The terms of `gmm` that give the transformed equation no instrument.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        changes: Differenced,
+        terms: Sequence[tuple[str, Lagged]],
+        ordinary: tuple[Array, list[str]],
+        constants: Array,
+        is_system: bool,
+        is_forward: bool,
+        collapse: bool,
+    ) -> None:
+        (W, names), F, positions = ordinary, changes.F, panel._positions
+        FW = without_rounding(F @ W, lengths_of(W))
+        varies = FW.any(axis=0)
+        if not is_system and (absorbed := np.array(names)[~varies].tolist()):
+            warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
+            names = [name for name in names if name not in absorbed]
+        FW = FW[:, varies] if is_system else np.hstack([FW[:, varies], F @ constants])
+        cells, lagged = (panel.unit_codes, panel.time_codes), [term for _, term in terms]
+        units, periods = (codes[changes.rows] for codes in cells)
+        equations = [_Equation(units, periods, FW, lagged, positions, shift=int(is_forward))]
+        if is_system:
+            in_levels = [term.for_levels(positions) for term in lagged]
+            equations.append(_Equation(*cells, np.hstack([W, constants]), in_levels, positions))
+            F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
+        if units.min() == units.max():
+            raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
+        self.F, self.units, self.exogenous = F, units, names
+        self.Z, self.weight = _first_weight(stored(_instruments(equations, collapse)), F)
+        self.terms_without_lags = [text for text, term in terms if not equations[0].has_any(term)]
+
+
+class _Equation(NamedTuple):
     """The instruments of the transformed equation, or of the one in levels.
 
     Attributes:
@@ -131,7 +182,7 @@ class Equation(NamedTuple):
         return values, np.hstack([columns, np.tile(ordinary_columns, (T, 1))])
 
 
-def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:
+def _first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:
     """Z, and (Z′FF′Z)⁺. If that would lose digits, Z's columns are replaced by better ones with the same span."""
 
     def root_for(Z: Array | Operator) -> tuple[Array, bool]:
@@ -147,7 +198,7 @@ def first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Ar
     return Z, root @ root.T
 
 
-def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
+def _instruments(equations: Sequence[_Equation], collapse: bool) -> Operator:
     """Z, made of selectors with values. Each equation has a diagonal block."""
     packed = [equation.slots(collapse) for equation in equations]
     starts = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in packed)]).tolist()
@@ -163,13 +214,16 @@ def instruments(equations: Sequence[Equation], collapse: bool) -> Operator:
     return VStack(blocks) if len(blocks) > 1 else blocks[0]
 
 
-def exogenous_columns(
+def ordinary_instruments(
     design: Design, frame: pd.DataFrame, regressors: list[int], gmm: Sequence[tuple[str, Lagged]], is_system: bool
-) -> list[int]:
-    """The regressors that are their own instruments by default: those that use no variable of `gmm`.
+) -> tuple[Array, list[str]]:
+    """The columns and names of the terms in `exogenous`.
 
-    It is an error if one of them cannot be exogenous.
+    By default they are the `regressors` that use no variable of `gmm`, and it is an error if one cannot be exogenous.
     """
+    if INSTRUMENTS in design.extra:
+        listed = {j: name for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"}
+        return design.extra[INSTRUMENTS][:, list(listed)], list(listed.values())
     recipe = design._recipe
 
     def using(factors: Iterable[Any]) -> list[int]:
@@ -201,7 +255,7 @@ def exogenous_columns(
             )
     if is_system and len(set(free) & set(with_variables({recipe.time}))) > 1:
         warn('in a system, dummies for the periods make redundant moments; use effects="both"', InferenceWarning)
-    return free
+    return design.X[:, free], [design.names[j] for j in free]
 
 
 def _copied_lag(X: Array, series: Array, periods: Any) -> tuple[int, int] | None:

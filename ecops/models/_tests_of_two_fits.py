@@ -312,7 +312,7 @@ def _matching_rows(inner: Specification, outer: Specification) -> Integers:
     """For each row of the larger model, the same row of the smaller one."""
     rows = np.arange(len(outer.y))
     if not np.array_equal(inner.y, outer.y):
-        mine, theirs = (np.lexsort([pd.util.hash_pandas_object(it.index), it.y]) for it in (inner, outer))
+        mine, theirs = (np.lexsort([pd.util.hash_pandas_object(model.index), model.y]) for model in (inner, outer))
         rows[theirs] = mine
     return rows
 

@@ -1,11 +1,9 @@
 """The labelled result of every model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from copy import copy
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -104,7 +102,7 @@ class Fit:
         df_resid: float | None = None,
         name: str | None = None,
         dof: str | None = None,
-    ) -> Fit:
+    ) -> Self:
         """Give your own estimates labels, standard errors, a summary and tests.
 
         Args:

@@ -231,7 +231,8 @@ class RowResults:
             with naming(name):
                 return equations[name].sample.regressors(frame)[0] @ equations[name].beta
 
-        if not (isinstance(new_data, Mapping) and new_data and all(hasattr(it, "columns") for it in new_data.values())):
+        entries = list(new_data.values()) if isinstance(new_data, Mapping) else []
+        if not entries or not all(hasattr(entry, "columns") for entry in entries):
             frame = frames.as_frame(new_data)
             values = np.column_stack([predicted(name, frame) for name in equations])
             return pd.DataFrame(values, index=frame.index, columns=equation_index(equations))

@@ -163,7 +163,7 @@ class StandardErrors:
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
         """Whether the model correlates no two rows of different clusters."""
         columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
-        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, it) for it in columns)
+        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, name) for name in columns)
 
     def _columns(self, sample: Sample) -> list[Hashable]:
         """The label columns of the clusters."""

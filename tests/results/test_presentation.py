@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from ecops import compare
+from ecops import Unstructured, compare
 from ecops.reports import f_test
 from ecops.results import Fit, Model, RowResults
 from tests.results.test_fit import BETA, SYSTEM, make_fit, rows_with_effects
@@ -124,6 +124,13 @@ def test_labels_stay_text_in_every_format(report):
     escaped = r"\textless{}b\textgreater{}R\&D\_50\%\$\textasciicircum{}\$\#\{\textasciitilde{}\textbackslash{}\}"
     assert report.to_latex().count(escaped) == 3
     assert not re.search(r"\\\\\s*[\[*]", report.to_latex())
+
+
+def test_ecops_prints_its_own_words_in_ascii_and_labels_as_they_are():
+    fit = make_fit(name="Swamy–Arora", cov_name="Driscoll–Kraay", errors=Unstructured(np.eye(2)))
+    for report in (fit, compare([fit]), f_test("Breusch–Pagan test", "no effects", 1.0, 1, 9)):
+        assert str(report).isascii()
+    assert cells(make_fit(terms=["β₁", "Zürich", "价格"]), "Zürich")[0] == "-0.4000"
 
 
 def test_latex_sets_numbers_as_mathematics():
