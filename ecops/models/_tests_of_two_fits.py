@@ -176,7 +176,7 @@ def _slopes_of_fits(fixed: Any, random: Any, form: str) -> list[_Slopes]:
         warn(f"the random-effects fit lacks {absent}, so the contrast also tests leaving them out", InferenceWarning)
     mine |= {term_key(term): shares for term, shares in (fixed._aliases or {}).items() if form == "common"}
     rows = np.column_stack([mine.get(term, 0 * identity[0]) for term in theirs])
-    n_periods = (random._statistics.shape or {}).get("periods") if random._model.effects == "time" else None
+    n_periods = random._shape.get("periods") if random._model.effects == "time" else None
     return [
         _Slopes.of(R[shared], fit._params, fit._covariance.cov, fit._covariance.scale, n_periods)
         for fit, R in ((fixed, identity), (random, rows))

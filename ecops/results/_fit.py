@@ -448,6 +448,11 @@ class Fit:
         return None if self._rows.sample is None else self._rows.sample.response
 
     @property
+    def _shape(self) -> dict[str, int]:
+        """The numbers of units, periods, clusters and the like."""
+        return {**(self._statistics.shape or {}), **(self._covariance.clusters or {})}
+
+    @property
     def _n_parameters(self) -> int:
         return len(self._params) + self._statistics.n_covariance_params
 

@@ -43,8 +43,7 @@ def summarise(fit: Fit, level: float) -> Report:
 
 def sample_facts(fit: Fit) -> dict[str, str]:
     """The sizes that the fit defines, by their labels."""
-    counts = {**(fit._statistics.shape or {}), **(fit._covariance.clusters or {})}
-    shape = {name[:1].upper() + name[1:]: size for name, size in counts.items()}
+    shape = {name[:1].upper() + name[1:]: size for name, size in fit._shape.items()}
     sizes = {"Observations": fit.nobs, **shape, "Instruments": fit.n_instruments, "Residual df": fit.df_resid}
     return {label: count(size) for label, size in sizes.items() if size is not None}
 
