@@ -100,10 +100,10 @@ def test_a_long_fit_in_a_terminal_with_progress_bars_turned_off():
 def test_output_that_has_no_greek_letters(monkeypatch, encoding):
     monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), encoding))
     omega = Identity(4) + ecops.Panel.balanced(2, 2).between()
-    fit = ecops.Fit.from_estimates([1.0], [[1.0]], name="β₁")
+    fit = ecops.Fit.from_estimates([1.0], [[1.0]], name="Swamy–Arora")
     print(omega, omega.explain(), fit, fit.wald("x0 = 0"), ecops.compare([fit]), flush=True)
     text = output.buffer.getvalue().decode(encoding)
-    assert "|- Identity" in text and "beta1" in text
+    assert "|- Identity" in text and "Swamy-Arora" in text
 
 
 def test_each_variant_of_a_kernel_has_its_own_cache_index(tmp_path):

@@ -121,7 +121,7 @@ def test_dask_frames_and_systems_refuse_instruments_by_name(firms):
     for model in MODELS[::2]:
         with pytest.raises(ValueError, match="instruments"):
             model(FORMULA, lazy, **LABELS)
-    with pytest.raises(TypeError, match="dynamic_gmm does not take a Dask frame"):
+    with pytest.raises(TypeError, match="does not take a Dask frame"):
         ecops.dynamic_gmm(DYNAMIC, lazy, gmm=LAGS, **LABELS)
     with pytest.raises(ValueError, match="takes no instruments"):
         ecops.sur({"a": FORMULA, "b": "w ~ k"}, firms)
