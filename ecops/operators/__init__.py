@@ -1,30 +1,31 @@
 """Structured linear algebra: exact, composable `scipy.sparse.linalg.LinearOperator` objects."""
 
 from ecops._numerics import StructureError
+from ecops.operators import _factor  # it registers its rules with the core
 from ecops.operators._core import (
     Alias,
-    Eigenspace,
     Identity,
     Operator,
     Product,
     Scaled,
     Sum,
     congruent,
-    is_pydata_sparse,
     total,
     unit_columns,
     unscaled,
 )
-from ecops.operators._effects import (
+from ecops.operators._eigen import Eigenspace
+from ecops.operators._engine import (
     Condensed,
     CoreFactor,
     CrossProducts,
-    Factor,
     FixedFactor,
+    Layout,
     Projection,
     RandomFactor,
     Sums,
 )
+from ecops.operators._engine import EffectsFactor as Factor
 from ecops.operators._kinds import (
     BlockDiagonal,
     Diagonal,
@@ -46,9 +47,9 @@ from ecops.operators._kinds import (
     shifts_and_weights,
     side_by_side,
 )
-from ecops.operators._picture import plot_operator
-from ecops.operators._rewrite import Form, stored
-from ecops.operators._structured import Layout, Tangent, parts_of, tangent
+from ecops.operators._plot import plot_operator
+from ecops.operators._rules import Form, Tangent, parts_of, stored, tangent
+from ecops.operators._scipy import is_pydata_sparse
 
 __all__ = [
     "BlockDiagonal",

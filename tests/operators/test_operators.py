@@ -105,7 +105,7 @@ def test_bad_arguments_get_an_error_that_names_the_cause(make, error, message):
 @pytest.mark.parametrize("op", [OPAQUE, OPAQUE + I3, Woodbury(OPAQUE, D), Kronecker(OPAQUE, I3), OPAQUE @ OPAQUE])
 @pytest.mark.parametrize("operation", [Operator.inv, Operator.logdet, Operator.whitener, lambda A: A**0.5])
 def test_an_operation_with_no_rule_names_the_operand_and_the_way_out(op, operation):
-    with pytest.raises(StructureError, match=r"(?s)LinearOperator 3 × 3.*What is sure to compose"):
+    with pytest.raises(StructureError, match=r"(?s)LinearOperator 3 x 3.*What is sure to compose"):
         operation(op)
 
 
@@ -204,18 +204,18 @@ def test_threads_share_a_fresh_operator(errors):
 
 def test_repr_is_a_tree_with_shapes():
     assert repr(I3 + 0.5 * D @ D.T).splitlines() == [
-        "Sum 3 × 3",
-        "├─ Identity 3 × 3",
-        "└─ Scaled(0.5) 3 × 3",
-        "   └─ Product 3 × 3",
-        "      ├─ Selector 3 × 2",
-        "      └─ Transposed 2 × 3",
-        "         └─ Selector 3 × 2",
+        "Sum 3 x 3",
+        "|- Identity 3 x 3",
+        "`- Scaled(0.5) 3 x 3",
+        "   `- Product 3 x 3",
+        "      |- Selector 3 x 2",
+        "      `- Transposed 2 x 3",
+        "         `- Selector 3 x 2",
     ]
 
 
 def test_repr_stays_short():
-    assert repr(HStack([D] * 1000)).endswith("… 994 more")
+    assert repr(HStack([D] * 1000)).endswith("... 994 more")
     assert len(repr(ecops.error_components(incomplete_panel(), 1.0, 0.5, 0.2) ** -0.5).splitlines()) < 20
 
 

@@ -10,9 +10,10 @@ from numpy.linalg import LinAlgError
 
 from ecops._checks import finite_array
 from ecops._numerics import Array, Partition, once, spans, thresholds
-from ecops.operators._core import Alias, Eigen, Operator, listed
-from ecops.operators._kinds._blocks import Batch, SmallBlocks
+from ecops.operators._core import Alias, Operator, listed
+from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
+from ecops.operators._kinds._dense import Batch, SmallBlocks
 from ecops.operators._kinds._diagonal import diagonal_operator
 from ecops.operators._kinds._stack import flattened
 
@@ -137,9 +138,6 @@ class OperatorBlocks(Operator):
     def _count_negatives(self) -> int | None:
         counts = [block._count_negatives() for block in self.blocks if any(block.shape)]
         return None if None in counts else sum(count or 0 for count in counts)
-
-    def _high_power(self, times: int) -> Operator | None:
-        return self._each(lambda block: block**times) if self.rows == self.columns else None
 
     def _explain_inverse(self) -> str:
         if self.rows != self.columns:

@@ -8,9 +8,10 @@ import scipy.sparse
 
 from ecops._checks import finite_array, real_array, require_finite
 from ecops._numerics import Array, check_dense
-from ecops.operators._core import Operator, is_linear_operator, is_pydata_sparse
-from ecops.operators._kinds._blocks import Dense
+from ecops.operators._core import Operator, rules
+from ecops.operators._kinds._dense import Dense
 from ecops.operators._kinds._sparse import Sparse
+from ecops.operators._scipy import is_linear_operator, is_pydata_sparse
 
 
 def as_operator(x: Any) -> Operator:
@@ -85,3 +86,6 @@ def operator_or_array(name: str, value: Any) -> Any:
     """An operator for what is one or is sparse; for anything else a float64 array, which is not copied."""
     is_operator = is_linear_operator(value) or scipy.sparse.issparse(value) or is_pydata_sparse(value)
     return as_operator(value) if is_operator else real_array(name, value)
+
+
+rules.as_operator = as_operator

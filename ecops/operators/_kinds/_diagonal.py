@@ -1,7 +1,9 @@
-"""Diagonal operators."""
+"""Diagonal operators, and those that are diagonal in a known basis."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, frozen
-from ecops.operators._core import Eigen, Identity, Operator
+from ecops._numerics import Array, Integers, frozen
+from ecops.operators._core import Alias, Identity, Operator, rules
+from ecops.operators._eigen import Eigen
 
 
 class Diagonal(Operator):
@@ -63,3 +66,35 @@ def diagonal_operator(entries: Array | float, size: int) -> Operator:
     """The plainest operator with this diagonal: a multiple of the identity, if the entries are equal."""
     values = np.ravel(entries)
     return float(values[0]) * Identity(size) if len(values) and (values == values[0]).all() else Diagonal(values)
+
+
+class Diagonalised(Alias):
+    """An expression whose eigenvalues are known, so that every function of it is in closed form."""
+
+    def __init__(self, expression: Operator, eigen: Eigen) -> None:
+        super().__init__(expression, symmetric=True)
+        self._known = eigen
+
+    def _rewritten(self) -> None:
+        """The eigenvalues give every operation."""
+
+    def _eigen(self) -> Eigen | None:
+        return self._known
+
+    def _trace(self) -> float:
+        return float(self._known.values @ self._known.multiplicities)
+
+    def _explain_inverse(self) -> str:
+        return "by its eigenvalues, which are known."
+
+
+def diagonalised(values: Array, multiplicities: Integers, build: Callable[[Array], Operator]) -> Eigen:
+    """Eigenvalues whose rebuilt operators remember theirs exactly. `build` must be picklable."""
+    return Eigen(values, multiplicities, partial(_rebuilt, multiplicities, build))
+
+
+def _rebuilt(multiplicities: Integers, build: Callable[[Array], Operator], values: Array) -> Operator:
+    return Diagonalised(build(values), diagonalised(values, multiplicities, build))
+
+
+rules.diagonal_operator = diagonal_operator

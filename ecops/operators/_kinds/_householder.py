@@ -1,7 +1,7 @@
 """An orthonormal basis completed to an orthogonal matrix."""
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from ecops._numerics import Array, in_threads, tall_product, tall_times
 from ecops.operators._core import Operator
@@ -15,13 +15,9 @@ class Householder(Operator):
     def __init__(self, R: Array) -> None:
         size, p = R.shape
         super().__init__((size, size))
-        packed, scales = scipy.linalg.qr(R, mode="raw")[0] if p else (R, np.zeros(0))
+        packed, T, _ = lapack.dgeqrt(p, R) if p else (R, np.zeros((0, 0)), 0)
         self._signs = np.sign(packed.diagonal())[:, None]
-        self._Y = np.tril(packed, -1) + np.eye(size, p)
-        overlaps = self._Y.T @ self._Y
-        self._T = np.diag(scales)
-        for j in range(1, p):
-            self._T[:j, j] = -scales[j] * self._T[:j, :j] @ overlaps[:j, j]
+        self._Y, self._T = np.tril(packed, -1) + np.eye(size, p), np.triu(T)
 
     def _apply(self, X: Array) -> Array:
         p = len(self._signs)

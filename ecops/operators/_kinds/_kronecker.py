@@ -10,23 +10,12 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
-from ecops.operators._core import (
-    Alias,
-    Compound,
-    Eigen,
-    Identity,
-    Operator,
-    Sum,
-    congruent,
-    diagonalised,
-    listed,
-    total,
-    unscaled,
-)
+from ecops.operators._core import Alias, Compound, Identity, Operator, Sum, congruent, listed, total, unscaled
+from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._block_diagonal import OperatorBlocks
-from ecops.operators._kinds._blocks import Dense
 from ecops.operators._kinds._convert import as_operator
-from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator
+from ecops.operators._kinds._dense import Dense
+from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
 
 
 class Kronecker(Compound):
@@ -132,9 +121,6 @@ class Kronecker(Compound):
         if not self._has_square_factors():
             raise LinAlgError("the operator is singular: its Kronecker factors are not square")
         return listed("a Kronecker product, factor by factor.", "factor", [self._left, self._right])
-
-    def _high_power(self, times: int) -> Operator | None:
-        return self._each(lambda factor: factor**times) if self._has_square_factors() else None
 
     def _count_negatives(self) -> int | None:
         a, b = (

@@ -12,7 +12,8 @@ import numpy as np
 import scipy
 
 from ecops._numerics import Array, generic_vectors, lengths_of, no_rule, tolerances
-from ecops.operators._core import Eigen, Identity, LazyAlias, Operator, total
+from ecops.operators._core import Identity, LazyAlias, Operator, rules, total
+from ecops.operators._eigen import Eigen
 
 _STEP, _TAIL, _LOG_ACCURACY = 0.4, 40.0, np.log(1e15)
 
@@ -103,14 +104,6 @@ class WrittenPower(PowerOf, LazyAlias):
     """A power whose products are those of an expression."""
 
 
-class KnownInverse(WrittenPower):
-    """The inverse of `original`, whose products are those of an expression."""
-
-    def __init__(self, original: Operator, expression: Operator) -> None:
-        super().__init__(original, -1.0)
-        self._expression = expression
-
-
 class WholePower(PowerOf):
     """A^m for a large m, by m products."""
 
@@ -189,3 +182,6 @@ def magnitude(A: Operator) -> float:
         x = A._apply(x / max(lengths_of(x).max(), np.finfo(float).tiny))
         value = max(value, float(lengths_of(x).max()))
     return value
+
+
+rules.whole_power = WholePower

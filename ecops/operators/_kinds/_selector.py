@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,7 @@ from ecops._numerics import (
     thresholds,
 )
 from ecops.operators._core import Operator
-from ecops.operators._kinds._blocks import block_diagonal
+from ecops.operators._kinds._dense import block_diagonal
 
 _ONE = frozen(np.ones((1, 1)))
 
@@ -42,6 +43,8 @@ class Selector(Operator):
                [0., 1.],
                [1., 0.]])
     """
+
+    _extent = (1, 1)
 
     def __init__(self, codes: ArrayLike, n_levels: int, values: ArrayLike | None = None) -> None:
         partition = Partition(_checked_codes("codes", codes, count("n_levels", n_levels)), n_levels)
@@ -151,11 +154,6 @@ class Selector(Operator):
     def _diagonal(self) -> Array:
         return self._sparse(np.inf).diagonal()
 
-    def _pick_rows(self, rows: Integers) -> Operator:
-        return Selector._of(
-            Partition(self.codes[rows], self.n_levels), None if self.values is None else self.values[rows]
-        )
-
     def _entry_columns(self) -> Integers | None:
         return self.codes if self._q == 1 else None
 
@@ -215,6 +213,17 @@ class Permutation(Selector):
 
     def _logdet(self) -> float:
         return 0.0
+
+
+def as_csr(selectors: Sequence[Selector]) -> Any:
+    """The selectors side by side, with their zeros stored."""
+    size, per_row = selectors[0].shape[0], sum(U._q for U in selectors)
+    columns, values, start = np.empty((size, per_row), dtype=np.int32), np.empty((size, per_row)), 0
+    for U, end in zip(selectors, np.cumsum([U._q for U in selectors]), strict=True):
+        columns[:, end - U._q : end] = U.codes[:, None] * U._q + np.arange(start, start + U._q, dtype=np.int32)
+        values[:, end - U._q : end], start = U._values, start + U.shape[1]
+    starts = np.arange(0, columns.size + 1, per_row, dtype=np.int32 if columns.size < 2**31 else np.int64)
+    return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(size, start))
 
 
 def _checked_codes(name: str, codes: ArrayLike, n_levels: int) -> Codes:

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Codes, Integers, Partition, cost_text, in_threads, kalman, once, small, thresholds
 from ecops.operators._core import Operator
-from ecops.operators._kinds._blocks import SmallBlocks
+from ecops.operators._kinds._dense import SmallBlocks
 from ecops.operators._kinds._diagonal import Diagonal
 from ecops.operators._kinds._power import rational_power
 from ecops.operators._kinds._selector import Selector
@@ -65,9 +65,6 @@ class StateSpace(Operator):
     def _is_definite(self) -> bool:
         return True
 
-    def _is_even(self) -> bool:
-        return np.ndim(self.noise) == 0
-
     def _as_small_blocks(self) -> None:
         """The filter is cheaper."""
 
@@ -83,7 +80,7 @@ class StateSpace(Operator):
     def _parts(self) -> tuple[Any, ...]:
         return (self.path.rows, self.path.steps, self.moves, self.shocks, self.noise)
 
-    def _principal_part(self, rows: Integers) -> Operator:
+    def principal_part(self, rows: Integers) -> Operator:
         """The process seen at fewer rows: each step takes in the steps of the rows that were skipped before it."""
         path, places = self.path, np.full(self.shape[0], -1)
         places[rows] = np.arange(len(rows))
@@ -110,7 +107,7 @@ class StateSpace(Operator):
 
     def _inverse(self) -> Operator:
         self.factors()
-        return _Precision(self._twin())
+        return Precision(self._twin())
 
     def _logdet(self) -> float:
         variances = self.factors()[1]
@@ -193,7 +190,7 @@ class _Triangle(Operator):
         return _as_sparse(self, self._path.series, budget)
 
 
-class _Precision(Operator):
+class Precision(Operator):
     """Σ⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹."""
 
     def __init__(self, covariance: StateSpace) -> None:
@@ -204,7 +201,8 @@ class _Precision(Operator):
         inverse = self._covariance.triangle(invert=True)
         return inverse.transpose_in_place(inverse._apply(X), self._covariance.factors()[1])
 
-    def _on_whole_levels(self, levels: Partition) -> Callable[[slice, Array], Array] | None:
+    def on_whole_levels(self, levels: Partition) -> Callable[[slice, Array], Array] | None:
+        """The product of a diagonal block, for rows that are whole `levels`, which are sorted and are not linked."""
         covariance, path = self._covariance, self._covariance.path
         gains, variances = covariance.factors()
 

@@ -1,0 +1,206 @@
+"""Covariances σ²I + Σ U·C·U′ that differ only in σ² and their cores, as those of a likelihood do.
+
+`Layout` finds the effects that they share, so that the rows are read once. `CoreFactor` gives the derivatives in the
+cores.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, per_level, small, spans, tall_product, tall_times, thresholds, tolerances
+from ecops.operators._engine._bordered import corner
+from ecops.operators._engine._factors import RandomFactor
+from ecops.operators._engine._plan import Plan
+from ecops.operators._engine._schur import Roots, level_products
+from ecops.operators._engine._sums import Sums
+from ecops.operators._kinds import Selector
+from ecops.operators._rules import Form, Term
+
+
+class Layout:
+    """The effects that hold some terms. Terms that group the rows alike are one effect, and the widest goes first.
+
+    Attributes:
+        terms: One for each set of columns, with the most general core that was seen on them.
+        counts: How often the core of each effect is repeated, but for the first.
+    """
+
+    def __init__(self, terms: Sequence[Term] = ()) -> None:
+        groups: list[list[Term]] = []
+        for term in sorted(terms, key=lambda term: not term.levelwise):
+            alike = (group for group in groups if term.levelwise and _have_same_levels(group[0], term))
+            if (group := next(alike, None)) is None:
+                groups.append(group := [])
+            group.append(term)
+        self._groups = sorted(groups, key=lambda group: -sum(term.width * term.levelwise for term in group))
+        self.terms = [term for group in self._groups for term in group]
+        self._has_first = bool(self.terms) and self.terms[0].levelwise
+        self.counts = [g[0].partition.n_levels if g[0].levelwise else 1 for g in self._groups[self._has_first :]]
+
+    def including(self, form: Form) -> Layout | None:
+        """The layout that holds `form` too: this one, if it does. None if there is none."""
+        if form.others or np.ptp(form.diagonal):
+            return None
+        terms = list(self.terms)
+        for term in form.terms:
+            at = next((j for j, own in enumerate(terms) if own.has_columns(term.selectors)), len(terms))
+            if at == len(terms) or _generality(term) > _generality(terms[at]):
+                terms[at : at + 1] = [term]
+        if terms == self.terms:
+            return self
+        # Only the first effect can have a core for each level.
+        rest = [term for group in Layout(terms)._groups[1:] for term in group if _generality(term) == 1]
+        if any(term.width > thresholds.NARROW for term in rest):
+            return None
+        return Layout([term.with_core(term.full_core()) if term in rest else term for term in terms])
+
+    def cores(self, form: Form) -> list[Array]:
+        """Those of the effects, each of shape (1 or levels, q, q)."""
+        cores = []
+        for group in self._groups:
+            places = spans(term.core.shape[-1] for term in group)
+            core = np.zeros((max(len(term.core) if term.levelwise else 1 for term in group), *[places[-1].stop] * 2))
+            for own, at in zip(group, places, strict=True):
+                for term in form.terms:
+                    if own.has_columns(term.selectors):
+                        core[:, at, at] += term.core if own.levelwise else term.full_core()
+            cores.append(core)
+        return cores
+
+    def read(self, H: Array) -> Sums | None:
+        """None if the engine would not be accurate on these effects, or would have no derivative in their cores."""
+        if not self.terms or sum(term.width for term in self.terms) >= len(H):
+            return None
+        plan = Plan.of([U for group in self._groups for U in _selectors(group)], 0 if self._has_first else None)
+        if plan.pattern is not None and not all(term.levelwise for term in self.terms):
+            return None
+        if any(_generality(term) == 1 for term in self.terms):
+            return Sums.of(plan, plan.split(H), pooled=False)
+        return Sums.of(plan, plan.split(H)).pooled()
+
+
+def _generality(term: Term) -> int:
+    """0 for one core that all levels share, 1 for a core for each, and 2 for one that links them."""
+    return int(len(term.core) > 1) if term.levelwise else 2
+
+
+def _have_same_levels(one: Term, other: Term) -> bool:
+    mine, theirs = one.partition, other.partition
+    return mine is theirs or (mine.n_levels == theirs.n_levels and np.array_equal(mine.codes, theirs.codes))
+
+
+def _selectors(group: list[Term]) -> Sequence[Selector]:
+    if len(group) == 1:
+        return group[0].selectors
+    return [Selector._of(group[0].partition, np.hstack([term.selector._values for term in group]))]
+
+
+class CoreFactor(RandomFactor):
+    """Ω = B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′, for a batch of cores of shape (batch, 1, q, q).
+
+    The first effect may have a core for each level, if the sums are not pooled. Another may have one core for all its
+    columns, and `counts` then says how many times each core is repeated. Raises `LinAlgError` unless all are
+    semidefinite.
+
+    A derivative in a core is that in its root L, times L⁻¹. So a variance of zero is taken as 1e-60: that changes no
+    digit of Ω, and since a Cholesky factor is accurate whatever the scale of a column, the derivative keeps all of its.
+    """
+
+    def __init__(self, sums: Sums, cores: Sequence[Array], counts: Sequence[int] | None = None) -> None:
+        self._at, batch = sums.order.first, len(cores[0]) if cores else 1
+        first, rest = self._apart(cores)
+        counts = counts or [(at.stop - at.start) // sums.order.q[j] for j, at in sums.order.columns.items()]
+        self._places = spans(count * core.shape[-1] for count, core in zip(counts, rest, strict=True))
+        sizes = sums.schur.raw.diagonal()
+        pairs = [
+            _root_and_inverse(core, sizes[at].reshape(-1, core.shape[-1]).mean(axis=0))
+            for core, at in zip(rest, self._places, strict=True)
+        ]
+        self._inverses = [inverse[:, 0] for _, inverse in pairs]
+        own = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
+        super().__init__(sums, own, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
+
+    def _apart(self, parts: Sequence[Array]) -> tuple[Array | None, list[Array]]:
+        return None if self._at is None else parts[self._at], [part for j, part in enumerate(parts) if j != self._at]
+
+    def _rest_level_sums(self) -> list[Array]:
+        """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge; (batch, count, q, columns)."""
+        (batch, _, columns), found = self._u.shape, []
+        for inverse, at in zip(self._inverses, self._places, strict=True):
+            u = self._u[:, at].reshape(batch, (at.stop - at.start) // inverse.shape[-1], inverse.shape[-1], columns)
+            found.append(small.times(small.transposed(inverse)[:, None], u))
+        return found
+
+    def gradients(self, slope: Array) -> list[Array]:
+        """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
+        in_between, in_roots = self._schur.slopes()
+        found = []
+        for own, inverse, sums in zip(in_roots, self._inverses, self._rest_level_sums(), strict=True):
+            rows = sums.reshape(len(sums), sums.shape[1] * sums.shape[2], sums.shape[3])
+            squares = level_products(rows, rows @ slope, inverse.shape[-1]) if slope.any() else 0.0
+            found.append((small.times(own, inverse) / 2 - squares)[:, None])
+        if self._at is not None:
+            found.insert(self._at, self._first_gradient(slope, in_between))
+        return found
+
+    def moves(self, weights: Array, changes: Sequence[Array]) -> tuple[Array, Array]:
+        """W′Ω⁻¹W and W′Ω⁻¹H for the first of the batch, where column j of W is Ω̇ⱼΩ⁻¹H·`weights`.
+
+        The `changes` of the cores have j as their leading axis.
+        """
+        sums, schur, damping, width = self._sums, self._schur, self._weights[0], self._sums.width
+        (own, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
+        z = self._outer[0] @ weights
+        rows = sums.between.rows_along(z)
+        # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
+        first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
+        if own is not None:
+            level_sums = per_level(small.transposed(roots), per_level(damping, tall_times(rows, z[:, None])))
+            first = per_level(roots, _moved(own, level_sums))
+        for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
+            with_rest[at] = level_sums[0].reshape(-1, len(weights))
+            rest[at] = _moved(change, with_rest[at] @ weights)
+        damped = per_level(damping, first)
+        cross = tall_product(rows, damped)
+        one_way = corner(sums.within, width) + corner(self._between[0], width)
+        with_H = cross.T @ self._outer[0] + rest.T @ with_rest
+        u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
+        rest -= schur.left(u)[0]
+        gram = tall_product(first, damped) + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
+        return small.symmetrised(gram), with_H
+
+
+def _moved(changes: Array, level_sums: Array) -> Array:
+    """Ċ·g for each level's g, with a column for each change."""
+    size, count, q, _ = changes.shape
+    if count == 1:
+        return tall_times(level_sums.reshape(-1, q), changes[:, 0].transpose(2, 1, 0).reshape(q, -1)).reshape(-1, size)
+    return np.einsum("jlab,lb->laj", changes, level_sums.reshape(-1, q)).reshape(-1, size)
+
+
+def _eigen(core: Array) -> tuple[Array, Array]:
+    values, vectors = (core[..., 0], np.ones(core.shape)) if core.shape[-1] == 1 else np.linalg.eigh(core)
+    if not (values[..., 0] >= -tolerances.EQUAL * values[..., -1]).all():
+        raise LinAlgError("a covariance of effects is not positive semidefinite")
+    return np.maximum(values, tolerances.NO_VARIANCE), vectors
+
+
+def _root(core: Array) -> Array:
+    if core.shape[-1] == 1:
+        return np.sqrt(_eigen(core)[0])[..., None]
+    variances = np.abs(small.diagonals(core))
+    scale = np.sqrt(np.where(variances > 0, variances, tolerances.NO_VARIANCE))[..., None]
+    values, vectors = _eigen(core / scale / small.transposed(scale))
+    return scale * vectors * np.sqrt(values)[..., None, :]
+
+
+def _root_and_inverse(core: Array, sizes: Array) -> tuple[Array, Array]:
+    """`sizes` are the squared lengths of the columns, whose units must not matter."""
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
+    values, vectors = _eigen(core * scale * scale.T)
+    lengths = np.sqrt(values)[..., None, :]
+    return vectors * lengths / scale, small.transposed(vectors / lengths * scale)

@@ -1,0 +1,264 @@
+"""Rearranging a base and its terms, before they are eliminated. The matrix stays the same.
+
+Woodbury's identity subtracts from B⁻¹, so it loses as many digits as ‖B⁻¹‖ exceeds ‖Ω⁻¹‖. That cannot happen where the
+terms are too narrow to cover B's smallest directions. Otherwise short terms may join the base, or those directions may
+be lifted, and a last negative term takes the lift back.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import (
+    Array,
+    Mask,
+    Partition,
+    StructureError,
+    check_dense,
+    check_width,
+    generic_vectors,
+    no_rule,
+    thresholds,
+    tolerances,
+)
+from ecops.operators._core import Alias, Identity, Operator, Product, total, unscaled
+from ecops.operators._eigen import Eigen
+from ecops.operators._engine import first_effect
+from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse, StateSpace
+from ecops.operators._rules import Term, TermSum, diagonal_term, merged, sparse_budget, thin, total_width
+
+Arrangement = tuple[Operator, list[Term]]
+Test = Callable[[Operator], bool]
+
+
+def is_definite(base: Operator) -> bool:
+    return base._is_definite()
+
+
+def seems_definite(base: Operator) -> bool:
+    """For `explain`: where only a factorisation could tell, a symmetric base is taken to be positive definite."""
+    return base._is_definite() if base._is_diagonal else base.symmetric
+
+
+def is_safe(base: Operator, terms: Sequence[Term]) -> bool:
+    """Whether semidefinite terms must leave a direction in which the sum is about as small as the base ever is."""
+    spare, inner = base.shape[0] / total_width(terms), unscaled(base)[1]
+    if isinstance(inner, Identity):
+        return spare > 1
+    # The smallest eigenvalue of the base must not be far below the typical one.
+    if spare > 2 and inner._is_diagonal:
+        return bool((entries := inner._diagonal()).min() >= tolerances.EVEN * entries.mean())
+    return spare > 2 and isinstance(inner, StateSpace) and np.ndim(inner.noise) == 0
+
+
+def prepared(base: Operator, terms: Sequence[Term], definite: Test = is_definite) -> Arrangement:
+    """The same sum, on a positive definite base if one can be had."""
+    base, terms = absorbed(base, terms, definite)
+    return (base, terms) if definite(base) else _mended(base, terms)
+
+
+def linked_rows(base: Operator, terms: Sequence[Term], most: int) -> Partition | None:
+    """The groups of rows over which the sum is block diagonal, if none has more than `most`."""
+    base = explicit(base)
+    size, groups = base.shape[0], base._row_links()
+    for term in terms:
+        linked = groups.linked_by(term.partition if term.levelwise else Partition.whole(size))
+        groups = Partition(linked.codes[groups.codes], linked.n_levels)
+    return groups if groups.counts.max() <= most else None
+
+
+def explicit(base: Operator) -> Operator:
+    """A base made of stored entries, as small blocks if it falls into them."""
+    if base._is_diagonal:
+        return base
+    scale, inner = unscaled(base)
+    # Blocks that are operators may split further.
+    if inner._row_partition() and not isinstance(inner, OperatorBlocks | Product | Alias):
+        return base
+    blocks = inner._remember_last("explicit", None, lambda: _stored_blocks(inner))
+    return base if blocks is None else scale * blocks
+
+
+def _stored_blocks(base: Operator) -> Operator | None:
+    matrix = base._sparse(sparse_budget(base.shape[0]))
+    return None if matrix is None else (base if isinstance(base, Sparse) else Sparse(matrix))._as_small_blocks()
+
+
+def absorbed(base: Operator, terms: Sequence[Term], definite: Test = is_definite) -> Arrangement:
+    """A term such as S⊗I fills its blocks, so it can join the base.
+
+    That mends a base that lacks rank, narrows the Schur complement, and spares the digits that a tiny base loses.
+    """
+    base, terms = explicit(base), list(terms)
+    for term in list(terms):
+        # The height is the most rows that a level has for each of its columns.
+        height = term.partition.counts.max() / term.selector._q if term.levelwise else np.inf
+        if height > 2:
+            continue
+        others = [other for other in terms if other is not term]
+        crowded = bool(others) and min(term.width, others[0].width) > thresholds.NARROW
+        if base._is_diagonal and (height <= 1 or crowded or not base._is_definite()):
+            blocks = term.as_blocks()._shifted(base._diagonal())
+        elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
+            matrix = total([base, term.as_blocks()])._sparse(sparse_budget(base.shape[0]))
+            blocks = None if matrix is None else Sparse(matrix)._as_small_blocks()
+        else:
+            continue
+        if blocks is None:
+            continue
+        # A negative term that would leave next to nothing of the base stays a term, which can be eliminated last.
+        reduced = (
+            blocks if term.is_semidefinite else blocks._shifted(-tolerances.MARGIN * np.maximum(base._diagonal(), 0.0))
+        )
+        if reduced is not None and definite(reduced):
+            base, terms = blocks, others
+    return base, terms
+
+
+def _mended(base: Operator, terms: list[Term]) -> Arrangement:
+    """The terms may mend a few directions in which the base is zero or negative.
+
+    The rows that those directions touch are lifted, and a negative term takes the lift back.
+    """
+    eigen, width = base._eigen(), total_width(terms)
+    if eigen is None:
+        return base, terms
+    if eigen.multiplicities[eigen.values == 0].sum() > width:
+        raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
+    low = eigen.values <= 0 if eigen.multiplicities[eigen.values <= 0].sum() <= width else eigen.values == 0
+    rows = _rows_touched(eigen, low)
+    if not rows.any():
+        return base, terms
+    diagonals = sum(term.diagonal_sizes() for term in terms)
+    lift_by = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
+    if _is_spread(rows, eigen, low):
+        return _lifted_eigenvalues(base, terms, eigen, low, lift_by)
+    check_width(int(rows.sum()))
+    raised = base._shifted(np.where(rows, lift_by, 0.0))
+    lift = diagonal_term(-lift_by, len(rows)).only(rows)
+    return (base, terms) if raised is None else (raised, merged([*terms, lift]))
+
+
+def _rows_touched(eigen: Eigen, chosen: Mask) -> Mask:
+    return eigen.rebuild(chosen.astype(np.float64))._diagonal() > tolerances.COLLINEAR**2
+
+
+def _is_spread(rows: Mask, eigen: Eigen, chosen: Mask) -> bool:
+    """Whether some eigenvectors are few, and the rows that they touch are many."""
+    count = eigen.multiplicities[chosen].sum()
+    return bool(count <= thresholds.THIN and rows.sum() > max(thresholds.NARROW, 4 * count))
+
+
+def _lifted_eigenvalues(base: Operator, terms: list[Term], eigen: Eigen, chosen: Mask, height: float) -> Arrangement:
+    """A few eigenvalues are raised by `height`, and a thin negative term takes that back."""
+    count, projector = int(eigen.multiplicities[chosen].sum()), eigen.rebuild(chosen.astype(np.float64))
+    check_dense(base.shape[0] * count, "the directions that this base lacks")
+    basis = generic_vectors(base.shape[0], count)
+    for _ in range(2):
+        basis = np.linalg.qr(projector._apply(basis))[0]
+    return eigen.rebuild(eigen.values + height * chosen), [*terms, Term((thin(basis),), -height * np.eye(count)[None])]
+
+
+def lifted(base: Operator, terms: Sequence[Term]) -> Arrangement:
+    """The rows in which the base is far below the sum get the sum's own size, and a negative term takes that back."""
+    base, terms = explicit(base), list(terms)
+    rows, heights, weak = _weak_rows(base, terms)
+    if rows.sum() > thresholds.NARROW and (absorbing := with_short_terms(base, terms)):
+        # So many can be mended only by a wide term. With that in the base, few are left.
+        base, terms = absorbing
+        rows, heights, weak = _weak_rows(base, terms)
+    if weak is not None and (eigen := base._eigen()) is not None and _is_spread(rows, eigen, weak):
+        return _lifted_eigenvalues(base, terms, eigen, weak, float(heights.min()))
+    raised = base._shifted(rows * heights) if rows.any() else base
+    if raised is None:
+        raise no_rule("a lift of the smallest directions", base)
+    return raised, terms + [diagonal_term(-heights, len(rows)).only(rows)] * bool(rows.any())
+
+
+def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | None:
+    """The base as dense blocks, with every term that keeps them small; and the other terms. None if no term does."""
+    groups = base._row_links()
+    short: list[Term] = []
+    for term in terms:
+        linked = groups.linked_by(term.partition) if term.levelwise else Partition.whole(groups.n_levels)
+        larger = Partition(linked.codes[groups.codes], linked.n_levels)
+        if term.levelwise and larger.pairs() <= min(sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
+            groups, short = larger, [*short, term]
+    others = [term for term in terms if term not in short]
+    return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None
+
+
+def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array, Mask | None]:
+    """The rows that the base's smallest directions touch, a height for each, and their eigenvalues if those are known.
+
+    Terms of total width r leave the sum an eigenvalue no larger than the base's (r + 1)th.
+    """
+    heights = np.abs(base._diagonal()) + sum(term.diagonal_sizes() for term in terms)
+    eigen, width = base._eigen(), total_width(terms)
+    if eigen is None:
+        try:
+            conditional = 1 / np.abs(base.inv()._diagonal())
+        except (LinAlgError, StructureError):
+            return _anchors(base, width, float(heights.min())), heights, None
+        rows = conditional < tolerances.WEAK * min(np.sort(conditional)[width:].min(initial=np.inf), heights.min())
+        return rows if rows.any() else _anchors(base, width, float(heights.min())), heights, None
+    order = np.argsort(np.abs(eigen.values))
+    beyond = np.abs(eigen.values[order])[np.cumsum(eigen.multiplicities[order]) > width]
+    is_weak = np.abs(eigen.values) < tolerances.WEAK * min(beyond.min(initial=np.inf), heights.min())
+    if eigen.multiplicities[eigen.values < 0].sum() <= width:
+        is_weak, heights = is_weak | (eigen.values < 0), heights - 2 * min(eigen.present.min(), 0.0)
+    return _rows_touched(eigen, is_weak), heights, is_weak
+
+
+def _anchors(base: Operator, count: int, height: float) -> Mask:
+    """A row for each of the base's smallest directions, where those are spread out, as a lattice's constant is."""
+    size = base.shape[0]
+    shifted = base._shifted(tolerances.HALF_DIGITS * height) if count <= min(thresholds.THIN, size) else None
+    if shifted is None or shifted.logdet() == -np.inf:
+        raise no_rule("a lift of the smallest directions", base)
+    directions = np.linalg.qr(shifted.inv()._apply(generic_vectors(size, count)))[0]
+    return np.isin(np.arange(size), scipy.linalg.qr(directions.T, mode="r", pivoting=True)[1][:count])
+
+
+def first_term(base: Operator, terms: Sequence[Term]) -> int | None:
+    """The position of the term that is eliminated level by level."""
+    return first_effect([term.selector for term in terms], [j for j, term in enumerate(terms) if term.levelwise], base)
+
+
+def regrouped(base: Operator, terms: list[Term], joining: bool = False) -> list[Term]:
+    """The same terms, the widest possible one over levels that hold the base's blocks.
+
+    With `joining` those hold the other wide terms too, for an elimination that has no sparse Schur complement.
+    """
+    blocks = None if base._is_diagonal else base._row_links()
+    for term in terms:
+        wide, rest = _holding(term, blocks) if term.levelwise else None, []
+        if wide is None:
+            continue
+        for other in (other for other in terms if other is not term):
+            is_wide = joining and other.levelwise and other.width > 2 * thresholds.NARROW
+            if is_wide and (both := _together(wide, other)):
+                wide = both
+            else:
+                rest.append(other)
+        return [wide, *rest]
+    return terms
+
+
+def _holding(term: Term, blocks: Partition | None) -> Term | None:
+    if blocks is None or blocks.refines(term.partition):
+        return term
+    if term.width <= thresholds.NARROW:
+        return None
+    groups = term.partition.linked_by(blocks)
+    return term.coarsened(groups) if groups.counts.max() <= thresholds.LINKED_LEVELS else None
+
+
+def _together(wide: Term, other: Term) -> Term | None:
+    """One term for two wide ones whose levels link up in small groups, as pupils do in classes."""
+    first = _holding(wide, other.partition)
+    second = first and _holding(other, first.partition)
+    both = merged([first, second]) if first and second else []
+    return both[0] if len(both) == 1 else None

@@ -1,0 +1,239 @@
+"""A positive definite base plus semidefinite terms: its inverse, whitener and determinant, from the random factor."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._numerics import Array, Pattern, kernels, memo_of, once, per_level, small
+from ecops.operators._core import Alias, Identity, Operator, Product, product, unscaled
+from ecops.operators._engine import CoreFactor, Cores, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
+from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
+from ecops.operators._factor._equations import MixedEquations
+from ecops.operators._factor._factor import WrittenInverse
+from ecops.operators._factor._woodbury import WoodburyInverse, WoodburySteps, precision_of, whitening_step
+from ecops.operators._kinds import Selector, side_by_side
+from ecops.operators._rules import Term, levelwise_core
+
+
+class Elimination(WoodburySteps):
+    """Ω = scale·(B + Σ terms). A multiple of the identity is taken out, so that the engine's plan holds no variance."""
+
+    is_covariance = True
+
+    def __init__(self, base: Operator, terms: list[Term]) -> None:
+        self.is_stable = is_safe(base, terms)
+        self.has_exact_logdet = len(terms) == terms[0].width == 1  # nothing is subtracted for a term of rank one
+        terms = regrouped(base, terms)
+        super().__init__(base, terms, first_term(base, terms))
+        self._selectors = [U for term in self.terms for U in term.selectors]
+
+    def _pattern(self) -> Pattern | None:
+        first, links = 0 if self.first else None, None if self.base._is_diagonal else self.base._row_links()
+        return predicted_pattern(self._selectors, first, range(bool(self.first), len(self._selectors)), links)
+
+    def compute(self) -> None:
+        scale, inner = unscaled(self.base)
+        is_plain = isinstance(inner, Identity)
+        self._scale, self._B = (scale, inner) if is_plain else (1.0, self.base)
+        self._precision = None if is_plain else precision_of(self.base)
+        self._plan()  # now, so that a Schur complement that is too wide is refused here
+
+    @once
+    def _plan(self) -> Plan:
+        return Plan.of(self._selectors, 0 if self.first else None)
+
+    def _random_factor(self, H: Array | None) -> RandomFactor:
+        plan, deviation, keep = self._plan(), np.sqrt(self._scale), self._precision is not None
+        first = (self.first.root() if self.first else np.zeros((1, 1, 1)))[None] / deviation
+        rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
+        counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
+        split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: plan.split(H, keep))
+        sums = Sums.of(plan, split, self._precision, pooled=None if first.shape[1] == 1 else False)
+        self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
+        return factor
+
+    def _any_factor(self) -> RandomFactor:
+        """The last `gram` has factorised the Schur complement already."""
+        return self._memo.get("factor") or self._random_factor(None)
+
+    @once
+    def _steps(self) -> list[_Step]:
+        factor = self._any_factor()
+        plan, precision, steps = factor._plan(), self._precision or self._B, []
+        if self.first:
+            L = factor._first_roots[0]
+            inner = small.times(small.times(small.transposed(L), plan.first_grams), L)
+            cholesky = small.Cholesky.of(inner + np.eye(inner.shape[-1]))
+            steps.append(_Step(precision, self.first.selector, plan.solved, Cores(L, cholesky)))
+            precision = steps[0].inverse
+        if self.rest:
+            U = side_by_side([U for U, _ in plan.rest])
+            steps.append(_Step(precision, U, product([precision, U]), factor._schur.cores()))
+        return steps
+
+    def precision(self) -> Operator:
+        return self._steps()[-1].inverse / self._scale
+
+    def inverse(self, form: Operator) -> Operator:
+        return _Inverse(form, self)
+
+    def logdet(self) -> float:
+        return self._any_factor().logdet + self.base.shape[0] * np.log(self._scale)
+
+    def whitener(self) -> Operator:
+        steps = [step.whitener() for step in self._steps()]
+        return product([self._B.whitener(), *steps]) / np.sqrt(self._scale)
+
+    def gram(self, H: Array) -> Array:
+        """H′Ω⁻¹H."""
+        return self._random_factor(H).gram / self._scale
+
+    @once
+    def equations(self) -> MixedEquations | None:
+        return None if self._plan().pattern is None else MixedEquations.of(self.base, self.terms)
+
+    @once
+    def _term_grams(self) -> list[tuple[Term, Array]]:
+        """For each term, U′Ω⁻¹U where its core can have entries, summed over the levels that share one."""
+        factor = self._any_factor()
+        if any(len(term.core) > 1 if term.levelwise else self._plan().pattern for term in self.rest):
+            return []
+        cores = [np.array(term.core, ndmin=4) / self._scale for term in self.terms]
+        grams = CoreFactor(factor._sums, cores, factor._roots.counts).gradients(np.zeros(factor.gram.shape))
+        pairs = zip(self.terms, grams, strict=True)
+        return [(term, gram.reshape(term.core.shape) / self._scale) for term, gram in pairs]
+
+    def trace_with(self, other: Operator) -> float | None:
+        """tr(Ω⁻¹·U·C·U′), if Ω has a term on these columns whose core has the shape of C."""
+        parts = other.congruence() if isinstance(other, Product) else None
+        if parts is None or not isinstance(U := parts[0], Selector):
+            return None
+        if not any(term.has_columns([U]) for term in self.terms):
+            return None
+        core = levelwise_core(parts[1], U)
+        if parts[1]._is_dense() and (core is None or len(core) > 1):
+            core = parts[1].to_dense()
+        if core is None:
+            return None
+        fitting = (gram for term, gram in self._term_grams() if term.has_columns([U]) and gram.shape == core.shape)
+        return next((float(np.vdot(gram, core)) for gram in fitting), None)
+
+    def diagonal(self) -> Array | None:
+        """That of Ω⁻¹, over a diagonal base and effects with one coefficient each, whose table is dense."""
+        plan = self._any_factor()._plan()
+        selectors = [plan.first, *(U for U, _ in plan.rest)]
+        is_dense = self.first and isinstance(plan.table, np.ndarray) and plan.pattern is None
+        if not (is_dense and self.base._is_diagonal and all(U._q == 1 for U in selectors)):
+            return None
+        weights, codes = 1.0 if self._precision is None else self._precision._diagonal(), plan.first.codes
+        shrink, values = self._steps()[0].capacitance._diagonal(), plan.first._values[:, 0]
+        rest = [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
+        if plan.rest:
+            # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
+            K = self._steps()[1].capacitance._dense()
+            taken = per_level(shrink[:, None, None] * plan.root.factor, plan.table)
+            solved = taken @ K
+            shrink = shrink + np.einsum("ij,ij->i", solved, taken)
+        explained = shrink[codes] * values**2
+        for columns, entries in rest:
+            with_rest = sum((K.diagonal()[at] if at is columns else K[columns, at]) * other for at, other in rest)
+            explained += entries * (with_rest - 2 * values * solved.ravel()[codes * np.intp(len(K)) + columns])
+        return weights * (1 - weights * explained) / self._scale
+
+    def is_sorted_two_way(self) -> bool:
+        """Whether the terms are two sets of dummies, and the rows sorted by the first: Ω⁻¹x then takes two passes."""
+        if self._precision or not self.first or len(self._selectors) != 2:
+            return False
+        return self._selectors[0].values is self._selectors[1].values is None and self.first.partition.is_sorted()
+
+    def solve_sorted_two_way(self, x: Array) -> Array:
+        (first, second), (units, periods) = self._steps(), self._selectors
+        layout = (units._partition.starts(), first.capacitance._diagonal(), periods.codes, x)
+        sums, result = np.zeros(periods.shape[1]), np.empty(len(x))
+        kernels.shrunk_sums(*layout, sums)
+        kernels.shrunk_rest(*layout, second.capacitance._apply(sums[:, None])[:, 0], 1 / self._scale, result)
+        return result
+
+
+class _Step:
+    """A + U·C·U′, from `precision` A⁻¹, `solved` A⁻¹U, and what gives the capacitance and the whitener's core."""
+
+    def __init__(self, precision: Operator, U: Operator, solved: Operator, cores: Any) -> None:
+        self._U, self._solved, self._cores = U, solved, cores
+        self.capacitance: Operator = cores.capacitance()
+        self.inverse = WoodburyInverse(precision, U, solved, self.capacitance)
+
+    def whitener(self) -> Operator:
+        return whitening_step(self._U, self._cores.whitening(), self._solved)
+
+
+class _Inverse(WrittenInverse):
+    """Ω⁻¹, with the products that the engine does faster than its expression would."""
+
+    factor: Elimination
+
+    def _apply(self, X: Array) -> Array:
+        if X.shape[1] == 1 and self.factor.is_sorted_two_way():
+            return self.factor.solve_sorted_two_way(X[:, 0])[:, None]
+        return super()._apply(X)
+
+    def _diagonal(self) -> Array:
+        found = self.factor.diagonal()
+        return super()._diagonal() if found is None else found
+
+    def _gram(self, X: Array, Y: Array) -> Array:
+        return self.factor.gram(X) if Y is X else self.factor.gram(np.hstack([X, Y]))[: X.shape[1], X.shape[1] :]
+
+    def _lean(self) -> Operator:
+        return self if self.factor.is_sorted_two_way() else self._expression
+
+    def _share_in_sum(self) -> _Shrinkage | None:
+        factor = self.factor
+        if factor._precision is not None or not (factor.first and factor.rest):
+            return None
+        return _Shrinkage(factor._scale, *(step.capacitance for step in factor._steps()))
+
+    def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
+        first, *rest = self.factor._selectors
+        return _InverseMixture(expression, first, rest, weights, shares)
+
+
+class _Shrinkage(NamedTuple):
+    """The inverse of `scale`·(I + terms on U₁ and U₂), by the capacitances of its two steps."""
+
+    scale: float
+    first: Operator
+    rest: Operator
+
+
+class _InverseMixture(Alias):
+    """A weighted sum of such inverses on the same U₁ and U₂. Their effects are summed, so the rows are read once."""
+
+    def __init__(
+        self, expression: Operator, first: Selector, rest: list[Selector], weights: list[float], parts: list[_Shrinkage]
+    ) -> None:
+        super().__init__(expression, symmetric=True)
+        self._first, self._rest, self._mixed = first, rest, list(zip(weights, parts, strict=True))
+
+    @cached_property
+    def _table(self) -> Any:
+        """U₁′U₂."""
+        return beside([self._first._cross(U) for U in self._rest], self._first.shape[1])
+
+    def _apply(self, X: Array) -> Array:
+        U = side_by_side(self._rest)
+        first_sums, rest_sums = self._first._apply_transpose(X), U._apply_transpose(X)
+        first_effects, rest_effects = np.zeros(first_sums.shape), np.zeros(rest_sums.shape)
+        for weight, (scale, shrink, capacitance) in self._mixed:
+            effects = capacitance._apply(rest_sums - self._table.T @ shrink._apply(first_sums))
+            first_effects += weight / scale * shrink._apply(first_sums - self._table @ effects)
+            rest_effects += weight / scale * effects
+        result = sum(weight / part.scale for weight, part in self._mixed) * X
+        result -= self._first._apply(first_effects)
+        result -= U._apply(rest_effects)
+        return result
+
+    _apply_transpose = _apply

@@ -1,0 +1,313 @@
+"""Henderson's mixed-model equations, for a covariance Ω = W⁻¹ + Z·P⁻¹·Z′ in which W, Z and P are all sparse.
+
+With M = Z′WZ and K = (P + M)⁻¹, Ω⁻¹ = W − WZ·K·Z′W and Z′Ω⁻¹Z = P·K·M. So traces need K only where P or M has entries.
+The equations also factorise a sum with terms that no selector can hold: sparse precisions, and rows in several levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import (
+    Array,
+    Memo,
+    Pattern,
+    SparseFactor,
+    StructureError,
+    cost_text,
+    once,
+    small,
+    spans,
+    tolerances,
+)
+from ecops.operators._core import Identity, Operator, rules, total
+from ecops.operators._engine import block_diagonal_csr
+from ecops.operators._factor._arrangements import absorbed, explicit
+from ecops.operators._factor._factor import Factor, Factorised, Strategy, refined
+from ecops.operators._factor._woodbury import WoodburyInverse, whitening_step
+from ecops.operators._kinds import FactorInverse, HStack, Sparse, diagonal_operator, rational_power, whitening_core
+from ecops.operators._rules import SparseTerm, Term, TermSum, sparse_budget, sparse_parts, split
+
+
+class _Effect(NamedTuple):
+    """A term in the eigenvectors of its core. `variances` are (levels, q), and `size` is the largest of M's entries."""
+
+    term: SparseTerm
+    vectors: Array
+    variances: Array
+    Z: Any
+    size: float
+
+    @classmethod
+    def of(cls, term: SparseTerm, weights: Array) -> _Effect:
+        values, vectors = small.eigh(term.core)
+        q = values.shape[1]
+        vectors = np.broadcast_to(vectors, (term.Z.shape[1] // q, q, q))
+        Z = term.Z if q == 1 else (term.Z @ block_diagonal_csr([vectors])).tocsr()
+        values = np.where(values > tolerances.EPS * 4 * q * values.max(axis=1, keepdims=True), values, 0.0)
+        sizes = weights @ Z.power(2) / (1.0 if term.precision is None else term.precision.matrix.diagonal())
+        size = float(sizes.max()) or 1.0
+        return cls(
+            term, vectors, np.maximum(values, tolerances.NO_VARIANCE / size) * np.ones((len(vectors), 1)), Z, size
+        )
+
+    def share_of(self, terms: Sequence[SparseTerm]) -> Array:
+        """The sum of the cores of those terms that have this one's columns, in its eigenvectors."""
+        cores = sum((term.core for term in terms if term.has_columns_of(self.term)), np.zeros(self.vectors.shape))
+        share = small.times(small.times(small.transposed(self.vectors), cores), self.vectors)
+        # Rounding must not reach a direction without variance, where it would be divided by next to nothing.
+        rounding = tolerances.EPS * 4 * share.shape[1] * np.abs(share).max(axis=(1, 2), keepdims=True)
+        return np.where(np.abs(share) > rounding, share, 0.0)
+
+    def cushion(self, move: Array) -> Array:
+        """A diagonal that makes a move with covariances definite.
+
+        Without it, a step would reach a direction without variance only in the second order, and swamp what is there.
+        """
+        identity, scale = np.eye(move.shape[1]), np.sqrt(self.variances + 1 / self.size)
+        across = (np.abs(move) * (1 - identity) * scale[:, :, None] / scale[:, None, :]).sum(axis=2)
+        return (2 * (across + (across > 0) * np.maximum(-small.diagonals(move), 0.0)))[:, :, None] * identity
+
+    def inverse_core(self, change: Any = 0.0) -> Any:
+        core = self.variances[:, :, None] * np.eye(self.variances.shape[1]) + change
+        # Exchanging rows would mix the real parts with the far smaller imaginary ones.
+        return small.symmetrised(small.inverse_and_logdet(core)[0])
+
+    def prior(self, change: Any = 0.0) -> Any:
+        """Its block of P."""
+        inverse = self.inverse_core(change)
+        precision = self.term.precision
+        return block_diagonal_csr([inverse]) if precision is None else inverse[0, 0, 0] * precision.matrix
+
+
+class MixedEquations(Memo):
+    def __init__(self, W: Any, terms: Sequence[SparseTerm]) -> None:
+        self.W, self._effects = W, [_Effect.of(term, W.diagonal()) for term in terms]
+        self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
+
+    @classmethod
+    def of(cls, base: Operator, terms: Sequence[Term]) -> MixedEquations | None:
+        W = base.inv()._sparse(sparse_budget(base.shape[0]))
+        return None if W is None else cls(W, [SparseTerm.of(term) for term in terms])
+
+    @cached_property
+    def P(self) -> Any:
+        return scipy.sparse.block_diag([effect.prior() for effect in self._effects], format="csr")
+
+    @cached_property
+    def M(self) -> Any:
+        return (self.Z.T @ (self.W @ self.Z)).tocsr()
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.M, self.P)
+
+    @cached_property
+    def factor(self) -> SparseFactor:
+        return SparseFactor(self.pattern, self.pattern.values(self.M + self.P))
+
+    def prior_logdet(self) -> float:
+        """log|P|."""
+        given = sum(effect.term.precision.logdet() for effect in self._effects if effect.term.precision)
+        return given - sum(float(np.log(effect.variances).sum()) for effect in self._effects)
+
+    def _including(self, terms: Sequence[SparseTerm]) -> MixedEquations:
+        """The same Ω, with no variance on the columns of those terms that it lacks."""
+        own = [effect.term for effect in self._effects]
+        for term in terms:
+            if not any(term.has_columns_of(other) for other in own):
+                own.append(term._replace(core=0 * term.core))
+        return self if len(own) == len(self._effects) else MixedEquations(self.W, own)
+
+    def diagonal(self, U: Operator) -> Array | None:
+        """That of U′Ω⁻¹U, for a sparse U."""
+        if (term := SparseTerm.of_columns(U)) is None:
+            return None
+        whole = self._including([term])
+        places = spans(effect.Z.shape[1] for effect in whole._effects)
+        effect, place = next(
+            pair for pair in zip(whole._effects, places, strict=True) if term.has_columns_of(pair[0].term)
+        )
+        turn = block_diagonal_csr([effect.vectors])
+        return whole.factor.forms((turn @ whole.P[place]).T.tocsr(), (turn @ whole.M[place]).tocsr())
+
+    def trace(self, H: Operator, G: Operator | None = None) -> float | None:
+        """tr(Ω⁻¹H), or tr(Ω⁻¹GΩ⁻¹H), which is minus its derivative along G. None unless both have sparse parts."""
+        first, second = sparse_parts(H), sparse_parts(0.0 * H if G is None else G)
+        if first is None or second is None:
+            return None
+        whole = self._including([*first[1], *second[1]])
+        moves = [effect.share_of(second[1]) for effect in whole._effects]
+        if G is None:
+            return float(whole._trace(first, second[0], moves, 0.0))
+        cushions = [effect.cushion(move) for effect, move in zip(whole._effects, moves, strict=True)]
+        result = whole._slope(first, second[0], [a + b for a, b in zip(moves, cushions, strict=True)])
+        return result - whole._slope(first, 0 * second[0], cushions) if any(map(np.any, cushions)) else result
+
+    def _slope(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array]) -> float:
+        """tr(Ω⁻¹GΩ⁻¹H), where G is `base` plus the `moves` of the cores, by an imaginary step h along G.
+
+        The error is about h². Beside a tiny variance ratio v, a step below v loses ε/v to cancellation, and one above
+        it εv/h². So h is tiny, unless it must be as large as (εv)^¼.
+        """
+        rate, share = float(abs(self.W @ base).max()), tolerances.COMPLEX_STEP
+        for effect, move in zip(self._effects, moves, strict=True):
+            sizes, ratios = np.abs(small.diagonals(move)), effect.variances * effect.size
+            rate = max(rate, float((sizes * effect.size / (1 + ratios)).max()))
+            tiny = ratios[(sizes > 0) & (ratios < tolerances.TINY_VARIANCE)].max(initial=0.0)
+            share = max(share, (tolerances.EPS * tiny) ** 0.25)
+        step = share / (rate or 1.0)
+        return float(-self._trace(H, base, moves, 1j * step).imag / step)
+
+    def _trace(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array], step: Any) -> Any:
+        """tr((Ω + step·G)⁻¹H), to first order in the step."""
+        W = self.W - step * (self.W @ base @ self.W) if base.count_nonzero() else self.W
+        M = (self.Z.T @ (W @ self.Z)).tocsr() if base.count_nonzero() else self.M
+        changes = [step * move for move in moves]
+        P = scipy.sparse.block_diag(
+            [own.prior(change) for own, change in zip(self._effects, changes, strict=True)], "csr"
+        )
+        result, on_M, on_P = W.multiply(H[0]).sum(), [], []
+        for effect, change in zip(self._effects, changes, strict=True):
+            # K·M is also I − K·P. Each form cancels where the other does not.
+            E = small.times(effect.share_of(H[1]), effect.inverse_core(change))
+            is_large = effect.variances[:, :, None] * effect.size > 1
+            result += small.diagonals(E * is_large).sum()
+            on_M.append(E * ~is_large)
+            on_P.append(E * is_large)
+        weights = M @ block_diagonal_csr(on_M) - P @ block_diagonal_csr(on_P) - self.Z.T @ (W @ H[0] @ W @ self.Z)
+        S = (M + P).tocsr()
+        pattern = self.pattern.including(abs(weights) + abs(S))
+        return result + self._selected(pattern, _values(pattern, S)) @ _values(pattern, weights)
+
+    def _selected(self, pattern: Pattern, values: Any) -> Any:
+        last = self._memo.get("selected")
+        if last is None or last[0] is not pattern or not np.array_equal(last[1], values):
+            last = self._memo["selected"] = (pattern, values, SparseFactor(pattern, values).selected_inverse())
+        return last[2]
+
+
+def _values(pattern: Pattern, matrix: Any) -> Any:
+    real: Any = pattern.values(matrix.real)
+    return real + 1j * pattern.values(matrix.imag) if matrix.dtype.kind == "c" else real  # type: ignore[operator]
+
+
+def sparse_sum(whole: Operator) -> Operator | None:
+    """None unless it has such a term, all its terms are semidefinite, and its base has a sparse precision."""
+    others, terms = split(whole) if whole.symmetric else ([], [])
+    if not terms or len(others) + len(terms) < 2:
+        return None
+    base: Operator | None = rules.rewrite(total(others)) if others else 0.0 * Identity(whole.shape[0])
+    if isinstance(base, TermSum):
+        base, unabsorbed = absorbed(base.base, base.terms)
+        terms = [*terms, *map(SparseTerm.of, unabsorbed)]
+    if base is None or not all(small.is_semidefinite(term.core) and _has_prior(term) for term in terms):
+        return None
+    base, terms = _on_the_largest(base, terms)
+    base = explicit(base)
+    W = base.inv()._sparse(sparse_budget(base.shape[0])) if base._is_definite() else None
+    return None if W is None else _SparseSum(whole._twin(), base, MixedEquations(W, terms))
+
+
+def _on_the_largest(base: Operator, terms: list[SparseTerm]) -> tuple[Operator, list[SparseTerm]]:
+    """A term that is itself a sparse inverse takes the place of a diagonal base far below it, which would cancel."""
+    inverses = [(term.core[0, 0, 0], Q, term) for term in terms if (Q := term.precision) and _is_identity(term.Z)]
+    if not inverses or not base._is_diagonal:
+        return base, terms
+    scale, Q, first = max(inverses, key=lambda entry: entry[0] / entry[1].matrix.diagonal().max())
+    diagonal = base._diagonal()
+    if diagonal.min() < 0 or diagonal.max() >= tolerances.WEAK * scale / Q.matrix.diagonal().max():
+        return base, terms
+    former = [SparseTerm(first.Z, diagonal[:, None, None])] * bool(diagonal.any())
+    return scale * Q.inv(), [*former, *(term for term in terms if term is not first)]
+
+
+def _has_prior(term: SparseTerm) -> bool:
+    return term.precision is None or term.precision.cholesky() is not None
+
+
+def _is_identity(Z: Any) -> bool:
+    return Z.shape[0] == Z.shape[1] == Z.nnz and bool((Z.diagonal() == 1).all())
+
+
+class _SparseSum(Factorised):
+    """base + Σ terms, positive definite, by one sparse factor of its mixed-model equations."""
+
+    def __init__(self, expression: Operator, base: Operator, equations: MixedEquations) -> None:
+        super().__init__(expression, symmetric=True)
+        self.base, self.equations = base, equations
+
+    def _strategies(self) -> Sequence[Strategy]:
+        return _by_equations, refined(_by_equations)
+
+    def _is_regular(self) -> bool:
+        return True
+
+    def _logdet(self) -> float:
+        """It is never singular, so a factor that breaks down must not pass for a determinant of zero."""
+        return self._factor().logdet()
+
+    def _root(self) -> Operator:
+        return HStack([self.base._root(), Sparse(self.equations.Z) @ Sparse(self.equations.P).whitener().T])
+
+    def _power(self, gamma: float) -> Operator:
+        return rational_power(self._twin(), gamma)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        with suppress(StructureError):
+            return sparse_sum(total([self._expression, diagonal_operator(shift, self.shape[0])]))
+        return None
+
+    def _count_negatives(self) -> int:
+        return 0
+
+    def _explain_inverse(self) -> str:
+        return _by_equations(self, None).explain()
+
+
+def _by_equations(form: _SparseSum, failure: Exception | None) -> Factor:
+    return _SolvedEquations(form.base, form.equations)
+
+
+class _SolvedEquations(Factor):
+    def __init__(self, base: Operator, equations: MixedEquations) -> None:
+        self._base, self._equations = base, equations
+
+    def explain(self) -> str:
+        pattern = self._equations.pattern
+        analysis = pattern.analysis()
+        return (
+            f"a base plus sparse terms, by a sparse factor of their mixed-model equations, of width {pattern.size:,}; "
+            f"{cost_text(analysis.operations, 8 * analysis.entries)}. It is refined if it fails a probe."
+        )
+
+    def compute(self) -> None:
+        if not (self._equations.factor.pivots > 0).all():
+            raise LinAlgError("the operator is singular to rounding")
+        self._Z, self._solved = Sparse(self._equations.Z), Sparse((self._equations.W @ self._equations.Z).tocsr())
+
+    @once
+    def precision(self) -> Operator:
+        Z, K = self._equations.Z, FactorInverse(self._equations.factor)
+        # If each row has a level to itself, Ω⁻¹ = WZ·K·P·Z⁺, in which nothing is subtracted however small the base.
+        if (np.diff(Z.indptr) == 1).all() and Z.data.all() and np.bincount(Z.indices).max() == 1:
+            return self._solved @ K @ Sparse((self._equations.P @ Z.power(-1).T).tocsr())
+        return WoodburyInverse(Sparse(self._equations.W), self._Z, self._solved, K)
+
+    def logdet(self) -> float:
+        return self._base.logdet() + float(np.log(self._equations.factor.pivots).sum()) - self._equations.prior_logdet()
+
+    def whitener(self) -> Operator:
+        equations = self._equations
+        core = whitening_core(equations.factor, _values(equations.pattern, equations.P))
+        return self._base.whitener() @ whitening_step(self._Z, core, self._solved)
+
+    def equations(self) -> MixedEquations:
+        return self._equations

@@ -1,0 +1,260 @@
+"""The factor of a form, and the one loop that chooses it and checks its accuracy.
+
+A form is an operator such as a base plus terms. It lists its strategies in order of preference. Each strategy makes a
+plan, which is a `Factor` that has not been computed. `factorise` computes these in turn, until one keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, Memo, SizeError, StructureError, no_rule, once, tolerances
+from ecops.operators._core import Alias, Identity, LazyAlias, Operator, congruent
+from ecops.operators._kinds import PowerOf, magnitude
+from ecops.operators._rules import is_accurate
+
+Result = TypeVar("Result")
+
+
+class Factor(Memo):
+    """One way to invert a form. Making it decides the plan, and `compute` begins the arithmetic.
+
+    Attributes:
+        is_stable: Whether its formulas cannot lose digits, so that it needs no probe.
+        is_covariance: Whether it shows that the form is positive definite. The whitener is then probed too.
+        has_exact_logdet: Whether the determinant keeps its digits even if the inverse does not.
+    """
+
+    is_stable = is_covariance = has_exact_logdet = False
+
+    def explain(self) -> str:
+        """The plan, in words."""
+        raise NotImplementedError
+
+    def compute(self) -> None:
+        """Raises `LinAlgError` if the form is singular, and `StructureError` if a part of it lacks a rule."""
+
+    def precision(self) -> Operator:
+        """An expression for the inverse."""
+        raise NotImplementedError
+
+    def inverse(self, form: Operator) -> Operator:
+        """The inverse, which knows that its own inverse is `form`."""
+        return WrittenInverse(form, self)
+
+    def logdet(self) -> float:
+        raise NotImplementedError
+
+    def whitener(self) -> Operator:
+        raise NotImplementedError
+
+    def negatives(self) -> int | None:
+        """The number of negative eigenvalues, if it is known."""
+        return 0 if self.is_covariance else None
+
+    def trace_with(self, other: Operator) -> float | None:
+        """tr(Ω⁻¹·`other`), if the factor holds it already."""
+        return None
+
+    def equations(self) -> Any:
+        """The `MixedEquations`, if they are sparse. They give traces that no product would."""
+        return None
+
+
+class Inverse(PowerOf):
+    """The inverse of a form, by its factor."""
+
+    def __init__(self, form: Operator, factor: Factor) -> None:
+        super().__init__(form, -1.0)
+        self.factor = factor
+
+
+class WrittenInverse(Inverse, LazyAlias):
+    """An inverse whose expression the rules may multiply out."""
+
+    def _write_out(self) -> Operator:
+        return self.factor.precision()
+
+
+# A strategy is given the form, and the reason why those before it have failed. It returns None if it does not apply.
+Strategy = Callable[[Any, Exception | None], Factor | None]
+
+
+class Factorised(Alias):
+    """A form: an expression whose inverse, determinant and whitener are those of its factor."""
+
+    def _strategies(self) -> Sequence[Strategy]:
+        raise NotImplementedError
+
+    def _is_regular(self) -> bool:
+        """Whether it is positive definite by its very form."""
+        return False
+
+    def _norm(self) -> float:
+        """About the norm that it would have if nothing in it cancelled, which is what rounding is relative to."""
+        return magnitude(self)
+
+    @once
+    def _factor(self) -> Factor:
+        return factorise(self, self._strategies())
+
+    def _by_factor(self, operation: Callable[[Factor], Result]) -> Result:
+        return operation(self._factor())
+
+    def _rewritten(self) -> None:
+        """It has rules of its own."""
+
+    def _inverse(self) -> Operator:
+        return self._by_factor(lambda factor: factor.inverse(self._twin()))
+
+    def _pinv(self) -> Operator:
+        return self._inverse()
+
+    def _logdet(self) -> float:
+        try:
+            return self._by_factor(lambda factor: factor.logdet())
+        except LinAlgError:
+            return -np.inf
+
+    def _whitener(self) -> Operator:
+        return self._by_factor(lambda factor: factor.whitener())
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        return None
+
+
+@np.errstate(all="ignore")  # a plan that breaks down fails its probe
+def factorise(form: Factorised, strategies: Sequence[Strategy], failure: Exception | None = None) -> Factor:
+    """The first factor that is stable, or passes the probe.
+
+    If there is none, it raises `LinAlgError` for a singular form, and `StructureError` for any other.
+    """
+    is_covariance = False
+    for strategy in strategies:
+        try:
+            if (factor := strategy(form, failure)) is None:
+                continue
+            is_covariance |= factor.is_covariance
+            factor.compute()
+            if factor.is_stable:
+                return factor
+            whitener = factor.whitener() if is_covariance else None
+            is_regular = is_covariance or form._is_regular()
+            if is_accurate(form, factor.inverse(form), form._norm(), whitener, may_be_singular=not is_regular):
+                return factor
+            failure = inaccurate(form)
+        except SizeError:
+            raise
+        except (LinAlgError, StructureError) as error:
+            # That a later strategy lacks a rule says less about the form than the first failure did.
+            if failure is None or isinstance(error, LinAlgError):
+                failure = error
+    raise failure or inaccurate(form)
+
+
+class AccuracyError(StructureError):
+    """A strategy applies, but it has failed its probe."""
+
+
+def inaccurate(operator: Operator) -> AccuracyError:
+    reason = "the formulas for its structure lose too many digits on these numbers"
+    return AccuracyError(*no_rule("an accurate inverse", operator, reason).args)
+
+
+def has_lost_digits(form: Factorised, failure: Exception | None) -> bool:
+    """Whether rounding is to blame for the failure, as it is if a positive definite form has seemed singular."""
+    return isinstance(failure, AccuracyError) or (isinstance(failure, LinAlgError) and form._is_regular())
+
+
+def refined(strategy: Strategy) -> Strategy:
+    """The strategy that refines the factor of another on its residual, once digits have been lost."""
+
+    def refine(form: Factorised, failure: Exception | None) -> Factor | None:
+        with suppress(LinAlgError, StructureError):
+            if has_lost_digits(form, failure) and (rough := strategy(form, failure)):
+                rough.compute()
+                return _Refined(form._twin(), rough)
+        return None
+
+    return refine
+
+
+class _Refined(Factor):
+    """A factor that has failed its probe, after Newton's steps P ← P + P(I − AP) and W ← (3I − WAW′)W/2.
+
+    Each step squares the error. The determinant and the traces cannot be refined, so they stand only if the error of
+    the rough factor is within n times the bound.
+    """
+
+    is_stable = True  # every step is probed here
+
+    def __init__(self, form: Factorised, rough: Factor) -> None:
+        self.rough, self.rough_inverse = rough, rough.inverse(form)
+        self.form, self.norm = form, form._norm()
+        A, identity = form._expression, Identity(form.shape[0])
+        self._precision = self._iterated(self.rough_inverse, lambda P: P + P @ (identity - A @ P), self._is_inverse)
+
+    def _is_inverse(self, P: Operator, slack: float = 1.0) -> bool:
+        return is_accurate(self.form, P, slack * self.norm, may_be_singular=False)
+
+    def _is_whitener(self, W: Operator) -> bool:
+        return is_accurate(self.form, self._precision, self.norm, W, may_be_singular=False)
+
+    @once
+    def _is_close(self) -> bool:
+        return self._is_inverse(self.rough_inverse, slack=self.form.shape[0])
+
+    def _iterated(
+        self, start: Operator, step: Callable[[Operator], Operator], is_done: Callable[[Operator], bool]
+    ) -> Operator:
+        for _ in range(2):
+            if is_done(start := step(start)):
+                return start
+        raise inaccurate(self.form)
+
+    def precision(self) -> Operator:
+        return self._precision
+
+    def inverse(self, form: Operator) -> Operator:
+        return _RefinedInverse(form, self)
+
+    def logdet(self) -> float:
+        if not (self.rough.has_exact_logdet or self._is_close()):
+            raise inaccurate(self.form)
+        return self.rough.logdet()
+
+    def whitener(self) -> Operator:
+        if self._is_whitener(rough := self.rough.whitener()):
+            return rough
+        A, identity = self.form._expression, Identity(self.form.shape[0])
+        return self._iterated(rough, lambda W: (1.5 * identity - 0.5 * congruent(W, A)) @ W, self._is_whitener)
+
+    def equations(self) -> Any:
+        equations = self.rough.equations()
+        return equations if equations and self._is_close() else None
+
+
+class _RefinedInverse(Inverse):
+    """It hides its expression, since multiplied out that would cancel."""
+
+    factor: _Refined
+
+    def _apply(self, X: Array) -> Array:
+        return self.factor.precision()._apply(X)
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self.factor.precision()._apply_transpose(X)
+
+    def _diagonal(self) -> Array:
+        """The unrefined one, if its error is spread too thinly to show in the entries that are tried."""
+        diagonal, size = self.factor.rough_inverse._diagonal(), self.shape[0]
+        rows = np.unique([diagonal.argmin(), diagonal.argmax(), *np.linspace(0, size - 1, 6).astype(int)])
+        errors = self._apply(1.0 * (np.arange(size)[:, None] == rows))[rows].diagonal() - diagonal[rows]
+        if np.abs(errors).max() > tolerances.GROWTH * tolerances.EPS * self.factor.norm * magnitude(self) ** 2:
+            raise inaccurate(self._original)
+        return diagonal

@@ -1,0 +1,313 @@
+"""A base plus terms U·C·U′, the normal form of an error covariance, and the strategies that factorise it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, Partition, SizeError, StructureError, no_rule, once, small, thresholds
+from ecops.operators._core import Alias, Identity, Operator, congruent, rules, total, unscaled
+from ecops.operators._eigen import Eigen
+from ecops.operators._factor._arrangements import (
+    Test,
+    absorbed,
+    explicit,
+    is_definite,
+    is_safe,
+    lifted,
+    linked_rows,
+    prepared,
+    regrouped,
+    seems_definite,
+    with_short_terms,
+)
+from ecops.operators._factor._closed_forms import crossed_eigen, one_term_eigen
+from ecops.operators._factor._definite import Elimination
+from ecops.operators._factor._equations import sparse_sum
+from ecops.operators._factor._factor import Factor, Factorised, Result, Strategy, factorise, has_lost_digits, refined
+from ecops.operators._factor._principal import all_but_few
+from ecops.operators._factor._signed import SignedElimination
+from ecops.operators._factor._woodbury import WoodburySteps
+from ecops.operators._kinds import HStack, SmallBlocks, magnitude, rational_power, side_by_side
+from ecops.operators._rules import Term, TermSum, is_same, joined, lies_off, rewritten, total_width
+
+
+def rewrite(operator: Operator) -> Operator | None:
+    """The same matrix as one operator with rules of its own, if there is one."""
+    return sparse_sum(operator) or rewritten(operator, Structured) or all_but_few(operator)
+
+
+rules.rewrite = rewrite
+
+
+def _by_eigenvalues(form: Structured, failure: Exception | None) -> Factor | None:
+    """With negative terms or no base, eigenvalues tell a singular sum better than elimination does."""
+    eigen = form._eigen() if form._is_signed else None
+    return None if eigen is None else _Eigenvalues(eigen)
+
+
+def _as_written(form: Structured, failure: Exception | None, definite: Test = is_definite) -> Factor:
+    """Woodbury's identity, once the terms that fill their blocks have joined the base."""
+    base, terms = prepared(form.base, form.terms, definite)
+    return _woodbury_steps(base, terms, definite(base), negatives_last=failure is not None)
+
+
+def _with_lifted_rows(form: Structured, failure: Exception | None) -> Factor:
+    """Woodbury's identity, on a base whose smallest directions have been raised to the size of the sum."""
+    base, terms = lifted(form.base, form.terms)
+    return _woodbury_steps(base, terms, base._is_definite(), negatives_last=True)
+
+
+def _with_short_terms_in_base(form: Structured, failure: Exception | None) -> Factor | None:
+    """The same, after every term that keeps the blocks of the base small has joined it."""
+    arrangement = with_short_terms(explicit(form.base), form.terms)
+    return None if arrangement is None else _with_lifted_rows(Structured(*arrangement), failure)
+
+
+def _in_dense_blocks(form: Structured, failure: Exception | None) -> _DenseBlocks | None:
+    """Dense algebra on the groups of linked rows. Larger groups are worth it if only digits were lacking."""
+    most = thresholds.THIN if has_lost_digits(form, failure) else thresholds.LINKED_ROWS
+    # An operand that has no entries to give is named by the earlier failure.
+    with suppress(StructureError):
+        if blocks := form._as_blocks(most):
+            return _DenseBlocks(blocks)
+    return None
+
+
+_LAST_RESORTS = (_in_dense_blocks, refined(_with_lifted_rows), refined(_as_written))
+_STRATEGIES = (_by_eigenvalues, _as_written, _with_lifted_rows, _with_short_terms_in_base, *_LAST_RESORTS)
+
+
+def _woodbury_steps(base: Operator, terms: list[Term], is_definite: bool, negatives_last: bool) -> Factor:
+    if not (terms and is_definite):
+        return SignedElimination(base, terms, is_definite)
+    others = [term for term in terms if not term.is_semidefinite]
+    if not others:
+        return Elimination(base, terms)
+    positive = [term for term in terms if term.is_semidefinite]
+    if negatives_last and positive and total_width(others) <= 2 * thresholds.THIN:
+        return SignedElimination(_Definite(base, positive), others, is_definite)
+    return SignedElimination(base, regrouped(base, terms, joining=True), is_definite)
+
+
+class _Definite(Factorised, TermSum):
+    """A positive definite base plus semidefinite terms, as the base of further ones. Only the whole is probed."""
+
+    @once
+    def _factor(self) -> Factor:
+        factor = Elimination(self.base, list(self.terms))
+        factor.compute()
+        return factor
+
+    def _count_negatives(self) -> int:
+        return 0
+
+
+class _Eigenvalues(Factor):
+    is_stable = True
+
+    def __init__(self, eigen: Eigen) -> None:
+        self._eigen = eigen
+
+    def inverse(self, form: Operator) -> Operator:
+        return self._eigen.power(-1.0)
+
+    def logdet(self) -> float:
+        return self._eigen.logdet()
+
+    def whitener(self) -> Operator:
+        return self._eigen.power(-0.5)
+
+    def negatives(self) -> int:
+        return self._eigen.negatives()
+
+
+class _DenseBlocks(Factor):
+    is_stable = True
+
+    def __init__(self, blocks: Operator) -> None:
+        self.blocks = blocks
+
+    def inverse(self, form: Operator) -> Operator:
+        return self.blocks.inv()
+
+    def logdet(self) -> float:
+        return self.blocks.logdet()
+
+    def whitener(self) -> Operator:
+        return self.blocks.whitener()
+
+    def negatives(self) -> int | None:
+        return self.blocks._count_negatives()
+
+
+class Structured(Factorised, TermSum):
+    """base + Σ terms, with every operation."""
+
+    def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
+        super().__init__(base, terms)
+        scale, inner = unscaled(base)
+        self._shift = scale if isinstance(inner, Identity) else None
+        self._has_semidefinite_terms = all(term.is_semidefinite for term in terms)
+        self._is_signed = not self._has_semidefinite_terms or (self._shift is not None and self._shift <= 0)
+
+    def _strategies(self) -> Sequence[Strategy]:
+        return _STRATEGIES
+
+    def _is_regular(self) -> bool:
+        return self._has_semidefinite_terms and self._with_explicit_base().base._is_definite()
+
+    def _norm(self) -> float:
+        return magnitude(self.base) + sum(term.norm() for term in self.terms)
+
+    def _by_factor(self, operation: Callable[[Factor], Result]) -> Result:
+        """Woodbury's steps may give the inverse and yet lack another operation, which a last resort may have."""
+        factor = self._factor()
+        try:
+            return operation(factor)
+        except (LinAlgError, StructureError) as error:
+            if isinstance(error, SizeError) or not isinstance(factor, WoodburySteps):
+                raise
+            return operation(factorise(self, _LAST_RESORTS, error))
+
+    def _explain_inverse(self) -> str:
+        # One term always has a closed form, and finding it would be the factorisation.
+        if self._is_signed and self._shift is not None and self.symmetric and (len(self.terms) == 1 or self._eigen()):
+            return "a multiple of I plus terms U*C*U', by its eigenvalues, which have a closed form."
+        return _as_written(self, None, seems_definite).explain()
+
+    @once
+    def _eigen(self) -> Eigen | None:
+        if self._shift is None or not self.symmetric:
+            return None
+        if len(self.terms) > 1:
+            return crossed_eigen(self._shift, self.terms)
+        return self._checked(one_term_eigen(self._shift, self.terms[0]), self.terms[0])
+
+    def _checked(self, eigen: Eigen, term: Term) -> Eigen | None:
+        """The roots of U′U lose half the digits of columns that are nearly dependent."""
+        is_plain = term.levelwise and term.selector._q == 1
+        return eigen if is_plain or is_same(self, eigen.same(), self._norm()) else None
+
+    @once
+    def _with_explicit_base(self) -> Structured:
+        """The same sum, with the part of the plan that all its shifts share already done."""
+        return Structured(*absorbed(self.base, self.terms))
+
+    def _as_blocks(self, most: int) -> Operator | None:
+        """Dense blocks, which have every operation, if the sum links no more than `most` rows at a time."""
+        groups = linked_rows(self.base, self.terms, most)
+        return None if groups is None else self._remember_last("blocks", None, lambda: self._formed(groups))
+
+    def _formed(self, groups: Partition) -> Operator:
+        source = self._expression
+        # Where the parts cancel, their rounding errors must not pass for small entries.
+        sizes = 2 * np.sqrt(np.abs(self.base.diagonal()) + sum(term.diagonal_sizes() for term in self.terms))
+        batches = [
+            b._replace(matrices=small.snapped(b.matrices, sizes[b.rows][:, :, None] * sizes[b.rows][:, None, :]))
+            for b in SmallBlocks.probed(source, groups).batches
+        ]
+        return SmallBlocks(self.shape, batches, self.symmetric or None).formed_from(source)
+
+    @once
+    def _singular_form(self) -> Operator | None:
+        """A form that has every operation though the sum is singular, which elimination cannot deal with."""
+        if (blocks := self._as_blocks(thresholds.LINKED_ROWS)) is not None or not self.symmetric:
+            return blocks
+        if (found := self._off_null_space()) is not None or self._shift is None:
+            return found
+        eigen = self._checked(one_term_eigen(self._shift, whole := joined(self.terms)), whole)
+        return eigen and eigen.same()
+
+    def _off_null_space(self) -> Operator | None:
+        """W·Ω·W is singular just where its base, or that and one term, is: the other terms lie in W's range."""
+        for chosen in [None, *self.terms * (len(self.terms) > 1)]:
+            head = Structured(self.base, [chosen]) if chosen else self.base
+            rest = [term for term in self.terms if term is not chosen]
+            if (eigen := head._eigen()) is None or eigen.present.all() or not eigen.present.any():
+                continue
+            null = eigen.map(lambda values: 1.0 * (values == 0))
+            if all(lies_off(null, U) for term in rest for U in term.selectors):
+                filled = eigen.map(lambda values: np.where(values == 0, np.abs(values).max(), values))
+                whole = total([filled, *(term.operator(symmetric=True) for term in rest)])
+                return _Restricted(whole, Identity(self.shape[0]) - null) if whole.logdet() > -np.inf else None
+        return None
+
+    def _singular_for(self, operation: str) -> Operator:
+        if (form := self._singular_form()) is None:
+            raise no_rule(operation, self, "it is singular, and not a multiple of I plus symmetric terms")
+        return form
+
+    def _pinv(self) -> Operator:
+        if (eigen := self._eigen()) is not None:
+            return eigen.pinv()
+        return self._inverse() if self._logdet() > -np.inf else self._singular_for("the pseudo-inverse").pinv()
+
+    def _power(self, gamma: float) -> Operator:
+        if (eigen := self._eigen()) is not None:
+            return eigen.power(gamma)
+        if gamma == round(gamma) or not self.symmetric:
+            raise no_rule(f"the power {gamma}", self, "" if self.symmetric else "it is not symmetric")
+        if gamma > 0 and self._logdet() == -np.inf:
+            return self._singular_for(f"the power {gamma}") ** gamma
+        # A singular base is lifted before it is shifted: a step from a tiny shift alone would lose digits.
+        whole = Structured(*prepared(self._with_explicit_base().base, self._with_explicit_base().terms))
+        try:
+            return rational_power(whole, gamma)
+        except (LinAlgError, StructureError) as error:
+            if isinstance(error, SizeError) or (factor := _in_dense_blocks(self, error)) is None:
+                raise
+            return factor.blocks**gamma
+
+    def _whitener(self) -> Operator:
+        if not self.symmetric:
+            raise no_rule("a whitener", self, "it is not symmetric")
+        return super()._whitener()
+
+    def _root(self) -> Operator:
+        if self._has_semidefinite_terms:
+            with suppress(LinAlgError, StructureError):
+                return HStack([self.base._root(), *(_times_root(term) for term in self.terms)])
+        return self @ self._whitener().T if self._eigen() is None and self._logdet() > -np.inf else self._power(0.5)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        base = self.base._shifted(shift)
+        return base and Structured(base, self.terms)
+
+    def _bounds(self) -> tuple[float, float]:
+        if not self._is_regular():
+            return super()._bounds()
+        low, high = self.base._bounds()
+        if self.terms and not is_safe(self.base, self.terms):  # the terms may cover the base's smallest directions
+            low = max(low, super()._bounds()[0])
+        return low, high + sum(term.norm() for term in self.terms)
+
+    def _count_negatives(self) -> int | None:
+        if self._is_regular() or not self.symmetric:
+            return 0 if self.symmetric else None
+        return self._factor().negatives() if self._logdet() > -np.inf else super()._count_negatives()
+
+    def _high_power(self, times: int) -> Operator | None:
+        blocks = self._as_blocks(thresholds.LINKED_ROWS)
+        return blocks and blocks._high_power(times)
+
+
+class _Restricted(Alias):
+    """P·A·P, for a projector P that commutes with a regular A."""
+
+    def __init__(self, whole: Operator, projector: Operator) -> None:
+        super().__init__(congruent(projector, whole))
+        self._whole, self._projector = whole, projector
+
+    def _pinv(self) -> Operator:
+        return congruent(self._projector, self._whole.inv())
+
+    def _power(self, gamma: float) -> Operator:
+        return congruent(self._projector, self._whole**gamma)
+
+
+def _times_root(term: Term) -> Operator:
+    return side_by_side(term.selectors) @ term.with_core(term.root()).core_operator(symmetric=False)

@@ -1,0 +1,248 @@
+"""Exact traces and diagonals of products.
+
+A product is multiplied out into chains of factors. A chain is cut where it is narrowest: if the cut is thin, its two
+sides are applied to the identity's columns; if not, they are multiplied as sparse matrices, from the cut outwards.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecops._numerics import Array, Partition, SparseFactor, no_rule, thresholds
+from ecops.operators._core import (
+    Identity,
+    Operator,
+    Product,
+    Scaled,
+    Sum,
+    Transposed,
+    product,
+    rules,
+    sparse_product,
+    unit_columns,
+    unscaled,
+)
+from ecops.operators._factor._factor import Inverse
+from ecops.operators._kinds import Dense, FactorInverse, Kronecker, OperatorBlocks, Selector, Sparse, SparseInverse
+from ecops.operators._rules import sparse_budget, without_removed
+
+Chain = tuple[Operator, ...]
+
+
+class _Piece(NamedTuple):
+    weight: float
+    chain: Chain
+    probed: bool
+
+    @property
+    def cost(self) -> float:
+        """In products with one column."""
+        return _cut_width(self.chain) if self.probed else thresholds.PROBED_CUT / 4
+
+
+def product_trace(operator: Product) -> float:
+    if (shorter := without_removed(operator)) is not None:
+        return shorter._trace()
+    first, *others = operator.factors
+    if isinstance(first, Inverse) and (found := first.factor.trace_with(product(others))) is not None:
+        return found
+    if (found := _by_equations(operator.factors)) is not None:
+        return found
+    result = 0.0
+    for weight, chain, probed in _pieces(1.0, operator.factors):
+        start = _start(chain, probed)
+        result += weight * float(_chain_diagonal(chain[start:] + chain[:start], probed, operator).sum())
+    return result
+
+
+def _start(chain: Chain, probed: bool) -> int:
+    """A trace is cyclic, so a chain may start at its narrowest, or at a sparse inverse before a symmetric part."""
+    at = [] if probed else [position for position, factor in enumerate(chain) if _sparse_factor(factor)]
+    if not at:
+        return int(np.argmin([factor.shape[0] for factor in chain]))
+    middle = product([Identity(chain[at[0]].shape[0]), *chain[at[0] + 1 : at[-1]]])
+    return at[0] if middle.symmetric else at[-1]
+
+
+def product_diagonal(operator: Product) -> Array:
+    if (shorter := without_removed(operator)) is not None:
+        return shorter._diagonal()
+    parts = operator.congruence()
+    if parts and parts[0]._is_diagonal:
+        return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
+    is_wide = parts and thresholds.PROBED_CUT < operator.shape[0] < parts[0].shape[1]
+    equations = _equations(parts[1]) if parts and is_wide else None
+    if parts and equations and (found := equations.diagonal(parts[0].T)) is not None:
+        return found
+    if parts and isinstance(F := parts[0], Kronecker) and (squares := _squared_entries(F, parts[1])):
+        return squares @ parts[1]._diagonal()
+    if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
+        return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0].codes]
+    result = np.zeros(operator.shape[0])
+    for weight, chain, probed in _pieces(1.0, operator.factors):
+        result += weight * _chain_diagonal(chain, probed, operator)
+    return result
+
+
+def _equations(operator: Operator) -> Any:
+    """The `MixedEquations` of the covariance whose inverse this is, if they are sparse."""
+    return operator.factor.equations() if isinstance(operator, Inverse) else None
+
+
+def _sparse_factor(operator: Operator) -> SparseFactor | None:
+    """The factor of the sparse matrix whose inverse this is."""
+    return operator._sparse_factor() if isinstance(operator, FactorInverse | SparseInverse) else None
+
+
+def _by_equations(chain: Chain) -> float | None:
+    """tr(Ω⁻¹H) or tr(Ω⁻¹GΩ⁻¹H), where multiplying out would leave the pattern of Ω's sparse factor."""
+    if _cut_width(chain) <= thresholds.PROBED_CUT:
+        return None
+    for position, factor in enumerate(chain):
+        if isinstance(factor, Sum) and _holds_equations(factor):
+            return sum(product([*chain[:position], part, *chain[position + 1 :]]).trace() for part in factor.summands)
+    at = [position for position, factor in enumerate(chain) if _equations(factor)]
+    if not 0 < len(at) <= 2 or not chain[at[0]]._equals(chain[at[-1]]):
+        return None
+    ends, whole = [*at[1:], at[0] + len(chain)], Identity(chain[at[0]].shape[0])
+    between = [product([whole, *(chain + chain)[start + 1 : end]]) for start, end in zip(at, ends, strict=True)]
+    return _equations(chain[at[0]]).trace(*reversed(between))
+
+
+def _holds_equations(operator: Operator) -> bool:
+    if isinstance(operator, Sum | Product | Scaled):
+        return any(map(_holds_equations, operator._children()))
+    return _equations(operator) is not None
+
+
+def _by_selected_inverse(chain: Chain) -> Array | None:
+    """The diagonal of X·K·Y or X·K·A·K·Y, where K is a sparse inverse, and X, A and Y are sparse."""
+    at = [position for position, factor in enumerate(chain) if _sparse_factor(factor)]
+    factor = _sparse_factor(chain[at[0]]) if 0 < len(at) <= 2 else None
+    if factor is None or _sparse_factor(chain[at[-1]]) is not factor:
+        return None
+    identity, budget = Identity(factor.pattern.size), sparse_budget(max(max(part.shape) for part in chain))
+    sides = ([part.T for part in reversed(chain[: at[0]])], chain[at[-1] + 1 :], chain[at[0] + 1 : at[-1]])
+    left, right, middle = (sparse_product(side or [identity], budget) for side in sides)
+    if left is None or right is None or middle is None or (len(at) == 2 and not Sparse(middle).symmetric):
+        return None
+    return factor.forms(left, right.T.tocsr(), middle if len(at) == 2 else None)
+
+
+def _squared_entries(F: Kronecker, middle: Operator) -> Operator | None:
+    """F∘F, if it takes the diagonal of `middle` to that of F·`middle`·F′: no row of F meets two linked rows."""
+    sides = [F._left, F._right]
+    if not all(isinstance(A, Identity) or A._is_dense() for A in sides):
+        return None
+    shape, links = (F._left.shape[1], F._right.shape[1]), middle._row_links()
+    for axis, A in enumerate(sides):
+        along = Partition(np.indices(shape)[axis].ravel(), shape[axis])
+        if not isinstance(A, Identity) and not links.refines(along):
+            return None
+    return Kronecker(*(A if isinstance(A, Identity) else A.to_dense() ** 2 for A in sides))
+
+
+def _cut_width(chain: Chain) -> int:
+    return min(factor.shape[1] for factor in chain)
+
+
+def _can_probe(chain: Chain) -> bool:
+    """Probing a cut as wide as the whole chain would be a dense computation in all but name."""
+    width = _cut_width(chain)
+    return width <= thresholds.PROBED_CUT or (
+        width <= thresholds.WIDEST_CUT and width < max(factor.shape[1] for factor in chain)
+    )
+
+
+def _pieces(weight: float, chain: Chain) -> list[_Piece]:
+    """Multiply sums out, as far as that is cheaper than probing the chain as it is."""
+    for position, factor in enumerate(chain):
+        if isinstance(factor, Product | Scaled):
+            number, inner = unscaled(factor)
+            parts = inner.factors if isinstance(inner, Product) else (inner,)
+            return _pieces(weight * number, chain[:position] + parts + chain[position + 1 :])
+    whole, width = _Piece(weight, chain, probed=True), _cut_width(chain)
+    holds_a_core = any(isinstance(factor, Dense) and min(factor.shape) == width for factor in chain)
+    if width <= thresholds.PROBED_CUT or (holds_a_core and _can_probe(chain)):
+        return [whole]
+    for position, factor in enumerate(chain):
+        if summands := _summands(factor):
+            chains = [(*chain[:position], summand, *chain[position + 1 :]) for summand in summands]
+            pieces = [piece for shorter in chains for piece in _pieces(weight, shorter)]
+            return [whole] if _can_probe(chain) and whole.cost < sum(piece.cost for piece in pieces) else pieces
+    return [whole._replace(probed=False)]
+
+
+def _summands(operator: Operator) -> list[Operator] | None:
+    if isinstance(operator, Sum):
+        return list(operator.summands)
+    if isinstance(operator, Transposed) and isinstance(operator.inner, Sum):
+        return [summand.T for summand in operator.inner.summands]
+    if isinstance(operator, Kronecker):
+        left, right = operator._left, operator._right
+        if parts := _summands(left):
+            return [Kronecker(part, right) for part in parts]
+        if parts := _summands(right):
+            return [Kronecker(left, part) for part in parts]
+        for factor, place in ((left, lambda part: (part, right)), (right, lambda part: (left, part))):
+            if isinstance(factor, Scaled):
+                return [factor.factor * Kronecker(*place(factor.inner))]
+        if isinstance(left, Product) or isinstance(right, Product):
+            return [Product(_factor_by_factor(left, right))]
+    expansion = operator._expansion()
+    return None if expansion is None else [expansion]
+
+
+def _factor_by_factor(left: Operator, right: Operator) -> list[Operator]:
+    """A⊗B as a chain that passes through the narrowest points of both A and B."""
+    halves = []
+    for side in (left, right):
+        factors = side.factors if isinstance(side, Product) else (side,)
+        cut = 1 + int(np.argmin([factor.shape[1] for factor in factors[:-1]] or [0]))
+        halves.append((product(factors[:cut]), product([*factors[cut:], Identity(side.shape[1])])))
+    return [Kronecker(a, b) for a, b in zip(*halves, strict=True)]
+
+
+def _blocks_match(chain: Sequence[Any]) -> bool:
+    return all(left.columns == right.rows for left, right in pairwise([*chain, chain[0]]))
+
+
+def _narrowest(widths: Sequence[int]) -> int:
+    """The number of factors before the narrowest cut. Of equal ones the middle one makes F·F′ a sum of squares."""
+    return 1 + min(range(len(widths)), key=lambda j: (widths[j], abs(2 * j + 1 - len(widths))))
+
+
+def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
+    chain = tuple(factor for factor in chain if not isinstance(factor, Identity)) or chain[:1]
+    size = chain[0].shape[0]
+    if len(chain) == 1:
+        return chain[0]._diagonal()
+    if isinstance(U := chain[0], Selector) and U._q == 1 and U.shape[1] < size and U._mirrors(chain[-1]) and not probed:
+        return U._values[:, 0] ** 2 * _chain_diagonal(chain[1:-1] or (Identity(U.shape[1]),), probed, whole)[U.codes]
+    if all(isinstance(factor, OperatorBlocks) for factor in chain) and _blocks_match(chain):
+        by_block = zip(*(factor._children() for factor in chain), strict=True)
+        return np.concatenate([product(blocks).diagonal() for blocks in by_block])
+    widths = [factor.shape[1] for factor in chain]
+    longest = max(widths)
+    if not probed and (found := _by_selected_inverse(chain)) is not None:
+        return found
+    if not probed:
+        cut = _narrowest(widths[:-1])
+        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))
+        right = sparse_product(chain[cut:], sparse_budget(longest))
+        if left is not None and right is not None:
+            return np.asarray(left.multiply(right).sum(axis=0)).ravel()
+    if not _can_probe(chain):
+        raise no_rule("the trace or the diagonal", whole, "it has no thin factor, and its factors are not sparse")
+    cut = _narrowest(widths)
+    left, right = product(chain[:cut]), product([*chain[cut:], Identity(size)])
+    result = np.zeros(size)
+    for _, batch in unit_columns(min(widths), longest):
+        result += np.einsum("ij,ij->i", left @ batch, right.T @ batch)
+    return result
+
+
+rules.product_diagonal = product_diagonal
+rules.product_trace = product_trace

@@ -1,0 +1,22 @@
+"""The normal form, a base plus terms U·C·U′, with the rules that find it; Gram matrices; derivatives."""
+
+from ecops.operators._rules._derivatives import Tangent, parts_of, tangent
+from ecops.operators._rules._gram import cross_product
+from ecops.operators._rules._loops import Sequenced, simplified
+from ecops.operators._rules._normal_form import Form, lies_off, rewritten, without_removed
+from ecops.operators._rules._probe import is_accurate, is_same
+from ecops.operators._rules._sparse_terms import SparseTerm, sparse_parts, split
+from ecops.operators._rules._terms import (
+    Term,
+    TermSum,
+    as_selectors,
+    diagonal_term,
+    joined,
+    levelwise_core,
+    merged,
+    repeated,
+    sparse_budget,
+    stored,
+    thin,
+    total_width,
+)

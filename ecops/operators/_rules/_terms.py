@@ -1,0 +1,313 @@
+"""Terms U·C·U′ in which U is made of selectors, and how to recognise them.
+
+A thin matrix is a selector with one level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from operator import attrgetter
+
+import numpy as np
+import scipy.linalg
+
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, check_width, once, small, thresholds
+from ecops.operators._core import Identity, LazyAlias, Operator, Product, congruent, rules, total, unscaled
+from ecops.operators._kinds import (
+    Dense,
+    Diagonal,
+    Foreign,
+    HStack,
+    Kronecker,
+    Selector,
+    SmallBlocks,
+    Sparse,
+    block_diagonal,
+    side_by_side,
+)
+
+_width = attrgetter("width")
+
+
+def thin(columns: Array) -> Selector:
+    return Selector._of(Partition.whole(len(columns)), columns)
+
+
+def diagonal_term(entries: Array | float, size: int) -> Term:
+    """A diagonal matrix as a term with one level for each row."""
+    return Term((Selector._of(Partition(np.arange(size), size)),), np.reshape(entries, (-1, 1, 1)))
+
+
+def repeated(core: Array, n_levels: int, symmetric: bool | None = None) -> Operator:
+    """The block-diagonal operator of a core that holds a block for each level, or one for them all."""
+    if len(core) == n_levels:
+        return block_diagonal(core, symmetric)
+    if core.shape[1] == 1:
+        return float(core[0, 0, 0]) * Identity(n_levels)
+    return Kronecker(Identity(n_levels), Dense(core[0], symmetric))
+
+
+class Term:
+    """A levelwise term has one selector, and a core (1 or levels, q, q). Any other has a full 2-D core.
+
+    Attributes:
+        selector: The first selector, which has the `partition`.
+        width: The number of columns of U.
+    """
+
+    def __init__(self, selectors: tuple[Selector, ...], core: Array) -> None:
+        self.selectors, self.core, self.levelwise = selectors, core, core.ndim == 3
+        self.selector, self.partition = selectors[0], selectors[0]._partition
+        self.width = self.selector.shape[1] if self.levelwise else len(core)
+
+    @cached_property
+    def is_semidefinite(self) -> bool:
+        return small.is_semidefinite(self.core)
+
+    def has_columns(self, selectors: Sequence[Selector]) -> bool:
+        return len(selectors) == len(self.selectors) and all(map(Selector._equals, self.selectors, selectors))
+
+    def with_core(self, core: Array) -> Term:
+        return Term(self.selectors, core)
+
+    def level_cores(self) -> Array:
+        return np.broadcast_to(self.core, (self.partition.n_levels, *self.core.shape[1:]))
+
+    def core_operator(self, symmetric: bool | None = None) -> Operator:
+        return (
+            repeated(self.core, self.partition.n_levels, symmetric) if self.levelwise else Dense(self.core, symmetric)
+        )
+
+    def operator(self, symmetric: bool | None = None) -> Operator:
+        return congruent(side_by_side(self.selectors), self.core_operator(symmetric))
+
+    def diagonal_sizes(self) -> Array:
+        """The diagonal that the term would have if nothing in it cancelled."""
+        selectors = tuple(Selector._of(U._partition, np.abs(U._values)) for U in self.selectors)
+        return Term(selectors, np.abs(self.core)).operator()._diagonal()
+
+    def grams(self) -> Array:
+        """U′U, in the blocks of the core."""
+        if self.levelwise:
+            return self.selector._own_grams()
+        return np.block([[U._dense_cross(V) for V in self.selectors] for U in self.selectors])
+
+    def norm(self) -> float:
+        """A bound on the norm that the term would have if nothing in it cancelled."""
+        if self.levelwise:
+            lengths = np.sqrt(small.diagonals(self.grams()))
+            return float(np.einsum("...a,...ab,...b->...", lengths, np.abs(self.core), lengths).max())
+        return float((np.abs(self.core) @ np.abs(self.grams()).sum(axis=1)).max())
+
+    def root(self) -> Array:
+        """L, in the shape of the core, where L·L′ is this semidefinite core."""
+        return np.sqrt(self.core) if self.core.shape[-1] == 1 else small.transposed(small.root(self.core).factor)
+
+    def full_core(self) -> Array:
+        if not self.levelwise:
+            return self.core
+        levels, q = self.partition.n_levels, self.selector._q
+        full = np.zeros((levels, q, levels, q))
+        full[np.arange(levels), :, np.arange(levels)] = self.core
+        return full.reshape(self.width, self.width)
+
+    def as_thin(self) -> Term:
+        """The same term over one level."""
+        if self.levelwise and self.partition.n_levels == 1:
+            return self
+        check_width(self.width)
+        return Term((thin(side_by_side(self.selectors).to_dense()),), self.full_core()[None])
+
+    def as_blocks(self) -> SmallBlocks:
+        values, codes, cores = self.selector._values, self.partition.codes, self.level_cores()
+        return SmallBlocks.over(
+            self.partition, lambda rows: values[rows] @ cores[codes[rows[:, 0]]] @ small.transposed(values[rows])
+        )
+
+    def at_rows(self, rows: Integers | None, scale: Array | None) -> Term:
+        """F·term·F′, where row r of F is `scale[r]` times the unit vector of `rows[r]`."""
+        selectors = []
+        for selector in self.selectors:
+            partition, values = selector._partition, selector.values
+            if rows is not None:
+                partition = Partition(partition.codes[rows], partition.n_levels)
+                values = None if values is None else values[rows]
+            if scale is not None:
+                values = scale[:, None] if values is None else scale[:, None] * values
+            selectors.append(Selector._of(partition, values))
+        return Term(tuple(selectors), self.core)
+
+    def only(self, levels: Mask) -> Term:
+        """The part of the term that belongs to some levels, with columns for those alone."""
+        codes, places = self.partition.codes, np.maximum(np.cumsum(levels) - 1, 0)
+        values = self.selector._values * levels[codes, None]
+        return Term((Selector._of(Partition(places[codes], levels.sum()), values),), self.level_cores()[levels])
+
+    def coarsened(self, groups: Partition) -> Term:
+        """The same term over groups of its levels: each level gets its own columns within its group."""
+        size, q, slots = self.selector.shape[0], self.selector._q, int(groups.counts.max())
+        check_dense(size * slots * q, "the columns of these linked effects")
+        slot, codes = groups.ranks(), self.partition.codes
+        values = np.zeros((size, slots, q))
+        values[np.arange(size), slot[codes]] = self.selector._values
+        core = np.zeros((groups.n_levels, slots, q, slots, q))
+        core[groups.codes, slot, :, slot] = self.core
+        selector = Selector._of(Partition(groups.codes[codes], groups.n_levels), values.reshape(size, -1))
+        return Term((selector,), core.reshape(groups.n_levels, slots * q, slots * q))
+
+    def kron(self, other: Term) -> Term:
+        left, right = (term if term.levelwise else term.as_thin() for term in (self, other))
+        shared = len(left.core) == len(right.core) == 1
+        a, b = (term.core if shared else term.level_cores() for term in (left, right))
+        selector = kron_selectors(left.selector, right.selector)
+        return Term((selector,), np.einsum("iab,jcd->ijacbd", a, b).reshape(-1, selector._q, selector._q))
+
+
+class TermSum(LazyAlias):
+    """base + Σ terms."""
+
+    def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
+        super().__init__(base.shape, base.symmetric and all(small.is_symmetric(term.core) for term in terms))
+        self.base, self.terms = base, tuple(terms)
+
+    def _write_out(self) -> Operator:
+        return total([self.base, *(term.operator(self.symmetric or None) for term in self.terms)])
+
+    @once
+    def _rewritten(self) -> Operator | None:
+        return rules.rewrite(self)
+
+    def _children(self) -> list[Operator]:
+        return self._expression._children()
+
+    def _label(self) -> str:
+        return "Sum"
+
+
+def total_width(terms: Sequence[Term]) -> int:
+    return sum(map(_width, terms))
+
+
+def kron_selectors(left: Selector, right: Selector) -> Selector:
+    """left⊗right, with its columns regrouped level by level."""
+    levels = right.n_levels
+    partition = Partition(np.add.outer(left.codes * levels, right.codes).ravel(), left.n_levels * levels)
+    if left.values is None and right.values is None:
+        return Selector._of(partition)
+    check_dense(len(partition.codes) * left._q * right._q, "the columns of this Kronecker term")
+    return Selector._of(partition, np.asarray(np.kron(left._values, right._values)))
+
+
+def joined(terms: Sequence[Term]) -> Term:
+    """One term with a full core, for the sum of `terms`."""
+    check_width(total_width(terms))
+    selectors = tuple(selector for term in terms for selector in term.selectors)
+    cores = [term.full_core() for term in terms]
+    return Term(selectors, cores[0] if len(cores) == 1 else scipy.linalg.block_diag(*cores))
+
+
+def merged(terms: Sequence[Term]) -> list[Term]:
+    """The same sum, widest first, with one term for each grouping of the rows and none that is zero."""
+    result: list[Term] = []
+    for term in terms:
+        for position, earlier in enumerate(result):
+            if both := _on_one_partition(earlier, term):
+                result[position] = both
+                break
+        else:
+            result.append(term)
+    return sorted([term for term in result if term.core.any()], key=_width, reverse=True)
+
+
+def _on_one_partition(first: Term, second: Term) -> Term | None:
+    if not (first.levelwise and second.levelwise):
+        return None
+    coarse, fine = sorted((first.partition, second.partition), key=attrgetter("n_levels"))
+    if not (coarse.refines(fine) and fine.refines(coarse)):
+        return None
+    core = second.core if len(second.core) == 1 else second.core[first.partition.parents(second.partition)]
+    mine, theirs = first.selector, second.selector
+    if mine.values is theirs.values or np.array_equal(mine._values, theirs._values):
+        return first.with_core(small.snapped(first.core + core, np.abs(core)))
+    q = mine._q
+    both = np.zeros((max(len(first.core), len(core)), q + theirs._q, q + theirs._q))
+    both[:, :q, :q], both[:, q:, q:] = first.core, core
+    return Term((Selector._of(first.partition, np.hstack([mine._values, theirs._values])),), both)
+
+
+def sparse_budget(size: int) -> float:
+    """The most entries that a sparse matrix of this order may have, and still be called sparse."""
+    return min(thresholds.SPARSE_ROW * size, thresholds.SPARSE_ENTRIES)
+
+
+def stored(operator: Operator) -> Array | Operator:
+    """A thin operator that will be read several times, as an array or a sparse matrix if it has such a form."""
+    if operator._is_dense():
+        return operator.to_dense()
+    matrix = operator._sparse(sparse_budget(operator.shape[0]))
+    return operator if matrix is None else Sparse(matrix)
+
+
+def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
+    """Selectors that, side by side, are U; None if U is neither made of selectors nor thin."""
+    if isinstance(U, HStack):
+        parts = [as_selectors(block) for block in U._members if block.shape[1]]
+        return None if None in parts or not parts else tuple(selector for part in parts for selector in part or ())
+    selector = _as_selector(U)
+    if selector is not None:
+        return (selector,)
+    rows, columns = U.shape
+    is_thin = 0 < columns < rows and columns <= thresholds.THIN
+    return (thin(U.to_dense()),) if is_thin else None
+
+
+def _as_selector(U: Operator) -> Selector | None:
+    rows, columns = U.shape
+    if isinstance(U, Selector):
+        return U
+    if 0 in U.shape or isinstance(U, Foreign):
+        return None
+    if U._is_dense():
+        matrix = U.to_dense()
+        return Selector._of(Partition.whole(rows)) if columns == 1 and (matrix == 1).all() else thin(matrix)
+    if isinstance(U, Kronecker):
+        left, right = _as_selector(U._left), _as_selector(U._right)
+        if left and right and (left._q == 1 or right.n_levels == 1):
+            return kron_selectors(left, right)
+    if isinstance(U, Product) and isinstance(U.factors[0], Diagonal) and len(U.factors) == 2:
+        inner = _as_selector(U.factors[1])
+        return inner and Selector._of(inner._partition, U.factors[0]._entries[:, None] * inner._values)
+    matrix = U._sparse(4.0 * rows)
+    if matrix is None or np.diff(matrix.indptr).max() > 1:
+        return None
+    codes, values = np.zeros(rows, dtype=np.int32), np.zeros((rows, 1))
+    filled = np.diff(matrix.indptr) == 1
+    codes[filled], values[filled, 0] = matrix.indices, matrix.data
+    return Selector._of(Partition(codes, columns), None if (values == 1).all() else values)
+
+
+def levelwise_core(core: Operator, selector: Selector) -> Array | None:
+    """The diagonal blocks (1 or levels, q, q) of a core that links no two levels of the selector."""
+    levels, q = selector.n_levels, selector._q
+    factor, inner = unscaled(core)
+    if isinstance(inner, Identity):
+        return factor * np.eye(q)[None]
+    if levels == 1:
+        return core.to_dense()[None]
+    if isinstance(inner, Kronecker) and isinstance(inner._left, Identity) and inner._left.shape[0] == levels:
+        return factor * inner._right.to_dense()[None]
+    if isinstance(inner, Diagonal):
+        return factor * inner._entries.reshape(levels, q, 1) * np.eye(q)
+    if isinstance(inner, Dense) and inner._dense()[:q, q:].any():
+        return None
+    matrix = core._sparse(max(4.0 * levels * q * q, thresholds.SPARSE_CORE))
+    if matrix is None:
+        return None
+    entries = matrix.tocoo()
+    i, j, values = (part[entries.data != 0] for part in (*entries.coords, entries.data))
+    if (i // q != j // q).any():
+        return None
+    blocks = np.zeros((levels, q, q))
+    np.add.at(blocks, (i // q, i % q, j % q), values)
+    return blocks
