@@ -6,7 +6,8 @@ import scipy.linalg
 import scipy.sparse
 
 import ecops
-from ecops.operators import Identity, Kronecker, LowRank, RandomFactor, as_operator
+from ecops.operators import Diagonal, Identity, Kronecker, LowRank, RandomFactor, as_operator
+from ecops.operators._factor._factor import Inverse
 from ecops.operators._kinds import _sparse
 from property_tests.forms import FORMS, Symbols, toeplitz
 from property_tests.operators.test_operators import Circulant
@@ -31,6 +32,10 @@ def test_it_gives_the_order_of_effects_their_sizes_and_the_cost():
         (lambda: PANEL.unit_selector, "refused: only a square"),
         (lambda: as_operator(scipy.sparse.eye_array(900) + scipy.sparse.eye_array(900, k=1)), "sparse LU"),
         (lambda: Circulant(7000) + LowRank(PANEL.time_selector), "by the rule of Circulant"),
+        (lambda: Identity(7000) - 0.1 * LowRank(PANEL.unit_selector), "by its eigenvalues"),
+        (lambda: Diagonal(np.arange(1.0, 7001)) + LowRank(PANEL.unit_selector), "tried on a probe"),
+        (lambda: Diagonal(np.arange(7000.0)) + LowRank(PANEL.unit_selector), "plus 2 terms"),  # one takes a lift back
+        (lambda: Identity(7000) + Kronecker(Identity(1000), toeplitz(7)), "base: 1,000 dense blocks of order up to 7"),
     ],
 )
 def test_it_names_a_dense_fallback_or_the_reason_to_refuse(make, words):
@@ -48,3 +53,11 @@ def test_it_explains_every_form_and_factorises_none(name, monkeypatch):
     for module, function in ((np.linalg, "inv"), (np.linalg, "cholesky"), (scipy.linalg, "cholesky")):
         monkeypatch.setattr(module, function, forbidden)
     assert "refused" not in op.explain()
+    assert (op.explain() + repr(op)).isascii()
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_plan_that_it_prints_is_the_one_that_runs(name):
+    op = FORMS[name](Symbols(ecops.Panel.balanced(70, 4)))
+    text, inverse = op.explain(), op.inv()
+    assert not isinstance(inverse, Inverse) or text.endswith(inverse.factor.explain())

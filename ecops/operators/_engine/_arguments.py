@@ -51,13 +51,13 @@ def unshared(selectors: Sequence[Selector], shared: Iterable[int], random: bool)
     if not isinstance(shared, Iterable):
         raise TypeError(f"shared must be a list of positions, such as [1], not {shared!r}")
     positions, every = {count("each of shared", j) for j in shared}, set(range(len(selectors)))
-    if positions - every or len(own := list(every - positions)) > 1:
+    if positions - every or len(apart := list(every - positions)) > 1:
         raise ValueError(f"shared must list the positions of all {len(every)} selectors, or of all but one")
-    if random and own and selectors[own[0]]._q > 1:
+    if random and apart and selectors[apart[0]]._q > 1:
         raise ValueError(
             "with slopes, the sums of the effect that is not shared grow with its levels; pass random=False"
         )
-    return own
+    return apart
 
 
 def checked_roots(roots: Sequence[ArrayLike], sizes: Sequence[int]) -> tuple[list[Array], bool]:

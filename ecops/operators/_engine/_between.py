@@ -138,8 +138,8 @@ class ByLevel(Memo):
         if len(weights) > 1 or not thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
             return small.stacked([self._weighted(weight) for weight in weights])
         known = self._memo.get("weighted", [])
-        for own, gram in known:
-            if np.array_equal(own, weights):
+        for earlier, gram in known:
+            if np.array_equal(earlier, weights):
                 return gram
         gram = frozen(self._weighted(weights[0])[None])
         self._memo["weighted"] = [*known[-1:], (weights, gram)]

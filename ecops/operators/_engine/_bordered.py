@@ -71,5 +71,5 @@ def bordered(A: Any, beside: Array, last: Array) -> Any:
 def summed_blocks(A: Any, B: Any, place: slice, q: int) -> Array:
     """The sum of the q × q diagonal blocks that A·B′ has in the rows `place`, for arrays or CSR arrays."""
     rows = [slice(place.start + a, place.stop, q) for a in range(q)]
-    left, right = (A[own] for own in rows), [B[own] for own in rows]
+    left, right = (A[at] for at in rows), [B[at] for at in rows]
     return np.array([[(a * b).sum() for b in right] for a in left])

@@ -1,4 +1,4 @@
-"""Few rows with the same sums as a whole panel, so that quadratic estimators can be written on operators."""
+"""A panel condensed to a few rows with the same sums, so that quadratic estimators can be written on operators."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -70,9 +70,8 @@ class Condensed:
     def between(self, effect: int) -> Operator:
         """P, the projector on the columns of the selector at this position."""
         if self._checked_position(effect) == self._sums.order.first:
-            return _OnLevels(
-                len(self.H), np.abs(self._roots).sum(axis=2, keepdims=True).astype(bool) * np.eye(self._roots.shape[1])
-            )
+            is_used = np.abs(self._roots).sum(axis=2, keepdims=True).astype(bool)
+            return _OnLevels(len(self.H), is_used * np.eye(self._roots.shape[1]))
         columns, blocks = self._sums.order.columns[effect], self._sums.level_grams(effect)[0]
         full = self._sums.fixed[0].raw[columns, columns]  # a precision may link the levels
         is_linked = (full != 0).sum() != np.count_nonzero(blocks)
@@ -94,9 +93,9 @@ class Condensed:
         traces, roots = np.full((len(terms) + 1,) * 2, float(sums.n_obs)), between.roots
         firsts = [(a, _on_roots(roots, C)) for a, (j, C) in enumerate(cores, start=1) if j == order.first]
         others = [(a, j, C) for a, (j, C) in enumerate(cores, start=1) if j != order.first]
-        for a, own in firsts:
-            counted = between.counts[:, None, None] * own
-            for b, block in [(0, np.broadcast_to(np.eye(roots.shape[1]), own.shape)), *firsts]:
+        for a, first_blocks in firsts:
+            counted = between.counts[:, None, None] * first_blocks
+            for b, block in [(0, np.broadcast_to(np.eye(roots.shape[1]), first_blocks.shape)), *firsts]:
                 traces[a, b] = traces[b, a] = np.einsum("iab,iab", counted, block)
         # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂): it needs only the sum of the diagonal blocks.
         seen = {0: {j: order.blocks_of(raw, j).sum(axis=0) for j in order.columns}}
@@ -122,10 +121,8 @@ class Condensed:
         return effect
 
     def _checked(self, effect: int, core: ArrayLike) -> Array:
-        q, matrix = (
-            self._sums.order.q[self._checked_position(effect)],
-            np.atleast_2d(finite_array("core", core, [0, 2])),
-        )
+        q = self._sums.order.q[self._checked_position(effect)]
+        matrix = np.atleast_2d(finite_array("core", core, [0, 2]))
         if matrix.shape != (q, q) or not small.is_symmetric(matrix):
             raise ValueError(f"core must be a symmetric {q} × {q} matrix, but its shape is {matrix.shape}")
         return matrix

@@ -1,4 +1,4 @@
-"""The engine's public face."""
+"""`CrossProducts`: the public way into the engine, which speaks of effects by their position."""
 
 from __future__ import annotations
 
@@ -76,14 +76,14 @@ class CrossProducts:
                 explains, as pupils do their classes, takes no room in the Schur complement.
         """
         data, random = checked_data(H), flag("random", random)
-        own = checked_selectors(selectors, len(data))
+        effects = checked_selectors(selectors, len(data))
         if not len(data):
             raise ValueError("H has no rows")
-        candidates = list(range(len(own))) if shared is None else unshared(own, shared, random)
-        first = first_effect(own, candidates, checked_precision(precision, len(data)))
+        candidates = list(range(len(effects))) if shared is None else unshared(effects, shared, random)
+        first = first_effect(effects, candidates, checked_precision(precision, len(data)))
         if shared is not None and candidates and first is None:
             raise ValueError(f"precision links levels of selectors[{candidates[0]}], so these parts would not add")
-        plan = Plan.of(own, first, fixed=not random and shared is None, n_rows=len(data), dense=shared is not None)
+        plan = Plan.of(effects, first, fixed=not random and shared is None, n_rows=len(data), dense=shared is not None)
         with np.errstate(over="ignore", invalid="ignore"):
             split = plan.split(data, keep=precision is not None)
         if not np.isfinite(split.gram).all():
@@ -194,11 +194,8 @@ class CrossProducts:
         mine, theirs = self._sums, other._sums
         if mine.plan or theirs.plan:
             raise ValueError("cross-products add only if each was read as a part: give `shared` to CrossProducts.of")
-        if mine.order != theirs.order or (mine.V.shape, mine.has_precision, self._random) != (
-            theirs.V.shape,
-            theirs.has_precision,
-            other._random,
-        ):
+        is_alike = mine.order == theirs.order and mine.V.shape == theirs.V.shape
+        if not is_alike or mine.has_precision != theirs.has_precision or self._random != other._random:
             raise ValueError(
                 "the sums of parts add only if they have the same effects, shared levels, columns and options"
             )

@@ -55,8 +55,9 @@ class EffectsFactor:
     def on(self, selectors: Sequence[Selector], H: ArrayLike, precision: Operator | None = None) -> Self:
         """This factor of summed parts, with the `effects` and `residuals` of the part that these arguments gave."""
         sums, other, data = self._sums, copy(self), checked_data(H, None, len(self.gram))
-        own = checked_selectors(selectors, len(data))
-        plan = Plan.of(own, sums.order.first, n_rows=len(data), dense=True) if len(own) == len(sums.order.q) else None
+        effects = checked_selectors(selectors, len(data))
+        is_alike = len(effects) == len(sums.order.q)
+        plan = Plan.of(effects, sums.order.first, n_rows=len(data), dense=True) if is_alike else None
         if plan is None or plan.order != sums.order:
             raise ValueError("these selectors are not laid out as those of the parts that were summed")
         fits = first_effect([plan.first], [0], checked_precision(precision, len(data))) is not None
@@ -113,9 +114,9 @@ class RandomFactor(EffectsFactor):
 
     def __init__(self, sums: Sums, first_roots: Array, L: Roots, is_batch: bool = False) -> None:
         """`first_roots` is (B, 1 or levels, q, q)."""
-        width, within, without_null = sums.width, sums.within, sums.schur.exact.removed
+        width, within = sums.width, sums.within
         self._roots = L
-        self._first_roots, self._own = first_roots, slice(None) if is_batch else 0
+        self._first_roots, self._kept = first_roots, slice(None) if is_batch else 0
         self._weights, logdets = small.dampings(sums.between.roots, first_roots)
         between: Any = sums.between.weighted(self._weights)
         self._between = between
@@ -123,16 +124,26 @@ class RandomFactor(EffectsFactor):
         self._schur = schur = kind(corner(within, width), corner(between, width), L, sums.schur)
         self._logdet = logdets @ sums.between.counts + schur.logdet
 
+        self._outer = np.repeat(sums.coordinates[None], L.batch, axis=0)
+        self._u = self._rest_sums = blups = np.zeros((L.batch, *sums.V.shape))
+        self.gram = np.zeros((L.batch, 0, 0))[self._kept]
+        if sums.V.shape[1]:  # an inverse that is only applied has no data
+            blups = self._fit_data(sums)
+        super().__init__(sums, blups[0], self._outer[0, :width])
+
+    def _fit_data(self, sums: Sums) -> Array:
+        """Find u and `gram`, and return the BLUPs Lu."""
+        width, within, between, schur = sums.width, sums.within, self._between, self._schur
+        without_null, is_large = sums.schur.exact.removed, self._roots.largest**2 * tolerances.WELL_CONDITIONED > 1
         # H − U₂Lu is [U₂, E] times `outer`. Its within part is also that times `inner`, which skips the null space.
-        outer = np.repeat(sums.coordinates[None], L.batch, axis=0)
-        inner, u = outer.copy(), np.zeros((L.batch, *sums.V.shape))
+        outer, inner, u = self._outer, self._outer.copy(), self._u
         inner[:, :width] = start = without_null(sums.V)
         within_sums, between_sums = leading(within, width) @ inner[0], leading(between, width) @ outer[0]
         for _ in range(1 + schur.refinements):
             u += schur.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
             blups = schur.left(u)
             outer[:, :width], inner[:, :width] = sums.V - blups, start - without_null(blups)
-            if is_large := L.largest**2 * tolerances.WELL_CONDITIONED > 1:
+            if is_large:
                 # A BLUP that is nearly all of V leaves an exact difference, and both parts must see that same one.
                 is_exact = (outer[:, :width] ** 2).sum(axis=1) < (blups**2).sum(axis=1)
                 inner[:, :width] = np.where(is_exact[:, None], without_null(outer[:, :width]), inner[:, :width])
@@ -140,14 +151,13 @@ class RandomFactor(EffectsFactor):
                 outer[:, :width] = sums.schur.redundant.removed(outer[:, :width])
             within_sums, between_sums = within @ inner, between @ outer
         gram = small.transposed(inner) @ within_sums + small.transposed(outer) @ between_sums + small.transposed(u) @ u
-        self.gram = small.symmetrised(gram)[self._own]
-        self._u, self._outer, self._rest_sums = u, outer, (within_sums + between_sums)[:, :width]
-        super().__init__(sums, blups[0], outer[0, :width])
+        self.gram, self._rest_sums = small.symmetrised(gram)[self._kept], (within_sums + between_sums)[:, :width]
+        return blups
 
     @property
     def logdet(self) -> Any:
         """log|Ω|."""
-        return (self._sums.base_logdet + self._logdet)[self._own]
+        return (self._sums.base_logdet + self._logdet)[self._kept]
 
     def score(self, slope: ArrayLike) -> list[Array]:
         """The derivatives of `logdet` + tr(`slope`·`gram`) in each root, as q × q arrays. It reads no rows.
@@ -160,13 +170,13 @@ class RandomFactor(EffectsFactor):
         order, u = self._sums.order, self._u
         in_between, in_roots = self._schur.slopes()
         scores = {order.first: 2 * self._first_gradient(slope, in_between)[:, 0] @ self._first_roots[:, 0]}
-        for (j, columns), own, root in zip(order.columns.items(), in_roots, self._roots.stacks, strict=True):
+        for (j, columns), of_logdet, root in zip(order.columns.items(), in_roots, self._roots.stacks, strict=True):
             q, L, sloped = order.q[j], root[:, 0], u[:, columns] @ slope
             if q > 1:
-                scores[j] = own - 2 * level_products(self._rest_sums[:, columns], sloped, q)
+                scores[j] = of_logdet - 2 * level_products(self._rest_sums[:, columns], sloped, q)
             else:  # U₂′Ω⁻¹H is also u/L, which stays accurate when L is huge
-                scores[j] = own - 2 * level_products(u[:, columns], sloped, 1) / np.where(L == 0, np.inf, L)
-        return [scores[j][self._own] for j in range(len(order.q))]
+                scores[j] = of_logdet - 2 * level_products(u[:, columns], sloped, 1) / np.where(L == 0, np.inf, L)
+        return [scores[j][self._kept] for j in range(len(order.q))]
 
     def _first_gradient(self, slope: Array, in_between: Array) -> Array:
         """That of `logdet` + tr(`slope`·`gram`) in the first effect's covariance, or in that of each of its levels."""
@@ -174,8 +184,8 @@ class RandomFactor(EffectsFactor):
         forms, q = between.forms(self._outer, slope, in_between), between.roots.shape[-1]
         if q > 1 and small.is_for_kernels(between.roots):
             gradients = np.zeros(self._first_roots.shape)
-            for weights, own, gradient in zip(self._weights, forms, gradients, strict=True):
-                kernels.level_gradients((0,) * q, weights, between.roots, own, gradient)
+            for weights, level_forms, gradient in zip(self._weights, forms, gradients, strict=True):
+                kernels.level_gradients((0,) * q, weights, between.roots, level_forms, gradient)
             return gradients
         damped = small.times(self._weights, np.broadcast_to(between.roots, self._weights.shape))
         excess = small.times(forms, damped)
@@ -211,8 +221,8 @@ class RandomFactor(EffectsFactor):
             inherited = levels.forms(np.zeros((1, plan.width, 1)), np.zeros((1, 1)), inner)[0]
             left, right = self._first_halves(plan)
             to_effects = small.times(left, right)
-            own = left @ small.transposed(self._first_roots[0])
-            found[order.first] = small.symmetrised(own + to_effects @ inherited @ small.transposed(to_effects))
+            direct = left @ small.transposed(self._first_roots[0])
+            found[order.first] = small.symmetrised(direct + to_effects @ inherited @ small.transposed(to_effects))
         return [found.get(j) for j in range(len(order.q))]
 
     def effects(self, weights: ArrayLike) -> list[Any]:
@@ -224,5 +234,5 @@ class RandomFactor(EffectsFactor):
         return super()._plan()
 
     def _require_one(self, what: str) -> None:
-        if self._own != 0:
+        if self._kept != 0:
             raise ValueError(f"{what} needs the factor of one set of roots, and this is that of a stack of them")

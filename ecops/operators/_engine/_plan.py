@@ -29,7 +29,6 @@ from ecops._numerics import (
     part_of_job,
     per_level,
     small,
-    spans,
     structural_product,
     tall_product,
     tall_times,
@@ -75,16 +74,26 @@ def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base:
 
 
 def _order(selectors: Sequence[Selector], first: int | None, fixed: bool) -> Order:
+    redundant = _redundant(selectors, first) if fixed else {}
+    sizes, columns, width = [], {}, 0
+    for j, selector in enumerate(selectors):
+        sizes.append(selector._q)
+        if j != first and j not in redundant:
+            columns[j] = slice(width, width + selector.shape[1])
+            width += selector.shape[1]
+    return Order(tuple(sizes), first, columns, redundant)
+
+
+def _redundant(selectors: Sequence[Selector], first: int | None) -> dict[int, int]:
+    """Each effect that a finer one explains, and that finer one."""
     kept = sorted(range(len(selectors)), key=lambda j: -selectors[j].shape[1])
     redundant: dict[int, int] = {}
-    for j in [j for j in reversed(kept) if fixed and j != first]:
+    for j in [j for j in reversed(kept) if j != first]:
         finer = next((i for i in kept if i != j and _spans(selectors[i], selectors[j])), None)
         if finer is not None:
             kept.remove(j)
             redundant = {coarse: finer if fine == j else fine for coarse, fine in redundant.items()} | {j: finer}
-    rest = sorted(set(kept) - {first})
-    columns = dict(zip(rest, spans(selectors[j].shape[1] for j in rest), strict=True))
-    return Order(tuple(selector._q for selector in selectors), first, columns, redundant)
+    return redundant
 
 
 def _spans(fine: Selector, coarse: Selector) -> bool:
@@ -183,17 +192,17 @@ class Plan(Memo):
         `fixed` leaves out the effects that add nothing to the span of the others. `dense` rules out a sparse Schur
         complement.
         """
-        order, own = _order(selectors, first, fixed), list(selectors)
+        order, effects = _order(selectors, first, fixed), list(selectors)
 
         def planned() -> Plan:
-            pattern = None if dense else predicted_pattern(own, first, order.columns)
-            return cls(own, order, own[0].shape[0] if own else n_rows, pattern)
+            pattern = None if dense else predicted_pattern(effects, first, order.columns)
+            return cls(effects, order, effects[0].shape[0] if effects else n_rows, pattern)
 
         if first is None:
             return planned()
-        own[first] = selectors[first]._twin()
-        own[first]._memo.pop("plan", None)
-        key = (order, dense, own[:first], own[first + 1 :])
+        effects[first] = selectors[first]._twin()
+        effects[first]._memo.pop("plan", None)
+        key = (order, dense, effects[:first], effects[first + 1 :])
         return selectors[first]._remember_last("plan", key, planned)
 
     def under(self, precision: Operator | None) -> Plan:
@@ -338,8 +347,8 @@ class Plan(Memo):
         for fine in set(order.redundant.values()):
             coarse = [j for j in order.redundant if order.redundant[j] == fine]
             for group in _fitted_together(coarse, U):
-                own = [U[j] for j in group]
-                plan = Plan.of(own, first_effect(own, range(len(own)), None), True)
+                members = [U[j] for j in group]
+                plan = Plan.of(members, first_effect(members, range(len(members)), None), True)
                 effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine])), strict=True))
                 taken = accumulate(U[j] @ effects[j] for j in group)
                 effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken)[0]
@@ -382,9 +391,9 @@ def predicted_pattern(
 
 def _fitted_together(effects: list[int], selectors: Sequence[Selector]) -> list[list[int]]:
     """All of them, unless they are wide and crossed. Any split has the same fitted values, so then each goes alone."""
-    own = [selectors[j] for j in effects]
-    columns = _order(own, first_effect(own, range(len(own)), None), fixed=True).columns
-    return [effects] if sum(own[j].shape[1] for j in columns) <= thresholds.THIN else [[j] for j in effects]
+    members = [selectors[j] for j in effects]
+    columns = _order(members, first_effect(members, range(len(members)), None), fixed=True).columns
+    return [effects] if sum(members[j].shape[1] for j in columns) <= thresholds.THIN else [[j] for j in effects]
 
 
 def _absent(size: int) -> Selector:

@@ -200,8 +200,8 @@ class _Columns(_Span):
 
 class _Effects(_Span):
     def __init__(self, selectors: Sequence[Selector]) -> None:
-        own, self._changes = zip(*map(_well_scaled, selectors), strict=True)
-        self._plan = Plan.of(own, first_effect(own, range(len(own)), None), fixed=True)
+        effects, self._changes = zip(*map(_well_scaled, selectors), strict=True)
+        self._plan = Plan.of(effects, first_effect(effects, range(len(effects)), None), fixed=True)
         super().__init__(FixedFactor(Sums.of(self._plan, None)).rank)
 
     def fitted(self, X: Array) -> Array:

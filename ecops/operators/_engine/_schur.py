@@ -16,25 +16,25 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
 from ecops._numerics import Array, Integers, Pattern, SparseFactor, once, small, spans, tolerances
-from ecops.operators._core import Operator, congruent
+from ecops.operators._core import Operator, congruent, product
 from ecops.operators._engine._bordered import Bordered, summed_blocks
 from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal, whitening_core
 
 
-class Roots(NamedTuple):
-    """A batch of block-diagonal matrices. Each stack, (B, 1 or count, q, q), fills `count` blocks in turn."""
+class Roots:
+    """L, the root of the covariance of the effects in U₂, as a batch of block-diagonal matrices.
 
-    batch: int
-    stacks: list[Array]
-    counts: list[int]
+    Each stack, (B, 1 or count, q, q), fills `count` blocks in turn, in the columns that `places` gives.
+    """
 
-    @property
-    def is_diagonal(self) -> bool:
-        return all(stack.shape[-1] == 1 for stack in self.stacks)
-
-    @property
-    def places(self) -> list[slice]:
-        return spans(count * stack.shape[-1] for stack, count in zip(self.stacks, self.counts, strict=True))
+    def __init__(self, batch: int, stacks: list[Array], counts: list[int]) -> None:
+        self.batch, self.stacks, self.counts = batch, stacks, counts
+        self.places: list[slice] = []
+        self.width, self.is_diagonal = 0, True
+        for stack, count in zip(stacks, counts, strict=True):
+            self.places.append(slice(self.width, self.width + count * stack.shape[-1]))
+            self.width = self.places[-1].stop
+            self.is_diagonal &= stack.shape[-1] == 1
 
     @property
     def largest(self) -> float:
@@ -42,10 +42,9 @@ class Roots(NamedTuple):
 
     def dense(self) -> Array:
         """(B, w, w), or (B, w) if they are diagonal."""
-        places, is_diagonal = self.places, self.is_diagonal
-        L = np.zeros((self.batch, *[places[-1].stop if places else 0] * (1 if is_diagonal else 2)))
-        for stack, place in zip(self.stacks, places, strict=True):
-            if is_diagonal:
+        L = np.zeros((self.batch, self.width) if self.is_diagonal else (self.batch, self.width, self.width))
+        for stack, place in zip(self.stacks, self.places, strict=True):
+            if self.is_diagonal:
                 L[:, place] = stack[:, :, 0, 0]
             else:
                 columns = np.arange(place.start, place.stop).reshape(-1, stack.shape[-1])
@@ -253,7 +252,8 @@ def _in_factors(left: Array, right: Array) -> Operator:
     if left.shape[-1] == 1:
         return block_diagonal(left * right)
     first = block_diagonal(left, symmetric=False)
-    return first @ (first if right is left else block_diagonal(right, symmetric=False)).T
+    second = first if right is left else block_diagonal(right, symmetric=False)
+    return product([first, second.T])
 
 
 def level_products(A: Array, B: Array, q: int) -> Array:
@@ -263,6 +263,8 @@ def level_products(A: Array, B: Array, q: int) -> Array:
 
 
 class SparseFixedSchur(FixedSchur):
+    """`FixedSchur` on a sparse pattern."""
+
     def __init__(self, within: Bordered, raw: Any, whole: bool) -> None:
         super().__init__(within, raw, whole)
         self._null.basis.eliminate_zeros()
@@ -296,14 +298,17 @@ class SparseFixedSchur(FixedSchur):
 
 
 class SparseRandomSchur:
+    """`RandomSchur` on a sparse pattern, with a factor for each L of the batch."""
+
     def __init__(self, within: Bordered, between: Bordered, roots: Roots, fixed: FixedSchur) -> None:
         self._roots, self._pattern = roots, within.pattern
-        self._each = [_Factor(within, between[b], roots.sparse(b), fixed) for b in range(roots.batch)]
+        self._each = [_SparseSchurFactor(within, between[b], roots.sparse(b), fixed) for b in range(roots.batch)]
         self.logdet = np.array([factor.logdet for factor in self._each])
         self.refinements = 2 * any(factor.is_weak.any() for factor in self._each)
 
     def left(self, X: Array, transpose: bool = False) -> Array:
-        return np.array([(own.L.T if transpose else own.L) @ part for own, part in zip(self._each, X, strict=True)])
+        roots = [factor.L.T if transpose else factor.L for factor in self._each]
+        return np.array([L @ part for L, part in zip(roots, X, strict=True)])
 
     def solve(self, X: Array) -> Array:
         return np.array([factor.solve(part) for factor, part in zip(self._each, X, strict=True)])
@@ -313,11 +318,11 @@ class SparseRandomSchur:
         in_between, in_roots = zip(*(factor.slopes(blocks) for factor in self._each), strict=True)
         return np.array(in_between), [np.array(stack) for stack in zip(*in_roots, strict=True)]
 
-    def cores(self) -> _Factor:
+    def cores(self) -> _SparseSchurFactor:
         return self._each[0]
 
 
-class _Factor(SparseFactor):
+class _SparseSchurFactor(SparseFactor):
     """That of S = I + L′(M + between)L.
 
     Forming S rounds away the directions in which its pivots are weak. Their share of S⁻¹ is therefore left out of the
@@ -396,7 +401,8 @@ class _Factor(SparseFactor):
             in_roots = [2 * summed_blocks(A @ self.L, pattern.matrix(strong), *block) for block in blocks]
         if self._V.nnz:
             sums = self._times(self.L @ self._V)
-            in_roots = [own + 2 * summed_blocks(sums, self._V, *at) for own, at in zip(in_roots, blocks, strict=True)]
+            for slope, block in zip(in_roots, blocks, strict=True):
+                slope += 2 * summed_blocks(sums, self._V, *block)
         return self._congruent(self.L, pattern, self._with_weak(strong))[1], in_roots
 
     def capacitance(self) -> Operator:

@@ -49,12 +49,8 @@ class Sums:
         `pooled` overrules the plan on whether levels of equal size are pooled.
         """
         plan, schur = plain.under(precision), plain.schur()
-        within, between, V, data = (
-            plan.within,
-            plan.between,
-            np.zeros((plan.width, 0)),
-            np.zeros((plan.table.shape[0], 0)),
-        )
+        within, between = plan.within, plan.between
+        V, data = np.zeros((plan.width, 0)), np.zeros((plan.table.shape[0], 0))
         if plan.pattern is None and pooled is not None and pooled != isinstance(between, ByClass):
             between = plan.by_class() if pooled else ByLevel(plan.root.factor, plan.table)
         if split is not None:
@@ -152,11 +148,9 @@ class Sums:
         assert isinstance(one.between, ByClass) and isinstance(two.between, ByClass)
         within, between = one.within + two.within, one.between + two.between
         schur = FixedSchur(within[:width, :width], self.schur.raw + other.schur.raw, self.schur.whole)
-        sizes, logdet = (
-            (self.n_obs + other.n_obs, self.first_rank + other.first_rank),
-            self.base_logdet + other.base_logdet if self.has_precision else None,
-        )
-        both = Sums(self.order, *sizes, within, between, V, schur, parts_logdet=logdet)
+        n_obs, first_rank = self.n_obs + other.n_obs, self.first_rank + other.first_rank
+        logdet = self.base_logdet + other.base_logdet if self.has_precision else None
+        both = Sums(self.order, n_obs, first_rank, within, between, V, schur, parts_logdet=logdet)
         return both._about(V + both._shift(schur))
 
 

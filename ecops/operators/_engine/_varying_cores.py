@@ -47,7 +47,7 @@ class Layout:
             return None
         terms = list(self.terms)
         for term in form.terms:
-            at = next((j for j, own in enumerate(terms) if own.has_columns(term.selectors)), len(terms))
+            at = next((j for j, known in enumerate(terms) if known.has_columns(term.selectors)), len(terms))
             if at == len(terms) or _generality(term) > _generality(terms[at]):
                 terms[at : at + 1] = [term]
         if terms == self.terms:
@@ -64,10 +64,10 @@ class Layout:
         for group in self._groups:
             places = spans(term.core.shape[-1] for term in group)
             core = np.zeros((max(len(term.core) if term.levelwise else 1 for term in group), *[places[-1].stop] * 2))
-            for own, at in zip(group, places, strict=True):
+            for held, at in zip(group, places, strict=True):
                 for term in form.terms:
-                    if own.has_columns(term.selectors):
-                        core[:, at, at] += term.core if own.levelwise else term.full_core()
+                    if held.has_columns(term.selectors):
+                        core[:, at, at] += term.core if held.levelwise else term.full_core()
             cores.append(core)
         return cores
 
@@ -121,8 +121,8 @@ class CoreFactor(RandomFactor):
             for core, at in zip(rest, self._places, strict=True)
         ]
         self._inverses = [inverse[:, 0] for _, inverse in pairs]
-        own = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
-        super().__init__(sums, own, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
+        first_roots = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
+        super().__init__(sums, first_roots, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
 
     def _apart(self, parts: Sequence[Array]) -> tuple[Array | None, list[Array]]:
         return None if self._at is None else parts[self._at], [part for j, part in enumerate(parts) if j != self._at]
@@ -139,10 +139,10 @@ class CoreFactor(RandomFactor):
         """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
         in_between, in_roots = self._schur.slopes()
         found = []
-        for own, inverse, sums in zip(in_roots, self._inverses, self._rest_level_sums(), strict=True):
+        for of_logdet, inverse, sums in zip(in_roots, self._inverses, self._rest_level_sums(), strict=True):
             rows = sums.reshape(len(sums), sums.shape[1] * sums.shape[2], sums.shape[3])
             squares = level_products(rows, rows @ slope, inverse.shape[-1]) if slope.any() else 0.0
-            found.append((small.times(own, inverse) / 2 - squares)[:, None])
+            found.append((small.times(of_logdet, inverse) / 2 - squares)[:, None])
         if self._at is not None:
             found.insert(self._at, self._first_gradient(slope, in_between))
         return found
@@ -153,14 +153,14 @@ class CoreFactor(RandomFactor):
         The `changes` of the cores have j as their leading axis.
         """
         sums, schur, damping, width = self._sums, self._schur, self._weights[0], self._sums.width
-        (own, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
+        (of_first, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
         z = self._outer[0] @ weights
         rows = sums.between.rows_along(z)
         # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.
         first, rest, with_rest = np.zeros((rows.shape[0], size)), np.zeros((width, size)), self._rest_sums[0].copy()
-        if own is not None:
+        if of_first is not None:
             level_sums = per_level(small.transposed(roots), per_level(damping, tall_times(rows, z[:, None])))
-            first = per_level(roots, _moved(own, level_sums))
+            first = per_level(roots, _moved(of_first, level_sums))
         for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
             with_rest[at] = level_sums[0].reshape(-1, len(weights))
             rest[at] = _moved(change, with_rest[at] @ weights)

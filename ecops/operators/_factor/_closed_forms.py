@@ -83,15 +83,15 @@ def _find_grid(partitions: Sequence[Partition]) -> tuple[_Grid, list[Axes]] | No
     made_of: list[Axes] = [()] * len(used)
     for position in np.argsort([p.n_levels for p in used], kind="stable"):
         partition = used[position]
-        own = [j for j, axis in enumerate(axes) if partition.refines(axis)]
-        outer = _combined([axes[j] for j in own], size)
+        along = [j for j, axis in enumerate(axes) if partition.refines(axis)]
+        outer = _combined([axes[j] for j in along], size)
         siblings = Partition(partition.parents(outer), outer.n_levels)
         if np.ptp(siblings.counts):
             return None
         if siblings.counts[0] > 1:
-            own.append(len(axes))
+            along.append(len(axes))
             axes.append(Partition(siblings.ranks()[partition.codes], siblings.counts[0]))
-        made_of[position] = tuple(own)
+        made_of[position] = tuple(along)
         if prod(axis.n_levels for axis in axes) > size:
             return None
     cells = _combined(axes, size)
@@ -104,7 +104,7 @@ def _find_grid(partitions: Sequence[Partition]) -> tuple[_Grid, list[Axes]] | No
     axes = [axes[j] for j in order]
     cells = _combined(axes, size)
     grid = _Grid(axes, None if cells.is_sorted() else cells.codes.astype(np.intp))
-    return grid, [tuple(sorted(order.index(j) for j in own)) for own in made_of]
+    return grid, [tuple(sorted(order.index(j) for j in along)) for along in made_of]
 
 
 def _along(matrix: Array, cube: Array, axis: int) -> Array:
@@ -124,11 +124,11 @@ def _embedded(matrix: Array, axes: Axes, wider: Axes, sizes: Sequence[int]) -> A
     return cube.transpose(places + [len(order) + place for place in places]).reshape(full.shape)
 
 
-def _pattern(term: Term, grid: _Grid, own: Axes) -> tuple[Array, Array] | None:
+def _pattern(term: Term, grid: _Grid, along: Axes) -> tuple[Array, Array] | None:
     """The values and the core that all the term's levels share, if they do."""
     cores = term.core if len(term.core) == 1 else term.core[term.partition.counts > 0]
     cube = grid.folded(term.selector._values)
-    first = cube[tuple(slice(1) if j in own else slice(None) for j in range(len(grid.axes)))]
+    first = cube[tuple(slice(1) if j in along else slice(None) for j in range(len(grid.axes)))]
     lengths = np.abs(first).reshape(-1, first.shape[-1]).max(axis=0)
     if (np.abs(cores - cores[0]) > 64 * tolerances.EPS * np.abs(cores[0]).max()).any():
         return None
@@ -154,10 +154,10 @@ def crossed_eigen(shift: float, terms: Sequence[Term]) -> Eigen | None:
     grid, made_of = found
     every = range(len(grid.axes))
     pieces = []
-    for term, own in zip(terms, made_of, strict=True):
-        if (pattern := _pattern(term, grid, own)) is None:
+    for term, along in zip(terms, made_of, strict=True):
+        if (pattern := _pattern(term, grid, along)) is None:
             return None
-        pieces.append((tuple(j for j in every if j not in own), *pattern))
+        pieces.append((tuple(j for j in every if j not in along), *pattern))
     bases = []
     for j in every:
         if (basis := _basis([values for free, values, _ in pieces if j in free], j, grid.shape[j])) is None:

@@ -60,22 +60,33 @@ class Elimination(WoodburySteps):
         return self._memo.get("factor") or self._random_factor(None)
 
     @once
-    def _steps(self) -> list[_Step]:
-        factor = self._any_factor()
-        plan, precision, steps = factor._plan(), self._precision or self._B, []
+    def _cores(self) -> list[Any]:
+        """For each of the two steps, what gives its capacitance and the core of its whitener."""
+        factor, cores = self._any_factor(), []
         if self.first:
             L = factor._first_roots[0]
-            inner = small.times(small.times(small.transposed(L), plan.first_grams), L)
-            cholesky = small.Cholesky.of(inner + np.eye(inner.shape[-1]))
-            steps.append(_Step(precision, self.first.selector, plan.solved, Cores(L, cholesky)))
-            precision = steps[0].inverse
+            inner = small.times(small.times(small.transposed(L), factor._plan().first_grams), L)
+            cores.append(Cores(L, small.Cholesky.of(inner + np.eye(inner.shape[-1]))))
+        return [*cores, factor._schur.cores()] if self.rest else cores
+
+    @once
+    def _capacitances(self) -> list[Operator]:
+        return [cores.capacitance() for cores in self._cores()]
+
+    @once
+    def _steps(self) -> list[WoodburyInverse]:
+        plan, capacitances = self._any_factor()._plan(), self._capacitances()
+        precision, steps = self._precision or self._B, []
+        if self.first:
+            precision = WoodburyInverse(precision, self.first.selector, plan.solved, capacitances[0])
+            steps.append(precision)
         if self.rest:
             U = side_by_side([U for U, _ in plan.rest])
-            steps.append(_Step(precision, U, product([precision, U]), factor._schur.cores()))
+            steps.append(WoodburyInverse(precision, U, product([precision, U]), capacitances[-1]))
         return steps
 
     def precision(self) -> Operator:
-        return self._steps()[-1].inverse / self._scale
+        return self._steps()[-1] / self._scale
 
     def inverse(self, form: Operator) -> Operator:
         return _Inverse(form, self)
@@ -84,7 +95,8 @@ class Elimination(WoodburySteps):
         return self._any_factor().logdet + self.base.shape[0] * np.log(self._scale)
 
     def whitener(self) -> Operator:
-        steps = [step.whitener() for step in self._steps()]
+        pairs = zip(self._steps(), self._cores(), strict=True)
+        steps = [whitening_step(step.U, cores.whitening(), step.solved) for step, cores in pairs]
         return product([self._B.whitener(), *steps]) / np.sqrt(self._scale)
 
     def gram(self, H: Array) -> Array:
@@ -129,11 +141,11 @@ class Elimination(WoodburySteps):
         if not (is_dense and self.base._is_diagonal and all(U._q == 1 for U in selectors)):
             return None
         weights, codes = 1.0 if self._precision is None else self._precision._diagonal(), plan.first.codes
-        shrink, values = self._steps()[0].capacitance._diagonal(), plan.first._values[:, 0]
+        shrink, values = self._capacitances()[0]._diagonal(), plan.first._values[:, 0]
         rest = [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
         if plan.rest:
             # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
-            K = self._steps()[1].capacitance._dense()
+            K = self._capacitances()[1]._dense()
             taken = per_level(shrink[:, None, None] * plan.root.factor, plan.table)
             solved = taken @ K
             shrink = shrink + np.einsum("ij,ij->i", solved, taken)
@@ -150,24 +162,12 @@ class Elimination(WoodburySteps):
         return self._selectors[0].values is self._selectors[1].values is None and self.first.partition.is_sorted()
 
     def solve_sorted_two_way(self, x: Array) -> Array:
-        (first, second), (units, periods) = self._steps(), self._selectors
-        layout = (units._partition.starts(), first.capacitance._diagonal(), periods.codes, x)
+        (shrink, capacitance), (units, periods) = self._capacitances(), self._selectors
+        layout = (units._partition.starts(), shrink._diagonal(), periods.codes, x)
         sums, result = np.zeros(periods.shape[1]), np.empty(len(x))
         kernels.shrunk_sums(*layout, sums)
-        kernels.shrunk_rest(*layout, second.capacitance._apply(sums[:, None])[:, 0], 1 / self._scale, result)
+        kernels.shrunk_rest(*layout, capacitance._apply(sums[:, None])[:, 0], 1 / self._scale, result)
         return result
-
-
-class _Step:
-    """A + U·C·U′, from `precision` A⁻¹, `solved` A⁻¹U, and what gives the capacitance and the whitener's core."""
-
-    def __init__(self, precision: Operator, U: Operator, solved: Operator, cores: Any) -> None:
-        self._U, self._solved, self._cores = U, solved, cores
-        self.capacitance: Operator = cores.capacitance()
-        self.inverse = WoodburyInverse(precision, U, solved, self.capacitance)
-
-    def whitener(self) -> Operator:
-        return whitening_step(self._U, self._cores.whitening(), self._solved)
 
 
 class _Inverse(WrittenInverse):
@@ -194,7 +194,7 @@ class _Inverse(WrittenInverse):
         factor = self.factor
         if factor._precision is not None or not (factor.first and factor.rest):
             return None
-        return _Shrinkage(factor._scale, *(step.capacitance for step in factor._steps()))
+        return _Shrinkage(factor._scale, *factor._capacitances())
 
     def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
         first, *rest = self.factor._selectors

@@ -27,13 +27,13 @@ from ecops._numerics import (
     spans,
     tolerances,
 )
-from ecops.operators._core import Identity, Operator, rules, total
+from ecops.operators._core import Operator, rules, total
 from ecops.operators._engine import block_diagonal_csr
 from ecops.operators._factor._arrangements import absorbed, explicit
-from ecops.operators._factor._factor import Factor, Factorised, Strategy, refined
+from ecops.operators._factor._factor import Factor, Factorised, refined
 from ecops.operators._factor._woodbury import WoodburyInverse, whitening_step
 from ecops.operators._kinds import FactorInverse, HStack, Sparse, diagonal_operator, rational_power, whitening_core
-from ecops.operators._rules import SparseTerm, Term, TermSum, sparse_budget, sparse_parts, split
+from ecops.operators._rules import SparseTerm, Term, TermSum, sparse_budget, sparse_parts, split, sum_of
 
 
 class _Effect(NamedTuple):
@@ -88,6 +88,8 @@ class _Effect(NamedTuple):
 
 
 class MixedEquations(Memo):
+    """W, Z, P and M for a base and its terms, with the sparse factor of P + M and the traces that it gives."""
+
     def __init__(self, W: Any, terms: Sequence[SparseTerm]) -> None:
         self.W, self._effects = W, [_Effect.of(term, W.diagonal()) for term in terms]
         self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
@@ -120,11 +122,11 @@ class MixedEquations(Memo):
 
     def _including(self, terms: Sequence[SparseTerm]) -> MixedEquations:
         """The same Ω, with no variance on the columns of those terms that it lacks."""
-        own = [effect.term for effect in self._effects]
+        held = [effect.term for effect in self._effects]
         for term in terms:
-            if not any(term.has_columns_of(other) for other in own):
-                own.append(term._replace(core=0 * term.core))
-        return self if len(own) == len(self._effects) else MixedEquations(self.W, own)
+            if not any(term.has_columns_of(other) for other in held):
+                held.append(term._replace(core=0 * term.core))
+        return self if len(held) == len(self._effects) else MixedEquations(self.W, held)
 
     def diagonal(self, U: Operator) -> Array | None:
         """That of U′Ω⁻¹U, for a sparse U."""
@@ -172,7 +174,7 @@ class MixedEquations(Memo):
         M = (self.Z.T @ (W @ self.Z)).tocsr() if base.count_nonzero() else self.M
         changes = [step * move for move in moves]
         P = scipy.sparse.block_diag(
-            [own.prior(change) for own, change in zip(self._effects, changes, strict=True)], "csr"
+            [effect.prior(change) for effect, change in zip(self._effects, changes, strict=True)], "csr"
         )
         result, on_M, on_P = W.multiply(H[0]).sum(), [], []
         for effect, change in zip(self._effects, changes, strict=True):
@@ -204,7 +206,7 @@ def sparse_sum(whole: Operator) -> Operator | None:
     others, terms = split(whole) if whole.symmetric else ([], [])
     if not terms or len(others) + len(terms) < 2:
         return None
-    base: Operator | None = rules.rewrite(total(others)) if others else 0.0 * Identity(whole.shape[0])
+    base = rules.rewrite(sum_of(others, whole.shape[0]))
     if isinstance(base, TermSum):
         base, unabsorbed = absorbed(base.base, base.terms)
         terms = [*terms, *map(SparseTerm.of, unabsorbed)]
@@ -237,15 +239,18 @@ def _is_identity(Z: Any) -> bool:
     return Z.shape[0] == Z.shape[1] == Z.nnz and bool((Z.diagonal() == 1).all())
 
 
+def _by_equations(form: _SparseSum, failure: Exception | None) -> Factor:
+    return _SolvedEquations(form.base, form.equations)
+
+
 class _SparseSum(Factorised):
     """base + Σ terms, positive definite, by one sparse factor of its mixed-model equations."""
+
+    _strategies = (_by_equations, refined(_by_equations))
 
     def __init__(self, expression: Operator, base: Operator, equations: MixedEquations) -> None:
         super().__init__(expression, symmetric=True)
         self.base, self.equations = base, equations
-
-    def _strategies(self) -> Sequence[Strategy]:
-        return _by_equations, refined(_by_equations)
 
     def _is_regular(self) -> bool:
         return True
@@ -268,15 +273,10 @@ class _SparseSum(Factorised):
     def _count_negatives(self) -> int:
         return 0
 
-    def _explain_inverse(self) -> str:
-        return _by_equations(self, None).explain()
-
-
-def _by_equations(form: _SparseSum, failure: Exception | None) -> Factor:
-    return _SolvedEquations(form.base, form.equations)
-
 
 class _SolvedEquations(Factor):
+    """One Woodbury step, whose capacitance K is the inverse of the equations."""
+
     def __init__(self, base: Operator, equations: MixedEquations) -> None:
         self._base, self._equations = base, equations
 

@@ -88,8 +88,7 @@ Strategy = Callable[[Any, Exception | None], Factor | None]
 class Factorised(Alias):
     """A form: an expression whose inverse, determinant and whitener are those of its factor."""
 
-    def _strategies(self) -> Sequence[Strategy]:
-        raise NotImplementedError
+    _strategies: Sequence[Strategy]
 
     def _is_regular(self) -> bool:
         """Whether it is positive definite by its very form."""
@@ -101,7 +100,7 @@ class Factorised(Alias):
 
     @once
     def _factor(self) -> Factor:
-        return factorise(self, self._strategies())
+        return factorise(self, self._strategies)
 
     def _by_factor(self, operation: Callable[[Factor], Result]) -> Result:
         return operation(self._factor())
@@ -126,6 +125,10 @@ class Factorised(Alias):
 
     def _shifted(self, shift: Array | float) -> Operator | None:
         return None
+
+    def _explain_inverse(self) -> str:
+        plans = (strategy(self, None) for strategy in self._strategies)
+        return next(plan for plan in plans if plan is not None).explain()
 
 
 @np.errstate(all="ignore")  # a plan that breaks down fails its probe

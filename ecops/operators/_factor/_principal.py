@@ -1,13 +1,13 @@
 """Principal parts of an operator that has no other rule for them."""
 
-from collections.abc import Sequence
+from __future__ import annotations
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Integers, no_rule, thresholds
 from ecops.operators._core import Operator, Product, congruent, listed
-from ecops.operators._factor._factor import Factor, Factorised, Strategy
+from ecops.operators._factor._factor import Factor, Factorised
 from ecops.operators._kinds import Formed, Householder, Selector
 
 
@@ -23,18 +23,6 @@ def all_but_few(operator: Operator) -> Operator | None:
     if parts is None or (rows := picked_rows(parts[0])) is None:
         return None
     return _AllButFew(parts[1], rows) if 0 < parts[1].shape[0] - len(rows) <= thresholds.THIN else None
-
-
-class _AllButFew(Factorised):
-    def __init__(self, whole: Operator, rows: Integers) -> None:
-        self.whole, self.kept = whole, Selector(rows, whole.shape[0])
-        super().__init__(congruent(self.kept, whole))
-
-    def _strategies(self) -> Sequence[Strategy]:
-        return (_FromTheWhole,)
-
-    def _explain_inverse(self) -> str:
-        return _FromTheWhole(self, None).explain()
 
 
 class _FromTheWhole(Factor):
@@ -70,3 +58,13 @@ class _FromTheWhole(Factor):
             raise no_rule("a whitener of a part", self._whole, "the whole is not positive definite") from None
         reflections, few = Householder(np.linalg.qr((W @ self._others.T).to_dense())[0]), self._others.shape[0]
         return reflections.T[few:] @ W @ self._kept.T
+
+
+class _AllButFew(Factorised):
+    """The rows `kept` of the `whole`, and the same columns."""
+
+    _strategies = (_FromTheWhole,)
+
+    def __init__(self, whole: Operator, rows: Integers) -> None:
+        self.whole, self.kept = whole, Selector(rows, whole.shape[0])
+        super().__init__(congruent(self.kept, whole))

@@ -27,7 +27,7 @@ from ecops.operators._factor._arrangements import (
 from ecops.operators._factor._closed_forms import crossed_eigen, one_term_eigen
 from ecops.operators._factor._definite import Elimination
 from ecops.operators._factor._equations import sparse_sum
-from ecops.operators._factor._factor import Factor, Factorised, Result, Strategy, factorise, has_lost_digits, refined
+from ecops.operators._factor._factor import Factor, Factorised, Result, factorise, has_lost_digits, refined
 from ecops.operators._factor._principal import all_but_few
 from ecops.operators._factor._signed import SignedElimination
 from ecops.operators._factor._woodbury import WoodburySteps
@@ -107,6 +107,8 @@ class _Definite(Factorised, TermSum):
 
 
 class _Eigenvalues(Factor):
+    """Functions of the eigenvalues."""
+
     is_stable = True
 
     def __init__(self, eigen: Eigen) -> None:
@@ -126,6 +128,8 @@ class _Eigenvalues(Factor):
 
 
 class _DenseBlocks(Factor):
+    """Dense algebra, block by block."""
+
     is_stable = True
 
     def __init__(self, blocks: Operator) -> None:
@@ -147,15 +151,14 @@ class _DenseBlocks(Factor):
 class Structured(Factorised, TermSum):
     """base + Σ terms, with every operation."""
 
+    _strategies = _STRATEGIES
+
     def __init__(self, base: Operator, terms: Sequence[Term]) -> None:
         super().__init__(base, terms)
         scale, inner = unscaled(base)
         self._shift = scale if isinstance(inner, Identity) else None
         self._has_semidefinite_terms = all(term.is_semidefinite for term in terms)
         self._is_signed = not self._has_semidefinite_terms or (self._shift is not None and self._shift <= 0)
-
-    def _strategies(self) -> Sequence[Strategy]:
-        return _STRATEGIES
 
     def _is_regular(self) -> bool:
         return self._has_semidefinite_terms and self._with_explicit_base().base._is_definite()

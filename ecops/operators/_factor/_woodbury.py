@@ -80,22 +80,22 @@ class WoodburyInverse(LazyAlias):
 
     def __init__(self, precision: Operator, U: Operator, solved: Operator, capacitance: Operator) -> None:
         super().__init__(precision.shape, precision.symmetric and capacitance.symmetric)
-        self._precision, self._U, self._solved, self._capacitance = precision, U, solved, capacitance
+        self._precision, self.U, self.solved, self._capacitance = precision, U, solved, capacitance
 
     def _write_out(self) -> Operator:
-        right = self._solved.T if self._precision.symmetric else self._U.T @ self._precision
-        return self._precision - self._solved @ self._capacitance @ right
+        right = self.solved.T if self._precision.symmetric else self.U.T @ self._precision
+        return self._precision - self.solved @ self._capacitance @ right
 
     def _apply(self, X: Array) -> Array:
         first = self._precision._apply(X)
-        correction = self._solved._apply(self._capacitance._apply(self._U._apply_transpose(first)))
+        correction = self.solved._apply(self._capacitance._apply(self.U._apply_transpose(first)))
         return np.subtract(first, correction, out=correction)
 
     def _apply_transpose(self, X: Array) -> Array:
         return self._apply(X) if self.symmetric else super()._apply_transpose(X)
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
-        solved = self._solved
+        solved = self.solved
         if not (
             self.symmetric and isinstance(solved, Selector) and isinstance(X, Selector) and isinstance(Y, Selector)
         ):

@@ -1,15 +1,13 @@
 """One module for each kind of operator."""
 
-from ecops.operators._kinds._block_diagonal import BlockDiagonal, OperatorBlocks
+from ecops.operators._kinds._blocks import BlockDiagonal, HStack, OperatorBlocks, VStack, side_by_side
 from ecops.operators._kinds._convert import Foreign, as_operator, operator_or_array
 from ecops.operators._kinds._dense import Dense, Formed, SmallBlocks, block_diagonal
 from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
 from ecops.operators._kinds._householder import Householder
-from ecops.operators._kinds._indexing import part_at
 from ecops.operators._kinds._kronecker import Kronecker, KroneckerSum
 from ecops.operators._kinds._low_rank import LowRank, Woodbury
 from ecops.operators._kinds._power import PowerOf, magnitude, rational_power, shifts_and_weights
-from ecops.operators._kinds._selector import Permutation, Selector, as_csr
+from ecops.operators._kinds._selector import Permutation, Selector, as_csr, part_at
 from ecops.operators._kinds._sparse import FactorInverse, Sparse, SparseInverse, whitening_core
-from ecops.operators._kinds._stack import HStack, VStack, side_by_side
 from ecops.operators._kinds._state_space import Path, Precision, StateSpace

@@ -12,7 +12,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
 from ecops.operators._core import Alias, Compound, Identity, Operator, Sum, congruent, listed, total, unscaled
 from ecops.operators._eigen import Eigen
-from ecops.operators._kinds._block_diagonal import OperatorBlocks
+from ecops.operators._kinds._blocks import OperatorBlocks
 from ecops.operators._kinds._convert import as_operator
 from ecops.operators._kinds._dense import Dense
 from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
@@ -154,17 +154,14 @@ def _on_both_axes(left: Operator, right: Operator, X: Array) -> Array:
         return np.zeros((rows * inner_rows, k))
     cube = X.reshape(columns, inner_columns, k)
     # The factor that shrinks the data more goes first.
-    for axis, factor in sorted(
-        enumerate((left, right)), key=lambda pair: round(pair[1].shape[0] / pair[1].shape[1], 1)
-    ):
+    in_order = sorted(enumerate((left, right)), key=lambda pair: round(pair[1].shape[0] / pair[1].shape[1], 1))
+    for axis, factor in in_order:
+        if isinstance(factor, Identity):
+            continue
         # A small rotation of each of very many rows is one matrix product, with no transposed copies.
         if axis == k == 1 and factor._orthogonal and factor.shape[0] <= min(thresholds.SMALL_FACTOR, len(cube) // 64):
-            cube = (
-                cube
-                if isinstance(factor, Identity)
-                else tall_times(cube[:, :, 0], factor._dense().T.copy())[:, :, None]
-            )
-        elif not isinstance(factor, Identity):
+            cube = tall_times(cube[:, :, 0], factor._dense().T.copy())[:, :, None]
+        else:
             cube = _on_first_axis(factor, cube.swapaxes(0, axis)).swapaxes(0, axis)
     return cube.reshape(rows * inner_rows, k)
 

@@ -1,4 +1,4 @@
-"""Real powers of a positive definite operator, from inverses of its shifts.
+"""Powers of an operator. A real power of a positive definite one is made from inverses of its shifts.
 
 For 0 < α < 1, λ^−α = sin(πα)/π · ∫ t^−α/(λ + t) dt over t > 0. A fine trapezoid rule in log t is exact to rounding, but
 has hundreds of nodes. Projecting it on the span of 1/(t + zⱼ), with Zolotarev's points zⱼ, leaves a Gauss rule: a few

@@ -83,7 +83,7 @@ class Sparse(Operator):
             return blocks.inv()
         if self.factors() is None:
             raise LinAlgError("the sparse matrix is singular")
-        return SparseInverse(self._twin())
+        return SparseInverse(self._twin(), -1.0)
 
     def _explain_inverse(self) -> str:
         if blocks := self._as_small_blocks():
@@ -211,10 +211,9 @@ def _are_pivots(pivots: Array, matrix: Any) -> bool:
 
 
 class SparseInverse(PowerOf):
-    _original: Sparse
+    """The inverse of a sparse matrix, by its Cholesky or LU factors."""
 
-    def __init__(self, original: Sparse) -> None:
-        super().__init__(original, -1.0)
+    _original: Sparse
 
     def _apply(self, X: Array) -> Array:
         return self._original.factors().solve(X)

@@ -13,7 +13,7 @@ from ecops._numerics import Array, Codes, Integers, Partition, cost_text, in_thr
 from ecops.operators._core import Operator
 from ecops.operators._kinds._dense import SmallBlocks
 from ecops.operators._kinds._diagonal import Diagonal
-from ecops.operators._kinds._power import rational_power
+from ecops.operators._kinds._power import PowerOf, rational_power
 from ecops.operators._kinds._selector import Selector
 
 
@@ -97,9 +97,9 @@ class StateSpace(Operator):
             moves[active] = later @ self.moves[earlier]
         steps[longer] = len(self.moves) + np.arange(len(longer))
         series = Partition(path.series.codes[rows], path.series.n_levels)
-        own = Path(places[path.rows[kept]].astype(np.int32), steps.astype(np.int32), series)
+        shorter = Path(places[path.rows[kept]].astype(np.int32), steps.astype(np.int32), series)
         noise = self.noise[rows] if isinstance(self.noise, np.ndarray) else self.noise
-        return StateSpace(own, np.concatenate([self.moves, moves]), np.concatenate([self.shocks, shocks]), noise)
+        return StateSpace(shorter, np.concatenate([self.moves, moves]), np.concatenate([self.shocks, shocks]), noise)
 
     def _apply(self, X: Array) -> Array:
         L = self.triangle(invert=False)
@@ -107,7 +107,7 @@ class StateSpace(Operator):
 
     def _inverse(self) -> Operator:
         self.factors()
-        return Precision(self._twin())
+        return Precision(self._twin(), -1.0)
 
     def _logdet(self) -> float:
         variances = self.factors()[1]
@@ -190,20 +190,18 @@ class _Triangle(Operator):
         return _as_sparse(self, self._path.series, budget)
 
 
-class Precision(Operator):
+class Precision(PowerOf):
     """Σ⁻¹ = L⁻ᵀ·D⁻¹·L⁻¹."""
 
-    def __init__(self, covariance: StateSpace) -> None:
-        super().__init__(covariance.shape, symmetric=True)
-        self._covariance = covariance
+    _original: StateSpace
 
     def _apply(self, X: Array) -> Array:
-        inverse = self._covariance.triangle(invert=True)
-        return inverse.transpose_in_place(inverse._apply(X), self._covariance.factors()[1])
+        inverse = self._original.triangle(invert=True)
+        return inverse.transpose_in_place(inverse._apply(X), self._original.factors()[1])
 
     def on_whole_levels(self, levels: Partition) -> Callable[[slice, Array], Array] | None:
         """The product of a diagonal block, for rows that are whole `levels`, which are sorted and are not linked."""
-        covariance, path = self._covariance, self._covariance.path
+        covariance, path = self._original, self._original.path
         gains, variances = covariance.factors()
 
         def apply(at: slice, X: Array) -> Array:
@@ -219,17 +217,17 @@ class Precision(Operator):
         return apply if path.series._remember_last("in order", (ref(levels), id(path.rows)), visits_in_order) else None
 
     def _entries(self, U: Selector, V: Selector, upper: Array) -> Array:
-        covariance, diagonal = self._covariance, np.empty(self.shape[0])
+        covariance, diagonal = self._original, np.empty(self.shape[0])
         (gains, variances), path = covariance.factors(), covariance.path
 
         def summed(at: slice) -> Array:
-            own = np.zeros(upper.shape) if at.start else upper
+            sums = np.zeros(upper.shape) if at.start else upper
             model = (*_model(path, covariance.moves, at), gains[at], variances)
-            kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, own)
-            return own
+            kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, sums)
+            return sums
 
-        for own in in_threads(summed, len(gains), 8 * gains.size, path.cut, upper.size)[1:]:
-            upper += own
+        for sums in in_threads(summed, len(gains), 8 * gains.size, path.cut, upper.size)[1:]:
+            upper += sums
         return diagonal
 
     def _thin_gram(self, U: Operator, V: Operator) -> Array | None:
@@ -243,11 +241,11 @@ class Precision(Operator):
         return upper + lower.T
 
     def _diagonal(self) -> Array:
-        series = Selector._of(self._covariance.path.series)
+        series = Selector._of(self._original.path.series)
         return self._entries(series, series, np.zeros((0, 0)))
 
     def _row_partition(self) -> Partition:
-        return self._covariance.path.series
+        return self._original.path.series
 
     def _is_definite(self) -> bool:
         return True
@@ -255,23 +253,8 @@ class Precision(Operator):
     def _as_small_blocks(self) -> None:
         """The filter is cheaper."""
 
-    def _parts(self) -> tuple[Any, ...]:
-        return (self._covariance,)
-
-    def _inverse(self) -> Operator:
-        return self._covariance
-
-    def _logdet(self) -> float:
-        return -self._covariance._logdet()
-
-    def _power(self, gamma: float) -> Operator:
-        return self._covariance._any_power(-gamma)
-
     def _whitener(self) -> Operator:
-        return self._covariance._root().T
-
-    def _root(self) -> Operator:
-        return self._covariance._whitener().T
+        return self._original._root().T
 
     def _sparse(self, budget: float) -> Any:
-        return _as_sparse(self, self._covariance.path.series, budget)
+        return _as_sparse(self, self._original.path.series, budget)

@@ -12,7 +12,7 @@ import numpy as np
 from ecops._numerics import Array, check_dense
 from ecops.operators._core import Operator, total, unscaled
 from ecops.operators._kinds import Dense, Diagonal, SmallBlocks, Sparse, diagonal_operator
-from ecops.operators._rules._normal_form import Form, normal_form, summands
+from ecops.operators._rules._normal_form import Form, collected, normal_form, summands
 from ecops.operators._rules._sparse_terms import split
 from ecops.operators._rules._terms import Term, sparse_budget
 
@@ -23,8 +23,7 @@ def parts_of(omega: Operator) -> Form:
         Form(others=[scale * part]) if split(part)[1] else normal_form(part).times(scale)
         for scale, part in summands(omega)
     ]
-    diagonals = [form.diagonal for form in forms if form.has_diagonal] or [0.0]
-    others, terms = [other for f in forms for other in f.others], [term for f in forms for term in f.terms]
+    diagonals, others, terms = collected(forms)
     return Form(sum(diagonals[1:], diagonals[0]), others, terms)
 
 
@@ -100,8 +99,8 @@ def _difference(values: Sequence[Array | float] | Array, weights: Array) -> Arra
     shape = np.broadcast_shapes(*map(np.shape, values))
 
     def change(i: int) -> Array:
-        own = np.subtract(values[i + 1], values[0], out=np.empty(shape))
-        return np.multiply(own, weights[i], out=own)
+        step = np.subtract(values[i + 1], values[0], out=np.empty(shape))
+        return np.multiply(step, weights[i], out=step)
 
     result = change(0)
     for i in range(1, len(weights)):

@@ -31,17 +31,17 @@ def summed_kroneckers(pairs: Sequence[Pair], diagonal: Array | float) -> Operato
     m, n = (factor.shape[0] for factor in pairs[0])
     if any((A.shape, B.shape) != ((m, m), (n, n)) for A, B in pairs):
         return None
-    own = [(plain(A), plain(B)) for A, B in pairs]
+    products = [(plain(A), plain(B)) for A, B in pairs]
     if np.any(diagonal):
         table = np.broadcast_to(diagonal, m * n).reshape(m, n)
         i, j = np.unravel_index(np.abs(table).argmax(), table.shape) if np.ndim(diagonal) else (0, 0)
         left, right = table[:, j], table[i] / table[i, j]
         if np.ndim(diagonal) and small.snapped(table - np.outer(left, right), np.abs(table)).any():
             return None
-        own.append((diagonal_operator(left, m), diagonal_operator(right, n)))
+        products.append((diagonal_operator(left, m), diagonal_operator(right, n)))
     for _ in range(2):
-        own = [(B, A) for A, B in _gathered(own)]
-    return Kronecker(*own[0]) if len(own) == 1 else KroneckerPair(*own) if len(own) == 2 else None
+        products = [(B, A) for A, B in _gathered(products)]
+    return Kronecker(*products[0]) if len(products) == 1 else KroneckerPair(*products) if len(products) == 2 else None
 
 
 def plain(factor: Operator) -> Operator:
@@ -129,17 +129,11 @@ class KroneckerPair(Alias):
         return whole or (self._stored() and cast("Sparse", self._stored())._shifted(shift))
 
     def _explain_inverse(self) -> str:
-        orders = [self._sides[side][0].shape[0] for side in self._diagonalised_sides()]
-        if not orders:
+        sides = [self._sides[side] for side in self._diagonalised_sides()]
+        if not (orders := [A.shape[0] for A, _ in sides]):
             return super()._explain_inverse()
-        dense = [
-            order
-            for order, side in zip(orders, self._diagonalised_sides(), strict=True)
-            if not all(A._is_diagonal for A in self._sides[side])
-        ]
-        cost = cost_text(
-            sum(10 * order**3 for order in dense), 8 * self.shape[0] + sum(32 * order**2 for order in dense)
-        )
+        dense = np.array([A.shape[0] for A, C in sides if not (A._is_diagonal and C._is_diagonal)], dtype=float)
+        cost = cost_text(10 * (dense**3).sum(), 8 * self.shape[0] + 32 * (dense**2).sum())
         return (
             f"two Kronecker products, whose factors of order {' and '.join(f'{order:,}' for order in orders)} are "
             f"diagonalised together as dense matrices; {cost}."
@@ -148,14 +142,14 @@ class KroneckerPair(Alias):
         )
 
 
-def _common_basis(own: Sequence[Operator], partners: Sequence[Operator]) -> tuple[Operator, Array, Array] | None:
+def _common_basis(factors: Sequence[Operator], partners: Sequence[Operator]) -> tuple[Operator, Array, Array] | None:
     """F, a and c with A = F·diag(a)·F′ and C = F·diag(c)·F′; None unless a combination of the two is definite."""
-    A, C = own
+    A, C = factors
     if A._is_diagonal and C._is_diagonal:
         return Identity(A.shape[0]), A._diagonal(), C._diagonal()
     for j in (0, 1):
-        if isinstance(unscaled(own[j])[1], Identity):
-            values, vectors = small.eigh(own[1 - j].to_dense())
+        if isinstance(unscaled(factors[j])[1], Identity):
+            values, vectors = small.eigh(factors[1 - j].to_dense())
             F = Dense(vectors, symmetric=False)
             F._orthogonal = True
             return (F, A._diagonal(), values) if j == 0 else (F, values, C._diagonal())

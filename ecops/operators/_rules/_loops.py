@@ -62,12 +62,12 @@ def _gathered(operator: Operator) -> Operator:
     parts, waiting = {}, [(1.0, operator)]
     while waiting:
         outer, part = waiting.pop()
-        own, part = unscaled(part)
+        inner_scale, part = unscaled(part)
         if isinstance(part, Sum):
-            waiting += [(outer * own, summand) for summand in reversed(part.summands)]
+            waiting += [(outer * inner_scale, summand) for summand in reversed(part.summands)]
         else:
             key = 0 if isinstance(part, Identity) else id(part)
-            parts[key], multiples[key] = part, multiples.get(key, 0.0) + outer * own
+            parts[key], multiples[key] = part, multiples.get(key, 0.0) + outer * inner_scale
     return total([multiples[key] * part for key, part in parts.items()])
 
 
@@ -131,16 +131,14 @@ def _steps(operator: Operator, transpose: bool) -> list[_Step]:
 def _run(steps: list[_Step], X: Array) -> Array:
     stack = [X]
     for kind, multiply in steps:
-        if kind == _SWAP:
+        if kind == _MULTIPLY:
+            stack.append(multiply(stack.pop()))
+        elif kind == _COPY:
+            stack.append(stack[-1])
+        elif kind == _SWAP:
             stack[-2:] = stack[-1], stack[-2]
         else:
-            stack.append(
-                multiply(stack.pop())
-                if kind == _MULTIPLY
-                else stack[-1]
-                if kind == _COPY
-                else stack.pop() + stack.pop()
-            )
+            stack.append(stack.pop() + stack.pop())
     return stack[0]
 
 

@@ -20,7 +20,7 @@ from ecops._numerics import (
     thresholds,
     tolerances,
 )
-from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, scaled, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -47,6 +47,8 @@ from ecops.operators._rules._terms import (
     thin,
 )
 
+Multiple = tuple[float, Operator]
+
 
 class Form(NamedTuple):
     """diag(`diagonal`) + Σ `others` + Σ `terms`, where `others` are what no rule takes apart."""
@@ -58,8 +60,8 @@ class Form(NamedTuple):
     def times(self, factor: float) -> Form:
         if factor in (0, 1):
             return self if factor else Form()
-        terms = [term.with_core(factor * term.core) for term in self.terms]
-        return Form(factor * self.diagonal, [factor * other for other in self.others], terms)
+        terms = [Term(term.selectors, factor * term.core) for term in self.terms]
+        return Form(factor * self.diagonal, self.others and [scaled(factor, other) for other in self.others], terms)
 
     @property
     def has_diagonal(self) -> bool:
@@ -167,7 +169,7 @@ def _sum(operator: Sum) -> Form:
     return _added(forms)
 
 
-def summands(operator: Operator, scale: float = 1.0) -> list[tuple[float, Operator]]:
+def summands(operator: Operator, scale: float = 1.0) -> list[Multiple]:
     """The multiples and the operators that add up to this one, with every nested sum opened."""
     if isinstance(operator, Scaled):
         scale, operator = scale * operator.factor, operator.inner
@@ -177,7 +179,7 @@ def summands(operator: Operator, scale: float = 1.0) -> list[tuple[float, Operat
 
 
 def _added(forms: Sequence[Form]) -> Form:
-    diagonals = [form.diagonal for form in forms if form.has_diagonal] or [0.0]
+    diagonals, others, terms = collected(forms)
     diagonal = diagonals[0]
     if len(diagonals) > 1:
         # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
@@ -186,7 +188,18 @@ def _added(forms: Sequence[Form]) -> Form:
         diagonals = [number, *(part for part in diagonals if isinstance(part, np.ndarray))]
         exact = small.snapped(np.asarray(sum(diagonals)), sum(np.abs(part) for part in diagonals))
         diagonal = exact if exact.ndim else float(exact)
-    return Form(diagonal, [other for f in forms for other in f.others], [term for f in forms for term in f.terms])
+    return Form(diagonal, others, terms)
+
+
+def collected(forms: Sequence[Form]) -> tuple[list[Array | float], list[Operator], list[Term]]:
+    """The diagonals, of which there is at least one, the other operands and the terms of several forms."""
+    diagonals, others, terms = [], list[Operator](), list[Term]()
+    for form in forms:
+        if form.has_diagonal:
+            diagonals.append(form.diagonal)
+        others += form.others
+        terms += form.terms
+    return diagonals or [0.0], others, terms
 
 
 @_rule.register
@@ -222,8 +235,8 @@ def _conjugated(outer: Operator, middle: Operator) -> Form | None:
         if first._q <= max(rows, thresholds.SMALL_FACTOR) and (core := levelwise_core(middle, first)) is not None:
             return Form(terms=[Term(selectors, core)])
         if first._q == 1 and not (inner := normal_form(middle)).others:
-            own = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
-            return Form(terms=[own, *(term.at_rows(first.codes, scale) for term in inner.terms)])
+            of_diagonal = Term(selectors, np.reshape(inner.diagonal, (-1, 1, 1)))
+            return Form(terms=[of_diagonal, *(term.at_rows(first.codes, scale) for term in inner.terms)])
     if columns > max(rows, thresholds.NARROW) and not middle._is_dense():
         return _transformed(outer, normal_form(middle))
     check_width(columns)
@@ -419,4 +432,4 @@ def _as_sum(F: Operator, U: Selector) -> list[Selector] | None:
         return None
     codes, values = np.zeros((count, F.shape[0]), dtype=np.int32), np.zeros((count, F.shape[0], U._q))
     codes[slots, rows], values[slots, rows, places] = levels, entries.data
-    return [Selector._of(Partition(own, U.n_levels), part) for own, part in zip(codes, values, strict=True)]
+    return [Selector._of(Partition(slot, U.n_levels), part) for slot, part in zip(codes, values, strict=True)]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ecops._numerics import Array, thresholds
-from ecops.operators._core import Alias, Identity, Operator, Product, Sum, congruent, product, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, Sum, congruent, product, scaled, total, unscaled
 from ecops.operators._kinds import (
     HStack,
     Kronecker,
@@ -20,7 +19,7 @@ from ecops.operators._kinds import (
     as_csr,
     diagonal_operator,
 )
-from ecops.operators._rules._normal_form import normal_form
+from ecops.operators._rules._normal_form import Multiple, normal_form, summands
 from ecops.operators._rules._terms import Term, TermSum, merged, sparse_budget
 
 
@@ -51,14 +50,16 @@ class SparseTerm(NamedTuple):
         return same_precision and (self.Z is other.Z or (self.Z != other.Z).nnz == 0)
 
 
-def split(operator: Operator) -> tuple[list[Operator], list[SparseTerm]]:
-    """The summands that only a `SparseTerm` holds in proportion to their entries, and the others."""
-    others, terms = [], []
-    for summand in _summands(operator):
-        term = _as_term(summand)
-        others += [summand] * (term is None)
-        terms += [term] * (term is not None)
-    return others, terms  # type: ignore[return-value]
+def split(operator: Operator) -> tuple[list[Multiple], list[SparseTerm]]:
+    """The ordinary summands, and those that only a `SparseTerm` holds in proportion to their entries."""
+    others: list[Multiple] = []
+    terms: list[SparseTerm] = []
+    for scale, summand in _summands(operator, 1.0):
+        if term := _as_term(scale, summand):
+            terms.append(term)
+        else:
+            others.append((scale, summand))
+    return others, terms
 
 
 def sparse_parts(operator: Operator) -> tuple[Any, list[SparseTerm]] | None:
@@ -66,46 +67,48 @@ def sparse_parts(operator: Operator) -> tuple[Any, list[SparseTerm]] | None:
     if not operator.symmetric:
         return None
     (others, terms), size = split(operator), operator.shape[0]
-    form = normal_form(total(others or [0.0 * Identity(size)]))
+    form = normal_form(sum_of(others, size))
     base = total([diagonal_operator(form.diagonal, size), *form.others])._sparse(sparse_budget(size))
     if base is None:
         return None
     return base.multiply(base != 0).tocsr(), [*terms, *map(SparseTerm.of, merged(form.terms))]
 
 
-def _summands(operator: Operator) -> Iterator[Operator]:
-    """Those of F·A·F′ too, where F is sparse."""
-    scale, inner = unscaled(operator)
-    parts = inner.congruence() if isinstance(inner, Product) else None
-    if isinstance(inner, Sum):
-        yield from (scale * part for summand in inner.summands for part in _summands(summand))
-    elif isinstance(inner, Alias) and not isinstance(inner, PowerOf | TermSum) and inner._expression is not inner:
-        yield from (scale * part for part in _summands(inner._expression))
-    elif (
-        parts
-        and isinstance(unscaled(parts[1])[1], Sum | Alias)
-        and (parts[0]._entry_columns() is not None or _is_plainly_sparse(parts[0]))
-    ):
-        yield from (scale * congruent(parts[0], part) for part in _summands(parts[1]))
-    elif scale:
-        yield operator
+def sum_of(multiples: list[Multiple], size: int) -> Operator:
+    return total([scaled(*multiple) for multiple in multiples or [(0.0, Identity(size))]])
 
 
-def _as_term(summand: Operator) -> SparseTerm | None:
-    scale, inner = unscaled(summand)
-    factors = inner.factors if isinstance(inner, Product) else (inner,)
-    half, size = len(factors) // 2, summand.shape[0]
-    middle = factors[half] if len(factors) % 2 else Identity(factors[half].shape[0])
-    if not summand.symmetric or middle.shape[0] <= thresholds.NARROW:
+def _summands(operator: Operator, scale: float) -> list[Multiple]:
+    """Those that are not zero, with aliases opened, and F·A·F′ too where F is sparse."""
+    found: list[Multiple] = []
+    for number, summand in summands(operator, scale):
+        parts = summand.congruence() if isinstance(summand, Product) and len(summand.factors) == 3 else None
+        F = parts[0] if parts and isinstance(parts[1], Sum | Alias) else None
+        if isinstance(summand, Alias) and not isinstance(summand, PowerOf | TermSum):
+            found += _summands(summand._expression, number)
+        elif parts and F and (F._entry_columns() is not None or _is_plainly_sparse(F)):
+            found += [(multiple, congruent(F, part)) for multiple, part in _summands(parts[1], number)]
+        elif number:
+            found.append((number, summand))
+    return found
+
+
+def _as_term(scale: float, summand: Operator) -> SparseTerm | None:
+    factors = summand.factors if isinstance(summand, Product) else (summand,)
+    (half, odd), size = divmod(len(factors), 2), summand.shape[0]
+    width = factors[half].shape[0]
+    if not summand.symmetric or width <= thresholds.NARROW:
         return None
-    outer = product([Identity(size), *factors[:half]])
-    if (precision := _precision(middle)) is not None:
-        Z = outer._sparse(sparse_budget(size))
-        return None if Z is None else SparseTerm(Z, np.full((1, 1, 1), scale), precision)
-    if not middle._is_diagonal or middle.shape[0] >= size or not any(map(_is_plainly_sparse, factors[:half])):
+    middle = factors[half] if odd else Identity(width)
+    precision = _precision(middle)
+    has_sparse_columns = middle._is_diagonal and width < size and any(map(_is_plainly_sparse, factors[:half]))
+    if precision is None and not has_sparse_columns:
         return None
-    Z = outer._sparse(sparse_budget(size))
-    if Z is None or np.diff(Z.indptr).max() <= 1:
+    if (Z := product([Identity(size), *factors[:half]])._sparse(sparse_budget(size))) is None:
+        return None
+    if precision is not None:
+        return SparseTerm(Z, np.full((1, 1, 1), scale), precision)
+    if np.diff(Z.indptr).max() <= 1:
         return None
     return SparseTerm(scipy.sparse.csr_array(Z), scale * middle._diagonal()[:, None, None])
 

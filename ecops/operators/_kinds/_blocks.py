@@ -1,4 +1,4 @@
-"""Block-diagonal operators."""
+"""Operators made of other operators as blocks: side by side, on top of each other, or down the diagonal."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -9,13 +9,106 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, Partition, once, spans, thresholds
-from ecops.operators._core import Alias, Operator, listed
+from ecops._numerics import Array, Partition, accumulate, once, spans, thresholds
+from ecops.operators._core import Alias, Compound, Operator, listed
 from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._dense import Batch, SmallBlocks
 from ecops.operators._kinds._diagonal import diagonal_operator
-from ecops.operators._kinds._stack import flattened
+from ecops.operators._kinds._selector import Selector
+
+
+def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
+    """The blocks as operators. One that was itself stacked again and again gives its own blocks."""
+    operators = [as_operator(block) for block in blocks]
+    if not operators:
+        raise ValueError(f"{kind.__name__} needs at least one block")
+    parts: list[Operator] = []
+    for block in operators:
+        is_deep = type(block) is kind and block._depth_and_size()[0] > thresholds.DEPTH // 2
+        parts += block._children() if is_deep else [block]
+    return tuple(parts)
+
+
+def side_by_side(blocks: Sequence[Operator]) -> Operator:
+    return blocks[0] if len(blocks) == 1 else HStack(blocks)
+
+
+class HStack(Compound):
+    """[B₁ … Bₘ], for arrays or operators of one height. A product costs one with each block.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> HStack([Identity(2), [[3.0], [4.0]]]).to_dense()
+        array([[1., 0., 3.],
+               [0., 1., 4.]])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        self._members = _flattened(HStack, blocks)
+        first = self._members[0]
+        for block in self._members:
+            if block.shape[0] != first.shape[0]:
+                raise ValueError(f"blocks of shapes {first.shape} and {block.shape} differ in height")
+        self._columns = spans(block.shape[1] for block in self._members)
+        super().__init__((first.shape[0], self._columns[-1].stop))
+
+    def _apply(self, X: Array) -> Array:
+        return accumulate(block @ X[where] for block, where in zip(self._members, self._columns, strict=True))
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return np.concatenate([block.T @ X for block in self._members])
+
+    def _diagonal(self) -> Array:
+        rows = np.arange(self.shape[0])
+        return np.concatenate(
+            [
+                (Selector(rows[where], len(rows)) @ block).diagonal()
+                for block, where in zip(self._members, self._columns, strict=True)
+            ]
+        )
+
+    def _is_dense(self) -> bool:
+        return all(block._is_dense() for block in self._members)
+
+    def _sparse(self, budget: float) -> Any:
+        matrices = [block._sparse(budget) for block in self._members]
+        return None if any(matrix is None for matrix in matrices) else scipy.sparse.hstack(matrices, format="csr")
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self._members
+
+
+class VStack(Alias):
+    """Blocks on top of each other, for arrays or operators of one width. A product costs one with each block.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> VStack([Identity(2), [[3.0, 4.0]]]).to_dense()
+        array([[1., 0.],
+               [0., 1.],
+               [3., 4.]])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        self._members = _flattened(VStack, blocks)
+        for block in self._members:
+            if block.shape[1] != self._members[0].shape[1]:
+                raise ValueError(f"blocks of shapes {self._members[0].shape} and {block.shape} differ in width")
+        super().__init__(HStack(block.T for block in self._members).T)
+
+    def _transpose(self) -> Operator:
+        return self._expression.T
+
+    def _sparse(self, budget: float) -> Any:
+        matrices = [block._sparse(budget) for block in self._members]
+        return None if any(matrix is None for matrix in matrices) else scipy.sparse.vstack(matrices, format="csr")
+
+    def _mirrors(self, other: Operator) -> bool:
+        return self._expression._mirrors(other)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self._members
 
 
 class BlockDiagonal(Alias):
@@ -48,7 +141,7 @@ class BlockDiagonal(Alias):
 
 def _opened(block: Any) -> Sequence[Any]:
     """A matrix as it is, and anything else as operators: several, if it is block diagonal many times over."""
-    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else flattened(BlockDiagonal, [block])
+    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else _flattened(BlockDiagonal, [block])
 
 
 def _batched(matrices: Sequence[Array]) -> Operator:
@@ -128,9 +221,9 @@ class OperatorBlocks(Operator):
     def _row_partition(self) -> Partition | None:
         if self.rows != self.columns:
             return None
-        own = [block._row_links() for block in self.blocks]
-        starts = np.cumsum([0, *(groups.n_levels for groups in own)])
-        return Partition(np.concatenate([g.codes + start for g, start in zip(own, starts, strict=False)]), starts[-1])
+        links = [block._row_links() for block in self.blocks]
+        starts = np.cumsum([0, *(groups.n_levels for groups in links)])
+        return Partition(np.concatenate([g.codes + start for g, start in zip(links, starts, strict=False)]), starts[-1])
 
     def _as_small_blocks(self) -> None:
         """Each block has its own rules."""
