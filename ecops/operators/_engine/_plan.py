@@ -279,7 +279,8 @@ class Plan(Memo):
     def _remover(self, H: Array, A: Array, V: Array) -> Callable[[slice, Array], None]:
         """A function that writes H − U₁A − U₂V for some rows."""
         parts = [(self.first, A), *((U, np.ascontiguousarray(V[columns])) for U, columns in self.rest)]
-        parts += [(_absent(len(H)), np.zeros((1, H.shape[1])))] * (len(parts) % 2)
+        if len(parts) % 2:
+            parts.append((_absent(len(H)), np.zeros((1, H.shape[1]))))
         arrays = [(U.codes, U._values, effects) for U, effects in parts]
         # The kernel takes two effects at a time. The first goes last, when the least is left.
         pairs = list(zip(arrays[::2], arrays[1::2], strict=True))[::-1]

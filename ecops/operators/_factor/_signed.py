@@ -22,8 +22,8 @@ from ecops.operators._rules import Term, cross_product, joined, total_width
 class SignedElimination(WoodburySteps):
     """base + Σ terms. `compute` raises `LinAlgError` only if the sum is singular."""
 
-    def __init__(self, base: Operator, terms: Sequence[Term], is_definite: bool) -> None:
-        has_levels = base.symmetric and (is_definite or base._row_partition())
+    def __init__(self, base: Operator, terms: Sequence[Term], has_definite_base: bool) -> None:
+        has_levels = base.symmetric and (has_definite_base or base._row_partition())
         super().__init__(base, terms, first_term(base, terms) if has_levels else None)
         self.is_stable = not terms
 

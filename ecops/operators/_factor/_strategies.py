@@ -81,16 +81,17 @@ _LAST_RESORTS = (_in_dense_blocks, refined(_with_lifted_rows), refined(_as_writt
 _STRATEGIES = (_by_eigenvalues, _as_written, _with_lifted_rows, _with_short_terms_in_base, *_LAST_RESORTS)
 
 
-def _woodbury_steps(base: Operator, terms: list[Term], is_definite: bool, negatives_last: bool) -> Factor:
-    if not (terms and is_definite):
-        return SignedElimination(base, terms, is_definite)
+def _woodbury_steps(base: Operator, terms: list[Term], has_definite_base: bool, negatives_last: bool) -> Factor:
+    """The engine's steps for a covariance, and the signed ones for any other sum."""
+    if not (terms and has_definite_base):
+        return SignedElimination(base, terms, has_definite_base)
     others = [term for term in terms if not term.is_semidefinite]
     if not others:
         return Elimination(base, terms)
     positive = [term for term in terms if term.is_semidefinite]
     if negatives_last and positive and total_width(others) <= 2 * thresholds.THIN:
-        return SignedElimination(_Definite(base, positive), others, is_definite)
-    return SignedElimination(base, regrouped(base, terms, joining=True), is_definite)
+        return SignedElimination(_Definite(base, positive), others, has_definite_base)
+    return SignedElimination(base, regrouped(base, terms, joining=True), has_definite_base)
 
 
 class _Definite(Factorised, TermSum):
@@ -177,7 +178,7 @@ class Structured(Factorised, TermSum):
             return operation(factorise(self, _LAST_RESORTS, error))
 
     def _explain_inverse(self) -> str:
-        # One term always has a closed form, and finding it would be the factorisation.
+        # For one term the closed form is taken on trust, since finding it would be the factorisation.
         if self._is_signed and self._shift is not None and self.symmetric and (len(self.terms) == 1 or self._eigen()):
             return "a multiple of I plus terms U*C*U', by its eigenvalues, which have a closed form."
         return _as_written(self, None, seems_definite).explain()

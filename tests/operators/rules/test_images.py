@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.operators import Diagonal, HStack, Identity, Kronecker, LowRank, Woodbury
+from ecops.operators import Diagonal, HStack, Identity, Kronecker, LowRank, Selector, Woodbury
 
 PANEL = ecops.Panel.balanced(80, 6)
 W, D = PANEL.within(), PANEL.unit_selector
@@ -59,3 +59,10 @@ def test_the_rank_of_a_sandwich_whose_terms_are_far_above_its_base():
     centred = x.reshape(3, -1) - x.reshape(3, -1).mean(axis=1, keepdims=True)
     expected = (centred - centred.mean(axis=0)) / 0.011 + centred.mean(axis=0) / (0.011 + 3 * 1.7)
     assert_allclose(sandwich.pinv() @ x, expected.ravel(), atol=1e-9)
+
+
+def test_a_sum_with_sparse_terms_has_a_large_whole_power():
+    rows, x = np.arange(600), np.sin(np.arange(600))
+    Z = Selector(rows // 2, 300) + Selector(rows % 300, 300)
+    op = 0.5 * Identity(600) + Z @ Z.T / 16
+    assert_allclose(op**70 @ x, np.linalg.matrix_power(op.to_dense(), 70) @ x, atol=1e-10)
