@@ -1,280 +1,258 @@
-"""Operators that store their entries in dense blocks: one block, or many small ones."""
+"""Operators made of other operators as blocks: side by side, on top of each other, or down the diagonal."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator, Sequence
-from math import prod
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Integers,
-    Partition,
-    check_dense,
-    cost_text,
-    frozen,
-    generic_vectors,
-    no_rule,
-    once,
-    small,
-)
-from ecops.operators._core import Eigen, Operator
-from ecops.operators._kinds._diagonal import Diagonal
+from ecops._checks import finite_array
+from ecops._numerics import Array, Partition, accumulate, once, spans, thresholds
+from ecops.operators._core import Alias, Compound, Operator, listed
+from ecops.operators._eigen import Eigen
+from ecops.operators._kinds._convert import Foreign, as_operator
+from ecops.operators._kinds._dense import Batch, SmallBlocks
+from ecops.operators._kinds._diagonal import diagonal_operator
+from ecops.operators._kinds._selector import Selector
 
 
-class _Explicit(Operator):
-    """A function of the operator is the same function of each block."""
-
-    _stacks: Sequence[Array]
-    _noise: Sequence[Array] | None = None
-    """If the entries were computed, the rounding error of each block's rows. It must not pass for rank."""
-
-    def formed_from(self, expression: Operator) -> Self:
-        """Note the rounding in the expression that gave these entries, as the amount by which it fails to be linear."""
-        probes = generic_vectors(self.shape[1], 8)
-        first, second, both = (
-            expression._apply(X) for X in (probes[:, :4], probes[:, 4:], probes[:, :4] + probes[:, 4:])
-        )
-        self._noise = self._by_block(np.abs(both - first - second).max(axis=1, initial=0.0))
-        return self
-
-    def _by_block(self, by_row: Array) -> list[Array]:
-        return [by_row]
-
-    def _floors(self) -> list[Array | float]:
-        """For each block, the size up to which a singular value is noise."""
-        if self._noise is None:
-            return [0.0] * len(self._stacks)
-        return [4 * np.sqrt(noise.shape[-1]) * noise.max(axis=-1, keepdims=True, initial=0.0) for noise in self._noise]
-
-    def _explain_inverse(self) -> str:
-        count = sum(prod(stack.shape[:-2]) for stack in self._stacks)
-        order = max(stack.shape[-1] for stack in self._stacks)
-        work, entries = (sum(stack.size * stack.shape[-1] ** power for stack in self._stacks) for power in (1, 0))
-        what = f"{count:,} dense blocks of order up to {order:,}" if count > 1 else f"a dense matrix of order {order:,}"
-        return f"{what}, by LU; {cost_text(work, 16 * entries)}."
-
-    def _high_power(self, times: int) -> Operator | None:
-        is_aligned = self._shifted(0.0) is not None
-        return self._map(lambda stack: np.linalg.matrix_power(stack, times)) if is_aligned else None
-
-    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
-        """Other blocks in the places of the transpose's."""
-        raise NotImplementedError
-
-    def _has_square_blocks(self) -> bool:
-        return all(stack.shape[-1] == stack.shape[-2] for stack in self._stacks)
-
-    def _map(self, function: Callable[[Array], Any], symmetric: bool = False) -> Operator:
-        return self._like([function(stack) for stack in self._stacks], symmetric)
-
-    def _map_symmetric(self, operation: str, function: Callable[[Array], Any]) -> Operator:
-        if not self.symmetric:
-            raise no_rule(operation, self, "it is not symmetric")
-        return self._map(function)
-
-    @once
-    def _eigen(self) -> Eigen | None:
-        if not self.symmetric:
-            return None
-        pairs = [small.eigh(stack, floor) for stack, floor in zip(self._stacks, self._floors(), strict=True)]
-        ends = np.cumsum([values.size for values, _ in pairs])
-
-        def rebuild(values: Array) -> Operator:
-            parts = zip(np.split(values, ends[:-1]), pairs, strict=True)
-            return self._like([small.from_eigen(new.reshape(old.shape), basis) for new, (old, basis) in parts], True)
-
-        return Eigen(np.concatenate([values.ravel() for values, _ in pairs]), np.ones(ends[-1], dtype=int), rebuild)
-
-    def _inverse(self) -> Operator:
-        if not self._has_square_blocks():
-            raise LinAlgError("the operator is singular: its blocks are not square")
-        inverses = [small.inverse(stack) for stack in self._stacks]
-        for inverse, noise in zip(inverses, self._noise or (), strict=False):
-            if (np.abs(inverse) @ noise[..., None]).max(initial=0.0) > 1:
-                raise LinAlgError("the operator is singular to rounding; pinv() gives its pseudo-inverse")
-        return self._like(inverses, self.symmetric)
-
-    def _pinv(self) -> Operator:
-        if self.symmetric:
-            return super()._pinv()
-        return self._like([small.pinv(*pair) for pair in zip(self._stacks, self._floors(), strict=True)], False)
-
-    def _logdet(self) -> float:
-        try:
-            self.inv()
-        except LinAlgError:
-            return -np.inf
-        return float(sum(np.linalg.slogdet(stack)[1].sum() for stack in self._stacks))
-
-    def _whitener(self) -> Operator:
-        return self._map_symmetric("a whitener", lambda stack: np.linalg.inv(small.cholesky(stack)))
-
-    def _root(self) -> Operator:
-        try:
-            return self._map_symmetric("a sample", small.cholesky)
-        except LinAlgError:
-            return super()._root()
+def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
+    """The blocks as operators. One that was itself stacked again and again gives its own blocks."""
+    operators = [as_operator(block) for block in blocks]
+    if not operators:
+        raise ValueError(f"{kind.__name__} needs at least one block")
+    parts: list[Operator] = []
+    for block in operators:
+        is_deep = type(block) is kind and block._depth_and_size()[0] > thresholds.DEPTH // 2
+        parts += block._children() if is_deep else [block]
+    return tuple(parts)
 
 
-class Dense(_Explicit):
-    """A matrix held as an array, which this object owns."""
+def side_by_side(blocks: Sequence[Operator]) -> Operator:
+    return blocks[0] if len(blocks) == 1 else HStack(blocks)
 
-    def __init__(self, matrix: Array, symmetric: bool | None = None) -> None:
-        super().__init__((len(matrix), matrix.shape[1]), small.is_symmetric(matrix) if symmetric is None else symmetric)
-        self.matrix = frozen(matrix)
-        self._stacks = [matrix]
 
-    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
-        return Dense(stacks[0], symmetric)
+class HStack(Compound):
+    """[B₁ … Bₘ], for arrays or operators of one height. A product costs one with each block.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> HStack([Identity(2), [[3.0], [4.0]]]).to_dense()
+        array([[1., 0., 3.],
+               [0., 1., 4.]])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        self._members = _flattened(HStack, blocks)
+        first = self._members[0]
+        for block in self._members:
+            if block.shape[0] != first.shape[0]:
+                raise ValueError(f"blocks of shapes {first.shape} and {block.shape} differ in height")
+        self._columns = spans(block.shape[1] for block in self._members)
+        super().__init__((first.shape[0], self._columns[-1].stop))
 
     def _apply(self, X: Array) -> Array:
-        return _times(self.matrix, X)
+        return accumulate(block @ X[where] for block, where in zip(self._members, self._columns, strict=True))
 
     def _apply_transpose(self, X: Array) -> Array:
-        return _times(self.matrix.T, X)
-
-    def _mirrors(self, other: Operator) -> bool:
-        return np.array_equal(self.matrix.T, other.matrix) if isinstance(other, Dense) else super()._mirrors(other)
+        return np.concatenate([block.T @ X for block in self._members])
 
     def _diagonal(self) -> Array:
-        return self.matrix.diagonal()
-
-    def _shifted(self, shift: Array | float) -> Operator:
-        return Dense(self.matrix + np.diag(np.broadcast_to(shift, self.shape[0])), self.symmetric)
-
-    def _dense(self) -> Array:
-        return self.matrix
+        rows = np.arange(self.shape[0])
+        return np.concatenate(
+            [
+                (Selector(rows[where], len(rows)) @ block).diagonal()
+                for block, where in zip(self._members, self._columns, strict=True)
+            ]
+        )
 
     def _is_dense(self) -> bool:
-        return True
+        return all(block._is_dense() for block in self._members)
 
     def _sparse(self, budget: float) -> Any:
-        return scipy.sparse.csr_array(self.matrix) if self.matrix.size <= budget else None
+        matrices = [block._sparse(budget) for block in self._members]
+        return None if any(matrix is None for matrix in matrices) else scipy.sparse.hstack(matrices, format="csr")
 
     def _parts(self) -> tuple[Any, ...]:
-        return (self.matrix,)
+        return self._members
 
 
-def _times(matrix: Array, X: Array) -> Array:
-    # The result keeps X's memory layout, which spares a Kronecker product its transposing copies.
-    return (X.T @ matrix.T).T if X.flags.f_contiguous else matrix @ X
+class VStack(Alias):
+    """Blocks on top of each other, for arrays or operators of one width. A product costs one with each block.
+
+    Examples:
+        >>> from ecops.operators import Identity
+        >>> VStack([Identity(2), [[3.0, 4.0]]]).to_dense()
+        array([[1., 0.],
+               [0., 1.],
+               [3., 4.]])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        self._members = _flattened(VStack, blocks)
+        for block in self._members:
+            if block.shape[1] != self._members[0].shape[1]:
+                raise ValueError(f"blocks of shapes {self._members[0].shape} and {block.shape} differ in width")
+        super().__init__(HStack(block.T for block in self._members).T)
+
+    def _transpose(self) -> Operator:
+        return self._expression.T
+
+    def _sparse(self, budget: float) -> Any:
+        matrices = [block._sparse(budget) for block in self._members]
+        return None if any(matrix is None for matrix in matrices) else scipy.sparse.vstack(matrices, format="csr")
+
+    def _mirrors(self, other: Operator) -> bool:
+        return self._expression._mirrors(other)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self._members
 
 
-class Batch(NamedTuple):
-    """G blocks of one shape: block g holds `matrices[g]` in the rows `rows[g]` and the columns `columns[g]`."""
+class BlockDiagonal(Alias):
+    """diag(B₁, …, Bₘ), for arrays or operators of any shapes, or a 3-D array. It has what its blocks have.
 
-    rows: Integers
-    columns: Integers
-    matrices: Array
+    Many small blocks are applied and factorised in one batch for each shape.
+
+    Examples:
+        >>> BlockDiagonal([[[2.0]], [[1.0, 1.0], [0.0, 1.0]]]).solve([2.0, 3.0, 1.0])
+        array([1., 2., 1.])
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        if isinstance(blocks, np.ndarray) and len(blocks):
+            super().__init__(SmallBlocks.consecutive(finite_array("blocks", blocks, [3])))
+            return
+        parts = [part for block in blocks for part in _opened(block)]
+        if not parts:
+            raise ValueError("BlockDiagonal needs at least one block")
+        if len(parts) >= thresholds.MANY_BLOCKS and all(
+            max(part.shape) <= thresholds.SMALL_BLOCK and not isinstance(part, Foreign) for part in parts
+        ):
+            super().__init__(_batched([part.to_dense() if isinstance(part, Operator) else part for part in parts]))
+        else:
+            super().__init__(OperatorBlocks([as_operator(part) for part in parts]))
+
+    def _children(self) -> list[Operator]:
+        return self._expression._children() or [self._expression]
 
 
-class SmallBlocks(_Explicit):
-    """Dense blocks that share no row or column and cover them all, applied in one batch for each shape."""
+def _opened(block: Any) -> Sequence[Any]:
+    """A matrix as it is, and anything else as operators: several, if it is block diagonal many times over."""
+    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else _flattened(BlockDiagonal, [block])
 
-    def __init__(self, shape: tuple[int, int], batches: Sequence[Batch], symmetric: bool | None = None) -> None:
-        if symmetric is None:
-            symmetric = all(np.array_equal(b.rows, b.columns) and small.is_symmetric(b.matrices) for b in batches)
-        super().__init__(shape, symmetric)
-        self.batches = tuple(batches)
-        self._stacks = [batch.matrices for batch in batches]
 
-    @classmethod
-    def over(
-        cls, partition: Partition, fill: Callable[[Integers], Array], symmetric: bool | None = None
-    ) -> SmallBlocks:
-        """A block on the rows of each level; `fill` turns a (G, s) array of rows into the (G, s, s) blocks."""
-        check_dense(partition.pairs(), "the diagonal blocks of this operator")
-        size = len(partition.codes)
-        return cls((size, size), [Batch(rows, rows, fill(rows)) for rows in partition.batches()], symmetric)
+def _batched(matrices: Sequence[Array]) -> Operator:
+    shapes = np.array([matrix.shape for matrix in matrices])
+    corners = np.cumsum(shapes, axis=0) - shapes
+    kinds = Partition.of_keys(shapes[:, 0] * (thresholds.SMALL_BLOCK + 1) + shapes[:, 1])
+    batches = []
+    for members in np.split(kinds.order(), kinds.starts()[1:-1]):
+        rows, columns = (corners[members, axis, None] + np.arange(shapes[members[0], axis]) for axis in (0, 1))
+        batches.append(Batch(rows, columns, finite_array("blocks", [matrices[j] for j in members], [3])))
+    height, width = shapes.sum(axis=0)
+    return SmallBlocks((height, width), batches)
 
-    @classmethod
-    def consecutive(cls, stack: Array, symmetric: bool | None = None) -> SmallBlocks:
-        """diag(stack[0], stack[1], …)."""
-        blocks, height, width = stack.shape
-        rows, columns = (np.arange(blocks * size).reshape(blocks, size) for size in (height, width))
-        return cls((rows.size, columns.size), [Batch(rows, columns, stack)], symmetric)
 
-    @classmethod
-    def probed(cls, operator: Operator, partition: Partition) -> SmallBlocks:
-        """The blocks of an operator that is block diagonal over `partition`: one product finds all first columns."""
-        size, widest = len(partition.codes), int(partition.counts.max())
-        check_dense(size * widest, "the diagonal blocks of this operator")
-        probes = np.zeros((size, widest))
-        probes[np.arange(size), partition.ranks()] = 1.0
-        columns = operator._apply(probes)
-        return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]], operator.symmetric or None)
+class OperatorBlocks(Operator):
+    """A few blocks, each with its own rules."""
 
-    def _by_block(self, by_row: Array) -> list[Array]:
-        return [by_row[batch.rows] for batch in self.batches]
+    def __init__(self, blocks: Sequence[Operator]) -> None:
+        self.blocks = tuple(blocks)
+        self.rows, self.columns = (spans(block.shape[axis] for block in blocks) for axis in (0, 1))
+        super().__init__((self.rows[-1].stop, self.columns[-1].stop), all(block.symmetric for block in blocks))
+        self._orthogonal = all(block._orthogonal for block in blocks)
 
-    def _as_small_blocks(self) -> None:
-        """It is in blocks already."""
+    def _each(self, function: Callable[[Operator], Operator]) -> Operator:
+        # An empty block has nothing to invert, whatever it was made of.
+        return OperatorBlocks([function(block) if any(block.shape) else block for block in self.blocks])
+
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
+        if self.rows != self.columns:
+            raise LinAlgError("the operator is singular: its blocks are not square")
+        return self._each(function)
+
+    def _apply(self, X: Array) -> Array:
+        return np.concatenate([block @ X[where] for block, where in zip(self.blocks, self.columns, strict=True)])
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return self.T._apply(X)
+
+    def _transpose(self) -> Operator:
+        return self if self.symmetric else self._each(lambda block: block.T)
+
+    def _eigen(self) -> Eigen | None:
+        known = [block._eigen() for block in self.blocks if any(block.shape)]
+        eigens = [eigen for eigen in known if eigen is not None]
+        if not known or len(eigens) < len(known):
+            return None
+        values, multiplicities, _ = zip(*eigens, strict=True)
+        return Eigen(np.concatenate(values), np.concatenate(multiplicities), partial(_rebuilt, eigens))
+
+    def _inverse(self) -> Operator:
+        return self._each_square(Operator.inv)
+
+    def _pinv(self) -> Operator:
+        return self._each(Operator.pinv)
+
+    def _power(self, gamma: float) -> Operator:
+        return self._each(lambda block: block**gamma) if self.rows == self.columns else super()._power(gamma)
+
+    def _whitener(self) -> Operator:
+        return self._each_square(Operator.whitener)
+
+    def _root(self) -> Operator:
+        return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
+
+    def _logdet(self) -> float:
+        return (
+            sum(block.logdet() for block in self.blocks if any(block.shape)) if self.rows == self.columns else -np.inf
+        )
+
+    def _diagonal(self) -> Array:
+        if self.rows != self.columns:
+            matrix = self._sparse(np.inf)
+            return super()._diagonal() if matrix is None else matrix.diagonal()
+        return np.concatenate([np.zeros(0), *(block._diagonal() for block in self.blocks if any(block.shape))])
 
     @once
     def _row_partition(self) -> Partition | None:
-        if not all(b.rows is b.columns or np.array_equal(b.rows, b.columns) for b in self.batches):
-            return None  # the blocks do not lie on the diagonal
-        codes, blocks = np.empty(self.shape[0], dtype=np.int32), 0
-        for rows, _, _ in self.batches:
-            codes[rows] = blocks + np.arange(len(rows))[:, None]
-            blocks += len(rows)
-        return Partition(codes, blocks)
+        if self.rows != self.columns:
+            return None
+        links = [block._row_links() for block in self.blocks]
+        starts = np.cumsum([0, *(groups.n_levels for groups in links)])
+        return Partition(np.concatenate([g.codes + start for g, start in zip(links, starts, strict=False)]), starts[-1])
 
-    def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
-        batches = [Batch(b.columns, b.rows, stack) for b, stack in zip(self.batches, stacks, strict=True)]
-        return SmallBlocks((self.shape[1], self.shape[0]), batches, symmetric)
+    def _as_small_blocks(self) -> None:
+        """Each block has its own rules."""
 
-    def _apply(self, X: Array) -> Array:
-        result = np.empty((self.shape[0], X.shape[1]))
-        for rows, columns, matrices in self.batches:
-            result[rows] = matrices @ X[columns]
-        return result
+    def _count_negatives(self) -> int | None:
+        counts = [block._count_negatives() for block in self.blocks if any(block.shape)]
+        return None if None in counts else sum(count or 0 for count in counts)
 
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._map(small.transposed)._apply(X)
-
-    def _entries(self) -> Iterator[tuple[Integers, Integers, Array]]:
-        for rows, columns, matrices in self.batches:
-            i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-            yield i, j, matrices
-
-    def _diagonal(self) -> Array:
-        diagonal = np.zeros(self.shape[0])
-        for i, j, matrices in self._entries():
-            diagonal[i[i == j]] = matrices[i == j]
-        return diagonal
-
-    def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
-        # A selector has one entry in a row, or a few.
-        left, right = (Z._sparse(4.0 * self.shape[0]) for Z in (X, Y))
-        return None if left is None or right is None else (left.T @ self._sparse(np.inf) @ right).toarray()
+    def _explain_inverse(self) -> str:
+        if self.rows != self.columns:
+            raise LinAlgError("the operator is singular: its blocks are not square")
+        return listed(f"{len(self.blocks):,} diagonal blocks, each by its own rule.", "block", self.blocks)
 
     def _sparse(self, budget: float) -> Any:
-        if sum(stack.size for stack in self._stacks) > budget:
+        matrices = [block._sparse(budget) for block in self.blocks]
+        if any(matrix is None for matrix in matrices):
             return None
-        i, j, values = (np.concatenate([a.ravel() for a in part]) for part in zip(*self._entries(), strict=True))
-        return scipy.sparse.csr_array((values, (i, j)), shape=self.shape)
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(matrices, format="csr"))
 
     def _shifted(self, shift: Array | float) -> Operator | None:
-        if not all(np.array_equal(rows, columns) for rows, columns, _ in self.batches):
+        if self.rows != self.columns:
             return None
-        shifts = np.broadcast_to(shift, self.shape[:1])
-        batches = [
-            b._replace(matrices=b.matrices + shifts[b.rows, None] * np.eye(b.rows.shape[1])) for b in self.batches
-        ]
-        return SmallBlocks(self.shape, batches, self.symmetric)
+        shifts = [diagonal_operator(np.broadcast_to(shift, self.shape[0])[at], at.stop - at.start) for at in self.rows]
+        return OperatorBlocks([block + extra for block, extra in zip(self.blocks, shifts, strict=True)])
 
     def _parts(self) -> tuple[Any, ...]:
-        return tuple(part for batch in self.batches for part in batch)
+        return self.blocks
 
 
-def block_diagonal(stack: Array, symmetric: bool | None = None) -> Operator:
-    """The plainest operator for diag(stack[0], stack[1], …)."""
-    if stack.shape[1:] == (1, 1):
-        return Diagonal(stack[:, 0, 0])
-    return Dense(stack[0], symmetric) if len(stack) == 1 else SmallBlocks.consecutive(stack, symmetric)
+def _rebuilt(eigens: Sequence[Eigen], values: Array) -> Operator:
+    places = spans(len(eigen.values) for eigen in eigens)
+    return OperatorBlocks([eigen.rebuild(values[where]) for eigen, where in zip(eigens, places, strict=True)])
