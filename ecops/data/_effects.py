@@ -16,7 +16,7 @@ from ecops.data._design import Design, checked_groups, checked_weights
 from ecops.data._sample import Sample
 from ecops.data.formula import RandomTerm, in_written_order
 from ecops.estimators import orthonormal_basis
-from ecops.operators import CrossProducts, Factor, Selector
+from ecops.operators import CrossProducts, EffectsFactor, Selector
 from ecops.panel import Z_OF_EFFECT, effect_names, label_text
 
 Pick = Callable[[Array], Array]
@@ -190,7 +190,7 @@ class Effects(Memo):
         H = weighted(part, self.weights, pick(part._H))
         return CrossProducts.of(self.selectors(part), H, shared=shared, random=random)
 
-    def residuals(self, factor: Factor, part: Design, pick: Pick, columns: slice = slice(None)) -> Array:
+    def residuals(self, factor: EffectsFactor, part: Design, pick: Pick, columns: slice = slice(None)) -> Array:
         """Some of the columns that `factor` was made from, on one part, less their effects."""
         H = weighted(part, self.weights, pick(part._H))
         return (factor.on(self.selectors(part), H) if self._is_split else factor).residuals(H, columns)

@@ -19,13 +19,13 @@ from ecops.operators._engine import (
     Condensed,
     CoreFactor,
     CrossProducts,
+    EffectsFactor,
     FixedFactor,
     Layout,
     Projection,
     RandomFactor,
     Sums,
 )
-from ecops.operators._engine import EffectsFactor as Factor
 from ecops.operators._kinds import (
     BlockDiagonal,
     Diagonal,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -69,6 +70,10 @@ class SciPyContract(LinearOperator):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         """To NumPy an operator is one object, which an array may hold. It is never an array of numbers."""
+        # pandas turns the other operand of @ into an array, never lets it answer, and fails with a bare IndexError.
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas."):
+            raise TypeError("pandas cannot multiply by an operator on its right; write x.to_numpy() @ A, or A.T @ x")
         if dtype is not None and np.dtype(dtype) != object:
             raise TypeError("an operator is no array; to_dense() gives its entries")
         holder = np.empty((), dtype=object)

@@ -13,7 +13,7 @@ from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, with_effects
 from ecops.data import Design, Effects, Sample, weighted
 from ecops.estimators import Regression
-from ecops.operators import CrossProducts, Diagonal, Factor, FixedFactor, Identity, Operator, Selector
+from ecops.operators import CrossProducts, Diagonal, EffectsFactor, FixedFactor, Identity, Operator, Selector
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 
@@ -24,7 +24,7 @@ class _FittedEffects(ABC):
     The unit effects of a Dask frame are as long as the data, so they are not stored, but found again on each part.
     """
 
-    def __init__(self, sample: Sample, fit: Regression, model: Effects, factor: Factor) -> None:
+    def __init__(self, sample: Sample, fit: Regression, model: Effects, factor: EffectsFactor) -> None:
         self._sample, self.model = sample, model
         self._stored = dict(zip(model.columns, factor.effects(fit.weights), strict=True))
         self._factor_and_fit = (factor, fit) if sample.is_split else None

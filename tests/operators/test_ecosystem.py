@@ -47,7 +47,7 @@ def test_operators_can_still_be_the_entries_of_an_array():
 
 def test_what_cannot_work_says_what_to_write():
     for left in (pd.Series([1.0, 1.0, 1.0]), pd.DataFrame(np.ones((2, 3)))):
-        with pytest.raises(IndexError):  # pandas' own, since it never lets the operator answer
+        with pytest.raises(TypeError, match=r"to_numpy\(\) @ A"):
             left @ D
         assert_allclose(np.atleast_2d(left.to_numpy() @ D)[0], [1, 2, 3])
     with pytest.raises(TypeError, match="to_dense"):
