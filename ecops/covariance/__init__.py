@@ -1,10 +1,14 @@
 """Ω of each model as an operator; serial processes; parametrised families."""
 
-from ecops.covariance._arma import path_through
-from ecops.covariance._component_family import ErrorComponentsFamily
 from ecops.covariance._components import error_components, require_panel, summed, with_effects
-from ecops.covariance._family import Family, checked_covariance, checked_symmetric
-from ecops.covariance._named_family import NamedFamily, family
+from ecops.covariance._families import (
+    ErrorComponentsFamily,
+    Family,
+    NamedFamily,
+    checked_covariance,
+    checked_symmetric,
+    family,
+)
 from ecops.covariance._parameters import (
     Correlation,
     CovarianceMatrix,
@@ -15,7 +19,7 @@ from ecops.covariance._parameters import (
     lower_triangle,
     symmetric_matrix,
 )
-from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
+from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured, path_through
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn
 

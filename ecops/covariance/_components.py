@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
 from ecops._numerics import Array
+from ecops.covariance._parameters import covariance_matrix, variance
 from ecops.covariance._processes import Process
-from ecops.covariance._variances import covariance_matrix, variance
 from ecops.operators import Identity, Kronecker, Operator, Selector
 from ecops.panel import Z_OF_EFFECT, Panel
 

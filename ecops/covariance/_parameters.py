@@ -1,18 +1,19 @@
-"""The kinds of parameter that a covariance can have, and their places in the flat θ."""
+"""The kinds of parameter that a covariance can have, their checks, and their places in the flat θ."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache, cached_property
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Mask, spans, tolerances
-from ecops.covariance._variances import covariance_matrix
+from ecops._numerics import Array, Integers, Mask, frozen, small, spans, tolerances
 
 
 class Parameter:
@@ -120,20 +121,34 @@ class Real(Parameter):
         return float(low), self.start, float(high)
 
 
+class Triangle(NamedTuple):
+    """How θ holds a symmetric matrix: as its lower triangle, by rows.
+
+    Attributes:
+        rows: The row of each entry of the triangle; `columns` has its column.
+        places: For each entry of the matrix, its place in the triangle; `diagonal` has those of the diagonal.
+    """
+
+    rows: Integers
+    columns: Integers
+    places: Integers
+    diagonal: Integers
+
+
+@cache
+def triangle(order: int) -> Triangle:
+    (rows, columns), places = np.tril_indices(order), np.empty((order, order), dtype=np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return Triangle(frozen(rows), frozen(columns), frozen(places), places.diagonal())
+
+
 def lower_triangle(matrices: Array) -> Array:
-    """By rows."""
-    if matrices.shape[-1] == 1:
-        return matrices[..., 0].copy()
-    return matrices[..., np.tri(matrices.shape[-1], dtype=bool)]
+    layout = triangle(matrices.shape[-1])
+    return matrices[..., layout.rows, layout.columns]
 
 
 def symmetric_matrix(triangles: Array) -> Array:
-    q = int(np.sqrt(2 * triangles.shape[-1]))
-    if q == 1:
-        return triangles[..., None].copy()
-    rows, columns = np.indices((q, q))
-    larger = np.maximum(rows, columns)
-    return triangles[..., larger * (larger + 1) // 2 + np.minimum(rows, columns)]
+    return triangles[..., triangle(int((2 * triangles.shape[-1]) ** 0.5)).places]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +156,7 @@ class Space:
     """The values that θ may take.
 
     Attributes:
-        kinds: The parameters by name, or None if θ is a plain vector.
+        kinds: The parameters by name, or None if θ is a plain vector, which `checked` and `partly` do not take.
         places: The entries of θ that each has.
         labels: A name for each entry.
         is_variance: The entries that are variances or covariances.
@@ -169,7 +184,7 @@ class Space:
             ranges[0, at], ranges[1, at], ranges[2, at] = kind._range()
             marks[0, at], marks[1, at] = isinstance(kind, Variance | CovarianceMatrix), isinstance(kind, Correlation)
         matrices = [places[name] for name, kind in kinds.items() if isinstance(kind, CovarianceMatrix) and kind.q > 1]
-        flat = [label for own in labels for label in own]
+        flat = list(chain.from_iterable(labels))
         return cls(dict(kinds), places, flat, ranges[0], ranges[1], ranges[2], marks[0], marks[1], matrices, marks[0])
 
     @classmethod
@@ -178,7 +193,11 @@ class Space:
         high, none = np.full(len(theta), np.inf), np.zeros(len(theta), dtype=bool)
         return cls(None, places, list(places), -high, theta, high, none, none, [], none)
 
-    @property
+    @cached_property
+    def is_free(self) -> Mask:
+        return self.low < self.high
+
+    @cached_property
     def in_matrix(self) -> Mask:
         found = np.zeros(len(self.low), dtype=bool)
         for at in self.matrices:
@@ -216,7 +235,7 @@ class Space:
 
     def named(self, theta: Any) -> Any:
         """A labelled Series counts by its labels, which may be those of a table."""
-        if self.kinds is None or not isinstance(theta, pd.Series) or theta.index.inferred_type != "string":
+        if not isinstance(theta, pd.Series) or theta.index.inferred_type != "string":
             return theta
         return theta[self.labels].to_numpy() if sorted(theta.index) == sorted(self.labels) else theta.to_dict()
 
@@ -225,21 +244,47 @@ class Space:
         theta = self.named(theta)
         if isinstance(theta, Mapping):
             flat, given = self.partly(name, theta)
-            if missing := [str(own) for own, at in self.places.items() if not given[at.start]]:
+            if missing := [str(parameter) for parameter, at in self.places.items() if not given[at.start]]:
                 raise TypeError(f"no value is given for {', '.join(missing)}")
             return flat
         flat = np.atleast_1d(finite_array(name, theta, [0, 1]))
         if len(flat) != len(self.labels):
             raise ValueError(f"theta has {len(flat)} entries, but the parameters are {', '.join(self.labels)}")
-        return self.partly(name, self.by_name(flat))[0] if self.kinds else flat
+        return self.partly(name, self.by_name(flat))[0]
 
     def partly(self, name: str, values: Mapping[Any, Any]) -> tuple[Array, Mask]:
         """The first θ with some parameters set, and which entries those are."""
-        if self.kinds is None:
-            raise TypeError(f"{name} is a dict, but these parameters have no names; declare them with ecops.family")
+        assert self.kinds is not None
         theta, given = self.start.copy(), np.zeros(len(self.start), dtype=bool)
-        for own, value in values.items():
-            if own not in self.kinds:
-                raise ValueError(f"{name} names {own!r}, but the parameters are {', '.join(map(str, self.kinds))}")
-            theta[self.places[own]], given[self.places[own]] = self.kinds[own]._entries(own, value), True
+        for key, value in values.items():
+            if key not in self.kinds:
+                raise ValueError(f"{name} names {key!r}, but the parameters are {', '.join(map(str, self.kinds))}")
+            theta[self.places[key]], given[self.places[key]] = self.kinds[key]._entries(key, value), True
         return theta, given
+
+
+def variance(name: str, value: Any) -> float:
+    """A finite number that is not negative."""
+    array = finite_array(name, value, [0, 1, 2])
+    if array.size != 1:
+        raise ValueError(f"{name} must be one variance, but its shape is {array.shape}")
+    if array.item() < 0:
+        raise ValueError(f"{name} is a variance, so it cannot be negative, but it is {array.item()}")
+    return float(array.item())
+
+
+def covariance_matrix(name: str, value: Any) -> Array:
+    """A symmetric positive semidefinite copy of `value`."""
+    matrix = finite_array(name, value, [2])
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, but its shape is {matrix.shape}")
+    require_semidefinite(name, matrix)
+    return small.symmetrised(matrix)
+
+
+def require_semidefinite(name: str, stack: Array) -> None:
+    if not small.is_symmetric(stack):
+        raise ValueError(f"{name} is a covariance matrix, so it must be symmetric")
+    if not small.is_semidefinite(stack):
+        smallest = small.eigh(stack)[0].min()
+        raise ValueError(f"{name} must be positive semidefinite, but it has the negative eigenvalue {smallest:.6g}")

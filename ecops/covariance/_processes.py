@@ -1,4 +1,4 @@
-"""Serial processes for each unit's disturbances."""
+"""Serial processes for each unit's disturbances. An ARMA process is a state-space model, which allows for gaps."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,10 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Integers, check_dense, frozen, tolerances
-from ecops.covariance._arma import moves_and_shocks, path_through
-from ecops.covariance._variances import covariance_matrix, require_semidefinite
-from ecops.operators import Operator, SmallBlocks, StateSpace
+from ecops._numerics import Array, Integers, Partition, check_dense, frozen, small, tolerances
+from ecops.covariance._parameters import covariance_matrix, require_semidefinite
+from ecops.operators import Operator, Path, SmallBlocks, StateSpace
 from ecops.panel import Panel, for_lookup
 
 
@@ -254,21 +253,66 @@ class Blocks(Process):
         units = panel.unit_selector._partition
         if len(self._sizes) != panel.n_units:
             raise ValueError(f"matrices has {len(self._sizes)} blocks, but the panel has {panel.n_units} units")
-        own = np.arange(panel.n_units) if self._labels is None else for_lookup(self._labels).get_indexer(panel.units)
-        if (own < 0).any():
-            raise ValueError(f"matrices has no block for the unit {panel.units[own < 0].tolist()[0]!r}")
-        if len(wrong := np.flatnonzero(self._sizes[own] != units.counts)):
+        labels = self._labels
+        block_of = np.arange(panel.n_units) if labels is None else for_lookup(labels).get_indexer(panel.units)
+        if (block_of < 0).any():
+            raise ValueError(f"matrices has no block for the unit {panel.units[block_of < 0].tolist()[0]!r}")
+        if len(wrong := np.flatnonzero(self._sizes[block_of] != units.counts)):
             raise ValueError(
                 f"the unit {panel.units[wrong].tolist()[0]!r} has {units.counts[wrong[0]]} rows, "
-                f"but its block in matrices has {self._sizes[own[wrong[0]]]}"
+                f"but its block in matrices has {self._sizes[block_of[wrong[0]]]}"
             )
 
         def fill(rows: Integers) -> Array:
             ranks = np.argsort(np.argsort(panel.time_codes[rows] if panel._has_time else rows, axis=1), axis=1)
-            places = self._places[own[units.codes[rows[:, :1, None]]]]
+            places = self._places[block_of[units.codes[rows[:, :1, None]]]]
             return self._stacks[rows.shape[1]][places, ranks[:, :, None], ranks[:, None, :]]
 
         return SmallBlocks.over(units, fill)
 
     def __repr__(self) -> str:
         return f"Blocks({len(self._sizes):,} matrices)"
+
+
+def moves_and_shocks(F: Array, shock: Array, gaps: Integers) -> tuple[Array, Array]:
+    """The start (0 and the stationary covariance), then Fᵍ and Σⱼ Fʲ·shock·shock′·Fʲ′ over j < g for each gap g.
+
+    The sums are built by doubling, so nothing cancels when a root is near 1.
+    """
+    order = len(F)
+    moves = np.tile(np.eye(order), (len(gaps) + 1, 1, 1))
+    shocks = np.zeros(moves.shape)
+    move, spread, left = F, np.outer(shock, shock), np.concatenate([[0], gaps])
+    while left.any():
+        odd = left % 2 == 1
+        moves[odd], shocks[odd] = move @ moves[odd], move @ shocks[odd] @ move.T + spread
+        move, spread, left = move @ move, move @ spread @ move.T + spread, left // 2
+    if order == 1:
+        spread = np.outer(shock, shock) / ((1 - F) * (1 + F))
+    while order > 1 and np.abs(move).max() > tolerances.HALF_DIGITS / 100:
+        move, spread = move @ move, move @ spread @ move.T + spread
+    moves[0], shocks[0] = 0.0, spread
+    return moves, small.symmetrised(shocks)
+
+
+def path_through(panel: Panel, stride: int) -> tuple[Path, Integers]:
+    """Each unit's rows in time order, in `stride` interleaved series; and the distinct gaps, in strides."""
+    if stride not in panel._paths:
+        panel._paths[stride] = _path(panel, stride)
+    return panel._paths[stride]
+
+
+def _path(panel: Panel, stride: int) -> tuple[Path, Integers]:
+    ticks, seasons = np.divmod(panel._positions // panel._serial_step, stride)
+    panel._refuse_repeats(None, "a serial process needs")
+    series = panel.unit_selector._partition
+    if stride > 1:
+        series = series.intersection(Partition(Partition.of_keys(seasons).codes[panel.time_codes], len(seasons)))
+    keys = series.codes.astype(np.int64) * len(ticks) + panel.time_codes
+    rows = np.arange(len(keys)) if (keys[1:] > keys[:-1]).all() else np.argsort(keys)
+    gaps = np.diff(ticks[panel.time_codes[rows]], prepend=0)
+    gaps[series.starts()[:-1][series.counts > 0]] = 0
+    steps = Partition.of_keys(gaps)
+    distinct = np.empty(steps.n_levels, dtype=np.int64)
+    distinct[steps.codes] = gaps
+    return Path(rows.astype(np.int32), steps.codes, series), distinct[1:]

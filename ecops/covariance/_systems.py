@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecops._numerics import Array, Integers, Mask, Partition
-from ecops.covariance._arma import path_through
+from ecops.covariance._processes import path_through
 from ecops.operators import (
     BlockDiagonal,
     Diagonal,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ecops._checks import flag
 from ecops._numerics import Array, small
 from ecops.covariance._components import effect_covariance, require_panel
-from ecops.covariance._variances import variance
+from ecops.covariance._parameters import variance
 from ecops.operators import (
     BlockDiagonal,
     Householder,

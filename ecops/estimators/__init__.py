@@ -6,6 +6,17 @@ from ecops.estimators._gmm import NotIdentified, gmm, overidentification, requir
 from ecops.estimators._least_squares import gls, least_squares, profile_loglik
 from ecops.estimators._likelihood import Likelihood
 from ecops.estimators._maximum_likelihood import maximum_likelihood
+from ecops.estimators._parks_kmenta import Pairs
+from ecops.estimators._quadratic_forms import (
+    CLOSED_FORMS,
+    QUADRATIC_METHODS,
+    WithinFit,
+    closed_form_components,
+    minque,
+    minque_components,
+    quadratic_components,
+    within_fit,
+)
 from ecops.estimators._regression import (
     Columns,
     Regression,
@@ -16,16 +27,7 @@ from ecops.estimators._regression import (
     regress_rows,
 )
 from ecops.estimators._sandwich import SANDWICHES, default_lags, is_indefinite, meat, sandwich, warn_indefinite
-from ecops.estimators.quadratic import (
-    CLOSED_FORMS,
-    QUADRATIC_METHODS,
-    WithinFit,
-    closed_form_components,
-    minque,
-    minque_components,
-    quadratic_components,
-    within_fit,
-)
+from ecops.estimators._sur import Equation, SingularCovariance, feasible_gls, require_definite, shared_periods
 from ecops.estimators.search import (
     PROCESSES,
     Chart,
@@ -35,6 +37,5 @@ from ecops.estimators.search import (
     Reporting,
     SerialData,
 )
-from ecops.estimators.systems import Equation, Pairs, SingularCovariance, feasible_gls, require_definite, shared_periods
 
 __all__ = ["Estimate", "Likelihood", "gls", "gmm", "least_squares", "maximum_likelihood", "minque", "sandwich"]

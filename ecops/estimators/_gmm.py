@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from ecops._checks import choice, count, finite_array, require_finite
 from ecops._numerics import Array, Partition, check_dense, small, tall_product, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.estimators._data import Data
 from ecops.estimators._estimate import Estimate
-from ecops.estimators._regression import Regression, independent_columns
+from ecops.estimators._regression import Data, Regression, independent_columns
 from ecops.operators import Identity, Operator, Selector, as_operator, operator_or_array, stored
 from ecops.panel import encode
 from ecops.reports import TestResult, chi2_test, some_of

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from ecops._checks import finite_array, flag
 from ecops._numerics import Array, StructureError, generic_vectors, small, tolerances
 from ecops.covariance import checked_covariance, checked_symmetric
-from ecops.estimators._data import Data, singular
 from ecops.estimators._estimate import Estimate, links_rows
-from ecops.estimators._regression import Regression
+from ecops.estimators._regression import Data, Regression, gaussian_deviance, singular
 from ecops.operators import Diagonal, Identity, Operator, Projection, unscaled
 
 
@@ -35,12 +34,10 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
     data, scale = Data(y, X, omega=omega), flag("scale", scale)
     omega = checked_covariance("omega", omega, data.n_obs)
     fit = _regression(data, omega.inv())
-    n, df_resid, loglik = data.n_obs, data.n_obs - data.k, None
+    df_resid, loglik = data.n_obs - data.k, None
     with suppress(StructureError):
-        if not scale:
-            loglik = -float(n * np.log(2 * np.pi) + omega.logdet() + fit.ssr) / 2
-        elif fit.ssr > 0:
-            loglik = profile_loglik(fit.ssr, n, omega.logdet())
+        if not scale or fit.ssr > 0:
+            loglik = -float(gaussian_deviance(fit.ssr, omega.logdet(), data.n_obs, profile=scale)) / 2
     cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)
     return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=links_rows(omega))
 
@@ -77,7 +74,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
 
 def profile_loglik(ssr: float, n_obs: int, logdet: float = 0.0) -> float:
     """The Gaussian log-likelihood at the best multiple of Ω."""
-    return -float(n_obs * (np.log(2 * np.pi * ssr / n_obs) + 1) + logdet) / 2
+    return -float(gaussian_deviance(ssr, logdet, n_obs, profile=True)) / 2
 
 
 def _weight(weight: Any, n_obs: int) -> Operator:

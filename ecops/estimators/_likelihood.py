@@ -15,9 +15,8 @@ from ecops._checks import choice, finite_array, flag
 from ecops._numerics import Array, Mask, small, tolerances
 from ecops._warnings import ConvergenceWarning, warn
 from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space
-from ecops.estimators._data import Data
 from ecops.estimators._deviance import Deviance, warn_unconverged
-from ecops.estimators._regression import Columns, Regression, regress
+from ecops.estimators._regression import Columns, Data, Regression, regress
 from ecops.estimators.likelihood import FunctionReader, Loadings, Reader, Surface
 from ecops.estimators.search import Centring, Chart, ErrorComponents, Maximum, maximise, near
 from ecops.operators import CrossProducts, Operator, as_operator, parts_of
@@ -150,7 +149,7 @@ class Likelihood:
         if self._space is not None:
             return self._space.checked(name, theta)
         if isinstance(theta, Mapping):
-            Space.plain(np.zeros(0)).partly(name, theta)
+            raise TypeError(f"{name} is a dict, but these parameters have no names; declare them with ecops.family")
         flat = np.atleast_1d(finite_array(name, theta, [0, 1]))
         if not len(flat):
             raise ValueError(f"{name} has no parameters; for a known covariance, use gls")

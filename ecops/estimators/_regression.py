@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Mask, small, tall_product, thresholds, tolerances
+from ecops._checks import real_array, require_finite, require_same_index
+from ecops._numerics import Array, Integers, Mask, in_pieces, small, tall_product, thresholds, tolerances
 from ecops._progress import tick
-from ecops.operators import Identity, Operator, as_operator
+from ecops.operators import HStack, Identity, Operator, as_operator, operator_or_array
 
 _MOST_READINGS = 8
 
@@ -48,27 +49,18 @@ class Columns:
         spare: Sequence[int] = (),
     ) -> Columns:
         kept, width = np.array([j for j in range(k) if j != but], dtype=np.intp), k + responses
-        return cls(
-            np.eye(width)[:, [*kept, *range(k, width)]],
-            kept,
-            np.zeros((width, 0)),
-            np.zeros(responses, dtype=bool),
-            rounding,
-            spare,
-        )
+        change = np.eye(width)[:, [*kept, *range(k, width)]]
+        return cls(change, kept, np.zeros((width, 0)), np.zeros(responses, dtype=bool), rounding, spare)
 
     def without_spare(self, null: Array, lengths: Array) -> Columns | None:
         """These first columns, less the `spare` regressors that are in some of the combinations `null`, which are 0."""
         sizes = np.where(lengths > 0, lengths, 1.0)[:, None]
-        null, removed, is_kept = (
-            null * sizes / np.abs(null * sizes).max(axis=0),
-            [],
-            np.ones(self.change.shape[1], bool),
-        )
+        null = null * sizes / np.abs(null * sizes).max(axis=0)
+        removed, is_kept = [], np.ones(self.change.shape[1], dtype=bool)
         for j in self.spare:
             if np.abs(null[j]).max() > tolerances.WHOLE:
-                removed.append(own := null[:, np.abs(null[j]).argmax()])
-                null, is_kept[np.flatnonzero(self.kept == j)] = null - np.outer(own, null[j] / own[j]), False
+                removed.append(pivot := null[:, np.abs(null[j]).argmax()])
+                null, is_kept[np.flatnonzero(self.kept == j)] = null - np.outer(pivot, null[j] / pivot[j]), False
         if not removed:
             return None
         kept = self.kept[is_kept[: len(self.kept)]]
@@ -119,8 +111,8 @@ class Columns:
         k = self.rounding.shape[1]
         shares, total = lengths[:k, None] * np.abs(self.change[:k, : len(self.kept)]), 0.0
         for row in self.rounding:
-            own = np.sort(row[row > 0, None] * shares[row > 0], axis=0)
-            total += np.maximum(own[-1:].sum(axis=0) - 100 * own[-2:-1].sum(axis=0), 0.0)
+            terms = np.sort(row[row > 0, None] * shares[row > 0], axis=0)
+            total += np.maximum(terms[-1:].sum(axis=0) - 100 * terms[-2:-1].sum(axis=0), 0.0)
         return total
 
 
@@ -137,10 +129,8 @@ def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
         R, inverse = _factor(gram[:k, :k])
     except LinAlgError:
         return False
-    least, left = (
-        tolerances.WELL_CONDITIONED * gram.diagonal(),
-        gram.diagonal()[k:] - ((gram[k:, :k] @ inverse) ** 2).sum(axis=1),
-    )
+    least = tolerances.WELL_CONDITIONED * gram.diagonal()
+    left = gram.diagonal()[k:] - ((gram[k:, :k] @ inverse) ** 2).sum(axis=1)
     return bool((R.diagonal() ** 2 >= least[:k]).all() and ((left >= least[k:]) | exact).all())
 
 
@@ -159,26 +149,27 @@ def regress(
             which will not do if A removes a column altogether. Zero drops no column.
         collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
     """
-    found, reading, own = _settled(read, columns, lengths, collinear)
-    if columns.spare and found.removed.size and (fewer := columns.without_spare(found.removed, own)):
-        found, reading, _ = _settled(read, fewer, own[[*fewer.kept, *range(-len(fewer.exact), 0)]], collinear)
-    return Regression(found, reading, own)
+    found, reading, in_H = _settled(read, columns, lengths, collinear)
+    if columns.spare and found.removed.size and (fewer := columns.without_spare(found.removed, in_H)):
+        found, reading, _ = _settled(read, fewer, in_H[[*fewer.kept, *range(-len(fewer.exact), 0)]], collinear)
+    return Regression(found, reading, in_H)
 
 
 def _settled(
     read: Callable[[Columns], Any], columns: Columns, lengths: Any, collinear: float
 ) -> tuple[Columns, Any, Array]:
+    """Well-conditioned columns, what was read of them, and the lengths of all the columns of H."""
     with np.errstate(over="ignore", invalid="ignore"):
-        reading, own = read(columns), np.zeros(len(columns.change))
+        reading, in_H = read(columns), np.zeros(len(columns.change))
         lengths = lengths(reading) if callable(lengths) else lengths
         first = np.sqrt(np.abs(_gram(reading).diagonal())) if lengths is None else lengths
     if not np.isfinite(first).all():
         raise ValueError("the data's cross-products are not finite; if y or X has numbers above 1e150, rescale it")
-    own[[*columns.kept, *range(-len(columns.exact), 0)]] = first
+    in_H[[*columns.kept, *range(-len(columns.exact), 0)]] = first
     for _ in range(_MOST_READINGS):
-        better = columns.improved(_gram(reading), own, collinear)
+        better = columns.improved(_gram(reading), in_H, collinear)
         if better is None:
-            return columns, reading, own
+            return columns, reading, in_H
         tick()
         columns, reading = better, read(better)
     raise LinAlgError("the regressors are too close to collinear to be told apart")
@@ -189,12 +180,12 @@ def _gram(reading: Any) -> Array:
 
 
 def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
-    return lambda columns: tall_product(own := columns.of(H), own)
+    return lambda columns: tall_product(read := columns.of(H), read)
 
 
 def independent_columns(Z: Any, lengths: Array | None = None, rounding: Array | None = None) -> tuple[Columns, Array]:
     """Well-conditioned columns with the span of an array or operator Z, and the C that makes them orthonormal."""
-    read = gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda own: Identity(Z.shape[0]).gram(own.of(Z))
+    read = gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda new: Identity(Z.shape[0]).gram(new.of(Z))
     first = Columns.all(Z.shape[1], responses=0, rounding=rounding)
     columns, gram, _ = _settled(read, first, lengths, tolerances.COLLINEAR)
     return columns, _factor(gram)[1]
@@ -265,3 +256,64 @@ class Regression:
             other.params = 0.0 - other.combination[self.columns.kept]
         other.bread = bread
         return other
+
+
+def gaussian_deviance(ssr: Any, logdet: Any, n_obs: float, profile: bool = False) -> Any:
+    """−2ℓ = n·log 2π + log|Ω| + r′Ω⁻¹r, where `ssr` is r′Ω⁻¹r. With `profile`, it is that of the best multiple of Ω."""
+    return n_obs * np.log(2 * np.pi) + logdet + (n_obs * (np.log(ssr / n_obs) + 1) if profile else ssr)
+
+
+class Data:
+    """y and X, checked, and side by side as H = [X, y]. X stays an operator if it is one."""
+
+    def __init__(self, y: Any, X: Any, **by_row: Any) -> None:
+        """`by_row` are the estimator's other arguments with a row for each of y."""
+        require_same_index(y=y, X=X, **by_row)
+        y = real_array("y", y)
+        if y.ndim != 1 and y.shape[1:] != (1,):
+            raise ValueError(f"y must be a vector, but its shape is {y.shape}")
+        self.y, self.n_obs = y.reshape(len(y)), len(y)
+        X = operator_or_array("X", X)
+        if X.ndim not in (1, 2) or X.shape[0] != len(y):
+            raise ValueError(f"X has shape {X.shape}, but y has {len(y)} rows")
+        self.X: Array | Operator = X if X.ndim == 2 else X[:, None]
+        self.k = self.X.shape[1]
+        if self.n_obs < max(self.k, 1):
+            raise ValueError(f"{self.n_obs} rows are too few for {self.k} regressors")
+        require_finite("y", self.y)
+        if isinstance(self.X, Operator):
+            self.H: Array | Operator = HStack([self.X, self.y])
+        else:
+            self.H = _joined(self.X, self.y)
+            self.X, self.y = self.H[:, :-1], self.H[:, -1]  # the caller may change theirs
+
+    def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
+        """For estimators that have no names by which to report a dropped column, and so drop none."""
+        return self.regress_columns(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
+
+    def regress_columns(
+        self, read: Callable[[Columns], Any], first: Columns, lengths: Array | float | None
+    ) -> Regression:
+        fit = regress(read, first, lengths)
+        if lost := sorted(set(range(self.k)) - set(fit.columns.kept)):
+            raise singular(lost[0])
+        return fit
+
+    def resid(self, params: Array) -> Array:
+        return self.y - self.X @ params
+
+
+def _joined(X: Array, y: Array) -> Array:
+    H = np.empty((len(y), X.shape[1] + 1), order="F" if X.flags.f_contiguous else "C")
+
+    def fill(rows: slice) -> None:
+        H[rows, :-1], H[rows, -1] = X[rows], y[rows]
+        if not np.isfinite(H[rows]).all():
+            require_finite("X", X)
+
+    in_pieces(fill, *H.shape)
+    return H
+
+
+def singular(column: int | np.intp) -> LinAlgError:
+    return LinAlgError(f"X is singular: column {column} is a combination of earlier ones, or the weight removes it")

@@ -57,10 +57,8 @@ def sandwich(
         raise ValueError(f'lags applies to cov="driscoll-kraay" only, not to cov={cov!r}')
     if cov == "beck-katz" and not isinstance(scores, tuple):
         raise ValueError('cov="beck-katz" needs the residuals apart from the regressors: pass scores=(X, resid)')
-    require_same_index(
-        **dict(zip(["scores", "resid"], scores if isinstance(scores, tuple) else [scores], strict=False)),
-        cluster=cluster,
-    )
+    by_row = dict(zip(["scores", "resid"], scores if isinstance(scores, tuple) else [scores], strict=False))
+    require_same_index(**by_row, cluster=cluster)
     X, resid = _factors(scores)
     outer = finite_array("bread", bread, [2])
     if outer.shape[1] != X.shape[1]:
@@ -185,11 +183,8 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
         check_dense(P * T * T * k, 'the patterns of periods of cov="beck-katz"')
         cube = (Selector._of(patterns, E).T @ cube.reshape(N, T * k)).reshape(P, T * T, k)
         E, present = np.ones((P, 1)), present[patterns.order()[patterns.starts()[:-1]]]
-    flat, result, step = (
-        cube.reshape(len(E), cube[0].size),
-        np.zeros((k, k)),
-        max(1, thresholds.BATCH_ENTRIES // len(E)),
-    )
+    flat, result = cube.reshape(len(E), cube[0].size), np.zeros((k, k))
+    step = max(1, thresholds.BATCH_ENTRIES // len(E))
     for start in range(0, len(E), step):
         tick()
         block = slice(start, start + step)

@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.estimators.quadratic._forms import quadratic_components
-from ecops.estimators.quadratic._minque import minque_components
+from ecops.estimators._quadratic_forms import minque_components, quadratic_components
 from ecops.operators import CrossProducts
 from ecops.testing import dense
 from tests.public_data import load

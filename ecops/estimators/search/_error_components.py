@@ -25,9 +25,9 @@ from ecops.covariance import (
     lower_triangle,
 )
 from ecops.estimators._deviance import Deviance
+from ecops.estimators._quadratic_forms import WithinFit, within_fit
 from ecops.estimators._regression import regress_rows
 from ecops.estimators.likelihood import Loadings, SumsReader, Surface
-from ecops.estimators.quadratic import WithinFit, within_fit
 from ecops.estimators.search._chart import Chart
 from ecops.estimators.search._climb import Peak, climb
 from ecops.estimators.search._highest import Effect, best, highest, scanned

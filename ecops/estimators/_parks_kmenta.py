@@ -4,7 +4,7 @@ import numpy as np
 
 from ecops._numerics import Array, Integers
 from ecops.estimators._regression import Regression, regress_rows
-from ecops.estimators.systems._singular import SingularCovariance, require_definite
+from ecops.estimators._sur import SingularCovariance, require_definite
 from ecops.panel import Panel
 
 

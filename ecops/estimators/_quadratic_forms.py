@@ -1,0 +1,244 @@
+"""Variance components from quadratic forms in residuals, which need no search."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecops._checks import finite_array
+from ecops._numerics import Array, generic_vectors, small, tolerances
+from ecops._progress import progress, tick
+from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
+from ecops.estimators._regression import Columns, Data, gram_of_rows, regress
+from ecops.operators import CrossProducts, Identity, Operator, total
+
+
+class WithinFit(NamedTuple):
+    """The regression with all effects fixed, from which the estimators of random ones start.
+
+    It has the residual degrees of freedom and sum of squares, and the weights on H that give Amemiya's residuals.
+    """
+
+    df_resid: int
+    ssr: float
+    weights: Array
+
+
+def within_fit(sums: CrossProducts) -> WithinFit:
+    """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb."""
+    W, total = sums.fixed(), sums.gram
+    start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
+    fit = regress(
+        lambda columns: columns.change.T @ W.gram @ columns.change, start, lengths, tolerances.COLLINEAR_IN_GRAM
+    )
+    absorbed = fit.columns.removed
+    weights = fit.combination - absorbed @ np.linalg.solve(
+        absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination
+    )
+    is_exact = fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1]
+    return WithinFit(sums.n_obs - W.rank - len(fit.params), 0.0 if is_exact else fit.ssr, weights)
+
+
+QUADRATIC_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
+
+
+def quadratic_components(sums: CrossProducts, names: Sequence[Any], method: str, complete: bool) -> Array:
+    """σ² and the variance of each of the named effects, by Swamy–Arora, Wallace–Hussain, Amemiya or Nerlove.
+
+    Each takes e′Ae for A = W and each effect's P, with e = (I − XK′)y, and equates it to Σⱼ θⱼ·tr(L′ALGⱼ), where
+    L = I − XK′. The methods differ in K alone. A variance may come out negative.
+    """
+    n, levels = sums.n_obs, np.array([effect.n_levels for effect in sums.levels], dtype=np.float64)
+    if method == "nerlove":
+        # Either effect could explain the levels of a panel's disconnected parts; they go to the one with fewer levels.
+        within = within_fit(sums)
+        return np.append(within.ssr / n, np.ravel(sums.covariances(within.weights, 0.0)) * levels / (levels - 1))
+    rows = sums.condensed()
+    X, y = np.linalg.qr(rows.H[:, :-1])[0], rows.H[:, -1]
+    forms = [rows.within, *map(rows.between, range(len(levels)))]
+    # tr(A·G) for A = W, P₁, P₂ and G = I, Δ₁Δ₁′, Δ₂Δ₂′, when no cell repeats.
+    traces = np.zeros((len(forms), len(forms)))
+    traces[:, 0] = [n - sums.fixed().rank, *levels]
+    traces[1:, 1:] = levels[:, None] + np.diag(n - levels)
+
+    if method == "swamy-arora":
+        fits = [_coefficient_map(X, A) for A in forms]
+    else:
+        K = X if method == "wallace-hussain" else _coefficient_map(X, rows.within, fit_removed=True)
+        fits = [K] * len(forms)
+    observed = np.array([A.gram(y - X @ (K.T @ y)) for A, K in zip(forms, fits, strict=True)])
+
+    if complete and method != "swamy-arora":
+        # The textbook equations take e for the errors themselves, less their grand mean if there are two effects.
+        ranks = levels - (len(levels) > 1)
+        idiosyncratic = observed[0] / traces[0, 0]
+        return np.array([idiosyncratic, *((observed[1:] / ranks - idiosyncratic) * levels / n)])
+    covariances = [Identity(len(y)), *(rows.covariance(j, 1.0) for j in range(len(levels)))]
+    both = np.hstack(fits)
+    products = [np.hsplit(G @ both, len(fits)) for G in covariances]
+    for a, (A, K) in enumerate(zip(forms, fits, strict=True)):
+        AX = A @ X
+        for j, GK in enumerate(parts[a] for parts in products):
+            traces[a, j] += np.vdot(X.T @ AX, K.T @ GK) - 2 * np.vdot(GK, AX)
+    _require_identified(traces / n, dict(zip(names, levels, strict=True)), method)
+    return np.asarray(np.linalg.solve(traces, observed))
+
+
+def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:
+    """K with K′y the coefficients of Ay on AX, for an orthonormal X and a projector A.
+
+    With `fit_removed`, the combinations of X that A removes are then fitted to the residuals.
+    """
+    AX, k = A @ np.column_stack([X, np.zeros(len(X))]), X.shape[1]
+    start = replace(Columns.all(k), exact=np.ones(1, dtype=bool))  # K needs no response, so that is zero
+    fit = regress(gram_of_rows(AX), start, 1.0, tolerances.COLLINEAR_IN_GRAM)
+    change = fit.columns.change[:, :-1]
+    K = AX @ change @ fit.bread @ change[:k].T
+    removed = np.linalg.qr(fit.columns.removed[:k])[0] if fit_removed else np.zeros((k, 0))
+    return K + (X - K) @ removed @ removed.T
+
+
+def _require_identified(traces: Array, levels: dict[Any, float], method: str) -> None:
+    for j, (name, n_levels) in enumerate(levels.items(), start=1):
+        if traces[j, j] < tolerances.HALF_DIGITS:
+            raise ValueError(
+                f"method={method!r} has no degrees of freedom for the {name} variance: the regressors fit the "
+                f'means of all {n_levels:.0f} levels exactly. Use method="amemiya", "minque" or "reml"'
+            )
+    # The first equation, from W, holds σ² alone or nearly so; only the effects' equations can coincide.
+    effects = traces[1:, 1:]
+    if abs(np.linalg.det(effects)) < tolerances.HALF_DIGITS / 10 * effects.diagonal().prod():
+        raise ValueError(
+            f"the unit and time variances cannot be told apart by method={method!r}: the regressors leave too little "
+            "of the effects. Use one effect, or fewer regressors"
+        )
+
+
+CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
+
+
+def closed_form_components(
+    H: Array, parts: WansbeekKapteyn, within: WithinFit, method: str
+) -> tuple[float, dict[str, Array]]:
+    """σ², and Wⱼ = Rⱼ′ZⱼΣⱼZⱼ′Rⱼ = Aⱼ − σ²I for the time and unit effects, by Wansbeek and Kapteyn's closed forms.
+
+    Both work on the blocks V′[X, y] of a complete panel's decomposition. An eigenvalue may come out negative.
+    """
+    idiosyncratic = within.ssr / within.df_resid
+    # Amemiya's residuals, which keep the effects, are the paper's Û.
+    data = H @ within.weights[:, None] if method == "wansbeek-kapteyn" else H
+    p, q, k = len(parts.A1), len(parts.A2), data.shape[1]
+    blocks = {
+        "time": (parts.blocks["time"].V.T @ data).reshape(p, -1, k),
+        "unit": (parts.blocks["unit"].V.T @ data).reshape(-1, q, k).swapaxes(0, 1),
+    }
+    lengths = np.linalg.norm(data, axis=0)
+    return idiosyncratic, {
+        name: _block_covariance(block, lengths, name) - idiosyncratic * np.eye(len(block))
+        for name, block in blocks.items()
+    }
+
+
+def _block_covariance(block: Array, lengths: Array, name: str) -> Array:
+    """Â = EE′/m for the p × m residuals E of a block (p, m, k + 1): by least squares, and then by one GLS step."""
+    (size, repeats, width), A, fit = block.shape, np.eye(len(block)), None
+    for _ in range(2 if width > 1 else 1):
+        root = small.root(A, tolerance=tolerances.EQUAL)
+        white = np.tensordot(root.inverse.T, block, 1).reshape(-1, width)
+        if root.kept.all():
+            fit = regress(gram_of_rows(white), *((fit.columns, 0.0) if fit else (Columns.all(width - 1), lengths)))
+        if not (fit and root.kept.all()) or size * repeats <= len(fit.params):
+            raise ValueError(
+                f'method="transformed" has too few degrees of freedom for the {name} covariance; use method="reml"'
+            )
+        E = block @ fit.combination
+        A = E @ E.T / repeats
+    return A
+
+
+@progress("MINQUE")
+def minque(y: ArrayLike, X: Any, components: Iterable[Any], prior: Any = None) -> Array:
+    """θ in Ω = Σⱼ θⱼGⱼ, from Σⱼ tr(RGᵢRGⱼ)θⱼ = y′RGᵢRy, where R = Ω₀⁻¹ − Ω₀⁻¹X(X′Ω₀⁻¹X)⁻¹X′Ω₀⁻¹.
+
+    The estimate is unbiased, so it may be negative. Used as the next prior until it settles, it is REML. The traces are
+    exact, and cost O(n·w) each for a dense Schur complement of width w, or a few factorisations of a sparse one.
+
+    Args:
+        y: The response.
+        X: The regressors, of full column rank.
+        components: The symmetric operators Gⱼ.
+        prior: The θ of Ω₀, or Ω₀ as an operator. By default I if that is a component (MIVQUE0), else their sum.
+
+    Examples:
+        >>> import ecops
+        >>> from ecops.operators import Identity, Selector
+        >>> D = Selector([0, 0, 1, 1], 2)
+        >>> ecops.minque([0.0, 2.0, 6.0, 8.0], [1.0] * 4, [Identity(4), D @ D.T]).round(9)
+        array([ 2., 17.])
+    """
+    data = Data(y, X)
+    G = [checked_symmetric(f"components[{j}]", component, data.n_obs) for j, component in enumerate(components)]
+    if not G:
+        raise ValueError("components is empty")
+    precision = checked_covariance("prior", _prior(prior, G), data.n_obs).inv()
+    columns = data.regress(precision.gram).columns
+    H = columns.of(data.H.to_dense() if isinstance(data.H, Operator) else data.H)
+    traces = np.empty((len(G), len(G)))
+    for i, j in combinations_with_replacement(range(len(G)), 2):
+        tick()
+        traces[i, j] = traces[j, i] = (precision @ G[i] @ precision @ G[j]).trace()
+    return _solve(H[:, :-1], H[:, -1], G, precision, traces)
+
+
+def _prior(prior: Any, G: Sequence[Operator]) -> Any:
+    if prior is None:
+        return Identity(G[0].shape[0]) if any(map(_is_spherical, G)) else total(G)
+    if isinstance(prior, Operator) or np.ndim(prior) == 2:
+        return prior
+    theta = finite_array("prior", prior, [1])
+    if len(theta) != len(G):
+        raise ValueError(f"prior has {len(theta)} entries, but there are {len(G)} components")
+    return total([float(weight) * component for weight, component in zip(theta, G, strict=True)])
+
+
+def _is_spherical(component: Operator) -> bool:
+    """Whether it is a multiple of the identity, however it is stored."""
+    vector = generic_vectors(component.shape[0], 1)
+    ratios = component @ vector / vector
+    return bool(np.ptp(ratios) < tolerances.HALF_DIGITS / 10 * ratios[0, 0])
+
+
+def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, traces: Array) -> Array:
+    """The MINQUE equations, given tr(Ω₀⁻¹GᵢΩ₀⁻¹Gⱼ). With Z·Z′ = Ω₀⁻¹X(X′Ω₀⁻¹X)⁻¹X′Ω₀⁻¹, R is Ω₀⁻¹ − ZZ′."""
+    Z = precision @ X @ small.root(precision.gram(X)).inverse
+    Ry = precision @ y - Z @ (Z.T @ y)
+    GZ = [component @ Z for component in G]
+    system = traces.copy()
+    inner = [Z.T @ part for part in GZ]
+    for i, left in enumerate(GZ):
+        solved = precision._apply(left)
+        system[i] += [
+            np.vdot(inner[i].T, other) - 2 * np.vdot(solved, right) for other, right in zip(inner, GZ, strict=True)
+        ]
+    root = small.root(small.symmetrised(system), traces.diagonal(), tolerance=tolerances.DEPENDENT)
+    if not root.kept.all():
+        raise ValueError(
+            "the variance components cannot be told apart: after the regressors, one is a combination of the others"
+        )
+    return root.inverse @ (root.inverse.T @ [component.gram(Ry) for component in G])
+
+
+def minque_components(sums: CrossProducts) -> tuple[float, list[Array]]:
+    """MIVQUE0 of σ² and of each effect's covariance, from the cross-products."""
+    rows, covariances, terms = sums.condensed(), [np.zeros((effect.q,) * 2) for effect in sums.levels], []
+    for j, covariance in enumerate(covariances):
+        pairs = combinations_with_replacement(np.eye(len(covariance)), 2)
+        terms += [(j, np.maximum(np.outer(a, b), np.outer(b, a))) for a, b in pairs]
+    G = [Identity(len(rows.H)), *(rows.covariance(*term) for term in terms)]
+    idiosyncratic, *theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
+    for (j, core), value in zip(terms, theta, strict=True):
+        covariances[j] += value * core
+    return float(idiosyncratic), covariances
