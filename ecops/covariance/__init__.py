@@ -2,9 +2,11 @@
 
 from ecops.covariance._components import error_components, require_panel, summed, with_effects
 from ecops.covariance._families import (
+    PROCESS_FAMILIES,
     ErrorComponentsFamily,
     Family,
     NamedFamily,
+    ProcessFamily,
     checked_covariance,
     checked_symmetric,
     family,
@@ -18,6 +20,7 @@ from ecops.covariance._parameters import (
     Variance,
     lower_triangle,
     symmetric_matrix,
+    triangle,
 )
 from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured, path_through
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance

@@ -6,7 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from ecops._checks import finite_array
 from ecops._numerics import Array, StructureError, generic_vectors, tolerances
 from ecops.covariance._components import require_panel, summed
-from ecops.covariance._parameters import Parameter, Space, Variance, variance
+from ecops.covariance._parameters import Parameter, Real, Space, Variance, variance
+from ecops.covariance._processes import AR, AR1, MA1, Process, SeasonalAR, path_through
 from ecops.operators import Operator, as_operator
 from ecops.panel import Panel, effect_names
 
@@ -36,36 +37,6 @@ class Family:
     def __call__(self, theta: Array) -> Operator:
         """Ω(θ)."""
         raise NotImplementedError(f"{type(self).__name__} must define __call__(theta)")
-
-
-def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
-    """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
-    omega = checked_symmetric(name, value, n_obs)
-    try:
-        try:
-            omega.whitener()
-        except StructureError:
-            with suppress(StructureError):
-                if negatives := omega._count_negatives():
-                    raise LinAlgError(f"it has {negatives:,} negative eigenvalues") from None
-    except LinAlgError as error:
-        raise LinAlgError(f"{name} must be positive definite, but {error}") from None
-    return omega
-
-
-def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
-    """`value` as an n × n operator. Symmetry that its structure does not show is tried on two vectors."""
-    if value is None:
-        raise TypeError(f"{name} must be an operator, but it is None")
-    A = as_operator(value)
-    if A.shape != (n_obs, n_obs):
-        raise ValueError(f"{name} has shape {A.shape}, but the data have {n_obs} rows")
-    if not A.symmetric:
-        V = generic_vectors(n_obs, 2)
-        AV = A @ V
-        if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 8 * tolerances.HALF_DIGITS * np.linalg.norm(AV):
-            raise ValueError(f"{name} must be symmetric, and it is not")
-    return A
 
 
 def family(**parameters: Parameter) -> Callable[[Callable[..., Any]], Family]:
@@ -154,3 +125,78 @@ class ErrorComponentsFamily(Family):
         scale, *others = map(variance, names, values)
         effects = zip(self._selectors.values(), np.reshape(others, (-1, 1, 1)), strict=True)
         return summed(self._panel, scale, effects, None)
+
+
+class ProcessFamily(NamedTuple):
+    """The processes that a model's `errors` names, on coordinates in which each is stationary and invertible.
+
+    Attributes:
+        process: Gives the process at some coordinates; `parameters` gives its values by name.
+        grid: For each coordinate, the values that the search scans.
+        lag: The shortest distance at which two rows are correlated. With `is_only_lag`, they are at no other.
+    """
+
+    process: Callable[[Array], Process]
+    parameters: Callable[[Any], dict[str, float]]
+    grid: tuple[Array, ...]
+    lag: int = 1
+    is_only_lag: bool = False
+
+    @property
+    def coordinates(self) -> Parameter:
+        return Real(0.0, -7.0, 7.0, size=len(self.grid))  # tanh(7) is 1 − 2e-6
+
+    def is_identified(self, panel: Panel) -> bool:
+        """Whether some unit has two rows that the process links."""
+        gaps = path_through(panel, self.lag)[1]
+        return bool(len(gaps) and (gaps[0] <= 1 or not self.is_only_lag))
+
+
+def _ar2(x: Array) -> Process:
+    first, second = np.tanh(x)  # the partial autocorrelations
+    return AR([first * (1 - second), second])
+
+
+def _ma1(x: Array) -> Process:
+    """The likelihood is symmetric about θ = ±1, where it often has a maximum; a sine passes through there smoothly."""
+    return MA1((1 - 8 * tolerances.HALF_DIGITS) * np.sin(x[0]))
+
+
+_RHO, _ANGLE = (np.linspace(-1.5, 2.5, 13),), (np.linspace(-np.pi / 2, np.pi / 2, 13),)
+_PARTIALS = np.linspace(-1.5, 2.5, 6), np.linspace(-1.0, 1.0, 6)
+PROCESS_FAMILIES = {
+    "ar1": ProcessFamily(lambda x: AR1(np.tanh(x[0])), lambda ar: {"rho": ar.rho}, _RHO),
+    "ar2": ProcessFamily(_ar2, lambda ar: {"phi[0]": ar.phi[0], "phi[1]": ar.phi[1]}, _PARTIALS),
+    "ma1": ProcessFamily(_ma1, lambda ma: {"theta": ma.theta}, _ANGLE, is_only_lag=True),
+    "seasonal": ProcessFamily(lambda x: SeasonalAR(np.tanh(x[0])), lambda ar: {"rho": ar.rho}, _RHO, SeasonalAR.period),
+}
+
+
+def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
+    """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
+    omega = checked_symmetric(name, value, n_obs)
+    try:
+        try:
+            omega.whitener()
+        except StructureError:
+            with suppress(StructureError):
+                if negatives := omega._count_negatives():
+                    raise LinAlgError(f"it has {negatives:,} negative eigenvalues") from None
+    except LinAlgError as error:
+        raise LinAlgError(f"{name} must be positive definite, but {error}") from None
+    return omega
+
+
+def checked_symmetric(name: str, value: Any, n_obs: int) -> Operator:
+    """`value` as an n × n operator. Symmetry that its structure does not show is tried on two vectors."""
+    if value is None:
+        raise TypeError(f"{name} must be an operator, but it is None")
+    A = as_operator(value)
+    if A.shape != (n_obs, n_obs):
+        raise ValueError(f"{name} has shape {A.shape}, but the data have {n_obs} rows")
+    if not A.symmetric:
+        V = generic_vectors(n_obs, 2)
+        AV = A @ V
+        if abs(V[:, 0] @ AV[:, 1] - V[:, 1] @ AV[:, 0]) > 8 * tolerances.HALF_DIGITS * np.linalg.norm(AV):
+            raise ValueError(f"{name} must be symmetric, and it is not")
+    return A

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics import Array, if_picklable, tolerances
-from ecops.estimators.search import Maximum
+from ecops.estimators.likelihood import Maximum
 from ecops.operators import Operator, Projection, parts_of, unscaled
 from ecops.reports import TestResult
 

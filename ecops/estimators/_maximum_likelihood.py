@@ -1,14 +1,262 @@
-"""Maximum likelihood over any covariance."""
+"""The likelihood of a linear model with any covariance Ω(θ), and its maximum."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import Array
+from ecops._checks import choice, finite_array, flag
+from ecops._numerics import Array, Mask, small, tolerances
 from ecops._progress import progress
+from ecops._warnings import ConvergenceWarning, warn
+from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space
 from ecops.estimators._estimate import Estimate, links_rows
-from ecops.estimators._likelihood import Bounds, Likelihood
+from ecops.estimators._regression import Columns, Data, Regression
+from ecops.estimators.likelihood import (
+    Centring,
+    Deviance,
+    ErrorComponents,
+    FittedComponents,
+    FunctionEvaluator,
+    Maximum,
+    Point,
+    SerialData,
+    expand,
+    maximise,
+    warn_unconverged,
+)
+from ecops.operators import CrossProducts, Operator, as_operator, parts_of
+
+Bounds = Sequence[tuple[float | None, float | None]] | None
+
+
+class _Reading(NamedTuple):
+    """H′Ω⁻¹H and log|Ω| at one θ, which may be that of a `maximum`, and the deviance of those columns H."""
+
+    gram: Array
+    logdet: float
+    deviance: Deviance
+    maximum: Any = None
+
+    @property
+    def loglik(self) -> float:
+        return -float(self.deviance.of(self.gram, self.logdet)) / 2
+
+
+class Likelihood:
+    """ℓ(θ) for y = Xβ + u with Cov(u) = Ω(θ), and β at its best.
+
+    −2ℓ = n·log 2π + log|Ω| + r′Ω⁻¹r for the GLS residual r. REML has n − k for n, and adds log|X′Ω⁻¹X|.
+
+    Where Ω is σ²I plus terms U·C·U′ whose U stay the same, the rows are read once, and each θ then costs one factor of
+    the Schur complement. Any other Ω takes a few passes over the rows for each θ. Nothing has to be declared.
+
+    Args:
+        y: The response.
+        X: The regressors: an array or an operator, of full column rank.
+        covariance: A function from the array θ to the operator Ω(θ), or a `Family`.
+        reml: Whether it is the restricted likelihood.
+
+    Examples:
+        >>> import ecops
+        >>> from ecops.operators import Identity
+        >>> likelihood = ecops.Likelihood([1.0, 2.0, 6.0], [1.0, 1.0, 1.0], lambda theta: theta[0] * Identity(3))
+        >>> round(likelihood.value([2.0]), 4), likelihood.score([2.0]).round(4), likelihood.information([2.0]).round(4)
+        (-7.2965, array([1.]), array([[1.375]]))
+    """
+
+    _components: ErrorComponents
+
+    def __init__(self, y: ArrayLike, X: Any, covariance: Callable[[Array], Any], reml: bool = False) -> None:
+        self._data: Data | None = Data(y, X)
+        if not callable(covariance) or isinstance(covariance, LinearOperator):
+            raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
+        self._covariance, self._reml = covariance, flag("reml", reml)
+        is_known = isinstance(covariance, NamedFamily) or type(covariance) is ErrorComponentsFamily  # not a subclass
+        self._space: Space | None = vars(covariance)["_space"] if is_known else None
+        self._last: tuple[Columns, Deviance] | None = None
+
+    @classmethod
+    def of(
+        cls, sums: CrossProducts | SerialData, reml: bool = False, loadings: Sequence[Any] | None = None
+    ) -> Likelihood:
+        """That of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y], which may be those of summed parts.
+
+        θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read. This is the likelihood and the
+        search of `random_effects`, `random_coefficients` and `mixed`.
+
+        Args:
+            sums: The cross-products.
+            reml: Whether it is the restricted likelihood.
+            loadings: For each effect None, or a list of q × r matrices Fₛ. Then Σⱼ = Σₛ FₛΣⱼₛFₛ′, and θ has the lower
+                triangle of each Σⱼₛ. The columns of the identity, one at a time, give independent slopes.
+        """
+        if not isinstance(sums, CrossProducts | SerialData):
+            raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
+        self = cls.__new__(cls)
+        self._data, self._reml = None, flag("reml", reml)
+        plain = sums.plain if isinstance(sums, SerialData) else sums
+        self._components = ErrorComponents(sums, _checked_loadings(loadings, plain.levels))
+        self._space, deviance = self._components.space, self._components.deviance(self._reml)
+        self._last = Columns.all(deviance.k), deviance
+        return self
+
+    def value(self, theta: Any) -> float:
+        """ℓ(θ). θ is flat, or a dict by name for a `family`. Raises `ValueError` if it gives no covariance."""
+        return self._at(self._checked("theta", theta)).loglik
+
+    def score(self, theta: Any) -> Array:
+        """∂ℓ/∂θⱼ = −½tr((Π − aa′)Ω̇ⱼ), where a = Ω⁻¹r, and Π is Ω⁻¹, or for REML P = Ω⁻¹ − Ω⁻¹X(X′Ω⁻¹X)⁻¹X′Ω⁻¹.
+
+        It takes one factorisation. Ω̇ⱼ comes from calls of the function at nearby θ, and is exact if Ω is linear in θⱼ;
+        otherwise it has about ten digits. On a boundary, the derivative is that from inside.
+        """
+        deviance, point = self._near(theta)
+        gradient = deviance.slopes(point.theta[None], deviance.differences(point.directions, 4)).gradient[0]
+        return -np.linalg.solve(point.directions.T, gradient) / 2
+
+    def information(self, theta: Any, kind: str = "observed") -> Array:
+        """The information about θ.
+
+        Args:
+            theta: As for `value`.
+            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, from differences of the score, to about seven digits. `"expected"` is
+                ½tr(ΠΩ̇ᵢΠΩ̇ⱼ). `"average"` is ½(Ω̇ᵢa)′P(Ω̇ⱼa), which costs about as much as the score.
+        """
+        choice("kind", kind, ["observed", "expected", "average"])
+        deviance, point = self._near(theta)
+        declared = point if self._space else point.on(Space.plain(point.theta))
+        if (centring := Centring.at(deviance, declared) if kind == "observed" else None) is not None:
+            deviance, space = centring.centred(deviance)
+            point = _with_suited_axes(deviance, Point.at(space, point.theta))
+        inverse = np.linalg.inv(point.directions)
+        if kind == "expected":
+            hessian = inverse.T @ deviance.expected(point.theta, point.directions) @ inverse
+        elif kind == "average":
+            hessian = inverse.T @ deviance.average(point.theta, point.directions, 4).hessian @ inverse
+        else:
+            local = deviance.observed(point.theta, point.directions, order=4, inner=4)
+            hessian = inverse.T @ local.hessian @ inverse
+            hessian = hessian if centring is None else centring.hessian_in_theta(local.gradient @ inverse, hessian)
+        return small.symmetrised(hessian) / 2
+
+    def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
+        """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
+        if self._data is not None or start is not None or bounds is not None:
+            return self._maximum(start, bounds).reading.maximum.theta
+        fitted = self._fitted()
+        fitted.warn(self._components.space.labels)
+        return fitted.found.theta
+
+    def _fitted(self) -> FittedComponents:
+        """After `of`, the highest maximum with all that a model reports of it."""
+        return FittedComponents(self._components, self._reml)
+
+    def _checked(self, name: str, theta: Any) -> Array:
+        if self._space is not None:
+            return self._space.checked(name, theta)
+        if isinstance(theta, Mapping):
+            raise TypeError(f"{name} is a dict, but these parameters have no names; declare them with ecops.family")
+        flat = np.atleast_1d(finite_array(name, theta, [0, 1]))
+        if not len(flat):
+            raise ValueError(f"{name} has no parameters; for a known covariance, use gls")
+        return flat
+
+    def _omega(self, theta: Array) -> Operator:
+        return as_operator(self._covariance(theta.copy()))
+
+    def _deviance(self, columns: Columns) -> Deviance:
+        if (last := self._last) is None or last[0] is not columns:
+            assert self._data is not None
+            function = self._covariance.unchecked if isinstance(self._covariance, NamedFamily) else self._covariance
+            evaluator = FunctionEvaluator(function, columns.of(self._data.H))
+            self._last = last = columns, Deviance(evaluator, self._data.n_obs, self._data.k, self._reml)
+        return last[1]
+
+    def _regression(self, read: Callable[[Deviance], _Reading]) -> Regression:
+        """GLS, on columns that are well conditioned at the θ that `read` takes. Cross-products cannot be read again."""
+        if self._data is None:
+            assert self._last is not None
+            return Regression(self._last[0], read(self._last[1]), np.zeros(len(self._last[0].change)))
+        first, lengths = (Columns.all(self._data.k), None) if self._last is None else (self._last[0], 0.0)
+        fit = self._data.regress_columns(lambda columns: read(self._deviance(columns)), first, lengths)
+        if fit.is_exact:
+            raise ValueError("X fits y exactly, so the likelihood has no maximum")
+        return fit
+
+    def _at(self, theta: Array) -> _Reading:
+        return self._regression(lambda deviance: _Reading(*deviance.gram_and_logdet(theta), deviance)).reading
+
+    def _near(self, given: Any) -> tuple[Deviance, Point]:
+        theta = self._checked("theta", given)
+        deviance, space = self._at(theta).deviance, self._space or replace(Space.plain(theta), is_variance=theta >= 0)
+        space = replace(space, low=np.minimum(space.low, theta), high=np.maximum(space.high, theta))
+        return deviance, _with_suited_axes(deviance, Point.at(space, theta))
+
+    def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
+        if start is None and self._space is None:
+            raise TypeError("a plain function needs a start; or name its parameters with ecops.family")
+        start = start if self._space is None else self._space.named(start)
+        if self._space is not None and (start is None or isinstance(start, Mapping)):
+            space = self._space.within(bounds)
+            theta, given = space.partly("start", start or {})
+        else:
+            theta = self._checked("start", start)
+            space, given = (self._space or Space.plain(theta)).within(bounds), np.ones(len(theta), dtype=bool)
+        highest = np.where(space.is_correlation, tolerances.HIGHEST_CORRELATION, np.inf)
+        theta = theta.clip(-highest, highest)
+        for j in np.flatnonzero(~((space.low <= theta) & (theta <= space.high))):
+            raise ValueError(f"start[{j}] is {theta[j]}, outside its bounds ({space.low[j]}, {space.high[j]})")
+        return replace(space, start=theta), theta, given
+
+    def _fits_rounding(self, theta: Array) -> bool:
+        """Whether errors as small as the rounding of y would count in r′Ω⁻¹r."""
+        if self._data is None:
+            return False
+        omega, y, least = self._omega(theta), self._data.y, tolerances.NEAR_ZERO
+        if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(parts_of(omega).diagonal):
+            return False
+        errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
+        return bool(errors @ (omega.inv() @ errors) > least)
+
+    def _maximum(self, start: Any, bounds: Bounds) -> Regression:
+        space, theta, given = self._start(start, bounds)
+        try:
+            self._at(theta)
+        except LinAlgError as error:
+            if str(error).startswith("X is singular"):
+                raise
+            advice = "" if given.all() else "; that is the default, so give a start of your own"
+            raise LinAlgError(f"start={theta.tolist()} gives no covariance: {error}{advice}") from None
+
+        def at_maximum(deviance: Deviance) -> _Reading:
+            """Columns that are well conditioned at the start may need another reading at the maximum."""
+            nonlocal theta, given
+            maximum = maximise(deviance, space, theta, given, self._fits_rounding)
+            theta, given = maximum.theta, given | True
+            return _Reading(*deviance.gram_and_logdet(theta), deviance, maximum)
+
+        fit = self._regression(at_maximum)
+        maximum = fit.reading.maximum
+        if not maximum.converged:
+            warn_unconverged()
+        elif self._fits_rounding(theta):
+            maximum = replace(maximum, found=maximum.found._replace(converged=False))
+            fit.reading = fit.reading._replace(maximum=maximum)
+            warn(
+                "the likelihood has no maximum, so `converged` is false: part of y is fitted exactly, and a variance "
+                "has fallen to the rounding of y",
+                ConvergenceWarning,
+            )
+        maximum.warn_if_flat(space.labels)
+        fit.reading.deviance.evaluator.forget()
+        return fit
 
 
 @progress("maximum likelihood")
@@ -22,7 +270,7 @@ def maximum_likelihood(
 ) -> Estimate:
     """Maximise ℓ(β, θ), where −2ℓ = n·log 2π + log|Ω(θ)| + r′Ω(θ)⁻¹r; REML has n − k for n, and adds log|X′Ω⁻¹X|.
 
-    With `start`, it climbs from there to the nearest maximum; without, it seeks the highest. A step takes one
+    With `start`, it goes from there to the nearest maximum; without, it seeks the highest. A step takes one
     factorisation of the `Likelihood`, and about ten steps are usual. A parameter may end exactly on its boundary, and
     `at_boundary` then names it. Parameters that are not identified bring an `InferenceWarning`.
 
@@ -48,22 +296,48 @@ def maximum_likelihood(
     likelihood = Likelihood(y, X, covariance, reml)
     fit, data = likelihood._maximum(start, bounds), likelihood._data
     assert data is not None
-    maximum, reading = fit.reading.maximum, fit.reading
-    theta = maximum.theta
-    omega = likelihood._omega(theta)
+    maximum: Maximum = fit.reading.maximum
+    omega = likelihood._omega(theta := maximum.theta)
     return Estimate(
         fit.params,
         fit.covariance(fit.bread),
         data.resid(fit.params),
         data.n_obs - data.k,
-        -float(likelihood._deviance.value(reading.gram, reading.logdet)) / 2,
+        fit.reading.loglik,
         theta,
         maximum.theta_cov,
-        bool(maximum.converged),
-        maximum.chart.space.by_name(theta) or None,
+        maximum.converged,
+        maximum.point.space.by_name(theta) or None,
         omega,
         maximum.at_boundary,
         maximum,
         fit.regressors,
         _has_effects=links_rows(omega),
     )
+
+
+def _with_suited_axes(deviance: Deviance, point: Point) -> Point:
+    """The same point, with axes about one standard error long."""
+    local = expand(deviance, point, by_average=True)
+    if local is not None and local.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
+        local = expand(deviance, local.point, by_average=False)  # Ω may change in the second order alone
+    if local is None:
+        theta = point.theta.tolist()
+        raise ValueError(f"the covariance refuses points on both sides of {theta}, so it has no derivative")
+    return local.point
+
+
+def _checked_loadings(loadings: Sequence[Any] | None, effects: Sequence[Any]) -> list[list[Array] | None] | None:
+    if loadings is None:
+        return None
+    if not isinstance(loadings, list | tuple) or len(loadings) != len(effects):
+        raise ValueError(f"loadings must be a list with an entry for each of the {len(effects)} effects")
+    checked: list[list[Array] | None] = []
+    for j, (given, effect) in enumerate(zip(loadings, effects, strict=True)):
+        if given is not None and (not isinstance(given, list | tuple) or not given):
+            raise ValueError(f"loadings[{j}] must be None or a list of matrices, not {given!r:.60}")
+        checked.append(given and [np.array(finite_array(f"each of loadings[{j}]", F, [2])) for F in given])
+        for F in checked[-1] or ():
+            if len(F) != effect.q or not 0 < small.orthonormalising(F).shape[1] == F.shape[1]:
+                raise ValueError(f"each of loadings[{j}] must have {effect.q} rows, and independent columns")
+    return checked

@@ -4,16 +4,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecops._checks import finite_array
+from ecops._checks import choice, finite_array
 from ecops._numerics import Array, generic_vectors, small, tolerances
 from ecops._progress import progress, tick
 from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
 from ecops.estimators._regression import Columns, Data, gram_of_rows, regress
 from ecops.operators import CrossProducts, Identity, Operator, total
+
+# σ², and the covariance of each effect.
+Components = tuple[float, list[Array]]
 
 
 class WithinFit(NamedTuple):
@@ -27,7 +31,17 @@ class WithinFit(NamedTuple):
     weights: Array
 
 
+_within_fits: WeakKeyDictionary[CrossProducts, WithinFit] = WeakKeyDictionary()
+
+
 def within_fit(sums: CrossProducts) -> WithinFit:
+    """A model's checks and its estimator both ask for it, so it is kept as long as the cross-products are."""
+    if sums not in _within_fits:
+        _within_fits[sums] = _within_fit(sums)
+    return _within_fits[sums]
+
+
+def _within_fit(sums: CrossProducts) -> WithinFit:
     """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb."""
     W, total = sums.fixed(), sums.gram
     start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
@@ -42,49 +56,108 @@ def within_fit(sums: CrossProducts) -> WithinFit:
     return WithinFit(sums.n_obs - W.rank - len(fit.params), 0.0 if is_exact else fit.ssr, weights)
 
 
-QUADRATIC_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
+class VarianceComponents:
+    """Estimates of σ² and each Σⱼ in Ω = σ²I + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y].
 
+    Each method equates quadratic forms in residuals to their expectations, and returns σ² and a list of the Σⱼ. A
+    variance may come out negative. `anova` and `minque` read no rows, so their cost does not depend on n.
 
-def quadratic_components(sums: CrossProducts, names: Sequence[Any], method: str, complete: bool) -> Array:
-    """σ² and the variance of each of the named effects, by Swamy–Arora, Wallace–Hussain, Amemiya or Nerlove.
-
-    Each takes e′Ae for A = W and each effect's P, with e = (I − XK′)y, and equates it to Σⱼ θⱼ·tr(L′ALGⱼ), where
-    L = I − XK′. The methods differ in K alone. A variance may come out negative.
+    Examples:
+        >>> from ecops.operators import CrossProducts, Selector
+        >>> sums = CrossProducts.of([Selector([0, 0, 1, 1], 2)], [[1.0, 0.0], [1.0, 2.0], [1.0, 6.0], [1.0, 8.0]])
+        >>> idiosyncratic, (unit,) = VarianceComponents(sums).anova("swamy-arora")
+        >>> round(idiosyncratic, 9), unit.round(9)
+        (2.0, array([[17.]]))
     """
-    n, levels = sums.n_obs, np.array([effect.n_levels for effect in sums.levels], dtype=np.float64)
-    if method == "nerlove":
-        # Either effect could explain the levels of a panel's disconnected parts; they go to the one with fewer levels.
-        within = within_fit(sums)
-        return np.append(within.ssr / n, np.ravel(sums.covariances(within.weights, 0.0)) * levels / (levels - 1))
-    rows = sums.condensed()
-    X, y = np.linalg.qr(rows.H[:, :-1])[0], rows.H[:, -1]
-    forms = [rows.within, *map(rows.between, range(len(levels)))]
-    # tr(A·G) for A = W, P₁, P₂ and G = I, Δ₁Δ₁′, Δ₂Δ₂′, when no cell repeats.
-    traces = np.zeros((len(forms), len(forms)))
-    traces[:, 0] = [n - sums.fixed().rank, *levels]
-    traces[1:, 1:] = levels[:, None] + np.diag(n - levels)
 
-    if method == "swamy-arora":
-        fits = [_coefficient_map(X, A) for A in forms]
-    else:
-        K = X if method == "wallace-hussain" else _coefficient_map(X, rows.within, fit_removed=True)
-        fits = [K] * len(forms)
-    observed = np.array([A.gram(y - X @ (K.T @ y)) for A, K in zip(forms, fits, strict=True)])
+    def __init__(self, sums: CrossProducts) -> None:
+        if not isinstance(sums, CrossProducts):
+            raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
+        self._sums = sums
 
-    if complete and method != "swamy-arora":
-        # The textbook equations take e for the errors themselves, less their grand mean if there are two effects.
-        ranks = levels - (len(levels) > 1)
-        idiosyncratic = observed[0] / traces[0, 0]
-        return np.array([idiosyncratic, *((observed[1:] / ranks - idiosyncratic) * levels / n)])
-    covariances = [Identity(len(y)), *(rows.covariance(j, 1.0) for j in range(len(levels)))]
-    both = np.hstack(fits)
-    products = [np.hsplit(G @ both, len(fits)) for G in covariances]
-    for a, (A, K) in enumerate(zip(forms, fits, strict=True)):
-        AX = A @ X
-        for j, GK in enumerate(parts[a] for parts in products):
-            traces[a, j] += np.vdot(X.T @ AX, K.T @ GK) - 2 * np.vdot(GK, AX)
-    _require_identified(traces / n, dict(zip(names, levels, strict=True)), method)
-    return np.asarray(np.linalg.solve(traces, observed))
+    @property
+    def within(self) -> WithinFit:
+        """The regression with all effects fixed, with its `df_resid` and `ssr`."""
+        return within_fit(self._sums)
+
+    def anova(self, method: str = "swamy-arora", names: Sequence[Any] = (), complete: bool = False) -> Components:
+        """For unit effects, time effects or both, with no cell repeated.
+
+        Each method takes e′Ae for A = W and each effect's P, with e = (I − XK′)y, and equates it to Σⱼ θⱼ·tr(L′ALGⱼ),
+        where L = I − XK′. They differ in K alone.
+
+        Args:
+            method: `"swamy-arora"`, `"wallace-hussain"`, `"amemiya"` or `"nerlove"`.
+            names: What errors call the effects; by default, their positions.
+            complete: Whether the panel is complete, and the textbook equations for that case are wanted.
+        """
+        choice("method", method, ["swamy-arora", "wallace-hussain", "amemiya", "nerlove"])
+        sums = self._sums
+        n, levels = sums.n_obs, np.array([effect.n_levels for effect in sums.levels], dtype=np.float64)
+        if method == "nerlove":
+            # Either effect could explain the means of a panel's disconnected parts; the one with fewer levels does.
+            spreads = np.ravel(sums.covariances(self.within.weights, 0.0))
+            return _scalars(self.within.ssr / n, *(spreads * levels / (levels - 1)))
+        rows = sums.condensed()
+        X, y = np.linalg.qr(rows.H[:, :-1])[0], rows.H[:, -1]
+        forms = [rows.within, *map(rows.between, range(len(levels)))]
+        # tr(A·G) for A = W, P₁, P₂ and G = I, Δ₁Δ₁′, Δ₂Δ₂′, when no cell repeats.
+        traces = np.zeros((len(forms), len(forms)))
+        traces[:, 0] = [n - sums.fixed().rank, *levels]
+        traces[1:, 1:] = levels[:, None] + np.diag(n - levels)
+
+        if method == "swamy-arora":
+            fits = [_coefficient_map(X, A) for A in forms]
+        else:
+            K = X if method == "wallace-hussain" else _coefficient_map(X, rows.within, fit_removed=True)
+            fits = [K] * len(forms)
+        observed = np.array([A.gram(y - X @ (K.T @ y)) for A, K in zip(forms, fits, strict=True)])
+
+        if complete and method != "swamy-arora":
+            # The textbook equations take e for the errors themselves, less their grand mean if there are two effects.
+            ranks = levels - (len(levels) > 1)
+            idiosyncratic = observed[0] / traces[0, 0]
+            return _scalars(idiosyncratic, *((observed[1:] / ranks - idiosyncratic) * levels / n))
+        covariances = [Identity(len(y)), *(rows.covariance(j, 1.0) for j in range(len(levels)))]
+        both = np.hstack(fits)
+        products = [np.hsplit(G @ both, len(fits)) for G in covariances]
+        for a, (A, K) in enumerate(zip(forms, fits, strict=True)):
+            AX = A @ X
+            for j, GK in enumerate(parts[a] for parts in products):
+                traces[a, j] += np.vdot(X.T @ AX, K.T @ GK) - 2 * np.vdot(GK, AX)
+        _require_identified(traces / n, dict(zip(names or range(len(levels)), levels, strict=True)), method)
+        return _scalars(*np.linalg.solve(traces, observed))
+
+    def minque(self) -> Components:
+        """MIVQUE0, for any effects, with or without slopes."""
+        rows, terms = self._sums.condensed(), []
+        covariances = [np.zeros((effect.q,) * 2) for effect in self._sums.levels]
+        for j, covariance in enumerate(covariances):
+            pairs = combinations_with_replacement(np.eye(len(covariance)), 2)
+            terms += [(j, np.maximum(np.outer(a, b), np.outer(b, a))) for a, b in pairs]
+        G = [Identity(len(rows.H)), *(rows.covariance(*term) for term in terms)]
+        idiosyncratic, *theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
+        for (j, core), value in zip(terms, theta, strict=True):
+            covariances[j] += value * core
+        return float(idiosyncratic), covariances
+
+    def wansbeek_kapteyn(self, H: Array, parts: WansbeekKapteyn, transformed: bool = False) -> Components:
+        """Their closed forms for random coefficients on a complete panel, from the blocks V′H of its `parts`.
+
+        The covariances are Wⱼ = Rⱼ′ZⱼΣⱼZⱼ′Rⱼ = Aⱼ − σ²I, of the unit and then the time effects. With `transformed`,
+        each block has a regression of its own.
+        """
+        idiosyncratic = self.within.ssr / self.within.df_resid
+        # Amemiya's residuals, which keep the effects, are the paper's Û.
+        data = H if transformed else H @ self.within.weights[:, None]
+        p, q, k, lengths = len(parts.A1), len(parts.A2), data.shape[1], np.linalg.norm(data, axis=0)
+        of_time = _block_covariance((parts.blocks["time"].V.T @ data).reshape(p, -1, k), lengths, "time")
+        of_unit = _block_covariance((parts.blocks["unit"].V.T @ data).reshape(-1, q, k).swapaxes(0, 1), lengths, "unit")
+        return idiosyncratic, [A - idiosyncratic * np.eye(len(A)) for A in (of_unit, of_time)]
+
+
+def _scalars(idiosyncratic: float, *variances: float) -> Components:
+    return float(idiosyncratic), [np.full((1, 1), variance) for variance in variances]
 
 
 def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:
@@ -115,31 +188,6 @@ def _require_identified(traces: Array, levels: dict[Any, float], method: str) ->
             f"the unit and time variances cannot be told apart by method={method!r}: the regressors leave too little "
             "of the effects. Use one effect, or fewer regressors"
         )
-
-
-CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
-
-
-def closed_form_components(
-    H: Array, parts: WansbeekKapteyn, within: WithinFit, method: str
-) -> tuple[float, dict[str, Array]]:
-    """σ², and Wⱼ = Rⱼ′ZⱼΣⱼZⱼ′Rⱼ = Aⱼ − σ²I for the time and unit effects, by Wansbeek and Kapteyn's closed forms.
-
-    Both work on the blocks V′[X, y] of a complete panel's decomposition. An eigenvalue may come out negative.
-    """
-    idiosyncratic = within.ssr / within.df_resid
-    # Amemiya's residuals, which keep the effects, are the paper's Û.
-    data = H @ within.weights[:, None] if method == "wansbeek-kapteyn" else H
-    p, q, k = len(parts.A1), len(parts.A2), data.shape[1]
-    blocks = {
-        "time": (parts.blocks["time"].V.T @ data).reshape(p, -1, k),
-        "unit": (parts.blocks["unit"].V.T @ data).reshape(-1, q, k).swapaxes(0, 1),
-    }
-    lengths = np.linalg.norm(data, axis=0)
-    return idiosyncratic, {
-        name: _block_covariance(block, lengths, name) - idiosyncratic * np.eye(len(block))
-        for name, block in blocks.items()
-    }
 
 
 def _block_covariance(block: Array, lengths: Array, name: str) -> Array:
@@ -229,16 +277,3 @@ def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, trace
             "the variance components cannot be told apart: after the regressors, one is a combination of the others"
         )
     return root.inverse @ (root.inverse.T @ [component.gram(Ry) for component in G])
-
-
-def minque_components(sums: CrossProducts) -> tuple[float, list[Array]]:
-    """MIVQUE0 of σ² and of each effect's covariance, from the cross-products."""
-    rows, covariances, terms = sums.condensed(), [np.zeros((effect.q,) * 2) for effect in sums.levels], []
-    for j, covariance in enumerate(covariances):
-        pairs = combinations_with_replacement(np.eye(len(covariance)), 2)
-        terms += [(j, np.maximum(np.outer(a, b), np.outer(b, a))) for a, b in pairs]
-    G = [Identity(len(rows.H)), *(rows.covariance(*term) for term in terms)]
-    idiosyncratic, *theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
-    for (j, core), value in zip(terms, theta, strict=True):
-        covariances[j] += value * core
-    return float(idiosyncratic), covariances

@@ -6,9 +6,8 @@ from typing import Any
 from ecops._checks import choice
 from ecops._progress import progress
 from ecops.data import Effects, Request, Sample, build_design
-from ecops.estimators import CLOSED_FORMS
 from ecops.models._random_effects import check_errors, fit_random, reading
-from ecops.models._variance_components import LIKELIHOODS
+from ecops.models._variance_components import CLOSED_FORMS, LIKELIHOODS
 from ecops.panel import StepLength
 from ecops.results import Fit, StandardErrors, check_dof
 

@@ -8,9 +8,8 @@ from ecops._numerics import Array
 from ecops._progress import progress
 from ecops.covariance import error_components
 from ecops.data import Design, Effects, Request, Sample, bracket_of, read_sample, weighted
-from ecops.estimators import PROCESSES, QUADRATIC_METHODS
 from ecops.models._instrumented_effects import fit_instrumented
-from ecops.models._variance_components import LIKELIHOODS, RandomEffects
+from ecops.models._variance_components import ANOVA_METHODS, LIKELIHOODS, RandomEffects
 from ecops.panel import StepLength
 from ecops.results import (
     Clusters,
@@ -104,9 +103,9 @@ def random_effects(
 def checked_method(method: str | None, errors: str | None, request: Request, weights: Hashable = None) -> str:
     if method is None:
         method = "reml" if errors is not None or request.groups or weights is not None else "swamy-arora"
-    choice("method", method, [*QUADRATIC_METHODS, "minque", *LIKELIHOODS])
+    choice("method", method, [*ANOVA_METHODS, "minque", *LIKELIHOODS])
     check_errors(method, errors)
-    if request.groups and method in QUADRATIC_METHODS:
+    if request.groups and method in ANOVA_METHODS:
         raise ValueError(f"groups needs method='reml', 'ml' or 'minque', not {method!r}")
     if weights is not None and method not in LIKELIHOODS:
         raise ValueError(f"weights needs method='reml' or 'ml', not {method!r}")
@@ -114,7 +113,7 @@ def checked_method(method: str | None, errors: str | None, request: Request, wei
 
 
 def check_errors(method: str, errors: str | None) -> None:
-    choice("errors", errors, [None, *PROCESSES])
+    choice("errors", errors, [None, "ar1", "ar2", "ma1", "seasonal"])
     if errors is not None and method not in LIKELIHOODS:
         raise ValueError(f"errors={errors!r} needs method='reml' or 'ml', not {method!r}")
 
@@ -162,10 +161,10 @@ def fit_random(
     if dof == "normal":
         covariance = covariance._replace(df_test=None)
     elif dof == "satterthwaite":
-        covariance = covariance._replace(df_test=Satterthwaite.at(found.maximum, fit.regressors, covariance.cov))
+        covariance = covariance._replace(df_test=Satterthwaite.at(found.fitted.maximum, fit.regressors, covariance.cov))
     options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
-    components = {name: model.component(name, own) for name, own in covariances.items()}
+    components = {name: model.component(name, matrix) for name, matrix in covariances.items()}
     return labelled_fit(
         f"{title} ({model.description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
         sample,

@@ -1,7 +1,6 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -9,143 +8,114 @@ import numpy as np
 
 from ecops._numerics import Array, small, tolerances
 from ecops._warnings import InferenceWarning, warn
-from ecops.covariance import Process, path_through, wansbeek_kapteyn
+from ecops.covariance import Process, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
-from ecops.estimators import (
-    CLOSED_FORMS,
-    PROCESSES,
-    Columns,
-    Deviance,
-    ErrorComponents,
-    Maximum,
-    Regression,
-    SerialData,
-    WithinFit,
-    closed_form_components,
-    minque_components,
-    quadratic_components,
-    regress,
-    warn_unconverged,
-    within_fit,
-)
+from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
 from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
 from ecops.results import BuiltInVariances, require_df, serial_data, with_constant
 
 LIKELIHOODS = ("ml", "reml")
+ANOVA_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
+CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
 
 
 class RandomEffects:
-    """The variances by `method`, and GLS under them: the random factor is what `error_components` runs on."""
+    """The variances by `method`, and GLS under them.
+
+    Attributes:
+        fit: The GLS regression, whose reading is the factor of Ω/σ².
+        set_roots: For each effect, the roots over σ² of the covariance of each of its sets of coefficients.
+        scale: The estimate of σ² that standard errors use; `idiosyncratic` is that of the method.
+        fitted: The maximum of the likelihood, for ML and REML.
+    """
 
     def __init__(self, sample: Sample, model: Effects, method: str, errors: str | None = None) -> None:
         self._sample, self._model, self._method, self._errors = sample, model, method, errors
         self.process: Process | None = None
-        self._serial: SerialData | None = None
+        self.loglik: float | None = None
+        self.variances: BuiltInVariances | None = None
+        self.converged = True
         self._flat: list[str] = []
-        self.converged, self._variance, self._has_twins = True, 0.0, False
         pooled = regress(lambda columns: self._read(columns.of), sample.columns())
-        within = within_fit(pooled.reading)
-        self._require_identified(pooled, within)
-        if method in LIKELIHOODS and not sample.is_split:
-            self._warn_of_twins()
-
-        if errors is not None:
-            self._require_lags(errors)
+        self._require_identified(pooled)
+        has_twins = method in LIKELIHOODS and not sample.is_split and self._warn_of_twins()
+        self._require_lags()
 
         def factor(columns: Columns) -> RandomFactor:
-            """Of Ω/σ². Columns that are well conditioned in the plain metric may need another reading in this one."""
+            """Columns that are well conditioned in the plain metric may need another reading in that of Ω."""
             is_first = columns is pooled.columns
-            sums = pooled.reading if is_first else self._read(columns.of)
+            self._sums = pooled.reading if is_first else self._read(columns.of)
             if method in LIKELIHOODS:
-                sums = self._maximise(sums, within if is_first else None)
-            elif is_first:
-                self._equate_forms(sums, columns, within)
-            self._sums = sums
-            return sums.random(self.roots)
+                return self._maximise()
+            if is_first:
+                self._equate_forms(columns)
+            return self._sums.random(self.roots)
 
         self.fit = regress(factor, pooled.columns, 0.0)
-        if not self.converged:
-            warn_unconverged()
         self.df_resid = sample.n_obs - len(self.fit.params)
-        deviance = self._deviance(self.fit.columns) if method in LIKELIHOODS else None
-        self.loglik = deviance and -float(deviance.value(self.fit.reading.gram, self.fit.reading.logdet)) / 2
-        if self.loglik is not None and model.weights is not None:
-            self.loglik += sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / 2
-        self.scale = self.fit.ssr / (deviance.df if deviance else self.df_resid)
-        self.idiosyncratic = self._variance or self.scale
-        self.variances = self._table() if method in LIKELIHOODS else None
+        self.scale = self.fit.ssr / (sample.n_obs if method == "ml" else self.df_resid)
+        if method in LIKELIHOODS:
+            self._report_likelihood(has_twins)
 
-    @property
-    def roots(self) -> list[Array]:
-        """Those of the covariances over σ² of the selectors' coefficients."""
-        return self._joined(self.set_roots)
-
-    def _joined(self, set_roots: Mapping[Any, list[Array]]) -> list[Array]:
-        return [
-            np.hstack([own.loading @ root for own, root in zip(self._model.sets(name), roots, strict=True)])
-            for name, roots in set_roots.items()
-        ]
-
-    def gram_of(self, pick: Pick) -> Array:
-        """σ²·H′Ω⁻¹H for other columns."""
-        return self._read(pick, self.process).random(self.roots).gram
-
-    def inverse_root(self) -> list[tuple[float, RandomFactor]]:
-        """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, as `**` takes it. Their factors need no rows."""
-        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self.roots)
-        rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
-        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self.roots])) for t, w in rule]
-
-    def _read(self, pick: Pick, process: Process | None = None) -> CrossProducts:
+    def _read(self, pick: Pick) -> CrossProducts:
         if self._errors is None:
+            self._serial = None
             return self._sample.total(lambda part: self._model.cross_products(part, pick))
         self._serial = serial_data(self._sample, self._model, pick, self._errors)
-        return self._serial.under(process)
+        return self._serial.plain
 
-    def _deviance(self, columns: Columns) -> Deviance:
-        return Deviance(self._sample.n_obs, len(columns.kept), self._method == "reml", profile=True)
+    def _maximise(self) -> RandomFactor:
+        likelihood = Likelihood.of(self._serial or self._sums, self._method == "reml", self._model.loadings)
+        self.fitted = fitted = likelihood._fitted()
+        self._sums, self.process, self.converged = fitted.sums, fitted.process, fitted.converged
+        self.set_roots = dict(zip(self._model.columns, fitted.roots, strict=True))
+        return fitted.factor
 
-    def _maximise(self, sums: CrossProducts, within: WithinFit | None) -> CrossProducts:
-        """Set the roots and the process, and return the cross-products under it."""
-        self._likelihood = likelihood = ErrorComponents(
-            sums, self._method == "reml", self._serial, self._model.loadings
+    def _report_likelihood(self, has_twins: bool) -> None:
+        """With a warning of what is not identified, unless twin effects have had theirs."""
+        sample, model, fitted = self._sample, self._model, self.fitted
+        self.idiosyncratic, self.loglik = self.scale, fitted.loglik()
+        if model.weights is not None:
+            self.loglik += sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / 2
+        reml = self._method == "reml"
+        self.variances = BuiltInVariances(sample, model, self.fit.columns, reml, self._errors, fitted.found)
+        self._flat = fitted.warn(
+            None if has_twins else self.variances.labels, tuple(f"{name}[" for name in model.flagged)
         )
-        self._peak = peak = likelihood.highest(within)
-        self.set_roots = dict(zip(self._model.columns, likelihood.roots(peak.chart), strict=True))
-        self.process = likelihood.process(peak.theta)
-        self.converged = peak.converged
-        return likelihood.sums_at(peak.theta)
 
-    def _table(self) -> BuiltInVariances:
-        """With a warning of what is not identified. Twins have had theirs."""
-        self._peak = peak = self._peak._replace(chart=self._peak.chart.scaled(self.scale / self._peak.theta[0]))
-        table = BuiltInVariances(
-            self._sample, self._model, self.fit.columns, self._method == "reml", self._errors, peak
-        )
-        if peak.is_weak and not self._has_twins:
-            known = tuple(f"{name}[" for name in self._model.flagged)
-            self._flat = self.maximum.warn_if_flat(table.reporting().labels, known)
-        return table
+    def _equate_forms(self, columns: Columns) -> None:
+        """Set σ² and the roots by a method that needs no search."""
+        sample, method, sums = self._sample, self._method, self._sums
+        if method in ("amemiya", "nerlove") and sample.intercept is None:
+            start = Columns.all(len(sample.names) + 1)
+            sums = regress(lambda columns: self._read(lambda H: columns.of(with_constant(H))), start).reading
+        if method == "minque":
+            variance, covariances = VarianceComponents(sums).minque()
+        elif method in CLOSED_FORMS:
+            variance, covariances = self._closed_form(columns.of)
+        else:
+            variance, covariances = VarianceComponents(sums).anova(method, [*self._model.columns], sample.is_balanced)
+        if variance <= 0:
+            raise ValueError(
+                f"method={method!r} estimates the idiosyncratic variance as {variance:.3g}, which leaves no "
+                'covariance to weight by; use method="reml"'
+            )
+        pairs = [np.linalg.eigh(covariance / variance) for covariance in covariances]
+        roots = ([V * np.sqrt(np.maximum(values, 0.0))] for values, V in pairs)
+        self.idiosyncratic, self.set_roots = variance, dict(zip(self._model.columns, roots, strict=True))
 
-    @property
-    def notes(self) -> list[str]:
-        """What a summary says of singular covariances, and of arbitrary ones."""
+    def _closed_form(self, pick: Pick) -> tuple[float, list[Array]]:
+        design = self._sample.whole("method")
+        assert design.panel is not None
+        Z = {name: slopes.Z @ slopes.change for name, slopes in self._model.panel_slopes.items()}
+        parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
+        forms = VarianceComponents(self._sums)
+        idiosyncratic, (unit, time) = forms.wansbeek_kapteyn(pick(design._H), parts, self._method == "transformed")
+        # These Z are R times the square root of their height.
+        return idiosyncratic, [(unit if name == "unit" else time) / len(Z[name]) for name in self._model.columns]
 
-        def loss(set_roots: Mapping[Any, list[Array]]) -> float:
-            factors = (self._sums.random(self._joined(set_roots)), self.fit.reading)
-            other, own = (self._deviance(self.fit.columns).value(it.gram, it.logdet) for it in factors)
-            return float(other - own) / 2
-
-        flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
-        step = self._sample.step_notes(self._serial.panel._serial_step) if self._serial else []
-        return [*step, *self._model.advice(self.set_roots, loss), *flat]
-
-    @cached_property
-    def maximum(self) -> Maximum:
-        return Maximum.at(self._likelihood.surface, self._peak, may_climb=False)
-
-    def _require_identified(self, pooled: Regression, within: WithinFit) -> None:
-        sums = pooled.reading
+    def _require_identified(self, pooled: Regression) -> None:
+        sums, within = pooled.reading, VarianceComponents(pooled.reading).within
         for name, effect in zip(self._model.columns, sums.levels, strict=True):
             if effect.n_levels < 2:
                 noun = {"unit": "unit", "time": "period"}.get(name, f"level of {name!r}")
@@ -174,73 +144,73 @@ class RandomEffects:
                     'to estimate its variance from; leave out that effect or those regressors, or use method="ml"'
                 )
 
-    def _warn_of_twins(self) -> None:
-        """The likelihood depends only on the sum of the variances of two effects that group the rows alike."""
-        design = self._sample.whole("groups")
+    def _warn_of_twins(self) -> bool:
+        """Whether two effects group the rows alike. The likelihood then depends only on the sum of their variances."""
+        design, has_twins = self._sample.whole("groups"), False
         for (first, one), (second, other) in combinations(self._model.columns.items(), 2):
             as_many = len(self._sample.levels(one)) == len(self._sample.levels(other))
             is_alike = as_many and set(self._model.terms(first)) & set(self._model.terms(second))
             if is_alike and design._partition(one).refines(design._partition(other)):
-                self._has_twins = True
+                has_twins = True
                 warn(
                     f"{one!r} and {other!r} group the rows in the same way, so only the sum of the {first} and "
                     f"{second} variances is estimated, and its split is arbitrary; leave one of them out",
                     InferenceWarning,
                 )
+        return has_twins
 
-    def _equate_forms(self, sums: CrossProducts, columns: Columns, within: WithinFit) -> None:
-        """Set σ² and the roots by a method that needs no search."""
-        sample, method = self._sample, self._method
-        if method == "minque":
-            variance, covariances = minque_components(sums)
-        elif method in CLOSED_FORMS:
-            variance, covariances = self._closed_form(columns, within)
-        else:
-            if method in ("amemiya", "nerlove") and sample.intercept is None:
-                start = Columns.all(len(sample.names) + 1)
-                sums = regress(lambda columns: self._read(lambda H: columns.of(with_constant(H))), start).reading
-            variance, *others = quadratic_components(sums, list(self._model.columns), method, sample.is_balanced)
-            covariances = list(np.reshape(others, (-1, 1, 1)))
-        if variance <= 0:
+    def _require_lags(self) -> None:
+        if self._serial is not None and not self._serial.family.is_identified(self._serial.panel):
+            lag = self._serial.family.lag
             raise ValueError(
-                f"method={method!r} estimates the idiosyncratic variance as {variance:.3g}, which leaves no "
-                'covariance to weight by; use method="reml"'
-            )
-        pairs = [np.linalg.eigh(covariance / variance) for covariance in covariances]
-        roots = ([V * np.sqrt(np.maximum(values, 0.0))] for values, V in pairs)
-        self._variance, self.set_roots = float(variance), dict(zip(self._model.columns, roots, strict=True))
-
-    def _require_lags(self, errors: str) -> None:
-        panel = self._sample.whole("errors").panel
-        assert panel is not None
-        lag = PROCESSES[errors].shortest_lag
-        gaps = path_through(panel, lag)[1]
-        if not len(gaps) or (errors == "ma1" and gaps[0] > 1):
-            raise ValueError(
-                f"errors={errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is none. "
-                f"One step is the greatest common divisor of the gaps in {self._sample.recipe.time!r}, or time_step"
+                f"errors={self._errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is "
+                f"none. One step is the greatest common divisor of the gaps in {self._sample.recipe.time!r}, or "
+                "time_step"
             )
 
-    def _closed_form(self, columns: Columns, within: WithinFit) -> tuple[float, list[Array]]:
-        design, slopes = self._sample.whole("method"), self._model.panel_slopes
-        assert design.panel is not None
-        Z = {name: it.Z @ it.change for name, it in slopes.items()}
-        parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
-        idiosyncratic, W = closed_form_components(columns.of(design._H), parts, within, self._method)
-        # These Z are R times the square root of their height.
-        return idiosyncratic, [W[name] / len(Z[name]) for name in self._model.columns]
+    @property
+    def roots(self) -> list[Array]:
+        """Those of the covariances over σ² of the selectors' coefficients."""
+        return [
+            np.hstack([terms.loading @ root for terms, root in zip(self._model.sets(name), roots, strict=True)])
+            for name, roots in self.set_roots.items()
+        ]
+
+    def gram_of(self, pick: Pick) -> Array:
+        """σ²·H′Ω⁻¹H for other columns."""
+        if self._errors is None or self.process is None:
+            return self._read(pick).random(self.roots).gram
+        return serial_data(self._sample, self._model, pick, self._errors).under(self.process).random(self.roots).gram
+
+    def inverse_root(self) -> list[tuple[float, RandomFactor]]:
+        """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, as `**` takes it. Their factors need no rows."""
+        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self.roots)
+        rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
+        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self.roots])) for t, w in rule]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary says of singular covariances, and of arbitrary ones."""
+
+        def loss(set_roots: Mapping[Any, list[Array]]) -> float:
+            return self.fitted.loglik() - self.fitted.loglik(list(set_roots.values()))
+
+        flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
+        step = self._sample.step_notes(self._serial.panel._serial_step) if self._serial else []
+        return [*step, *self._model.advice(self.set_roots, loss), *flat]
 
     @property
     def covariances(self) -> dict[Any, Array]:
         """Those of the effects, in the user's units."""
-        return {name: self.idiosyncratic * self._model.covariance(name, own) for name, own in self.set_roots.items()}
+        return {name: self.idiosyncratic * self._model.covariance(name, L) for name, L in self.set_roots.items()}
 
     @property
     def n_parameters(self) -> int:
         of_effects = sum(len(root) * (len(root) + 1) // 2 for roots in self.set_roots.values() for root in roots)
-        return 1 + of_effects + (0 if self._errors is None else len(PROCESSES[self._errors].axes))
+        return 1 + of_effects + (0 if self._serial is None else len(self._serial.family.grid))
 
     @property
     def at_boundary(self) -> list[Any]:
         """The effects whose variance is zero, or whose covariance is singular."""
-        return [name for name, own in self.set_roots.items() if not all(small.root(L @ L.T).kept.all() for L in own)]
+        effects = self.set_roots.items()
+        return [name for name, roots in effects if not all(small.root(L @ L.T).kept.all() for L in roots)]

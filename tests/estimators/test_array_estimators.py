@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import ecops
-from ecops.estimators.search import _climb
+from ecops.estimators.likelihood import _optimiser
 from ecops.operators import Diagonal, HStack, Identity, as_operator
 from ecops.testing import dense
 from property_tests import dense_estimators as twin
@@ -273,7 +273,7 @@ def test_parameter_that_changes_nothing_gets_a_warning(data):
 
 
 def test_likelihood_that_stops_short_says_so(data, monkeypatch):
-    monkeypatch.setattr(_climb, "ITERATIONS", 1)
+    monkeypatch.setattr(_optimiser, "ITERATIONS", 1)
     with pytest.warns(ecops.EcopsWarning) as caught:
         fit = ecops.maximum_likelihood(data.y, data.X, data.by_hand, [30, 30, 30])
     assert not fit.converged

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.estimators._quadratic_forms import minque_components, quadratic_components
+from ecops.estimators import VarianceComponents
 from ecops.operators import CrossProducts
 from ecops.testing import dense
 from tests.public_data import load
@@ -91,7 +91,8 @@ def test_quadratic_estimators_are_unbiased_before_truncation(method):
     names = ["unit", "time"]
     for y in responses:
         sums = CrossProducts.of(selectors, np.column_stack([np.ones(len(y)), frame.x, frame["size"], y]))
-        found = minque_components(sums) if method == "minque" else quadratic_components(sums, names, method, False)
+        forms = VarianceComponents(sums)
+        found = forms.minque() if method == "minque" else forms.anova(method, names)
         estimates.append(np.hstack([np.ravel(part) for part in found]))
     assert (np.array(estimates)[:, 2] < 0).mean() > 0.2
     errors = np.std(estimates, axis=0) / np.sqrt(len(responses))

@@ -1,7 +1,9 @@
-"""The likelihood as a function of θ, with its derivatives."""
+"""The likelihood as a function of θ, the search for its maximum, and what its curvature there says."""
 
-from ecops.estimators.likelihood._differences import Differences
-from ecops.estimators.likelihood._function import FunctionReader
-from ecops.estimators.likelihood._reader import Reader, Slopes
-from ecops.estimators.likelihood._sums import Loadings, SumsReader
-from ecops.estimators.likelihood._surface import Quadratic, Surface
+from ecops.estimators.likelihood._any_covariance import maximise
+from ecops.estimators.likelihood._deviance import Deviance
+from ecops.estimators.likelihood._error_components import ErrorComponents, FittedComponents, SerialData
+from ecops.estimators.likelihood._evaluation import FunctionEvaluator
+from ecops.estimators.likelihood._inference import Maximum, Reporting, warn_unconverged
+from ecops.estimators.likelihood._optimiser import LocalMaximum, expand
+from ecops.estimators.likelihood._parametrisation import Centring, Point

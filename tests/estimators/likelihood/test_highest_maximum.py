@@ -7,7 +7,7 @@ import pytest
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops._numerics import thresholds
-from ecops.estimators.search import _highest
+from ecops.estimators.likelihood import _search
 from ecops.operators import CoreFactor, CrossProducts
 
 N, T = 25, 10
@@ -147,8 +147,8 @@ def test_a_costly_climb_leaves_a_variance_of_zero_that_is_no_maximum(monkeypatch
     assert likelihood.value(likelihood.maximise([1.0, 0.0])) >= grid_logliks(frame, RATIOS, [0.0]).max() - 1e-8
 
 
-def test_a_single_peak_is_climbed_once(monkeypatch):
-    climbs, climb = [], _highest.climb
-    monkeypatch.setattr(_highest, "climb", lambda *args, **options: climbs.append(1) or climb(*args, **options))
+def test_a_single_maximum_is_sought_once(monkeypatch):
+    runs, optimise = [], _search.optimise
+    monkeypatch.setattr(_search, "optimise", lambda *args, **options: runs.append(1) or optimise(*args, **options))
     fit_workload(incomplete_panel(300, 20), ecops.random_effects, effects="both")
-    assert len(climbs) == 1
+    assert len(runs) == 1

@@ -1,0 +1,316 @@
+"""All that a likelihood needs of Ω(θ) and the data H = [X, y]: G = H′Ω⁻¹H, log|Ω|, and their derivatives.
+
+An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest. `SumsFactor` works on cross-products, and
+`RowsFactor` on any operator. Nothing else in the likelihood knows how Ω is factorised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, Mask, StructureError, check_dense, constant, memo_of, part_of_job, small, thresholds
+from ecops.covariance import checked_covariance, checked_symmetric
+from ecops.operators import CoreFactor, Form, Layout, Operator, Sums, Tangent, parts_of, tangent, unit_columns
+
+# From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
+Root = Callable[[Array], Array]
+
+_WEIGHTS = {1: [1.0], 2: [2.0, -1 / 2], 4: [4.0, -3.0, 4 / 3, -1 / 4]}
+# Terms may appear as their variances leave zero. A function that keeps bringing new ones has no structure to reuse.
+_MOST_LAYOUTS = 8
+
+
+class Differences(NamedTuple):
+    """Derivatives along the columns of `directions`, with an error of the order `step` to the power `order`.
+
+    They are one-sided, so that they need no point beyond a boundary.
+    """
+
+    directions: Array
+    step: float
+    order: int
+
+    @property
+    def weights(self) -> Array:
+        """Those of f(θ + i·`step`·direction) − f(θ), for i from 1."""
+        return np.array(_WEIGHTS[self.order]) / self.step
+
+    def around(self, thetas: Array) -> Array:
+        """The points at which f is needed, in the shape (…, directions, order, parameters)."""
+        moves = (self.step * np.arange(1, self.order + 1))[:, None] * self.directions.T[:, None]
+        return thetas[..., None, None, :] + moves
+
+    def of(self, values: Array) -> Array:
+        """The derivatives, a row for each direction, from f at one θ and then at the points `around` it."""
+        return self.weights @ (values[1:] - values[0]).reshape(self.directions.shape[1], self.order, -1)
+
+
+class Evaluation(NamedTuple):
+    """G, log|Ω| and, if they were asked for, the derivatives of log|Ω| + tr(RR′G), at each of a stack of θ.
+
+    `moves` give the average information. They are W′Ω⁻¹W and W′Ω⁻¹H at the first θ, where W has the columns Ω̇Ω⁻¹Hw,
+    and w is the last column of R.
+    """
+
+    gram: Array
+    logdet: Array
+    gradient: Any = None
+    moves: Any = None
+
+
+def concatenated(evaluations: Iterable[Evaluation]) -> Evaluation:
+    first, *others = evaluations
+    if not others:
+        return first
+    gram, logdet, gradient, _ = zip(first, *others, strict=True)
+    gradients = None if first.gradient is None else np.concatenate(gradient)
+    return Evaluation(np.concatenate(gram), np.concatenate(logdet), gradients, first.moves)
+
+
+class Evaluator:
+    """Its methods take a stack of θ, and raise `ValueError` if one of them gives no covariance.
+
+    Attributes:
+        cost: About how many multiplications one θ takes.
+        is_rough: Whether derivatives have the rounding of differences of the likelihood.
+        is_linear: Whether Ω is known to be linear in those parameters that have derivatives.
+        is_differenced: The parameters in which `slopes` knows no derivative, if there are any.
+    """
+
+    cost: float = thresholds.CALL_COST
+    is_rough = is_linear = False
+    is_differenced: Mask | None = None
+
+    def at(self, thetas: Array) -> Evaluation:
+        raise NotImplementedError
+
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        raise NotImplementedError
+
+    def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
+        """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π is Ω⁻¹ less its projection on the first k columns of H."""
+        raise NotImplementedError
+
+    def forget(self) -> None:
+        """Free what is as long as the rows, and can be worked out again."""
+
+
+class FunctionEvaluator(Evaluator):
+    """For any function from θ to an operator. Where Ω is σ²I plus terms on the same columns, the rows are read once."""
+
+    def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
+        self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
+        self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
+        self._read: tuple[Layout, Sums | None] = Layout(), None
+        self._last: RowsFactor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(FunctionEvaluator(self._function, self._H))
+
+    def through(self, change: Callable[[Callable[[Array], Any], Array], Any]) -> FunctionEvaluator:
+        """The evaluator of `change(function, theta)`, in which terms cancel and so leave more rounding."""
+        evaluator = FunctionEvaluator(partial(change, self._function), self._H)
+        evaluator.is_rough = True
+        return evaluator
+
+    def forget(self) -> None:
+        self._last = None
+        memo_of(self._H)._memo.clear()
+
+    def at(self, thetas: Array) -> Evaluation:
+        omegas = [self._omega(theta) for theta in thetas]
+        forms = [parts_of(omega) for omega in omegas] if self._layouts_left else []
+        if forms and (shared := self._shared(forms)):
+            with suppress(LinAlgError):  # a sum with a negative term may still be a covariance
+                return self._on_sums(forms, *shared).evaluation
+        if len(thetas) > 1:
+            return concatenated(self.at(theta[None]) for theta in thetas)
+        return self._on_rows(omegas[0]).evaluation
+
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        return concatenated(self._slopes(theta, differences, root, with_moves) for theta in thetas)
+
+    def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
+        form = parts_of(omega := self._omega(theta))
+        return self._on_rows(omega).square_traces(self._tangents(theta, form, differences), k)
+
+    def _omega(self, theta: Array) -> Operator:
+        return checked_symmetric("covariance(theta)", self._function(theta.copy()), self._H.shape[0])
+
+    def _tangents(self, theta: Array, form: Form, differences: Differences) -> list[Tangent]:
+        """Ω̇ in each direction, from differences of the parts of Ω."""
+        return [
+            tangent([form, *(parts_of(self._omega(other)) for other in line)], differences.weights)
+            for line in differences.around(theta)
+        ]
+
+    def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
+        form = parts_of(omega := self._omega(theta))
+        tangents = self._tangents(theta, form, differences)
+        changes = [change.parts for change in tangents]
+        if any(change.changing for change in tangents):
+            self._layouts_left = 0
+        if shared := self._shared([form, *changes]):
+            with suppress(LinAlgError):
+                return self._on_sums([form], *shared).slopes(*_scales_and_cores(changes, shared[0]), root, with_moves)
+        factor = self._on_rows(omega)
+        traces = [factor.trace(change) for change in tangents]
+        for j, line in enumerate(differences.around(theta)):
+            if traces[j] is None:
+                self.is_rough = True
+                traces[j] = float(differences.weights @ [self._omega(other).logdet() - factor.logdet for other in line])
+        return factor.slopes(tangents, np.array(traces), root, with_moves)
+
+    def _shared(self, forms: list[Form]) -> tuple[Layout, Sums] | None:
+        """The one reading of the rows that serves all these forms, if there is one."""
+        layout, sums = known = self._read
+        for form in forms:
+            if not self._layouts_left or (wider := layout.including(form)) is None:
+                return None
+            layout = wider
+        if layout is not known[0]:
+            assert isinstance(self._H, np.ndarray)
+            sums = layout.read(self._H)
+            self._read, self._layouts_left = (layout, sums), self._layouts_left - 1
+        return None if sums is None else (layout, sums)
+
+    def _on_sums(self, forms: list[Form], layout: Layout, sums: Sums) -> SumsFactor:
+        factor = SumsFactor(sums, *_scales_and_cores(forms, layout), layout.counts)
+        self.cost = thresholds.CALL_COST + sums.cost
+        return factor
+
+    def _on_rows(self, omega: Operator) -> RowsFactor:
+        self.cost = 4 * thresholds.CALL_COST + 100.0 * self._H.shape[0] * self._H.shape[1]
+        if (last := self._last) is None or not last.omega._equals(omega):
+            self._last = last = None  # its memory is free before the next one takes any
+            self._last = last = RowsFactor(omega, self._H)
+        return last
+
+
+def _scales_and_cores(forms: list[Form], layout: Layout) -> tuple[Array, list[Array]]:
+    cores = [np.array(stack) for stack in zip(*map(layout.cores, forms), strict=True)]
+    return np.array([np.ravel(form.diagonal)[0] for form in forms]), cores
+
+
+class SumsFactor:
+    """Ω = σ²V = σ²B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′ for a stack of `scales` σ² and `cores` C, on one set of cross-products."""
+
+    def __init__(self, sums: Sums, scales: Array, cores: list[Array], counts: list[int] | None = None) -> None:
+        if not (scales > 0).all():
+            raise LinAlgError("Ω is singular when the idiosyncratic variance is zero")
+        self._scales, self._n_obs = scales, sums.n_obs
+        self._ratios = [core / scales[:, None, None, None] for core in cores]
+        with part_of_job(sums.n_obs, 0):
+            self._factor = factor = CoreFactor(sums, self._ratios, counts)
+        self.evaluation = Evaluation(factor.gram / scales[:, None, None], factor.logdet + sums.n_obs * np.log(scales))
+
+    def slopes(self, scale_changes: Array, core_changes: list[Array], root: Root, with_moves: bool) -> Evaluation:
+        """The changes have the direction as their leading axis. They are used as Ω̇ = (σ̇²/σ²)·Ω + σ²V̇."""
+        (gram, logdet, *_), scales = self.evaluation, self._scales
+        R = root(gram)
+        slope, growth = R @ small.transposed(R), scale_changes / scales[:, None]
+        in_scale, gradient = self._n_obs - np.einsum("bij,bij->b", slope, gram), np.zeros(growth.shape)
+        with part_of_job(self._n_obs, 0):
+            in_ratios = self._factor.gradients(slope / scales[:, None, None])
+            moves = self._moves(R[0, :, -1], growth[0], core_changes) if with_moves else None
+        for in_ratio, ratio, changes in zip(in_ratios, self._ratios, core_changes, strict=True):
+            gradient += (changes.reshape(len(changes), -1) @ in_ratio.reshape(len(in_ratio), -1, 1))[..., 0]
+            in_scale -= np.einsum("blij,blij->b", in_ratio, ratio)
+        return Evaluation(gram, logdet, gradient / scales[:, None] + growth * in_scale[:, None], moves)
+
+    def _moves(self, w: Array, growth: Array, core_changes: list[Array]) -> tuple[Array, Array]:
+        scale, gram = self._scales[0], self._factor.gram[0]
+        ratio_changes = [
+            change / scale - growth[:, None, None, None] * ratio[0]
+            for change, ratio in zip(core_changes, self._ratios, strict=True)
+        ]
+        with_W, with_H = self._factor.moves(w, ratio_changes)
+        cross = growth[:, None] * (with_H @ w + growth * (w @ gram @ w) / 2)
+        return (with_W + cross + cross.T) / scale, (with_H + growth[:, None] * (gram @ w)) / scale
+
+
+class RowsFactor:
+    """Any one Ω, by its public `inv`, `logdet` and `trace`."""
+
+    def __init__(self, omega: Operator, H: Array | Operator) -> None:
+        self.omega, self._H, self._size = omega, H, H.shape[0]
+        form = parts_of(omega)
+        rank = np.count_nonzero(np.broadcast_to(form.diagonal, self._size)) + sum(term.width for term in form.terms)
+        if not form.others and rank < self._size:
+            raise LinAlgError(f"covariance(theta) must be positive definite, but its rank is at most {rank:,}")
+        try:
+            self._inverse = omega.inv()
+            self.gram, self.logdet = small.symmetrised(self._inverse.gram(H)), omega.logdet()
+        finally:  # last, so that it finds the factor made
+            checked_covariance("covariance(theta)", omega, self._size)
+        if not np.isfinite(self.logdet):
+            raise LinAlgError("covariance(theta) must be positive definite, but it is singular")
+        self.evaluation = Evaluation(self.gram[None], np.array([self.logdet]))
+        self._diagonal: Array | None = None
+
+    def trace(self, change: Tangent) -> float | None:
+        """tr(Ω⁻¹Ω̇), or None if there is no rule for it."""
+        with suppress(StructureError):
+            if not change.changing:
+                return sum(self._trace(part) for part in change.summands(self._size))
+        return None
+
+    def _trace(self, part: Operator) -> float:
+        if not part._is_diagonal:
+            return (self._inverse @ part).trace()
+        self._diagonal = self._inverse.diagonal() if self._diagonal is None else self._diagonal
+        return float(np.einsum("i,i", self._diagonal, part._diagonal()))
+
+    def _solved(self, weights: Array) -> Array:
+        check_dense(self._size * weights.shape[1], "Ω⁻¹X")
+        return self._inverse @ (self._H @ weights)
+
+    def slopes(self, changes: list[Tangent], traces: Array, root: Root, with_moves: bool) -> Evaluation:
+        Z = self._solved(root(self.gram[None])[0])
+        W, gradient = [], traces.copy()
+        for j, change in enumerate(changes):
+            moved = change.operator(self._size) @ Z
+            gradient[j] -= np.einsum("ij,ij", Z, moved)
+            if with_moves:
+                W.append(np.ascontiguousarray(moved[:, -1]))
+        return self.evaluation._replace(gradient=gradient[None], moves=self._moves(W) if W else None)
+
+    def _moves(self, W: list[Array]) -> tuple[Array, Array]:
+        """A few columns at a time: the system takes longer to hand over larger arrays than the solves do."""
+        with_W, with_H, step = [], [], max(1, thresholds.BATCH_ENTRIES // 2 // self._size)
+        for j in range(0, len(W), step):
+            solved = self._inverse @ np.column_stack(W[j : j + step])
+            with_W.append([np.einsum("i,ij->j", column, solved) for column in W])
+            with_H.append(self._H.T @ solved)
+        return small.symmetrised(np.hstack(with_W)), np.hstack(with_H).T
+
+    def square_traces(self, changes: list[Tangent], k: int) -> Array:
+        """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π = Ω⁻¹ − ZZ′ and Z = Ω⁻¹X(X′Ω⁻¹X)^-½ for the first k columns X."""
+        inverse, operators = self._inverse, [change.operator(self._size) for change in changes]
+        Z = self._solved(np.eye(len(self.gram), k) @ small.Cholesky.of(self.gram[None, :k, :k]).inverse_root[0])
+        moved, traces = [operator @ Z for operator in operators], np.empty((len(changes),) * 2)
+        solved, seen = [inverse @ part for part in moved], [Z.T @ part for part in moved]
+        for i, j in combinations_with_replacement(range(len(changes)), 2):
+            whole = self._square_trace(changes[i], changes[j])
+            traces[i, j] = traces[j, i] = whole - 2 * np.vdot(moved[i], solved[j]) + np.vdot(seen[i], seen[j])
+        return traces
+
+    def _square_trace(self, one: Tangent, other: Tangent) -> float:
+        inverse, size = self._inverse, self._size
+        first, second = one.formed(size), other.formed(size)
+        try:
+            return (inverse @ first @ inverse @ second).trace()
+        except StructureError as error:
+            if size > thresholds.WIDEST_CUT:
+                raise StructureError(f'{error} The information of kind="average" or "observed" needs none.') from None
+        return sum(
+            float(np.vdot(first @ (inverse @ columns), inverse @ (second @ columns)))
+            for _, columns in unit_columns(size, size)
+        )

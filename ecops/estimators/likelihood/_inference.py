@@ -1,0 +1,268 @@
+"""What the likelihood says about θ at its maximum: standard errors, intervals, and what is not identified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from ecops._numerics import Array, Mask, if_picklable, tolerances
+from ecops._warnings import ConvergenceWarning, InferenceWarning, warn
+from ecops.covariance import Space
+from ecops.estimators.likelihood._deviance import Derivatives, Deviance
+from ecops.estimators.likelihood._optimiser import LocalMaximum, loose_axes, off_plateau, optimise
+from ecops.estimators.likelihood._parametrisation import Centring, Point
+
+
+def warn_unconverged() -> None:
+    warn("the optimiser stopped short of the likelihood's maximum, so `converged` is false", ConvergenceWarning)
+
+
+class Reporting(NamedTuple):
+    """The parameters as a table shows them: `values` gives one for each entry of θ."""
+
+    labels: list[str]
+    is_variance: Mask
+    is_correlation: Mask
+    values: Callable[[Array], Array] = np.array
+
+    @classmethod
+    def of(cls, space: Space, values: Callable[[Array], Array] = np.array) -> Reporting:
+        is_variance = space.is_variance & (~space.in_matrix | (space.low == 0))
+        return cls(space.labels, is_variance, space.is_correlation, values)
+
+    def jacobian(self, space: Space, theta: Array) -> Array:
+        if self.values is np.array:
+            return np.eye(len(theta))
+        if isinstance(self.values, Centring):
+            return self.values.jacobian(theta)
+        steps = tolerances.DIFFERENCE_STEP / 8 * np.where(space.is_variance, np.abs(theta).max(), 1.0)
+        rises = [self.values(theta + step) - self.values(theta - step) for step in np.diag(steps)]
+        return np.transpose(rises) / (2 * steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """θ̂ with the inverse of the observed information, over the directions in which θ is free to move.
+
+    Attributes:
+        deviance: None once it has been pickled without its covariance function.
+        root: R, for which RR′ is that inverse.
+        is_flat: The parameters that the likelihood does not determine.
+        bread_changes: The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that was read.
+        centring: What takes the coordinates of all these to θ, if they are not θ itself.
+    """
+
+    deviance: Deviance | None
+    found: LocalMaximum
+    root: Array
+    is_flat: Mask
+    bread_changes: Array
+    centring: Centring | None = None
+
+    @classmethod
+    def at(cls, deviance: Deviance, found: LocalMaximum, may_move: bool = True) -> Maximum:
+        """If `may_move`, a point that proves to be a saddle is left for a maximum."""
+        point, size, k = found.point, len(found.theta), deviance.k
+        is_fine = found.is_weak or deviance.is_rough(point.directions)
+        order = 2 if is_fine or deviance.affords(10) else 1
+        try:
+            with np.errstate(all="ignore"):
+                derivatives = deviance.observed(point.theta, point.directions, order, 1 + is_fine)
+                local = point.expansion(_with_ridges(deviance, point, derivatives) if found.is_weak else derivatives)
+                loose, (down, up) = loose_axes(local), local.point.room
+                curvatures, vectors = np.linalg.eigh(local.hessian[loose][:, loose])
+        except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
+            root, changes = np.full((size, 1), np.nan), np.full((int(point.space.is_free.any()), k, k), np.nan)
+            return cls(deviance, found, root, np.zeros(size, bool), changes)
+        inside = loose & (down < 0) & (up > 0)
+        values, axes = np.linalg.eigh(local.hessian[inside][:, inside])
+        if (is_saddle := values.min(initial=0.0) < -tolerances.WEAKLY_IDENTIFIED) and found.converged and may_move:
+            return cls.at(deviance, optimise(deviance, point, by_newton=True), may_move=False)
+        least = tolerances.UNIDENTIFIED * (100 if deviance.is_rough(point.directions) else 1)
+        is_flat = np.zeros(size, dtype=bool)
+        is_flat[loose] = (vectors[:, np.abs(curvatures) < least] ** 2).sum(axis=1) > tolerances.NEAR_ZERO
+        is_flat[inside] |= (axes[:, values < least] ** 2).sum(axis=1) > tolerances.NEAR_ZERO
+        for at in point.space.matrices:
+            is_flat[at] = is_flat[at].any()
+        root = local.point.axes[:, inside] @ axes[:, values >= least] * np.sqrt(2 / values[values >= least])
+        found = found._replace(point=local.point, converged=found.converged and not is_saddle)
+        return cls(deviance, found, root, is_flat, _bread_changes(point, derivatives, root))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"deviance": if_picklable(self.deviance)}
+
+    def __deepcopy__(self, memo: Any) -> Maximum:
+        return self
+
+    @property
+    def point(self) -> Point:
+        return self.found.point
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.found.converged)
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self.point.space.is_free.sum())
+
+    @property
+    def is_reml(self) -> bool:
+        return self.deviance is not None and self.deviance.reml
+
+    @property
+    def chart(self) -> Any:
+        return SimpleNamespace(free=self.point.space.is_free)
+
+    @property
+    def surface(self) -> Any:
+        return self.deviance and SimpleNamespace(deviance=self.deviance)
+
+    @property
+    def reporting(self) -> Reporting:
+        return Reporting.of(self.point.space, self.centring or np.array)
+
+    @property
+    def theta(self) -> Array:
+        return self.reporting.values(self.point.theta)
+
+    @property
+    def has_no_error(self) -> Mask:
+        return self.is_flat | self.point.on_boundary
+
+    @property
+    def theta_cov(self) -> Array:
+        root = self.reporting.jacobian(self.point.space, self.point.theta) @ self.root
+        return np.where(self.has_no_error[:, None] | self.has_no_error, np.nan, root @ root.T)
+
+    @property
+    def at_boundary(self) -> list[str]:
+        """A singular matrix is listed by its name. A parameter that its bounds fix is not listed."""
+        space, found = self.point.space, self.point.on_boundary & self.point.space.is_free
+        labels = list(space.labels)
+        for name, at in space.places.items():
+            labels[at] = [name] * len(labels[at]) if at in space.matrices else labels[at]
+        return list(dict.fromkeys(label for label, is_on in zip(labels, found, strict=True) if is_on))
+
+    def warn_if_flat(self, labels: list[str], known: tuple[str, ...] = ()) -> list[str]:
+        """Of the parameters that are not identified, unless all begin with a `known` text. It returns them."""
+        names = [label for label, is_flat in zip(labels, self.is_flat, strict=True) if is_flat and self.converged]
+        if not all(name.startswith(known) for name in names):
+            warn(
+                f"not identified: {', '.join(names)}. The likelihood is flat there, so other values fit as well, and "
+                "these have no standard errors; fix a parameter, or leave a term out",
+                InferenceWarning,
+            )
+        return names
+
+    def table(self, reporting: Reporting, level: float, profile: bool) -> Array:
+        """A row for each parameter: its estimate, its standard error, and the ends of its interval."""
+        point, quantile = self.point, scipy.special.ndtri((1 + level) / 2)
+        estimates, jacobian = reporting.values(point.theta), reporting.jacobian(point.space, point.theta)
+        errors = np.where(self.has_no_error, np.nan, np.hypot.reduce(jacobian @ self.root, axis=1, initial=0.0))
+        if profile:
+            units = np.where(errors > 0, errors, np.linalg.norm(jacobian @ point.axes, axis=1))
+            ends = [[self._end(reporting, j, side, quantile) for side in (-unit, unit)] for j, unit in enumerate(units)]
+            return np.column_stack([estimates, errors, ends])
+        centres, margins = estimates[:, None], np.outer(errors, [-quantile, quantile])
+        with np.errstate(all="ignore"):
+            by_log = centres * np.exp(margins / centres)
+            by_fisher = np.tanh(np.arctanh(centres) + margins / (1 - centres**2))
+        kinds = [reporting.is_variance[:, None] & (centres > 0), reporting.is_correlation[:, None]]
+        return np.column_stack([estimates, errors, np.select(kinds, [by_log, by_fisher], centres + margins)])
+
+    def _end(self, reporting: Reporting, j: int, unit: float, quantile: float) -> float:
+        """Where the profile deviance has risen by `quantile`², on the side of `unit`; or the bound that comes first."""
+        if (deviance := self.deviance) is None:
+            raise ValueError("profile intervals need the covariance function, which could not be pickled with this fit")
+        if self.is_flat[j] and not self.point.space.is_free[j]:
+            return np.nan
+        estimate, other_flat = float(reporting.values(self.point.theta)[j]), self.is_flat.copy()
+        other_flat[j] = False
+        known = {0.0: (self.point, estimate, -quantile)}
+
+        def excess(distance: float) -> float:
+            if distance not in known:
+                start = known[max(nearer for nearer in known if nearer < distance)][0]
+                spring = _Spring(reporting, start.space, j, estimate + distance * unit, unit / 10)
+                pulled = _Pulled(**vars(deviance), plain=deviance, spring=spring)
+                found = optimise(pulled, start)
+                point = (off_plateau(pulled, found, other_flat) or found).point
+                rise = max(deviance.value(point.theta) - self.found.deviance, 0.0)
+                known[distance] = point, float(reporting.values(point.theta)[j]), np.sqrt(rise) - quantile
+            return known[distance][2]
+
+        inner, outer = 0.0, quantile
+        while unit and excess(outer) < 0:
+            if abs(known[outer][1] - known[inner][1]) < tolerances.UNIDENTIFIED * (outer - inner) * abs(unit):
+                return known[outer][1]
+            if outer > 1 / tolerances.HALF_DIGITS:
+                return float(np.copysign(np.inf, unit))
+            inner, outer = outer, outer * min(1.2 * quantile / max(quantile + excess(outer), tolerances.EPS), 8.0)
+        if not unit:
+            return estimate
+        excess(distance := scipy.optimize.brentq(excess, inner, outer, xtol=1e-7, rtol=1e-7))
+        return known[distance][1]
+
+
+def _with_ridges(deviance: Deviance, point: Point, local: Derivatives) -> Derivatives:
+    """Along a ridge, differences leave noise. The average information of a linear Ω is exactly singular there."""
+    if not deviance.evaluator.is_linear or deviance.is_rough(point.directions):
+        return local
+    values, vectors = np.linalg.eigh(deviance.average(point.theta, point.directions).hessian)
+    is_level = np.abs(local.hessian @ vectors).max(axis=0) < tolerances.WEAKLY_IDENTIFIED
+    ridges = vectors[:, is_level & (values < tolerances.FLAT * values[-1])]
+    off = np.eye(len(values)) - ridges @ ridges.T
+    return local._replace(hessian=off @ local.hessian @ off)
+
+
+def _bread_changes(point: Point, local: Derivatives, root: Array) -> Array:
+    assert local.grams is not None
+    free, grams = point.space.is_free, local.grams[:, :-1, :-1]
+    lengths, bread = np.abs(point.directions[free]).max(axis=1, keepdims=True), np.linalg.inv(grams[-1])
+    steps = np.linalg.solve(point.directions[free] / lengths, root[free] / lengths)
+    return -bread @ np.einsum("ji,jab->iab", steps, grams[:-1]) @ bread
+
+
+class _Spring(NamedTuple):
+    """It pulls the reported parameter at `position` to `target`, and adds 1 to the deviance at a distance `slack`."""
+
+    reporting: Reporting
+    space: Space
+    position: int
+    target: float
+    slack: float
+
+    def stretch(self, theta: Array) -> float:
+        return float(self.reporting.values(theta)[self.position] - self.target) / self.slack
+
+    def added(self, local: Derivatives, theta: Array, directions: Array) -> Derivatives:
+        slopes = self.reporting.jacobian(self.space, theta)[self.position] @ directions / self.slack
+        stretch, hessian = self.stretch(theta), local.hessian + 2 * np.outer(slopes, slopes)
+        return Derivatives(local.value + stretch**2, local.gradient + 2 * stretch * slopes, hessian)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Pulled(Deviance):
+    """The `plain` deviance plus a spring.
+
+    Wherever its parameter ends, the others are at their best for it. So each minimum is a point of the profile, even
+    for an entry of a matrix, which no bound could hold.
+    """
+
+    plain: Deviance
+    spring: _Spring
+
+    def values(self, thetas: Array) -> Array:
+        return self.plain.values(thetas) + np.square([self.spring.stretch(theta) for theta in thetas])
+
+    def observed(self, theta: Array, directions: Array, order: int = 1, inner: int = 1) -> Derivatives:
+        return self.spring.added(self.plain.observed(theta, directions, order, inner), theta, directions)
+
+    def average(self, theta: Array, directions: Array, order: int = 2) -> Derivatives:
+        return self.spring.added(self.plain.average(theta, directions, order), theta, directions)
