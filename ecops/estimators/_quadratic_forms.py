@@ -14,7 +14,7 @@ from ecops._numerics import Array, generic_vectors, small, tolerances
 from ecops._progress import progress, tick
 from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
 from ecops.estimators._regression import Columns, Data, gram_of_rows, regress
-from ecops.operators import CrossProducts, Identity, Operator, total
+from ecops.operators import CrossProducts, Identity, Operator, RandomFactor, shifts_and_weights, total
 
 # σ², and the covariance of each effect.
 Components = tuple[float, list[Array]]
@@ -59,8 +59,8 @@ def _within_fit(sums: CrossProducts) -> WithinFit:
 class VarianceComponents:
     """Estimates of σ² and each Σⱼ in Ω = σ²I + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y].
 
-    Each method equates quadratic forms in residuals to their expectations, and returns σ² and a list of the Σⱼ. A
-    variance may come out negative. `anova` and `minque` read no rows, so their cost does not depend on n.
+    Each estimator equates quadratic forms in residuals to their expectations, and returns σ² and a list of the Σⱼ. A
+    variance may come out negative. `anova` and `minque` read no rows, and cost a few factors of the cross-products.
 
     Examples:
         >>> from ecops.operators import CrossProducts, Selector
@@ -154,6 +154,15 @@ class VarianceComponents:
         of_time = _block_covariance((parts.blocks["time"].V.T @ data).reshape(p, -1, k), lengths, "time")
         of_unit = _block_covariance((parts.blocks["unit"].V.T @ data).reshape(-1, q, k).swapaxes(0, 1), lengths, "unit")
         return idiosyncratic, [A - idiosyncratic * np.eye(len(A)) for A in (of_unit, of_time)]
+
+    def whitening(self, roots: Sequence[Array]) -> list[tuple[float, RandomFactor]]:
+        """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, for `roots` as `CrossProducts.random` takes them.
+
+        The factors read no rows, so they can whiten data that come in parts.
+        """
+        largest = 1 + self._sums.n_obs * sum(float(np.sum(root**2)) for root in roots)
+        rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
+        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in roots])) for t, w in rule]
 
 
 def _scalars(idiosyncratic: float, *variances: float) -> Components:
@@ -259,19 +268,21 @@ def _is_spherical(component: Operator) -> bool:
     return bool(np.ptp(ratios) < tolerances.HALF_DIGITS / 10 * ratios[0, 0])
 
 
+def projected_traces(traces: Array, precision: Operator, Z: Array, G: Sequence[Operator]) -> Array:
+    """tr(RGᵢRGⱼ) for R = Ω⁻¹ − ZZ′, from the `traces` of Ω⁻¹GᵢΩ⁻¹Gⱼ."""
+    GZ = [component @ Z for component in G]
+    inner, found = [Z.T @ part for part in GZ], traces.copy()
+    for i, left in enumerate(GZ):
+        solved = precision @ left
+        found[i] += [np.vdot(inner[i].T, inner[j]) - 2 * np.vdot(solved, right) for j, right in enumerate(GZ)]
+    return small.symmetrised(found)
+
+
 def _solve(X: Array, y: Array, G: Sequence[Operator], precision: Operator, traces: Array) -> Array:
     """The MINQUE equations, given tr(Ω₀⁻¹GᵢΩ₀⁻¹Gⱼ). With Z·Z′ = Ω₀⁻¹X(X′Ω₀⁻¹X)⁻¹X′Ω₀⁻¹, R is Ω₀⁻¹ − ZZ′."""
     Z = precision @ X @ small.root(precision.gram(X)).inverse
     Ry = precision @ y - Z @ (Z.T @ y)
-    GZ = [component @ Z for component in G]
-    system = traces.copy()
-    inner = [Z.T @ part for part in GZ]
-    for i, left in enumerate(GZ):
-        solved = precision._apply(left)
-        system[i] += [
-            np.vdot(inner[i].T, other) - 2 * np.vdot(solved, right) for other, right in zip(inner, GZ, strict=True)
-        ]
-    root = small.root(small.symmetrised(system), traces.diagonal(), tolerance=tolerances.DEPENDENT)
+    root = small.root(projected_traces(traces, precision, Z, G), traces.diagonal(), tolerance=tolerances.DEPENDENT)
     if not root.kept.all():
         raise ValueError(
             "the variance components cannot be told apart: after the regressors, one is a combination of the others"

@@ -140,7 +140,9 @@ def regress(
     lengths: Array | float | Callable[[Any], Array] | None = None,
     collinear: float = tolerances.COLLINEAR,
 ) -> Regression:
-    """Least squares under a weight A. It reads until the Gram matrix is well conditioned: nearly always, once.
+    """Least squares under a weight A: b = (X′AX)⁻¹X′Ay, from the Gram matrix of H = [X, y].
+
+    It reads until that matrix is well conditioned, which is nearly always once, and then costs O(k³).
 
     Args:
         read: Gives H′AH for the columns that it is handed: as an array, or as the `gram` of what it returns.
@@ -148,6 +150,12 @@ def regress(
         lengths: Those of the columns, or a function from the first reading to them. By default they are taken under A,
             which will not do if A removes a column altogether. Zero drops no column.
         collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
+
+    Examples:
+        >>> H = np.array([[1.0, 2.0, 1.0], [1.0, 2.0, 3.0]])
+        >>> fit = regress(lambda columns: columns.of(H).T @ columns.of(H), Columns.all(2))
+        >>> fit.columns.kept, fit.params.round(9)
+        (array([0]), array([2.]))
     """
     found, reading, in_H = _settled(read, columns, lengths, collinear)
     if columns.spare and found.removed.size and (fewer := columns.without_spare(found.removed, in_H)):

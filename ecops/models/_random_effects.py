@@ -8,6 +8,7 @@ from ecops._numerics import Array
 from ecops._progress import progress
 from ecops.covariance import error_components
 from ecops.data import Design, Effects, Request, Sample, bracket_of, read_sample, weighted
+from ecops.estimators import VarianceComponents
 from ecops.models._instrumented_effects import fit_instrumented
 from ecops.models._variance_components import ANOVA_METHODS, LIKELIHOODS, RandomEffects
 from ecops.panel import StepLength
@@ -155,7 +156,8 @@ def fit_random(
         return H[:, :-1], H @ fit.weights
 
     is_held = options.holds_effects(sample, model, serial=errors is not None)
-    shifts = found.inverse_root() if sample.is_split and options.kind == "cluster" and not is_held else []
+    whitens_parts = sample.is_split and options.kind == "cluster" and not is_held
+    shifts = VarianceComponents(found.sums).whitening(found.roots) if whitens_parts else []
     scores = solved if is_held else whitened
     covariance = options.covariance(sample, fit, found.scale, found.df_resid, scores, None, method in LIKELIHOODS)
     if dof == "normal":

@@ -11,7 +11,7 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Process, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
-from ecops.operators import CrossProducts, RandomFactor, shifts_and_weights
+from ecops.operators import CrossProducts, RandomFactor
 from ecops.results import BuiltInVariances, require_df, serial_data, with_constant
 
 LIKELIHOODS = ("ml", "reml")
@@ -26,6 +26,7 @@ class RandomEffects:
         fit: The GLS regression, whose reading is the factor of Ω/σ².
         set_roots: For each effect, the roots over σ² of the covariance of each of its sets of coefficients.
         scale: The estimate of σ² that standard errors use; `idiosyncratic` is that of the method.
+        sums: The cross-products, under the `process` if there is one.
         fitted: The maximum of the likelihood, for ML and REML.
     """
 
@@ -44,12 +45,12 @@ class RandomEffects:
         def factor(columns: Columns) -> RandomFactor:
             """Columns that are well conditioned in the plain metric may need another reading in that of Ω."""
             is_first = columns is pooled.columns
-            self._sums = pooled.reading if is_first else self._read(columns.of)
+            self.sums = pooled.reading if is_first else self._read(columns.of)
             if method in LIKELIHOODS:
                 return self._maximise()
             if is_first:
                 self._equate_forms(columns)
-            return self._sums.random(self.roots)
+            return self.sums.random(self.roots)
 
         self.fit = regress(factor, pooled.columns, 0.0)
         self.df_resid = sample.n_obs - len(self.fit.params)
@@ -65,9 +66,9 @@ class RandomEffects:
         return self._serial.plain
 
     def _maximise(self) -> RandomFactor:
-        likelihood = Likelihood.of(self._serial or self._sums, self._method == "reml", self._model.loadings)
+        likelihood = Likelihood.of(self._serial or self.sums, self._method == "reml", self._model.loadings)
         self.fitted = fitted = likelihood._fitted()
-        self._sums, self.process, self.converged = fitted.sums, fitted.process, fitted.converged
+        self.sums, self.process, self.converged = fitted.sums, fitted.process, fitted.converged
         self.set_roots = dict(zip(self._model.columns, fitted.roots, strict=True))
         return fitted.factor
 
@@ -85,7 +86,7 @@ class RandomEffects:
 
     def _equate_forms(self, columns: Columns) -> None:
         """Set σ² and the roots by a method that needs no search."""
-        sample, method, sums = self._sample, self._method, self._sums
+        sample, method, sums = self._sample, self._method, self.sums
         if method in ("amemiya", "nerlove") and sample.intercept is None:
             start = Columns.all(len(sample.names) + 1)
             sums = regress(lambda columns: self._read(lambda H: columns.of(with_constant(H))), start).reading
@@ -109,7 +110,7 @@ class RandomEffects:
         assert design.panel is not None
         Z = {name: slopes.Z @ slopes.change for name, slopes in self._model.panel_slopes.items()}
         parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
-        forms = VarianceComponents(self._sums)
+        forms = VarianceComponents(self.sums)
         idiosyncratic, (unit, time) = forms.wansbeek_kapteyn(pick(design._H), parts, self._method == "transformed")
         # These Z are R times the square root of their height.
         return idiosyncratic, [(unit if name == "unit" else time) / len(Z[name]) for name in self._model.columns]
@@ -181,12 +182,6 @@ class RandomEffects:
         if self._errors is None or self.process is None:
             return self._read(pick).random(self.roots).gram
         return serial_data(self._sample, self._model, pick, self._errors).under(self.process).random(self.roots).gram
-
-    def inverse_root(self) -> list[tuple[float, RandomFactor]]:
-        """(Ω/σ²)^−½ as a weighted sum of inverses of Ω/σ² + tI, as `**` takes it. Their factors need no rows."""
-        largest = 1 + self._sample.n_obs * sum(float(np.sum(root**2)) for root in self.roots)
-        rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
-        return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in self.roots])) for t, w in rule]
 
     @property
     def notes(self) -> list[str]:

@@ -155,6 +155,12 @@ def test_a_likelihood_without_a_maximum_has_not_converged(noisy):
     assert not fit.converged
 
 
+def test_bounds_may_fix_every_parameter():
+    fit = ecops.maximum_likelihood(y, X, two_way, [1, 2, 3], [(1, 1), (2, 2), (3, 3)])
+    assert fit.converged and np.isnan(fit.theta_cov).all()
+    assert_allclose(fit.loglik, dense.loglik(y, X, dense_two_way([1, 2, 3])))
+
+
 def test_a_start_on_a_saddle_is_left():
     fit = ecops.maximum_likelihood(y, X, lambda t: two_way(t**2), [1.0, 0.0, 0.0])
     assert_at_dense_maximum(fit, lambda t: dense_two_way(t**2))

@@ -154,7 +154,7 @@ def test_independent_terms_may_overlap():
     assert_allclose(np.sqrt(np.diag(fit.components["Worker"])), [3.786, 1.940, 5.874, 2.846], rtol=1e-3)
 
 
-def test_a_peak_that_needs_two_terms_at_once_is_found():
+def test_a_maximum_that_needs_two_terms_at_once_is_found():
     data, formula, _ = hard_design(269)
     assert ecops.mixed(formula, data).loglik > -640.3283  # lme4's
 

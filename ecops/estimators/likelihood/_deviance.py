@@ -157,7 +157,7 @@ class Deviance:
         return concatenated(evaluator.slopes(batch, differences, self.slope_root) for batch in batches)
 
     def observed(self, theta: Array, directions: Array, order: int = 1, inner: int = 1) -> Derivatives:
-        """With the Hessian from differences of the gradient, of that `order`. The gradient's own are of `inner`."""
+        """With the Hessian from differences of the gradient, of that `order`. Those in the gradient have `inner`."""
         outer = self.differences(directions, order, twice=order > 1)
         within, lines = Differences(directions, outer.step, inner), outer.around(theta)
         if self.evaluator.is_linear:

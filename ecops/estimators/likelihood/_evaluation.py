@@ -17,6 +17,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Mask, StructureError, check_dense, constant, memo_of, part_of_job, small, thresholds
 from ecops.covariance import checked_covariance, checked_symmetric
+from ecops.estimators._quadratic_forms import projected_traces
 from ecops.operators import CoreFactor, Form, Layout, Operator, Sums, Tangent, parts_of, tangent, unit_columns
 
 # From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
@@ -293,14 +294,11 @@ class RowsFactor:
 
     def square_traces(self, changes: list[Tangent], k: int) -> Array:
         """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π = Ω⁻¹ − ZZ′ and Z = Ω⁻¹X(X′Ω⁻¹X)^-½ for the first k columns X."""
-        inverse, operators = self._inverse, [change.operator(self._size) for change in changes]
         Z = self._solved(np.eye(len(self.gram), k) @ small.Cholesky.of(self.gram[None, :k, :k]).inverse_root[0])
-        moved, traces = [operator @ Z for operator in operators], np.empty((len(changes),) * 2)
-        solved, seen = [inverse @ part for part in moved], [Z.T @ part for part in moved]
+        traces = np.empty((len(changes),) * 2)
         for i, j in combinations_with_replacement(range(len(changes)), 2):
-            whole = self._square_trace(changes[i], changes[j])
-            traces[i, j] = traces[j, i] = whole - 2 * np.vdot(moved[i], solved[j]) + np.vdot(seen[i], seen[j])
-        return traces
+            traces[i, j] = traces[j, i] = self._square_trace(changes[i], changes[j])
+        return projected_traces(traces, self._inverse, Z, [change.operator(self._size) for change in changes])
 
     def _square_trace(self, one: Tangent, other: Tangent) -> float:
         inverse, size = self._inverse, self._size

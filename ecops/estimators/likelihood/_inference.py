@@ -117,10 +117,12 @@ class Maximum:
 
     @property
     def chart(self) -> Any:
+        """`n_parameters`, as `Fit.from_estimates` asks for it."""
         return SimpleNamespace(free=self.point.space.is_free)
 
     @property
     def surface(self) -> Any:
+        """`is_reml`, as `Fit.from_estimates` asks for it."""
         return self.deviance and SimpleNamespace(deviance=self.deviance)
 
     @property

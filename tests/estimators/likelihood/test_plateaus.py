@@ -103,7 +103,7 @@ def test_a_labelled_series_counts_by_its_labels():
 
 @pytest.mark.filterwarnings("ignore::ecops.InferenceWarning")
 def test_a_matrix_that_has_all_but_vanished_is_no_saddle():
-    """Simulated rows, on which a climb by the average information leaves the periods' matrix at about 1e-10."""
+    """Simulated rows, on which optimisation by the average information leaves the periods' matrix at about 1e-10."""
     data = pd.read_csv(Path(__file__).parents[2] / "data" / "vanishing_matrix.csv")
     options = {"unit": "unit", "time": "time", "z_unit": ["size", "1"], "z_time": ["1"], "method": "ml"}
     with taking("sparse"), mock.patch.multiple(thresholds, GRID_COST=0, DIFFERENCED_COST=0):

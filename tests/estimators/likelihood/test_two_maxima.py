@@ -1,4 +1,4 @@
-"""Where the within and the between slopes disagree, the likelihood has two peaks, and the fit is the higher one."""
+"""Where the within and the between slopes disagree, the likelihood has two maxima, and the fit is the higher one."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from ecops.operators import Identity
 RATIOS = np.append(0.0, np.geomspace(1e-2, 1e3, 120))
 
 
-def two_peaks(seed, n_units, n_periods):
+def two_maxima(seed, n_units, n_periods):
     rng = np.random.default_rng(seed)
     u, t = np.repeat(np.arange(n_units), 4), np.concatenate([rng.choice(n_periods, 4, False) for _ in range(n_units)])
     z, gap, spread = rng.normal(size=n_units), rng.uniform(3, 6), rng.uniform(0.2, 0.6)
@@ -40,7 +40,7 @@ def grid_logliks(frame, time_ratios):
     return np.max(-(n * (np.log(2 * np.pi * ssr / n) + 1) + logdet) / 2, axis=1)
 
 
-def n_peaks(values):
+def n_maxima(values):
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     return np.count_nonzero((values > padded[:-2]) & (values > padded[2:]))
 
@@ -63,11 +63,11 @@ def own(frame, start=None, scale=1.0):
 @pytest.mark.parametrize("n_designs", [10, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("n_units", "n_periods"), [(60, 6), (150, 60)], ids=["narrow", "wide"])
 def test_no_point_of_a_fine_grid_is_above_the_fit(monkeypatch, n_units, n_periods, n_designs):
-    """Designs with two peaks, each with the search's own grid, with a coarse one, and with none."""
+    """Designs with two maxima, each with the search's own grid, with a coarse one, and with none."""
     seed, found, higher = 0, 0, set()
     while found < n_designs:
-        frame, seed = two_peaks(seed, n_units, n_periods), seed + 1
-        if n_peaks(grid := grid_logliks(frame, RATIOS[:80:2])) < 2:
+        frame, seed = two_maxima(seed, n_units, n_periods), seed + 1
+        if n_maxima(grid := grid_logliks(frame, RATIOS[:80:2])) < 2:
             continue
         found += 1
         higher.add(RATIOS[grid.argmax()] > 2)
@@ -79,14 +79,14 @@ def test_no_point_of_a_fine_grid_is_above_the_fit(monkeypatch, n_units, n_period
     assert higher == {False, True}
 
 
-def test_the_higher_peak_with_hundreds_of_periods():
-    frame = two_peaks(26, 600, 400)
+def test_the_higher_maximum_with_hundreds_of_periods():
+    frame = two_maxima(26, 600, 400)
     assert min(built_in(frame).loglik, own(frame).loglik) > -4680.87  # by dense algebra; the other has -4683.84
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-6, 1e6])
-def test_a_start_leads_to_the_peak_beside_it_whatever_its_scale(scale):
-    frame = two_peaks(26, 600, 400)
+def test_a_start_leads_to_the_maximum_beside_it_whatever_its_scale(scale):
+    frame = two_maxima(26, 600, 400)
     low, high = (own(frame, start, scale) for start in ([1.0, 0.01, 0.1], [1.0, 100.0, 0.1]))
     assert_allclose([low.loglik, high.loglik] + len(frame) * np.log([scale]), [-4683.844, -4680.86], atol=0.01)
 
