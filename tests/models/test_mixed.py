@@ -201,6 +201,17 @@ def test_weak_terms_are_flagged(sleep):
         ecops.mixed(SLOPES, sleep[sleep.Days.isin([0, 9])])
 
 
+@pytest.mark.parametrize("day", [1, 2, 3, 4])
+def test_a_ridge_that_ends_at_no_idiosyncratic_variance_gives_a_fit(sleep, day):
+    """With two days, the intercepts and slopes can have any covariance, so the maximum is that of the sample's."""
+    two_days = sleep[sleep.Days.isin([0, day])]
+    covariance = two_days.pivot(index="Subject", columns="Days", values="Reaction").cov(ddof=0)
+    expected = -9 * (2 * np.log(2 * np.pi) + np.linalg.slogdet(covariance)[1] + 2)
+    with pytest.warns(ecops.InferenceWarning, match="not identified"):
+        fit = ecops.mixed(SLOPES, two_days, method="ml")
+    assert fit.loglik == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -213,12 +213,15 @@ class Maximum:
 
 
 def _with_ridges(deviance: Deviance, point: Point, local: Derivatives) -> Derivatives:
-    """Along a ridge, differences leave noise. The average information of a linear Ω is exactly singular there."""
+    """Along a ridge, differences leave noise. The average information of a linear Ω is singular there.
+
+    Its rounding grows with the ratios of the variances, which are large where a ridge ends at σ² = 0.
+    """
     if not deviance.evaluator.is_linear or deviance.is_rough(point.directions):
         return local
     values, vectors = np.linalg.eigh(deviance.average(point.theta, point.directions).hessian)
     is_level = np.abs(local.hessian @ vectors).max(axis=0) < tolerances.WEAKLY_IDENTIFIED
-    ridges = vectors[:, is_level & (values < tolerances.FLAT * values[-1])]
+    ridges = vectors[:, is_level & (values < tolerances.UNIDENTIFIED * values[-1])]
     off = np.eye(len(values)) - ridges @ ridges.T
     return local._replace(hessian=off @ local.hessian @ off)
 

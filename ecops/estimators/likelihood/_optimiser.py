@@ -101,11 +101,11 @@ class _Optimiser:
             is_tiny = np.abs(step.move).max() < tolerances.NEAR_ZERO
             is_newton = not (self._by_average or is_weak or self._has_costly)
             if is_tiny and (is_level or (is_newton and decrement < tolerances.NEAR_ZERO**2)):
-                return LocalMaximum(point.moved(step.move), local.value - decrement / 2, True, is_weak)
+                return LocalMaximum(self._last_step(point, step), local.value - decrement / 2, True, is_weak)
             if is_level:
                 return LocalMaximum(point, local.value, True, is_weak)
             if decrement < enough and not is_weak:
-                return LocalMaximum(point.moved(step.move), local.value - decrement / 2, False)
+                return LocalMaximum(self._last_step(point, step), local.value - decrement / 2, False)
             for maximum in known:
                 if not is_weak and self._leads_to(maximum, local, step):
                     return maximum
@@ -128,6 +128,12 @@ class _Optimiser:
 
     def _expand(self, point: Point, ceiling: float = np.inf) -> Expansion | None:
         return expand(self._deviance, point, self._by_average, self._is_far, ceiling)
+
+    def _last_step(self, point: Point, step: _Step) -> Point:
+        """It is taken on trust, unless it reaches a bound: there may be no covariance there, as where σ² is zero."""
+        end = point.moved(step.move)
+        reaches_bound = (end.on_boundary & ~point.on_boundary).any()
+        return point if reaches_bound and self._deviance.value(end.theta) == np.inf else end
 
     def _settled(self, point: Point) -> LocalMaximum:
         """The point with the parameters that are cheap to move at their best, if some others are costly."""
