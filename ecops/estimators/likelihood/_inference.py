@@ -213,15 +213,17 @@ class Maximum:
 
 
 def _with_ridges(deviance: Deviance, point: Point, local: Derivatives) -> Derivatives:
-    """Along a ridge, differences leave noise. The average information of a linear Ω is singular there.
+    """Along a ridge, differences leave noise. The average information of a linear Ω is exactly singular there.
 
-    Its rounding grows with the ratios of the variances, which are large where a ridge ends at σ² = 0.
+    Such a ridge has the same direction at every θ. It is sought a little way inside, as it may end near σ² = 0, where
+    the information has few digits.
     """
     if not deviance.evaluator.is_linear or deviance.is_rough(point.directions):
         return local
-    values, vectors = np.linalg.eigh(deviance.average(point.theta, point.directions).hessian)
+    inside = point.theta + point.directions.sum(axis=1) / 2
+    values, vectors = np.linalg.eigh(deviance.average(inside, point.directions).hessian)
     is_level = np.abs(local.hessian @ vectors).max(axis=0) < tolerances.WEAKLY_IDENTIFIED
-    ridges = vectors[:, is_level & (values < tolerances.UNIDENTIFIED * values[-1])]
+    ridges = vectors[:, is_level & (values < tolerances.FLAT * values[-1])]
     off = np.eye(len(values)) - ridges @ ridges.T
     return local._replace(hessian=off @ local.hessian @ off)
 
