@@ -14,15 +14,20 @@ from ecops.models._variance_components import ANOVA_METHODS, LIKELIHOODS, Random
 from ecops.panel import StepLength
 from ecops.results import (
     Clusters,
+    Coefficients,
+    Disturbances,
     Fit,
+    FittedEquation,
     Model,
-    RandomRows,
+    PredictedEffects,
+    RowResults,
     Satterthwaite,
     StandardErrors,
+    Statistics,
     centred_squares,
     check_dof,
     dropped_columns,
-    labelled_fit,
+    r_squared,
 )
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
@@ -137,9 +142,8 @@ def fit_random(
     fit, process, covariances = found.fit, found.process, found.covariances
     dropped = dropped_columns(sample, fit.columns)
     factor = fit.reading
-    rows = RandomRows(
-        sample, fit, found.idiosyncratic, model, factor, roots=found.roots, covariances=covariances, process=process
-    )
+    effects = PredictedEffects(sample, fit, model, found.idiosyncratic, found.roots, covariances, process)
+    rows = RowResults([FittedEquation.of(sample, fit)], found.idiosyncratic, model.weights, effects)
 
     def solved(part: Design) -> tuple[Array, Array]:
         """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
@@ -167,23 +171,14 @@ def fit_random(
     options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
     components = {name: model.component(name, matrix) for name, matrix in covariances.items()}
-    return labelled_fit(
+    total, shape = centred_squares(sample, fit, found.gram_of), model.shape(sample)
+    measures = fit.ssr, r_squared(fit, total), found.loglik
+    return Fit(
         f"{title} ({model.description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
-        sample,
-        fit,
+        Coefficients.of(sample, fit, dropped),
         covariance,
+        Statistics(sample.n_obs, found.df_resid, shape, *measures, found.n_parameters, found.converged),
         rows,
-        centred_squares(sample, fit, found.gram_of),
-        df_resid=found.df_resid,
-        loglik=found.loglik,
-        n_covariance_params=found.n_parameters,
-        converged=found.converged,
-        components={"idiosyncratic": found.idiosyncratic, **components},
-        errors=process,
-        variances=found.variances,
-        at_boundary=found.at_boundary,
-        dropped_columns=dropped,
-        shape=model.shape(sample),
-        model=Model(f"{title}, {how}", model.description, "random", method == "reml"),
-        notes=found.notes,
+        Model(f"{title}, {how}", model.description, "random", method == "reml", notes=found.notes),
+        Disturbances({"idiosyncratic": found.idiosyncratic, **components}, process, found.at_boundary, found.variances),
     )

@@ -3,7 +3,6 @@
 from ecops.results._compare import compare
 from ecops.results._effects import FixedEffects, PredictedEffects
 from ecops.results._fit import Fit
-from ecops.results._random_fit import RandomRows, labelled_fit
 from ecops.results._records import (
     Coefficients,
     Covariance,

@@ -36,10 +36,8 @@ def records_of(
     rows.given = rows.given._replace(omega=estimate.omega, has_effects=estimate._has_effects)
     model, disturbances = Model(name), None
     if maximum is not None:
-        model = Model(name, is_reml=maximum.surface is not None and maximum.surface.deviance.reml)
-        statistics = statistics._replace(
-            n_covariance_params=int(maximum.chart.free.sum()), converged=estimate.converged
-        )
+        model = Model(name, is_reml=maximum.is_reml)
+        statistics = statistics._replace(n_covariance_params=maximum.n_parameters, converged=estimate.converged)
         disturbances = Disturbances(at_boundary=estimate.at_boundary, variances=Variances(maximum))
         if dof == "satterthwaite":
             assert params._regressors is not None

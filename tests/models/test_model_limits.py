@@ -15,8 +15,7 @@ from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.estimators.likelihood import _surface
-from ecops.estimators.search import _climb
+from ecops.estimators.likelihood import _deviance, _optimiser
 from tests.model_cases import CASES, Case, assert_same, cases, clean_frame, fit_cases, numbers
 
 FRAME = clean_frame()
@@ -271,7 +270,7 @@ SEARCHES = [
 
 @pytest.mark.parametrize("case", SEARCHES, ids=str)
 def test_optimiser_that_stops_short_says_so(case, monkeypatch):
-    monkeypatch.setattr(_climb, "ITERATIONS", 1)
+    monkeypatch.setattr(_optimiser, "ITERATIONS", 1)
     with pytest.warns(ecops.ConvergenceWarning) as caught:
         fit = case(FRAME)
     assert not fit.converged and "NOT CONVERGED" in str(fit.summary())
@@ -285,7 +284,7 @@ def test_keyboard_interrupt_passes_through_and_spoils_no_later_fit(case, monkeyp
 
     before = case(FRAME)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_surface, "tick", interrupt)
+        patch.setattr(_deviance, "tick", interrupt)
         case(FRAME)
     assert_same(case, case(FRAME), before)
 

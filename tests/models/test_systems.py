@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import ecops
-from ecops.estimators.systems import _sur
+from ecops.estimators import _sur
 from ecops.operators import Kronecker
 from tests.public_data import frame_of, load
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,16 +113,6 @@ class Maximum:
     @property
     def is_reml(self) -> bool:
         return self.deviance is not None and self.deviance.reml
-
-    @property
-    def chart(self) -> Any:
-        """`n_parameters`, as `Fit.from_estimates` asks for it."""
-        return SimpleNamespace(free=self.point.space.is_free)
-
-    @property
-    def surface(self) -> Any:
-        """`is_reml`, as `Fit.from_estimates` asks for it."""
-        return self.deviance and SimpleNamespace(deviance=self.deviance)
 
     @property
     def reporting(self) -> Reporting:

@@ -135,6 +135,8 @@ class ByLevel(Memo):
 
     def weighted(self, weights: Array) -> Array:
         """A search often returns to the same weights with other effects changed, so two costly results are kept."""
+        if (rows := self._few_rows(len(weights))) is not None:
+            return self.table.T @ (weights @ rows).reshape(len(weights), *self.table.shape)
         if len(weights) > 1 or not thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
             return small.stacked([self._weighted(weight) for weight in weights])
         known = self._memo.get("weighted", [])
@@ -174,7 +176,18 @@ class ByLevel(Memo):
         return result
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
-        return small.stacked([self._forms(matrix) for matrix in _summed(outer, slope, inner)])
+        Z = _summed(outer, slope, inner)
+        if (rows := self._few_rows(len(Z))) is not None:
+            return rows @ Z[:, None] @ small.transposed(rows)
+        return small.stacked([self._forms(matrix) for matrix in Z])
+
+    def _few_rows(self, batch: int) -> Array | None:
+        """The rows by level, if they are so few that a loop over the batch would take longer than its products."""
+        levels, q, _ = self.roots.shape
+        is_few = levels < thresholds.MANY_MATRICES and batch * self.table.size <= thresholds.CACHE_ENTRIES
+        if is_few and isinstance(self.table, np.ndarray):
+            return self.table.reshape(levels, q, self.table.shape[1])
+        return None
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
