@@ -33,11 +33,8 @@ from .estimators import least_squares as least_squares
 from .estimators import maximum_likelihood as maximum_likelihood
 from .estimators import minque as minque
 from .estimators import sandwich as sandwich
-from .models import Fit as Fit
-from .models import TestResult as TestResult
 from .models import between as between
 from .models import breusch_pagan as breusch_pagan
-from .models import compare as compare
 from .models import dependence_test as dependence_test
 from .models import dynamic_gmm as dynamic_gmm
 from .models import effects_f as effects_f
@@ -61,5 +58,8 @@ from .operators import Operator as Operator
 from .operators import StructureError as StructureError
 from .operators import plot_operator as plot_operator
 from .panel import Panel as Panel
+from .reports import TestResult as TestResult
+from .results import Fit as Fit
+from .results import compare as compare
 
 __version__: str

@@ -4,6 +4,7 @@ A released line never changes, but for new optional parameters at its end. After
 `python -m tests.test_public_interface`, and check that the difference only adds.
 """
 
+import ast
 import dataclasses
 import inspect
 from functools import cached_property
@@ -60,6 +61,18 @@ def interface():
 
 def test_public_names_and_signatures_are_the_pinned_ones():
     assert list(interface()) == PINNED.read_text().splitlines()
+
+
+def test_the_models_take_no_further_private_name_from_the_algebra():
+    known = {"Columns", "Regression", "regress", "independent_columns", "VarianceComponents"}
+    known |= {"NotIdentified", "require_room", "stored"}
+    known |= {"Equation", "Pairs", "SingularCovariance", "feasible_gls", "require_definite"}
+    known |= {"correlated_autoregressions", "independent_autoregressions"}
+    sources = (path.read_text(encoding="utf-8") for path in (Path(ecops.__file__).parent / "models").glob("*.py"))
+    imports = (node for source in sources for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom))
+    algebra = ("ecops.operators", "ecops.covariance", "ecops.estimators")
+    taken = {alias.name for node in imports if node.module.startswith(algebra) for alias in node.names}
+    assert taken - {*ecops.__all__, *ecops.operators.__all__} == known
 
 
 def test_a_fit_has_its_documented_fields():

@@ -25,23 +25,3 @@ from ecops.covariance._parameters import (
 from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured, path_through
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn
-
-__all__ = [
-    "AR",
-    "AR1",
-    "MA1",
-    "Blocks",
-    "Correlation",
-    "CovarianceMatrix",
-    "ErrorComponentsFamily",
-    "Family",
-    "Process",
-    "Real",
-    "SeasonalAR",
-    "Unstructured",
-    "Variance",
-    "WansbeekKapteyn",
-    "error_components",
-    "family",
-    "wansbeek_kapteyn",
-]

@@ -1,4 +1,4 @@
-"""The random-effects model."""
+"""Models with random effects: error components, Mundlak's, Wansbeek and Kapteyn's, and mixed models."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,10 +7,24 @@ from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
 from ecops.covariance import error_components
-from ecops.data import Design, Effects, Request, Sample, bracket_of, read_sample, weighted
+from ecops.data import (
+    Design,
+    Effects,
+    MixedEffects,
+    Request,
+    Sample,
+    WithMeans,
+    bracket_of,
+    build_design,
+    frames,
+    random_terms,
+    read_sample,
+    slope_formulas,
+    weighted,
+)
 from ecops.estimators import VarianceComponents
 from ecops.models._instrumented_effects import fit_instrumented
-from ecops.models._variance_components import ANOVA_METHODS, LIKELIHOODS, RandomEffects
+from ecops.models._variance_components import ANOVA_METHODS, CLOSED_FORMS, LIKELIHOODS, RandomEffects
 from ecops.panel import StepLength
 from ecops.results import (
     Clusters,
@@ -182,3 +196,168 @@ def fit_random(
         Model(f"{title}, {how}", model.description, "random", method == "reml", notes=found.notes),
         Disturbances({"idiosyncratic": found.idiosyncratic, **components}, process, found.at_boundary, found.variances),
     )
+
+
+@progress("Mundlak")
+def mundlak(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    method: str | None = None,
+    errors: str | None = None,
+    groups: Sequence[Hashable] | None = None,
+    cov: str | None = None,
+    cluster: Clusters = None,
+    small_sample: bool | None = None,
+    lags: int | None = None,
+    time_step: StepLength = None,
+    dof: str | None = None,
+) -> Fit:
+    """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
+
+    They are named `unit_mean(x)` and `time_mean(x)`; a mean that adds nothing to the other columns is not added. With
+    both effects on an incomplete panel, they are the unit and the period part of x in its regression on both sets of
+    dummies. Without `errors` and `groups`, the slopes are thus those of `within`.
+    It costs `random_effects` on the wider X.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 2, 2, 3, 3], "x": [0, 1, 2, 3, 1, 2], "y": [0, 2, 7, 11, 9, 12]})
+        >>> ecops.mundlak("y ~ x", data, unit="firm").params.round(6).to_dict()
+        {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
+    """
+    request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
+    method = checked_method(method, errors, request)
+    check_dof(dof, method in LIKELIHOODS, options.kind)
+    sample = WithMeans(
+        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
+    )
+    return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, dof)
+
+
+@progress("random coefficients")
+def random_coefficients(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    z_unit: Sequence[str] | None = None,
+    z_time: Sequence[str] | None = None,
+    method: str = "reml",
+    errors: str | None = None,
+    time_step: StepLength = None,
+    dof: str | None = None,
+) -> Fit:
+    """Wansbeek and Kapteyn's model: yᵢₜ = xᵢₜ′β + Z₁[i]·α₁ₜ + Z₂[t]·α₂ᵢ + vᵢₜ, with Cov(α₁ₜ) = Σ₁ and Cov(α₂ᵢ) = Σ₂.
+
+    The coefficients' means are part of β, so the formula should name them. `components` has Σ₁ as `"time"` and Σ₂ as
+    `"unit"`, and `at_boundary` names one that is singular. The rows are read once; an evaluation of the likelihood then
+    costs O(Nq(Tp + k)²) for N ≥ T.
+
+    Args:
+        z_unit: Z₁: terms that are constant within units, with `"1"` for the constant. Their slopes vary by period.
+        z_time: Z₂: terms that are constant within periods. Their slopes vary by unit. Either Z may be left out.
+        method: `"reml"`, `"ml"` or `"minque"`; or, with both Z on a complete panel, `"wansbeek-kapteyn"` or
+            `"transformed"`, which are closed forms.
+        errors: As for `random_effects`.
+        dof: As for `random_effects`.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"firm": np.repeat(range(30), 6), "year": np.tile(range(6), 30)})
+        >>> data["y"] = rng.normal(size=30)[data.firm] * data.year + rng.normal(size=180)
+        >>> fit = ecops.random_coefficients("y ~ year", data, unit="firm", time="year", z_time=["1", "year"])
+        >>> fit.effects["unit"].shape
+        (30, 2)
+    """
+    choice("method", method, [*LIKELIHOODS, *CLOSED_FORMS, "minque"])
+    if z_unit is None and z_time is None:
+        raise ValueError(
+            "random_coefficients needs z_unit, z_time or both; for random levels alone, use random_effects"
+        )
+    check_errors(method, errors)
+    check_dof(dof, method in LIKELIHOODS, "classical")
+    request, options = Request(None, z_unit, z_time), StandardErrors()
+    if method in CLOSED_FORMS and len(request.terms) < 2:
+        raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
+    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)))
+    if method in CLOSED_FORMS and not sample.is_balanced:
+        raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
+    return fit_random("Random coefficients", sample, Effects(sample, request), method, errors, options, dof)
+
+
+@progress("mixed")
+def mixed(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "reml",
+    weights: Hashable = None,
+    errors: str | None = None,
+    unit: Hashable = None,
+    time: Hashable = None,
+    dof: str | None = None,
+    cov: str | None = None,
+    cluster: Clusters = None,
+    small_sample: bool | None = None,
+    lags: int | None = None,
+    time_step: StepLength = None,
+) -> Fit:
+    """The linear mixed model: y = Xβ + Σⱼ Uⱼaⱼ + v, so that Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′.
+
+    Row r of Uⱼ holds the columns of a random term, at the level of its group that r belongs to. The rows are read once.
+    A step of the search then costs O(Nq(w + k)²) for the N levels and q columns of the widest group, where w counts the
+    coefficients of the others; if few rows link those, a sparse factor takes the place of w². A singular covariance is
+    found exactly: `at_boundary` names its group, and the summary says what to drop.
+
+    Args:
+        formula: With lme4's random terms: `(1 | g)`, `(1 + x | g)`, `(0 + x | g)`, independent coefficients
+            `(1 + x || g)`, combinations `(1 | a:b)`, and `(1 | a/b)`, which is `(1 | a) + (1 | a:b)`.
+        data: A pandas or polars frame, or an Arrow table.
+        method: `"reml"` or `"ml"`.
+        weights: A column of precisions: a row's disturbance has the variance σ²/w.
+        errors: The process of each unit's disturbances, as for `random_effects`. It needs `unit` and `time`.
+        unit: The units, for `errors`, `lag` and the sandwiches. It adds no effect.
+        time: The periods, likewise.
+        dof: `"satterthwaite"`, the default with classical standard errors, or `"normal"`.
+        cov: As for `pooled`, as are the remaining arguments. Without `unit`, a `cluster` must be named.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, ecops
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"firm": np.repeat(range(30), 6), "x": rng.normal(size=180)})
+        >>> data["y"] = rng.normal(size=30)[data.firm] * data.x + rng.normal(size=180)
+        >>> fit = ecops.mixed("y ~ x + (1 + x | firm)", data)
+        >>> list(fit.components["firm"].columns), fit.effects["firm"].shape
+        (['Intercept', 'x'], (30, 2))
+    """
+    choice("method", method, LIKELIHOODS)
+    check_errors(method, errors)
+    fixed, terms = random_terms(formula)
+    frame, groups = frames.as_frame(data), [term.group for term in terms]
+    unit, time = frames.panel_names(frame, unit, time, ())
+    options = StandardErrors(cov, cluster, small_sample, lags, {"unit": unit, "time": time})
+    for role in (way for way in options.labels if way in ("unit", "time") and not frames.has(frame, way)):
+        raise ValueError(f"cluster={cluster!r} needs {role}=, the name of that column")
+    check_dof(dof := "satterthwaite" if dof is None and options.kind == "classical" else dof, True, options.kind)
+    design = build_design(
+        fixed,
+        frame,
+        unit,
+        time,
+        time_step=time_step,
+        extra=slope_formulas(terms),
+        labels=[*groups, *options.labels],
+        numbers=[] if weights is None else [weights],
+        repeats=True,
+        needs=options.needs | (set() if errors is None else {"unit", "time"}),
+        not_in_dot=[part for group in groups for part in frames.parts(frame, group)],
+    )
+    sample = Sample(design)
+    model = MixedEffects(sample, terms, weights)
+    return fit_random("Mixed model", sample, model, method, errors, options, dof)

@@ -18,5 +18,3 @@ from ecops.panel._labels import (
 from ecops.panel._lookup import for_lookup
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
 from ecops.panel._steps import StepLength, TimeStep, in_steps
-
-__all__ = ["Panel"]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import ecops
-from ecops.estimators import _sur
+from ecops.estimators import _systems
 from ecops.operators import Kronecker
 from tests.public_data import frame_of, load
 
@@ -302,7 +302,7 @@ def test_bad_arguments_are_named(arguments, error, message):
 
 
 def test_an_iteration_that_stops_short_says_so(wide, monkeypatch):
-    monkeypatch.setattr(_sur, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(_systems, "_MAX_ITERATIONS", 2)
     with pytest.warns(ecops.ConvergenceWarning):
         fit = ecops.sur(EQUATIONS, wide, iterate=True)
     assert not fit.converged
