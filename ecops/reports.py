@@ -15,8 +15,6 @@ Row = Sequence[str]
 
 _GAP = "   "
 _NOTE_WIDTH = 60
-# As text, ecops's own words are ASCII, which any output can encode. A user's labels are otherwise left as they are.
-_ASCII = str.maketrans("–−×", "--x")
 
 
 class Numeral(str):
@@ -52,6 +50,11 @@ def probability(value: float, floor: float = 1e-4) -> Numeral:
 def some_of(texts: Sequence[str], most: int = 10) -> str:
     """The first few of a list, and how many more there are."""
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def hyphenated(text: str) -> str:
+    """Authors' names, as in Swamy–Arora, with a hyphen, so that ecops's own words print in ASCII."""
+    return re.sub("(?<=[a-z])–(?=[A-Z])", "-", text) if "–" in text else text
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class Report:
     def __repr__(self) -> str:
         tables = [(table.align, table.blocks()) for table in self._tables]
         total = max(sum(_column_widths(blocks)) + len(_GAP) * (len(align) - 1) for align, blocks in tables)
-        lines = [self._title] if self._title else []
+        lines = [hyphenated(self._title)] if self._title else []
         for align, blocks in tables:
             widths = _column_widths(blocks)
             # Spare room goes after the first half of a pair of lists, and otherwise after the labels.
@@ -100,11 +103,12 @@ class Report:
             gaps[max(align.rfind("l") - 1, 0)] += " " * (total - sum(widths) - len(_GAP) * (len(align) - 1))
             for position, rows in enumerate(blocks):
                 lines.append(("-" if position else "=") * total)
-                lines += ["".join(map(_padded, row, align, widths, gaps)).rstrip() for row in rows]
+                cells = ([label, *map(hyphenated, rest)] for label, *rest in rows)
+                lines += ["".join(map(_padded, row, align, widths, gaps)).rstrip() for row in cells]
         lines.append("=" * total)
         for note in self._notes:
-            lines += wrap(note, max(total, _NOTE_WIDTH), subsequent_indent="  ", break_on_hyphens=False)
-        return "\n".join(lines).translate(_ASCII)
+            lines += wrap(hyphenated(note), max(total, _NOTE_WIDTH), subsequent_indent="  ", break_on_hyphens=False)
+        return "\n".join(lines)
 
     def to_html(self) -> str:
         """An HTML fragment that needs no style sheet."""

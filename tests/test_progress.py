@@ -14,8 +14,7 @@ from ecops._warnings import caller_frame
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr("tqdm.std.time", lambda: clock.now)
-    monkeypatch.setattr("tqdm.tqdm.monitor_interval", 0)
+    monkeypatch.setattr("ecops._progress.monotonic", lambda: clock.now)
     return clock
 
 
@@ -101,9 +100,9 @@ def test_decorator_does_not_pass_for_the_caller():
     assert progress("Fitting")(caller_frame)()[0] is inspect.currentframe()
 
 
-def test_a_script_does_not_import_tqdm():
+def test_short_work_does_not_import_tqdm():
     script = (
-        "import sys; sys.modules['tqdm'] = None\n"
+        "import sys; sys.modules['tqdm'] = None; sys.stderr.isatty = lambda: True\n"
         "from ecops._progress import progress, tick\n"
         "with progress('Fitting'): tick()"
     )

@@ -101,7 +101,8 @@ def test_output_that_has_no_greek_letters(monkeypatch, encoding):
     monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), encoding))
     omega = Identity(4) + ecops.Panel.balanced(2, 2).between()
     fit = ecops.Fit.from_estimates([1.0], [[1.0]], name="Swamy–Arora")
-    print(omega, omega.explain(), fit, fit.wald("x0 = 0"), ecops.compare([fit]), flush=True)
+    root = ecops.error_components(ecops.Panel.balanced(6, 4), 1, 1, 1) ** 0.5
+    print(omega, omega.explain(), root, fit, fit.wald("x0 = 0"), ecops.compare([fit]), flush=True)
     text = output.buffer.getvalue().decode(encoding)
     assert "|- Identity" in text and "Swamy-Arora" in text
 

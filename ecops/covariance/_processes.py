@@ -216,7 +216,7 @@ class Unstructured(Process):
         return self._matrix[np.ix_(rows, rows)]
 
     def __repr__(self) -> str:
-        return f"Unstructured({len(self._matrix)} × {len(self._matrix)})"
+        return f"Unstructured({len(self._matrix)} x {len(self._matrix)})"
 
 
 class Blocks(Process):

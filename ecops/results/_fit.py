@@ -15,7 +15,7 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, term_label, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
-from ecops.reports import Report, TestResult, chi2_test, f_test
+from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
 from ecops.results._effects import PredictedEffects
 from ecops.results._own_estimates import records_of
 from ecops.results._plots import plot_coefficients, plot_effects
@@ -435,7 +435,7 @@ class Fit:
 
     def __repr__(self) -> str:
         rows = "" if self.nobs is None else f", nobs={self.nobs}"
-        return f"<Fit {self.name!r}: {len(self._params)} coefficient(s){rows}>"
+        return f"<Fit {hyphenated(self.name)!r}: {len(self._params)} coefficient(s){rows}>"
 
     def __str__(self) -> str:
         return str(self.summary())

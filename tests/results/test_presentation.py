@@ -131,6 +131,8 @@ def test_ecops_prints_its_own_words_in_ascii_and_labels_as_they_are():
     for report in (fit, compare([fit]), f_test("Breusch–Pagan test", "no effects", 1.0, 1, 9)):
         assert str(report).isascii()
     assert cells(make_fit(terms=["β₁", "Zürich", "价格"]), "Zürich")[0] == "-0.4000"
+    assert "a×b North–South −1" in str(make_fit(terms=["a×b North–South −1", "b", "c"]))
+    assert repr(fit).isascii()
 
 
 def test_latex_sets_numbers_as_mathematics():

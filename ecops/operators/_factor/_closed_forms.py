@@ -233,4 +233,4 @@ class _OnGrid(Operator):
         return self._expansion()._diagonal()
 
     def _label(self) -> str:
-        return f"OnGrid({' × '.join(map(str, self._grid.shape))})"
+        return f"OnGrid({' x '.join(map(str, self._grid.shape))})"

@@ -131,33 +131,36 @@ class Factorised(Alias):
         return next(plan for plan in plans if plan is not None).explain()
 
 
-@np.errstate(all="ignore")  # a plan that breaks down fails its probe
 def factorise(form: Factorised, strategies: Sequence[Strategy], failure: Exception | None = None) -> Factor:
     """The first factor that is stable, or passes the probe.
 
     If there is none, it raises `LinAlgError` for a singular form, and `StructureError` for any other.
     """
     is_covariance = False
-    for strategy in strategies:
-        try:
-            if (factor := strategy(form, failure)) is None:
-                continue
-            is_covariance |= factor.is_covariance
-            factor.compute()
-            if factor.is_stable:
-                return factor
-            whitener = factor.whitener() if is_covariance else None
-            is_regular = is_covariance or form._is_regular()
-            if is_accurate(form, factor.inverse(form), form._norm(), whitener, may_be_singular=not is_regular):
-                return factor
-            failure = inaccurate(form)
-        except SizeError:
-            raise
-        except (LinAlgError, StructureError) as error:
-            # That a later strategy lacks a rule says less about the form than the first failure did.
-            if failure is None or isinstance(error, LinAlgError):
-                failure = error
-    raise failure or inaccurate(form)
+    with np.errstate(all="ignore"):  # a plan that breaks down fails its probe
+        for strategy in strategies:
+            try:
+                if (factor := strategy(form, failure)) is None:
+                    continue
+                is_covariance |= factor.is_covariance
+                factor.compute()
+                if factor.is_stable:
+                    return factor
+                whitener = factor.whitener() if is_covariance else None
+                is_regular = is_covariance or form._is_regular()
+                if is_accurate(form, factor.inverse(form), form._norm(), whitener, may_be_singular=not is_regular):
+                    return factor
+                failure = inaccurate(form)
+            except SizeError:
+                raise
+            except (LinAlgError, StructureError) as error:
+                # That a later strategy lacks a rule says less about the form than the first failure did.
+                if failure is None or isinstance(error, LinAlgError):
+                    failure = error
+    try:
+        raise failure or inaccurate(form)
+    finally:
+        del failure  # its traceback holds this frame, and that cycle would keep the form alive
 
 
 class AccuracyError(StructureError):

@@ -1,5 +1,8 @@
 """Bases whose smallest directions are spread over all rows, under terms that mend them."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,7 +10,7 @@ from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 from ecops import StructureError
-from ecops.operators import Kronecker, LowRank, Operator, as_operator
+from ecops.operators import Diagonal, Kronecker, LowRank, Operator, as_operator
 
 
 class Circulant(Operator):
@@ -71,3 +74,16 @@ def test_a_kronecker_product_with_a_singular_factor_is_lifted_in_its_eigenvector
     a, b = np.eye(m) + np.cov(rng.normal(size=(m, m))), V[:, 1:] * values @ V[:, 1:].T
     op = Kronecker(a, b) + LowRank(np.kron(np.eye(m), V[:, :1]), np.eye(m))
     assert op.logdet() == pytest.approx((k - 1) * np.linalg.slogdet(a)[1] + m * np.log(values).sum(), rel=1e-12)
+
+
+def test_a_refused_whitener_does_not_keep_its_operator_alive():
+    indefinite = Diagonal(np.r_[-1.0, 2.0, np.ones(298)]) + 1e-3 * LowRank(np.ones((300, 1)))
+    watched = weakref.ref(indefinite)
+    gc.disable()
+    try:
+        with pytest.raises(np.linalg.LinAlgError):
+            indefinite.whitener()
+        del indefinite
+        assert watched() is None
+    finally:
+        gc.enable()
