@@ -128,32 +128,40 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
     W, P, D, Z = panel.within(), panel.between(), panel.unit_selector, np.hstack([exogenous, excluded])
     n, N, sizes = panel.n_obs, panel.n_units, D.T @ np.ones(panel.n_obs)
 
-    def stage(transform: Callable[[Array], Array], where: str) -> tuple[Regression, Array]:
-        """The 2SLS fit, and an orthonormal basis of its regressors."""
+    def regressions(transform: Callable[[Array], Array], where: str) -> tuple[Regression, Regression, Array]:
+        """The least-squares and the 2SLS fit, and an orthonormal basis of their regressors."""
         fit = regression_of(H := transform(design._H), design._H, sample.columns())
         where = f" in the {where} regression, which the variances come from"
         found = TwoStage(fit, fit.columns.of(H), transform(Z), lengths_of(Z), roles, where)
-        return found.fit, H[:, fit.columns.kept] @ fit.orthonormaliser
+        return fit, found.fit, H[:, fit.columns.kept] @ fit.orthonormaliser
 
-    within, _ = stage(lambda columns: W @ columns, "within")
+    plain_within, within, _ = regressions(lambda columns: W @ columns, "within")
     require_df(df_within := n - N - len(within.params), n, "the unit effects and the regressors", "use pooled")
-    between, basis = stage(lambda columns: D.T @ columns / np.sqrt(sizes)[:, None], "between")
-    if len(between.params) >= N:
+    plain_between, between, basis = regressions(lambda columns: D.T @ columns / np.sqrt(sizes)[:, None], "between")
+    if (df_between := N - len(between.params)) <= 0:
         raise ValueError(f"{N} units are too few to estimate their variance beside the regressors; use within")
-    noise = within.ssr / df_within
-    unit = (between.ssr - (N - len(between.params)) * noise) / (n - sizes @ (basis**2).sum(axis=1))
 
-    def instruments(root: Operator) -> tuple[Array, Array, Roles, FirstStage | None]:
+    def variances(within: Regression, between: Regression) -> tuple[float, float]:
+        noise = within.ssr / df_within
+        return noise, (between.ssr - df_between * noise) / (n - sizes @ (basis**2).sum(axis=1))
+
+    def instruments(root: Operator) -> tuple[Array, Array, Roles, FirstStage]:
+        # The variances of 2SLS favour whichever of the within and between parts an irrelevant instrument happens to
+        # fit, which doubles the size of the first stage's test. Those of least squares do not see the instruments.
+        noise, unit = variances(plain_within, plain_between)
+        plain_root = error_components(panel, unit=max(unit, 0.0) / noise) ** -0.5
+        endogenous = {name: plain_root @ design.X[:, j] for j, name in roles.endogenous.items()}
         if iv == "g2sls":
-            return root @ Z, lengths_of(Z), roles, None
+            first_stage = FirstStage.of(plain_root @ Z, lengths_of(Z), len(roles.excluded), endogenous, n)
+            return root @ Z, lengths_of(Z), roles, first_stage
         parts = [(A @ block, lengths_of(block)) for block in (exogenous, excluded) for A in (W, P)]
         columns, lengths = map(np.hstack, zip(*parts, strict=True))
         # On an incomplete panel these miss a little of the exogenous regressors, which a first stage must hold whole.
-        endogenous = {name: root @ design.X[:, j] for j, name in roles.endogenous.items()}
-        whole = np.hstack([root @ exogenous, columns]), np.append(lengths_of(exogenous), lengths)
+        whole = np.hstack([plain_root @ exogenous, columns]), np.append(lengths_of(exogenous), lengths)
         first_stage = FirstStage.of(*whole, 2 * len(roles.excluded), endogenous, n)
         return columns, lengths, roles._replace(excluded=2 * roles.excluded), first_stage
 
+    noise, unit = variances(within, between)
     return _last_step(f"Random effects, {iv.upper()}", sample, model, noise, unit, instruments, errors, are_given=True)
 
 
@@ -163,7 +171,7 @@ def _last_step(
     model: Effects,
     noise: float,
     unit: float,
-    instruments: Callable[[Operator], tuple[Array, Array, Roles, FirstStage | None]],
+    instruments: Callable[[Operator], tuple[Array, Array, Roles, FirstStage]],
     errors: StandardErrors,
     are_given: bool,
 ) -> Fit:
@@ -172,7 +180,7 @@ def _last_step(
     Args:
         noise: The idiosyncratic variance.
         unit: The variance of the unit effects. A negative estimate is set to zero.
-        instruments: From Ω^−½, makes Z, its lengths before any transformation, the names, and any special first stage.
+        instruments: From Ω^−½, makes Z, its lengths before any transformation, the names, and the first stage.
         are_given: Whether the user named the instruments. Otherwise they are made from the regressors.
     """
     if noise == 0:
@@ -187,9 +195,8 @@ def _last_step(
     dropped, df_resid = dropped_columns(sample, gls.columns), sample.n_obs - len(gls.params)
     Z, lengths, roles, first_stage = instruments(root)
     stage = TwoStage(gls, root @ gls.columns.of(design._H), Z, lengths, roles)
-    if first_stage is not None:
-        kept = {name: w for name, w in first_stage.endogenous.items() if name not in dropped}
-        first_stage = first_stage._replace(endogenous=kept)
+    kept = {name: w for name, w in first_stage.endogenous.items() if name not in dropped}
+    first_stage = first_stage._replace(endogenous=kept)
     if are_given:
         stage.warn_of_unused()
     # Ω^−½ whitens the errors of y. Those of a first stage have a unit variance of their own, which clusters allow for.

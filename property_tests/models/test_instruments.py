@@ -148,17 +148,25 @@ def test_random_effects_with_instruments(rng, iv, is_clustered):
     D, y, X = dummies(frame.unit), frame.y.to_numpy(), columns(frame, "one", "size", "w", "x", "v")
     (n, N), P, Z = D.shape, dense.projector(D), np.hstack([X[:, :3], columns(frame, "z1", "z2", "z3")])
     W = np.eye(n) - P
-    q_within, q_between = (np.sum(dense_gmm.two_stage(A @ y, A @ X, A @ Z).resid ** 2) for A in (W, P))
-    noise = q_within / (n - N - 3)
-    unit = (q_between - (N - 5) * noise) / (n - np.trace(np.linalg.solve(X.T @ P @ X, X.T @ D @ D.T @ X)))
-    root = whitener(D, noise, unit)
-    parts = [root @ own if iv == "g2sls" else np.hstack([W @ own, P @ own]) for own in (Z[:, :3], Z[:, 3:])]
+
+    def variances(Z):
+        q_within, q_between = (np.sum(dense_gmm.two_stage(A @ y, A @ X, A @ Z).resid ** 2) for A in (W, P))
+        noise = q_within / (n - N - 3)
+        return noise, (q_between - (N - 5) * noise) / (n - np.trace(np.linalg.solve(X.T @ P @ X, X.T @ D @ D.T @ X)))
+
+    def instruments(root):
+        return [root @ part if iv == "g2sls" else np.hstack([W @ part, P @ part]) for part in (Z[:, :3], Z[:, 3:])]
+
+    noise, unit = variances(Z)
+    root, plain = whitener(D, noise, unit), whitener(D, *variances(X))
+    included, excluded = instruments(plain)
+    first_stage = plain @ X[:, -2:], np.hstack([plain @ X[:, :-2], included]), excluded, n
     cov = "cluster" if is_clustered else "classical"
     fit = ecops.random_effects(
         FORMULA.replace("w +", "size + w +"), frame, **LABELS, iv=iv, cov=cov, small_sample=False
     )
     assert_close(list(fit.components.values()), [noise, max(unit, 0)])
-    assert_two_stage(fit, root @ y, root @ X, *parts, clusters=D if is_clustered else None, units=D)
+    assert_two_stage(fit, root @ y, root @ X, *instruments(root), 0, D if is_clustered else None, first_stage, D)
     assert_close(fit.effects["unit"], max(unit, 0) / noise * D.T @ root @ root @ (y - X @ fit.params))
 
 
