@@ -160,7 +160,7 @@ def rejection_rates(design, replications, text=""):
     return ((pvalues < 0.05).sum() / pvalues.count()).where(pvalues.count() > replications / 2)
 
 
-def main(replications=2000, text=""):
+def main(replications=1000, text=""):
     with ProcessPoolExecutor() as pool:
         rates = pd.concat(
             pool.map(partial(rejection_rates, replications=int(replications), text=text), DESIGNS), axis=1
