@@ -22,6 +22,6 @@ from ecops.covariance._parameters import (
     symmetric_matrix,
     triangle,
 )
-from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured, path_through
+from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn

@@ -72,11 +72,6 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     return Estimate(fit.params, cov, data.resid(fit.params), df_resid, _has_effects=links_rows(A))
 
 
-def profile_loglik(ssr: float, n_obs: int, logdet: float = 0.0) -> float:
-    """The Gaussian log-likelihood at the best multiple of Ω."""
-    return -float(gaussian_deviance(ssr, logdet, n_obs, profile=True)) / 2
-
-
 def _weight(weight: Any, n_obs: int) -> Operator:
     if weight is None:
         return Identity(n_obs)

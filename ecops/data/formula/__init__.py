@@ -25,7 +25,6 @@ from ecops.data.formula._parse import (
     listed_terms,
     parse,
     random_terms,
-    require_text,
     uses_all_columns,
 )
 from ecops.data.formula._scope import Constants, Scope, transforms
