@@ -8,12 +8,15 @@ from ._warnings import EcopsWarning as EcopsWarning
 from ._warnings import InferenceWarning as InferenceWarning
 from .covariance import AR as AR
 from .covariance import AR1 as AR1
+from .covariance import ARMA as ARMA
 from .covariance import MA1 as MA1
 from .covariance import Blocks as Blocks
 from .covariance import Correlation as Correlation
 from .covariance import CovarianceMatrix as CovarianceMatrix
 from .covariance import ErrorComponentsFamily as ErrorComponentsFamily
+from .covariance import Exponential as Exponential
 from .covariance import Family as Family
+from .covariance import Matern as Matern
 from .covariance import Process as Process
 from .covariance import Real as Real
 from .covariance import SeasonalAR as SeasonalAR

@@ -433,3 +433,53 @@ def mirror(matrix: OutMatrix, from_lower: bool) -> None:
                     matrix[j, i] = matrix[i, j]
                 else:
                     matrix[i, j] = matrix[j, i]
+
+
+@kernel_or(twins.solve_patterns)
+def solve_patterns(
+    X: PackedMatrix,
+    rows: Indices,
+    starts: Indices,
+    present: Indices,
+    matrix: PackedMatrix,
+    inverses: OutStack,
+    logdets: OutVector,
+    out: OutMatrix,
+) -> None:
+    """Invert the part of a T × T `matrix` that is `present` in each pattern, and apply that to its units' rows of X.
+
+    Pattern p has the units from starts[p] to starts[p + 1], and unit i has the row rows[i·T + t] in period t. An
+    inverse is padded with zeros. A part that is not positive definite has no finite `logdets`.
+    """
+    T = len(matrix)
+    periods = np.empty(T, dtype=np.uint32)
+    for p in range(len(starts) - 1):
+        Q, size = inverses[p], 0
+        for t in range(T):
+            periods[size] = t
+            size += present[p * T + t]
+            for s in range(T):
+                Q[t, s] = matrix[t, s] * (present[p * T + t] * present[p * T + s])
+        seen, logdets[p] = periods[:size], 0.0
+        for t in seen:  # Gauss–Jordan, which needs no pivoting here
+            reciprocal = 1.0 / Q[t, t]
+            logdets[p] -= np.log(reciprocal)
+            for j in range(0, T, WIDTH):
+                store(Q, t, j, reciprocal * load(Q, t, j))
+            for s in seen:
+                if s != t:
+                    multiple = Q[s, t]
+                    for j in range(0, T, WIDTH):
+                        store(Q, s, j, load(Q, s, j) - multiple * load(Q, t, j))
+                    Q[s, t] = -multiple * reciprocal
+            Q[t, t] = reciprocal
+        for unit in range(starts[p], starts[p + 1]):
+            at = rows[unit * T : unit * T + T]
+            for j in range(0, X.shape[1], WIDTH):
+                for first in range(0, size, 2):
+                    t, u, one, two = seen[first], seen[min(first + 1, size - 1)], zeros(), zeros()
+                    for s in seen:
+                        row = load(X, at[s], j)
+                        one, two = one + Q[t, s] * row, two + Q[u, s] * row
+                    store(out, at[t], j, one)
+                    store(out, at[u], j, two)

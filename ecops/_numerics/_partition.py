@@ -117,6 +117,9 @@ class Partition(Memo):
             return True
         return self._remember_last("refines", weakref.ref(coarse), lambda: self.parents(coarse) is not None)
 
+    def equals(self, other: Partition) -> bool:
+        return self is other or (self.n_levels == other.n_levels and np.array_equal(self.codes, other.codes))
+
     def intersection(self, other: Partition) -> Partition:
         """The coarsest partition that refines both."""
         return Partition.of_keys(self.codes.astype(np.int64) * other.n_levels + other.codes)

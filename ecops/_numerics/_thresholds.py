@@ -67,5 +67,10 @@ CHECKED_DENSE = 3000
 GRID_COST, DIFFERENCED_COST, BECK_KATZ_COST = 2e8, 2e6, 1e12
 # A call of a user's covariance function takes about as long as this many.
 CALL_COST = 3e6
+# Units that share a covariance between up to this many periods are taken by pattern; in a likelihood, beside other
+# effects of up to this width. This many units are worked on at once.
+PATTERN_PERIODS, PATTERN_EFFECTS, PATTERN_UNITS = 64, 64, 1024
+# The likelihood is differenced in up to this many parameters of the disturbances' covariance.
+DIFFERENCED_PARAMETERS = 3
 # The search over a serial process starts on a subsample with about this many rows, and no fewer units than this.
 SUBSAMPLE_ROWS, SUBSAMPLE_UNITS = 10_000, 200

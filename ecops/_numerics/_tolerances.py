@@ -53,6 +53,9 @@ SAME_DEVIANCE = 1e-6
 DIFFERENCE_STEP, WIDE_STEP, NEAR_ZERO = 1e-4, 1e-3, 1e-3
 # The least eigenvalue of an information with unit diagonal: that calls for a closer look, and that then counts as 0.
 WEAKLY_IDENTIFIED, UNIDENTIFIED = 1e-2, 1e-6
+# Effects may exceed the disturbances by these factors before a likelihood by patterns would lose digits: those of a
+# unit, which join its block, and the others, summed over their rows.
+FOLDED_RATIO, CROSSED_RATIO = 1e3, 1e7
 # tanh(7).
 HIGHEST_CORRELATION = 1 - 1.66e-6
 

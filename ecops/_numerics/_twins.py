@@ -142,6 +142,25 @@ def mirror(matrix: Array, from_lower: bool) -> None:
 # its order.
 
 
+def solve_patterns(
+    X: Array, rows: Codes, starts: Codes, present: Codes, matrix: Array, inverses: Array, logdets: Array, out: Array
+) -> None:
+    size = len(matrix)
+    seen, places = present.reshape(-1, size) > 0, rows.reshape(-1, size)[starts[0] : starts[-1]]
+    pairs = seen[:, :, None] & seen[:, None, :]
+    blocks = np.where(pairs, matrix, np.eye(size))
+    try:
+        lower = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        logdets[:] = np.nan
+        return
+    roots = np.linalg.inv(lower)
+    inverses[:], logdets[:] = roots.swapaxes(1, 2) @ roots * pairs, 2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1)
+    patterns = np.repeat(np.arange(len(seen)), np.diff(starts))
+    kept = seen[patterns]
+    out[places[kept]] = (inverses[patterns] @ np.where(kept[:, :, None], X[places], 0.0))[kept]
+
+
 def _times(A: Array, B: Array) -> Array:
     return A * B if A.shape[-1] == 1 else A @ B
 

@@ -1,12 +1,11 @@
 """Ω of each model as an operator; serial processes; parametrised families."""
 
 from ecops.covariance._components import error_components, require_panel, summed, with_effects
+from ecops.covariance._error_families import ErrorFamily, FittedErrors
 from ecops.covariance._families import (
-    PROCESS_FAMILIES,
     ErrorComponentsFamily,
     Family,
     NamedFamily,
-    ProcessFamily,
     checked_covariance,
     checked_symmetric,
     family,
@@ -22,6 +21,17 @@ from ecops.covariance._parameters import (
     symmetric_matrix,
     triangle,
 )
-from ecops.covariance._processes import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
+from ecops.covariance._processes import (
+    AR,
+    AR1,
+    ARMA,
+    MA1,
+    Blocks,
+    Exponential,
+    Matern,
+    Process,
+    SeasonalAR,
+    Unstructured,
+)
 from ecops.covariance._systems import correlated_autoregressions, independent_autoregressions, system_covariance
 from ecops.covariance._wansbeek_kapteyn import WansbeekKapteyn, wansbeek_kapteyn

@@ -6,7 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from ecops._checks import finite_array
 from ecops._numerics import Array, StructureError, generic_vectors, tolerances
 from ecops.covariance._components import require_panel, summed
-from ecops.covariance._parameters import Parameter, Real, Space, Variance, variance
-from ecops.covariance._processes import AR, AR1, MA1, Process, SeasonalAR, path_through
+from ecops.covariance._parameters import Parameter, Space, Variance, variance
 from ecops.operators import Operator, as_operator
 from ecops.panel import Panel, effect_names
 
@@ -125,51 +124,6 @@ class ErrorComponentsFamily(Family):
         scale, *others = map(variance, names, values)
         effects = zip(self._selectors.values(), np.reshape(others, (-1, 1, 1)), strict=True)
         return summed(self._panel, scale, effects, None)
-
-
-class ProcessFamily(NamedTuple):
-    """The processes that a model's `errors` names, on coordinates in which each is stationary and invertible.
-
-    Attributes:
-        process: Gives the process at some coordinates; `parameters` gives its values by name.
-        grid: For each coordinate, the values that the search scans.
-        lag: The shortest distance at which two rows are correlated. With `is_only_lag`, they are at no other.
-    """
-
-    process: Callable[[Array], Process]
-    parameters: Callable[[Any], dict[str, float]]
-    grid: tuple[Array, ...]
-    lag: int = 1
-    is_only_lag: bool = False
-
-    @property
-    def coordinates(self) -> Parameter:
-        return Real(0.0, -7.0, 7.0, size=len(self.grid))  # tanh(7) is 1 − 2e-6
-
-    def is_identified(self, panel: Panel) -> bool:
-        """Whether some unit has two rows that the process links."""
-        gaps = path_through(panel, self.lag)[1]
-        return bool(len(gaps) and (gaps[0] <= 1 or not self.is_only_lag))
-
-
-def _ar2(x: Array) -> Process:
-    first, second = np.tanh(x)  # the partial autocorrelations
-    return AR([first * (1 - second), second])
-
-
-def _ma1(x: Array) -> Process:
-    """The likelihood is symmetric about θ = ±1, where it often has a maximum; a sine passes through there smoothly."""
-    return MA1((1 - 8 * tolerances.HALF_DIGITS) * np.sin(x[0]))
-
-
-_RHO, _ANGLE = (np.linspace(-1.5, 2.5, 13),), (np.linspace(-np.pi / 2, np.pi / 2, 13),)
-_PARTIALS = np.linspace(-1.5, 2.5, 6), np.linspace(-1.0, 1.0, 6)
-PROCESS_FAMILIES = {
-    "ar1": ProcessFamily(lambda x: AR1(np.tanh(x[0])), lambda ar: {"rho": ar.rho}, _RHO),
-    "ar2": ProcessFamily(_ar2, lambda ar: {"phi[0]": ar.phi[0], "phi[1]": ar.phi[1]}, _PARTIALS),
-    "ma1": ProcessFamily(_ma1, lambda ma: {"theta": ma.theta}, _ANGLE, is_only_lag=True),
-    "seasonal": ProcessFamily(lambda x: SeasonalAR(np.tanh(x[0])), lambda ar: {"rho": ar.rho}, _RHO, SeasonalAR.period),
-}
 
 
 def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:

@@ -2,55 +2,76 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, Integers, Partition, check_dense, frozen, small, tolerances
+from ecops._numerics import Array, Integers, Partition, check_dense, frozen, small, thresholds, tolerances
 from ecops.covariance._parameters import covariance_matrix, require_semidefinite
-from ecops.operators import Operator, Path, SmallBlocks, StateSpace
+from ecops.operators import Operator, Path, SharedBlocks, SmallBlocks, StateSpace
 from ecops.panel import Panel, for_lookup
 
 
 class Process:
     """The process of each unit's disturbances; units are independent.
 
-    A subclass writes `autocovariance`. Its covariance is then factorised unit by unit, at a cost of O(Σ Tᵢ³).
+    A subclass writes `autocovariance`. Units with the same periods then share one factor, at a cost of O(Tᵢ³) for each
+    such pattern.
+
+    Attributes:
+        continuous: If a subclass sets it, `autocovariance` gets real distances: differences of the time labels, in
+            days for dates, or in units of `time_step`. Times may then be irregular, and different for every row.
 
     Examples:
         >>> import ecops
-        >>> class Exponential(ecops.Process):
+        >>> class Halving(ecops.Process):
         ...     def autocovariance(self, lags):
         ...         return 2.0**-lags
-        >>> ecops.error_components(ecops.Panel([1, 1], [2000, 2002]), errors=Exponential()).to_dense()
+        >>> ecops.error_components(ecops.Panel([1, 1], [2000, 2002]), errors=Halving()).to_dense()
         array([[1.  , 0.25],
                [0.25, 1.  ]])
     """
 
-    def autocovariance(self, lags: Integers) -> ArrayLike:
-        """Cov(vₜ, vₜ₋ₕ)/σ² for each h in `lags`, an array of whole numbers from 0 up."""
+    continuous: ClassVar[bool] = False
+
+    def autocovariance(self, lags: Any) -> ArrayLike:
+        """Cov(vₜ, vₜ₋ₕ)/σ² for each h in `lags`, an array of whole numbers from 0 up, or of distances."""
         raise NotImplementedError(f"{type(self).__name__} must define autocovariance(lags)")
 
-    def _between_periods(self, panel: Panel) -> Array:
-        check_dense(len(panel.periods) ** 2, "the covariance between all periods")
-        distances, off_step = np.divmod(np.abs(np.subtract.outer(*[panel._positions] * 2)), panel._serial_step)
-        lags, places = np.unique(distances, return_inverse=True)
+    def _at(self, distances: Any) -> Array:
+        """The autocovariances, checked, in the shape of `distances`."""
+        places, lags = pd.factorize(distances.ravel(), sort=not self.continuous)
         name = f"{type(self).__name__}.autocovariance"
         values = finite_array(name, self.autocovariance(lags), [1])
         if values.shape != lags.shape:
             raise ValueError(f"{name} gave {len(values)} values for {len(lags)} lags")
-        matrix = np.where(off_step, 0.0, values[places].reshape(distances.shape))  # no unit has both such periods
-        return covariance_matrix(f"the covariance that {name} gives", matrix)
+        return values[places].reshape(distances.shape)
+
+    def _between_periods(self, panel: Panel) -> Array:
+        check_dense(len(panel.periods) ** 2, "the covariance between all periods")
+        if self.continuous:
+            matrix = self._at(np.abs(np.subtract.outer(*[panel._instants] * 2)))
+        else:
+            steps, is_off_step = steps_between(panel)
+            matrix = np.where(is_off_step, 0.0, self._at(steps))
+        return covariance_matrix(f"the covariance that {type(self).__name__}.autocovariance gives", matrix)
 
     def _operator(self, panel: Panel) -> Operator:
         """Σ/σ² on the panel's rows."""
-        matrix, periods = self._between_periods(panel), panel.time_codes
-        return SmallBlocks.over(
-            panel.unit_selector._partition, lambda rows: matrix[periods[rows][:, :, None], periods[rows][:, None, :]]
-        )
+        if not self.continuous or len(panel.periods) <= thresholds.PATTERN_PERIODS:
+            return SharedBlocks(panel._patterns, self._between_periods(panel))
+        times = panel._instants[panel.time_codes]
+        units = panel.unit_selector._partition
+        return SmallBlocks.over(units, lambda rows: self._at(np.abs(times[rows, None] - times[rows][:, None])), True)
+
+
+def steps_between(panel: Panel) -> tuple[Integers, Integers]:
+    """The steps of a process between any two periods, and a remainder where no unit can have both."""
+    return np.divmod(np.abs(np.subtract.outer(*[panel._positions] * 2)), panel._serial_step)
 
 
 class _Arma(Process):
@@ -151,19 +172,20 @@ class MA1(_Arma):
         return np.eye(2, k=1), np.array([1.0, self.theta])
 
 
-class AR(_Arma):
-    """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ, stationary. The Kalman filter whitens it in O(np³), gaps or not.
+class ARMA(_Arma):
+    """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ + θ₁eₜ₋₁ + … + θ_q·eₜ₋q, stationary.
+
+    The Kalman filter whitens it in O(n·max(p, q + 1)³), gaps or not.
 
     Examples:
         >>> import ecops
-        >>> ecops.AR([0.5, -0.25]).autocovariance([0, 1]).round(4)
-        array([1.2698, 0.5079])
+        >>> ecops.ARMA(0.5, 0.25).autocovariance([0, 1, 2])
+        array([1.75  , 1.125 , 0.5625])
     """
 
-    def __init__(self, phi: ArrayLike) -> None:
+    def __init__(self, phi: ArrayLike, theta: ArrayLike) -> None:
         self._phi = frozen(np.atleast_1d(finite_array("phi", phi, [0, 1])))
-        if not len(self._phi):
-            raise ValueError("phi needs at least one coefficient")
+        self._theta = frozen(np.atleast_1d(finite_array("theta", theta, [0, 1])))
         radius = np.abs(np.linalg.eigvals(self._state_model()[0])).max()
         if radius >= 1 - tolerances.SHORT_SUM:
             raise ValueError(f"phi={self._phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
@@ -173,7 +195,37 @@ class AR(_Arma):
         """The coefficients φ₁ … φₚ."""
         return self._phi
 
+    @property
+    def theta(self) -> Array:
+        """The coefficients θ₁ … θ_q."""
+        return self._theta
+
     def _state_model(self) -> tuple[Array, Array]:
+        order = max(len(self._phi), len(self._theta) + 1)
+        F, shock = np.eye(order, k=1), np.eye(order)[0]
+        F[: len(self._phi), 0], shock[1 : len(self._theta) + 1] = self._phi, self._theta
+        return F, shock
+
+    def __repr__(self) -> str:
+        return f"ARMA(phi={self._phi.tolist()}, theta={self._theta.tolist()})"
+
+
+class AR(ARMA):
+    """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ, stationary. The Kalman filter whitens it in O(np³), gaps or not.
+
+    Examples:
+        >>> import ecops
+        >>> ecops.AR([0.5, -0.25]).autocovariance([0, 1]).round(4)
+        array([1.2698, 0.5079])
+    """
+
+    def __init__(self, phi: ArrayLike) -> None:
+        if not np.size(phi):
+            raise ValueError("phi needs at least one coefficient")
+        super().__init__(phi, [])
+
+    def _state_model(self) -> tuple[Array, Array]:
+        """The state is the last p values, which are then known exactly."""
         order = len(self._phi)
         return np.vstack([self._phi, np.eye(order - 1, order)]), np.eye(order)[0]
 
@@ -181,10 +233,74 @@ class AR(_Arma):
         return f"AR(phi={self._phi.tolist()})"
 
 
-class Unstructured(Process):
-    """Each unit has the rows and columns of one T × T `matrix` that belong to its periods. It costs O(Σ Tᵢ³).
+def _positive(name: str, value: Any) -> float:
+    if (number := _number(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, not {number}")
+    return number
 
-    The rows follow `panel.periods`; a DataFrame is matched by its labels. The labels need no distance.
+
+@dataclass(frozen=True)
+class Exponential(Process):
+    """The correlation exp(−distance/`scale`) in continuous time. It is whitened in O(n), however irregular the times.
+
+    Examples:
+        >>> import ecops
+        >>> ecops.error_components(ecops.Panel([1, 1], [0.25, 1.75]), errors=ecops.Exponential(3.0)).to_dense().round(4)
+        array([[1.    , 0.6065],
+               [0.6065, 1.    ]])
+    """
+
+    scale: float
+    continuous: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scale", _positive("scale", self.scale))
+
+    def autocovariance(self, lags: ArrayLike) -> Array:
+        """The correlation at each distance in `lags`."""
+        return np.exp(np.abs(lags) / -self.scale)
+
+    def _operator(self, panel: Panel) -> Operator:
+        path, gaps = path_through(panel, None)
+        decays = np.append(-np.inf, gaps / -self.scale)[:, None, None]
+        return StateSpace(path, np.exp(decays), -np.expm1(2 * decays))
+
+
+@dataclass(frozen=True)
+class Matern(Process):
+    """The correlation 2^(1 − ν)/Γ(ν)·z^ν·K_ν(z) in continuous time, for z = √(2ν)·distance/`scale`.
+
+    A larger ν gives smoother paths, and ν = ½ is `Exponential`. Each unit's block is factorised, in O(Σ Tᵢ³).
+
+    Examples:
+        >>> import ecops
+        >>> ecops.Matern(3.0, 1.5).autocovariance([0.0, 1.5]).round(4)
+        array([1.    , 0.7849])
+    """
+
+    scale: float
+    nu: float
+    continuous: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scale", _positive("scale", self.scale))
+        object.__setattr__(self, "nu", _positive("nu", self.nu))
+        if self.nu > 30:
+            raise ValueError(f"nu must be at most 30, not {self.nu}: beyond that, the Bessel function overflows")
+
+    def autocovariance(self, lags: ArrayLike) -> Array:
+        """The correlation at each distance in `lags`."""
+        nu, z = self.nu, np.sqrt(2 * self.nu) * np.abs(lags) / self.scale
+        with np.errstate(all="ignore"):
+            values = 2 / scipy.special.gamma(nu) * np.exp(nu * np.log(z / 2) - z) * scipy.special.kve(nu, z)
+        return np.where(np.isfinite(values), values, z < 1)
+
+
+class Unstructured(Process):
+    """Each unit has the rows and columns of one T × T `matrix` that belong to its periods.
+
+    The rows follow `panel.periods`; a DataFrame is matched by its labels. The labels need no distance. It costs O(Tᵢ³)
+    for each pattern of periods.
 
     Examples:
         >>> import ecops
@@ -204,7 +320,14 @@ class Unstructured(Process):
         """The covariance between periods, over σ²."""
         return self._matrix
 
+    def _on(self, periods: pd.Index) -> "Unstructured":
+        """With these labels, unless it has its own."""
+        self._labels = periods if self._labels is None else self._labels
+        return self
+
     def _between_periods(self, panel: Panel) -> Array:
+        if self._labels is panel.periods:
+            return self._matrix
         size = len(panel.periods)
         if self._labels is None:
             if len(self._matrix) != size:
@@ -295,24 +418,28 @@ def moves_and_shocks(F: Array, shock: Array, gaps: Integers) -> tuple[Array, Arr
     return moves, small.symmetrised(shocks)
 
 
-def path_through(panel: Panel, stride: int) -> tuple[Path, Integers]:
-    """Each unit's rows in time order, in `stride` interleaved series; and the distinct gaps, in strides."""
+def path_through(panel: Panel, stride: int | None) -> tuple[Path, Any]:
+    """Each unit's rows in time order, in `stride` interleaved series; and the distinct gaps, in strides.
+
+    With no stride, time is continuous.
+    """
     if stride not in panel._paths:
         panel._paths[stride] = _path(panel, stride)
     return panel._paths[stride]
 
 
-def _path(panel: Panel, stride: int) -> tuple[Path, Integers]:
-    ticks, seasons = np.divmod(panel._positions // panel._serial_step, stride)
+def _path(panel: Panel, stride: int | None) -> tuple[Path, Any]:
+    ticks, seasons = np.divmod(panel._positions // panel._serial_step, stride) if stride else (panel._instants, None)
     panel._refuse_repeats(None, "a serial process needs")
     series = panel.unit_selector._partition
-    if stride > 1:
+    if seasons is not None and stride != 1:
         series = series.intersection(Partition(Partition.of_keys(seasons).codes[panel.time_codes], len(seasons)))
     keys = series.codes.astype(np.int64) * len(ticks) + panel.time_codes
     rows = np.arange(len(keys)) if (keys[1:] > keys[:-1]).all() else np.argsort(keys)
     gaps = np.diff(ticks[panel.time_codes[rows]], prepend=0)
     gaps[series.starts()[:-1][series.counts > 0]] = 0
-    steps = Partition.of_keys(gaps)
-    distinct = np.empty(steps.n_levels, dtype=np.int64)
-    distinct[steps.codes] = gaps
-    return Path(rows.astype(np.int32), steps.codes, series), distinct[1:]
+    # In continuous time most gaps differ, so each is a kind of step of its own.
+    steps = Partition.of_keys(gaps if stride else np.cumsum(gaps > 0) * (gaps > 0)).codes
+    distinct = np.empty(steps.max() + 1, dtype=gaps.dtype)
+    distinct[steps] = gaps
+    return Path(rows.astype(np.int32), steps, series), distinct[1:]

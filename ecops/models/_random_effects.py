@@ -6,7 +6,7 @@ from typing import Any
 from ecops._checks import choice
 from ecops._numerics import Array
 from ecops._progress import progress
-from ecops.covariance import error_components
+from ecops.covariance import Family
 from ecops.data import (
     Design,
     Effects,
@@ -56,7 +56,7 @@ def random_effects(
     time: Hashable = None,
     effects: str = "unit",
     method: str | None = None,
-    errors: str | None = None,
+    errors: str | Family | None = None,
     groups: Sequence[Hashable] | None = None,
     cov: str | None = None,
     cluster: Clusters = None,
@@ -66,20 +66,27 @@ def random_effects(
     weights: Hashable = None,
     dof: str | None = None,
     iv: str | None = None,
+    variance: str | None = None,
 ) -> Fit:
     """Generalised least squares under Ω = σ²Σ + σᵤ²Δ₁Δ₁′ + σₜ²Δ₂Δ₂′, with the variances estimated.
 
     Without `errors`, every method reads the rows once, in O(nk² + nw), and then works on sums whose size depends on the
     narrower effect's width w alone. Wide `groups` share a sparse factor, which each step computes anew.
-    With `errors`, each value of the process's parameters takes one more pass.
+    With `errors` or `variance`, each step takes a few more passes.
     A variance may be estimated as zero; `at_boundary` then names it. The other arguments are those of `pooled`.
 
     Args:
         effects: `"unit"`, `"time"` or `"both"`.
         method: `"swamy-arora"` (the default), `"wallace-hussain"`, `"amemiya"`, `"nerlove"`, `"minque"`, `"ml"`, or
-            `"reml"` (the default with `errors`, `groups` or `weights`). ML and REML search for the highest maximum.
-        errors: The process of each unit's disturbances, for ML and REML: `"ar1"`, `"ar2"`, `"ma1"` or `"seasonal"`
-            (of period 4).
+            `"reml"` (the default with `errors`, `variance`, `groups` or `weights`). ML and REML search for the highest
+            maximum.
+        errors: The covariance of each unit's disturbances, for ML and REML. The processes are `"ar1"`, `"ar2"`,
+            `"ma1"`, `"arma11"`, `"seasonal"` (of period 4), and `"exponential"`, in continuous time. `"exchangeable"`
+            has one correlation, `"toeplitz"` one for each distance, and `"unstructured"` any T × T covariance; these
+            three hold a unit effect already. A `family` returns a `Process`, which σ² scales, or a T × T matrix, which
+            is the whole covariance.
+        variance: For ML and REML, terms z such as `"x + C(group)"`: a row's disturbance has its variance times
+            exp(z′γ).
         groups: Columns with further effects, crossed or nested, for ML, REML and MINQUE. A unit may then have several
             rows in a period.
         weights: For ML and REML, a column of precisions: a row's disturbance has the variance σ²/w.
@@ -97,7 +104,13 @@ def random_effects(
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     choice("iv", iv, [None, "g2sls", "ec2sls"])
     if bracket_of(formula) is not None:
-        given = {"errors": errors, "groups": request.groups or None, "weights": weights, "dof": dof}
+        given = {
+            "errors": errors,
+            "variance": variance,
+            "groups": request.groups or None,
+            "weights": weights,
+            "dof": dof,
+        }
         given |= {"effects": None if request.names == ["unit"] else effects}
         given |= {"method": None if method == "swamy-arora" else method}
         for name in (name for name, value in given.items() if value is not None):
@@ -107,12 +120,12 @@ def random_effects(
             )
     elif iv is not None:
         raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
-    method = checked_method(method, errors, request, weights)
+    method = checked_method(method, errors, variance, request, weights)
     check_dof(dof, method in LIKELIHOODS, options.kind)
-    in_memory = options.in_memory(unit) + ([] if errors is None else [f"errors={errors!r}"])
+    in_memory = options.in_memory(unit) + _disturbance_options(errors, variance)
     if weights is not None and options.kind == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
-    needs = reading(request, options, errors, weights)
+    needs = reading(request, options, errors, variance, weights)
     sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
     model = Effects(sample, request, weights)
     if sample.recipe.bracket is not None:
@@ -120,11 +133,12 @@ def random_effects(
     return fit_random("Random effects", sample, model, method, errors, options, dof)
 
 
-def checked_method(method: str | None, errors: str | None, request: Request, weights: Hashable = None) -> str:
+def checked_method(method: str | None, errors: Any, variance: Any, request: Request, weights: Hashable = None) -> str:
     if method is None:
-        method = "reml" if errors is not None or request.groups or weights is not None else "swamy-arora"
+        needs_likelihood = _disturbance_options(errors, variance) or request.groups or weights is not None
+        method = "reml" if needs_likelihood else "swamy-arora"
     choice("method", method, [*ANOVA_METHODS, "minque", *LIKELIHOODS])
-    check_errors(method, errors)
+    check_errors(method, errors, variance)
     if request.groups and method in ANOVA_METHODS:
         raise ValueError(f"groups needs method='reml', 'ml' or 'minque', not {method!r}")
     if weights is not None and method not in LIKELIHOODS:
@@ -132,15 +146,28 @@ def checked_method(method: str | None, errors: str | None, request: Request, wei
     return method
 
 
-def check_errors(method: str, errors: str | None) -> None:
-    choice("errors", errors, [None, "ar1", "ar2", "ma1", "seasonal"])
-    if errors is not None and method not in LIKELIHOODS:
-        raise ValueError(f"errors={errors!r} needs method='reml' or 'ml', not {method!r}")
+def _disturbance_options(errors: Any, variance: Any) -> list[str]:
+    """Those that were given, as they were written."""
+    return [f"{name}={value!r}" for name, value in (("errors", errors), ("variance", variance)) if value is not None]
 
 
-def reading(request: Request, options: StandardErrors, errors: str | None, weights: Hashable = None) -> dict[str, Any]:
+def check_errors(method: str, errors: Any, variance: Any) -> None:
+    if not isinstance(variance, str | None):
+        raise TypeError(f'variance must be the terms of a formula, such as "x + C(group)", not {variance!r:.80}')
+    for option in _disturbance_options(errors, variance) * (method not in LIKELIHOODS):
+        raise ValueError(f"{option} needs method='reml' or 'ml', not {method!r}")
+
+
+def _variance_formula(variance: str | None) -> dict[str, str]:
+    return {} if variance is None else {"variance": variance}
+
+
+def reading(
+    request: Request, options: StandardErrors, errors: Any, variance: str | None, weights: Hashable = None
+) -> dict[str, Any]:
     """The options of `read_sample` for a model with random effects."""
-    return request.reading(options.labels, options.needs | (set() if errors is None else {"time"}), weights)
+    needs = request.reading(options.labels, options.needs | (set() if errors is None else {"time"}), weights)
+    return needs | {"extra": needs["extra"] | _variance_formula(variance)}
 
 
 def fit_random(
@@ -148,21 +175,21 @@ def fit_random(
     sample: Sample,
     model: Effects,
     method: str,
-    errors: str | None,
+    errors: Any,
     options: StandardErrors,
     dof: str | None,
 ) -> Fit:
     found = RandomEffects(sample, model, method, errors)
-    fit, process, covariances = found.fit, found.process, found.covariances
+    fit, process, covariances = found.fit, found.errors and found.errors.process, found.covariances
     dropped = dropped_columns(sample, fit.columns)
     factor = fit.reading
-    effects = PredictedEffects(sample, fit, model, found.idiosyncratic, found.roots, covariances, process)
+    effects = PredictedEffects(sample, fit, model, found.idiosyncratic, found.roots, covariances, found.errors)
     rows = RowResults([FittedEquation.of(sample, fit)], found.idiosyncratic, model.weights, effects)
 
     def solved(part: Design) -> tuple[Array, Array]:
         """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
         X = model.residuals(factor, part, fit.columns.of, slice(-1))
-        X = X if process is None else error_components(rows.panel, errors=process).solve(X)
+        X = X if found.errors is None else effects.correlation(part).solve(X)
         return X, weighted(part, model.weights, (part._H @ fit.combination)[:, None])[:, 0]
 
     def whitened(part: Design) -> tuple[Array, Array]:
@@ -182,19 +209,22 @@ def fit_random(
         covariance = covariance._replace(df_test=None)
     elif dof == "satterthwaite":
         covariance = covariance._replace(df_test=Satterthwaite.at(found.fitted.maximum, fit.regressors, covariance.cov))
-    options.warn_if_effects_are_ignored(model)
+    if model.columns:
+        options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
-    components = {name: model.component(name, matrix) for name, matrix in covariances.items()}
+    components = {"idiosyncratic": found.idiosyncratic * (found.errors.multiple if found.errors else 1.0)}
+    components |= {name: model.component(name, matrix) for name, matrix in covariances.items()}
+    description = model.description if model.columns else "no effects"
     total, shape = centred_squares(sample, fit, found.gram_of), model.shape(sample)
     measures = fit.ssr, r_squared(fit, total), found.loglik
     return Fit(
-        f"{title} ({model.description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
+        f"{title} ({description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
         Coefficients.of(sample, fit, dropped),
         covariance,
         Statistics(sample.n_obs, found.df_resid, shape, *measures, found.n_parameters, found.converged),
         rows,
-        Model(f"{title}, {how}", model.description, "random", method == "reml", notes=found.notes),
-        Disturbances({"idiosyncratic": found.idiosyncratic, **components}, process, found.at_boundary, found.variances),
+        Model(f"{title}, {how}", description, "random", method == "reml", notes=found.notes),
+        Disturbances(components, process, found.at_boundary, found.variances),
     )
 
 
@@ -207,7 +237,7 @@ def mundlak(
     time: Hashable = None,
     effects: str = "unit",
     method: str | None = None,
-    errors: str | None = None,
+    errors: str | Family | None = None,
     groups: Sequence[Hashable] | None = None,
     cov: str | None = None,
     cluster: Clusters = None,
@@ -215,6 +245,7 @@ def mundlak(
     lags: int | None = None,
     time_step: StepLength = None,
     dof: str | None = None,
+    variance: str | None = None,
 ) -> Fit:
     """`random_effects`, with the means of the regressors over each effect's levels as further regressors.
 
@@ -230,10 +261,11 @@ def mundlak(
         {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
-    method = checked_method(method, errors, request)
+    method = checked_method(method, errors, variance, request)
     check_dof(dof, method in LIKELIHOODS, options.kind)
     sample = WithMeans(
-        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)), request.names
+        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance)),
+        request.names,
     )
     return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, dof)
 
@@ -248,9 +280,10 @@ def random_coefficients(
     z_unit: Sequence[str] | None = None,
     z_time: Sequence[str] | None = None,
     method: str = "reml",
-    errors: str | None = None,
+    errors: str | Family | None = None,
     time_step: StepLength = None,
     dof: str | None = None,
+    variance: str | None = None,
 ) -> Fit:
     """Wansbeek and Kapteyn's model: yᵢₜ = xᵢₜ′β + Z₁[i]·α₁ₜ + Z₂[t]·α₂ᵢ + vᵢₜ, with Cov(α₁ₜ) = Σ₁ and Cov(α₂ᵢ) = Σ₂.
 
@@ -264,6 +297,7 @@ def random_coefficients(
         method: `"reml"`, `"ml"` or `"minque"`; or, with both Z on a complete panel, `"wansbeek-kapteyn"` or
             `"transformed"`, which are closed forms.
         errors: As for `random_effects`.
+        variance: As for `random_effects`.
         dof: As for `random_effects`.
 
     Examples:
@@ -280,12 +314,14 @@ def random_coefficients(
         raise ValueError(
             "random_coefficients needs z_unit, z_time or both; for random levels alone, use random_effects"
         )
-    check_errors(method, errors)
+    check_errors(method, errors, variance)
     check_dof(dof, method in LIKELIHOODS, "classical")
     request, options = Request(None, z_unit, z_time), StandardErrors()
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
-    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors)))
+    sample = Sample(
+        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance))
+    )
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
     return fit_random("Random coefficients", sample, Effects(sample, request), method, errors, options, dof)
@@ -298,7 +334,7 @@ def mixed(
     *,
     method: str = "reml",
     weights: Hashable = None,
-    errors: str | None = None,
+    errors: str | Family | None = None,
     unit: Hashable = None,
     time: Hashable = None,
     dof: str | None = None,
@@ -307,6 +343,7 @@ def mixed(
     small_sample: bool | None = None,
     lags: int | None = None,
     time_step: StepLength = None,
+    variance: str | None = None,
 ) -> Fit:
     """The linear mixed model: y = Xβ + Σⱼ Uⱼaⱼ + v, so that Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′.
 
@@ -321,7 +358,8 @@ def mixed(
         data: A pandas or polars frame, or an Arrow table.
         method: `"reml"` or `"ml"`.
         weights: A column of precisions: a row's disturbance has the variance σ²/w.
-        errors: The process of each unit's disturbances, as for `random_effects`. It needs `unit` and `time`.
+        errors: The covariance of each unit's disturbances, as for `random_effects`. It needs `unit` and `time`.
+        variance: The terms of a variance function, likewise. With either, the formula needs no random term.
         unit: The units, for `errors`, `lag` and the sandwiches. It adds no effect.
         time: The periods, likewise.
         dof: `"satterthwaite"`, the default with classical standard errors, or `"normal"`.
@@ -337,8 +375,10 @@ def mixed(
         (['Intercept', 'x'], (30, 2))
     """
     choice("method", method, LIKELIHOODS)
-    check_errors(method, errors)
+    check_errors(method, errors, variance)
     fixed, terms = random_terms(formula)
+    if not terms and not _disturbance_options(errors, variance):
+        raise ValueError(f"the formula {formula!r} has no random term, such as (1 | firm); for none, use pooled")
     frame, groups = frames.as_frame(data), [term.group for term in terms]
     unit, time = frames.panel_names(frame, unit, time, ())
     options = StandardErrors(cov, cluster, small_sample, lags, {"unit": unit, "time": time})
@@ -351,7 +391,7 @@ def mixed(
         unit,
         time,
         time_step=time_step,
-        extra=slope_formulas(terms),
+        extra=slope_formulas(terms) | _variance_formula(variance),
         labels=[*groups, *options.labels],
         numbers=[] if weights is None else [weights],
         repeats=True,

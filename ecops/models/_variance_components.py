@@ -8,11 +8,11 @@ import numpy as np
 
 from ecops._numerics import Array, small, tolerances
 from ecops._warnings import InferenceWarning, warn
-from ecops.covariance import Process, wansbeek_kapteyn
+from ecops.covariance import wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
 from ecops.operators import CrossProducts, RandomFactor
-from ecops.results import BuiltInVariances, require_df, serial_data, with_constant
+from ecops.results import BuiltInVariances, error_family, require_df, serial_data, with_constant
 
 LIKELIHOODS = ("ml", "reml")
 ANOVA_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
@@ -26,21 +26,24 @@ class RandomEffects:
         fit: The GLS regression, whose reading is the factor of Ω/σ².
         set_roots: For each effect, the roots over σ² of the covariance of each of its sets of coefficients.
         scale: The estimate of σ² that standard errors use; `idiosyncratic` is that of the method.
-        sums: The cross-products, under the `process` if there is one.
+        sums: The cross-products, under the `errors` if the model has a `family` of them.
         fitted: The maximum of the likelihood, for ML and REML.
     """
 
-    def __init__(self, sample: Sample, model: Effects, method: str, errors: str | None = None) -> None:
-        self._sample, self._model, self._method, self._errors = sample, model, method, errors
-        self.process: Process | None = None
+    def __init__(self, sample: Sample, model: Effects, method: str, errors: Any = None) -> None:
+        self._sample, self._model, self._method = sample, model, method
+        self.family = error_family(sample, errors)
+        self.errors: Any = None
         self.loglik: float | None = None
         self.variances: BuiltInVariances | None = None
         self.converged = True
         self._flat: list[str] = []
+        if self.family is not None:
+            selectors = dict(zip(model.columns, model.selectors(sample.whole("errors")), strict=True))
+            self.family.require_identified(selectors)
         pooled = regress(lambda columns: self._read(columns.of), sample.columns())
         self._require_identified(pooled)
         has_twins = method in LIKELIHOODS and not sample.is_split and self._warn_of_twins()
-        self._require_lags()
 
         def factor(columns: Columns) -> RandomFactor:
             """Columns that are well conditioned in the plain metric may need another reading in that of Ω."""
@@ -59,27 +62,29 @@ class RandomEffects:
             self._report_likelihood(has_twins)
 
     def _read(self, pick: Pick) -> CrossProducts:
-        if self._errors is None:
+        if self.family is None:
             self._serial = None
             return self._sample.total(lambda part: self._model.cross_products(part, pick))
-        self._serial = serial_data(self._sample, self._model, pick, self._errors)
+        self._serial = serial_data(self._sample, self._model, pick, self.family)
         return self._serial.plain
 
     def _maximise(self) -> RandomFactor:
         likelihood = Likelihood.of(self._serial or self.sums, self._method == "reml", self._model.loadings)
         self.fitted = fitted = likelihood._fitted()
-        self.sums, self.process, self.converged = fitted.sums, fitted.process, fitted.converged
+        self.sums, self.errors, self.converged = fitted.sums, fitted.errors, fitted.converged
         self.set_roots = dict(zip(self._model.columns, fitted.roots, strict=True))
         return fitted.factor
 
     def _report_likelihood(self, has_twins: bool) -> None:
         """With a warning of what is not identified, unless twin effects have had theirs."""
         sample, model, fitted = self._sample, self._model, self.fitted
+        if self.family and self.family.is_whole:
+            self.scale = 1.0
         self.idiosyncratic, self.loglik = self.scale, fitted.loglik()
         if model.weights is not None:
             self.loglik += sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / 2
         reml = self._method == "reml"
-        self.variances = BuiltInVariances(sample, model, self.fit.columns, reml, self._errors, fitted.found)
+        self.variances = BuiltInVariances(sample, model, self.fit.columns, reml, self.family, fitted.found)
         self._flat = fitted.warn(
             None if has_twins else self.variances.labels, tuple(f"{name}[" for name in model.flagged)
         )
@@ -124,7 +129,7 @@ class RandomEffects:
                     f"the data have one {noun}, so the variance of the {name} effect cannot be estimated; "
                     "leave that effect out, or use pooled"
                 )
-        uses = f"the {self._model.description} effects and the regressors"
+        uses = f"the {self._model.description} effects and the regressors" if sums.levels else "the regressors"
         way_out = "their variances cannot be told from the idiosyncratic one. Use fewer effects, or pooled"
         df_resid = within.df_resid if self._model.needs_within else sums.n_obs - len(pooled.params)
         require_df(df_resid, sums.n_obs, uses, way_out)
@@ -160,15 +165,6 @@ class RandomEffects:
                 )
         return has_twins
 
-    def _require_lags(self) -> None:
-        if self._serial is not None and not self._serial.family.is_identified(self._serial.panel):
-            lag = self._serial.family.lag
-            raise ValueError(
-                f"errors={self._errors!r} needs a unit with rows {lag} period{'s' * (lag > 1)} apart, and there is "
-                f"none. One step is the greatest common divisor of the gaps in {self._sample.recipe.time!r}, or "
-                "time_step"
-            )
-
     @property
     def roots(self) -> list[Array]:
         """Those of the covariances over σ² of the selectors' coefficients."""
@@ -179,9 +175,9 @@ class RandomEffects:
 
     def gram_of(self, pick: Pick) -> Array:
         """σ²·H′Ω⁻¹H for other columns."""
-        if self._errors is None or self.process is None:
+        if self.family is None:
             return self._read(pick).random(self.roots).gram
-        return serial_data(self._sample, self._model, pick, self._errors).under(self.process).random(self.roots).gram
+        return serial_data(self._sample, self._model, pick, self.family).under(self.errors.x).random(self.roots).gram
 
     @property
     def notes(self) -> list[str]:
@@ -191,7 +187,7 @@ class RandomEffects:
             return self.fitted.loglik() - self.fitted.loglik(list(set_roots.values()))
 
         flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
-        step = self._sample.step_notes(self._serial.panel._serial_step) if self._serial else []
+        step = self._sample.step_notes(self.family.step) if self.family else []
         return [*step, *self._model.advice(self.set_roots, loss), *flat]
 
     @property
@@ -202,7 +198,7 @@ class RandomEffects:
     @property
     def n_parameters(self) -> int:
         of_effects = sum(len(root) * (len(root) + 1) // 2 for roots in self.set_roots.values() for root in roots)
-        return 1 + of_effects + (0 if self._serial is None else len(self._serial.family.grid))
+        return 1 + of_effects + (len(self.family.labels) - self.family.is_whole if self.family else 0)
 
     @property
     def at_boundary(self) -> list[Any]:

@@ -35,8 +35,10 @@ from ecops.operators._kinds import (
     KroneckerSum,
     LowRank,
     Path,
+    Patterns,
     Permutation,
     Selector,
+    SharedBlocks,
     SmallBlocks,
     StateSpace,
     VStack,
@@ -44,11 +46,13 @@ from ecops.operators._kinds import (
     as_operator,
     magnitude,
     operator_or_array,
+    pattern_batches,
     shifts_and_weights,
     side_by_side,
+    solve_patterns,
 )
 from ecops.operators._plot import plot_operator
-from ecops.operators._rules import Form, Tangent, parts_of, stored, tangent
+from ecops.operators._rules import Form, Tangent, Term, parts_of, stored, tangent, without_row_scales
 from ecops.operators._scipy import is_pydata_sparse
 
 __all__ = [

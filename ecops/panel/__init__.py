@@ -4,6 +4,7 @@ from ecops.panel._cells import Cells
 from ecops.panel._labels import (
     Labels,
     combined,
+    column_name,
     doubts,
     encode,
     factorize,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ecops._numerics import Integers, tolerances
+from ecops._numerics import Array, Integers, tolerances
 from ecops.panel._lookup import for_lookup
 
 Positions = NDArray[np.int64]
@@ -61,6 +61,15 @@ def positions(periods: pd.Index) -> Positions:
             "plain numbers"
         )
     return distances
+
+
+def elapsed(periods: pd.Index) -> Array:
+    """For periods in order, the time from the first to each. Dates and durations count in days."""
+    instants, clock = read_times(periods)
+    if clock is not None and clock.is_normalized:  # whole days know no daylight saving
+        instants = clock
+    distances = instants - instants[0]
+    return np.array(distances / pd.Timedelta(days=1) if distances.dtype.kind == "m" else distances, dtype=np.float64)
 
 
 def read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:

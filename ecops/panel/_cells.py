@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import count, require_same_index
-from ecops._numerics import Codes, Integers, Mask, frozen, thresholds
-from ecops.panel._calendar import NoDistance, Positions, positions
+from ecops._numerics import Array, Codes, Integers, Mask, frozen, thresholds
+from ecops.panel._calendar import NoDistance, Positions, elapsed, positions
 from ecops.panel._labels import column_name, encode, label_text, row_name
 from ecops.panel._steps import StepLength, TimeStep, in_steps
 
@@ -81,7 +81,7 @@ class Cells:
         self._unit_codes, self._units, self._step = _own(unit_codes), units, step
         self._time = None if time_codes is None else (_own(time_codes), periods)
         if step is not None:
-            step.positions(self.periods)  # a step that does not fit is refused at once
+            step.elapsed(self.periods)  # a step of the wrong kind is refused at once
 
     def __getstate__(self) -> tuple[Any, ...]:
         return (self._unit_codes, self._units, *(self._time or (None, None)), self._step)
@@ -169,6 +169,19 @@ class Cells:
             ) from None
         distances.flags.writeable = False
         return distances
+
+    @cached_property
+    def _instants(self) -> Array:
+        """For each period, the time since the first: in units of `time_step`, or else of the labels, or in days."""
+        try:
+            times = elapsed(self.periods) if self._step is None else self._step.elapsed(self.periods)
+            if not (np.diff(times) > 0).all():
+                raise NoDistance("two of its labels are the same time")
+        except NoDistance as reason:
+            raise ValueError(
+                f"the time column {column_name(self.periods, 'time')!r} gives no distances: {reason}"
+            ) from None
+        return frozen(times)
 
     @cached_property
     def _period_step(self) -> int:

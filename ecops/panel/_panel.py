@@ -14,6 +14,7 @@ from ecops.operators import (
     Identity,
     Kronecker,
     Operator,
+    Patterns,
     Permutation,
     Projection,
     Selector,
@@ -195,7 +196,11 @@ class Panel(Cells):
         return None if (cells[1:] > cells[:-1]).all() else Permutation(cells)
 
     @cached_property
-    def _paths(self) -> dict[int, Any]:
+    def _patterns(self) -> Patterns:
+        return Patterns(self.unit_selector._partition, self.time_selector._partition)
+
+    @cached_property
+    def _paths(self) -> dict[int | None, Any]:
         """Where serial processes keep the order in which they visit the rows."""
         return {}
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ecops._numerics import Array
 from ecops.panel._calendar import NoDistance, Positions, read_times
 from ecops.panel._labels import Labels, column_name, factorize, label_text
 
@@ -68,8 +69,8 @@ class TimeStep(NamedTuple):
             raise self._refusal(levels, "a frequency needs dates, and other labels take a number")
         return clock.to_period(self.frequency).rename(levels.name)
 
-    def positions(self, periods: pd.Index) -> Positions:
-        """For periods in order, the number of steps from the first to each."""
+    def _in_numbers(self, periods: pd.Index) -> tuple[Any, float]:
+        """The periods and the step, as numbers in one unit."""
         try:
             numbers, clock = (periods.asi8, None) if isinstance(periods, pd.PeriodIndex) else read_times(periods)
         except NoDistance as reason:
@@ -80,7 +81,16 @@ class TimeStep(NamedTuple):
         if is_duration:  # days go by the clock, which knows no daylight saving
             times = clock if clock is not None and not length % pd.Timedelta(days=1) else numbers
             numbers, length = (times - times.min()) / length, 1.0
-        numbers = np.asarray(numbers)
+        return np.asarray(numbers), length
+
+    def elapsed(self, periods: pd.Index) -> Array:
+        """For periods in order, the steps from the first to each, whole or not."""
+        numbers, length = self._in_numbers(periods)
+        return np.subtract(numbers, numbers[:1], dtype=np.float64 if numbers.dtype.kind == "f" else np.int64) / length
+
+    def positions(self, periods: pd.Index) -> Positions:
+        """For periods in order, the whole number of steps from the first to each."""
+        numbers, length = self._in_numbers(periods)
         gaps: Any = np.diff(numbers.astype(np.float64 if numbers.dtype.kind == "f" else np.int64))
         steps, is_whole = np.rint(gaps / length), (gaps == np.rint(gaps)).all() and float(length).is_integer()
         if (is_off := (np.abs(gaps - steps * length) > _SLACK * length * (not is_whole)) | (steps < 1)).any():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array
-from ecops.covariance import PROCESS_FAMILIES, lower_triangle, symmetric_matrix
+from ecops.covariance import ErrorFamily, lower_triangle, symmetric_matrix
 from ecops.data import Effects, Pick, Sample, weighted
 from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, SerialData
 
@@ -29,11 +29,21 @@ class Variances:
         return pd.DataFrame(values, index=reporting.labels, columns=["estimate", "std_error", "conf_low", "conf_high"])
 
 
-def serial_data(sample: Sample, model: Effects, pick: Pick, errors: str) -> SerialData:
+def error_family(sample: Sample, errors: Any) -> ErrorFamily | None:
+    """That of a model's `errors`, and of the further formula `"variance"`; None if it has neither."""
+    if errors is None and "variance" not in sample.recipe.extra:
+        return None
     design = sample.whole("errors")
-    assert design.panel is not None
-    H = weighted(design, model.weights, pick(design._H))
-    return SerialData(design.panel, model.selectors(design), H, PROCESS_FAMILIES[errors])
+    columns = zip(design.extra_names.get("variance", ()), design.extra.get("variance", np.zeros(0)).T, strict=True)
+    terms = {name: column for name, column in columns if name != "Intercept"}
+    if "variance" in design.extra and not terms:
+        raise ValueError(f"variance={sample.recipe.extra['variance']!r} has no term but the intercept; leave it out")
+    return ErrorFamily(errors, design.panel, terms)
+
+
+def serial_data(sample: Sample, model: Effects, pick: Pick, family: ErrorFamily) -> SerialData:
+    design = sample.whole("errors")
+    return SerialData(model.selectors(design), weighted(design, model.weights, pick(design._H)), family)
 
 
 @dataclass(eq=False)
@@ -44,18 +54,24 @@ class BuiltInVariances(Variances):
     model: Effects
     columns: Columns
     reml: bool
-    errors: str | None
+    family: ErrorFamily | None
     found: LocalMaximum
 
+    def table(self, level: float, profile: bool) -> pd.DataFrame:
+        """σ² is no parameter where a matrix is the whole covariance."""
+        return super().table(level, profile).iloc[int(not self.found.point.space.is_free[0]) :]
+
     def _reported(self) -> tuple[Maximum, Reporting]:
-        if self.errors is None:
+        if self.family is None:
             data: Any = self.sample.total(lambda part: self.model.cross_products(part, self.columns.of))
         else:
-            data = serial_data(self.sample, self.model, self.columns.of, self.errors)
+            data = serial_data(self.sample, self.model, self.columns.of, self.family)
         deviance = ErrorComponents(data, self.model.loadings).deviance(self.reml)
         maximum = Maximum.at(deviance, self.found._replace(is_weak=True), may_move=False)
-        labels, is_variance = self.labels, maximum.reporting.is_variance
-        is_correlation = ~self.found.point.space.is_variance & [label == "rho" for label in labels]
+        labels, (_, is_variance, is_correlation, _) = self.labels, maximum.reporting
+        is_named = ~self.found.point.space.is_variance & bool(self.family and isinstance(self.family.errors, str))
+        is_variance = is_variance | (is_named & [label == "scale" for label in labels])
+        is_correlation = is_correlation | (is_named & [label in ("rho", "phi") for label in labels])
         return maximum, Reporting(labels, is_variance, is_correlation, self._values)
 
     @property
@@ -66,17 +82,12 @@ class BuiltInVariances(Variances):
                 terms = [self.model.terms(name)[j] for j in correlated.positions]
                 entries = [a if a == b else f"{a}, {b}" for j, b in enumerate(terms) for a in terms[: j + 1]]
                 labels += [f"{name}[{entry}]" for entry in entries] if name in self.model.slopes else [name]
-        return [*labels, *self._of_process(self.found.theta)]
+        return [*labels, *(self.family.labels if self.family else ())]
 
     def _values(self, theta: Array) -> Array:
         """The parameters in the user's units."""
         places = list(self.found.point.space.places.values())[1:]
         changes = (correlated.change for name in self.model.columns for correlated in self.model.sets(name))
         effects = [C @ symmetric_matrix(theta[at]) @ C.T for C, at in zip(changes, places, strict=False)]
-        return np.concatenate([theta[:1], *map(lower_triangle, effects), list(self._of_process(theta).values())])
-
-    def _of_process(self, theta: Array) -> dict[str, float]:
-        if self.errors is None:
-            return {}
-        family = PROCESS_FAMILIES[self.errors]
-        return family.parameters(family.process(theta[-len(family.grid) :]))
+        multiple, others = self.family.values(theta[-len(self.family.labels) :]) if self.family else (1.0, [])
+        return np.concatenate([multiple * theta[:1], *map(lower_triangle, effects), others])

@@ -27,29 +27,32 @@ def maximise(
     Where the likelihood `is_unbounded`, only rounding has ended the optimisation, and nothing higher is sought.
     """
     may_be_collinear = space.is_free.any() and not space.is_variance.all()
+    if (differenced := deviance.evaluator.is_differenced) is not None:
+        may_be_collinear &= differenced.sum() > 1
     local = expand(deviance, Point.at(space, theta), by_average=True) if may_be_collinear else None
     if local is None or (centring := Centring.at(deviance, local.point)) is None:
-        return _maximum(deviance, space, theta, given, is_unbounded)
+        return maximum_as_written(deviance, space, theta, given, is_unbounded)
     centred, centred_space = centring.centred(deviance)
-    maximum = _maximum(centred, centred_space, theta, given, lambda phi: is_unbounded(centring(phi)))
+    maximum = maximum_as_written(centred, centred_space, theta, given, lambda phi: is_unbounded(centring(phi)))
     centred.evaluator.forget()
     if not maximum.converged:  # a bound that centring has made slanted may be in the way
-        bounded = _maximum(deviance, space, theta, given, is_unbounded)
+        bounded = maximum_as_written(deviance, space, theta, given, is_unbounded)
         if bounded.point.on_boundary[centring.follows].any():
             return bounded
     return replace(maximum, centring=centring)
 
 
-def _maximum(
-    deviance: Deviance, space: Space, theta: Array, given: Mask, is_unbounded: Callable[[Array], bool]
+def maximum_as_written(
+    deviance: Deviance, space: Space, theta: Array, given: Mask, is_unbounded: Callable[[Array], bool] | None = None
 ) -> Maximum:
+    """`maximise`, but with no centring."""
     if (is_absorbed := _absorbed(deviance, space, theta)).any():
         without = np.where(is_absorbed & space.is_variance, np.clip(0.0, space.low, space.high), theta)
         theta = without if deviance.value(without) < np.inf else theta
         space = space.holding(is_absorbed, theta)
     maximum = Maximum.at(deviance, _onto_bounds(deviance, _local_maximum(deviance, space, theta, given)))
     for _ in range(3):
-        if not maximum.is_flat.any() or is_unbounded(maximum.point.theta):
+        if not maximum.is_flat.any() or (is_unbounded and is_unbounded(maximum.point.theta)):
             break
         if (higher := off_plateau(deviance, maximum.found, maximum.has_no_error)) is None:
             break

@@ -158,6 +158,8 @@ class Deviance:
 
     def observed(self, theta: Array, directions: Array, order: int = 1, inner: int = 1) -> Derivatives:
         """With the Hessian from differences of the gradient, of that `order`. Those in the gradient have `inner`."""
+        if (exact := self._exact(theta, directions, max(order, inner))) is not None:
+            return exact
         outer = self.differences(directions, order, twice=order > 1)
         within, lines = Differences(directions, outer.step, inner), outer.around(theta)
         if self.evaluator.is_linear:
@@ -175,6 +177,15 @@ class Deviance:
                 hessian[j, j:] = hessian[j:, j] = outer.weights @ (moved.gradient - found.gradient[0, j:])
         changes = np.concatenate([outer.of(grams).reshape(-1, *grams.shape[1:]), grams[:1]])
         return Derivatives(float(self.of(grams[0], found.logdet[0])), gradient, hessian, grams=changes)
+
+    def _exact(self, theta: Array, directions: Array, order: int) -> Derivatives | None:
+        """Twice the average information, less the expected one, and a term in Ω's second derivatives."""
+        found = self.evaluator.curvature(theta, self.differences(directions, order), self.slope_root)
+        if found is None:
+            return None
+        value, gradient, average, squares, _ = self.average(theta, directions, max(order, 2))
+        of_scale = np.outer(squares, squares) / self.df if self.profile and squares is not None else 0.0
+        return Derivatives(value, gradient, 2 * average + found[0] - of_scale, grams=found[1])
 
     def average(self, theta: Array, directions: Array, order: int = 2) -> Derivatives:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""

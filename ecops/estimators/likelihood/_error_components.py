@@ -4,79 +4,86 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, part_of_job, small, spans, thresholds, tolerances
+from ecops._numerics import Array, Mask, Partition, part_of_job, small, spans, thresholds, tolerances
 from ecops.covariance import (
     CovarianceMatrix,
+    ErrorFamily,
     Parameter,
-    Process,
-    ProcessFamily,
     Space,
     Variance,
-    error_components,
     lower_triangle,
     symmetric_matrix,
+    with_effects,
 )
 from ecops.estimators._quadratic_forms import within_fit
-from ecops.estimators._regression import regress_rows
+from ecops.estimators._regression import Columns, Regression, regress_rows
+from ecops.estimators.likelihood._any_covariance import maximum_as_written
 from ecops.estimators.likelihood._deviance import Deviance
-from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, SumsFactor, concatenated
+from ecops.estimators.likelihood._evaluation import (
+    Differences,
+    Evaluation,
+    Evaluator,
+    Root,
+    SumsFactor,
+    concatenated,
+    passes,
+    recall,
+)
+from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum, warn_unconverged
 from ecops.estimators.likelihood._optimiser import LocalMaximum
 from ecops.estimators.likelihood._parametrisation import Point
 from ecops.estimators.likelihood._search import Effect, Search, best, from_both_ends, scanned
-from ecops.operators import CrossProducts, RandomFactor, Selector
-from ecops.panel import Panel
+from ecops.operators import CrossProducts, Operator, RandomFactor, Selector
 
 # For each effect, the matrices F of a covariance Σₛ FₛΣₛFₛ′, or None if it is one free matrix.
 Loadings = Sequence[Sequence[Array] | None]
 
 
 class SerialData:
-    """The data, read so that their cross-products under any process of a family take one more pass."""
+    """The data, read so that their cross-products under any member of a `family` of errors take one more pass."""
 
-    def __init__(self, panel: Panel, selectors: Sequence[Selector], H: Array, family: ProcessFamily) -> None:
-        self.panel, self._selectors, self._H, self.family = panel, selectors, H, family
-        # Any process of the family shows the plan which rows are linked.
-        process = family.process(np.zeros(len(family.grid)))
-        self._sums = CrossProducts.of(selectors, H, error_components(panel, errors=process).inv())
+    def __init__(self, selectors: Sequence[Selector], H: Array, family: ErrorFamily) -> None:
+        self.selectors, self.H, self.family = selectors, H, family
+        # Any member of the family shows the plan which rows are linked.
+        self._sums = CrossProducts.of(selectors, H, family.operator(family.space.start).inv())
 
     @cached_property
     def plain(self) -> CrossProducts:
-        """Those under no process."""
+        """Those under independent errors."""
         return self._sums.under(None)
 
-    def under(self, process: Process) -> CrossProducts:
-        return self._sums.under(error_components(self.panel, errors=process).inv())
+    def under(self, x: Array) -> CrossProducts:
+        return self._sums.under(self.family.operator(x).inv())
 
     def subsample(self) -> SerialData | None:
         """Evenly spaced units of a large panel, if they leave enough of a residual."""
-        whole, fewest = self.panel, thresholds.SUBSAMPLE_UNITS
-        if (every := min(whole.n_obs // thresholds.SUBSAMPLE_ROWS, whole.n_units // fewest)) < 3:
+        whole, fewest = self.family.panel, thresholds.SUBSAMPLE_UNITS
+        if whole is None or (every := min(whole.n_obs // thresholds.SUBSAMPLE_ROWS, whole.n_units // fewest)) < 3:
             return None
         rows = np.flatnonzero((np.arange(whole.n_units) % every == 0)[whole.unit_codes])
-        units, times, H = whole.unit_codes[rows] // every, whole.time_codes[rows], self._H[rows]
-        panel = Panel._from_codes(units, whole.units[::every], times, whole.periods, repeats=True, step=whole._step)
         selectors = [
             Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
-            for U in self._selectors
+            for U in self.selectors
         ]
-        few = SerialData(panel, selectors, regress_rows(H, H.shape[1] - 1).columns.of(H), self.family)
+        H = self.H[rows]
+        few = SerialData(selectors, regress_rows(H, H.shape[1] - 1).columns.of(H), self.family.on(rows, every))
         within = within_fit(few.plain)
         return few if within.ssr > 0 and within.df_resid >= fewest else None
 
 
 class ErrorComponents(Evaluator):
-    """θ is σ², the lower triangle of each covariance matrix, and then the coordinates of any serial process.
+    """θ is σ², the lower triangle of each covariance matrix, and then the coordinates of any family of errors.
 
-    The factor has no derivative in a process. So its coordinates are marked `is_differenced`, and each of their values
-    has cross-products of its own.
+    Where those are few, they are marked `is_differenced`, and each of their values has cross-products of its own.
+    Otherwise `omega` is a function like any user's.
 
     Attributes:
         matrices: For each effect, the loading and the place in θ of each of its matrices.
@@ -96,26 +103,32 @@ class ErrorComponents(Evaluator):
             named.append({f"effect {j}" + f".{s}" * (len(sets) > 1): F for s, F in enumerate(sets)})
             for name, F in named[-1].items():
                 kinds[name] = CovarianceMatrix(F.shape[1]) if F.shape[1] > 1 else Variance()
-        self.space = Space.of(kinds if self.serial is None else kinds | {"errors": self.serial.family.coordinates})
-        self.matrices = [[(F, self.space.places[name]) for name, F in sets.items()] for sets in named]
-        self.of_process = ~self.space.is_variance
-        self.is_differenced = None if self.serial is None else self.of_process
-        self._known: dict[bytes, CrossProducts] = {}
+        family = self.serial.family if self.serial else None
+        space = Space.of(kinds | {("errors", name): kind for name, kind in (family.kinds if family else {}).items()})
+        positions = np.arange(len(space.start))
+        self.space = space.holding(positions == 0, space.start) if family and family.is_whole else space
+        self.matrices = [[(F, space.places[name]) for name, F in sets.items()] for sets in named]
+        self.of_errors = positions >= space.places[[*kinds][-1]].stop
+        self.is_general = bool(family and family.grid is None)
+        self.is_differenced = self.of_errors if family else None
+        self._known: list[tuple[Array, CrossProducts]] = []
 
     def deviance(self, reml: bool) -> Deviance:
-        return Deviance(self, self.sums.n_obs, len(self.sums.gram) - 1, reml)
+        evaluator = FunctionEvaluator(self.omega, self.serial.H) if self.serial and self.is_general else self
+        return Deviance(evaluator, self.sums.n_obs, len(self.sums.gram) - 1, reml)
+
+    def omega(self, theta: Array) -> Operator:
+        assert self.serial is not None
+        cores = [core[0, 0] for core in self._cores(theta[None], _through_root)]
+        base = float(theta[0]) * self.serial.family.operator(theta[self.of_errors])
+        return with_effects(base, zip(self.serial.selectors, cores, strict=True))
 
     def sums_at(self, theta: Array) -> CrossProducts:
-        """Under the process in θ. As many are kept as one Hessian needs."""
+        """Under the errors in θ."""
         if self.serial is None:
             return self.sums
-        x, known = theta[self.of_process], self._known
-        if (sums := known.pop(x.tobytes(), None)) is None:
-            if len(known) >= (len(x) + 1) * (len(x) + 2) // 2:
-                del known[next(iter(known))]
-            sums = self.serial.under(self.serial.family.process(x))
-        known[x.tobytes()] = sums
-        return sums
+        x = theta[self.of_errors]
+        return recall(self._known, x, np.array_equal, partial(self.serial.under, x), passes(self.of_errors))
 
     def at(self, thetas: Array) -> Evaluation:
         return concatenated(factor.evaluation for factor in self._factors(thetas))
@@ -126,10 +139,10 @@ class ErrorComponents(Evaluator):
         return concatenated(factor.slopes(changes[:, 0], cores, root, with_moves) for factor in self._factors(thetas))
 
     def _factors(self, thetas: Array) -> Iterator[SumsFactor]:
-        """One for each run of θ with the same process."""
+        """One for each run of θ with the same errors."""
         runs: Any = [thetas]
         if self.serial is not None:
-            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[self.of_process].tobytes()))
+            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[self.of_errors].tobytes()))
         for run in runs:
             yield SumsFactor(self.sums_at(run[0])._sums, run[:, 0], self._cores(run, _through_root))
 
@@ -183,7 +196,7 @@ class _ComponentSearch(Search):
     def _scan(self, theta: Array) -> list[Point]:
         """A large panel is scanned on a subsample, and all its rows are read only under the maxima of that."""
         serial, others, n_obs = self._model.serial, self._others, self._deviance.n_obs
-        assert serial is not None
+        assert serial is not None and serial.family.grid is not None
         if (few := serial.subsample()) is None:
             maxima = scanned(theta, others, serial.family.grid, self._over_variances)
         else:
@@ -231,19 +244,36 @@ def _lifted(ratio: Array, floor: Array) -> Array:
     return lower_triangle(small.from_eigen(np.maximum(values, 0.02 + tolerances.EQUAL * values.max()), root @ vectors))
 
 
+def _start(model: ErrorComponents) -> tuple[Array, Mask]:
+    """A first θ, with the errors' from the residuals of least squares; and which of its entries need no scan."""
+    assert model.serial is not None
+    theta, is_given, k = model.space.start.copy(), model.of_errors.copy(), len(model.sums.gram) - 1
+    resid = model.serial.H @ Regression(Columns.all(k), model.sums, np.zeros(k + 1)).weights
+    theta[model.of_errors], is_given[model.of_errors] = model.serial.family.start(resid)
+    is_given[0] = is_given[1:].all() or (is_given.any() and not model.space.is_free[0])
+    return theta, is_given
+
+
 class FittedComponents:
     """An error-components model at the highest maximum of its likelihood.
 
     Attributes:
-        process: That of the disturbances, if they have one; `sums` are the cross-products under it.
+        errors: Those of the disturbances, if they have a family; `sums` are the cross-products under them.
         roots: For each effect, those of its matrices over σ². On a boundary, some columns are zero.
         factor: That of Ω/σ².
     """
 
     def __init__(self, model: ErrorComponents, reml: bool) -> None:
-        self._deviance, self._found = model.deviance(reml), _ComponentSearch(model, reml).highest(model.space.start)
-        self._model, theta, self.converged = model, self._found.theta, self._found.converged
-        self.process = None if model.serial is None else model.serial.family.process(theta[model.of_process])
+        self._model, self._deviance = model, model.deviance(reml)
+        if model.is_general:
+            self.maximum = maximum_as_written(self._deviance, model.space, *_start(model))
+            self.found = self._found = self.maximum.found
+            self.scale = float(self.found.theta[0])
+            self._deviance.evaluator.forget()
+        else:
+            self._found = _ComponentSearch(model, reml).highest(model.space.start)
+        theta, self.converged = self._found.theta, self._found.converged
+        self.errors = model.serial.family.fitted(theta[model.of_errors]) if model.serial else None
         matrices = {at.start: (root, values) for at, root, values in self._found.point.matrices}
 
         def root(at: slice) -> Array:
@@ -259,9 +289,10 @@ class FittedComponents:
         return self.sums.random([np.hstack([F @ L for (F, _), L in zip(*pair, strict=True)]) for pair in effects])
 
     def loglik(self, roots: Sequence[Sequence[Array]] | None = None) -> float:
-        """At the maximum, or at other `roots` with the best σ² for them."""
+        """At the maximum, or at other `roots` with the best σ² for them, if that is free."""
         factor = self.factor if roots is None else self._factor(roots)
-        return -float(self._deviance.profiled().of(factor.gram, factor.logdet)) / 2
+        deviance = self._deviance.profiled(bool(self._model.space.is_free[0]))
+        return -float(deviance.of(factor.gram, factor.logdet)) / 2
 
     @cached_property
     def scale(self) -> float:

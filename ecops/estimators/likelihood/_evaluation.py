@@ -1,31 +1,41 @@
 """All that a likelihood needs of Ω(θ) and the data H = [X, y]: G = H′Ω⁻¹H, log|Ω|, and their derivatives.
 
-An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest. `SumsFactor` works on cross-products, and
-`RowsFactor` on any operator. Nothing else in the likelihood knows how Ω is factorised.
+An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest. `SumsFactor` works on cross-products,
+`PatternFactor` on a covariance that the units share, and `RowsFactor` on any operator.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Mask, StructureError, check_dense, constant, memo_of, part_of_job, small, thresholds
-from ecops.covariance import checked_covariance, checked_symmetric
+from ecops._numerics import Array, Mask, StructureError, check_dense, part_of_job, small, thresholds
+from ecops.covariance import checked_covariance
 from ecops.estimators._quadratic_forms import projected_traces
-from ecops.operators import CoreFactor, Form, Layout, Operator, Sums, Tangent, parts_of, tangent, unit_columns
+from ecops.operators import (
+    CoreFactor,
+    Form,
+    Identity,
+    Operator,
+    Selector,
+    SharedBlocks,
+    Sums,
+    Tangent,
+    unit_columns,
+    without_row_scales,
+)
 
 # From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
 Root = Callable[[Array], Array]
 
+T = TypeVar("T")
+
 _WEIGHTS = {1: [1.0], 2: [2.0, -1 / 2], 4: [4.0, -3.0, 4 / 3, -1 / 4]}
-# Terms may appear as their variances leave zero. A function that keeps bringing new ones has no structure to reuse.
-_MOST_LAYOUTS = 8
 
 
 class Differences(NamedTuple):
@@ -75,6 +85,21 @@ def concatenated(evaluations: Iterable[Evaluation]) -> Evaluation:
     return Evaluation(np.concatenate(gram), np.concatenate(logdet), gradients, first.moves)
 
 
+def passes(is_differenced: Mask | None) -> int:
+    """The values of the differenced parameters that one Hessian needs."""
+    count = 0 if is_differenced is None else int(is_differenced.sum())
+    return (count + 1) * (count + 2) // 2
+
+
+def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], compute: Callable[[], T], most: int) -> T:
+    """A value that is kept in `known`, among the `most` that were used last."""
+    at = next((j for j, (other, _) in enumerate(known) if is_same(key, other)), None)
+    if at is None:
+        del known[: max(len(known) + 1 - most, 0)]
+    known.append((key, compute()) if at is None else known.pop(at))
+    return known[-1][1]
+
+
 class Evaluator:
     """Its methods take a stack of θ, and raise `ValueError` if one of them gives no covariance.
 
@@ -99,105 +124,30 @@ class Evaluator:
         """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π is Ω⁻¹ less its projection on the first k columns of H."""
         raise NotImplementedError
 
+    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Array, Array] | None:
+        """What the Hessian of the deviance has beside twice the average information, and the derivatives of G.
+
+        It is None where they take differences of the gradient.
+        """
+        return None
+
+    def explain(self, theta: Array) -> str:
+        """How often the rows are read, how the derivatives are found, and what a step costs."""
+        self.at(theta[None])
+        cost, differenced = f"about {self.cost:.0e} multiplications", self.is_differenced
+        if differenced is None or not differenced.any():
+            return (
+                "The rows are read once.\nOne factor of their cross-products gives the whole score.\n"
+                f"A step costs {cost}."
+            )
+        return (
+            "The rows are read once for each value of the process.\n"
+            f"One factor gives the score in the variances; that in theta{np.flatnonzero(differenced).tolist()} takes "
+            f"differences of the likelihood.\nA step costs {passes(differenced)} readings, and factors of {cost}."
+        )
+
     def forget(self) -> None:
         """Free what is as long as the rows, and can be worked out again."""
-
-
-class FunctionEvaluator(Evaluator):
-    """For any function from θ to an operator. Where Ω is σ²I plus terms on the same columns, the rows are read once."""
-
-    def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
-        self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
-        self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
-        self._read: tuple[Layout, Sums | None] = Layout(), None
-        self._last: RowsFactor | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(FunctionEvaluator(self._function, self._H))
-
-    def through(self, change: Callable[[Callable[[Array], Any], Array], Any]) -> FunctionEvaluator:
-        """The evaluator of `change(function, theta)`, in which terms cancel and so leave more rounding."""
-        evaluator = FunctionEvaluator(partial(change, self._function), self._H)
-        evaluator.is_rough = True
-        return evaluator
-
-    def forget(self) -> None:
-        self._last = None
-        memo_of(self._H)._memo.clear()
-
-    def at(self, thetas: Array) -> Evaluation:
-        omegas = [self._omega(theta) for theta in thetas]
-        forms = [parts_of(omega) for omega in omegas] if self._layouts_left else []
-        if forms and (shared := self._shared(forms)):
-            with suppress(LinAlgError):  # a sum with a negative term may still be a covariance
-                return self._on_sums(forms, *shared).evaluation
-        if len(thetas) > 1:
-            return concatenated(self.at(theta[None]) for theta in thetas)
-        return self._on_rows(omegas[0]).evaluation
-
-    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        return concatenated(self._slopes(theta, differences, root, with_moves) for theta in thetas)
-
-    def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
-        form = parts_of(omega := self._omega(theta))
-        return self._on_rows(omega).square_traces(self._tangents(theta, form, differences), k)
-
-    def _omega(self, theta: Array) -> Operator:
-        return checked_symmetric("covariance(theta)", self._function(theta.copy()), self._H.shape[0])
-
-    def _tangents(self, theta: Array, form: Form, differences: Differences) -> list[Tangent]:
-        """Ω̇ in each direction, from differences of the parts of Ω."""
-        return [
-            tangent([form, *(parts_of(self._omega(other)) for other in line)], differences.weights)
-            for line in differences.around(theta)
-        ]
-
-    def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
-        form = parts_of(omega := self._omega(theta))
-        tangents = self._tangents(theta, form, differences)
-        changes = [change.parts for change in tangents]
-        if any(change.changing for change in tangents):
-            self._layouts_left = 0
-        if shared := self._shared([form, *changes]):
-            with suppress(LinAlgError):
-                return self._on_sums([form], *shared).slopes(*_scales_and_cores(changes, shared[0]), root, with_moves)
-        factor = self._on_rows(omega)
-        traces = [factor.trace(change) for change in tangents]
-        for j, line in enumerate(differences.around(theta)):
-            if traces[j] is None:
-                self.is_rough = True
-                traces[j] = float(differences.weights @ [self._omega(other).logdet() - factor.logdet for other in line])
-        return factor.slopes(tangents, np.array(traces), root, with_moves)
-
-    def _shared(self, forms: list[Form]) -> tuple[Layout, Sums] | None:
-        """The one reading of the rows that serves all these forms, if there is one."""
-        layout, sums = known = self._read
-        for form in forms:
-            if not self._layouts_left or (wider := layout.including(form)) is None:
-                return None
-            layout = wider
-        if layout is not known[0]:
-            assert isinstance(self._H, np.ndarray)
-            sums = layout.read(self._H)
-            self._read, self._layouts_left = (layout, sums), self._layouts_left - 1
-        return None if sums is None else (layout, sums)
-
-    def _on_sums(self, forms: list[Form], layout: Layout, sums: Sums) -> SumsFactor:
-        factor = SumsFactor(sums, *_scales_and_cores(forms, layout), layout.counts)
-        self.cost = thresholds.CALL_COST + sums.cost
-        return factor
-
-    def _on_rows(self, omega: Operator) -> RowsFactor:
-        self.cost = 4 * thresholds.CALL_COST + 100.0 * self._H.shape[0] * self._H.shape[1]
-        if (last := self._last) is None or not last.omega._equals(omega):
-            self._last = last = None  # its memory is free before the next one takes any
-            self._last = last = RowsFactor(omega, self._H)
-        return last
-
-
-def _scales_and_cores(forms: list[Form], layout: Layout) -> tuple[Array, list[Array]]:
-    cores = [np.array(stack) for stack in zip(*map(layout.cores, forms), strict=True)]
-    return np.array([np.ravel(form.diagonal)[0] for form in forms]), cores
 
 
 class SumsFactor:
@@ -240,9 +190,8 @@ class SumsFactor:
 class RowsFactor:
     """Any one Ω, by its public `inv`, `logdet` and `trace`."""
 
-    def __init__(self, omega: Operator, H: Array | Operator) -> None:
+    def __init__(self, omega: Operator, form: Form, H: Array | Operator) -> None:
         self.omega, self._H, self._size = omega, H, H.shape[0]
-        form = parts_of(omega)
         rank = np.count_nonzero(np.broadcast_to(form.diagonal, self._size)) + sum(term.width for term in form.terms)
         if not form.others and rank < self._size:
             raise LinAlgError(f"covariance(theta) must be positive definite, but its rank is at most {rank:,}")
@@ -254,20 +203,31 @@ class RowsFactor:
         if not np.isfinite(self.logdet):
             raise LinAlgError("covariance(theta) must be positive definite, but it is singular")
         self.evaluation = Evaluation(self.gram[None], np.array([self.logdet]))
-        self._diagonal: Array | None = None
+        self._gradients: list[tuple[Any, Array]] = []
 
     def trace(self, change: Tangent) -> float | None:
         """tr(Ω⁻¹Ω̇), or None if there is no rule for it."""
         with suppress(StructureError):
             if not change.changing:
-                return sum(self._trace(part) for part in change.summands(self._size))
+                by_row = sum(weights @ self._diagonal_with(A) for weights, A in change.by_row)
+                return 2 * by_row + sum(self._trace(part) for part in change.summands(self._size))
         return None
 
     def _trace(self, part: Operator) -> float:
-        if not part._is_diagonal:
+        if part._is_diagonal:
+            return float(np.einsum("i,i", self._diagonal_with(Identity(self._size)), part._diagonal()))
+        multiple, D, blocks = without_row_scales(part)
+        if not (isinstance(blocks, SharedBlocks) and self.omega._row_links().refines(blocks.patterns.units)):
             return (self._inverse @ part).trace()
-        self._diagonal = self._inverse.diagonal() if self._diagonal is None else self._diagonal
-        return float(np.einsum("i,i", self._diagonal, part._diagonal()))
+        periods = Selector._of(blocks.patterns.periods, D and D._entries[:, None])
+        return multiple * float(np.vdot(self._gradient(periods, lambda: self._inverse.gram(periods)), blocks.matrix))
+
+    def _diagonal_with(self, A: Operator) -> Array:
+        return self._gradient(A, lambda: (A @ self._inverse).diagonal())
+
+    def _gradient(self, leaf: Operator, compute: Callable[[], Array]) -> Array:
+        """That of log|Ω| in a leaf. It is found once, however many parameters the leaf has."""
+        return recall(self._gradients, leaf, Operator._equals, compute, len(self._gradients) + 1)
 
     def _solved(self, weights: Array) -> Array:
         check_dense(self._size * weights.shape[1], "Ω⁻¹X")

@@ -18,7 +18,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Mask, frozen, small, tolerances
 from ecops.covariance import Space, lower_triangle, symmetric_matrix, triangle
 from ecops.estimators.likelihood._deviance import Derivatives, Deviance
-from ecops.estimators.likelihood._evaluation import FunctionEvaluator
+from ecops.estimators.likelihood._function import FunctionEvaluator
 
 _TINY = np.finfo(float).tiny
 

@@ -1,4 +1,4 @@
-"""Covariances σ²I + Σ U·C·U′ that differ only in σ² and their cores, as those of a likelihood do.
+"""Covariances σ²B + Σ U·C·U′ that differ only in σ² and their cores, as those of a likelihood do.
 
 `Layout` finds the effects that they share, so that the rows are read once. `CoreFactor` gives the derivatives in the
 cores.
@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, per_level, small, spans, tall_product, tall_times, thresholds, tolerances
+from ecops._numerics import Array, Partition, per_level, small, spans, tall_product, tall_times, thresholds, tolerances
+from ecops.operators._core import Operator
 from ecops.operators._engine._bordered import corner
 from ecops.operators._engine._factors import RandomFactor
-from ecops.operators._engine._plan import Plan
+from ecops.operators._engine._plan import Plan, Split
 from ecops.operators._engine._schur import Roots, level_products
 from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import Selector
@@ -27,24 +28,27 @@ class Layout:
     Attributes:
         terms: One for each set of columns, with the most general core that was seen on them.
         counts: How often the core of each effect is repeated, but for the first.
+        links: The groups of rows that B links. The first effect must keep them together.
     """
 
-    def __init__(self, terms: Sequence[Term] = ()) -> None:
+    def __init__(self, terms: Sequence[Term] = (), links: Partition | None = None) -> None:
+        def width_as_first(group: list[Term]) -> int:
+            can_be_first = group[0].levelwise and (links is None or links.refines(group[0].partition))
+            return can_be_first * sum(term.width for term in group)
+
         groups: list[list[Term]] = []
         for term in sorted(terms, key=lambda term: not term.levelwise):
-            alike = (group for group in groups if term.levelwise and _have_same_levels(group[0], term))
+            alike = (group for group in groups if term.levelwise and group[0].partition.equals(term.partition))
             if (group := next(alike, None)) is None:
                 groups.append(group := [])
             group.append(term)
-        self._groups = sorted(groups, key=lambda group: -sum(term.width * term.levelwise for term in group))
-        self.terms = [term for group in self._groups for term in group]
-        self._has_first = bool(self.terms) and self.terms[0].levelwise
+        self._groups = sorted(groups, key=width_as_first, reverse=True)
+        self.terms, self.links = [term for group in self._groups for term in group], links
+        self._has_first = bool(self.terms) and width_as_first(self._groups[0]) > 0
         self.counts = [g[0].partition.n_levels if g[0].levelwise else 1 for g in self._groups[self._has_first :]]
 
     def including(self, form: Form) -> Layout | None:
-        """The layout that holds `form` too: this one, if it does. None if there is none."""
-        if form.others or np.ptp(form.diagonal):
-            return None
+        """The layout that holds the terms of `form` too: this one, if it does. None if there is none."""
         terms = list(self.terms)
         for term in form.terms:
             at = next((j for j, known in enumerate(terms) if known.has_columns(term.selectors)), len(terms))
@@ -53,10 +57,11 @@ class Layout:
         if terms == self.terms:
             return self
         # Only the first effect can have a core for each level.
-        rest = [term for group in Layout(terms)._groups[1:] for term in group if _generality(term) == 1]
+        wider = Layout(terms, self.links)
+        rest = [term for group in wider._groups[wider._has_first :] for term in group if _generality(term) == 1]
         if any(term.width > thresholds.NARROW for term in rest):
             return None
-        return Layout([term.with_core(term.full_core()) if term in rest else term for term in terms])
+        return Layout([term.with_core(term.full_core()) if term in rest else term for term in terms], self.links)
 
     def cores(self, form: Form) -> list[Array]:
         """Those of the effects, each of shape (1 or levels, q, q)."""
@@ -71,26 +76,27 @@ class Layout:
             cores.append(core)
         return cores
 
-    def read(self, H: Array) -> Sums | None:
+    def read(self, H: Array) -> tuple[Plan, Split] | None:
         """None if the engine would not be accurate on these effects, or would have no derivative in their cores."""
-        if not self.terms or sum(term.width for term in self.terms) >= len(H):
+        if not (self.terms or self.links) or sum(term.width for term in self.terms) >= len(H):
             return None
-        plan = Plan.of([U for group in self._groups for U in _selectors(group)], 0 if self._has_first else None)
+        selectors = [U for group in self._groups for U in _selectors(group)]
+        plan = Plan.of(selectors, 0 if self._has_first else None, n_rows=len(H))
         if plan.pattern is not None and not all(term.levelwise for term in self.terms):
             return None
+        return plan, plan.split(H, keep=self.links is not None)
+
+    def sums(self, reading: tuple[Plan, Split], base: Operator | None) -> Sums:
+        """Those of what was `read`, under B."""
+        precision = base and base.inv()
         if any(_generality(term) == 1 for term in self.terms):
-            return Sums.of(plan, plan.split(H), pooled=False)
-        return Sums.of(plan, plan.split(H)).pooled()
+            return Sums.of(*reading, precision, pooled=False)
+        return Sums.of(*reading, precision).pooled()
 
 
 def _generality(term: Term) -> int:
     """0 for one core that all levels share, 1 for a core for each, and 2 for one that links them."""
     return int(len(term.core) > 1) if term.levelwise else 2
-
-
-def _have_same_levels(one: Term, other: Term) -> bool:
-    mine, theirs = one.partition, other.partition
-    return mine is theirs or (mine.n_levels == theirs.n_levels and np.array_equal(mine.codes, theirs.codes))
 
 
 def _selectors(group: list[Term]) -> Sequence[Selector]:

@@ -1,7 +1,8 @@
 """The derivative of a covariance in a parameter, from its values at nearby points.
 
-Differences are taken part by part: of the diagonal, of each term's core, and of the multiple of any other operand. So
-whatever stays the same cancels exactly, and nothing is factorised.
+Differences are taken leaf by leaf: of the diagonal, of each term's core and values, of a matrix that the units share,
+of the scale of each row, and of the multiple of any other operand. So whatever stays the same cancels exactly, and
+nothing is factorised.
 """
 
 from collections.abc import Sequence
@@ -10,28 +11,75 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecops._numerics import Array, check_dense
-from ecops.operators._core import Operator, total, unscaled
-from ecops.operators._kinds import Dense, Diagonal, SmallBlocks, Sparse, diagonal_operator
-from ecops.operators._rules._normal_form import Form, collected, normal_form, summands
+from ecops.operators._core import Identity, Operator, Product, congruent, total, unscaled
+from ecops.operators._kinds import (
+    Dense,
+    Diagonal,
+    Kronecker,
+    Patterns,
+    Selector,
+    SharedBlocks,
+    SmallBlocks,
+    Sparse,
+    diagonal_operator,
+)
+from ecops.operators._rules._normal_form import Form, _dense_form, collected, normal_form, summands
 from ecops.operators._rules._sparse_terms import split
 from ecops.operators._rules._terms import Term, sparse_budget
 
 
 def parts_of(omega: Operator) -> Form:
     """Its normal form, but with nothing merged or formed: that would depend on the values of the parameters."""
-    forms = [
-        Form(others=[scale * part]) if split(part)[1] else normal_form(part).times(scale)
-        for scale, part in summands(omega)
-    ]
-    diagonals, others, terms = collected(forms)
+    diagonals, others, terms = collected([_form(part).times(scale) for scale, part in summands(omega)])
     return Form(sum(diagonals[1:], diagonals[0]), others, terms)
 
 
+def _form(part: Operator) -> Form:
+    if (blocks := _as_shared(part)) is not None:
+        return Form(others=[blocks])
+    if (picked := _picked(part)) and any(_as_shared(inner) for _, inner in summands(picked[1])):
+        return parts_of(total([scale * congruent(picked[0], inner) for scale, inner in summands(picked[1])]))
+    return Form(others=[part]) if split(part)[1] else normal_form(part)
+
+
+def _picked(part: Operator) -> tuple[Selector, Operator] | None:
+    """F and A, if this is the principal part F·A·F′."""
+    F, A = (isinstance(part, Product) and part.congruence()) or (None, part)
+    is_picking = isinstance(F, Selector) and F.values is None and F.shape[0] <= F.shape[1]
+    return (F, A) if isinstance(F, Selector) and is_picking and F._partition.counts.max(initial=0) <= 1 else None
+
+
+def _as_shared(part: Operator) -> SharedBlocks | None:
+    """I⊗S or a principal part of it, where S has no structure of its own."""
+    if picked := _picked(part):
+        whole = _as_shared(picked[1])
+        return whole and SharedBlocks(whole.patterns.at_rows(picked[0]._partition), whole.matrix)
+    if not (isinstance(part, Kronecker) and part.symmetric and part._right._is_dense()):
+        return part if isinstance(part, SharedBlocks) else None
+    (scale, left), matrix = unscaled(part._left), part._right.to_dense()
+    if not (isinstance(left, Identity) and _dense_form(matrix).others):
+        return None
+    return SharedBlocks(Patterns.complete(left.shape[0], len(matrix)), scale * matrix)
+
+
+def without_row_scales(operator: Operator) -> tuple[float, Diagonal | None, Operator]:
+    """c, D and A for c·D·A·D."""
+    multiple, inner = unscaled(operator)
+    D, A = (isinstance(inner, Product) and inner.congruence()) or (None, inner)
+    return (multiple, D, A) if isinstance(D, Diagonal) else (multiple, None, inner)
+
+
 class Tangent(NamedTuple):
-    """The sum of `parts` and `changing`, whose operands differ from point to point, and cancel only in products."""
+    """A sum of three kinds of summand.
+
+    Attributes:
+        changing: Operands that differ from point to point, and cancel only in products.
+        by_row: Pairs d and A, for diag(d)·A and its transpose. A is the same in every direction.
+    """
 
     parts: Form
     changing: list[Operator]
+    by_row: list[tuple[Array, Operator]]
 
     def summands(self, size: int) -> list[Operator]:
         parts = self.parts
@@ -44,7 +92,8 @@ class Tangent(NamedTuple):
         return [*diagonal * bool(parts.has_diagonal), *parts.others, *terms, *self.changing]
 
     def operator(self, size: int) -> Operator:
-        return total(self.summands(size) or [diagonal_operator(0.0, size)])
+        halves = [Diagonal._of(weights) @ A for weights, A in self.by_row]
+        return total([*self.summands(size), *halves, *(half.T for half in halves)] or [diagonal_operator(0.0, size)])
 
     def formed(self, size: int) -> Operator:
         """The operator, with what cancels taken out entry by entry if that can be done."""
@@ -54,6 +103,9 @@ class Tangent(NamedTuple):
 
 def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
     """Σ weightᵢ·(formᵢ − form₀), over i from 1."""
+    forms = [Form(form.diagonal, list(form.others), list(form.terms)) for form in forms]
+    steady, by_row = _changes_of_blocks([form.others for form in forms], weights)
+    by_row += _changes_of_values([form.terms for form in forms], weights)
     terms: list[list[Term | None]] = []
     others: list[tuple[Operator, Array]] = []
     for i, form in enumerate(forms):
@@ -66,7 +118,6 @@ def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
                 others.append((other, scales := np.zeros(len(forms))))
             scales[i] += scale
     steady_terms: list[Term] = []
-    steady: list[Operator] = []
     changing: list[Operator] = []
     for row in terms:
         if (core := _difference(_alike(row), weights)).any():
@@ -82,7 +133,49 @@ def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
         steady, changing = [*steady, entries], []
     is_steady = all(np.array_equal(form.diagonal, forms[0].diagonal) for form in forms[1:])
     diagonal = 0.0 if is_steady else _difference([form.diagonal for form in forms], weights)
-    return Tangent(Form(diagonal, steady, steady_terms), changing)
+    return Tangent(Form(diagonal, steady, steady_terms), changing, by_row)
+
+
+def _changes_of_blocks(others: list[Any], weights: Array) -> tuple[list[Operator], list[tuple[Array, Operator]]]:
+    """Those of D and of a shared A, in each c·D·A·D. In `others`, both then keep their first value."""
+    steady, by_row = [], []
+    for j in range(len(others[0]) if len(set(map(len, others))) == 1 else 0):
+        multiples, scales, blocks = zip(*(without_row_scales(row[j]) for row in others), strict=True)
+        D, A = scales[0], blocks[0]
+        is_same = all(map(A._equals, blocks))
+        is_shared = all(isinstance(B, SharedBlocks) and B.patterns.equals(A.patterns) for B in blocks)  # A is first
+        if not (is_same or is_shared) or any(scales) != all(scales) or (D and not D._entries.all()):
+            continue
+        outer = D or Identity(A.shape[0])
+        if not is_same:
+            change = SharedBlocks(A.patterns, _difference([B.matrix for B in blocks], weights))
+            steady.append(multiples[0] * congruent(outer, change))
+        first = congruent(outer, A)
+        if not all(map(outer._equals, filter(None, scales))):
+            by_row.append((multiples[0] * _difference([E._entries for E in scales], weights) / D._entries, first))
+        for row, multiple in zip(others, multiples, strict=True):
+            row[j] = multiple * first
+    return steady, by_row
+
+
+def _changes_of_values(terms: list[Any], weights: Array) -> list[tuple[Array, Operator]]:
+    """Those of U's values in each U·C·U′. In `terms`, they then keep their first value."""
+    by_row = []
+    for j, first in enumerate(terms[0] if len(set(map(len, terms))) == 1 else ()):
+        line, U = [row[j] for row in terms], first.selector
+        if not all(term.levelwise and term.width == first.width for term in line) or U._equals(line[-1].selector):
+            continue
+        values = [term.selector._values for term in line]
+        # Eigenvectors may jump between nearby points, and then only the whole term has a difference.
+        jumps = np.abs(values[-1] - values[0]).max() * weights[0] > 100 * np.abs(values[0]).max()
+        if jumps or not all(term.partition.equals(U._partition) for term in line):
+            continue
+        loaded = np.einsum("ra,rab->br", values[0], first.level_cores()[U.codes])
+        for change, column in zip(_difference(values, weights).T, loaded, strict=True):
+            by_row.append((change, Selector._of(U._partition) @ Selector._of(U._partition, column[:, None]).T))
+        for row in terms:
+            row[j] = Term(first.selectors, row[j].core)
+    return by_row
 
 
 def _any(row: Sequence[Term | None]) -> Term:
@@ -114,7 +207,7 @@ def _by_entries(operands: list[Operator]) -> Operator | None:
     if all(operand._is_dense() for operand in operands):
         check_dense(size**2, "the derivative of this covariance")
         return Dense((matrix := whole._dense()) / 2 + matrix.T / 2, symmetric=True)
-    stores = all(isinstance(unscaled(operand)[1], SmallBlocks | Sparse) for operand in operands)
+    stores = all(isinstance(unscaled(operand)[1], SmallBlocks | SharedBlocks | Sparse) for operand in operands)
     entries = whole._sparse(sparse_budget(size)) if stores else None
     return None if entries is None else _symmetric(entries)
 
