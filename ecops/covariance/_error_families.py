@@ -200,7 +200,7 @@ class ErrorFamily:
         self.space = Space.of(self.kinds)
         is_few = structure.grid is not None and len(self.labels) <= thresholds.DIFFERENCED_PARAMETERS
         self.grid = (*(structure.grid or ()), *[np.zeros(1)] * len(terms)) if is_few else None
-        is_short = errors is not None and panel is not None and panel._patterns.table() is not None
+        is_short = errors is not None and panel is not None and panel._patterns.fits_table()
         self._z_by_period = panel._patterns.by_period(self._z) if panel and terms and is_short and not is_few else None
 
     def __getstate__(self) -> dict[str, Any]:

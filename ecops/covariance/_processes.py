@@ -436,7 +436,7 @@ def _path(panel: Panel, stride: int | None) -> tuple[Path, Any]:
         series = series.intersection(Partition(Partition.of_keys(seasons).codes[panel.time_codes], len(seasons)))
     keys = series.codes.astype(np.int64) * len(ticks) + panel.time_codes
     rows = np.arange(len(keys)) if (keys[1:] > keys[:-1]).all() else np.argsort(keys)
-    gaps = np.diff(ticks[panel.time_codes[rows]], prepend=0)
+    gaps: Any = np.diff(ticks[panel.time_codes[rows]], prepend=0)
     gaps[series.starts()[:-1][series.counts > 0]] = 0
     # In continuous time most gaps differ, so each is a kind of step of its own.
     steps = Partition.of_keys(gaps if stride else np.cumsum(gaps > 0) * (gaps > 0)).codes

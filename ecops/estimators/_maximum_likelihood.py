@@ -146,6 +146,11 @@ class Likelihood:
             hessian = hessian if centring is None else centring.hessian_in_theta(local.gradient @ inverse, hessian)
         return small.symmetrised(hessian) / 2
 
+    def explain(self, theta: Any) -> str:
+        """In words: how often the rows are read near θ, how the derivatives are found, and the cost of a step."""
+        theta = self._checked("theta", theta)
+        return self._at(theta).deviance.evaluator.explain(theta)
+
     def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
         """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
         if self._data is not None or start is not None or bounds is not None:

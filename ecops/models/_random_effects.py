@@ -120,12 +120,12 @@ def random_effects(
             )
     elif iv is not None:
         raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
-    method = checked_method(method, errors, variance, request, weights)
+    method = checked_method(method, errors, request, weights, variance)
     check_dof(dof, method in LIKELIHOODS, options.kind)
     in_memory = options.in_memory(unit) + _disturbance_options(errors, variance)
     if weights is not None and options.kind == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
-    needs = reading(request, options, errors, variance, weights)
+    needs = reading(request, options, errors, weights, variance)
     sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
     model = Effects(sample, request, weights)
     if sample.recipe.bracket is not None:
@@ -133,7 +133,9 @@ def random_effects(
     return fit_random("Random effects", sample, model, method, errors, options, dof)
 
 
-def checked_method(method: str | None, errors: Any, variance: Any, request: Request, weights: Hashable = None) -> str:
+def checked_method(
+    method: str | None, errors: Any, request: Request, weights: Hashable = None, variance: Any = None
+) -> str:
     if method is None:
         needs_likelihood = _disturbance_options(errors, variance) or request.groups or weights is not None
         method = "reml" if needs_likelihood else "swamy-arora"
@@ -163,7 +165,7 @@ def _variance_formula(variance: str | None) -> dict[str, str]:
 
 
 def reading(
-    request: Request, options: StandardErrors, errors: Any, variance: str | None, weights: Hashable = None
+    request: Request, options: StandardErrors, errors: Any, weights: Hashable = None, variance: str | None = None
 ) -> dict[str, Any]:
     """The options of `read_sample` for a model with random effects."""
     needs = request.reading(options.labels, options.needs | (set() if errors is None else {"time"}), weights)
@@ -261,10 +263,12 @@ def mundlak(
         {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
-    method = checked_method(method, errors, variance, request)
+    method = checked_method(method, errors, request, variance=variance)
     check_dof(dof, method in LIKELIHOODS, options.kind)
     sample = WithMeans(
-        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance)),
+        build_design(
+            formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance=variance)
+        ),
         request.names,
     )
     return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, dof)
@@ -320,7 +324,9 @@ def random_coefficients(
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
     sample = Sample(
-        build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance))
+        build_design(
+            formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance=variance)
+        )
     )
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')

@@ -3,8 +3,8 @@
 from ecops.panel._cells import Cells
 from ecops.panel._labels import (
     Labels,
-    combined,
     column_name,
+    combined,
     doubts,
     encode,
     factorize,

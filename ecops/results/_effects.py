@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecops._numerics import Array, Integers, Mask, limits, tolerances
 from ecops._warnings import DataWarning, warn
-from ecops.covariance import Process, with_effects
+from ecops.covariance import FittedErrors, with_effects
 from ecops.data import Design, Effects, Sample, weighted
 from ecops.estimators import Regression
 from ecops.operators import CrossProducts, Diagonal, EffectsFactor, FixedFactor, Identity, Operator, Selector
@@ -133,7 +133,7 @@ class PredictedEffects(_FittedEffects):
         variance: The idiosyncratic variance σ².
         roots: For each effect, a root of the covariance of its selector's coefficients, over σ².
         covariances: Those of the coefficients of the user's Z, in which a variance of zero is exact.
-        process: The serial process of the disturbances.
+        errors: The covariance of the disturbances.
     """
 
     def __init__(
@@ -144,10 +144,10 @@ class PredictedEffects(_FittedEffects):
         variance: float,
         roots: list[Array],
         covariances: Mapping[Any, Array],
-        process: Process | None = None,
+        errors: FittedErrors | None = None,
     ) -> None:
         super().__init__(sample, fit, model, fit.reading)
-        self._variance, self._roots, self._process = variance, roots, process
+        self._variance, self._roots, self._errors = variance, roots, errors
         self._varies = {name: covariance.diagonal() > 0 for name, covariance in covariances.items()}
 
     def _labelled(self, name: Any, coefficients: Array, levels: pd.Index) -> Labelled:
@@ -166,11 +166,11 @@ class PredictedEffects(_FittedEffects):
         def zero(H: Array) -> Array:
             return np.zeros((len(H), 1))
 
-        if self._process is None:
+        if self._errors is None:
             sums = sample.total(lambda part: model.cross_products(part, zero))
         else:
             design = sample.whole("errors")
-            sums = CrossProducts.of(model.selectors(design), zero(design._H), self._correlation(design).inv())
+            sums = CrossProducts.of(model.selectors(design), zero(design._H), self.correlation(design).inv())
         factor = sums.random(self._roots)
 
         def on(part: Design, name: Any) -> Array:
@@ -184,15 +184,15 @@ class PredictedEffects(_FittedEffects):
         variances = self._variance * ((change @ covariances) * change).sum(axis=-1)
         return self.model.labelled(name, np.sqrt(np.where(self._varies[name], np.abs(variances), 0.0)), levels)
 
-    def _correlation(self, design: Design) -> Operator:
+    def correlation(self, design: Design) -> Operator:
         """Σ, the covariance of the disturbances over σ², before any weights."""
-        if self._process is None or design.panel is None:
+        if self._errors is None:
             return Identity(len(design.index))
-        return self._process._operator(design.panel)
+        return self._errors.operator(design.panel, design.extra.get("variance"))
 
     def omega(self, design: Design, variance: float) -> Operator:
         """Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, scaled so that σ² is `variance`."""
-        base = self._correlation(design)
+        base = self.correlation(design)
         if self.model.weights is not None:
             deviations = Diagonal(design._numbers[self.model.weights] ** -0.5)
             base = deviations @ base @ deviations

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ecops.covariance import Unstructured
 from ecops.data import term_label
 from ecops.reports import Report, Row, Table, TestResult, count, decimals, number, probability, some_of
 from ecops.results._satterthwaite import Satterthwaite
@@ -94,7 +95,7 @@ def component_rows(components: Mapping[str, Any]) -> list[tuple[str, float, list
 def variance_rows(fit: Fit) -> list[tuple[str, float, list[float]]]:
     """The `component_rows` of a fit. Under a serial process, the innovations and the disturbances each have one."""
     rows = component_rows(fit._disturbances.components or {})
-    if fit.errors is None or not rows:
+    if fit.errors is None or isinstance(fit.errors, Unstructured) or not rows:
         return rows
     variance, ratio = rows[0][1], np.asarray(fit.errors.autocovariance(np.zeros(1, dtype=int))).item()
     return [

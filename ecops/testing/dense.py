@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecops._numerics import Array
-from ecops.covariance import AR, AR1, MA1, Blocks, Process, SeasonalAR, Unstructured
+from ecops.covariance import AR1, ARMA, MA1, Blocks, Process, SeasonalAR, Unstructured
 from ecops.panel import Panel
 
 __all__ = ["autocovariance", "error_components", "gls", "loglik", "power", "projector", "selector"]
@@ -62,15 +62,17 @@ def autocovariance(process: Process, lags: ArrayLike) -> Array:
         >>> autocovariance(MA1(0.5), [0, 1, 2])
         array([1.25, 0.5 , 0.  ])
     """
-    h = np.abs(np.asarray(lags)).astype(np.int64)
+    h: Any = np.abs(np.asarray(lags)).astype(np.float64 if process.continuous else np.int64)
     if isinstance(process, AR1):
         return process.rho**h / (1 - process.rho**2)
     if isinstance(process, SeasonalAR):
         return (h % process.period == 0) * process.rho ** (h // process.period) / (1 - process.rho**2)
     if isinstance(process, MA1):
         return (h == 0) * (1 + process.theta**2) + (h == 1) * process.theta
-    if isinstance(process, AR):
-        return _yule_walker(process.phi, int(h.max(initial=0)))[h]
+    if isinstance(process, ARMA):  # a moving average of an autoregression
+        weights, order = np.append(1.0, process.theta), len(process.theta)
+        shifted = np.abs(h[..., None] + np.arange(-order, order + 1))
+        return _yule_walker(process.phi, int(shifted.max(initial=0)))[shifted] @ np.correlate(weights, weights, "full")
     return np.asarray(process.autocovariance(h.ravel()), dtype=np.float64).reshape(h.shape)
 
 
@@ -131,6 +133,9 @@ def _serial(panel: Panel, process: Process) -> Array:
         return sigma
     if isinstance(process, Unstructured):
         between = process.matrix
+    elif process.continuous:
+        times = _times(panel.periods, np.float64) / (panel._step.length if panel._step else 1)
+        between = autocovariance(process, np.subtract.outer(times, times))
     else:
         times = _times(panel.periods)
         gaps = np.subtract.outer(*[times[panel.time_codes]] * 2)[np.equal.outer(panel.unit_codes, panel.unit_codes)]
@@ -139,12 +144,12 @@ def _serial(panel: Panel, process: Process) -> Array:
     return np.equal.outer(panel.unit_codes, panel.unit_codes) * between[np.ix_(panel.time_codes, panel.time_codes)]
 
 
-def _times(periods: pd.Index) -> Any:
+def _times(periods: pd.Index, dtype: Any = np.int64) -> Any:
     if isinstance(periods, pd.PeriodIndex):
         return periods.asi8
     if not pd.api.types.is_numeric_dtype(periods):
         raise TypeError(f"the dense reference needs periods that are numbers or pandas Periods, not {periods.dtype}")
-    return periods.to_numpy(dtype=np.int64)
+    return periods.to_numpy(dtype=dtype)
 
 
 def gls(y: ArrayLike, X: ArrayLike, omega: ArrayLike) -> tuple[Array, Array]:

@@ -1,7 +1,11 @@
 """`Likelihood` against dense algebra, for covariances put together from a base and some terms."""
 
+import re
+from functools import partial
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -59,6 +63,7 @@ class Study:
         i, t = np.divmod(cells, T)
         n, panel, firm = len(i), ecops.Panel(i, t), rng.integers(6, size=len(i))
         self.X, self.y = np.column_stack([np.ones(n), rng.normal(size=n)]), rng.normal(size=n) + rng.normal(size=N)[i]
+        self.panel = panel
         x, eye, stratum = self.X, np.eye(n), i % 2
         D1, D2, F = panel.unit_selector, panel.time_selector, Selector(firm, 6)
         unit, time, same_firm, lags = i[:, None] == i, t[:, None] == t, firm[:, None] == firm, LAGS[np.ix_(t, t)]
@@ -86,7 +91,45 @@ class Study:
         def powers(rho, lags):
             return np.array([1, *np.cumprod([rho] * T)])[lags]
 
+        def earnings(p):
+            loading = 1 + p[2] * np.arange(T)
+            return p[0] * powers(p[1], LAGS) + np.outer(loading, loading) / 2
+
+        def shared(operator):
+            points = [[0.9, 0.4, 0.2], [0.9, 0.0, 0.0]]
+            return points, [], lambda p: operator(earnings(p)), lambda p: earnings(p)[np.ix_(t, t)] * unit
+
+        def scaled(name):
+            points, _, operator, twin = self.bases[name]
+
+            def D(p):
+                return np.exp(p[-1] * x[:, 1] + p[-2] * stratum)
+
+            return (
+                [[*point, 0.3, -0.2] for point in points],
+                [],
+                lambda p: Diagonal(D(p)) @ operator(p[:-2]) @ Diagonal(D(p)),
+                lambda p: np.outer(D(p), D(p)) * twin(p[:-2]),
+            )
+
+        times = t + rng.uniform(0, 0.9, n)
+        visits, distances = ecops.Panel(i, times), np.abs(times[:, None] - times)
         self.bases = {
+            "unstructured": shared(lambda S: ecops.error_components(panel, errors=ecops.Unstructured(S))),
+            "kron": shared(lambda S: panel.kron(Identity(N), S)),
+            "principal part": shared(lambda S: Kronecker(Identity(N), S)[np.ix_(cells, cells)]),
+            "exponential": (
+                [[0.9, 2.0]],
+                [],
+                lambda p: ecops.error_components(visits, p[0], errors=ecops.Exponential(p[1])),
+                lambda p: p[0] * np.exp(-distances / p[1]) * unit,
+            ),
+            "matern": (
+                [[0.9, 1.0]],
+                [],
+                lambda p: ecops.error_components(visits, p[0], errors=ecops.Matern(p[1], 1.5)),
+                lambda p: p[0] * (1 + (z := 3**0.5 * distances / p[1])) * np.exp(-z) * unit,
+            ),
             "identity": ([[0.7]], [], lambda p: p[0] * Identity(n), lambda p: p[0] * eye),
             "logarithm": ([[-0.3]], [], lambda p: np.exp(p[0]) * Identity(n), lambda p: np.exp(p[0]) * eye),
             "strata": ([[0.7, 1.4], [1.0, 1.0]], [], lambda p: Diagonal(p[stratum]), lambda p: np.diag(p[stratum])),
@@ -98,6 +141,7 @@ class Study:
                 lambda p: p[0] * powers(p[1], lags) * unit / (1 - p[1] ** 2),
             ),
         }
+        self.bases |= {f"scaled {name}": scaled(name) for name in ("process", "unstructured")}
         self.terms = {
             "unit": ([[0.5], [30.0]], [[0.0]], lambda p: p[0] * D1 @ D1.T, lambda p: p[0] * unit),
             "time": ([[0.2]], [[0.0]], lambda p: p[0] * D2 @ D2.T, lambda p: p[0] * time),
@@ -175,7 +219,22 @@ seeds, SAMPLE = st.integers(0, 2**32 - 1), Study(0)
 some_terms = st.lists(st.sampled_from(list(SAMPLE.terms)), unique=True, max_size=2)
 
 
-@pytest.mark.parametrize("bases", [["identity", "logarithm"], ["strata", "blocks", "process"]], ids=["sums", "rows"])
+BASES = {
+    "sums": ["identity", "logarithm", "process", "exponential"],
+    "patterns": ["unstructured", "kron", "principal part"],
+    "rows": ["strata", "blocks", "matern", "scaled process", "scaled unstructured"],
+}
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("terms", [[], ["unit", "time"]], ids=["alone", "crossed"])
+@pytest.mark.parametrize("base", SAMPLE.bases)
+def test_each_base(base, terms, reml):
+    omega, twin, theta = (study := Study(2)).model(base, terms, False)
+    assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
+
+
+@pytest.mark.parametrize("bases", BASES.values(), ids=BASES)
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
 @given(route=any_route, seed=seeds, terms=some_terms, on_boundary=st.booleans(), reml=st.booleans())
 def test_value_score_and_informations(route, bases, seed, terms, on_boundary, reml):
@@ -191,6 +250,49 @@ def test_value_score_and_informations(route, bases, seed, terms, on_boundary, re
 def test_each_term(term, on_boundary, reml):
     omega, twin, theta = (study := Study(1)).model("identity", ["unit", term], on_boundary)
     assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize(("n_effects", "by_equation"), [(0, True), (1, False), (2, True), (2, False)])
+def test_a_system_in_kronecker_notation(n_effects, by_equation, reml):
+    study = Study(3)
+    selectors = [Identity(len(study.y)), study.panel.unit_selector, study.panel.time_selector][: n_effects + 1]
+    study.X, study.y = (
+        scipy.linalg.block_diag(study.X, study.X[:, 1:]),
+        np.append(study.y, study.rng.normal(size=len(study.y))),
+    )
+
+    def omega(theta, kron=Kronecker, matrix_of=lambda A: A):
+        pairs = [(matrix(p), matrix_of(U @ U.T)) for p, U in zip(theta.reshape(-1, 3), selectors, strict=True)]
+        return sum(kron(*pair if by_equation else pair[::-1]) for pair in pairs)
+
+    theta, likelihood = (
+        np.array([1.0, 0.3, 0.8, 0.5, -0.2, 2.0, 0.4, 0.2, 0.1])[: 3 * n_effects + 3],
+        ecops.Likelihood(study.y, study.X, omega, reml),
+    )
+    twin = partial(omega, kron=np.kron, matrix_of=Operator.to_dense)
+    assert_dense(likelihood, study, twin, theta, reml)
+    assert likelihood.explain(theta).startswith("The rows are read once.")
+    with_operator = ecops.Likelihood(study.y, as_operator(scipy.sparse.csr_array(study.X)), omega, reml)
+    assert with_operator.explain(theta).startswith("The rows are read once.")
+    assert_allclose(with_operator.score(theta), derivatives(study.y, study.X, twin, theta, reml)[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("base", "terms", "text"),
+    [
+        ("identity", ["unit", "time"], "The rows are read once."),
+        ("process", ["unit", "time"], r"once for each value of the process.\n.*theta\[1\] takes differences"),
+        *((base, ["unit", "time"], "The units share one covariance") for base in BASES["patterns"]),
+        ("identity", ["loadings"], "The units share one covariance"),
+        ("strata", ["unit"], "a few times for each theta.\n.*parts of Omega.\n"),
+        ("scaled unstructured", ["unit slopes"], "a few times for each theta.\n.*parts of Omega.\n"),
+        ("blocks", ["loadings"], "a few times for each theta.\n.*parts of Omega.\n"),
+    ],
+)
+def test_each_spelling_gets_its_factor(base, terms, text):
+    omega, _, theta = (study := Study(1)).model(base, terms, False)
+    assert re.search(text, ecops.Likelihood(study.y, study.X, omega).explain(theta))
 
 
 @settings(max_examples=max(settings.default.max_examples // 4, 3))

@@ -242,8 +242,6 @@ def random_terms(formula: str) -> tuple[str, list[RandomTerm]]:
             found += _read(sign, text)
         except ValueError as error:
             raise ValueError(f"cannot read the random term {text!r} of {formula!r}: {error}") from None
-    if not found:
-        raise ValueError(f"the formula {formula!r} has no random term, such as (1 | firm); for none, use pooled")
     return f"{formula[: tilde + 1]} {joined(fixed)}".strip(), found
 
 

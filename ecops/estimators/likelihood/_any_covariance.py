@@ -18,6 +18,9 @@ from ecops.estimators.likelihood._optimiser import LocalMaximum, expand, off_pla
 from ecops.estimators.likelihood._parametrisation import Centring, Point
 from ecops.estimators.likelihood._search import Search, at_best_scale
 
+# Up to this many parameters are tried one at a time.
+_FEW = 6
+
 
 def maximise(
     deviance: Deviance, space: Space, theta: Array, given: Mask, is_unbounded: Callable[[Array], bool]
@@ -96,7 +99,10 @@ def _absorbed(deviance: Deviance, space: Space, theta: Array) -> Mask:
         return found
     gram, logdet = deviance.gram_and_logdet(theta)
     scale = deviance.best_scale(gram)  # so that neither part of the deviance drowns the other
-    scalars = np.flatnonzero(~space.in_matrix & space.is_free).tolist()
+    is_suspect = ~space.in_matrix & space.is_free
+    if is_suspect.sum() > _FEW and (local := expand(deviance.profiled(), Point.at(space, theta), by_average=True)):
+        is_suspect &= local.hessian.diagonal() < tolerances.WEAKLY_IDENTIFIED
+    scalars = np.flatnonzero(is_suspect).tolist()
     for at in [*space.matrices, *(slice(j, j + 1) for j in scalars)]:
         for factor in (0.5, 1e6, 1e12):
             moved = theta.copy()
@@ -112,17 +118,23 @@ def _absorbed(deviance: Deviance, space: Space, theta: Array) -> Mask:
 
 def _scaling(deviance: Deviance, space: Space, theta: Array) -> Mask:
     """The parameters that, times c, give c·Ω. If there are such, the search can profile the scale out."""
-    unbounded, alone = (space.high == np.inf) & space.is_free, np.eye(len(theta), dtype=bool)
+    unbounded, positions = (space.high == np.inf) & space.is_free, np.arange(len(theta))
 
     def candidates() -> Iterator[Mask]:
         yield space.is_variance & unbounded
         if space.kinds is None:
             yield unbounded
-            yield unbounded & (deviance.values(np.where(alone & unbounded, 4 * theta + 4, theta)) < np.inf)
-            yield from unbounded & ~alone  # beside the variances, one other positive number, such as a range
+        if space.kinds is None and (local := expand(deviance, Point.at(space, theta), by_average=True)) is not None:
+            # By Euler's theorem Ω = Σ θⱼΩ̇ⱼ over those parameters, so regress Ω·a on the Ω̇ⱼa.
+            found = deviance.average(theta, directions := local.point.directions)
+            assert found.squares is not None
+            weights = directions @ np.linalg.lstsq(found.hessian, found.squares, tolerances.FLAT)[0]
+            yield unbounded & (np.abs(weights - theta) <= tolerances.NEAR_ZERO * np.abs(theta))
+        if space.kinds is None and len(theta) <= _FEW:  # beside the variances, one other positive number: a range, say
+            yield from unbounded & (positions[:, None] != positions)
         for at in space.places.values():
             if space.is_variance[at].all() and unbounded[at].all():
-                yield np.any(alone[at], axis=0)
+                yield np.isin(positions, positions[at])
 
     gram, logdet = deviance.gram_and_logdet(theta)
     tried = set()
@@ -141,7 +153,8 @@ def _with_signs(space: Space, theta: Array) -> tuple[Space, Space]:
     """The space, and one in which plain parameters keep their signs: a variance below zero may lead to a pole."""
     if space.kinds is not None:
         return space, space
-    is_kept = (theta >= 0) & (space.low < 0) & (space.scaling if space.scaling.any() else space.high == np.inf)
+    may_be_variance = (space.high == np.inf) & (not space.is_variance.any())  # unless the bounds have named them
+    is_kept = (theta >= 0) & (space.low < 0) & (space.scaling if space.scaling.any() else may_be_variance)
     is_variance = space.scaling & (theta >= 0) if space.scaling.any() else space.is_variance
     space = replace(space, is_variance=is_variance)
     return space, replace(space, low=np.where(is_kept, 0.0, space.low))

@@ -107,11 +107,12 @@ class Evaluator:
         cost: About how many multiplications one θ takes.
         is_rough: Whether derivatives have the rounding of differences of the likelihood.
         is_linear: Whether Ω is known to be linear in those parameters that have derivatives.
+        has_curvature: Whether `curvature` is expected to give the Hessian, at about the cost of a step.
         is_differenced: The parameters in which `slopes` knows no derivative, if there are any.
     """
 
     cost: float = thresholds.CALL_COST
-    is_rough = is_linear = False
+    is_rough = is_linear = has_curvature = False
     is_differenced: Mask | None = None
 
     def at(self, thetas: Array) -> Evaluation:
@@ -182,7 +183,7 @@ class SumsFactor:
             change / scale - growth[:, None, None, None] * ratio[0]
             for change, ratio in zip(core_changes, self._ratios, strict=True)
         ]
-        with_W, with_H = self._factor.moves(w, ratio_changes)
+        with_W, with_H = self._factor.moves(w, ratio_changes, len(growth))
         cross = growth[:, None] * (with_H @ w + growth * (w @ gram @ w) / 2)
         return (with_W + cross + cross.T) / scale, (with_H + growth[:, None] * (gram @ w)) / scale
 
@@ -209,7 +210,7 @@ class RowsFactor:
         """tr(Ω⁻¹Ω̇), or None if there is no rule for it."""
         with suppress(StructureError):
             if not change.changing:
-                by_row = sum(weights @ self._diagonal_with(A) for weights, A in change.by_row)
+                by_row = sum(float(weights @ self._diagonal_with(A)) for weights, A in change.by_row)
                 return 2 * by_row + sum(self._trace(part) for part in change.summands(self._size))
         return None
 
@@ -219,7 +220,7 @@ class RowsFactor:
         multiple, D, blocks = without_row_scales(part)
         if not (isinstance(blocks, SharedBlocks) and self.omega._row_links().refines(blocks.patterns.units)):
             return (self._inverse @ part).trace()
-        periods = Selector._of(blocks.patterns.periods, D and D._entries[:, None])
+        periods = Selector._of(blocks.patterns.periods, None if D is None else D._entries[:, None])
         return multiple * float(np.vdot(self._gradient(periods, lambda: self._inverse.gram(periods)), blocks.matrix))
 
     def _diagonal_with(self, A: Operator) -> Array:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, constant, generic_vectors, memo_of, thresholds
+from ecops._numerics import Array, constant, generic_vectors, memo_of, part_of_job, thresholds
 from ecops.covariance import checked_symmetric
-from ecops.estimators.likelihood._by_pattern import PatternEvaluator, Unsuited
+from ecops.estimators.likelihood._by_pattern import Unsuited
 from ecops.estimators.likelihood._evaluation import (
     Differences,
     Evaluation,
@@ -24,11 +24,11 @@ from ecops.estimators.likelihood._evaluation import (
     passes,
     recall,
 )
+from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, pattern_evaluator
 from ecops.operators import (
     Form,
     Layout,
     Operator,
-    SharedBlocks,
     StateSpace,
     Sums,
     Tangent,
@@ -49,8 +49,9 @@ class FunctionEvaluator(Evaluator):
     def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
         self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
         self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
-        self._is_surveyed = not isinstance(H, np.ndarray)
-        self._layout, self._reading = Layout(), None
+        self._is_surveyed = isinstance(H, Operator) and H.shape[1] > thresholds.PATTERN_EFFECTS  # too wide to form
+        self._layout = Layout()
+        self._reading: Any = None
         self._sums: list[tuple[Any, Sums]] = []
         self._by_pattern: PatternEvaluator | None = None
         self._last: RowsFactor | None = None
@@ -104,10 +105,11 @@ class FunctionEvaluator(Evaluator):
         return self._ask_patterns(PatternEvaluator.curvature, theta, differences, root)
 
     def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        with suppress(Unsuited):
+        self.has_curvature = False
+        with suppress(Unsuited), part_of_job(self._H.shape[0], 0):
             if self._by_pattern is not None:
                 found = method(self._by_pattern, *arguments)
-                self.cost = self._by_pattern.cost
+                self.cost, self.has_curvature = self._by_pattern.cost, True
                 return found
         return None
 
@@ -115,29 +117,24 @@ class FunctionEvaluator(Evaluator):
         return _checked(self._function, self._H.shape[0], theta)
 
     def _survey(self, theta: Array) -> None:
-        """Find, once, whether the units share a matrix, and which parameters move a process.
-
-        It looks beside θ, since a start such as S = I hides the structure.
-        """
+        """Find, once, whether the units share a matrix, and which parameters move a process."""
         if self._is_surveyed:
             return
-        form_at = partial(_form_at, self._function, self._H.shape[0])
-        form, self._is_surveyed = form_at(theta), True
+        omega_at, size = partial(_checked, self._function, self._H.shape[0]), self._H.shape[0]
         moves = _NUDGE * (np.abs(theta) + _NUDGE) * (1 + np.abs(generic_vectors(len(theta), 1)[:, 0]))
 
-        def beside(move: Array) -> Form:
+        def beside(move: Array) -> Array:
             for sign in (1, -1):
                 with suppress(ValueError, ArithmeticError):
-                    return form_at(theta + sign * move)
-            return form
+                    omega_at(theta + sign * move)
+                    return theta + sign * move
+            return theta
 
-        for _, blocks in map(unscaled, [*form.others, *beside(moves).others]):
-            if isinstance(blocks, SharedBlocks) and blocks.patterns.table() is not None:
-                assert isinstance(self._H, np.ndarray)
-                self._by_pattern = PatternEvaluator(form_at, blocks.patterns, self._H)
+        self._by_pattern, self._is_surveyed = pattern_evaluator(omega_at, self._H, theta, beside(moves)), True
+        form = Form() if self._by_pattern or not self._layouts_left else parts_of(omega_at(theta))
         if len(form.others) == 1 and isinstance(process := without_row_scales(form.others[0])[2], StateSpace):
-            base = _scale_and_base(form, self._H.shape[0])[1]
-            bases = (_scale_and_base(beside(move), self._H.shape[0])[1] for move in np.diag(moves))
+            base = _scale_and_base(form, size)[1]
+            bases = (_scale_and_base(parts_of(omega_at(beside(move))), size)[1] for move in np.diag(moves))
             moving = np.array([not _is_same(base, other) for other in bases])
             if moving.sum() <= thresholds.DIFFERENCED_PARAMETERS:
                 self._layout, self.is_differenced = Layout(links=process.path.series), moving
@@ -203,7 +200,7 @@ class FunctionEvaluator(Evaluator):
         return last
 
     def explain(self, theta: Array) -> str:
-        if found := self._ask_patterns(PatternEvaluator.explain, theta):
+        if found := self._ask_patterns(lambda patterns: patterns.explain(theta)):
             return found
         self._last = None
         differences = Differences(np.diag(np.abs(theta) + _NUDGE), 2.0**-20, 2)
@@ -222,10 +219,6 @@ class FunctionEvaluator(Evaluator):
 
 def _checked(function: Callable[[Array], Any], size: int, theta: Array) -> Operator:
     return checked_symmetric("covariance(theta)", function(theta.copy()), size)
-
-
-def _form_at(function: Callable[[Array], Any], size: int, theta: Array) -> Form:
-    return parts_of(_checked(function, size, theta))
 
 
 def _scale_and_base(form: Form, size: int) -> tuple[float, Operator | None]:

@@ -144,7 +144,7 @@ class _Optimiser:
     def _is_newtons_turn(self, decrement: float, previous: float) -> bool:
         if self._deviance.is_cheap:
             return decrement < 10
-        steps = 2 * (1 + self._space.is_free.sum())
+        steps = 2 if self._deviance.evaluator.has_curvature else 2 * (1 + self._space.is_free.sum())
         return previous < 1 and decrement * min(decrement / previous, 1.0) ** steps > tolerances.CONVERGED
 
     def _leads_to(self, maximum: LocalMaximum, local: Expansion, step: _Step) -> bool:

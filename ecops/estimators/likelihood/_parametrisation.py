@@ -188,6 +188,8 @@ class Point:
         if traces is not None and local.squares is not None:
             widths, excess = self._widths(traces @ change, local.squares @ change, hessian.diagonal())
             # Far from the maximum, the expected information leads straight to it, and the average one does not.
+            # Beside parameters of other kinds, a small correction does more harm than good.
+            is_far &= bool(self.space.is_variance[free].all() or np.abs(np.log(excess)).max() > np.log(2))
             hessian = hessian * np.sqrt(excess[:, None] * excess) if is_far else hessian
         turned = Point(self.space, self.theta, self.lengths, self.sizes, widths, matrices)
         return turned._rescaled(local.value, gradient, hessian)

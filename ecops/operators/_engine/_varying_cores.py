@@ -153,13 +153,13 @@ class CoreFactor(RandomFactor):
             found.insert(self._at, self._first_gradient(slope, in_between))
         return found
 
-    def moves(self, weights: Array, changes: Sequence[Array]) -> tuple[Array, Array]:
+    def moves(self, weights: Array, changes: Sequence[Array], size: int) -> tuple[Array, Array]:
         """W′Ω⁻¹W and W′Ω⁻¹H for the first of the batch, where column j of W is Ω̇ⱼΩ⁻¹H·`weights`.
 
-        The `changes` of the cores have j as their leading axis.
+        The `changes` of the cores have j as their leading axis, of that `size`.
         """
         sums, schur, damping, width = self._sums, self._schur, self._weights[0], self._sums.width
-        (of_first, others), size, roots = self._apart(changes), len(changes[0]), sums.between.roots
+        (of_first, others), roots = self._apart(changes), sums.between.roots
         z = self._outer[0] @ weights
         rows = sums.between.rows_along(z)
         # Each column of W is U₁ times some effects, held as their coordinates, plus U₂ times some.

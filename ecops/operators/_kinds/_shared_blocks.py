@@ -48,17 +48,20 @@ class Patterns(Memo):
         return table if np.array_equal(table[self.periods.codes], values) else None
 
     @once
-    def table(self) -> tuple[Mask, Codes, Codes] | None:
-        """The periods of each pattern, where its units start, and each unit's row in each period, or −1.
+    def fits_table(self) -> bool:
+        """Whether the periods are few, and no unit has two rows in one."""
+        is_short = self.periods.n_levels <= thresholds.PATTERN_PERIODS
+        return is_short and np.count_nonzero(self._rows() >= 0) == len(self.units.codes)
 
-        It is None if the periods are too many, or if a unit has two rows in one.
-        """
-        if self.periods.n_levels > thresholds.PATTERN_PERIODS:
-            return None
+    def _rows(self) -> Codes:
         rows = np.full((self.units.n_levels, self.periods.n_levels), -1, dtype=np.int32)
         rows[self.units.codes, self.periods.codes] = np.arange(len(self.units.codes), dtype=np.int32)
-        if np.count_nonzero(seen := rows >= 0) < len(self.units.codes):
-            return None
+        return rows
+
+    @once
+    def table(self) -> tuple[Mask, Codes, Codes]:
+        """The periods of each pattern, where its units start, and each unit's row in each period, or −1."""
+        seen = (rows := self._rows()) >= 0
         patterns = Partition.of_keys((seen @ (1 << np.arange(seen.shape[1], dtype=np.uint64))).view(np.int64))
         order = patterns.order()
         return seen[order[patterns.starts()[:-1]]], patterns.starts(), rows[order]
@@ -98,17 +101,17 @@ class SharedBlocks(LazyAlias):
         )
 
     def solve_with_logdet(self, X: Array) -> tuple[Array, float]:
-        present, starts, rows = self.patterns.table() or ()
+        present, starts, rows = self.patterns.table()
         X, solved, logdet = np.ascontiguousarray(X), np.empty(X.shape), 0.0
         for at in pattern_batches(starts):
             units = starts[at.start : at.stop + 1]
-            logdet += np.diff(units) @ solve_patterns(self.matrix, present[at], units, rows, X, solved)[1]
-        return solved, float(logdet)
+            logdet += float(np.diff(units) @ solve_patterns(self.matrix, present[at], units, rows, X, solved)[1])
+        return solved, logdet
 
     @cached_property
     def _is_by_pattern(self) -> bool:
         """Whether `matrix` is far from singular. Each of its parts then is too."""
-        if self.patterns.table() is None or not (variances := self.matrix.diagonal()).min() > 0:
+        if not self.patterns.fits_table() or not (variances := self.matrix.diagonal()).min() > 0:
             return False
         return bool(np.linalg.eigvalsh(self.matrix / np.sqrt(np.outer(variances, variances)))[0] > 1e-6)
 

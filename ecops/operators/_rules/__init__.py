@@ -3,7 +3,7 @@
 from ecops.operators._rules._derivatives import Tangent, parts_of, tangent, without_row_scales
 from ecops.operators._rules._gram import cross_product
 from ecops.operators._rules._loops import Sequenced, simplified
-from ecops.operators._rules._normal_form import Form, lies_off, rewritten, without_removed
+from ecops.operators._rules._normal_form import Form, lies_off, rewritten, summands, without_removed
 from ecops.operators._rules._probe import is_accurate, is_same
 from ecops.operators._rules._sparse_terms import SparseTerm, sparse_parts, split, sum_of
 from ecops.operators._rules._terms import (
