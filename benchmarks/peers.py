@@ -77,10 +77,10 @@ def gpboost_ml(frame):
     return np.atleast_2d(model.get_coef())[0]
 
 
-def pyfixest_within(frame):
+def pyfixest_within(frame, effects="unit + time"):
     import pyfixest
 
-    return pyfixest.feols(f"{FORMULA} | unit + time", frame, vcov={"CRV1": "unit"}).coef()
+    return pyfixest.feols(f"{FORMULA} | {effects}", frame, vcov={"CRV1": "unit"}).coef()
 
 
 def linearmodels_within(frame):
@@ -113,14 +113,14 @@ def _answer(result):
     return getattr(result, "params", result)
 
 
-def versus(job, ours, package, theirs, tolerance, target=None):
-    """ecops against a peer."""
+def versus(job, ours, package, theirs, tolerance, target=None, our_cost=None):
+    """ecops against a peer. A slow job that has been timed already comes with `our_cost`."""
     try:
         cost, answer = theirs()
     except NotInstalled:
         return Skipped(f"{job}: {package}", "not installed")
     require_same(package, answer, _answer(ours()), tolerance)
-    return Row(job, medians(ours)[0], package, cost, target)
+    return Row(job, our_cost or medians(ours)[0], package, cost, target)
 
 
 def million_rows():

@@ -1,4 +1,5 @@
-"""Sparse symmetric matrices: their pattern, its ordering and analysis, and the factor with its selected inverse."""
+"""Sparse symmetric matrices: their pattern, its ordering and analysis, the factor, and conjugate gradients."""
 
 from ecops._numerics.sparse._factor import SparseFactor
+from ecops._numerics.sparse._laplacian import Laplacian
 from ecops._numerics.sparse._pattern import Pattern, product_entries, structural_product

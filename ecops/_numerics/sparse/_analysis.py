@@ -38,13 +38,13 @@ class Analysis:
         self._matrix, size = (starts, columns), len(starts) - 1
         found = minimum_degree(starts, columns, limits.dense_bytes / 8, limits.core_width)
         check_factor(size, found.entries, found.widest)
-        assert found.columns is not None
+        order = np.append(found.columns, found.crowded)
         parent, counts, moved = (np.zeros(size, dtype=np.int32) for _ in range(3))
-        entries = _tree(starts, columns, found.columns, _inverse(found.columns), parent, counts, limits.dense_bytes / 8)
+        entries = _tree(starts, columns, order, _inverse(order), parent, counts, limits.dense_bytes / 8)
         check_factor(size, entries, int(counts.max(initial=0)))
         _postorder(parent, counts, moved)
         back = _inverse(moved)
-        self.order, self.parent = found.columns[back], np.append(moved, np.int32(-1))[parent[back]]
+        self.order, self.parent = order[back], np.append(moved, np.int32(-1))[parent[back]]
         self.place, first, heights = _inverse(self.order), np.zeros(size + 1, np.int64), np.zeros(size, np.int64)
         count = _group(self.parent, counts[back], thresholds.PANEL, first, heights)
         self._first, self._heights = first[: count + 1].copy(), heights[:count].copy()

@@ -16,23 +16,23 @@ _Number = Any  # an integer of either width
 
 
 class Order(NamedTuple):
-    """If the factor has outgrown a bound, `columns` is None, and the sizes are those that it had reached."""
+    """The `columns` that were eliminated before the factor outgrew a bound, and the sizes that it had reached."""
 
-    columns: Codes | None
+    columns: Codes
+    crowded: Codes
     entries: float
     widest: int
 
 
 def minimum_degree(starts: Codes, columns: Codes, most_entries: float, most_width: float) -> Order:
-    """For a symmetric CSR pattern. Columns that are linked to very many go last, unexamined."""
+    """For a symmetric CSR pattern. Columns that are linked to very many are `crowded`: they go last, unexamined."""
     size, degrees = len(starts) - 1, np.diff(starts)
     is_crowded = degrees > max(10 * np.sqrt(size), 16)
-    order, crowded = np.empty(size, dtype=np.int32), np.flatnonzero(is_crowded)
-    order[size - len(crowded) :] = crowded[np.argsort(degrees[crowded], kind="stable")]
+    order, crowded = np.full(size, -1, dtype=np.int32), np.flatnonzero(is_crowded).astype(np.int32)
     lists = np.empty(int(1.2 * len(columns)) + 2 * size, dtype=np.int32)
     weight = (~is_crowded).astype(np.int32)
     entries, widest = _eliminate(starts, columns, weight, lists, order, float(most_entries), float(most_width))
-    return Order(order if entries <= most_entries and widest <= most_width else None, entries, widest)
+    return Order(order[order >= 0], crowded[np.argsort(degrees[crowded], kind="stable")], entries, widest)
 
 
 class _Graph(NamedTuple):

@@ -10,11 +10,13 @@ import scipy.sparse
 from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_pattern, limits
 from ecops._numerics._memo import Memo, frozen, once
+from ecops._numerics._threads import in_threads
 from ecops._numerics._types import Array, Codes, Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
 from ecops._numerics.sparse._analysis import Analysis
 
 _MOST_ENTRIES = np.iinfo(np.int32).max
-_SAMPLED, _STRIDE = 100_000, 17
+# Beyond this width, one row in so many is counted first, and one column in so many is ordered.
+_SAMPLED, _STRIDE, _SUBSETS = 100_000, 17, (16, 8, 4)
 
 
 class Pattern(Memo):
@@ -35,14 +37,21 @@ class Pattern(Memo):
         return cls(*_csr(union)[:2])
 
     @classmethod
-    def of_gram(cls, table: Any, transposed: Any, most: float = np.inf) -> Pattern | None:
-        """That of T′T, from the CSR arrays T and T′, or None beyond `most` entries. One too large is refused unmade."""
+    def of_gram(cls, table: Any, transposed: Any, most: float = np.inf, needs_factor: bool = False) -> Pattern | None:
+        """That of T′T, from the CSR arrays T and T′, or None beyond `most` entries.
+
+        One too large is refused unmade, and so, with `needs_factor`, may be one whose factor would be.
+        """
         size, links = table.shape[1], (*_csr(transposed)[:2], *_csr(table)[:2])
         starts = np.zeros(size + 1, dtype=np.int32)
         allowed = min(limits.dense_bytes / 4, _MOST_ENTRIES)
         # Counting up to the limit is slow, so a matrix that a sample of its rows puts far beyond it is not counted.
         entries = _STRIDE * product_entries(transposed[::_STRIDE], table, np.inf) if size > _SAMPLED else 0.0
         if entries <= 1.25 * allowed:
+            # Ordering is slow too. If the factor for some of the columns is too large, so is that for all.
+            for stride in _SUBSETS if needs_factor and size > _SAMPLED else ():
+                subset = table @ scipy.sparse.diags_array(1.0 * (np.arange(size) % stride == 0), format="csr")
+                cls.of(subset.T.tocsr() @ subset).analysis()
             entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
         if entries > most and (most <= allowed or size <= limits.core_width):
             return None
@@ -87,7 +96,8 @@ class Pattern(Memo):
         """The symmetric product of two CSR arrays, apart for each class of the rows of `right`."""
         classes = np.zeros(right.shape[0], dtype=np.int32) if classes is None else classes
         grams = np.empty((n_classes, self.n_entries))
-        _grams(self.starts, self.columns, *_csr(left), *_csr(right), classes, grams)
+        arrays = (self.starts, self.columns, *_csr(left), *_csr(right), classes, grams)
+        in_threads(lambda rows: _grams(rows.start, rows.stop, *arrays), self.size, left.nnz)
         return grams
 
     def forms(self, transposed: Any, values: Array, right: Any) -> Array:
@@ -211,6 +221,8 @@ def _place(
 
 @kernel
 def _grams(
+    first: int,
+    last: int,
     starts: Indices,
     columns: Indices,
     a_starts: Indices,
@@ -223,7 +235,7 @@ def _grams(
     grams: OutMatrix,
 ) -> None:
     sums = np.zeros((len(starts) - 1, len(grams)))
-    for i in range(len(starts) - 1):
+    for i in range(first, last):
         for left in range(a_starts[i], a_starts[i + 1]):
             r, value = a_columns[left], a[left]
             group = np.uint32(classes[r])

@@ -15,6 +15,7 @@ import scipy.sparse
 from ecops._numerics import (
     Array,
     Integers,
+    Laplacian,
     Memo,
     Partition,
     Pattern,
@@ -38,9 +39,12 @@ from ecops._numerics import (
 from ecops.operators._core import Identity, Operator
 from ecops.operators._engine._between import ByClass, ByLevel, SparseByLevel, classes_of, times_blocks
 from ecops.operators._engine._bordered import Bordered
-from ecops.operators._engine._schur import FixedSchur, SparseFixedSchur
+from ecops.operators._engine._schur import FixedSchur, IterativeSchur, SparseFixedSchur
 from ecops.operators._kinds import Precision, Selector, as_csr
 from ecops.operators._rules import cross_product, sparse_budget
+
+# A factor is always cheap for an effect with no more levels than this.
+ITERATED_LEVELS = 2000
 
 
 class Order(NamedTuple):
@@ -106,6 +110,20 @@ def _spans(fine: Selector, coarse: Selector) -> bool:
     return bool((squares <= tolerances.EQUAL**2 * small.diagonals(coarse._own_grams())).all())
 
 
+def _laplacian_columns(selectors: Sequence[Selector], order: Order) -> slice | None:
+    """Those of the widest effect in U₂, if the others are narrow, and it and the first are dummies with equal weights.
+
+    Their block of the Schur complement is then the Laplacian of a graph, whose rank is known without a factor.
+    """
+    if order.first is None or not order.columns:
+        return None
+    *others, widest = sorted(order.columns, key=lambda j: selectors[j].shape[1])
+    first, wide = selectors[order.first], selectors[widest]
+    if wide.shape[1] <= ITERATED_LEVELS or sum(selectors[j].shape[1] for j in others) > thresholds.THIN:
+        return None
+    return order.columns[widest] if wide._q == 1 and np.array_equal(first._values, wide._values) else None
+
+
 class Split(NamedTuple):
     """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R."""
 
@@ -125,6 +143,7 @@ class Plan(Memo):
         table: The coordinates of U₂ in an orthonormal basis of each level's columns; an array or a CSR array.
         raw: U₂′U₂, which is `within` plus what `between` sums to.
         pattern: That of the Schur complement, or None if it is dense.
+        wide: The columns that conjugate gradients may solve for, if the effects are only ever fixed.
     """
 
     def __init__(
@@ -134,8 +153,9 @@ class Plan(Memo):
         n_rows: int,
         pattern: Pattern | None,
         precision: Operator | None = None,
+        wide: slice | None = None,
     ) -> None:
-        self.selectors, self.order, self.precision = tuple(selectors), order, precision
+        self.selectors, self.order, self.precision, self.wide = tuple(selectors), order, precision, wide
         self.first = first = _absent(n_rows) if order.first is None else selectors[order.first]
         self.rest = [(selectors[j], columns) for j, columns in order.columns.items()]
         self.width = sum(U.shape[1] for U, _ in self.rest)
@@ -164,7 +184,8 @@ class Plan(Memo):
         within = raw - self.between.total
         # Of a column that the first effect explains, only rounding is left.
         is_left = within[pattern.diagonal()] > tolerances.EQUAL * raw[pattern.diagonal()]
-        self.within = Bordered.of(pattern, within * (is_left[pattern.rows()] & is_left[pattern.columns]))
+        within *= is_left.take(pattern.rows()) & is_left.take(pattern.columns)
+        self.within = Bordered.of(pattern, within)
 
     def _sum_dense(self) -> None:
         check_width(self.width)
@@ -189,20 +210,21 @@ class Plan(Memo):
     ) -> Plan:
         """The plan in the plain metric. The first selector remembers it, so every Ω on one panel shares it.
 
-        `fixed` leaves out the effects that add nothing to the span of the others. `dense` rules out a sparse Schur
-        complement.
+        `fixed` leaves out the effects that add nothing to the span of the others, and allows conjugate gradients.
+        `dense` rules out a sparse Schur complement.
         """
         order, effects = _order(selectors, first, fixed), list(selectors)
+        wide = _laplacian_columns(selectors, order) if fixed else None
 
         def planned() -> Plan:
-            pattern = None if dense else predicted_pattern(effects, first, order.columns)
-            return cls(effects, order, effects[0].shape[0] if effects else n_rows, pattern)
+            pattern = None if dense else predicted_pattern(effects, first, order.columns, needs_factor=not wide)
+            return cls(effects, order, effects[0].shape[0] if effects else n_rows, pattern, wide=wide)
 
         if first is None:
             return planned()
         effects[first] = selectors[first]._twin()
         effects[first]._memo.pop("plan", None)
-        key = (order, dense, effects[:first], effects[first + 1 :])
+        key = (order, dense, wide, effects[:first], effects[first + 1 :])
         return selectors[first]._remember_last("plan", key, planned)
 
     def under(self, precision: Operator | None) -> Plan:
@@ -214,7 +236,7 @@ class Plan(Memo):
                 pattern = None
             elif self.order.first is None:
                 pattern = predicted_pattern(self.selectors, None, self.order.columns, precision._row_links())
-        return Plan(self.selectors, self.order, size, pattern, precision)
+        return Plan(self.selectors, self.order, size, pattern, precision, self.wide)
 
     @once
     def classes(self) -> tuple[Array, Partition]:
@@ -233,9 +255,13 @@ class Plan(Memo):
     @once
     def schur(self) -> FixedSchur:
         whole = all(U.values is None for U, _ in self.rest) and (self.order.first is None or self.first.values is None)
-        if self.pattern is not None:
-            return SparseFixedSchur(self.within, self.raw, whole)
-        return FixedSchur(self.within, self.raw, whole, None if whole else self._unweighted_rank())
+        if self.pattern is None:
+            return FixedSchur(self.within, self.raw, whole, None if whole else self._unweighted_rank())
+        if wide := self.wide:
+            block = self.pattern.matrix(self.within.values)[wide, wide]
+            if laplacian := Laplacian.of(block, n_columns=self.width - block.shape[0]):
+                return IterativeSchur(self.within, self.raw, whole, wide, laplacian)
+        return SparseFixedSchur(self.within, self.raw, whole)
 
     def _unweighted_rank(self) -> int | None:
         """That of the Schur complement of plain dummies, if these are dummies times very uneven weights on the rows."""
@@ -356,38 +382,35 @@ class Plan(Memo):
         return [effects[j] for j in range(len(U))]
 
 
-def _sparse_pattern(groups: Partition, rest: Sequence[Selector]) -> Pattern | None:
-    """The pattern of the Schur complement, in which columns are linked if they have rows in one of the `groups`.
-
-    It is None if a dense matrix is predicted to cost less. Whichever is chosen is refused if it is too large.
-    """
-    width, share = sum(U.shape[1] for U in rest), thresholds.SPARSE_SHARE
-    if width > thresholds.SPARSE_WIDTH:
-        rows = (np.ones(len(groups.codes)), groups.order(), groups.starts())
-        table = structural_product(scipy.sparse.csr_array(rows, (groups.n_levels, len(groups.codes))), as_csr(rest))
-        is_full = groups.n_levels * width <= thresholds.CELLS_PER_ROW * table.nnz and share < 1
-        pattern = None if is_full else Pattern.of_gram(table, table.T.tocsr(), share * width**2)
-        if pattern is not None and factor_cost(pattern) <= share * width**3:
-            return pattern
-    check_width(width)
-    return None
-
-
 def factor_cost(pattern: Pattern) -> float:
     """In the operations that a dense factor would do in that time."""
     return 2 * (pattern.analysis().operations + thresholds.ENTRY_COST * pattern.n_entries)
 
 
 def predicted_pattern(
-    selectors: Sequence[Selector], first: int | None, rest: Iterable[int], links: Partition | None = None
+    selectors: Sequence[Selector],
+    first: int | None,
+    rest: Iterable[int],
+    links: Partition | None = None,
+    needs_factor: bool = True,
 ) -> Pattern | None:
-    """That of the Schur complement, if it is to be sparse. With no first effect, `links` are those of the metric."""
-    others = [selectors[j] for j in rest]
-    if not others:
-        return None
-    size = others[0].shape[0]
-    groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
-    return _sparse_pattern(groups, others)
+    """That of the Schur complement, or None if a dense one is predicted to cost less. One too large is refused.
+
+    Columns are linked if they have rows in one level of the first effect; with none, in one of the metric's `links`.
+    """
+    others, share = [selectors[j] for j in rest], thresholds.SPARSE_SHARE
+    width = sum(U.shape[1] for U in others)
+    if width > thresholds.SPARSE_WIDTH:
+        size = others[0].shape[0]
+        groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
+        members = scipy.sparse.csr_array((np.ones(size), groups.order(), groups.starts()), (groups.n_levels, size))
+        table = structural_product(members, as_csr(others))
+        is_full = groups.n_levels * width <= thresholds.CELLS_PER_ROW * table.nnz and share < 1
+        pattern = None if is_full else Pattern.of_gram(table, table.T.tocsr(), share * width**2, needs_factor)
+        if pattern is not None and (not needs_factor or factor_cost(pattern) <= share * width**3):
+            return pattern
+    check_width(width)
+    return None
 
 
 def _fitted_together(effects: list[int], selectors: Sequence[Selector]) -> list[list[int]]:

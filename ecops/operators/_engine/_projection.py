@@ -90,6 +90,13 @@ class Projection(Operator):
         found = self._span.coefficients(Y) / factor if self._span.rank else np.zeros((self._Z.shape[1], Y.shape[1]))
         return found.reshape(len(found), *data.shape[1:])
 
+    def explain(self) -> str:
+        """As for any operator. With several effects, it also says how their equations are solved."""
+        if not isinstance(self._span, _Effects) or not (plan := self._span._plan).width:
+            return super().explain()
+        schur = f"a Schur complement of width {plan.width:,} by {plan.schur().method}"
+        return f"{super().explain()}\n  A product solves for the widest effect level by level, and for {schur}."
+
     def _apply(self, X: Array) -> Array:
         if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
             return self._expansion()._apply(X)

@@ -15,7 +15,18 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
-from ecops._numerics import Array, Integers, Pattern, SparseFactor, once, small, spans, tolerances
+from ecops._numerics import (
+    Array,
+    Integers,
+    Laplacian,
+    Pattern,
+    SparseFactor,
+    check_dense,
+    once,
+    small,
+    spans,
+    tolerances,
+)
 from ecops.operators._core import Operator, congruent, product
 from ecops.operators._engine._bordered import Bordered, summed_blocks
 from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal, whitening_core
@@ -94,6 +105,8 @@ class FixedSchur:
     Attributes:
         exact: The null space if it has such a basis, and else none.
     """
+
+    method = "a dense factor"
 
     def __init__(self, within: Any, raw: Any, whole: bool, known_rank: int | None = None) -> None:
         self.whole, self.raw, self._known_rank = whole, raw, known_rank
@@ -265,14 +278,20 @@ def level_products(A: Array, B: Array, q: int) -> Array:
 class SparseFixedSchur(FixedSchur):
     """`FixedSchur` on a sparse pattern."""
 
+    method = "a sparse factor"
+
     def __init__(self, within: Bordered, raw: Any, whole: bool) -> None:
+        self._within = within
         super().__init__(within, raw, whole)
         self._null.basis.eliminate_zeros()
 
+    @cached_property
+    def _sparse_factor(self) -> SparseFactor:
+        return SparseFactor(self._within.pattern, self._within.values, self.raw.diagonal())
+
     def _factorise(self, within: Bordered, sizes: Array) -> NullSpace:
-        self._sparse_factor = factor = SparseFactor(within.pattern, within.values, sizes)
-        free = np.flatnonzero(factor.pivots == 0)
-        return NullSpace(factor.directions(free), free)
+        free = np.flatnonzero(self._sparse_factor.pivots == 0)
+        return NullSpace(self._sparse_factor.directions(free), free)
 
     def solve(self, sums: Array) -> Array:
         return self._sparse_factor.solve(sums)
@@ -295,6 +314,47 @@ class SparseFixedSchur(FixedSchur):
         pattern = Pattern.of(gram)
         within = Bordered.of(pattern, pattern.values(gram))  # type: ignore[arg-type]
         return SparseFixedSchur(within, scipy.sparse.diags_array(sizes), self.whole)
+
+
+class IterativeSchur(SparseFixedSchur):
+    """`FixedSchur` where the `wide` columns of M are a Laplacian. Only `inverse` and `rows` make the sparse factor.
+
+    Those columns lose one rank for each connected part. The narrow ones go last, in a pivoted dense factor.
+    """
+
+    def __init__(self, within: Bordered, raw: Any, whole: bool, wide: slice, laplacian: Laplacian) -> None:
+        self._wide, self._narrow, self._laplacian = wide, np.delete(np.arange(raw.shape[0]), wide), laplacian
+        super().__init__(within, raw, whole)
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return "conjugate gradients, run to rounding" if self._laplacian.factor is None else super().method
+
+    def _factorise(self, within: Bordered, sizes: Array) -> NullSpace:
+        wide, narrow, parts = self._wide, self._narrow, self._laplacian.parts
+        check_dense(2 * len(sizes) * len(narrow), "the regressions of the narrow effects on the wide ones")
+        rows = within.pattern.matrix(within.values)[narrow]
+        self._links = rows[:, wide]
+        self._explained = self._laplacian.solve(self._links.T.toarray())
+        left = small.symmetrised(rows[:, narrow].toarray() - self._links @ self._explained)
+        # As in the sparse factor, the rounding in a pivot grows with the length of the whole null vector.
+        lengths = tolerances.NULL_VECTOR / tolerances.NULL_PIVOT * (sizes[wide] @ self._explained**2)
+        self._last = FixedSchur(left, np.diag(sizes[narrow] + lengths), whole=False)
+        basis, free = self._last._null
+        nodes = np.arange(wide.start, wide.stop)
+        constants = scipy.sparse.csr_array((np.ones(len(nodes)), (nodes, parts.codes)), (len(sizes), parts.n_levels))
+        both = scipy.sparse.hstack([constants, scipy.sparse.csr_array(self._joined(0.0, basis))], format="csr")
+        return NullSpace(both, np.append(nodes[self._laplacian.grounded], narrow[free]))
+
+    def solve(self, sums: Array) -> Array:
+        alone = self._laplacian.solve(sums[self._wide])
+        return self._joined(alone, self._last.solve(sums[self._narrow] - self._links @ alone))
+
+    def _joined(self, alone: Array | float, of_narrow: Array) -> Array:
+        """All the effects, from the narrow ones and from what the wide ones would be without them."""
+        effects = np.empty((self.raw.shape[0], of_narrow.shape[1]))
+        effects[self._wide], effects[self._narrow] = alone - self._explained @ of_narrow, of_narrow
+        return effects
 
 
 class SparseRandomSchur:
