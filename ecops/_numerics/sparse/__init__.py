@@ -2,4 +2,4 @@
 
 from ecops._numerics.sparse._factor import SparseFactor
 from ecops._numerics.sparse._laplacian import Laplacian
-from ecops._numerics.sparse._pattern import Pattern, product_entries, structural_product
+from ecops._numerics.sparse._pattern import Pattern, product_entries

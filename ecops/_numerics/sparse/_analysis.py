@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import kernel
@@ -53,22 +54,16 @@ class Analysis:
         check_factor(size, self.entries, self.widest)
 
     @cached_property
-    def panels(self) -> Panels:
-        widths = np.diff(self._first)
+    def layout(self) -> tuple[Panels, Integers]:
+        """The panels; and for each entry of the pattern, where in them it lies, or its mirror image."""
+        widths, (starts, columns) = np.diff(self._first), self._matrix
         row_starts, offsets = (np.append(0, np.cumsum(sizes)) for sizes in (self._heights, widths * self._heights))
         of_column = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
         panels = Panels(self._first, row_starts, offsets, np.empty(row_starts[-1], dtype=np.int32), of_column)
-        self._positions = np.empty(len(self._matrix[1]), dtype=np.int64)
-        tree = (self.order, self.place, self.parent)
-        _fill_rows(*self._matrix, *tree, self._positions, *panels[:3], panels.rows, of_column)
-        return panels
-
-    @cached_property
-    def positions(self) -> Integers:
-        """For each entry of the pattern, where in the panels it lies, or its mirror image."""
-        _ = self.panels
-        _mirror(*self._matrix, self.place, self._positions)
-        return self._positions
+        lower = np.zeros(len(columns), dtype=np.int64)
+        _fill_rows(starts, columns, self.order, self.place, self.parent, lower, *panels)
+        upper = scipy.sparse.csr_array((lower, columns, starts), shape=(len(self.order),) * 2).tocsc().data
+        return panels, np.maximum(lower, upper, out=lower)
 
     @property
     def workspace(self) -> int:
@@ -179,15 +174,3 @@ def _fill_rows(
                 positions[at] = (
                     offsets[panel] + (filled[panel] - 1) * (first[panel + 1] - first[panel]) + j - first[panel]
                 )
-
-
-@kernel
-def _mirror(starts: Indices, columns: Indices, place: Indices, positions: OutOffsets) -> None:
-    """Read by rows, the entries of column j are met in the order of those of row j."""
-    opposite = starts.copy()
-    for i in range(len(place)):
-        for at in range(starts[i], starts[i + 1]):
-            j = columns[at]
-            if place[j] > place[i]:
-                positions[at] = positions[opposite[j]]
-            opposite[j] += 1

@@ -29,16 +29,23 @@ class SparseFactor(Memo):
         self.pattern, self._analysis = pattern, (analysis := pattern.analysis())
         check_dense(analysis.entries * values.itemsize / 8, "the sparse factor")
         self._values, pivots = np.zeros(analysis.entries, dtype=values.dtype), np.empty(pattern.size, values.dtype)
-        self._values[analysis.positions] = values
+        self._panels, self._positions = analysis.layout
+        self._values[self._positions] = values
         floors, probes = np.zeros(pattern.size), np.zeros((pattern.size, 0))
         if sizes is not None:
             # The rounding in a pivot grows with the length of the whole null vector, which the probes estimate.
             floors = tolerances.NULL_PIVOT * sizes[analysis.order]
             probes = generic_vectors(pattern.size, 4) * np.sqrt(tolerances.NULL_VECTOR * sizes[analysis.order, None])
         blas = supernodal.routines(values.dtype)
-        supernodal.factorise(self._values, pivots, floors, probes, blas, analysis.workspace, *analysis.panels)
+        supernodal.factorise(self._values, pivots, floors, probes, blas, analysis.workspace, *self._panels)
         self.pivots: Any = pivots[analysis.place]
         self._given = values
+
+    @classmethod
+    def of(cls, matrix: Any) -> SparseFactor:
+        """That of a CSR array, on its own pattern."""
+        pattern = Pattern.of(matrix)
+        return cls(pattern, pattern.values(matrix))
 
     @property
     def weights(self) -> Any:
@@ -50,7 +57,7 @@ class SparseFactor(Memo):
         result = np.ascontiguousarray(X.take(self._analysis.order, axis=0))
         if result.size:
             blas = supernodal.routines(result.dtype)
-            supernodal.substitute(self._values, result.reshape(-1), transpose, blas, *self._analysis.panels)
+            supernodal.substitute(self._values, result.reshape(-1), transpose, blas, *self._panels)
         return result.take(self._analysis.place, axis=0)
 
     def solve(self, X: Array) -> Array:
@@ -60,8 +67,8 @@ class SparseFactor(Memo):
         """S⁻¹ = Σⱼ vⱼvⱼ′/Dⱼ on the pattern, where vⱼ is a column of L′⁻¹; `without` leaves some terms out."""
         analysis, values = self._analysis, self._values.copy()
         weights = (self.weights if without is None else self.weights * ~without)[analysis.order]
-        supernodal.invert(values, weights, supernodal.routines(values.dtype), analysis.workspace, *analysis.panels)
-        return values[analysis.positions]
+        supernodal.invert(values, weights, supernodal.routines(values.dtype), analysis.workspace, *self._panels)
+        return values[self._positions]
 
     @once
     def selected(self) -> Any:
@@ -114,7 +121,7 @@ class SparseFactor(Memo):
 
     def lower(self) -> Any:
         """L, as a CSR array."""
-        (first, row_starts, _, rows, _), order = self._analysis.panels, self._analysis.order
+        (first, row_starts, _, rows, _), order = self._panels, self._analysis.order
         widths, starts = (np.repeat(part, np.diff(row_starts)) for part in (np.diff(first), first[:-1]))
         kept = np.flatnonzero(self._values)
         row = np.repeat(np.arange(len(rows)), widths)[kept]
@@ -123,7 +130,7 @@ class SparseFactor(Memo):
 
     def plus(self, other: SparseFactor) -> SparseFactor:
         """The factor whose Cholesky root L·√D is the sum of this one's and another's on the same pattern."""
-        both, roots, panels = self._twin(), np.sqrt([self.pivots, other.pivots]), self._analysis.panels
+        both, roots, panels = self._twin(), np.sqrt([self.pivots, other.pivots]), self._panels
         parts = [self._values.copy(), other._values.copy()]
         for values, share in zip(parts, roots / roots.sum(axis=0), strict=True):
             supernodal.scale_columns(values, share[self._analysis.order], panels.first, panels.offsets)

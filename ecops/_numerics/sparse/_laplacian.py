@@ -54,7 +54,7 @@ class Laplacian:
         scaled = pattern.matrix(self._values)
         pieces = Partition.connected(scaled[thin][:, thin])
         self._chains = thin[pieces.counts[pieces.codes] > THIN_FRONT]
-        self._chain_factor = _factor_of(scaled[self._chains][:, self._chains]) if len(self._chains) else None
+        self._chain_factor = SparseFactor.of(scaled[self._chains][:, self._chains]) if len(self._chains) else None
         self.factor: SparseFactor | None = None
 
     @classmethod
@@ -136,11 +136,6 @@ class Laplacian:
             _product_rows(starts, columns, values, rows.start, rows.stop, X, product, forms)
 
         return summed_in_threads(add, (1, X.shape[1]), len(X), len(values))[0]
-
-
-def _factor_of(matrix: Any) -> SparseFactor:
-    pattern = Pattern.of(matrix)
-    return SparseFactor(pattern, pattern.values(matrix))
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> Array:

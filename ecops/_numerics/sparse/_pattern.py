@@ -119,15 +119,6 @@ def product_entries(A: Any, B: Any, most: float) -> float:
     return float(_count_links(*_csr(A)[:2], *_csr(B)[:2], B.shape[1], False, float(most), starts))
 
 
-def structural_product(A: Any, B: Any) -> Any:
-    """A·B for CSR arrays, with its rows unsorted. Unlike SciPy's, it stores the entries that happen to be zero."""
-    starts = np.zeros(A.shape[0] + 1, dtype=np.int32)
-    _count_links(*_csr(A)[:2], *_csr(B)[:2], B.shape[1], False, float(_MOST_ENTRIES), starts)
-    columns, values = np.empty(starts[-1], dtype=np.int32), np.zeros(starts[-1])
-    _multiply(*_csr(A), *_csr(B), B.shape[1], columns, values)
-    return scipy.sparse.csr_array((values, columns, starts), shape=(A.shape[0], B.shape[1]))
-
-
 def _csr(matrix: Any) -> tuple[Codes, Codes, Array]:
     return tuple(
         np.ascontiguousarray(part, dtype=kind)
@@ -173,29 +164,6 @@ def _fill_links(
             for j in b_columns[b_starts[r] : b_starts[r + 1]]:
                 if seen[np.uint32(j)] != i:
                     columns[ends[j]], seen[j], ends[j] = i, i, ends[j] + 1
-
-
-@kernel
-def _multiply(
-    a_starts: Indices,
-    a_columns: Indices,
-    a: PackedVector,
-    b_starts: Indices,
-    b_columns: Indices,
-    b: PackedVector,
-    width: int,
-    columns: OutIndices,
-    values: OutVector,
-) -> None:
-    places, end = np.full(width, -1, dtype=np.int32), 0
-    for i in range(len(a_starts) - 1):
-        start = end
-        for left in range(a_starts[i], a_starts[i + 1]):
-            for right in range(b_starts[a_columns[left]], b_starts[a_columns[left] + 1]):
-                j = np.uint32(b_columns[right])
-                if places[j] < start:
-                    places[j], columns[end], end = end, j, end + 1
-                values[np.uint32(places[j])] += a[left] * b[right]
 
 
 @kernel

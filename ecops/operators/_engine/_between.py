@@ -152,7 +152,7 @@ class ByLevel(Memo):
         result = np.zeros((table.shape[1],) * 2)
         if not isinstance(table, np.ndarray):
             if q > 1:
-                return (table.T @ (block_diagonal(weights, symmetric=False)._sparse(np.inf) @ table)).toarray()
+                return (table.T @ times_blocks(weights, table)).toarray()
             (starts, columns, data), scalars = _csr_arrays(table), weights[:, 0, 0]
 
             def add_sparse(at: slice, out: Array) -> None:

@@ -30,7 +30,6 @@ from ecops._numerics import (
     part_of_job,
     per_level,
     small,
-    structural_product,
     tall_product,
     tall_times,
     thresholds,
@@ -172,9 +171,7 @@ class Plan(Memo):
 
     def _sum_sparse(self, pattern: Pattern) -> None:
         U = solved = as_csr([U for U, _ in self.rest])
-        self.table = self.coordinates(structural_product(as_csr([self.solved]).T.tocsr(), U))
-        if self.order.first is None:
-            self.table.eliminate_zeros()  # its one row would link every column with every other
+        self.table = self.coordinates(as_csr([self.solved]).T.tocsr() @ U)
         if self.precision is not None:
             if (precision := self.precision._sparse(sparse_budget(U.shape[0]))) is None:
                 raise no_rule("sparse cross-products in the metric", self.precision, "it links too many rows")
@@ -403,8 +400,10 @@ def predicted_pattern(
     if width > thresholds.SPARSE_WIDTH:
         size = others[0].shape[0]
         groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
-        members = scipy.sparse.csr_array((np.ones(size), groups.order(), groups.starts()), (groups.n_levels, size))
-        table = structural_product(members, as_csr(others))
+        members = (np.ones(size), groups.order().astype(np.int32), groups.starts())
+        U = as_csr(others)
+        U.data[:] = 1.0  # a value that happens to be zero still has its entries
+        table = scipy.sparse.csr_array(members, (groups.n_levels, size)) @ U
         is_full = groups.n_levels * width <= thresholds.CELLS_PER_ROW * table.nnz and share < 1
         pattern = None if is_full else Pattern.of_gram(table, table.T.tocsr(), share * width**2, needs_factor)
         if pattern is not None and (not needs_factor or factor_cost(pattern) <= share * width**3):

@@ -152,17 +152,8 @@ class FixedSchur:
 
     def fit(self, within_sums: Array, sums: Array) -> Array:
         """The effects V for U₂′W₁H and U₂′H. What either effect could explain, such as a constant, goes to V."""
-        effects = self.solve(within_sums)
-        return effects + self._shared(sums - self.raw @ effects)
-
-    def _shared(self, sums: Array) -> Array:
-        """The least-squares effects within the null space."""
-        return self._shared_basis @ (self._shared_basis.T @ sums)
-
-    @cached_property
-    def _shared_basis(self) -> Array:
-        null = self._null.basis
-        return null @ small.root(null.T @ self.raw @ null, self.raw.diagonal() @ null**2, tolerances.DEPENDENT).inverse
+        effects, (null, free) = self.solve(within_sums), self._null
+        return effects + null @ self._among_null.solve(null.T @ (sums - self.raw @ effects)) if len(free) else effects
 
     @cached_property
     def _among_null(self) -> FixedSchur:
@@ -303,10 +294,6 @@ class SparseFixedSchur(FixedSchur):
         pivots = self._sparse_factor.pivots
         return (self._sparse_factor.lower() * np.sqrt(pivots)).T.tocsr()[pivots != 0]
 
-    def _shared(self, sums: Array) -> Array:
-        null = self._null.basis
-        return null @ self._among_null.solve(null.T @ sums) if null.shape[1] else np.zeros(sums.shape)
-
     @cached_property
     def _among_null(self) -> FixedSchur:
         null = self._null.basis
@@ -419,11 +406,10 @@ class _SparseSchurFactor(SparseFactor):
     def _refine(self) -> None:
         V = self.directions(np.flatnonzero(self.is_weak))
         gram = (V.T @ V + (self.L @ V).T @ self._times(self.L @ V)).tocsr()
-        pattern = Pattern.of(gram)
-        inner = SparseFactor(pattern, pattern.values((gram + gram.T) / 2))
+        inner = SparseFactor.of((gram + gram.T) / 2)
         if not (inner.pivots > 0).all():
             raise LinAlgError("the operator is not positive definite")
-        self._V = (V @ inner.directions(np.arange(pattern.size)) * inner.pivots**-0.5).tocsr()
+        self._V = (V @ inner.directions(np.arange(V.shape[1])) * inner.pivots**-0.5).tocsr()
         self.pivots[self.is_weak] = gram.diagonal()
         self.logdet += np.log(inner.pivots).sum()
 

@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 import ecops
 from ecops._numerics.sparse import _laplacian, _pattern
-from ecops.operators import CrossProducts, Diagonal, HStack, Identity, LowRank, Projection, Selector, StructureError
+from ecops.operators import CrossProducts, HStack, Identity, LowRank, Projection, Selector, StructureError
 from ecops.operators._engine import _plan
 from ecops.testing import dense
+from property_tests.operators.engine.test_cross_products import Case, assert_fixed
 from property_tests.routes import taking
 
 ITERATION, FACTOR = "conjugate gradients", "a sparse factor"
@@ -115,15 +116,22 @@ def test_a_trend_that_a_long_ladder_of_firms_absorbs_adds_no_rank():
     assert K.rank == 60_000 + 20_000
 
 
-def test_a_precision_and_the_leverages_are_those_of_dense_algebra():
-    frame = panel("a core with chains", 40)
-    effects, H, root = selectors(frame), frame[["x", "y"]].to_numpy(), np.sqrt(frame[["w"]].to_numpy())
-    Z = np.hstack([U.to_dense() for U in effects])
-    residuals = root * H - dense.projector(root * Z) @ (root * H)
+@pytest.mark.parametrize("base", ["identity", "diagonal", "blocks"])
+@pytest.mark.parametrize(
+    ("others", "slopes"), [(["time", "noise"], []), (["time", "half"], ["half"]), (["time"], ["unit"])]
+)
+def test_any_precision_and_any_slopes_give_the_fixed_factor_of_dense_algebra(base, others, slopes):
+    for seed in range(10):
+        case = Case(np.random.default_rng(seed), others, base, slopes)
+        with forcing(ITERATION):
+            W = CrossProducts.of(case.selectors, case.H, case.precision(), random=False).fixed()
+            assert_allclose(W.residuals(case.H), assert_fixed(W, case), atol=1e-9)
+
+
+def test_the_leverages_come_from_the_factor():
+    Z = HStack(selectors(panel("a core with chains", 40)))
     with forcing(ITERATION):
-        W = CrossProducts.of(effects, H, Diagonal(frame["w"].to_numpy()), random=False).fixed()
-        assert_allclose(W.gram, residuals.T @ residuals, rtol=1e-9)
-        assert_allclose(Projection(HStack(effects)).diagonal(), dense.projector(Z).diagonal(), atol=1e-10)
+        assert_allclose(Projection(Z).diagonal(), dense.projector(Z.to_dense()).diagonal(), atol=1e-10)
 
 
 def test_columns_of_any_size_are_solved_each_to_its_own_rounding():
