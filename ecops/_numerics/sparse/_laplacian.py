@@ -7,7 +7,6 @@ it is not, the factor is cheap. Chains that hang on a well-connected core are fa
 from __future__ import annotations
 
 from functools import cached_property
-from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,9 +41,11 @@ class Laplacian:
     Attributes:
         parts: The connected parts.
         grounded: A node of each part, at which solutions are zero. It is the best linked, which saves steps.
+        factor: That of the whole matrix, once the iteration has given way to it.
     """
 
     def __init__(self, matrix: Any, thin: Integers, step_cost: float) -> None:
+        """`thin` are the nodes outside the core. The matrix is kept with a unit diagonal, and zero where grounded."""
         self.parts, diagonal = Partition.connected(matrix != 0), matrix.diagonal()
         self.grounded = np.lexsort((diagonal, self.parts.codes))[self.parts.starts()[1:] - 1]
         diagonal[self.grounded] = np.inf
@@ -66,8 +67,8 @@ class Laplacian:
         size = matrix.shape[0]
         thin = minimum_degree(*csr_parts(matrix)[:2], np.inf, THIN_FRONT).columns
         step_cost = (_ENTRY_COST * matrix.nnz + _NODE_COST * size) * (1 + np.ceil(n_columns / _BATCH))
-        # At worst, the core fills in entirely.
-        return cls(matrix, thin, step_cost) if (size - len(thin)) ** 3 / 3 >= TYPICAL_STEPS * step_cost else None
+        dense = (size - len(thin)) / 2  # about half of a well-connected core fills in
+        return cls(matrix, thin, step_cost) if dense**3 / 3 >= TYPICAL_STEPS * step_cost else None
 
     def solve(self, sums: Array) -> Array:
         """The solution that is zero at the `grounded` nodes, whose equations are left out."""
@@ -80,7 +81,7 @@ class Laplacian:
 
     def _solved(self, B: Array) -> Array:
         if self.factor is None:
-            if (X := self._iterated(B)) is not None:
+            if (X := self._iterated(np.ascontiguousarray(B))) is not None:
                 return X
             if self._factor_steps == np.inf:
                 raise SizeError(
@@ -104,7 +105,7 @@ class Laplacian:
 
         The matrix has a unit diagonal, so ‖residual‖/(‖B‖ + ‖X‖) is the backward error, which a factor leaves at ε.
         """
-        X, R, P, Q = np.zeros(B.shape), B.copy(), _aligned_zeros(B.shape), np.empty(B.shape)
+        X, R, P, Q = np.zeros(B.shape), B.copy(), np.zeros(B.shape), np.empty(B.shape)
         given, ones = lengths_of(B), np.ones(B.shape[1])
         sizes, squares, previous = given, given**2, ones
         for step in range(MOST_STEPS):
@@ -136,12 +137,6 @@ class Laplacian:
             _product_rows(starts, columns, values, rows.start, rows.stop, X, product, forms)
 
         return summed_in_threads(add, (1, X.shape[1]), len(X), len(values))[0]
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """A product reads rows at random, and is a quarter faster if none lies across two lines of the cache."""
-    room = np.zeros(prod(shape) + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: prod(shape)].reshape(shape)
 
 
 def _combine(a: Array, X: Array, b: Array, Y: Array) -> Array:

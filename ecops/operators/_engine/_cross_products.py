@@ -73,7 +73,8 @@ class CrossProducts:
                 or `sum`. Their size does not depend on n, unless `random` meets a `precision` under which all
                 levels differ in size.
             random: Whether more than `gram` and `fixed` will be asked for. If not, an effect that a finer one
-                explains, as pupils do their classes, takes no room in the Schur complement.
+                explains, as pupils do their classes, takes no room in the Schur complement; and two wide sets of
+                dummies go by conjugate gradients, run to rounding, where their factor would cost more.
         """
         data, random = checked_data(H), flag("random", random)
         effects = checked_selectors(selectors, len(data))

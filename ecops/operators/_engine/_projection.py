@@ -34,7 +34,8 @@ class Projection(Operator):
     """K = Z(Z′Z)⁺Z′, the orthogonal projector on the columns of Z, which need not be independent.
 
     For an n × p array it costs O(np²) to make and O(np) to apply. Z may also be a selector, or an `HStack` of selectors
-    and arrays: it is then the fixed factor of `CrossProducts`, at its cost.
+    and arrays: it is then the fixed factor of `CrossProducts`, at its cost. Where that iterates, the diagonal still
+    needs a sparse factor.
 
     Attributes:
         rank: The dimension of the range.
@@ -90,13 +91,6 @@ class Projection(Operator):
         found = self._span.coefficients(Y) / factor if self._span.rank else np.zeros((self._Z.shape[1], Y.shape[1]))
         return found.reshape(len(found), *data.shape[1:])
 
-    def explain(self) -> str:
-        """As for any operator. With several effects, it also says how their equations are solved."""
-        if not isinstance(self._span, _Effects) or not (plan := self._span._plan).width:
-            return super().explain()
-        schur = f"a Schur complement of width {plan.width:,} by {plan.schur().method}"
-        return f"{super().explain()}\n  A product solves for the widest effect level by level, and for {schur}."
-
     def _apply(self, X: Array) -> Array:
         if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
             return self._expansion()._apply(X)
@@ -117,9 +111,12 @@ class Projection(Operator):
         return self if self._is_complement == other._is_complement else None
 
     def _explain_inverse(self) -> str:
-        if self.rank < self.shape[0]:
-            raise LinAlgError(f"the operator is singular: it is a projector of rank {self.rank:,}")
-        return "the identity."
+        if self.rank == self.shape[0]:
+            return "the identity."
+        text = f"the operator is singular: it is a projector of rank {self.rank:,}"
+        if isinstance(self._span, _Effects) and (plan := self._span._plan).width:
+            text += f". Its products solve a Schur complement of width {plan.width:,} by {plan.schur().method}."
+        raise LinAlgError(text)
 
     def _gram(self, X: Array, Y: Array) -> Array:
         if self._is_complement and Y is X and (gram := self._span.residual_gram(X)) is not None:
