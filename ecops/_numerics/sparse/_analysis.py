@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import kernel
@@ -38,13 +39,13 @@ class Analysis:
         self._matrix, size = (starts, columns), len(starts) - 1
         found = minimum_degree(starts, columns, limits.dense_bytes / 8, limits.core_width)
         check_factor(size, found.entries, found.widest)
-        assert found.columns is not None
+        order = np.append(found.columns, found.crowded)
         parent, counts, moved = (np.zeros(size, dtype=np.int32) for _ in range(3))
-        entries = _tree(starts, columns, found.columns, _inverse(found.columns), parent, counts, limits.dense_bytes / 8)
+        entries = _tree(starts, columns, order, _inverse(order), parent, counts, limits.dense_bytes / 8)
         check_factor(size, entries, int(counts.max(initial=0)))
         _postorder(parent, counts, moved)
         back = _inverse(moved)
-        self.order, self.parent = found.columns[back], np.append(moved, np.int32(-1))[parent[back]]
+        self.order, self.parent = order[back], np.append(moved, np.int32(-1))[parent[back]]
         self.place, first, heights = _inverse(self.order), np.zeros(size + 1, np.int64), np.zeros(size, np.int64)
         count = _group(self.parent, counts[back], thresholds.PANEL, first, heights)
         self._first, self._heights = first[: count + 1].copy(), heights[:count].copy()
@@ -53,22 +54,16 @@ class Analysis:
         check_factor(size, self.entries, self.widest)
 
     @cached_property
-    def panels(self) -> Panels:
-        widths = np.diff(self._first)
+    def layout(self) -> tuple[Panels, Integers]:
+        """The panels; and for each entry of the pattern, where in them it lies, or its mirror image."""
+        widths, (starts, columns) = np.diff(self._first), self._matrix
         row_starts, offsets = (np.append(0, np.cumsum(sizes)) for sizes in (self._heights, widths * self._heights))
         of_column = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
         panels = Panels(self._first, row_starts, offsets, np.empty(row_starts[-1], dtype=np.int32), of_column)
-        self._positions = np.empty(len(self._matrix[1]), dtype=np.int64)
-        tree = (self.order, self.place, self.parent)
-        _fill_rows(*self._matrix, *tree, self._positions, *panels[:3], panels.rows, of_column)
-        return panels
-
-    @cached_property
-    def positions(self) -> Integers:
-        """For each entry of the pattern, where in the panels it lies, or its mirror image."""
-        _ = self.panels
-        _mirror(*self._matrix, self.place, self._positions)
-        return self._positions
+        lower = np.zeros(len(columns), dtype=np.int64)
+        _fill_rows(starts, columns, self.order, self.place, self.parent, lower, *panels)
+        upper = scipy.sparse.csr_array((lower, columns, starts), shape=(len(self.order),) * 2).tocsc().data
+        return panels, np.maximum(lower, upper, out=lower)
 
     @property
     def workspace(self) -> int:
@@ -179,15 +174,3 @@ def _fill_rows(
                 positions[at] = (
                     offsets[panel] + (filled[panel] - 1) * (first[panel + 1] - first[panel]) + j - first[panel]
                 )
-
-
-@kernel
-def _mirror(starts: Indices, columns: Indices, place: Indices, positions: OutOffsets) -> None:
-    """Read by rows, the entries of column j are met in the order of those of row j."""
-    opposite = starts.copy()
-    for i in range(len(place)):
-        for at in range(starts[i], starts[i + 1]):
-            j = columns[at]
-            if place[j] > place[i]:
-                positions[at] = positions[opposite[j]]
-            opposite[j] += 1

@@ -10,11 +10,13 @@ import scipy.sparse
 from ecops._numerics._jit import kernel
 from ecops._numerics._limits import check_pattern, limits
 from ecops._numerics._memo import Memo, frozen, once
+from ecops._numerics._threads import in_threads
 from ecops._numerics._types import Array, Codes, Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
 from ecops._numerics.sparse._analysis import Analysis
 
 _MOST_ENTRIES = np.iinfo(np.int32).max
-_SAMPLED, _STRIDE = 100_000, 17
+# Beyond this width, one row in so many is counted first, and one column in so many is ordered.
+_SAMPLED, _STRIDE, _SUBSETS = 100_000, 17, (16, 8, 4)
 
 
 class Pattern(Memo):
@@ -35,14 +37,21 @@ class Pattern(Memo):
         return cls(*_csr(union)[:2])
 
     @classmethod
-    def of_gram(cls, table: Any, transposed: Any, most: float = np.inf) -> Pattern | None:
-        """That of T′T, from the CSR arrays T and T′, or None beyond `most` entries. One too large is refused unmade."""
+    def of_gram(cls, table: Any, transposed: Any, most: float = np.inf, needs_factor: bool = False) -> Pattern | None:
+        """That of T′T, from the CSR arrays T and T′, or None beyond `most` entries.
+
+        One too large is refused unmade, and so, with `needs_factor`, may be one whose factor would be.
+        """
         size, links = table.shape[1], (*_csr(transposed)[:2], *_csr(table)[:2])
         starts = np.zeros(size + 1, dtype=np.int32)
         allowed = min(limits.dense_bytes / 4, _MOST_ENTRIES)
         # Counting up to the limit is slow, so a matrix that a sample of its rows puts far beyond it is not counted.
         entries = _STRIDE * product_entries(transposed[::_STRIDE], table, np.inf) if size > _SAMPLED else 0.0
         if entries <= 1.25 * allowed:
+            # Ordering is slow too. If the factor for some of the columns is too large, so is that for all.
+            for stride in _SUBSETS if needs_factor and size > _SAMPLED else ():
+                subset = table @ scipy.sparse.diags_array(1.0 * (np.arange(size) % stride == 0), format="csr")
+                cls.of(subset.T.tocsr() @ subset).analysis()
             entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
         if entries > most and (most <= allowed or size <= limits.core_width):
             return None
@@ -87,7 +96,8 @@ class Pattern(Memo):
         """The symmetric product of two CSR arrays, apart for each class of the rows of `right`."""
         classes = np.zeros(right.shape[0], dtype=np.int32) if classes is None else classes
         grams = np.empty((n_classes, self.n_entries))
-        _grams(self.starts, self.columns, *_csr(left), *_csr(right), classes, grams)
+        arrays = (self.starts, self.columns, *_csr(left), *_csr(right), classes, grams)
+        in_threads(lambda rows: _grams(rows.start, rows.stop, *arrays), self.size, left.nnz)
         return grams
 
     def forms(self, transposed: Any, values: Array, right: Any) -> Array:
@@ -107,15 +117,6 @@ def product_entries(A: Any, B: Any, most: float) -> float:
     """How many entries the product of two CSR arrays has. Beyond `most` it is estimated."""
     starts = np.zeros(A.shape[0] + 1, dtype=np.int32)
     return float(_count_links(*_csr(A)[:2], *_csr(B)[:2], B.shape[1], False, float(most), starts))
-
-
-def structural_product(A: Any, B: Any) -> Any:
-    """A·B for CSR arrays, with its rows unsorted. Unlike SciPy's, it stores the entries that happen to be zero."""
-    starts = np.zeros(A.shape[0] + 1, dtype=np.int32)
-    _count_links(*_csr(A)[:2], *_csr(B)[:2], B.shape[1], False, float(_MOST_ENTRIES), starts)
-    columns, values = np.empty(starts[-1], dtype=np.int32), np.zeros(starts[-1])
-    _multiply(*_csr(A), *_csr(B), B.shape[1], columns, values)
-    return scipy.sparse.csr_array((values, columns, starts), shape=(A.shape[0], B.shape[1]))
 
 
 def _csr(matrix: Any) -> tuple[Codes, Codes, Array]:
@@ -166,29 +167,6 @@ def _fill_links(
 
 
 @kernel
-def _multiply(
-    a_starts: Indices,
-    a_columns: Indices,
-    a: PackedVector,
-    b_starts: Indices,
-    b_columns: Indices,
-    b: PackedVector,
-    width: int,
-    columns: OutIndices,
-    values: OutVector,
-) -> None:
-    places, end = np.full(width, -1, dtype=np.int32), 0
-    for i in range(len(a_starts) - 1):
-        start = end
-        for left in range(a_starts[i], a_starts[i + 1]):
-            for right in range(b_starts[a_columns[left]], b_starts[a_columns[left] + 1]):
-                j = np.uint32(b_columns[right])
-                if places[j] < start:
-                    places[j], columns[end], end = end, j, end + 1
-                values[np.uint32(places[j])] += a[left] * b[right]
-
-
-@kernel
 def _place(
     starts: Indices,
     columns: Indices,
@@ -211,6 +189,8 @@ def _place(
 
 @kernel
 def _grams(
+    first: int,
+    last: int,
     starts: Indices,
     columns: Indices,
     a_starts: Indices,
@@ -223,7 +203,7 @@ def _grams(
     grams: OutMatrix,
 ) -> None:
     sums = np.zeros((len(starts) - 1, len(grams)))
-    for i in range(len(starts) - 1):
+    for i in range(first, last):
         for left in range(a_starts[i], a_starts[i + 1]):
             r, value = a_columns[left], a[left]
             group = np.uint32(classes[r])
