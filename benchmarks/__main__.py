@@ -47,8 +47,8 @@ def main():
     }
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
-    groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility_and_size, "refusals": wide.refusals}
-    groups |= {"hard_designs": mixed.hard_designs}
+    groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility, "refusals": wide.refusals}
+    groups |= {"growth": wide.growth, "hard_designs": mixed.hard_designs}
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")

@@ -32,4 +32,4 @@ from ecops._numerics._products import (
 )
 from ecops._numerics._threads import in_pieces, in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
-from ecops._numerics.sparse import Pattern, SparseFactor, product_entries, structural_product
+from ecops._numerics.sparse import Laplacian, Pattern, SparseFactor, product_entries

@@ -36,7 +36,8 @@ def test_a_wide_core_is_refused(operation, sign):
 
 
 def test_a_projector_with_a_wide_core_is_refused():
-    stack = HStack(crossed_selectors())
+    first, second = crossed_selectors()
+    stack = HStack([first, Selector(second.codes, LEVELS, np.arange(SIZE))])  # two sets of dummies need no factor
     assert peak_bytes_until_refused(lambda: Projection(stack), "25,000 wide") < 300 * SIZE
 
 
