@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,56 +18,90 @@ if TYPE_CHECKING:
     from ecops.results import Fit
 
 _MOST_LABELS, _MOST_INTERVALS = 50, 2000
-# Where in a term's row the points of successive fits go.
-_OFFSETS = (0.0, 0.2, -0.2, 0.1, -0.1, 0.3, -0.3)
 _ZERO_LINE = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 
 
-def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: Any) -> Any:
-    """A dot and an interval for each coefficient, from the top down, with a colour for each equation."""
-    tidy = fit.tidy(level).assign(label=[term_label(term) for term in fit._terms])
+class _Drawn(NamedTuple):
+    """One fit on an axes: its rows of `tidy`, under their labels, and the artists that a later fit may have to move."""
+
+    table: pd.DataFrame
+    dots: Any
+    bars: Any
+
+
+def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: Any, label: str | None = None) -> Any:
+    """A dot and an interval for each coefficient, from the top down. Fits on one axes share rows, under a legend."""
+    table = fit.tidy(level).set_axis([term_label(term) for term in fit._terms])
     if terms is not None:
-        names = [terms] if isinstance(terms, str) else list(terms)
-        names = list(tidy["term"].iloc[term_positions(names, tidy["term"])])
-        tidy = tidy[tidy["term"].isin(names)].reset_index(drop=True)
-    if tidy.empty:
+        names = table["term"].iloc[term_positions([terms] if isinstance(terms, str) else terms, table["term"])]
+        table = table.iloc[[row for name in names.unique() for row in np.flatnonzero(table["term"] == name)]]
+    if table.empty:
         raise ValueError("there are no coefficients to plot")
-    ax = _axes(ax, "Fit.plot", len(tidy))
-    labels, n_earlier = vars(ax).get("_ecops_terms", ([], 0)) if ax.lines else ([], 0)
-    labels = list(dict.fromkeys([*labels, *tidy["label"]]))
-    ax._ecops_terms = labels, n_earlier + 1
-    tidy.index = pd.Index(labels).get_indexer(tidy["label"]) + _OFFSETS[n_earlier % len(_OFFSETS)]
-    groups = [rows for _, rows in tidy.groupby("equation", sort=False)] if "equation" in tidy else [tidy]
-    for rows in groups:
-        (dots,) = ax.plot(
-            rows["estimate"].to_numpy(), rows.index.to_numpy(), "o", markersize=5, zorder=3, label=fit.name
-        )
-        ax.hlines(rows.index, rows["conf_low"], rows["conf_high"], color=dots.get_color(), linewidth=1.8)
+    ax = _axes(ax, "Fit.plot", len(table) + 3)
+    drawn = [earlier for earlier in vars(ax).get("_ecops_fits", []) if earlier.dots in ax.lines]
+    name = fit.name if label is None else str(label)
+    if any(earlier.dots.get_label() == name for earlier in drawn):
+        name = f"{name} ({len(drawn) + 1})"
+    (dots,) = ax.plot(table["estimate"].to_numpy(), np.zeros(len(table)), "o", markersize=5, zorder=3, label=name)
+    bars = ax.hlines(dots.get_ydata(), table["conf_low"], table["conf_high"], color=dots.get_color(), linewidth=1.8)
+    ax._ecops_fits = drawn = [*drawn, _Drawn(table, dots, bars)]
+
+    labels = _arrange(drawn)
     _label_rows(ax, labels)
-    if n_earlier and not ax.get_autoscalex_on():
-        ends = tidy.loc[tidy["term"] != "Intercept", ["estimate", "conf_low", "conf_high"]].to_numpy().ravel()
-        ax.set_xlim(np.nanmin([*ends, *ax.get_xlim()]), np.nanmax([*ends, *ax.get_xlim()]))
-    elif terms is None and not n_earlier:
-        _scale_to_slopes(ax, tidy)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
-    ax.set_title("" if n_earlier else fit._title(), parse_math=False)
+    ax.set_title("" if len(drawn) > 1 else fit._title() if label is None else name, parse_math=False)
+    if len(drawn) > 1:
+        _legend(ax, [one.dots for one in drawn])
+        ax.autoscale(axis="x")
+    for note in [text for text in ax.texts if text.get_gid() == "off the scale"]:
+        note.remove()
+    if terms is None:
+        _scale_to_slopes(ax, pd.concat([one.table for one in drawn]), labels)
     return ax
 
 
-def _scale_to_slopes(ax: Any, tidy: pd.DataFrame) -> None:
+def _arrange(drawn: list[_Drawn]) -> list[str]:
+    """Give each term a row, and each fit a place in it. A new term goes before those that follow it in its own fit."""
+    labels: list[str] = []
+    for table, _, _ in drawn:
+        at = len(labels)
+        for label in reversed(table.index):
+            if label in labels:
+                at = min(at, labels.index(label))
+            else:
+                labels.insert(at, label)
+    offsets = (np.arange(len(drawn)) - (len(drawn) - 1) / 2) * min(0.25, 0.7 / len(drawn))
+    for (table, dots, bars), offset in zip(drawn, offsets, strict=True):
+        rows = np.array([labels.index(label) for label in table.index]) + offset
+        dots.set_ydata(rows)
+        bars.set_segments(np.column_stack([table["conf_low"], rows, table["conf_high"], rows]).reshape(-1, 2, 2))
+    return labels
+
+
+def _legend(ax: Any, handles: list[Any]) -> None:
+    """It takes the title's place, where it hides no interval, in as many columns as some 60 characters hold."""
+    n_columns = max(1, 60 // (6 + max(len(handle.get_label()) for handle in handles)))
+    legend = ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=n_columns, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _scale_to_slopes(ax: Any, table: pd.DataFrame, labels: list[str]) -> None:
     """Where an intercept would squeeze the slopes to dots, let it run off the axis, and give it in figures."""
-    is_intercept = tidy["term"] == "Intercept"
-    ends = tidy[["estimate", "conf_low", "conf_high"]]
+    is_intercept = table["term"] == "Intercept"
+    ends = table[["estimate", "conf_low", "conf_high"]]
     low, high = min(0.0, ends[~is_intercept].min(axis=None)), max(0.0, ends[~is_intercept].max(axis=None))
     if not 0 < 5 * (high - low) < np.ptp(ax.get_xlim()):
         return
     ax.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
-    for row, (estimate, lower, upper) in ends[is_intercept].iterrows():
-        if lower < low or upper > high:
-            text = f"{number(estimate)} [{number(lower)}, {number(upper)}], off the scale"
+    for label, fits in ends[is_intercept].groupby(level=0):
+        if fits.min(axis=None) < low or fits.max(axis=None) > high:
+            form = "{} [{}, {}]" if len(fits) == 1 else "{}"
+            text = "; ".join(form.format(*map(number, row)) for row in fits.to_numpy()) + ", off the scale"
             box = {"facecolor": "white", "edgecolor": "none", "pad": 2}
-            ax.text(0.5, row, text, transform=ax.get_yaxis_transform(), ha="center", va="center", size=9, bbox=box)
+            style = {"ha": "center", "va": "center", "size": 9, "bbox": box, "gid": "off the scale"}
+            ax.text(0.5, labels.index(label), text, transform=ax.get_yaxis_transform(), **style)
 
 
 def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | None, ax: Any) -> Any:
