@@ -31,7 +31,7 @@ def main():
     fit = ecops.Fit.from_estimates(estimate, design=d, name=f"Variances by region: {', '.join(regions)} (ML)")
     print(fit.summary())
     noises = ecops.Fit.from_estimates(estimate.theta[:3], estimate.theta_cov[:3, :3])
-    print(f"One noise variance for all regions: {noises.wald('x0 = x1 = x2')}")
+    print(f"Wald test of one noise variance for all regions: p = {noises.wald('x0 = x1 = x2').pvalue:.1e}")
     return fit
 
 

@@ -2,9 +2,8 @@
 
     yᵢₜ = xᵢₜ′β + μᵢ + λₜ + wᵢₜ + vᵢₜ,    wᵢₜ = wᵢ,ₜ₋₁ + eᵢₜ,    so Cov(wᵢₜ, wᵢₛ) = σₑ²·min(t, s)
 
-These are the permanent and transitory shocks of earnings dynamics, here on
-the wages of 595 people. `RandomWalk` knows its inverse, so the sum of all parts but v has an exact inverse too, and
-that preconditions conjugate gradients on the whole.
+These are the permanent and transitory shocks of earnings dynamics, here on the wages of 595 people. `RandomWalk` knows
+its inverse, so the sum of all parts but v has an exact inverse too, which preconditions conjugate gradients on Ω.
 """
 
 import numpy as np

@@ -44,8 +44,8 @@ def main():
     names = [f"{equation}: {term}" for equation, d in zip(EQUATIONS, designs, strict=True) for term in d.names]
     fit = ecops.Fit.from_estimates(pd.Series(estimate.params, names), estimate.cov, name="SUR with error components")
     print(fit.summary())
-    for name, S in zip(("Σᵥ", "Σᵤ", "Σₜ"), covariances, strict=True):
-        print(f"\n{name}\n{pd.DataFrame(S, list(EQUATIONS), list(EQUATIONS))}")
+    for name, S in zip(("disturbances", "state effects", "year effects"), covariances, strict=True):
+        print(f"Correlation of the two equations' {name}: {S[0, 1] / np.sqrt(S[0, 0] * S[1, 1]):.2f}")
     return fit
 
 

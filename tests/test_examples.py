@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.stats
 from numpy.linalg import inv, pinv
 from numpy.testing import assert_allclose
 
@@ -18,9 +19,12 @@ from examples import (
     demo,
     heteroskedastic_strata,
     keane_runkle,
+    meta_analysis,
     nested_effects,
     own_operator,
     own_within_and_reml,
+    parametric_bootstrap,
+    poisson_laplace,
     spatial_error_components,
     sur_error_components,
 )
@@ -159,6 +163,68 @@ def test_nested_effects_reach_the_dense_maximum():
 
     estimate = nested_effects.nested_effects(y, s.X, s.panel.unit_selector, ecops.operators.Selector(group, N))
     assert_is_dense_maximum(estimate, y, s.X, omega, np.ones(3), [(0.01, None)] * 3)
+
+
+def dense_reml(y, X, omega):
+    _, cov, loglik = dense_gls(y, X, omega)
+    return loglik + (np.linalg.slogdet(cov)[1] + len(cov) * np.log(2 * np.pi)) / 2
+
+
+@pytest.mark.parametrize("spread", [0.0, 2.0], ids=["homogeneous studies", "heterogeneous studies"])
+def test_the_meta_analysis_reaches_the_dense_maximum(spread):
+    rng = np.random.default_rng(0)
+    X, variances = np.column_stack([np.ones(15), rng.standard_normal(15)]), rng.uniform(0.1, 3, 15)
+    y = X @ [1.0, 0.5] + np.sqrt(variances / 2 + spread) * rng.standard_normal(15)
+    best = scipy.optimize.minimize_scalar(
+        lambda tau2: -dense_reml(y, X, np.diag(variances + tau2)), bounds=(0, 20), options={"xatol": 1e-9}
+    )
+    params, cov, _ = dense_gls(y, X, np.diag(variances + best.x))
+    estimate = meta_analysis.meta_analysis(y, X, variances)
+    assert bool(estimate.at_boundary) == (spread == 0)
+    assert_allclose([*estimate.theta, *estimate.params, estimate.loglik], [best.x, *params, -best.fun], atol=1e-5)
+    assert_allclose(estimate.cov, cov, atol=1e-5)
+
+
+def test_the_poisson_model_has_the_estimates_of_lme4(capsys):
+    """glmer(... + (1 | state) + (1 | year), family = poisson), at tolPwrss = 1e-13, and vcov(use.hessian = FALSE)"""
+    fit = poisson_laplace.main()
+    assert_allclose(fit.params, [5.77043941561, -0.21161506430, -0.04461677037, 0.95531665484], atol=5e-5)
+    assert_allclose(fit.bse, [0.077891917176, 0.035646349370, 0.001894850224, 0.045177584048], rtol=1e-4)
+    assert "-1991.66. Standard deviations: states 0.346, years 0.062" in capsys.readouterr().out
+
+
+def test_the_poisson_model_maximises_the_dense_approximation_with_many_zero_counts():
+    s = Sample(keep=0.85)
+    X, Z = s.X[:, :2], np.hstack([np.eye(N)[s.i], np.eye(T)[s.t]])
+    y = s.rng.poisson(np.exp(X @ [-0.5, 0.2] + s.noise() / 2))
+
+    def laplace(theta):
+        U, b = Z * np.repeat(theta[2:], [N, T]), np.zeros(N + T)
+        for _ in range(30):
+            mu = np.exp(X @ theta[:2] + U @ b)
+            hessian = np.eye(N + T) + U.T * mu @ U
+            b += np.linalg.solve(hessian, U.T @ (y - mu) - b)
+        return scipy.stats.poisson.logpmf(y, mu).sum() - (b @ b + np.linalg.slogdet(hessian)[1]) / 2
+
+    params, _, sigmas, loglik = poisson_laplace.poisson_laplace(y, X, [s.panel.unit_selector, s.panel.time_selector])
+    theta = np.append(params, sigmas)
+    assert (y == 0).mean() > 0.3 and loglik == pytest.approx(laplace(theta), abs=1e-6)
+    assert all(laplace(theta + step) < loglik for step in 1e-3 * np.vstack([np.eye(4), -np.eye(4)]))
+
+
+def test_each_bootstrap_replication_is_the_analysis_of_variance_of_its_draw():
+    """On a complete panel with a constant alone, REML is the analysis of variance."""
+    s, kind = Sample(), ecops.Variance()
+    omega = ecops.family(noise=kind, unit=kind)(lambda noise, unit: ecops.error_components(s.panel, noise, unit))
+
+    def anova(y):
+        noise = y @ s.W @ y / (s.n - N)
+        return noise, ((y - y.mean()) @ s.P @ (y - y.mean()) / (N - 1) - noise) / T
+
+    noise, unit = anova(y := s.noise())
+    errors = (noise**0.5 * s.W + (noise + T * unit) ** 0.5 * s.P) @ np.random.default_rng(0).standard_normal((s.n, 4))
+    _, draws = parametric_bootstrap.parametric_bootstrap(y, s.X[:, :1], omega, 4, np.random.default_rng(0))
+    assert_allclose(draws, [anova(u) for u in errors.T], rtol=1e-4)
 
 
 def test_sur_with_error_components_equals_dense_algebra():
