@@ -10,25 +10,27 @@ theme:
 nav:
   - index.md
   - tutorial.md
-  - How to:
-      - difference-in-differences.md
-      - write-an-estimator.md
-      - write-an-operator.md
-      - Large data: large-data.md
-      - coming-from.md
-  - Topics:
+  - coming-from.md
+  - Fit a model:
       - models.md
+      - difference-in-differences.md
       - mixed-models.md
       - instruments.md
+      - large-data.md
+      - sizes.md
+  - Build your own:
+      - write-an-estimator.md
+      - gallery.md
       - operators.md
+      - write-an-operator.md
+  - Look up:
       - input.md
       - limits.md
-      - sizes.md
       - mathematics.md
       - performance.md
       - architecture.md
   - Reference:
-      - Overview: reference/index.md
+      - Public names: reference/index.md
       - reference/models.md
       - reference/results.md
       - reference/estimators.md
@@ -36,6 +38,11 @@ nav:
       - reference/operators.md
       - reference/cross-products.md
       - reference/testing.md
+      - reference/expressions.md
+      - reference/dask.md
+      - reference/sources.md
+
+exclude_docs: "*.py"
 
 validation:
   omitted_files: warn
@@ -43,6 +50,7 @@ validation:
 
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets: { check_paths: true } # the gallery includes its programs from examples/
   - pymdownx.superfences
   - toc: { permalink: true }
 

@@ -1,6 +1,7 @@
 """The README and the manual: every snippet runs, and prints what the page shows."""
 
 import re
+import runpy
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -13,6 +14,8 @@ import ecops
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SNIPPET = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\s*^```text\n(?P<shown>.*?)^```$)?", re.DOTALL | re.MULTILINE)
+PROGRAM = re.compile(r'^--8<-- "(?P<path>.+?)"\n```\n\n```text\n(?P<shown>.*?)^```$', re.DOTALL | re.MULTILINE)
+GALLERY = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
 DECIMAL = re.compile(r"(-?\d+\.\d*(?:e[-+]\d+)?)")
 
 
@@ -38,7 +41,7 @@ def agree(printed, shown):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")],
+    [page for page in PAGES if "```python\n" in page.read_text(encoding="utf-8")],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_the_snippets_of_a_page_run_in_order_and_print_what_it_shows(page, capsys, monkeypatch, tmp_path, request):
@@ -49,13 +52,24 @@ def test_the_snippets_of_a_page_run_in_order_and_print_what_it_shows(page, capsy
     monkeypatch.setitem(sys.modules, module.__name__, module)  # so that its classes can be pickled
     text = page.read_text(encoding="utf-8")
     snippets = list(SNIPPET.finditer(text))
-    assert len(snippets) == text.count("```python"), "a snippet is indented, or is not closed"
+    assert len(snippets + PROGRAM.findall(text)) == text.count("```python"), "a snippet is indented, or is not closed"
     for snippet in snippets:
         line = text.count("\n", 0, snippet.start("code"))
         exec(compile("\n" * line + snippet["code"], page, "exec"), vars(module))
         printed = capsys.readouterr().out
         if snippet["shown"] is not None:
             assert agree(printed, snippet["shown"]), f"the snippet at line {line} prints:\n{printed}"
+
+
+@pytest.mark.parametrize("program", list(PROGRAM.finditer(GALLERY)), ids=lambda program: program["path"])
+def test_a_program_of_the_gallery_prints_what_the_page_shows(program, capsys):
+    runpy.run_path(str(ROOT / program["path"]), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert agree(printed, program["shown"]), f"it prints:\n{printed}"
+
+
+def test_the_gallery_shows_the_output_of_each_program_that_it_includes():
+    assert len(PROGRAM.findall(GALLERY)) == GALLERY.count("```python title=") > 0
 
 
 @pytest.mark.parametrize(
