@@ -5,10 +5,11 @@ use_directory_urls: false # so that site/index.html can be browsed without a ser
 theme:
   name: material
   font: false # the site loads nothing from other hosts
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+extra_css: [style.css]
 
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - coming-from.md
   - Fit a model:
