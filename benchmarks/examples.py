@@ -12,8 +12,10 @@ from examples import own_within_and_reml
 from examples.ar1_time_effects import ar1_time_effects
 from examples.heteroskedastic_strata import heteroskedastic_strata
 from examples.keane_runkle import keane_runkle
+from examples.meta_analysis import meta_analysis
 from examples.nested_effects import nested_effects
 from examples.own_operator import random_walk_gls
+from examples.poisson_laplace import poisson_laplace
 from examples.spatial_error_components import nearest_neighbours, spatial_error_components
 from examples.sur_error_components import sur_error_components
 
@@ -26,7 +28,10 @@ def jobs(frame):
     instruments = np.column_stack([X[:, :-1], X[:, -1:] + rng.standard_normal((len(y), 2))])
     group = unit % 100
     grouped_y, second_y = y + rng.standard_normal(N)[group], y / 2 + rng.standard_normal(len(y))
+    counts, variances = rng.poisson(np.exp((y - y.mean()) / y.std())), rng.uniform(0.1, 1, len(y))
     return {
+        "meta-analysis, REML": lambda _: meta_analysis(y, X, variances),
+        "two-way Poisson": lambda panel: poisson_laplace(counts, X, [panel.unit_selector, panel.time_selector]),
         "Keane–Runkle": partial(keane_runkle, y, X, instruments),
         "two heteroskedastic strata, ML": partial(heteroskedastic_strata, y, X, stratum=np.arange(N) % 2),
         "AR(1) time effects, ML": partial(ar1_time_effects, y, X),

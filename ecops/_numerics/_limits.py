@@ -140,7 +140,7 @@ def no_rule(operation: str, operand: object, reason: str = "") -> StructureError
     """The error for an operation that has no exact rule."""
     return StructureError(
         f"no exact rule gives {operation} of this operator{f': {reason}' if reason else ''}.\n{operand!r}\n"
-        'Write it in one of the forms under "What is sure to compose" in the manual, use as_operator(A.to_dense()) '
+        'Write it in one of the forms under "Supported expressions" in the manual, use as_operator(A.to_dense()) '
         "if it is small, or pass it to an iterative solver of scipy.sparse.linalg."
     )
 

@@ -406,15 +406,18 @@ class Fit:
         """The fit as a table, which prints in a terminal, shows in a notebook, and has `to_html()` and `to_latex()`."""
         return summarise(self, level)
 
-    def plot(self, terms: Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self, terms: Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None, label: str | None = None
+    ) -> Any:
         """Draw the coefficients with their intervals, and return the matplotlib axes.
 
         Args:
-            terms: The terms to draw. By default all are, but an intercept that dwarfs the slopes is given in figures.
+            terms: The terms to draw, in this order. By default all; an intercept that dwarfs the rest is in figures.
             level: The level of the intervals.
             ax: The axes to draw on; a new figure by default. Fits on the same axes are aligned by term.
+            label: The fit's name in the title, or in the legend that several fits get; `name` by default.
         """
-        return plot_coefficients(self, terms, level, ax)
+        return plot_coefficients(self, terms, level, ax, label)
 
     def plot_effects(
         self, effect: str | None = None, term: str | None = None, *, level: float | None = 0.95, ax: Any = None
