@@ -16,6 +16,7 @@ nav:
       - models.md
       - difference-in-differences.md
       - mixed-models.md
+      - within-units.md
       - instruments.md
       - large-data.md
       - sizes.md

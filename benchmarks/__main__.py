@@ -27,6 +27,7 @@ def main():
         phillips,
         rules,
         wide,
+        within_units,
     )
 
     groups = {
@@ -41,6 +42,7 @@ def main():
                 models.tests,
             ),
             *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed, instruments.instruments),
+            within_units.within_units,
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
@@ -48,7 +50,11 @@ def main():
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
     groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility, "refusals": wide.refusals}
-    groups |= {"growth": wide.growth, "hard_designs": mixed.hard_designs}
+    groups |= {
+        "growth": wide.growth,
+        "hard_designs": mixed.hard_designs,
+        "within_units_peers": within_units.within_units_peers,
+    }
     if unknown := set(arguments.groups) - set(groups):
         parser.error(f"no group {unknown.pop()!r}; the groups are {', '.join(groups)}")
     print(f"Threads: {arguments.threads}\n\n{harness.HEADER}")

@@ -4,6 +4,7 @@ arguments <- commandArgs(trailingOnly = TRUE)
 formula <- arguments[2]
 data <- read.csv(arguments[3])
 data$unit <- factor(data$unit)
+data$instant <- data$time
 data$time <- factor(data$time)
 
 fit <- switch(arguments[1],
@@ -16,6 +17,12 @@ fit <- switch(arguments[1],
   fixest = function(rows) {
     model <- as.formula(paste(formula, "|", arguments[5]))
     coef(fixest::feols(model, rows, cluster = ~unit, nthreads = as.integer(arguments[4]), notes = FALSE))
+  },
+  mmrm = function(rows) coef(mmrm::mmrm(as.formula(paste(formula, "+ us(time | unit)")), rows)),
+  nlme = function(rows) {
+    correlation <- nlme::corExp(form = ~ instant | unit)
+    variance <- nlme::varExp(form = ~x1)
+    nlme::fixef(nlme::lme(as.formula(formula), rows, ~ 1 | unit, correlation = correlation, weights = variance))
   },
   plm = function(rows) {
     coef(plm::plm(as.formula(formula), rows, index = c("unit", "time"), model = "random", effect = "twoways"))

@@ -17,6 +17,7 @@ from benchmarks.workloads import FORMULA, incomplete_panel
 from examples import (
     ar1_time_effects,
     demo,
+    earnings_dynamics,
     heteroskedastic_strata,
     keane_runkle,
     meta_analysis,
@@ -151,6 +152,23 @@ def test_ar1_time_effects_reach_the_dense_maximum_across_a_gap():
 
     estimate = ar1_time_effects.ar1_time_effects(s.y, s.X, s.panel)
     assert_is_dense_maximum(estimate, s.y, s.X, omega, [1, 1, 1, 0], [(0.01, None)] * 3 + [(-0.99, 0.99)])
+
+
+def test_earnings_dynamics_reach_the_dense_maximum():
+    s = Sample(0.85)
+    lags = np.abs(s.t[:, None] - s.t)
+
+    def loglik(theta):
+        level, walk, transitory, rho, noise = theta
+        omega = (level + walk * np.minimum.outer(s.t, s.t) + transitory * rho**lags) * s.same_unit + noise * s.I
+        _, cov, value = dense_gls(s.y, s.X, omega)
+        return value + np.linalg.slogdet(2 * np.pi * cov)[1] / 2
+
+    fit = earnings_dynamics.earnings_dynamics(s.y, s.X, s.panel)
+    bounds = [(0, None)] * 3 + [(-0.99, 0.99), (0, None)]
+    best = scipy.optimize.minimize(lambda theta: -loglik(theta), [1.0, 0.1, 1.0, 0.3, 1.0], bounds=bounds)
+    assert fit.loglik == pytest.approx(loglik(fit.theta))
+    assert fit.loglik > -best.fun - 1e-6
 
 
 def test_nested_effects_reach_the_dense_maximum():
