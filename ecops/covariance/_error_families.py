@@ -303,13 +303,13 @@ class ErrorFamily:
             x[:size] = start(_shared_units(self.panel, resid) / np.maximum(_shared_units(self.panel), 1.0))
         return x, (np.arange(len(x)) >= size) | (start is not None)
 
-    def on(self, rows: Integers, every: int) -> ErrorFamily:
-        """The same family on the `rows` of evenly spaced units."""
+    def on(self, rows: Integers) -> ErrorFamily:
+        """The same family on the `rows` of some units."""
         few, whole = copy(self), self.panel
         assert whole is not None
         time = (whole.time_codes[rows], whole.periods) if whole._has_time else (None, None)
-        units = whole.unit_codes[rows] // every, whole.units[::every]
-        few.panel = Panel._from_codes(*units, *time, repeats=True, step=whole._step)
+        kept, codes = np.unique(whole.unit_codes[rows], return_inverse=True)
+        few.panel = Panel._from_codes(codes, whole.units[kept], *time, repeats=True, step=whole._step)
         few._z, few._structure = self._z[rows] if self._z.size else self._z, self._structure
         return few
 

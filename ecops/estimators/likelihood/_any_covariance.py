@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, tolerances
+from ecops._numerics import Array, Mask, part_of_job, tolerances
 from ecops.covariance import Space
 from ecops.estimators.likelihood._deviance import Deviance
+from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum
 from ecops.estimators.likelihood._optimiser import LocalMaximum, expand, off_plateau, optimise, optimise_holding
 from ecops.estimators.likelihood._parametrisation import Centring, Point
@@ -29,6 +30,7 @@ def maximise(
 
     Where the likelihood `is_unbounded`, only rounding has ended the optimisation, and nothing higher is sought.
     """
+    theta, given = _from_subsample(deviance, space, theta, given)
     may_be_collinear = space.is_free.any() and not space.is_variance.all()
     if (differenced := deviance.evaluator.is_differenced) is not None:
         may_be_collinear &= differenced.sum() > 1
@@ -43,6 +45,16 @@ def maximise(
         if bounded.point.on_boundary[centring.follows].any():
             return bounded
     return replace(maximum, centring=centring)
+
+
+def _from_subsample(deviance: Deviance, space: Space, theta: Array, given: Mask) -> tuple[Array, Mask]:
+    """A better start for a large panel. Variances that cost no reading are searched again on all the rows."""
+    if isinstance(deviance.evaluator, FunctionEvaluator) and (few := deviance.evaluator.subsample()) is not None:
+        with suppress(ValueError, ArithmeticError), part_of_job(deviance.n_obs, 0):
+            found = _local_maximum(replace(deviance, evaluator=few, n_obs=few.n_obs), space, theta, given)
+            if found.converged and deviance.value(found.theta) < np.inf:
+                return found.theta, given | (True if few.is_differenced is None else few.is_differenced)
+    return theta, given
 
 
 def maximum_as_written(

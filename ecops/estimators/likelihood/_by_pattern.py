@@ -68,7 +68,7 @@ class PatternSums(NamedTuple):
         except StructureError:
             raise Unsuited from None
         Z = H.take(rows[np.arange(starts[-1]) + np.repeat(firsts[:-1] - starts[:-1], heights)], axis=0)
-        for p in np.flatnonzero(heights < counts):
+        for p in np.flatnonzero((heights < counts) & (heights > 0)):
             units = H.take(rows[firsts[p] : firsts[p + 1], present[p]], axis=0).reshape(counts[p], -1)
             root = small.root(units.T @ units).factor
             Z[starts[p] : starts[p + 1], present[p]] = root.reshape(len(root), -1, H.shape[1])

@@ -35,6 +35,7 @@ from ecops.estimators.likelihood._evaluation import (
     concatenated,
     passes,
     recall,
+    spaced_units,
 )
 from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum, warn_unconverged
@@ -65,18 +66,16 @@ class SerialData:
 
     def subsample(self) -> SerialData | None:
         """Evenly spaced units of a large panel, if they leave enough of a residual."""
-        whole, fewest = self.family.panel, thresholds.SUBSAMPLE_UNITS
-        if whole is None or (every := min(whole.n_obs // thresholds.SUBSAMPLE_ROWS, whole.n_units // fewest)) < 3:
+        if (whole := self.family.panel) is None or (rows := spaced_units(whole.unit_selector._partition)) is None:
             return None
-        rows = np.flatnonzero((np.arange(whole.n_units) % every == 0)[whole.unit_codes])
         selectors = [
             Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
             for U in self.selectors
         ]
         H = self.H[rows]
-        few = SerialData(selectors, regress_rows(H, H.shape[1] - 1).columns.of(H), self.family.on(rows, every))
+        few = SerialData(selectors, regress_rows(H, H.shape[1] - 1).columns.of(H), self.family.on(rows))
         within = within_fit(few.plain)
-        return few if within.ssr > 0 and within.df_resid >= fewest else None
+        return few if within.ssr > 0 and within.df_resid >= thresholds.SUBSAMPLE_UNITS else None
 
 
 class ErrorComponents(Evaluator):

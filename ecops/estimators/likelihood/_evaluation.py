@@ -14,7 +14,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Mask, StructureError, check_dense, part_of_job, small, thresholds
+from ecops._numerics import (
+    Array,
+    Integers,
+    Mask,
+    Partition,
+    StructureError,
+    check_dense,
+    part_of_job,
+    small,
+    thresholds,
+)
 from ecops.covariance import checked_covariance
 from ecops.estimators._quadratic_forms import projected_traces
 from ecops.operators import (
@@ -98,6 +108,12 @@ def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], co
         del known[: max(len(known) + 1 - most, 0)]
     known.append((key, compute()) if at is None else known.pop(at))
     return known[-1][1]
+
+
+def spaced_units(units: Partition) -> Integers | None:
+    """The rows of evenly spaced units, on which a search can start; None unless they are a small share of all."""
+    every = min(len(units.codes) // thresholds.SUBSAMPLE_ROWS, units.n_levels // thresholds.SUBSAMPLE_UNITS)
+    return None if every < 3 else np.flatnonzero((np.arange(units.n_levels) % every == 0)[units.codes])
 
 
 class Evaluator:

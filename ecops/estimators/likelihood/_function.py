@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, constant, generic_vectors, memo_of, part_of_job, thresholds
+from ecops._numerics import Array, Partition, constant, generic_vectors, memo_of, part_of_job, thresholds
 from ecops.covariance import checked_symmetric
 from ecops.estimators.likelihood._by_pattern import Unsuited
 from ecops.estimators.likelihood._evaluation import (
@@ -23,15 +23,18 @@ from ecops.estimators.likelihood._evaluation import (
     concatenated,
     passes,
     recall,
+    spaced_units,
 )
 from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, pattern_evaluator
 from ecops.operators import (
     Form,
     Layout,
     Operator,
+    Selector,
     StateSpace,
     Sums,
     Tangent,
+    congruent,
     parts_of,
     tangent,
     unscaled,
@@ -48,6 +51,7 @@ class FunctionEvaluator(Evaluator):
 
     def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
         self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
+        self.n_obs = H.shape[0]
         self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
         self._is_surveyed = isinstance(H, Operator) and H.shape[1] > thresholds.PATTERN_EFFECTS  # too wide to form
         self._layout = Layout()
@@ -64,6 +68,14 @@ class FunctionEvaluator(Evaluator):
         evaluator = FunctionEvaluator(partial(change, self._function), self._H)
         evaluator.is_rough = True
         return evaluator
+
+    def subsample(self) -> FunctionEvaluator | None:
+        """That of evenly spaced units, if the rows are many and are read for each θ."""
+        units = self._by_pattern.units if self._by_pattern else self._layout.links
+        if units is None or not isinstance(self._H, np.ndarray) or (rows := spaced_units(units)) is None:
+            return None
+        pick = Selector._of(Partition(rows, len(self._H)))
+        return FunctionEvaluator(lambda theta: congruent(pick, self._omega(theta)), self._H[rows])
 
     def forget(self) -> None:
         if self._by_pattern:
@@ -106,7 +118,7 @@ class FunctionEvaluator(Evaluator):
 
     def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
         self.has_curvature = False
-        with suppress(Unsuited), part_of_job(self._H.shape[0], 0):
+        with suppress(Unsuited), part_of_job(self.n_obs, 0):
             if self._by_pattern is not None:
                 found = method(self._by_pattern, *arguments)
                 self.cost, self.has_curvature = self._by_pattern.cost, True
@@ -114,13 +126,13 @@ class FunctionEvaluator(Evaluator):
         return None
 
     def _omega(self, theta: Array) -> Operator:
-        return _checked(self._function, self._H.shape[0], theta)
+        return _checked(self._function, self.n_obs, theta)
 
     def _survey(self, theta: Array) -> None:
         """Find, once, whether the units share a matrix, and which parameters move a process."""
         if self._is_surveyed:
             return
-        omega_at, size = partial(_checked, self._function, self._H.shape[0]), self._H.shape[0]
+        omega_at, size = partial(_checked, self._function, self.n_obs), self.n_obs
         moves = _NUDGE * (np.abs(theta) + _NUDGE) * (1 + np.abs(generic_vectors(len(theta), 1)[:, 0]))
 
         def beside(move: Array) -> Array:
@@ -166,7 +178,7 @@ class FunctionEvaluator(Evaluator):
 
     def _on_sums(self, forms: list[Form], changes: list[Form] | None = None) -> SumsFactor | None:
         """The factor of these forms, if one reading of the rows serves them all, and their `changes`."""
-        layout, size = self._layout, self._H.shape[0]
+        layout, size = self._layout, self.n_obs
         if not self._layouts_left:
             return None
         base = _scale_and_base(forms[0], size)[1]
@@ -190,10 +202,10 @@ class FunctionEvaluator(Evaluator):
 
     def _scales_and_cores(self, forms: list[Form]) -> tuple[Array, list[Array]]:
         cores = [np.array(stack) for stack in zip(*map(self._layout.cores, forms), strict=True)]
-        return np.array([_scale_and_base(form, self._H.shape[0])[0] for form in forms]), cores
+        return np.array([_scale_and_base(form, self.n_obs)[0] for form in forms]), cores
 
     def _on_rows(self, omega: Operator, form: Form) -> RowsFactor:
-        self.cost = 4 * thresholds.CALL_COST + 100.0 * self._H.shape[0] * self._H.shape[1]
+        self.cost = 4 * thresholds.CALL_COST + 100.0 * self.n_obs * self._H.shape[1]
         if (last := self._last) is None or not last.omega._equals(omega):
             self._last = last = None  # its memory is free before the next one takes any
             self._last = last = RowsFactor(omega, form, self._H)

@@ -64,6 +64,12 @@ class PatternEvaluator(Evaluator):
         self._known = np.zeros((0, 0)), np.zeros((0, 0))
 
     @property
+    def units(self) -> Partition | None:
+        """If most of them are read again for each θ."""
+        is_read = self._sums is not None and 4 * len(self._sums.Z) > self._patterns.units.n_levels > 1
+        return self._patterns.units if is_read else None
+
+    @property
     def _rows(self) -> Array:
         return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 

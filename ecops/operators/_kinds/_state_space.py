@@ -29,6 +29,19 @@ class Path(NamedTuple):
         starts = np.flatnonzero(self.steps[step : step + thresholds.CACHE_ENTRIES] == 0)
         return step + int(starts[0]) if len(starts) else len(self.steps)
 
+    def at(self, rows: Integers, n_kinds: int) -> tuple[Path, Integers, Integers]:
+        """The path through some rows; and for each of its new kinds of step, the last step and how many it skips."""
+        places = np.full(len(self.rows), -1)
+        places[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(places[self.rows] >= 0)
+        skipped, begun = np.diff(kept, prepend=-1) - 1, np.cumsum(self.steps == 0)[kept]
+        steps = np.where(np.diff(begun, prepend=0) > 0, 0, self.steps[kept])
+        longer = np.flatnonzero((skipped > 0) & (steps != 0))
+        steps[longer] = n_kinds + np.arange(len(longer))
+        series = Partition(self.series.codes[rows], self.series.n_levels)
+        shorter = Path(places[self.rows[kept]].astype(np.int32), steps.astype(np.int32), series)
+        return shorter, kept[longer], skipped[longer]
+
 
 class StateSpace(Operator):
     """Σ + diag(noise), factorised as L·D·L′ by the Kalman filter. With p states, a product or a solve costs O(np²).
@@ -82,22 +95,17 @@ class StateSpace(Operator):
 
     def principal_part(self, rows: Integers) -> Operator:
         """The process seen at fewer rows: each step takes in the steps of the rows that were skipped before it."""
-        path, places = self.path, np.full(self.shape[0], -1)
-        places[rows] = np.arange(len(rows))
-        kept = np.flatnonzero(places[path.rows] >= 0)
-        skipped, begun = np.diff(kept, prepend=-1) - 1, np.cumsum(path.steps == 0)[kept]
-        steps = np.where(np.diff(begun, prepend=0) > 0, 0, path.steps[kept])
-        longer = np.flatnonzero((skipped > 0) & (steps != 0))
-        moves, shocks = self.moves[steps[longer]], self.shocks[steps[longer]]
-        active = np.arange(len(longer))
-        for back in range(1, skipped[longer].max(initial=0) + 1):
-            active = active[skipped[longer[active]] >= back]
-            earlier, later = path.steps[kept[longer[active]] - back], moves[active]
+        path, n_kinds = self.path, len(self.moves)
+        # The arrays are kept with the result, so that their ids stay theirs.
+        (shorter, ends, skipped), *_ = path.series._remember_last(
+            "part", (id(rows), id(path.steps), n_kinds), lambda: (path.at(rows, n_kinds), rows, path.steps)
+        )
+        moves, shocks, active = self.moves[path.steps[ends]], self.shocks[path.steps[ends]], np.arange(len(ends))
+        for back in range(1, skipped.max(initial=0) + 1):
+            active = active[skipped[active] >= back]
+            earlier, later = path.steps[ends[active] - back], moves[active]
             shocks[active] += later @ self.shocks[earlier] @ small.transposed(later)
             moves[active] = later @ self.moves[earlier]
-        steps[longer] = len(self.moves) + np.arange(len(longer))
-        series = Partition(path.series.codes[rows], path.series.n_levels)
-        shorter = Path(places[path.rows[kept]].astype(np.int32), steps.astype(np.int32), series)
         noise = self.noise[rows] if isinstance(self.noise, np.ndarray) else self.noise
         return StateSpace(shorter, np.concatenate([self.moves, moves]), np.concatenate([self.shocks, shocks]), noise)
 
