@@ -17,6 +17,7 @@ import ecops
 DESIGNS = [(n_periods, rotates) for rotates in (False, True) for n_periods in (2, 5, 20)]
 UNITS_IN_A_PERIOD, STAY, BURN_IN = 100, 4, 20
 IV = "v ~ x + [w ~ z1 + z2 + z3]"
+REGION_ENDS = np.cumsum([2, 3, 4, 6, 8, 11, 15, 21]) / 100
 
 
 def simulated(rng, n_periods, rotates):
@@ -24,6 +25,7 @@ def simulated(rng, n_periods, rotates):
 
     `plain` has no effects, `y` unit effects, `shocked` period effects and `crossed` both; `walk` has a random walk, and
     `sloped` a random slope. `v` has the endogenous regressor w, which z1 to z3 move, and `d` is dynamic.
+    `regional` and its regressor `policy` vary with nine unequal regions.
     """
     stay = min(STAY, n_periods)
     n_units = UNITS_IN_A_PERIOD * (n_periods + stay - 1) // stay if rotates else UNITS_IN_A_PERIOD
@@ -38,6 +40,9 @@ def simulated(rng, n_periods, rotates):
     columns |= {"v": y + w, "d": d, "w": w, "twin": w + second, "second": x + second + noise, "x": x, "other": other}
     columns |= {"shocked": x + shock + noise, "lasting": 2 * effect + second, "sloped": y + slope * x}
     columns |= {"z1": z1, "z2": z2, "z3": z3, "trait": trait + 0 * x, "school": level + effect + trait + 0 * x}
+    region = np.searchsorted(REGION_ENDS, np.arange(n_units) / n_units, side="right")
+    columns |= {"region": region[:, None] + 0 * x, "policy": (policy := z1 + trait[region])}
+    columns |= {"regional": policy + effect[region] + noise}
     entry = np.arange(n_units)[:, None] % (n_periods + stay - 1) - stay + 1
     unit, time = np.nonzero(~np.bool(rotates) | (abs(np.arange(n_periods) - entry - (stay - 1) / 2) < stay / 2))
     values = {name: own[unit, BURN_IN + time] for name, own in columns.items()}
@@ -48,9 +53,9 @@ def tests_on(frame):
     """By name, a function that gives the test's result or its p-value."""
 
     @cache
-    def run(model, formula, **options):
+    def run(model, formula, rows=None, **options):
         options = {name: dict(own) if name == "gmm" else own for name, own in options.items()}
-        return getattr(ecops, model)(formula, frame, unit="unit", time="time", **options)
+        return getattr(ecops, model)(formula, frame.query(rows) if rows else frame, unit="unit", time="time", **options)
 
     def slope(model, formula, null="x = 1", **options):
         return lambda: run(model, formula, **options).wald(null)
@@ -70,6 +75,14 @@ def tests_on(frame):
     def interval_misses(intervals):
         table = run("mixed", "y ~ x + (1 | unit)").variance_table(intervals=intervals)
         return float(not table.conf_low["unit"] > 1 and not table.conf_high["unit"] < 1)
+
+    @cache
+    def forecasts_hold():
+        """For a row of a unit that is left out, and for a row of the last period that is."""
+        last = frame.time.where(frame.unit != 1).idxmax()
+        rows = frame.loc[[(frame.unit == 1).idxmax(), last]]
+        intervals = run("random_effects", "y ~ x", f"unit != 1 and index != {last}").forecast(rows)
+        return rows.y.between(intervals.conf_low, intervals.conf_high).to_numpy(float)
 
     tests = {"t, pooled": slope("pooled", "plain ~ x"), "t, between": slope("between", "y ~ x")}
     for cov in ("classical", "robust", "cluster", "driscoll-kraay", "beck-katz"):
@@ -103,6 +116,17 @@ def tests_on(frame):
             run("pooled", "plain ~ x"), run("mixed", "plain ~ x + (1 | unit)", method="ml")
         ),
         "likelihood ratio, a random slope": ratio(("mixed", "y ~ x + (1 | unit)"), ("mixed", "y ~ x + (x | unit)")),
+    }
+    nine = {"model": "pooled", "formula": "regional ~ policy + x", "cluster": "region"}
+    twelve = {"model": "mixed", "formula": "y ~ x + trait + (1 | unit)", "rows": "unit < 12", "dof": "kenward-roger"}
+    tests |= {
+        "t, nine unequal clusters": slope(null="policy = 1", **nine),
+        "t, nine unequal clusters, CR2": slope(null="policy = 1", small_sample="cr2", **nine),
+        "F, nine unequal clusters, CR2": slope(null="policy = 1, x = 0", small_sample="cr2", **nine),
+        "t, twelve subjects, Kenward–Roger": slope(null="trait = 0", **twelve),
+        "F, twelve subjects, Kenward–Roger": slope(null="x = 1, trait = 0", **twelve),
+        "forecast interval, a new unit": lambda: forecasts_hold()[0],
+        "forecast interval, the next period": lambda: forecasts_hold()[1],
     }
     for effects in ("unit", "time", "both"):
         for model in ("effects_f", "honda", "breusch_pagan"):

@@ -1,6 +1,7 @@
 """Arrays and operators in, estimates out."""
 
-from ecops.estimators._estimate import Estimate
+from ecops.estimators._bias_reduced import BiasReduced, bias_reduced
+from ecops.estimators._estimate import Estimate, best_linear
 from ecops.estimators._gmm import NotIdentified, gmm, require_room
 from ecops.estimators._least_squares import gls, least_squares
 from ecops.estimators._maximum_likelihood import Likelihood, maximum_likelihood

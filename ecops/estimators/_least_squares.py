@@ -1,6 +1,7 @@
 """Weighted and generalised least squares."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,11 @@ def gls(y: ArrayLike, X: Any, omega: Any, scale: bool = False) -> Estimate:
         if not scale or fit.ssr > 0:
             loglik = -float(gaussian_deviance(fit.ssr, omega.logdet(), data.n_obs, profile=scale)) / 2
     cov = _scaled_covariance(fit, df_resid) if scale else fit.covariance(fit.bread)
-    return Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=links_rows(omega))
+    estimate = Estimate(fit.params, cov, data.resid(fit.params), df_resid, loglik, _has_effects=links_rows(omega))
+    if not scale:
+        return replace(estimate, omega=omega, _X=data.X)
+    factor = fit.ssr / df_resid if df_resid > 0 else 0.0
+    return replace(estimate, omega=factor * omega, _X=data.X, _scale=factor) if factor else estimate
 
 
 def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | None = None) -> Estimate:

@@ -1,19 +1,35 @@
 """The estimated effects of a fit: their values by level, and their sum for new rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ecops._numerics import Array, Integers, Mask, limits, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process, with_effects
 from ecops.data import Design, Effects, Sample, weighted
 from ecops.estimators import Regression
-from ecops.operators import CrossProducts, Diagonal, EffectsFactor, FixedFactor, Identity, Operator, Selector
+from ecops.operators import (
+    CrossProducts,
+    Diagonal,
+    EffectsFactor,
+    FixedFactor,
+    Form,
+    Identity,
+    Operator,
+    Product,
+    Selector,
+    Tangent,
+    parts_of,
+    unscaled,
+)
+from ecops.results._forecast import RandomTerm, conditional_variances
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 
@@ -48,6 +64,12 @@ class _FittedEffects(ABC):
         factor, fit = self._factor_and_fit
         H = weighted(part, self.model.weights, fit.columns.of(part._H))
         return factor.on(self.model.selectors(part), H).effects(fit.weights)[0]
+
+    def by_row(self, part: Design) -> Array | float:
+        """The sum of the effects in each row of the sample, with any intercept."""
+        selectors, weights = zip(self.model.columns, self.model.selectors(part), strict=True), self.model.weights
+        total = sum(U @ self._on(part, name) for name, U in selectors)
+        return total if weights is None else total / np.sqrt(part._numbers[weights])
 
     def _by_level(
         self, name: Any, stored: Array | None, on: Callable[[Design, Any], Array], labelled: Callable[..., Labelled]
@@ -94,12 +116,6 @@ class FixedEffects(_FittedEffects):
         if name in self._shifts:
             values[:, self.model.constant(name)] -= self._shifts[name]
         return self.model.labelled(name, values, levels)
-
-    def by_row(self, part: Design) -> Array | float:
-        """The sum of the effects in each row of the sample, with the intercept."""
-        selectors, weights = zip(self.model.columns, self.model.selectors(part), strict=True), self.model.weights
-        total = sum(U @ self._on(part, name) for name, U in selectors)
-        return total if weights is None else total / np.sqrt(part._numbers[weights])
 
     def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array:
         """The sum of the effects. It is NaN, with a warning, where the sample does not determine it."""
@@ -199,6 +215,13 @@ class PredictedEffects(_FittedEffects):
         covariances = (variance * root @ root.T for root in self._roots)
         return with_effects(variance * base, zip(self.model.unweighted(design), covariances, strict=True))
 
+    def terms(self, design: Design) -> list[RandomTerm]:
+        effects = zip(self.model.columns.items(), self.model.unweighted(design), self._roots, strict=True)
+        return [
+            RandomTerm.of(column, U, self._variance * (root @ root.T)[None], self.model.slopes.get(name))
+            for (name, column), U, root in effects
+        ]
+
     def independent_selectors(self, design: Design) -> list[Selector]:
         """A selector for each set of coefficients that is independent of the others."""
         return [
@@ -206,6 +229,83 @@ class PredictedEffects(_FittedEffects):
             for name, U in zip(self.model.columns, self.model.unweighted(design), strict=True)
             for correlated in self.model.sets(name)
         ]
+
+
+class OwnEffects:
+    """The best linear unbiased predictors of those terms of a user's Ω whose U is one of the design's selectors.
+
+    Attributes:
+        base: The rest of Ω.
+        is_complete: Whether there are such terms, and no others.
+        variance: σ², if the rest is that over the design's `weights`, or is σ²I; otherwise None.
+    """
+
+    def __init__(self, sample: Sample, omega: Operator, resid: Array) -> None:
+        self._sample, self._omega, self._resid = sample, omega, resid
+        design, form = sample.whole("effects"), parts_of(omega)
+        self._terms: list[RandomTerm] = []
+        terms = [term for term in form.terms if not self._takes_term(design, term)]
+        others = [other for other in form.others if not self._takes_precision(design, other)]
+        self.base = Tangent(Form(form.diagonal, others, terms), []).operator(len(resid))
+        self.is_complete = bool(self._terms) and not terms
+        self.variance: float | None = None
+        self.weights: Hashable = None
+        precisions: dict[Hashable, Any] = {} if terms or others else {**design._numbers, None: 1.0}
+        for name, weights in precisions.items():
+            if np.ptp(variances := form.diagonal * weights) <= tolerances.EQUAL * np.max(variances):
+                self.variance, self.weights = float(np.mean(variances)), name
+
+    def _takes_term(self, design: Design, term: Any) -> bool:
+        columns = [column for column in design._labels if term.has_columns([design.selectors[column]])]
+        if is_effect := bool(columns) and term.is_semidefinite:
+            self._terms.append(RandomTerm.of(columns[0], term.selector, np.array(term.core, ndmin=3)))
+        return is_effect
+
+    def _takes_precision(self, design: Design, operand: Operator) -> bool:
+        """Whether it is U·Q⁻¹·U′, as for a pedigree."""
+        scale, inner = unscaled(operand)
+        parts = inner.congruence() if isinstance(inner, Product) and scale > 0 else None
+        for column in design._labels:
+            if parts and parts[0]._equals(U := design.selectors[column]):
+                L = np.sqrt(scale) * scipy.sparse.eye_array(U.shape[1], format="csr")
+                self._terms.append(RandomTerm(column, U, L, parts[1].inv()))
+                return True
+        return False
+
+    def terms(self, design: Design) -> list[RandomTerm]:
+        return self._terms
+
+    @cached_property
+    def _predicted(self) -> list[Array]:
+        return [term.predicted(self._omega.solve(self._resid)) for term in self._terms]
+
+    def _by_name(self, of_terms: Callable[[list[bool], int], Array]) -> dict[Any, pd.Series]:
+        """For each selector that has terms, a function of which those are, and of its number of levels."""
+        design, found = self._sample.whole("effects"), {}
+        for name, column in design._effects().items():
+            if any(are_its := [term.column == column for term in self._terms]):
+                found[name] = pd.Series(of_terms(are_its, len(design.levels[name])), design.levels[name], name=name)
+        return found
+
+    @cached_property
+    def values(self) -> dict[Any, pd.Series]:
+        return self._by_name(lambda are_its, _: np.sum(list(compress(self._predicted, are_its)), axis=0))
+
+    @cached_property
+    def standard_errors(self) -> dict[Any, pd.Series]:
+        def deviations(are_its: list[bool], size: int) -> Array:
+            pairs = zip(self._terms, are_its, strict=True)
+            loadings = [is_its * scipy.sparse.eye_array(size, term.U.shape[1], format="csr") for term, is_its in pairs]
+            return np.sqrt(conditional_variances(self.base, self._terms, loadings))
+
+        return self._by_name(deviations)
+
+    def by_row(self, part: Design) -> Array | float:
+        return sum(term.U @ values for term, values in zip(self._terms, self._predicted, strict=True))
+
+    def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array | float:
+        pairs = zip(self._terms, self._predicted, strict=True)
+        return sum(term.at(self._sample, frame, extra)[0] @ values for term, values in pairs)
 
 
 class _Identification:

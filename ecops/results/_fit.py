@@ -1,5 +1,6 @@
 """The labelled result of every model."""
 
+import re
 from collections.abc import Callable, Sequence
 from copy import copy
 from numbers import Real
@@ -9,19 +10,19 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ecops._checks import choice, flag
+from ecops._checks import choice, count, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.data import Design, term_label, with_any_spacing
+from ecops.data import Design, term_label, unspaced, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
-from ecops.results._effects import PredictedEffects
+from ecops.results._effects import OwnEffects, PredictedEffects
 from ecops.results._own_estimates import records_of
 from ecops.results._plots import plot_coefficients, plot_effects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics
 from ecops.results._rows import RowResults, undefined
-from ecops.results._satterthwaite import Satterthwaite
+from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
 from ecops.results._summary import summarise
 from ecops.results._wald import as_text, linearised, restrictions, wald_statistic
 
@@ -108,15 +109,16 @@ class Fit:
         Args:
             params: The k coefficients. They are named by the index of a Series, else by `design`, else x0, x1, ….
                 With a design, a Series may hold any of its columns, in any order. Or a whole `Estimate`, which brings
-                its `cov`; that of `maximum_likelihood` also brings `loglik`, `omega` and `variance_table`,
-                and that of `gmm` its `overidentification`.
+                its `cov`; that of `gls` also brings `omega`, that of `maximum_likelihood` `loglik` and `variance_table`
+                too, and that of `gmm` its `overidentification`.
             cov: Their k × k covariance. A labelled DataFrame is aligned with their names.
             design: What `ecops.design` returned. It brings `resid`, `fitted`, `panel`, `nobs`, `ssr`, `rsquared`,
-                `dropped_rows` and `predict`.
+                `dropped_rows` and `predict`. Each term of Ω on one of its `selectors` is then an effect, under that
+                selector's names, for `effects`, `effects_se`, `predict` and `forecast`.
             resid: The residuals, in the order of the design's rows; y − Xβ by default.
             df_resid: The degrees of freedom of t and F tests. Without it, tests are normal and χ².
             name: The title of the summary.
-            dof: After `maximum_likelihood`: `"normal"` (the default) or `"satterthwaite"`, as for `mixed`.
+            dof: After `maximum_likelihood`: `"normal"` (the default), `"satterthwaite"` or `"kenward-roger"`.
 
         Examples:
             >>> import numpy as np, ecops
@@ -151,6 +153,7 @@ class Fit:
         """The degrees of freedom of each coefficient's t test and interval; infinite where the test is normal.
 
         Satterthwaite's are 2v²/Var(v) for the estimated variance v, with Var(v) from the observed information.
+        Kenward and Roger's take it from the expected one, and Bell and McCaffrey's from the leverages of the clusters.
         """
         return self._labelled(self._dof(), "dof")
 
@@ -164,8 +167,7 @@ class Fit:
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """The intervals β̂ ± quantile · `bse`, in the columns `lower` and `upper`."""
         _check_level(level)
-        tail, dof = (1 - level) / 2, self._dof()
-        margin = -self._bse * np.where(dof == np.inf, scipy.special.ndtri(tail), scipy.special.stdtrit(dof, tail))
+        margin = self._bse * _quantile(level, self._dof())
         return pd.DataFrame({"lower": self._params - margin, "upper": self._params + margin}, index=self._index())
 
     @property
@@ -271,6 +273,36 @@ class Fit:
         """
         return self._rows.resid.copy()
 
+    def residuals(self, kind: str = "marginal") -> pd.Series | pd.DataFrame:
+        """`resid`; with `"conditional"`, less the predicted effects, as lme4's; with `"whitened"`, Ω̂^−½ times it.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
+            >>> ecops.mixed("y ~ 1 + (1 | firm)", data).residuals("conditional").round(3).tolist()
+            [-1.167, 0.833, -0.833, 1.167]
+        """
+        choice("kind", kind, ["marginal", "conditional", "whitened"])
+        return self._rows.residuals(kind)
+
+    def simulate(self, rng: np.random.Generator | int | None, size: int = 1) -> pd.DataFrame:
+        """New responses, a column for each: `fitted` plus draws from N(0, Ω̂), with new random effects.
+
+        Args:
+            rng: A NumPy generator, or a seed.
+            size: The number of responses.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
+            >>> ecops.mixed("y ~ 1 + (1 | firm)", data).simulate(0, size=3).shape
+            (4, 3)
+        """
+        if self._rows.system is not None:
+            raise ValueError("a system has no `simulate`; fit.omega.sample draws its errors, equation by equation")
+        draws, fitted = self.omega.sample(rng, count("size", size, 1)), self.fitted
+        return pd.DataFrame(fitted.to_numpy()[:, None] + draws, index=fitted.index)
+
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
         """Xβ̂ plus any fixed effects, but no random ones, in the same form as `resid`."""
@@ -282,7 +314,7 @@ class Fit:
 
         In a fit to a Dask frame, the unit effects are a lazy Dask Series.
         """
-        if self._rows.effects is None:
+        if self._rows.effects is None or not self._rows.effects.values:
             raise undefined("effects")
         return {name: values.copy() for name, values in self._rows.effects.values.items()}
 
@@ -298,7 +330,7 @@ class Fit:
             >>> ecops.mixed("y ~ 1 + (1 | firm)", data).effects_se["firm"].round(4).to_dict()
             {1: 0.9718, 2: 0.9718}
         """
-        if not isinstance(self._rows.effects, PredictedEffects):
+        if not isinstance(self._rows.effects, PredictedEffects | OwnEffects) or not self._rows.effects.values:
             raise undefined("effects_se")
         return {name: values.copy() for name, values in self._rows.effects.standard_errors.items()}
 
@@ -334,19 +366,54 @@ class Fit:
         """
         return self._rows.predict(new_data, flag("effects", effects))
 
+    def forecast(self, new_data: Any, *, kind: str = "observation", level: float = 0.95) -> pd.DataFrame:
+        """The best linear forecast of each row of `new_data`: `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        It is X_fβ̂ + CΩ⁻¹r, where C is the covariance of the new errors with the sample's. Its error counts that of β̂
+        and of the effects, at the estimated variances; a level that the fit has not seen adds its whole variance.
+        It costs about k + 1 solves with Ω, and under a process one more for each new row of the unit that has most.
+
+        Args:
+            new_data: The regressors and the labels, in memory; for an observation, also any weights.
+            kind: `"mean"` is Xβ plus the effects. `"observation"` adds the disturbance, which a serial process links
+                to the unit's other periods.
+            level: The level of the intervals. They use t where the fit's tests share their degrees of freedom, with
+                the fewest after CR2, and are otherwise normal.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]})
+            >>> ecops.mixed("y ~ 1 + (1 | firm)", data).forecast(pd.DataFrame({"firm": [1, 3]})).round(2)
+               estimate  std_error  conf_low  conf_high
+            0      1.17       1.72     -2.21       4.55
+            1      4.00       5.29     -6.37      14.37
+        """
+        _check_level(level)
+        choice("kind", kind, ["observation", "mean"])
+        if self._model.kind == "fixed" or self._model.estimator.startswith("Between"):
+            raise undefined("forecast")
+        cov, _, df, scale, *_ = self._covariance
+        if scale and self._rows.variance:  # a method of moments has two estimates of σ², and Ω̂ holds only one
+            cov = cov * (self._rows.variance / scale)
+        table = self._rows.forecast(new_data, cov, self.errors, kind == "mean")
+        df = self._dof().min(initial=np.inf) if isinstance(df, Real | BellMcCaffrey) else np.inf
+        margin = table["std_error"].to_numpy() * _quantile(level, df)
+        return table.assign(conf_low=table["estimate"] - margin, conf_high=table["estimate"] + margin)
+
     def wald(self, R: Any, r: Any = None) -> TestResult:
         """Test Rβ = r by W = (Rβ̂ − r)′(R·`cov`·R′)⁻¹(Rβ̂ − r).
 
         For q restrictions, the statistic is W/q against F where the fit has t tests, and otherwise W against χ²(q).
-        With Satterthwaite's degrees of freedom, those of F are Fai and Cornelius's, as in lmerTest.
+        With Satterthwaite's degrees of freedom, those of F are Fai and Cornelius's, as in lmerTest. Kenward and
+        Roger's also scale the statistic, as does CR2, whose test is Pustejovsky and Tipton's approximate Hotelling T².
         A restriction that follows from the others is not counted. Contradictory ones raise `ValueError`, as does a
         singular R·`cov`·R′.
 
         Args:
             R: A q × k matrix, or linear equations such as `"a = b = 0, 2 * log(c) + d = 1"`, also as a list. An
                 expression alone is set to zero. Terms are named as in `params`, with or without backticks, and the
-                longest name that fits is taken. In a system, write `equation:term`, `equation.term` or
-                `[equation]term`.
+                longest name that fits is taken. A name such as `C(year)` stands for each of its columns. In a system,
+                write `equation:term`, `equation.term` or `[equation]term`.
             r: The q values for a matrix; zero by default.
 
         Examples:
@@ -357,13 +424,45 @@ class Fit:
             (5.0, 1)
         """
         null = as_text(R) or "R @ params = r"
-        R, r = restrictions(R, self._terms, r)
+        R, r = restrictions(R, self._terms, r, {":".join(term): at for term, at in self._formula_terms().items()})
         statistic, q = wald_statistic(R, r, self._params, self._covariance.cov), len(r)
         df = self._covariance.df_test
-        df = df.of_all(R) if isinstance(df, Satterthwaite) else df
+        if isinstance(df, EstimatedDof):
+            factor, df = df.of_all(R)
+            if not (df > 0 and factor > 0):
+                raise ValueError(
+                    f"the sample leaves no degrees of freedom to test {q} restrictions at once; test fewer"
+                )
+            statistic *= factor
         if df is None or df == np.inf:
             return chi2_test("Wald test", null, statistic, q)
         return f_test("Wald test", null, statistic / q, q, df)
+
+    def anova(self) -> pd.DataFrame:
+        """`wald` for all the columns of each term that no interaction contains, other than the intercept.
+
+        The columns are `statistic`, `df`, `df_resid` and `p_value`. The statistic is F; where the fit's tests are
+        normal it is χ², and `df_resid` is infinite. A term that cannot be tested gets NaN, with a warning.
+
+        Examples:
+            >>> import pandas as pd, ecops
+            >>> data = pd.DataFrame({"g": list("aabbcc"), "y": [0, 2, 6, 8, 3, 5]})
+            >>> ecops.pooled("y ~ g", data).anova().round(4)
+               statistic  df  df_resid  p_value
+            g        9.0   2       3.0    0.054
+        """
+        terms, rows = self._formula_terms(), {}
+        for term, at in terms.items():
+            if term[-1] in ("1", "Intercept") or any(set(term) < set(other) for other in terms):
+                continue
+            try:
+                test = self.wald(np.eye(len(self._params))[at])
+                df_resid = float(test.df[1]) if isinstance(test.df, tuple) else np.inf
+                rows[":".join(term)] = test.statistic, len(at), df_resid, test.pvalue
+            except ValueError as error:
+                warn(f"{':'.join(term)!r} has no test: {error}", InferenceWarning)
+                rows[":".join(term)] = np.nan, len(at), np.nan, np.nan
+        return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "df_resid", "p_value"])
 
     def delta(self, function: Callable[[pd.Series], Any], level: float = 0.95) -> pd.DataFrame:
         """The delta method: f(β̂), with the covariance J·`cov`·J′ for its Jacobian J, as a frame like `tidy()`.
@@ -387,7 +486,7 @@ class Fit:
         is_lost, df = np.isnan(self._bse), self._covariance.df_test
         cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._covariance.cov) @ J.T
         cov[J[:, is_lost].any(axis=1)] = np.nan
-        df = Satterthwaite(cov, J @ df.changes @ J.T) if isinstance(df, Satterthwaite) else df
+        df = df.through(J) if isinstance(df, EstimatedDof) else df
         return Fit(self.name, Coefficients(names, values), Covariance(cov, df_test=df)).tidy(level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -410,10 +509,15 @@ class Fit:
         """Draw the coefficients with their intervals, and return the matplotlib axes.
 
         Args:
-            terms: The terms to draw. By default all are, but an intercept that dwarfs the slopes is given in figures.
+            terms: The terms to draw; a name such as `"C(year)"` stands for all its columns. By default all are drawn,
+                but an intercept that dwarfs the slopes is given in figures.
             level: The level of the intervals.
             ax: The axes to draw on; a new figure by default. Fits on the same axes are aligned by term.
         """
+        if terms is not None:
+            names, given = self._index().get_level_values(-1), [terms] if isinstance(terms, str) else terms
+            columns = {unspaced(":".join(term)): names[at] for term, at in self._formula_terms().items()}
+            terms = [column for name in given for column in columns.get(unspaced(name), [name])]
         return plot_coefficients(self, terms, level, ax)
 
     def plot_effects(
@@ -464,13 +568,22 @@ class Fit:
             self._terms = pd.Index(self._terms)
         return self._terms.copy()  # the name of an index can be changed in place
 
+    def _formula_terms(self) -> dict[tuple[str, ...], list[int]]:
+        """The positions of the coefficients, by the factors of their term. Without a formula, their names show it."""
+        products = {} if self._rows.sample is None else self._rows.sample.recipe.products
+        found: dict[tuple[str, ...], list[int]] = {}
+        for j, name in enumerate(self._terms):
+            factors = products.get(name) or re.sub(r"\[[^][]*\]", "", term_label(name)).split(":")
+            found.setdefault(tuple(factors), []).append(j)
+        return found
+
     def _labelled(self, values: Array, name: str) -> pd.Series:
         return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))
 
     def _dof(self) -> Array:
         df, k = self._covariance.df_test, len(self._params)
         return (
-            df.of_each(np.eye(k)) if isinstance(df, Satterthwaite) else np.full(k, np.inf if df is None else float(df))
+            df.of_each(np.eye(k)) if isinstance(df, EstimatedDof) else np.full(k, np.inf if df is None else float(df))
         )
 
     def _t_statistics(self) -> Array:
@@ -481,6 +594,11 @@ class Fit:
 def _check_level(level: Any) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}")
+
+
+def _quantile(level: float, dof: Any) -> Array:
+    tail = (1 - level) / 2
+    return -np.where(dof == np.inf, scipy.special.ndtri(tail), scipy.special.stdtrit(dof, tail))
 
 
 def _optional(value: float | None) -> float | None:

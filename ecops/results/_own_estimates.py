@@ -10,9 +10,10 @@ from ecops._checks import finite_array
 from ecops._numerics import Array, small, tolerances
 from ecops.data import Design, Sample, term_label, term_positions
 from ecops.estimators import Estimate
+from ecops.results._effects import OwnEffects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics
 from ecops.results._rows import FittedEquation, Given, RowResults
-from ecops.results._satterthwaite import Satterthwaite, check_dof
+from ecops.results._satterthwaite import check_dof, likelihood_dof
 from ecops.results._variances import Variances
 
 
@@ -34,14 +35,17 @@ def records_of(
     coefficients, covariance, statistics, rows = _of_arrays(estimate.params, cov, design, resid, df_test, cov_name)
     statistics = statistics._replace(df_resid=df_resid or estimate.df_resid, loglik=estimate.loglik)
     rows.given = rows.given._replace(omega=estimate.omega, has_effects=estimate._has_effects)
+    if rows.sample is not None and estimate.omega is not None and rows.given.resid is not None:
+        rows.effects = OwnEffects(rows.sample, estimate.omega, rows.given.resid)
     model, disturbances = Model(name), None
     if maximum is not None:
         model = Model(name, is_reml=maximum.is_reml)
         statistics = statistics._replace(n_covariance_params=maximum.n_parameters, converged=estimate.converged)
         disturbances = Disturbances(at_boundary=estimate.at_boundary, variances=Variances(maximum))
-        if dof == "satterthwaite":
+        if dof not in (None, "normal"):
             assert params._regressors is not None
-            covariance = covariance._replace(df_test=Satterthwaite.at(maximum, params._regressors, params.cov))
+            cov, df = likelihood_dof(dof, maximum, params._regressors, covariance.cov)
+            covariance = covariance._replace(cov=cov, df_test=df)
     instruments = Instruments(estimate.n_instruments, estimate.overidentification)
     return coefficients, covariance, statistics, rows, model, disturbances, instruments
 

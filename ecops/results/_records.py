@@ -12,7 +12,7 @@ from ecops.covariance import Process
 from ecops.data import Pick, Sample
 from ecops.estimators import Columns, Regression, regress
 from ecops.reports import TestResult, some_of
-from ecops.results._satterthwaite import Satterthwaite
+from ecops.results._satterthwaite import EstimatedDof
 from ecops.results._variances import Variances
 
 
@@ -46,7 +46,7 @@ class Covariance(NamedTuple):
 
     cov: Array
     cov_name: str = "classical"
-    df_test: float | Satterthwaite | None = None
+    df_test: float | EstimatedDof | None = None
     scale: float | None = None
     clusters: Mapping[str, int] | None = None
     notes: Sequence[str] = ()

@@ -13,19 +13,21 @@ import pandas as pd
 import scipy
 
 from ecops._numerics import Array, Integers, check_dense, if_picklable
-from ecops.covariance import system_covariance
+from ecops.covariance import Process, error_components, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
-from ecops.estimators import Regression
+from ecops.estimators import Regression, best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.panel import Panel
-from ecops.results._effects import FixedEffects, PredictedEffects
+from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
+from ecops.results._forecast import conditional_variances, serial_regression
 
 _NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
 _WHY_UNDEFINED = {
     "resid": "it was made from estimates alone; give Fit.from_estimates a design or resid",
     "fitted": _NO_DESIGN,
     "predict": _NO_DESIGN,
-    "effects": "its model estimates none; within and random_effects do",
+    "effects": "its model estimates none; within and random_effects do, as does an Ω with terms on design.selectors",
+    "forecast": "its model has fixed effects, group means or several equations; use predict, or random_effects",
     "effects_se": "its model predicts no random effects; random_effects and mixed do",
     "omega": "its model does not estimate the covariance of the errors; random_effects does",
     "panel": "its rows are not labelled by unit",
@@ -124,14 +126,15 @@ class RowResults:
     equations: Sequence[FittedEquation] = ()
     variance: float | None = None
     weights: Hashable = None
-    effects: FixedEffects | PredictedEffects | None = None
+    effects: FixedEffects | PredictedEffects | OwnEffects | None = None
     system: System | None = None
     given: Given = Given()  # noqa: RUF009 (it is immutable)
 
     def __getstate__(self) -> dict[str, Any]:
         # A user's Ω may hold a lambda. The cached one is made again on demand.
         state = {name: value for name, value in vars(self).items() if name != "omega"}
-        return state | {"given": self.given._replace(omega=if_picklable(self.given.omega))}
+        effects = if_picklable(self.effects) if isinstance(self.effects, OwnEffects) else self.effects
+        return state | {"given": self.given._replace(omega=if_picklable(self.given.omega)), "effects": effects}
 
     @property
     def sample(self) -> Sample | None:
@@ -211,17 +214,86 @@ class RowResults:
             return self._predict_system(self.system, new_data)
         if self.sample is None:
             raise undefined("predict")
-        if effects and self.given.has_effects:
-            raise ValueError(
-                "this estimator's Ω or weight links its rows, as effects do, and predict does not know those effects; "
-                "pass effects=False for Xβ̂ alone"
-            )
+        if effects:
+            self._require_known_effects("predict", "pass effects=False for Xβ̂ alone")
         # Without the effects, the new data need not hold the variables of their slopes.
-        skips_slopes = not effects and self.effects is not None and self.effects.model.slopes
+        skips_slopes = (
+            not effects and isinstance(self.effects, FixedEffects | PredictedEffects) and self.effects.model.slopes
+        )
         evaluate = self.sample.recipe.without_extra().evaluate if skips_slopes else self.sample.regressors
         X, extra, index, frame = evaluate(new_data)
         added = self.effects.of_new_rows(frame, extra) if effects and self.effects is not None else 0.0
         return pd.Series(X @ self.equations[0].beta + ((self.intercept or 0.0) + added), index=index, name="predicted")
+
+    def _require_known_effects(self, what: str, way_out: str) -> None:
+        if self.given.has_effects and not (isinstance(self.effects, OwnEffects) and self.effects.is_complete):
+            raise ValueError(
+                f"this estimator's Ω or weight links its rows, as effects do, and {what} does not know those effects, "
+                f"which are not terms on the design's selectors; {way_out}"
+            )
+
+    def residuals(self, kind: str) -> pd.Series | pd.DataFrame:
+        effects = self.effects
+        if kind == "whitened":
+            if self.system is not None:
+                raise ValueError(
+                    "a system has no whitened residuals by row; apply fit.omega ** -0.5 to the stacked ones"
+                )
+            return pd.Series(self.omega**-0.5 @ (resid := self.resid).to_numpy(), resid.index, name="resid")
+        if kind == "conditional":
+            self._require_known_effects("residuals", 'use kind="marginal" or "whitened"')
+            if isinstance(effects, PredictedEffects | OwnEffects):
+                equation = self.equations[0]
+                return equation.sample.by_row(lambda part: self._resid(equation, part) - effects.by_row(part), "resid")
+        return self.resid.copy()
+
+    def forecast(self, new_data: Any, cov: Array, process: Process | None, is_mean: bool) -> pd.DataFrame:
+        """The `estimate` and the `std_error` of each new row, where `cov` is that of β̂."""
+        if (sample := self.sample) is None or isinstance(self.effects, FixedEffects):
+            raise undefined("forecast" if self.equations else "predict")
+        self._require_known_effects("forecast", "give its covariances to the `forecast` of the estimate")
+        X, extra, index, frame = sample.regressors(new_data)
+        kept, beta = self.equations[0].kept, self.equations[0].beta
+        deviations = None if is_mean else self._deviations(partial(_weights_of, frame), extra, len(X))
+        carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2
+        if len(X) and (self.effects is not None or process is not None):
+            design, A = sample.whole("forecast"), None
+            H, (scale, base) = np.column_stack([design.X[:, kept], self.resid]), self._disturbances(design, process)
+            if process is not None and deviations is not None:
+                A, left = serial_regression(design, frame, process)
+                A = scipy.sparse.diags_array(np.nan_to_num(deviations)) @ A @ scipy.sparse.diags_array(1 / scale)
+                carried, errors = A @ H, errors * left
+            if terms := [] if self.effects is None else self.effects.terms(design):
+                solved, loadings = self.omega.solve(H), []
+                for term in terms:
+                    V, unseen = term.at(sample, frame, extra)
+                    loadings.append(V if A is None else V - A @ term.U._sparse(np.inf))
+                    carried, errors = carried + loadings[-1] @ term.predicted(solved), errors + unseen
+                errors += conditional_variances(base, [term.over(scale) for term in terms], loadings)
+        estimates, of_params = best_linear(beta[kept], cov, X[:, kept], carried)
+        estimates[np.isnan(errors) | np.isnan(X).any(axis=1)] = np.nan
+        errors = np.where(np.isnan(estimates), np.nan, np.sqrt(np.maximum(errors + of_params, 0.0)))
+        return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=index)
+
+    def _disturbances(self, design: Design, process: Process | None) -> tuple[Array, Operator]:
+        """The diagonal of D, and Σ, for the sample's disturbances."""
+        if isinstance(self.effects, OwnEffects):
+            return np.ones(len(design.index)), self.effects.base
+        scale = self._deviations(design._numbers.__getitem__, design.extra, len(design.index))
+        return scale, Identity(len(scale)) if process is None else error_components(self.panel, errors=process)
+
+    def _deviations(self, column: Callable[[Hashable], Array], extra: Mapping[str, Array], size: int) -> Array:
+        """The diagonal of D, for old rows or new ones, where the disturbances have the covariance DΣD.
+
+        Σ is that of the process, or I. The rows have the further columns `extra`, and `column` reads their weights.
+        """
+        source = self.effects if isinstance(self.effects, OwnEffects) else self
+        if source.variance is None:
+            raise ValueError(
+                'this fit does not say how a new disturbance is distributed; use kind="mean", or give its covariances '
+                "to the `forecast` of the estimate"
+            )
+        return np.sqrt(source.variance / (np.ones(size) if source.weights is None else column(source.weights)))
 
     def _predict_system(self, system: System, new_data: Any) -> pd.DataFrame:
         """On one frame for all the equations, or on a frame for each of some, by name."""
@@ -261,6 +333,14 @@ class RowResults:
         random = self.effects.independent_selectors(design) if isinstance(self.effects, PredictedEffects) else []
         X, weights = design.X[:, self.equations[0].kept], design._numbers.get(self.weights)
         return Specification(design.y, X, design.index, fixed, None if self.variance is None else random, weights)
+
+
+def _weights_of(frame: pd.DataFrame, name: Hashable) -> Array:
+    """Those of new rows. As in a fit, a zero counts as missing."""
+    weights = frames.column(frame, name).to_numpy(float, na_value=np.nan)
+    if (weights < 0).any():
+        raise ValueError(f"the weights in {name!r} must not be negative, but the new data have {np.nanmin(weights)}")
+    return np.where(weights > 0, weights, np.nan)
 
 
 def equation_index(names: Iterable[Hashable]) -> pd.Index:

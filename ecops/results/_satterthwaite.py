@@ -1,46 +1,157 @@
-"""Degrees of freedom that allow for the uncertainty of the estimated variances."""
+"""Degrees of freedom that allow for the uncertainty of the estimated covariance of the coefficients."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array, small
-from ecops.estimators import Maximum
+from ecops._numerics import Array, check_dense, small, tolerances
+from ecops.estimators import BiasReduced, Maximum
+
+# The weights of f(i) − f(0), for i from 1, in a one-sided second derivative.
+_SECOND_DIFFERENCE = np.array([-104, 114, -56, 11]) / 12
 
 
 def check_dof(dof: Any, has_likelihood: bool, cov: str) -> None:
-    choice("dof", dof, [None, "satterthwaite", "normal"])
+    choice("dof", dof, [None, "satterthwaite", "kenward-roger", "normal"])
     if dof is not None and not has_likelihood:
         raise ValueError(f"dof={dof!r} applies to a fit by maximum likelihood or REML only")
-    if dof == "satterthwaite" and cov != "classical":
-        raise ValueError(f"dof='satterthwaite' applies to cov='classical' only, not to cov={cov!r}; leave dof out")
+    if dof not in (None, "normal") and cov != "classical":
+        raise ValueError(
+            f"dof={dof!r} applies to cov='classical' only, not to cov={cov!r}; leave dof out, and for few clusters "
+            "pass small_sample='cr2'"
+        )
 
 
-class Satterthwaite(NamedTuple):
-    """The coefficients' covariance V, and its change for one standard error of each independent part of θ̂."""
+@dataclass(frozen=True, eq=False)
+class EstimatedDof(ABC):
+    """Degrees of freedom that depend on what is tested. `change` takes some internal coefficients to the fit's."""
 
-    cov: Array
-    changes: Array
+    name: ClassVar[str]
+    change: Array
+
+    def through(self, J: Array) -> Self:
+        """Those for the coefficients J·β̂."""
+        return replace(self, change=J @ self.change)
+
+    @abstractmethod
+    def of_each(self, R: Array) -> Array:
+        """Those of the t test of each row of R."""
+
+    @abstractmethod
+    def of_all(self, R: Array) -> tuple[float, float]:
+        """For the joint test of q rows: λ and m, such that λ/q times the Wald statistic is referred to F(q, m)."""
+
+
+@dataclass(frozen=True, eq=False)
+class BellMcCaffrey(EstimatedDof):
+    """Those of the sandwich CR2. A joint test is approximately Hotelling's T²."""
+
+    name = "Bell and McCaffrey's"
+    sandwich: BiasReduced
+
+    def of_each(self, R: Array) -> Array:
+        return np.array([self.sandwich.wishart_dof(row[None]) for row in R @ self.change])
+
+    def of_all(self, R: Array) -> tuple[float, float]:
+        dof = self.sandwich.wishart_dof(R @ self.change)
+        return (dof - len(R) + 1) / dof, dof - len(R) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Satterthwaite(EstimatedDof):
+    """Φ = (X′Ω⁻¹X)⁻¹, and its `slopes` for one standard error of each independent part of θ̂."""
+
+    name = "Satterthwaite's"
+    bread: Array
+    slopes: Array
 
     @classmethod
     def at(cls, maximum: Maximum, regressors: Array, cov: Array) -> Satterthwaite:
-        return cls(cov, regressors @ maximum.bread_changes @ regressors.T)
+        return cls(np.eye(len(cov)), cov, regressors @ maximum.bread_changes @ regressors.T)
 
     def of_each(self, R: Array) -> Array:
-        """2v²/Var(v), for the variance v = c′Vc of each row c."""
-        shares = ((R @ self.changes) * R).sum(axis=-1) / ((R @ self.cov) * R).sum(axis=-1)
-        with np.errstate(divide="ignore"):
+        """2v²/Var(v), for the variance v = c′Φc of each row c."""
+        R = R @ self.change
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = ((R @ self.slopes) * R).sum(axis=-1) / ((R @ self.bread) * R).sum(axis=-1)
             return 2 / (shares**2).sum(axis=0)
 
-    def of_all(self, R: Array) -> float:
-        """Those of the F whose mean is that of the squared t of R's principal axes (Fai and Cornelius 1996)."""
-        each = self.of_each(small.eigh(R @ self.cov @ R.T)[1].T @ R)
+    def of_all(self, R: Array) -> tuple[float, float]:
+        """The F whose mean is that of the squared t of R's principal axes (Fai and Cornelius 1996)."""
+        inner = R @ self.change
+        each = self.of_each(small.eigh(inner @ self.bread @ inner.T)[1].T @ R)
         if len(each) == 1 or np.allclose(each, each[0]):
-            return float(each.mean())
+            return 1.0, float(each.mean())
         if (each <= 2).any():
-            return 2.0
+            return 1.0, 2.0
         excess = float((2 / (each - 2)).sum())
-        return 2 + 2 * len(each) / excess
+        return 1.0, 2 + 2 * len(each) / excess
+
+
+class KenwardRoger(Satterthwaite):
+    """The standard errors of θ̂ come from the expected information, and a joint test matches two moments of F."""
+
+    name = "Kenward and Roger's"
+
+    def of_all(self, R: Array) -> tuple[float, float]:
+        q, lower = len(R), np.linalg.cholesky(self.bread)
+        standard = np.linalg.solve(lower.T, np.linalg.qr((R @ self.change @ lower).T)[0])
+        N = standard.T @ self.slopes @ standard
+        A1, A2 = (small.diagonals(N).sum(axis=1) ** 2).sum(), (N**2).sum()
+        if q * A2 - A1 <= tolerances.HALF_DIGITS * A1:  # the F is exact, and at m = 2 the formulas would be 0/0
+            return 1.0, float(self.of_each(R).mean())
+        B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 - 2 * g)
+        mean = 1 / (1 - A2 / q)
+        rho = (1 + c1 * B) / (q * mean**2 * (1 - c2 * B) ** 2 * (1 - c3 * B))
+        m = 4 + (q + 2) / (q * rho - 1)
+        return float(m / (mean * (m - 2))), float(m)
+
+
+def likelihood_dof(dof: str, maximum: Maximum, regressors: Array, cov: Array) -> tuple[Array, Satterthwaite]:
+    """The covariance of the coefficients and their degrees of freedom. `regressors` takes X to the X that was read."""
+    if dof == "satterthwaite":
+        return cov, Satterthwaite.at(maximum, regressors, cov)
+    if (deviance := maximum.deviance) is None:
+        raise ValueError(f"dof={dof!r} needs the covariance function, which could not be pickled with this estimate")
+    if not deviance.reml:
+        raise ValueError(f"dof={dof!r} needs a fit by REML; after maximum likelihood, use dof='satterthwaite'")
+    values, vectors = np.linalg.eigh(deviance.expected(maximum.point.theta, maximum.point.directions) / 2)
+    is_identified = values > tolerances.UNIDENTIFIED
+    root = vectors[:, is_identified] / np.sqrt(values[is_identified])
+    gram, K, Q = (_by_differences if deviance.evaluator.is_linear else _by_operators)(deviance, maximum.point, root)
+    bread: Any = np.linalg.inv(gram)
+    inflation = 2 * bread @ (Q - (K @ bread @ K).sum(axis=0)) @ bread
+    adjusted = cov + small.symmetrised(regressors @ inflation @ regressors.T)
+    return adjusted, KenwardRoger(regressors, bread, bread @ K @ bread)
+
+
+def _by_operators(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
+    """X′Ω⁻¹X, each Kᵢ = X′Ω⁻¹Gᵢ, and Σ Gᵢ′Ω⁻¹Gᵢ, where Gᵢ = Ω̇ᵢΩ⁻¹X along the columns of `root`."""
+    H, omega, changes = deviance.evaluator.linearised(point.theta, deviance.differences(point.directions, 4))
+    check_dense(2 * len(root) * deviance.n_obs * deviance.k, "dof='kenward-roger'")
+    X, inverse = H @ np.eye(deviance.k + 1, deviance.k), omega.inv()
+    solved = inverse @ X
+    G = np.tensordot(root.T, np.reshape([change @ solved for change in changes], (len(root), *X.shape)), 1)
+    return X.T @ solved, solved.T @ G, np.sum([inverse.gram(moved) for moved in G], axis=0)
+
+
+def _by_differences(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
+    """The same with no rows. If Ω is linear in θ, the derivatives of X′Ω⁻¹X are −Kᵢ and 2Gᵢ′Ω⁻¹Gᵢ."""
+    k, directions, (i, j) = deviance.k, point.directions, np.triu_indices(len(root))
+    # Every line stays inside the parameter space, as it runs between two directions that do.
+    lines = deviance.differences((directions[:, i] + directions[:, j]) / 8, 4)
+    batches = deviance._batches(np.vstack([point.theta, *lines.around(point.theta)]))
+    grams = np.concatenate([deviance.evaluator.at(batch).gram[:, :k, :k] for batch in batches])
+    first, second = 4 * lines.of(grams)[i == j], np.empty((len(root), len(root), k, k))
+    second[i, j] = second[j, i] = np.tensordot(
+        16 * _SECOND_DIFFERENCE / lines.step**2, (grams[1:] - grams[0]).reshape(len(i), 4, k, k), (0, 1)
+    )
+    alone = np.einsum("iiab->iab", second)
+    second = 2 * second - (alone[:, None] + alone) / 2
+    return grams[0], -(root.T @ first).reshape(root.shape[1], k, k), np.tensordot(root @ root.T, second) / 2

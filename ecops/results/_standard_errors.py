@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ecops._checks import choice, count, flag
+from ecops._checks import choice, count
 from ecops._numerics import Array, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, Effects, Sample
-from ecops.estimators import SANDWICHES, Regression, default_lags, is_indefinite, meat, warn_indefinite
+from ecops.estimators import SANDWICHES, Regression, bias_reduced, default_lags, is_indefinite, meat, warn_indefinite
 from ecops.results._records import Covariance
+from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
 
 _ROLES = ("unit", "time")
 Clusters = Hashable | list[Any]
@@ -23,14 +24,15 @@ class StandardErrors:
 
     Attributes:
         kind: The value of `cov`, with its default filled in.
-        is_adjusted: Whether the sandwich has a small-sample factor.
+        is_adjusted: Whether the sandwich has a small-sample correction.
+        is_cr2: Whether that is Bell and McCaffrey's, and not a factor.
     """
 
     def __init__(
         self,
         cov: str | None = None,
         cluster: Clusters = None,
-        small_sample: bool | None = None,
+        small_sample: bool | str | None = None,
         lags: int | None = None,
         columns: Mapping[Hashable, Hashable] | None = None,
     ) -> None:
@@ -43,7 +45,10 @@ class StandardErrors:
                     f"{name} applies to cov={owner!r} only, not to cov={cov!r}; "
                     f"the choices of cov are {', '.join(map(repr, ['classical', *SANDWICHES]))}"
                 )
-        self.is_adjusted = cov != "classical" if small_sample is None else flag("small_sample", small_sample)
+        self.is_cr2 = isinstance(small_sample, str) and small_sample == "cr2"
+        if not (self.is_cr2 or isinstance(small_sample, bool | np.bool_ | None)):
+            raise TypeError(f'small_sample must be True or False, or "cr2", not {small_sample!r}')
+        self.is_adjusted = cov != "classical" if small_sample is None else bool(small_sample)
         if self.is_adjusted and cov == "classical":
             raise ValueError("small_sample applies to a sandwich, not to cov='classical'; choose a cov or a cluster")
         self._given = "unit" if cluster is None else cluster
@@ -60,6 +65,11 @@ class StandardErrors:
                 raise ValueError('cov="cluster" needs cluster= the name of a column, or unit=')
             named = (way if columns.get(way) is None else columns[way] for way in self._ways)
             self._ways = list(dict.fromkeys(named)) if cov == "cluster" else []
+        if self.is_cr2 and (cov != "cluster" or len(self._ways) > 1):
+            raise ValueError(
+                'small_sample="cr2" needs cov="cluster", in one way, such as cluster="unit"; for any other sandwich, '
+                "use small_sample=True"
+            )
         self.kind = cov
         self._lags = None if lags is None else count("lags", lags)
 
@@ -77,6 +87,8 @@ class StandardErrors:
 
     def in_memory(self, unit: Hashable) -> list[str]:
         """The argument, if any, that needs all the rows at once, and so rules out a Dask frame."""
+        if self.is_cr2:
+            return ["small_sample='cr2'"]
         if self.kind == "cluster":
             return [] if self._ways in (["unit"], [unit]) else [f"cluster={self._given!r}"]
         return [] if self.kind == "classical" else [f"cov={self.kind!r}"]
@@ -102,24 +114,32 @@ class StandardErrors:
         classical, df_test = scale * fit.covariance(fit.bread), None if is_likelihood else df_resid
         if self.kind == "classical":
             return Covariance(classical, self.kind, df_test, scale)
-        factor, df_adjusted = self.adjustment(sample, len(fit.params), df_resid, fixed)
-        middle = sample.total(lambda part: self.meat(part, *transformed(part)))
-        cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
+        df_adjusted: float | EstimatedDof
+        if self.is_cr2:
+            design, root = sample.whole("small_sample"), np.linalg.cholesky(fit.bread)
+            self._n_clusters(sample)
+            (X, resid), clusters = transformed(design), design._partition(self._columns(sample)[0])
+            found = bias_reduced(X @ root, resid, clusters, [] if fixed is None else fixed.selectors(design))
+            cov, df_adjusted = fit.covariance(root @ found.meat @ root.T), BellMcCaffrey(fit.regressors @ root, found)
+        else:
+            factor, df_adjusted = self.adjustment(sample, len(fit.params), df_resid, fixed)
+            middle = sample.total(lambda part: self.meat(part, *transformed(part)))
+            cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
         # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
         is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * classical.diagonal()
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
             warn_indefinite()  # `Fit` itself warns of a negative variance
-        cov, df_test = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
+        cov, df = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
         panel = sample.whole("cov").panel if self.kind == "driscoll-kraay" and self._n_lags(sample) else None
         notes = sample.step_notes(panel._period_step) if panel else []
-        return Covariance(cov, self._name(sample), df_test, None, self._cluster_counts(sample), notes)
+        return Covariance(cov, self._name(sample), df, None, self._cluster_counts(sample), notes)
 
     def _n_lags(self, sample: Sample) -> int:
         return default_lags(sample.shape["periods"]) if self._lags is None else self._lags
 
     def _name(self, sample: Sample) -> str:
         if self.kind == "cluster":
-            return f"clustered by {' and '.join(map(str, self._ways))}"
+            return f"clustered by {' and '.join(map(str, self._ways))}{' (CR2)' * self.is_cr2}"
         if self.kind == "driscoll-kraay":
             return f"Driscoll–Kraay ({self._n_lags(sample)} lag{'s' * (self._n_lags(sample) != 1)})"
         return "Beck–Katz" if self.kind == "beck-katz" else self.kind
@@ -130,11 +150,10 @@ class StandardErrors:
     def adjustment(self, sample: Sample, k: int, df_resid: int, fixed: Effects | None) -> tuple[float, int]:
         """fixest's factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
         n_obs, n_blocks, df_factor = sample.n_obs, sample.n_obs, df_resid
+        if self.is_cr2:  # least squares needs no factor for it, so this is a test of instruments
+            raise ValueError('small_sample="cr2" does not apply to a fit with instruments; use small_sample=True')
         if self.kind == "cluster":
-            if (n_blocks := min(self._cluster_counts(sample).values())) < 2:
-                raise ValueError(
-                    f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"'
-                )
+            n_blocks = self._n_clusters(sample)
         elif "time" in self.needs and (n_blocks := sample.shape["periods"]) < 2:
             raise ValueError(f'cov={self.kind!r} needs several periods, and the data have one; use cov="robust"')
         if not self.is_adjusted:
@@ -152,6 +171,11 @@ class StandardErrors:
             )
         return n_blocks / (n_blocks - 1) * (n_obs - 1) / df_factor, n_blocks - 1
 
+    def _n_clusters(self, sample: Sample) -> int:
+        if (fewest := min(self._cluster_counts(sample).values())) < 2:
+            raise ValueError(f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"')
+        return fewest
+
     def warn_if_effects_are_ignored(self, random: Effects) -> None:
         if self.kind == "robust":
             warn(
@@ -161,9 +185,10 @@ class StandardErrors:
             )
 
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
-        """Whether the model correlates no two rows of different clusters."""
+        """Whether the rows need no whitening: the model links no two clusters, and only their sums are wanted."""
         columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
-        return self.kind == "cluster" and len(self._ways) == 1 and all(self._covers(sample, name) for name in columns)
+        needs_sums = self.kind == "cluster" and len(self._ways) == 1 and not self.is_cr2
+        return needs_sums and all(self._covers(sample, name) for name in columns)
 
     def _columns(self, sample: Sample) -> list[Hashable]:
         """The label columns of the clusters."""

@@ -7,7 +7,7 @@ restriction.
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -34,13 +34,16 @@ def as_text(spec: Any) -> str | None:
     return None
 
 
-def restrictions(spec: Any, terms: Sequence[str] | pd.Index, r: Any = None) -> tuple[Array, Array]:
+def restrictions(
+    spec: Any, terms: Sequence[str] | pd.Index, r: Any = None, groups: Mapping[str, list[int]] | None = None
+) -> tuple[Array, Array]:
     """R, of full row rank, and r. A restriction that follows from earlier ones is left out.
 
     Args:
         spec: Text or a list of texts, as `Fit.wald` describes; a matrix R; or a tuple of a 2-D R and r.
         terms: The names of the coefficients: (equation, term) pairs in a system.
         r: The right-hand side for a matrix; zero by default.
+        groups: Names that stand for each of several coefficients in turn, with their positions.
 
     Examples:
         >>> restrictions("2 * log(x) = a:b + 1", ["log(x)", "a:b"])
@@ -49,7 +52,7 @@ def restrictions(spec: Any, terms: Sequence[str] | pd.Index, r: Any = None) -> t
     if (text := as_text(spec)) is None:
         system = _from_arrays(spec, r, list(terms))
     elif r is None:
-        system = _from_text(text, list(terms))
+        system = _from_text(text, list(terms), groups or {})
     else:
         raise ValueError(f'r goes with a matrix R; in text, write the value after "=", as in "{text} = 1"')
     independent, _ = _eliminate(system, np.ones(len(terms)))
@@ -145,9 +148,13 @@ def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
     return np.column_stack([R, np.broadcast_to(r, len(R))])
 
 
-def _from_text(text: str, terms: list[Any]) -> Array:
-    """[R, r] from text."""
-    parser, rows = _Parser(_Tokeniser(terms).tokens(text.strip()), len(terms), text), []
+def _from_text(text: str, terms: list[Any], groups: Mapping[str, list[int]]) -> Array:
+    """[R, r] from text. A restriction on a group is repeated for each of its coefficients."""
+    tokens: list[Any] = []
+    for is_comma, run in groupby(_Tokeniser(terms, groups).tokens(text.strip()), lambda token: token == ","):
+        spellings = product(*(token if isinstance(token, list) else [token] for token in run))
+        tokens += next(spellings) if is_comma else [token for spelling in spellings for token in (*spelling, ",")][:-1]
+    parser, rows = _Parser(tokens, len(terms), text), []
     while parser.tokens:
         sides = [parser.sum()]
         while parser.takes("="):
@@ -216,8 +223,8 @@ class _Parser:
 class _Tokeniser:
     """Splits text into coefficients, numbers and signs. Names may hold signs too, so they are found by look-up."""
 
-    def __init__(self, terms: list[Any]) -> None:
-        self._terms = terms
+    def __init__(self, terms: list[Any], groups: Mapping[str, list[int]]) -> None:
+        self._terms, self._groups = terms, {_loosely(name): positions for name, positions in groups.items()}
         self._exact: dict[str, set[int]] = defaultdict(set)
         self._loose: dict[str, set[int]] = defaultdict(set)
         for position, term in enumerate(terms):
@@ -228,7 +235,7 @@ class _Tokeniser:
         self._longest = 2 * max(map(len, self._exact), default=0) + 20  # room for spaces and backticks
 
     def tokens(self, text: str) -> list[Any]:
-        """A coefficient is its position, a number is a float, and a sign is itself."""
+        """A coefficient is its position, a group is a list of those, a number is a float, and a sign is itself."""
         tokens: list[Any] = []
         while text:
             token: Any
@@ -244,7 +251,7 @@ class _Tokeniser:
             text = text[length:].lstrip()
         return tokens
 
-    def _longest_at_start(self, text: str) -> tuple[int, int] | None:
+    def _longest_at_start(self, text: str) -> tuple[int | list[int], int] | None:
         """The position of the coefficient with which `text` starts, and the length of its name there."""
         ends = [end.start() for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])]
         for name in (text[:end] for end in reversed(ends) if end <= self._longest):
@@ -256,6 +263,8 @@ class _Tokeniser:
                     meanings = ", ".join(repr(term_label(self._terms[j])) for j in sorted(positions))
                     raise ValueError(f"{name!r} could be any of {meanings}; write the one that you mean in full")
                 return min(positions), len(name)
+            if group := self._groups.get(_loosely(unquoted)):
+                return group, len(name)
         return None
 
     def _unreadable(self, text: str) -> ValueError:

@@ -1,4 +1,4 @@
-"""Two differences that would cancel as they are written: I less a projector, and a conditional covariance.
+"""Differences that would cancel as they are written: I less a projector, and conditional covariances.
 
 The covariance of some rows f given others o is Aff − Afₒ·Aₒₒ⁻¹·Aₒf. As it stands, that magnifies the rounding of the
 inverse by ‖A‖². With E = [I, −Afₒ·Aₒₒ⁻¹] it is also E·A·E′, in which that rounding is squared. So this form gives the
@@ -11,13 +11,14 @@ from typing import cast
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, thresholds, tolerances
+from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, spans, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Sum, congruent, product, rules, total, unscaled
 from ecops.operators._engine import Projection
 from ecops.operators._factor._arrangements import absorbed, first_term, regrouped
+from ecops.operators._factor._factor import Inverse
 from ecops.operators._factor._principal import picked_rows
-from ecops.operators._kinds import Formed, Selector, diagonal_operator, magnitude, side_by_side
-from ecops.operators._rules import Sequenced, Term, TermSum, is_same, joined, rewritten, thin
+from ecops.operators._kinds import FactorInverse, Formed, Selector, diagonal_operator, magnitude, side_by_side
+from ecops.operators._rules import Sequenced, Term, TermSum, is_same, joined, rewritten, split, thin
 
 
 def uncancelled(whole: Sum) -> Operator | None:
@@ -26,10 +27,29 @@ def uncancelled(whole: Sum) -> Operator | None:
     for (scale, identity), (opposite, part) in permutations(pairs):
         if isinstance(identity, Identity) and isinstance(part, Projection) and opposite == -scale:
             return scale * part.complement()  # it leaves no rounding of the columns that it removes
-    return _conditional(pairs) if isinstance(pairs[0][1], Product) and isinstance(pairs[1][1], Product) else None
+    if isinstance(pairs[0][1], Product) and isinstance(pairs[1][1], Product):
+        return _conditional(pairs)
+    return _of_effects(*pairs) or _of_effects(*reversed(pairs))
 
 
 rules.uncancelled = uncancelled
+
+
+def _of_effects(prior: tuple[float, Operator], explained: tuple[float, Operator]) -> Operator | None:
+    """G − GZ′Ω⁻¹ZG, where Ω has the term ZGZ′ with a sparse G⁻¹, as a block of the inverse of Henderson's equations."""
+    (scale, G), (other_scale, chain) = prior, explained
+    factors = chain.factors if isinstance(chain, Product) and chain.symmetric else ()
+    if len(factors) < 3 or not factors[-1]._equals(G) or not isinstance(inverse := factors[len(factors) // 2], Inverse):
+        return None
+    terms = split(congruent(product([Identity(inverse.shape[0]), *factors[len(factors) // 2 + 1 : -1]]), G))[1]
+    if len(terms) != 1 or terms[0].precision is None or (equations := inverse.factor.equations()) is None:
+        return None
+    columns = np.arange(equations.Z.shape[1])
+    for effect, at in zip(equations._effects, spans(it.Z.shape[1] for it in equations._effects), strict=True):
+        variance = effect.variances[0, 0]
+        if terms[0].has_columns_of(effect.term) and np.isclose(-other_scale, scale * variance, tolerances.ROUNDING, 0):
+            return scale / variance * congruent(Selector(columns[at], len(columns)), FactorInverse(equations.factor))
+    return None
 
 
 def _conditional(pairs: list[tuple[float, Operator]]) -> Operator | None:

@@ -1,0 +1,151 @@
+"""Best linear forecasts with their errors, for Ω = B + Σⱼ UⱼGⱼUⱼ′.
+
+A new row's error is Σ Vⱼbⱼ + v. Its disturbance v is A times those of the sample, plus an innovation. So the error is
+A·u + Σ (Vⱼ − AUⱼ)bⱼ plus that innovation, and of these the data leave only the effects b and the innovation uncertain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, small, thresholds, tolerances
+from ecops.covariance import Process, error_components
+from ecops.data import Design, Sample
+from ecops.operators import Identity, Operator, Selector, as_operator, congruent
+from ecops.panel import Panel, factorize
+
+
+class RandomTerm(NamedTuple):
+    """The term U·G·U′ of the labels in `column`, where G = L·`precision`⁻¹·L′ for a sparse L.
+
+    Attributes:
+        unseen: The covariance of the coefficients of a new level, if all levels share one and are independent.
+        slopes: What gives the values of U for new rows.
+    """
+
+    column: Hashable
+    U: Selector
+    L: Any
+    precision: Operator
+    unseen: Array | None = None
+    slopes: Any = None
+
+    @classmethod
+    def of(cls, column: Hashable, U: Selector, core: Array, slopes: Any = None) -> RandomTerm:
+        """From the diagonal blocks of G, or one that they all equal."""
+        size, count = core.shape[1], U.shape[1] // core.shape[1]
+        roots = np.broadcast_to(small.transposed(small.root(core).factor), (count, size, size))
+        L = scipy.sparse.bsr_array((roots.copy(), np.arange(count), np.arange(count + 1))).tocsr()
+        is_shared = count == U.n_levels and (core == core[0]).all()
+        return cls(column, U, L, Identity(U.shape[1]), core[0] if is_shared else None, slopes)
+
+    def over(self, scale: Array) -> RandomTerm:
+        """The term of rows that have been divided by `scale`."""
+        return self._replace(U=Selector._of(self.U._partition, self.U._values / scale[:, None]))
+
+    def predicted(self, solved: Array) -> Array:
+        """The BLUPs G·U′Ω⁻¹r, from Ω⁻¹r."""
+        return self.L @ self.precision.solve(self.L.T @ (self.U.T @ solved))
+
+    def at(self, sample: Sample, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Any, Array]:
+        """V, the sparse rows of U for new data; and the variance of the effects whose levels the fit has not seen."""
+        codes = sample.recipe.codes(frame, self.column, sample.levels(self.column))
+        Z = np.ones((len(frame), 1)) if self.slopes is None else self.slopes.of(extra) @ self.slopes.change
+        Z, is_new = np.nan_to_num(Z), codes < 0  # an incomplete row is NaN through its regressors
+        if is_new.any() and self.unseen is None:
+            raise ValueError(
+                f"the new data have a {self.column!r} that the fit has not seen, and its Ω does not say how that level "
+                "is distributed; give its covariances to the `forecast` of the estimate"
+            )
+        V = Selector(np.maximum(codes, 0), self.U.n_levels, Z * ~is_new[:, None])._sparse(np.inf)
+        return V, is_new * (0.0 if self.unseen is None else (Z @ self.unseen * Z).sum(axis=1))
+
+
+def conditional_variances(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence[Any]) -> Array:
+    """The variances of Σ Fⱼbⱼ given the data, for sparse `loadings` Fⱼ, from Henderson's mixed-model equations."""
+    order = np.argsort([-term.U.shape[1] for term in terms])
+    F = scipy.sparse.hstack([loadings[j] @ terms[j].L for j in order], format="csr")
+    terms, precision = [terms[j] for j in order], base.inv()
+    blocks = np.empty((len(terms),) * 2, dtype=object)
+    for (i, one), (j, other) in combinations_with_replacement(enumerate(terms), 2):
+        block = one.L.T.tocsr() @ _cross_product(precision, one.U, other.U) @ other.L
+        blocks[j, i], blocks[i, j] = block.T.tocsr(), block + one.precision._sparse(np.inf) if i == j else block
+    first, variances = blocks[0, 0].tobsr((terms[0].U._q,) * 2), np.zeros(F.shape[0])
+    if len(first.data) > terms[0].U.n_levels:
+        equations = scipy.sparse.block_array(blocks)
+    else:  # the widest effect's levels are not linked, and are eliminated one by one
+        K = scipy.sparse.bsr_array((small.inverse_and_logdet(first.data)[0], first.indices, first.indptr)).tocsr()
+        own, F = F[:, : K.shape[0]], F[:, K.shape[0] :]
+        variances += (own @ K).multiply(own).sum(axis=1)
+        if len(terms) == 1:
+            return variances
+        table = scipy.sparse.hstack(blocks[0, 1:], format="csr")
+        taken = K @ table
+        check_dense(3 * np.diff(taken.indptr)[own.indices].sum(), "the errors of so many forecasts at once")
+        equations, F = scipy.sparse.block_array(blocks[1:, 1:]) - table.T.tocsr() @ taken, F - own @ taken
+    return variances + congruent(as_operator(F), as_operator((equations + equations.T) / 2).inv()).diagonal()
+
+
+def _cross_product(precision: Operator, U: Selector, V: Selector) -> Any:
+    """U′B⁻¹V as a sparse matrix."""
+    links = None if precision._is_diagonal else precision._row_partition()
+    if precision._is_diagonal or (links is not None and links.refines(U._partition)):
+        return scipy.sparse.csr_array(Selector._of(U._partition, precision @ U._values)._cross(V))
+    if U.shape[1] > thresholds.THIN and (entries := precision._sparse(thresholds.SPARSE_ENTRIES)) is not None:
+        return (U._sparse(np.inf).T @ entries @ V._sparse(np.inf)).tocsr()
+    return scipy.sparse.csr_array(precision.gram(U, V))
+
+
+def serial_regression(design: Design, frame: pd.DataFrame, process: Process) -> tuple[Any, Array]:
+    """The sparse regression A of new rows' disturbances on the sample's, and the variance left, in units of σ².
+
+    Units are independent, so one solve serves one new row of each. A row without its labels has the variance NaN.
+    """
+    panel, is_labelled, cells = _joint_panel(design, frame)
+    assert design.panel is not None
+    n_obs, (distinct, places) = design.panel.n_obs, np.unique(cells, return_inverse=True)
+    units = Partition(panel.unit_codes[distinct], panel.n_units)
+    ranks, width = units.ranks(), int(units.counts.max())
+    check_dense(3 * panel.n_obs * width, "the links of so many new rows in one unit")
+    probes = np.zeros((panel.n_obs, width + 1))
+    probes[distinct, ranks], probes[:n_obs, -1] = 1.0, 1.0
+    columns, fitted = error_components(panel, errors=process) @ probes, error_components(design.panel, errors=process)
+    solved = fitted.solve(columns[:n_obs])
+    if not np.allclose(solved[:, -1], 1.0, rtol=0, atol=tolerances.NEAR_ZERO):
+        raise ValueError(
+            f"the new periods in {design._recipe.time!r} are not whole steps from those of the fit, so its process "
+            "does not reach them; fit it with a shorter time_step"
+        )
+    members = design.panel.unit_selector._sparse(np.inf).T.tocsr()
+    members.resize(panel.n_units, n_obs)
+    A, ranks = members[units.codes[places]], ranks[places]
+    products, entries = A.copy(), (A.indices, np.repeat(ranks, np.diff(A.indptr)))
+    A.data, products.data = solved[entries], solved[entries] * columns[entries]
+    left = np.full(len(frame), np.nan)
+    left[is_labelled] = columns[cells, ranks] - products.sum(axis=1)
+    return scipy.sparse.eye_array(len(frame), format="csr")[:, is_labelled] @ A, left
+
+
+def _joint_panel(design: Design, frame: pd.DataFrame) -> tuple[Panel, Mask, Integers]:
+    """The sample's cells and then the new ones; which rows of `frame` have their labels; and the cells of those."""
+    old, recipe, joint = design.panel, design._recipe, []
+    assert old is not None
+    for name in (recipe.unit, recipe.time):
+        known, new = design._labels[name], recipe.labels(frame, name)
+        levels = known.levels
+        if (is_new := (recipe.codes(frame, name, levels) < 0) & (new.codes >= 0)).any():
+            levels = factorize(levels.append(new.on(is_new).levels), name).in_time_order().levels
+        joint.append((known.among(levels).codes, new.among(levels).codes, levels))
+    (old_units, new_units, units), (old_times, new_times, periods) = joint
+    is_labelled, T = (new_units >= 0) & (new_times >= 0), np.int64(len(periods))
+    cells, keys = pd.factorize(np.concatenate([old_units * T + old_times, (new_units * T + new_times)[is_labelled]]))
+    panel = Panel._from_codes(keys // T, units, keys % T, periods, repeats=True, step=recipe.step)
+    if not old._has_waves:  # a third period must not change the step that two have left at 1
+        panel._serial_step = 1
+    return panel, is_labelled, cells[old.n_obs :]
