@@ -80,7 +80,8 @@ def _crossing_basis(effects: Sequence[Selector], clusters: Partition) -> Array:
     if not crossing:
         return np.zeros((n_obs, 0))
     U = side_by_side(crossing)
-    check_dense(2 * n_obs * U.shape[1], 'the effects that cross the clusters of small_sample="cr2" (True needs none)')
+    what = 'small_sample="cr2", unlike small_sample=True, forms the dummies that cross the clusters, which'
+    check_dense(2 * n_obs * U.shape[1], what)
     within = Projection(side_by_side(nested)).complement() if nested else Identity(n_obs)
     sizes = np.concatenate([small.diagonals(V._own_grams()).ravel() for V in crossing])
     root = small.root(within.gram(U), sizes, tolerances.DEPENDENT)

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import compress
+from operator import add
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,16 +21,14 @@ from ecops.operators import (
     Diagonal,
     EffectsFactor,
     FixedFactor,
-    Form,
     Identity,
     Operator,
     Product,
     Selector,
-    Tangent,
     parts_of,
     unscaled,
 )
-from ecops.results._forecast import RandomTerm, conditional_variances
+from ecops.results._forecast import RandomTerm, given_errors
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 
@@ -246,7 +245,8 @@ class OwnEffects:
         self._terms: list[RandomTerm] = []
         terms = [term for term in form.terms if not self._takes_term(design, term)]
         others = [other for other in form.others if not self._takes_precision(design, other)]
-        self.base = Tangent(Form(form.diagonal, others, terms), []).operator(len(resid))
+        diagonal = [Diagonal(form.diagonal * np.ones(len(resid)))] * bool(form.has_diagonal or not others)
+        self.base = reduce(add, [*diagonal, *others, *(term.operator(symmetric=True) for term in terms)])
         self.is_complete = bool(self._terms) and not terms
         self.variance: float | None = None
         self.weights: Hashable = None
@@ -277,7 +277,8 @@ class OwnEffects:
 
     @cached_property
     def _predicted(self) -> list[Array]:
-        return [term.predicted(self._omega.solve(self._resid)) for term in self._terms]
+        """G·U′Ω⁻¹r for each term."""
+        return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self._resid))) for it in self._terms]
 
     def _by_name(self, of_terms: Callable[[list[bool], int], Array]) -> dict[Any, pd.Series]:
         """For each selector that has terms, a function of which those are, and of its number of levels."""
@@ -296,7 +297,7 @@ class OwnEffects:
         def deviations(are_its: list[bool], size: int) -> Array:
             pairs = zip(self._terms, are_its, strict=True)
             loadings = [is_its * scipy.sparse.eye_array(size, term.U.shape[1], format="csr") for term, is_its in pairs]
-            return np.sqrt(conditional_variances(self.base, self._terms, loadings))
+            return np.sqrt(given_errors(self.base, self._terms, loadings, self._resid[:, None])[1])
 
         return self._by_name(deviations)
 

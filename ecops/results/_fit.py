@@ -371,7 +371,7 @@ class Fit:
 
         It is X_fβ̂ + CΩ⁻¹r, where C is the covariance of the new errors with the sample's. Its error counts that of β̂
         and of the effects, at the estimated variances; a level that the fit has not seen adds its whole variance.
-        It costs about k + 1 solves with Ω, and under a process one more for each new row of the unit that has most.
+        It costs about as much as solving with Ω for k + 1 columns; a process adds one for each period ahead.
 
         Args:
             new_data: The regressors and the labels, in memory; for an observation, also any weights.

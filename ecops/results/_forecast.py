@@ -49,10 +49,6 @@ class RandomTerm(NamedTuple):
         """The term of rows that have been divided by `scale`."""
         return self._replace(U=Selector._of(self.U._partition, self.U._values / scale[:, None]))
 
-    def predicted(self, solved: Array) -> Array:
-        """The BLUPs G·U′Ω⁻¹r, from Ω⁻¹r."""
-        return self.L @ self.precision.solve(self.L.T @ (self.U.T @ solved))
-
     def at(self, sample: Sample, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Any, Array]:
         """V, the sparse rows of U for new data; and the variance of the effects whose levels the fit has not seen."""
         codes = sample.recipe.codes(frame, self.column, sample.levels(self.column))
@@ -67,29 +63,36 @@ class RandomTerm(NamedTuple):
         return V, is_new * (0.0 if self.unseen is None else (Z @ self.unseen * Z).sum(axis=1))
 
 
-def conditional_variances(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence[Any]) -> Array:
-    """The variances of Σ Fⱼbⱼ given the data, for sparse `loadings` Fⱼ, from Henderson's mixed-model equations."""
+def given_errors(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence[Any], H: Array) -> tuple[Array, Array]:
+    """The means of Σ Fⱼbⱼ if the errors were each column of H, and its variances, for sparse `loadings` Fⱼ.
+
+    They come from Henderson's mixed-model equations: G·U′Ω⁻¹H would lose its digits where the effects are large.
+    """
     order = np.argsort([-term.U.shape[1] for term in terms])
     F = scipy.sparse.hstack([loadings[j] @ terms[j].L for j in order], format="csr")
     terms, precision = [terms[j] for j in order], base.inv()
-    blocks = np.empty((len(terms),) * 2, dtype=object)
+    solved, blocks = precision @ H, np.empty((len(terms),) * 2, dtype=object)
+    sums, means, variances = np.vstack([term.L.T @ (term.U.T @ solved) for term in terms]), 0.0, 0.0
     for (i, one), (j, other) in combinations_with_replacement(enumerate(terms), 2):
         block = one.L.T.tocsr() @ _cross_product(precision, one.U, other.U) @ other.L
         blocks[j, i], blocks[i, j] = block.T.tocsr(), block + one.precision._sparse(np.inf) if i == j else block
-    first, variances = blocks[0, 0].tobsr((terms[0].U._q,) * 2), np.zeros(F.shape[0])
+    first, width = blocks[0, 0].tobsr((terms[0].U._q,) * 2), terms[0].U.shape[1]
     if len(first.data) > terms[0].U.n_levels:
         equations = scipy.sparse.block_array(blocks)
     else:  # the widest effect's levels are not linked, and are eliminated one by one
         K = scipy.sparse.bsr_array((small.inverse_and_logdet(first.data)[0], first.indices, first.indptr)).tocsr()
-        own, F = F[:, : K.shape[0]], F[:, K.shape[0] :]
-        variances += (own @ K).multiply(own).sum(axis=1)
+        own = F[:, :width] @ K
+        means, variances = own @ sums[:width], own.multiply(F[:, :width]).sum(axis=1)
         if len(terms) == 1:
-            return variances
+            return np.asarray(means), np.asarray(variances)
         table = scipy.sparse.hstack(blocks[0, 1:], format="csr")
-        taken = K @ table
-        check_dense(3 * np.diff(taken.indptr)[own.indices].sum(), "the errors of so many forecasts at once")
-        equations, F = scipy.sparse.block_array(blocks[1:, 1:]) - table.T.tocsr() @ taken, F - own @ taken
-    return variances + congruent(as_operator(F), as_operator((equations + equations.T) / 2).inv()).diagonal()
+        check_dense(3 * np.diff(table.indptr)[own.indices].sum(), "the errors of so many forecasts at once")
+        equations = scipy.sparse.block_array(blocks[1:, 1:]) - table.T.tocsr() @ (K @ table)
+        F, sums = F[:, width:] - own @ table, sums[width:] - table.T @ (K @ sums[:width])
+    inverse = as_operator((equations + equations.T) / 2).inv()
+    effects = inverse @ sums
+    effects += inverse @ (sums - equations @ effects)  # effects that share a constant are ill-conditioned
+    return means + F @ effects, variances + congruent(as_operator(F), inverse).diagonal()
 
 
 def _cross_product(precision: Operator, U: Selector, V: Selector) -> Any:
@@ -122,8 +125,7 @@ def serial_regression(design: Design, frame: pd.DataFrame, process: Process) -> 
             f"the new periods in {design._recipe.time!r} are not whole steps from those of the fit, so its process "
             "does not reach them; fit it with a shorter time_step"
         )
-    members = design.panel.unit_selector._sparse(np.inf).T.tocsr()
-    members.resize(panel.n_units, n_obs)
+    members = panel.unit_selector[:n_obs]._sparse(np.inf).T.tocsr()
     A, ranks = members[units.codes[places]], ranks[places]
     products, entries = A.copy(), (A.indices, np.repeat(ranks, np.diff(A.indptr)))
     A.data, products.data = solved[entries], solved[entries] * columns[entries]

@@ -19,7 +19,7 @@ from ecops.estimators import Regression, best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.panel import Panel
 from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
-from ecops.results._forecast import conditional_variances, serial_regression
+from ecops.results._forecast import given_errors, serial_regression
 
 _NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
 _WHY_UNDEFINED = {
@@ -264,12 +264,11 @@ class RowResults:
                 A = scipy.sparse.diags_array(np.nan_to_num(deviations)) @ A @ scipy.sparse.diags_array(1 / scale)
                 carried, errors = A @ H, errors * left
             if terms := [] if self.effects is None else self.effects.terms(design):
-                solved, loadings = self.omega.solve(H), []
-                for term in terms:
-                    V, unseen = term.at(sample, frame, extra)
-                    loadings.append(V if A is None else V - A @ term.U._sparse(np.inf))
-                    carried, errors = carried + loadings[-1] @ term.predicted(solved), errors + unseen
-                errors += conditional_variances(base, [term.over(scale) for term in terms], loadings)
+                rows, unseen = zip(*(term.at(sample, frame, extra) for term in terms), strict=True)
+                pairs = zip(terms, rows, strict=True)
+                loadings = rows if A is None else [V - A @ term.U._sparse(np.inf) for term, V in pairs]
+                means, variances = given_errors(base, [it.over(scale) for it in terms], loadings, H / scale[:, None])
+                carried, errors = carried + means, errors + variances + sum(unseen)
         estimates, of_params = best_linear(beta[kept], cov, X[:, kept], carried)
         estimates[np.isnan(errors) | np.isnan(X).any(axis=1)] = np.nan
         errors = np.where(np.isnan(estimates), np.nan, np.sqrt(np.maximum(errors + of_params, 0.0)))

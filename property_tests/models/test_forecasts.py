@@ -35,7 +35,7 @@ def new_rows(frame, rng):
     step = np.gcd.reduce((frame.time - frame.groupby("unit").time.transform("min")).to_numpy())
     new["time"] += step * rng.choice([-2, 0, 1, 1, 3, 20], 16)
     for column in ("unit", "crossed"):
-        new[column] = new[column].where(rng.random(16) < 0.8, 100)
+        new[column] = new[column].where(rng.random(16) < 0.8, rng.choice([-100, 100], 16))
     return pd.concat([new, new[:2]]), step
 
 

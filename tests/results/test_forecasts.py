@@ -85,6 +85,15 @@ def test_intervals_under_a_process_cover_the_next_period():
     assert future.y.between(found.conf_low, found.conf_high).mean() == pytest.approx(0.95, abs=0.015)
 
 
+def test_effects_that_dwarf_the_noise_are_forecast_as_if_they_were_fixed(data):
+    data["y"] += 1e5 * (np.sin(data.firm) + np.cos(data.year))
+    fit = ecops.random_effects("y ~ x", data, **LABELS, effects="both", method="reml")
+    basis = scipy.linalg.orth(np.hstack([data[["x"]], same(data.firm, range(12)), same(data.year, range(2000, 2006))]))
+    found = fit.forecast(data, kind="mean")
+    assert_allclose(found.estimate, basis @ (basis.T @ data.y), rtol=0, atol=1e-4)
+    assert_allclose(found.std_error**2, fit.components["idiosyncratic"] * (basis**2).sum(axis=1), rtol=1e-6)
+
+
 def chain(size):
     """The precision of an autoregression, which is as sparse as that of a pedigree."""
     return scipy.sparse.diags_array([-0.4, 1.0, -0.4], offsets=[-1, 0, 1], shape=(size, size)).tocsr()

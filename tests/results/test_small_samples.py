@@ -48,15 +48,20 @@ def test_cr2_with_many_light_clusters_is_exact():
     assert_allclose([fit.cov.iloc[0, 0], fit.dof["x"]], [cov.item(), *dof], rtol=1e-11)
 
 
-def test_a_users_nonlinear_covariance_has_kenward_and_rogers_tests(grunfeld):
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_nonlinear_covariance_has_kenward_and_rogers_tests(grunfeld, is_own):
     d = ecops.design(FORMULA, grunfeld, **LABELS)
 
     @ecops.family(noise=ecops.Variance(), firm=ecops.Variance(), rho=ecops.Correlation())
     def omega(noise, firm, rho):
         return ecops.error_components(d.panel, noise, firm, errors=ecops.AR1(rho))
 
-    estimate = ecops.maximum_likelihood(d.y, d.X, omega, reml=True)
-    fit, (noise, firm, rho) = ecops.Fit.from_estimates(estimate, design=d, dof="kenward-roger"), estimate.theta
+    if is_own:
+        estimate = ecops.maximum_likelihood(d.y, d.X, omega, reml=True)
+        fit, (noise, firm, rho) = ecops.Fit.from_estimates(estimate, design=d, dof="kenward-roger"), estimate.theta
+    else:
+        fit = ecops.random_effects(FORMULA, grunfeld, **LABELS, errors="ar1", dof="kenward-roger")
+        (noise, firm), rho = fit.components.values(), fit.errors.rho
     same = np.equal.outer(*[grunfeld.firm.to_numpy()] * 2) * 1.0
     lags = np.abs(np.subtract.outer(*[grunfeld.year.to_numpy()] * 2))
     serial = same * rho**lags / (1 - rho**2)
