@@ -19,6 +19,7 @@ nav:
       - within-units.md
       - instruments.md
       - large-data.md
+      - forecasting.md
       - sizes.md
   - Build your own:
       - write-an-estimator.md

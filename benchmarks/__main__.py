@@ -18,6 +18,7 @@ def main():
     from benchmarks import (
         chart,
         examples,
+        forecasts,
         harness,
         instruments,
         mixed,
@@ -47,6 +48,7 @@ def main():
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
     }
+    groups["forecasts"] = forecasts.forecasts
     groups["phillips"] = partial(phillips.table, arguments.full)
     default = list(groups)
     groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility, "refusals": wide.refusals}

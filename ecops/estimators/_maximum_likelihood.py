@@ -318,6 +318,7 @@ def maximum_likelihood(
         maximum,
         fit.regressors,
         _has_effects=links_rows(omega),
+        _X=data.X,
     )
 
 

@@ -35,12 +35,12 @@ from ecops.results import (
     Model,
     PredictedEffects,
     RowResults,
-    Satterthwaite,
     StandardErrors,
     Statistics,
     centred_squares,
     check_dof,
     dropped_columns,
+    likelihood_dof,
     r_squared,
 )
 
@@ -90,7 +90,8 @@ def random_effects(
         groups: Columns with further effects, crossed or nested, for ML, REML and MINQUE. A unit may then have several
             rows in a period.
         weights: For ML and REML, a column of precisions: a row's disturbance has the variance σ²/w.
-        dof: For ML and REML, `"normal"` tests (the default), or t tests with `"satterthwaite"`'s degrees of freedom.
+        dof: For ML and REML, `"normal"` tests (the default), or t tests with `"satterthwaite"`'s degrees of freedom
+            or, after REML, `"kenward-roger"`'s.
         iv: With instruments in the formula, `"g2sls"` (the default) takes them times Ω^−½, and `"ec2sls"` takes their
             within and between parts. Both have unit effects alone, with Swamy and Arora's variances from 2SLS.
 
@@ -209,8 +210,9 @@ def fit_random(
     covariance = options.covariance(sample, fit, found.scale, found.df_resid, scores, None, method in LIKELIHOODS)
     if dof == "normal":
         covariance = covariance._replace(df_test=None)
-    elif dof == "satterthwaite":
-        covariance = covariance._replace(df_test=Satterthwaite.at(found.fitted.maximum, fit.regressors, covariance.cov))
+    elif dof is not None:
+        cov, df_test = likelihood_dof(dof, found.fitted.maximum, fit.regressors, covariance.cov)
+        covariance = covariance._replace(cov=cov, df_test=df_test)
     if model.columns:
         options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
@@ -368,7 +370,7 @@ def mixed(
         variance: The terms of a variance function, likewise. With either, the formula needs no random term.
         unit: The units, for `errors`, `lag` and the sandwiches. It adds no effect.
         time: The periods, likewise.
-        dof: `"satterthwaite"`, the default with classical standard errors, or `"normal"`.
+        dof: `"satterthwaite"`, the default with classical standard errors; `"kenward-roger"`; or `"normal"`.
         cov: As for `pooled`, as are the remaining arguments. Without `unit`, a `cluster` must be named.
 
     Examples:

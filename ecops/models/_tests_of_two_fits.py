@@ -88,6 +88,8 @@ def hausman(
     df = _require_slopes(int(added.sum()))
     statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._covariance.cov)
     test = chi2_test("Hausman test", _NULL, statistic, df)
+    if options.is_cr2:
+        return replace(fit.wald(np.eye(len(added))[added]), name=test.name, null=test.null)
     if options.is_adjusted:
         return _as_f(test, df, fit._dof()[0])
     if options.kind != "classical" or "time" not in request.names:

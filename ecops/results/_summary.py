@@ -13,7 +13,7 @@ import pandas as pd
 from ecops.covariance import Unstructured
 from ecops.data import term_label
 from ecops.reports import Report, Row, Table, TestResult, count, decimals, number, probability, some_of
-from ecops.results._satterthwaite import Satterthwaite
+from ecops.results._satterthwaite import EstimatedDof
 
 if TYPE_CHECKING:
     from ecops.covariance import Process
@@ -112,7 +112,7 @@ def process_text(process: Process) -> str:
 
 def _coefficients(fit: Fit, level: float) -> Table:
     df_test, tidy = fit._covariance.df_test, fit.tidy(level)
-    letter, shows_df = "z" if df_test is None else "t", isinstance(df_test, Satterthwaite)
+    letter, shows_df = "z" if df_test is None else "t", isinstance(df_test, EstimatedDof)
     header = ["", "Estimate", "Std. error", *["df"] * shows_df, letter, f"P>|{letter}|", *_interval_headings(level)]
     sections: dict[Any, list[Row]] = {}
     for row, dof in zip(tidy.itertuples(), fit._dof(), strict=True):
@@ -152,7 +152,7 @@ def _variances(heading: str, variances: list[tuple[str, float, list[float]]]) ->
 
 def _notes(fit: Fit) -> list[str]:
     df_test, rho = fit._covariance.df_test, fit._disturbances.rho
-    df = "Satterthwaite's" if isinstance(df_test, Satterthwaite) else df_test and count(df_test)
+    df = df_test.name if isinstance(df_test, EstimatedDof) else df_test and count(df_test)
     tests = "normal tests" if df is None else f"t tests with {df} df"
     notes = [f"Standard errors: {fit._covariance.cov_name}; {tests}."]
     if fit.intercept is not None:

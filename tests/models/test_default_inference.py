@@ -367,8 +367,10 @@ def test_predict_does_not_leave_out_the_effects_of_ones_own_model():
     ):
         fit = ecops.Fit.from_estimates(estimate, design=d)
         assert_allclose(fit.predict(frame, effects=False), d.X @ estimate.params)
-        with pytest.raises(ValueError, match="effects=False"):
-            fit.predict(frame)
+        noise = 1.0 if estimate.theta is None else estimate.theta[0]
+        assert_allclose(fit.predict(frame), d.y - noise * np.linalg.solve(estimate.omega.to_dense(), estimate.resid))
+    with pytest.raises(ValueError, match="effects=False"):
+        ecops.Fit.from_estimates(ecops.least_squares(d.y, d.X, Identity(320) + D @ D.T), design=d).predict(frame)
     for diagonal in (Identity(320) + Diagonal(frame.z**2), np.diag(1 + frame.z**2)):
         fit = ecops.Fit.from_estimates(estimate := ecops.gls(d.y, d.X, diagonal), design=d)
         assert_allclose(fit.predict(frame), d.X @ estimate.params)

@@ -221,7 +221,7 @@ def test_a_ridge_that_ends_at_no_idiosyncratic_variance_gives_a_fit(sleep, day):
         ({"cov": "cluster", "cluster": "site", "dof": "satterthwaite"}, "cov='classical' only"),
         ({"cov": "cluster", "cluster": "both"}, "needs unit="),
         ({"cluster": "site", "dof": "satterthwaite"}, "applies to cov='classical' only"),
-        ({"dof": "kenward-roger"}, "dof"),
+        ({"dof": "kenward-roger", "method": "ml"}, "dof"),
     ],
 )
 def test_options_that_do_not_apply_are_refused(sleep, options, cause):

@@ -142,6 +142,37 @@ def test_standard_errors_of_the_variances_are_those_of_the_dense_hessian():
     assert_allclose(np.linalg.inv(np.divide(hessian, -4e-6)).diagonal(), 1, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("", {"errors": "unstructured"}),
+        ("+ (1 | site)", {"errors": "exponential", "variance": "x", "time": "day", "weights": "w"}),
+        ("", {"variance": "x"}),
+    ],
+)
+def test_forecasts_and_kenward_roger_use_the_fitted_covariance(terms, options):
+    options, n = PANEL | options, len(DATA) - 12
+    fit = ecops.mixed(f"y ~ x {terms}", DATA[:n], dof="kenward-roger", **options)
+    theta = fit.variance_table()["estimate"]
+
+    def omega(move):
+        return dense_omega(
+            (theta + move).to_dict(), options.get("errors"), DATA, options["time"], options.get("weights")
+        )
+
+    X, whole = np.column_stack([np.ones(len(DATA)), DATA["x"]]), omega(0.0)
+    inverse = np.linalg.inv(whole[:n, :n])
+    bread, gains = np.linalg.inv(X[:n].T @ inverse @ X[:n]), whole[n:, :n] @ inverse
+    P = inverse - inverse @ X[:n] @ bread @ X[:n].T @ inverse
+    changes = np.array([(omega(move) - omega(-move))[:n, :n] / 2e-6 for move in 1e-6 * np.eye(len(theta))])
+    W, G = np.linalg.inv(np.einsum("iab,jba->ij", P @ changes, P @ changes) / 2), changes @ inverse @ X[:n]
+    cov = bread + 2 * bread @ np.einsum("ij,ina,jnb->ab", W, G, P @ G) @ bread
+    assert_allclose(fit.cov, cov, rtol=1e-5)
+    found, R = fit.forecast(DATA[n:]), X[n:] - gains @ X[:n]
+    assert_allclose(found["estimate"], X[n:] @ fit.params + gains @ fit.resid)
+    assert_allclose(found["std_error"] ** 2, np.diag(whole[n:, n:] - gains @ whole[:n, n:] + R @ cov @ R.T), rtol=1e-5)
+
+
 def test_the_other_models_take_the_same_options():
     options = PANEL | {"errors": "exponential", "variance": "x"}
     expected = ecops.mixed("y ~ x + (1 | unit)", DATA, **options).loglik

@@ -113,8 +113,11 @@ class ErrorComponents(Evaluator):
         self._known: list[tuple[Array, CrossProducts]] = []
 
     def deviance(self, reml: bool) -> Deviance:
-        evaluator = FunctionEvaluator(self.omega, self.serial.H) if self.serial and self.is_general else self
+        evaluator = self.with_all_derivatives() if self.is_general else self
         return Deviance(evaluator, self.sums.n_obs, len(self.sums.gram) - 1, reml)
+
+    def with_all_derivatives(self) -> Evaluator:
+        return self if self.serial is None else FunctionEvaluator(self.omega, self.serial.H)
 
     def omega(self, theta: Array) -> Operator:
         assert self.serial is not None

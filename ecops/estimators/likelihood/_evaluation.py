@@ -163,6 +163,10 @@ class Evaluator:
             f"differences of the likelihood.\nA step costs {passes(differenced)} readings, and factors of {cost}."
         )
 
+    def with_all_derivatives(self) -> Evaluator:
+        """One that has the expected information in every parameter, and unless it `is_linear`, the operators Ω̇."""
+        return self
+
     def forget(self) -> None:
         """Free what is as long as the rows, and can be worked out again."""
 

@@ -116,6 +116,11 @@ class FunctionEvaluator(Evaluator):
         self._survey(theta)
         return self._ask_patterns(PatternEvaluator.curvature, theta, differences, root)
 
+    def linearised(self, theta: Array, differences: Differences) -> tuple[Array | Operator, Operator, list[Operator]]:
+        """H, Ω, and the operator Ω̇ in each direction."""
+        tangents = self._tangents(theta, parts_of(omega := self._omega(theta)), differences)
+        return self._H, omega, [change.operator(self.n_obs) for change in tangents]
+
     def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
         self.has_curvature = False
         with suppress(Unsuited), part_of_job(self.n_obs, 0):
