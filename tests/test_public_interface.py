@@ -21,7 +21,7 @@ MODULES = (ecops, ecops.operators, ecops.testing, ecops.testing.dense, ecops.tes
 HOOKS = ("_apply", "_apply_transpose", "_diagonal", "_inverse", "_logdet", "_power", "_row_groups")
 # Results come from the library's functions, so their constructors are private.
 RESULTS = (ecops.Fit, ecops.Design, ecops.Estimate, ecops.TestResult, ecops.WansbeekKapteyn)
-RESULTS += (Condensed, CrossProducts, FixedFactor, RandomFactor)
+RESULTS += (ecops.Columns, ecops.Regression, Condensed, CrossProducts, FixedFactor, RandomFactor)
 
 
 def parameters(function):
@@ -63,16 +63,12 @@ def test_public_names_and_signatures_are_the_pinned_ones():
     assert list(interface()) == PINNED.read_text().splitlines()
 
 
-def test_the_models_take_no_further_private_name_from_the_algebra():
-    known = {"Columns", "Regression", "regress", "independent_columns", "VarianceComponents"}
-    known |= {"NotIdentified", "require_room", "stored"}
-    known |= {"Equation", "Pairs", "SingularCovariance", "feasible_gls", "require_definite"}
-    known |= {"correlated_autoregressions", "independent_autoregressions"}
+def test_the_models_take_no_private_name_from_the_algebra():
     sources = (path.read_text(encoding="utf-8") for path in (Path(ecops.__file__).parent / "models").glob("*.py"))
     imports = (node for source in sources for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom))
     algebra = ("ecops.operators", "ecops.covariance", "ecops.estimators")
     taken = {alias.name for node in imports if node.module.startswith(algebra) for alias in node.names}
-    assert taken - {*ecops.__all__, *ecops.operators.__all__} == known
+    assert taken <= {*ecops.__all__, *ecops.operators.__all__}
 
 
 def test_a_fit_has_its_documented_fields():

@@ -15,7 +15,7 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.data._design import Design, checked_groups, checked_weights
 from ecops.data._sample import Sample
 from ecops.data.formula import RandomTerm, in_written_order
-from ecops.estimators import orthonormal_basis
+from ecops.estimators import independent_columns
 from ecops.operators import CrossProducts, EffectsFactor, Selector
 from ecops.panel import Z_OF_EFFECT, effect_names, label_text
 
@@ -318,14 +318,15 @@ class MixedEffects(Effects):
             raise ValueError(f"{written} has {name!r} twice, so only a sum of variances is identified; {way_out}")
         Z = columns_of(design.extra, sources)
         places = [[j for j, other in enumerate(owners) if other == owner] for owner in dict.fromkeys(owners)]
-        kept, change = orthonormal_basis(Z)
-        if len(kept) < len(names):  # independent sets may overlap, as an intercept does with a category's dummies
+        basis, root = independent_columns(Z)
+        change = basis.change @ root
+        if len(basis.kept) < len(names):  # independent sets may overlap, as an intercept does with a category's dummies
             change = np.zeros((len(names),) * 2)
             for positions in places:
-                kept, basis = orthonormal_basis(Z[:, positions])
-                for name in (names[at] for j, at in enumerate(positions) if j not in kept):
+                basis, root = independent_columns(Z[:, positions])
+                for name in (names[at] for j, at in enumerate(positions) if j not in basis.kept):
                     raise ValueError(f"in {written}, {name!r} is zero or a combination of earlier columns; drop it")
-                change[np.ix_(positions, positions)] = basis
+                change[np.ix_(positions, positions)] = basis.change @ root
         change *= np.sqrt(len(Z))
         self._warn_of_constants(written, group, names, Z, design._labels[group].codes)
         sets, triangle = [], np.linalg.inv(change)

@@ -37,12 +37,8 @@ class Alignment(NamedTuple):
     rows: Integers
 
 
-class Equations(NamedTuple):
-    """The designs by name, how their rows line up, and the labels of the rows that were left out."""
-
-    designs: dict[Hashable, Design]
-    alignment: Alignment
-    dropped_rows: pd.Index
+# The designs by name, how their rows line up, and the labels of the rows that were left out.
+Equations = tuple[dict[Hashable, Design], Alignment, pd.Index]
 
 
 def read_equations(equations: Any, data: Any, time: Hashable, time_step: Any) -> Equations:
@@ -62,11 +58,21 @@ def read_equations(equations: Any, data: Any, time: Hashable, time_step: Any) ->
     if shared is not None and all(frame is shared for frame in own_data.values()):
         return _on_one_frame(designs, shared)
     dropped = [(name, label) for name, design in designs.items() for label in design.dropped_rows]
-    return Equations(
-        designs,
-        by_time or aligned({name: design.index for name, design in designs.items()}, None),
-        pd.MultiIndex.from_tuples(dropped, names=["equation", "row"]),
-    )
+    alignment = by_time or aligned({name: design.index for name, design in designs.items()}, None)
+    _require_overlap(list(designs), alignment)
+    return designs, alignment, pd.MultiIndex.from_tuples(dropped, names=["equation", "row"])
+
+
+def _require_overlap(names: list[Hashable], alignment: Alignment) -> None:
+    """Frames whose labels do not meet were most likely meant to be matched in another way."""
+    present = alignment.rows >= 0
+    for pair in np.argwhere(~(present @ present.T)):
+        first, second = (f"{names[p]!r} (from {label_text(alignment.index, present[p].argmax())})" for p in pair)
+        raise ValueError(
+            f"the equations {first} and {second} do not overlap in any period, so their covariance cannot be "
+            "estimated. Rows are matched by the labels in time=, or else by their index, and never by position: pass "
+            "time= a column with labels of one type, or fit these equations apart"
+        )
 
 
 @contextmanager
@@ -149,4 +155,4 @@ def _on_one_frame(designs: dict[Hashable, Design], frame: pd.DataFrame) -> Equat
             DataWarning,
         )
     rows = np.where(present, present.cumsum(axis=1) - 1, -1)
-    return Equations(designs, Alignment(frame.index[used], rows[:, used]), frame.index[~present.all(axis=0)])
+    return designs, Alignment(frame.index[used], rows[:, used]), frame.index[~present.all(axis=0)]

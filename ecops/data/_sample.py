@@ -11,7 +11,7 @@ import scipy
 from ecops._numerics import Array, Mask, Partition, lengths_of, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.data._design import Design
-from ecops.estimators import Columns, Regression, gram_of_rows, regress
+from ecops.estimators import Columns, Regression, regress
 from ecops.operators import CrossProducts, Selector
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class Sample:
     def regression(self) -> Regression:
         """Ordinary least squares, of one response or several."""
         H = self.whole("this model")._H
-        return regress(gram_of_rows(H), self.columns(responses=H.shape[1] - len(self.names)))
+        return regress(H, self.columns(responses=H.shape[1] - len(self.names)))
 
     def total(self, reduce: Callable[[Design], T]) -> T:
         """The sum of `reduce` over the parts."""

@@ -10,8 +10,9 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, require_finite
-from ecops._numerics import Array, Partition, check_dense, small, tall_product, tolerances
+from ecops._numerics import Array, Partition, check_dense, small, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
+from ecops.covariance import checked_symmetric
 from ecops.estimators._estimate import Estimate
 from ecops.estimators._regression import Data, Regression, independent_columns
 from ecops.operators import Identity, Operator, Selector, as_operator, operator_or_array, stored
@@ -19,8 +20,12 @@ from ecops.panel import encode
 from ecops.reports import TestResult, chi2_test, some_of
 
 
-class NotIdentified(LinAlgError):
-    """The instruments explain nothing of the regressor at `column` that they do not of earlier ones."""
+class IdentificationError(LinAlgError):
+    """`gmm` has too few instruments, or they explain nothing of a regressor that they do not of earlier ones.
+
+    Attributes:
+        column: The position in X of the first regressor that is not identified.
+    """
 
     def __init__(self, message: str, column: int = 0) -> None:
         super().__init__(message)
@@ -37,6 +42,7 @@ def gmm(
     cov: str = "classical",
     cluster: Any = None,
     df_resid: float | None = None,
+    omega: Any = None,
 ) -> Estimate:
     """Minimise r′ZAZ′r for r = y − Xb: b = GZ′y, where G = BX′ZA and B = (X′ZAZ′X)⁻¹.
 
@@ -49,9 +55,9 @@ def gmm(
     | `"classical"` | GZ′ZG′·r′r/`df_resid`, and Sargan's test | B, and Hansen's test |
     | `"robust"` | GS′SG′, and Hansen's test | B with Windmeijer's correction, and Hansen's test |
 
-    Hansen's statistic is r′Z(S′S)⁻¹Z′r, with the residuals of step two. After one step with a `weight`, it has that
-    step's, as in Arellano and Bond's estimator. For an array Z the cost is O(nL²). For selectors and sparse matrices it
-    goes by the squared number of entries in a row or cluster, and no n × L array is formed.
+    Hansen's statistic is r′Z(S′S)⁻¹Z′r, with the residuals of step two. After one step with a `weight` or `omega`, it
+    has that step's, as in Arellano and Bond's estimator. For an array Z the cost is O(nL²). For selectors and sparse
+    matrices it goes by the squared number of entries in a row or cluster, and no n × L array is formed.
 
     Args:
         y: The response.
@@ -63,6 +69,8 @@ def gmm(
         cov: `"classical"` or `"robust"`.
         cluster: A label for each row. By default each row is alone.
         df_resid: n − k by default; less, if a transformation has absorbed effects.
+        omega: In place of `weight`, the errors' covariance Ω up to a factor, such as FF′ after a transformation F. Step
+            one then has A = (Z′ΩZ)⁺, which keeps its digits however Z is scaled. It needs a robust `cov` or two steps.
 
     Examples:
         >>> import ecops
@@ -74,15 +82,17 @@ def gmm(
     is_plain = steps == 1 and cov == "classical"
     if is_plain and cluster is not None:
         raise ValueError('cluster applies to cov="robust" or steps=2, not to one step with cov="classical"')
+    if omega is not None and (is_plain or weight is not None):
+        raise ValueError('omega stands in the place of weight, and applies to cov="robust" or steps=2')
     if df_resid is not None and not finite_array("df_resid", df_resid, [0]) > 0:
         raise ValueError(f"df_resid must be positive, not {df_resid}")
-    regressors = operator_or_array("X", X)
-    data = Data(y, regressors.to_dense() if isinstance(regressors, Operator) else X, Z=Z, cluster=cluster)
+    data = Data(y, X, Z=Z, cluster=cluster, omega=omega)
     df_resid, clusters = data.n_obs - data.k if df_resid is None else df_resid, _clusters(cluster, data.n_obs)
-    fit = data.regress(lambda H: tall_product(H, H))
-    moments = _Moments(fit, fit.columns.of(data.H), _checked_instruments(Z, data))
+    fit = data.least_squares()
+    moments = _Moments(fit, _checked_instruments(Z, data))
 
-    step = moments.step(None if weight is None else moments.root_of(weight))
+    first = moments.first_root(weight, omega)
+    step = moments.step(first)
     resid, test = moments.H @ step.weights, None
     if is_plain or fit.is_exact:
         ssr = 0.0 if fit.is_exact else float(resid @ resid)
@@ -96,9 +106,9 @@ def gmm(
             _warn_of_singular_moments(K.shape[1], moments.rank, clusters.n_levels, steps)
             steps, cov = 1, "robust"
         elif moments.excess:  # otherwise the weight changes nothing
-            second = step if steps == 1 and weight is not None else moments.step(K)
+            second = step if steps == 1 and first is not None else moments.step(K)
             g = K.T @ moments.sums @ second.weights
-            test = overidentification("Hansen", float(g @ g), moments.excess)
+            test = _overidentification("Hansen", float(g @ g), moments.excess)
             if steps == 2:
                 step = second
                 read = step.bread if cov == "classical" else _windmeijer(moments, step, read, by_cluster, K @ g)
@@ -117,22 +127,16 @@ def gmm(
     )
 
 
-def overidentification(name: str, statistic: float, df: int) -> TestResult | None:
-    return chi2_test(f"{name} test", "the instruments are valid", statistic, df) if df else None
-
-
-def require_room(n_instruments: int) -> None:
-    """About eight L × L matrices are held at once."""
-    check_dense(
-        8 * n_instruments**2, f"the cross-products of {n_instruments:,} instruments (collapse them, or limit the lags)"
-    )
+def _overidentification(name: str, statistic: float, df: int) -> TestResult:
+    return chi2_test(f"{name} test", "the instruments are valid", statistic, df)
 
 
 def _checked_instruments(Z: Any, data: Data) -> Array | Operator:
     Z = operator_or_array("Z", Z)
     if Z.ndim not in (1, 2) or Z.shape[0] != data.n_obs:
         raise ValueError(f"Z has shape {Z.shape}, but y has {data.n_obs} rows")
-    require_room(Z.shape[1] if Z.ndim == 2 else 1)
+    size = Z.shape[1] if Z.ndim == 2 else 1  # about eight L × L matrices are held at once
+    check_dense(8 * size**2, f"the cross-products of {size:,} instruments (collapse them, or limit the lags)")
     if isinstance(Z, Operator):
         return stored(Z)
     require_finite("Z", Z)
@@ -151,9 +155,8 @@ def _clusters(labels: Any, n_obs: int) -> Partition:
 
 
 class _Step(NamedTuple):
-    """b = GQ′y, for the weight KK′ on Q′r. H·`weights` is the residual."""
+    """b = GQ′y, and H·`weights` is the residual."""
 
-    K: Array
     G: Array
     bread: Array
     weights: Array
@@ -162,13 +165,16 @@ class _Step(NamedTuple):
 class _Moments:
     """Q′H for well-conditioned columns H = [X, y], where Q = Z·`basis`."""
 
-    def __init__(self, fit: Regression, H: Array, Z: Array | Operator) -> None:
-        columns, self._root = independent_columns(Z)
+    def __init__(self, fit: Regression, Z: Array | Operator) -> None:
+        (columns, self._root), H = independent_columns(Z), fit.columns.of(fit._rows)
         self.H, self._fit, self._given, self._Z = H, fit, Z, columns.of(Z)
+        if self._Z is not Z and isinstance(self._Z, Operator):
+            self._Z = stored(self._Z)
         self.basis, self.rank, k = columns.change @ self._root, len(columns.kept), H.shape[1] - 1
         self.excess = self.rank - k
         if self.excess < 0:
-            raise NotIdentified(f"Z has rank {self.rank}, which is too few instruments for {k} regressors", self.rank)
+            message = f"Z has rank {self.rank}, which is too few instruments for {k} regressors"
+            raise IdentificationError(message, self.rank)
         if dropped := sorted(set(range(Z.shape[1])) - set(columns.kept.tolist())):
             warn(
                 f"dropped {len(dropped)} of the {Z.shape[1]} instruments as zero or combinations of earlier ones "
@@ -180,43 +186,36 @@ class _Moments:
         self._unit = np.linalg.solve(fit.regressors, fit.orthonormaliser)
         pivots = np.abs(np.linalg.qr(self.sums[:, :-1] @ self._unit)[1].diagonal())
         for column in np.flatnonzero(pivots < tolerances.COLLINEAR).tolist():
-            raise NotIdentified(
-                f"the instruments are uncorrelated with column {column} of X, given earlier ones", column
-            )
+            message = f"the instruments are uncorrelated with column {column} of X, given earlier ones"
+            raise IdentificationError(message, column)
 
-    def of(self, V: Array) -> Array:
+    def of(self, V: Array | Operator) -> Array:
         """Q′V."""
-        return self._root.T @ Identity(len(V)).gram(self._Z, V)
+        return self._root.T @ Identity(V.shape[0]).gram(self._Z, V)
 
     def times(self, v: Array) -> Array:
         """Qv."""
         return self._Z @ (self._root @ v)
 
-    def root_of(self, weight: Any) -> Array:
-        """K for the caller's A."""
-        A, size = as_operator(weight).to_dense(), self._given.shape[1]
-        if A.shape != (size, size):
-            raise ValueError(f"weight has shape {A.shape}, but Z has {size} columns")
-        scale = np.sqrt(np.abs(A.diagonal()))
-        scaled = A / np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
-        # An inverse is symmetric only to its condition number times the rounding error.
-        flaws = [np.abs(scaled - scaled.T).max(), -np.linalg.eigvalsh(small.symmetrised(scaled))[0]]
-        if max(flaws) > tolerances.WELL_CONDITIONED:
-            raise ValueError("weight must be symmetric and positive semidefinite")
-        root = small.root(small.symmetrised(A))
-        is_whole = self.rank == size
-        to_basis = np.linalg.inv(self.basis) if is_whole else self._root.T @ self._identity.gram(self._Z, self._given)
-        if root.kept.sum() < self.rank:
+    def first_root(self, weight: Any, omega: Any) -> Array | None:
+        """K for which step one has the weight KK′ on Q′r; None for 2SLS."""
+        if weight is None and omega is None:
+            return None
+        if omega is None:
+            root = small.root(_semidefinite("weight", as_operator(weight).to_dense(), self._given.shape[1]))
+            is_whole = self.rank == self._given.shape[1]
+            K = (np.linalg.inv(self.basis) if is_whole else self.of(self._given)) @ root.factor[root.kept].T
+        else:
+            gram = checked_symmetric("omega", omega, len(self.H)).gram(self._Z)
+            root = small.root(_semidefinite("omega", gram, self.rank), tolerance=tolerances.DEPENDENT / self.rank)
+            K = np.linalg.solve(self._root, root.inverse[:, root.kept])
+        if K.shape[1] < self.rank:
             warn(
-                f"the weight of step one is singular, with rank {root.kept.sum()} for {self.rank} instruments, so that "
+                f"the weight of step one is singular, with rank {K.shape[1]} for {self.rank} instruments, so that "
                 "step leaves some moments out",
                 InferenceWarning,
             )
-        return to_basis @ root.factor[root.kept].T
-
-    @property
-    def _identity(self) -> Operator:
-        return Identity(len(self.H))
+        return K
 
     def step(self, K: Array | None) -> _Step:
         K = np.eye(self.rank) if K is None else K
@@ -231,14 +230,13 @@ class _Moments:
             raise LinAlgError(f"the weight has rank {K.shape[1]}, and leaves too few moments for the regressors")
         half = self._unit @ np.linalg.inv(R)
         G = half @ Q.T @ K[:, order].T
-        return _Step(K, G, half @ half.T, np.append(-G @ self.sums[:, -1], 1.0))
+        return _Step(G, half @ half.T, np.append(-G @ self.sums[:, -1], 1.0))
 
     def sargan(self, n_obs: float) -> TestResult | None:
         weights = self.step(None).weights
         ssr = self._fit.at(-weights[:-1], self._fit.bread).ssr
-        return (
-            overidentification("Sargan", n_obs * np.sum((self.sums @ weights) ** 2) / ssr, self.excess) if ssr else None
-        )
+        explained = np.sum((self.sums @ weights) ** 2)
+        return _overidentification("Sargan", n_obs * explained / ssr, self.excess) if ssr and self.excess else None
 
     def spread(self, by_cluster: Selector) -> tuple[Array, Array]:
         """S′S for S = `by_cluster`′Q, and a root of its inverse, which lacks columns if it is singular."""
@@ -253,6 +251,18 @@ class _Moments:
         kept = turned.diagonal() > tolerances.NULL_VECTOR * values[-1]
         root = small.root(turned[kept][:, kept])
         return spread, vectors[:, kept] @ root.inverse[:, root.kept]
+
+
+def _semidefinite(name: str, A: Array, size: int) -> Array:
+    if A.shape != (size, size):
+        raise ValueError(f"{name} has shape {A.shape}, but Z has {size} columns")
+    scale = np.sqrt(np.abs(A.diagonal()))
+    scaled = A / np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    # An inverse is symmetric only to its condition number times the rounding error.
+    flaws = [np.abs(scaled - scaled.T).max(), -np.linalg.eigvalsh(small.symmetrised(scaled))[0]]
+    if max(flaws) > tolerances.WELL_CONDITIONED:
+        raise ValueError(f"{name} must be symmetric and positive semidefinite")
+    return small.symmetrised(A)
 
 
 def _warn_of_singular_moments(rank: int, n_instruments: int, n_clusters: int, steps: int) -> None:

@@ -13,7 +13,7 @@ from ecops._checks import choice, finite_array
 from ecops._numerics import Array, generic_vectors, small, tolerances
 from ecops._progress import progress, tick
 from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
-from ecops.estimators._regression import Columns, Data, gram_of_rows, regress
+from ecops.estimators._regression import Columns, Data, regress
 from ecops.operators import CrossProducts, Identity, Operator, RandomFactor, shifts_and_weights, total
 
 # σ², and the covariance of each effect.
@@ -61,14 +61,18 @@ class VarianceComponents:
 
     Each estimator equates quadratic forms in residuals to their expectations, and returns σ² and a list of the Σⱼ. A
     variance may come out negative. `anova` and `minque` read no rows, and cost a few factors of the cross-products.
+    X must have full column rank and be well conditioned, as the `columns` of `regress` are.
 
     Examples:
+        >>> import ecops
         >>> from ecops.operators import CrossProducts, Selector
         >>> sums = CrossProducts.of([Selector([0, 0, 1, 1], 2)], [[1.0, 0.0], [1.0, 2.0], [1.0, 6.0], [1.0, 8.0]])
-        >>> idiosyncratic, (unit,) = VarianceComponents(sums).anova("swamy-arora")
+        >>> idiosyncratic, (unit,) = ecops.VarianceComponents(sums).anova("swamy-arora")
         >>> round(idiosyncratic, 9), unit.round(9)
         (2.0, array([[17.]]))
     """
+
+    ANOVA_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
 
     def __init__(self, sums: CrossProducts) -> None:
         if not isinstance(sums, CrossProducts):
@@ -91,7 +95,7 @@ class VarianceComponents:
             names: What errors call the effects; by default, their positions.
             complete: Whether the panel is complete, and the textbook equations for that case are wanted.
         """
-        choice("method", method, ["swamy-arora", "wallace-hussain", "amemiya", "nerlove"])
+        choice("method", method, self.ANOVA_METHODS)
         sums = self._sums
         n, levels = sums.n_obs, np.array([effect.n_levels for effect in sums.levels], dtype=np.float64)
         if method == "nerlove":
@@ -176,7 +180,7 @@ def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:
     """
     AX, k = A @ np.column_stack([X, np.zeros(len(X))]), X.shape[1]
     start = replace(Columns.all(k), exact=np.ones(1, dtype=bool))  # K needs no response, so that is zero
-    fit = regress(gram_of_rows(AX), start, 1.0, tolerances.COLLINEAR_IN_GRAM)
+    fit = regress(AX, start, 1.0, tolerances.COLLINEAR_IN_GRAM)
     change = fit.columns.change[:, :-1]
     K = AX @ change @ fit.bread @ change[:k].T
     removed = np.linalg.qr(fit.columns.removed[:k])[0] if fit_removed else np.zeros((k, 0))
@@ -206,7 +210,7 @@ def _block_covariance(block: Array, lengths: Array, name: str) -> Array:
         root = small.root(A, tolerance=tolerances.EQUAL)
         white = np.tensordot(root.inverse.T, block, 1).reshape(-1, width)
         if root.kept.all():
-            fit = regress(gram_of_rows(white), *((fit.columns, 0.0) if fit else (Columns.all(width - 1), lengths)))
+            fit = regress(white, *((fit.columns, 0.0) if fit else (Columns.all(width - 1), lengths)))
         if not (fit and root.kept.all()) or size * repeats <= len(fit.params):
             raise ValueError(
                 f'method="transformed" has too few degrees of freedom for the {name} covariance; use method="reml"'

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._checks import real_array, require_finite, require_same_index
-from ecops._numerics import Array, Integers, Mask, in_pieces, small, tall_product, thresholds, tolerances
+from ecops._numerics import Array, Integers, Mask, in_pieces, small, tall_product, tall_times, thresholds, tolerances
 from ecops._progress import tick
 from ecops.operators import HStack, Identity, Operator, as_operator, operator_or_array
 
@@ -24,20 +24,27 @@ _MOST_READINGS = 8
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """The columns H·`change` that are read in place of H = [X, Y].
+    """The columns H·`change` that `regress` reads in place of H = [X, Y]. Start from `Columns.all`.
 
-    They are the `kept` regressors and the responses, each less some multiples of the kept regressors before it.
-    H·`removed` is zero, with a column for each dropped regressor. `exact` says which responses are fitted exactly.
-    `rounding` has a row for each variable that was stored with few digits: the relative error that it leaves in each
-    regressor. Of collinear regressors the later ones are dropped, unless dropping a `spare` one does as well.
+    They are the kept regressors and the responses, each less some multiples of the kept regressors before it.
+
+    Attributes:
+        change: The matrix that makes them, which `of` applies.
+        kept: The positions in X of the regressors that are kept.
+        removed: A column for each dropped regressor. H·`removed` is zero under the regression's weight.
+        exact: Which responses are fitted exactly.
+
+    Examples:
+        >>> Columns.all(2, but=0).of(np.array([[1.0, 2.0, 3.0]]))
+        array([[2., 3.]])
     """
 
     change: Array
     kept: Integers
     removed: Array
     exact: Mask
-    rounding: Array | None = None
-    spare: Sequence[int] = ()
+    _rounding: Array | None = None
+    _spare: Sequence[int] = ()
 
     @classmethod
     def all(
@@ -48,25 +55,38 @@ class Columns:
         rounding: Array | None = None,
         spare: Sequence[int] = (),
     ) -> Columns:
+        """The k regressors and the responses, as they are.
+
+        Args:
+            k: The number of regressors.
+            but: One to leave out, such as a constant that fixed effects absorb.
+            responses: The number of columns after them.
+            rounding: A row for each variable that was stored with few digits, with the relative error that it leaves
+                in each regressor. Regressors that are collinear but for that error count as collinear.
+            spare: Regressors to drop first, if some are collinear. Otherwise the later ones go.
+        """
         kept, width = np.array([j for j in range(k) if j != but], dtype=np.intp), k + responses
         change = np.eye(width)[:, [*kept, *range(k, width)]]
         return cls(change, kept, np.zeros((width, 0)), np.zeros(responses, dtype=bool), rounding, spare)
 
-    def without_spare(self, null: Array, lengths: Array) -> Columns | None:
-        """These first columns, less the `spare` regressors that are in some of the combinations `null`, which are 0."""
+    def _without_spare(self, null: Array, lengths: Array) -> Columns | None:
+        """These first columns, less the spare regressors that are in some of the combinations `null`, which are 0."""
         sizes = np.where(lengths > 0, lengths, 1.0)[:, None]
         null = null * sizes / np.abs(null * sizes).max(axis=0)
         removed, is_kept = [], np.ones(self.change.shape[1], dtype=bool)
-        for j in self.spare:
+        for j in self._spare:
             if np.abs(null[j]).max() > tolerances.WHOLE:
                 removed.append(pivot := null[:, np.abs(null[j]).argmax()])
                 null, is_kept[np.flatnonzero(self.kept == j)] = null - np.outer(pivot, null[j] / pivot[j]), False
         if not removed:
             return None
         kept = self.kept[is_kept[: len(self.kept)]]
-        return replace(self, change=self.change[:, is_kept], kept=kept, removed=np.transpose(removed) / sizes, spare=())
+        return replace(
+            self, change=self.change[:, is_kept], kept=kept, removed=np.transpose(removed) / sizes, _spare=()
+        )
 
     def of(self, H: Any) -> Any:
+        """H·`change`, for an array or an operator. Columns that need no change are not copied."""
         first = len(self.change) - self.change.shape[1]
         if np.array_equal(self.change, np.eye(len(self.change))[:, first:]) and not (first and isinstance(H, Operator)):
             return H[:, first:] if first else H
@@ -79,7 +99,7 @@ class Columns:
         found[:, dropped] = -np.linalg.solve(self.removed[dropped].T, self.removed[self.kept].T).T
         return found
 
-    def improved(self, gram: Array, lengths: Array, collinear: float) -> Columns | None:
+    def _improved(self, gram: Array, lengths: Array, collinear: float) -> Columns | None:
         """Better columns, or None if these will do. `lengths` are those of H's own columns."""
         k, squares = len(self.kept), gram.diagonal()
         limits = np.where(np.arange(len(gram)) < k, collinear, tolerances.CANCELLED) * (lengths @ np.abs(self.change))
@@ -97,20 +117,19 @@ class Columns:
         is_turned = (rest.diagonal() < tolerances.NEARLY_ORTHOGONAL * squares) & ~np.concatenate([dropped, exact])
         change = self.change @ np.where(is_turned, turns, np.eye(len(gram)))
         removed = np.hstack([self.removed, change[:, :k][:, dropped]])
-        return Columns(
-            np.hstack([change[:, :k][:, ~dropped], change[:, k:]]), self.kept[~dropped], removed, exact, self.rounding
-        )
+        change = np.hstack([change[:, :k][:, ~dropped], change[:, k:]])
+        return Columns(change, self.kept[~dropped], removed, exact, self._rounding)
 
     def _stored_rounding(self, lengths: Array) -> Array | float:
         """How long the rounding of the stored variables may make each regressor that is read.
 
         Terms of one variable, such as its powers, share its rounding, which then cancels as they do.
         """
-        if self.rounding is None:
+        if self._rounding is None:
             return 0.0
-        k = self.rounding.shape[1]
+        k = self._rounding.shape[1]
         shares, total = lengths[:k, None] * np.abs(self.change[:k, : len(self.kept)]), 0.0
-        for row in self.rounding:
+        for row in self._rounding:
             terms = np.sort(row[row > 0, None] * shares[row > 0], axis=0)
             total += np.maximum(terms[-1:].sum(axis=0) - 100 * terms[-2:-1].sum(axis=0), 0.0)
         return total
@@ -135,32 +154,49 @@ def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
 
 
 def regress(
-    read: Callable[[Columns], Any],
-    columns: Columns,
+    H: Array | Callable[[Columns], Any],
+    columns: Columns | None = None,
     lengths: Array | float | Callable[[Any], Array] | None = None,
     collinear: float = tolerances.COLLINEAR,
 ) -> Regression:
     """Least squares under a weight A: b = (X′AX)⁻¹X′Ay, from the Gram matrix of H = [X, y].
 
-    It reads until that matrix is well conditioned, which is nearly always once, and then costs O(k³).
+    Unlike `least_squares`, it drops collinear regressors, and it need not see the rows: they may come in parts, or as
+    `CrossProducts`. It reads until the Gram matrix is well conditioned, which is nearly always once, and then costs
+    O(k³). So it keeps the digits that the normal equations would lose.
 
     Args:
-        read: Gives H′AH for the columns that it is handed: as an array, or as the `gram` of what it returns.
-        columns: Those to read first.
+        H: The array [X, y], for A = I. Or a function that takes `Columns`, and gives the Gram matrix under A of their
+            `of(H)`: as an array, or as the `gram` of what it returns.
+        columns: Those to read first. A function needs them; for an array the default is all, with one response.
         lengths: Those of the columns, or a function from the first reading to them. By default they are taken under A,
-            which will not do if A removes a column altogether. Zero drops no column.
+            which will not do if A, or an earlier transformation, removes a column altogether. Zero drops no column.
         collinear: A regressor is dropped if its residual on earlier ones is shorter than this, relative to `lengths`.
 
     Examples:
-        >>> H = np.array([[1.0, 2.0, 1.0], [1.0, 2.0, 3.0]])
-        >>> fit = regress(lambda columns: columns.of(H).T @ columns.of(H), Columns.all(2))
+        >>> import ecops
+        >>> parts = [np.array([[1.0, 2.0, 1.0]]), np.array([[1.0, 2.0, 3.0]])]
+        >>> fit = ecops.regress(lambda new: sum(new.of(H).T @ new.of(H) for H in parts), ecops.Columns.all(2))
         >>> fit.columns.kept, fit.params.round(9)
         (array([0]), array([2.]))
     """
+    if callable(H) and not isinstance(H, Operator):
+        read, rows = H, None
+    else:
+        read, columns = _gram_of_rows(rows := _matrix("H", H)), columns or Columns.all(rows.shape[1] - 1)
+    if not isinstance(columns, Columns) or (rows is not None and rows.shape[1] != len(columns.change)):
+        raise ValueError("columns must describe those of H, as Columns.all(k) does for k regressors and a response")
     found, reading, in_H = _settled(read, columns, lengths, collinear)
-    if columns.spare and found.removed.size and (fewer := columns.without_spare(found.removed, in_H)):
+    if columns._spare and found.removed.size and (fewer := columns._without_spare(found.removed, in_H)):
         found, reading, _ = _settled(read, fewer, in_H[[*fewer.kept, *range(-len(fewer.exact), 0)]], collinear)
-    return Regression(found, reading, in_H)
+    return Regression(found, reading, in_H, rows=rows)
+
+
+def _matrix(name: str, values: Any) -> Array:
+    matrix = values.to_dense() if isinstance(values, Operator) else real_array(name, values)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but its shape is {matrix.shape}")
+    return matrix
 
 
 def _settled(
@@ -175,7 +211,7 @@ def _settled(
         raise ValueError("the data's cross-products are not finite; if y or X has numbers above 1e150, rescale it")
     in_H[[*columns.kept, *range(-len(columns.exact), 0)]] = first
     for _ in range(_MOST_READINGS):
-        better = columns.improved(_gram(reading), in_H, collinear)
+        better = columns._improved(_gram(reading), in_H, collinear)
         if better is None:
             return columns, reading, in_H
         tick()
@@ -187,44 +223,59 @@ def _gram(reading: Any) -> Array:
     return getattr(reading, "gram", reading)
 
 
-def gram_of_rows(H: Array) -> Callable[[Columns], Array]:
+def _gram_of_rows(H: Array) -> Callable[[Columns], Array]:
     return lambda columns: tall_product(read := columns.of(H), read)
 
 
-def independent_columns(Z: Any, lengths: Array | None = None, rounding: Array | None = None) -> tuple[Columns, Array]:
+def independent_columns(Z: Any, lengths: Array | None = None) -> tuple[Columns, Array]:
     """Well-conditioned columns with the span of an array or operator Z, and the C that makes them orthonormal."""
-    read = gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda new: Identity(Z.shape[0]).gram(new.of(Z))
-    first = Columns.all(Z.shape[1], responses=0, rounding=rounding)
-    columns, gram, _ = _settled(read, first, lengths, tolerances.COLLINEAR)
+    read = _gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda new: Identity(Z.shape[0]).gram(new.of(Z))
+    columns, gram, _ = _settled(read, Columns.all(Z.shape[1], responses=0), lengths, tolerances.COLLINEAR)
     return columns, _factor(gram)[1]
 
 
 def regress_rows(H: Array, k: int) -> Regression:
     """Ordinary least squares of the last columns of H on its first k."""
-    return regress(gram_of_rows(H), Columns.all(k, responses=H.shape[1] - k))
+    return regress(H, Columns.all(k, responses=H.shape[1] - k))
 
 
-def orthonormal_basis(Z: Array) -> tuple[Integers, Array]:
-    """The columns that are no combination of earlier ones, and the C for which Z·C is an orthonormal basis of them."""
-    columns, root = independent_columns(Z)
-    return columns.kept, columns.change @ root
+def orthonormal_basis(Z: Any, lengths: Array | None = None) -> tuple[Array, Integers]:
+    """Q with Q′Q = I and the span of Z, and the positions of the columns that are no combination of earlier ones.
+
+    The first j columns of Q span the first j of those. It costs O(nk²), and does not depend on the columns' units.
+
+    Args:
+        Z: An n × k array.
+        lengths: Those of the columns before a transformation, such as `panel.within()`. A column of which that has
+            left only rounding is then dropped too.
+
+    Examples:
+        >>> import ecops
+        >>> ecops.orthonormal_basis([[3.0, 6.0], [4.0, 8.0]])
+        (array([[0.6], [0.8]]), array([0]))
+    """
+    columns, root = independent_columns(Z := _matrix("Z", Z), lengths)
+    return tall_times(columns.of(Z), root), columns.kept
 
 
 class Regression:
-    """The regression of one response, from the Gram matrix of well-conditioned `columns`.
+    """What `regress` returns: the regression of one response, on the well-conditioned `columns` that were read last.
 
     Attributes:
-        reading: What was read last.
-        params: The coefficients of the kept regressors.
+        params: The coefficients of the kept regressors. Their classical covariance is σ² times `covariance(bread)`.
+        ssr: r′Ar, for the residuals r.
+        is_exact: Whether they are only rounding error, which is up to the length `rounding`.
+        columns: The `Columns`, which say which regressors are kept.
+        reading: What the last reading returned.
         bread: (X′AX)⁻¹, for the columns that were read.
-        weights: The combination of the columns that were read which is the residual; `combination`, that of H's own.
+        combination: The residuals are H·`combination`.
+        weights: The same for the columns that were read.
         regressors: The matrix that takes the kept regressors to those that were read.
         orthonormaliser: The upper triangular C for which the kept regressors times C are orthonormal under A.
-        rounding: The length up to which a residual is only rounding error.
     """
 
-    def __init__(self, columns: Columns, reading: Any, lengths: Array, response: int = 0) -> None:
-        self.columns, self.reading, self._lengths = columns, reading, lengths
+    def __init__(self, columns: Columns, reading: Any, lengths: Array, response: int = 0, rows: Any = None) -> None:
+        self.columns, self.reading, self._lengths, self._rows = columns, reading, lengths, rows
         gram, k = _gram(reading), len(columns.kept)
         (self._R, root), self.is_exact = _factor(gram[:k, :k]), bool(columns.exact[response])
         self.regressors = columns.change[columns.kept, :k]
@@ -242,8 +293,13 @@ class Regression:
         self._least = self.params, self.ssr
 
     def responses(self) -> list[Regression]:
-        """The regression of each response."""
-        return [Regression(self.columns, self.reading, self._lengths, j) for j in range(len(self.columns.exact))]
+        """The regression of each response, where the columns have several."""
+        responses = range(len(self.columns.exact))
+        return [Regression(self.columns, self.reading, self._lengths, j, self._rows) for j in responses]
+
+    def loglik(self, n_obs: int, logdet: float = 0.0) -> float:
+        """The Gaussian log-likelihood of n rows with the covariance σ²A⁻¹, at σ² = `ssr`/n. `logdet` is log|A⁻¹|."""
+        return -float(gaussian_deviance(self.ssr, logdet, n_obs, profile=True)) / 2 if self.ssr else np.inf
 
     def covariance(self, read: Array) -> Array:
         """A covariance of the coefficients of the columns that were read, as one of `params`."""
@@ -300,12 +356,17 @@ class Data:
         return self.regress_columns(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
 
     def regress_columns(
-        self, read: Callable[[Columns], Any], first: Columns, lengths: Array | float | None
+        self, read: Array | Callable[[Columns], Any], first: Columns, lengths: Array | float | None
     ) -> Regression:
         fit = regress(read, first, lengths)
         if lost := sorted(set(range(self.k)) - set(fit.columns.kept)):
             raise singular(lost[0])
         return fit
+
+    def least_squares(self) -> Regression:
+        """Ordinary least squares, on the rows as an array."""
+        H = self.H.to_dense() if isinstance(self.H, Operator) else self.H
+        return self.regress_columns(H, Columns.all(self.k), None)
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Integers
+from ecops._numerics import Array, Integers, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import INSTRUMENTS, Design, Differenced, Sample, build_design, frames, listed_terms
-from ecops.estimators import Estimate, NotIdentified
+from ecops.estimators import Estimate, IdentificationError, regress
 from ecops.estimators import gmm as solve
 from ecops.models._dynamic_instruments import Lagged, Moments, by_cell, checked_lags, ordinary_instruments
-from ecops.models._two_stage import quoted, regression_of
+from ecops.models._two_stage import quoted
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
 from ecops.results import (
@@ -93,7 +93,7 @@ def dynamic_gmm(
     levels = _Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw = levels if system else changes, levels.whole("levels")._H
-    fit = regression_of(sample.whole("levels")._H, raw, sample.columns())
+    fit = regress(sample.whole("levels")._H, sample.columns(), lengths_of(raw))
     kept, added = fit.columns.kept, levels.n_added
     dropped = dropped_columns(levels, fit.columns, "absorbed by the effects, or collinear with earlier ones")
     if not len(kept):
@@ -106,8 +106,8 @@ def dynamic_gmm(
     F, Z, H = moments.F, moments.Z, fit.columns.of(raw)
     FH, kind = F @ H, cov if steps == 2 else "robust"
     try:
-        estimate = solve(FH[:, -1], FH[:, :-1], Z, moments.weight, steps=steps, cov=kind, cluster=moments.units)
-    except NotIdentified as error:
+        estimate = solve(FH[:, -1], FH[:, :-1], Z, steps=steps, cov=kind, cluster=moments.units, omega=F @ F.T)
+    except IdentificationError as error:
         raise ValueError(
             f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
             f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "

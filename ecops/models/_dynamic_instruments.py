@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, lengths_of, small, tolerances
+from ecops._numerics import Array, Codes, Integers, check_dense, in_pieces, lengths_of
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import INSTRUMENTS, Design, Differenced, Rows, Terms, frames, parse, without_rounding
-from ecops.estimators import independent_columns, require_room
 from ecops.models._two_stage import quoted
-from ecops.operators import Identity, Operator, Selector, VStack, as_operator, stored
+from ecops.operators import Identity, Operator, Selector, VStack
 from ecops.panel import Cells, Panel
 
 # A column is compared with a lag on about this many rows, and on no fewer than this.
@@ -92,7 +91,6 @@ class Moments:
     Attributes:
         F: That transformation, and in a system the identity below it.
         Z: The instruments.
-        weight: The weight of step one, (Z′FF′Z)⁺.
         units: The unit of each row of Z.
         exogenous: The names of the ordinary instruments that are used.
         terms_without_lags: The terms of `gmm` that give the transformed equation no instrument.
@@ -126,7 +124,7 @@ class Moments:
         if units.min() == units.max():
             raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
         self.F, self.units, self.exogenous = F, units, names
-        self.Z, self.weight = _first_weight(stored(_instruments(equations, collapse)), F)
+        self.Z = _instruments(equations, collapse)
         self.terms_without_lags = [text for text, term in terms if not equations[0].has_any(term)]
 
 
@@ -182,27 +180,10 @@ class _Equation(NamedTuple):
         return values, np.hstack([columns, np.tile(ordinary_columns, (T, 1))])
 
 
-def _first_weight(Z: Array | Operator, F: Operator) -> tuple[Array | Operator, Array]:
-    """Z, and (Z′FF′Z)⁺. If that would lose digits, Z's columns are replaced by better ones with the same span."""
-
-    def root_for(Z: Array | Operator) -> tuple[Array, bool]:
-        root = small.root(gram := (F @ F.T).gram(Z), tolerance=tolerances.DEPENDENT / Z.shape[1])
-        inflation = (root.inverse**2).sum(axis=1) * gram.diagonal()
-        return root.inverse, bool(root.kept.all() and inflation.max() * tolerances.REFINED < 1)
-
-    root, is_sound = root_for(Z)
-    if not is_sound and len((columns := independent_columns(Z)[0]).kept):
-        if n_lost := Z.shape[1] - len(columns.kept):
-            warn(f"dropped {n_lost} of the {Z.shape[1]} instruments as combinations of the others", DataWarning)
-        root, _ = root_for(Z := stored(as_operator(columns.of(Z))))
-    return Z, root @ root.T
-
-
 def _instruments(equations: Sequence[_Equation], collapse: bool) -> Operator:
     """Z, made of selectors with values. Each equation has a diagonal block."""
     packed = [equation.slots(collapse) for equation in equations]
     starts = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in packed)]).tolist()
-    require_room(starts[-1])
     blocks = []
     for equation, (values, columns), start in zip(equations, packed, starts, strict=False):
         if not values.size:

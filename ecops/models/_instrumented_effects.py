@@ -13,7 +13,7 @@ from ecops._progress import progress
 from ecops.covariance import error_components
 from ecops.data import Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._two_stage import FirstStage, Roles, TwoStage, instruments_of, regression_of
+from ecops.models._two_stage import FirstStage, Roles, TwoStage, instruments_of
 from ecops.operators import Operator
 from ecops.panel import StepLength
 from ecops.results import (
@@ -76,9 +76,10 @@ def hausman_taylor(
     sample, panel, X, is_correlated = Sample(design), design.panel, design.X, _among(design, terms)
     assert panel is not None
     P, WH, n, N = panel.between(), panel.within() @ design._H, panel.n_obs, panel.n_units
-    within, lengths = regression_of(WH, design._H, Columns.all(X.shape[1], rounding=sample.rounding)), lengths_of(X)
+    lengths = lengths_of(design._H)
+    within = regress(WH, Columns.all(X.shape[1], rounding=sample.rounding), lengths)
     require_df(n - N - len(within.params), n, "the unit effects and the regressors", "use pooled")
-    varies = lengths_of(WH[:, :-1]) > tolerances.COLLINEAR * lengths
+    varies = lengths_of(WH[:, :-1]) > tolerances.COLLINEAR * lengths[:-1]
     constant = np.setdiff1d(np.arange(X.shape[1]), within.columns.kept)
     free = [np.flatnonzero(~is_correlated & kind) for kind in (~varies, varies)]
     excluded, order = [f"unit_mean({design.names[j]})" for j in free[1]], np.concatenate(free)
@@ -88,7 +89,7 @@ def hausman_taylor(
     removed = within.columns.removed
     removed = removed[:, np.argsort([np.flatnonzero(column)[-1] for column in removed.T])]
     H = P @ (design._H @ np.column_stack([removed, within.combination]))
-    first = regression_of(H, np.column_stack([X[:, constant], design.y]))
+    first = regress(H, lengths=lengths[[*constant, -1]])
     roles = Roles({i: endogenous[j] for i, j in enumerate(constant.tolist()) if j in endogenous}, excluded)
     where = " (the instruments are the unit means of the uncorrelated regressors that vary over time)"
     between = TwoStage(first, first.columns.of(H), X[:, order], lengths[order], roles, where).fit
@@ -130,7 +131,7 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
 
     def regressions(transform: Callable[[Array], Array], where: str) -> tuple[Regression, Regression, Array]:
         """The least-squares and the 2SLS fit, and an orthonormal basis of their regressors."""
-        fit = regression_of(H := transform(design._H), design._H, sample.columns())
+        fit = regress(H := transform(design._H), sample.columns(), lengths_of(design._H))
         where = f" in the {where} regression, which the variances come from"
         found = TwoStage(fit, fit.columns.of(H), transform(Z), lengths_of(Z), roles, where)
         return fit, found.fit, H[:, fit.columns.kept] @ fit.orthonormaliser

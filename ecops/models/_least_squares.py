@@ -27,7 +27,7 @@ from ecops.data import (
     without_rounding,
 )
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._two_stage import TwoStage, instruments_of
+from ecops.models._two_stage import Roles, TwoStage, instruments_of
 from ecops.operators import CrossProducts, FixedFactor, Identity
 from ecops.panel import StepLength
 from ecops.results import (
@@ -244,7 +244,7 @@ def _fit(
     n, variance, loglik = sample.n_obs, fit.ssr / df_resid, None
     if instruments is None and fit.ssr > 0:
         log_weights = 0.0 if weights is None else sample.total(lambda part: np.log(part._numbers[weights]).sum())
-        loglik = -(n * (np.log(2 * np.pi * fit.ssr / n) + 1) - log_weights) / 2
+        loglik = fit.loglik(n, -log_weights)
     shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
     effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
 
@@ -285,7 +285,11 @@ def _inference(
     lengths = lengths_of(Z)
     if fixed is not None and Z.size:
         Z = CrossProducts.of(fixed.selectors(design), Z, random=False).fixed().residuals(Z)
-    stage = TwoStage.with_excluded(sample, fit, transformed(design), Z, lengths)
+    H, roles = transformed(design), Roles.of(sample)
+    # The exogenous regressors are their own instruments, and are known not to be collinear.
+    k = np.count_nonzero(fit.columns.kept < min(roles.endogenous))
+    stage = TwoStage(fit, H, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
+    stage.warn_of_unused()
     return stage.fit, *stage.inference(sample, errors, df_resid, fixed)
 
 

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._checks import flag
-from ecops._numerics import Array, Integers, spans
-from ecops._progress import progress, tick
-from ecops.covariance import correlated_autoregressions, independent_autoregressions
-from ecops.data import Alignment, Sample, aligned, build_design, naming, read_equations
-from ecops.estimators import Equation, Pairs, Regression, SingularCovariance, feasible_gls, gls, require_definite
-from ecops.panel import Panel, StepLength, label_text
-from ecops.reports import some_of
+from ecops._numerics import Array, spans
+from ecops._progress import progress
+from ecops.data import Sample, aligned, build_design, read_equations
+from ecops.estimators import Regression, gls, parks_kmenta_gls, sur_gls
+from ecops.panel import StepLength
 from ecops.results import (
     Coefficients,
     Covariance,
@@ -27,7 +24,6 @@ from ecops.results import (
     System,
     dropped_columns,
     equation_index,
-    require_df,
 )
 from ecops.results import restrictions as read_restrictions
 
@@ -57,28 +53,20 @@ def multivariate(formula: str, data: Any) -> Fit:
     design = build_design(formula, data, None, None, repeats=True, many_responses=True)
     sample, names = Sample(design), design._response
     fits = sample.regression().responses()
-    n, k, n_equations = sample.n_obs, len(fits[0].params), len(names)
-    for name, fit in zip(names, fits, strict=True):
-        _require_errors(fit, n, name)
-    dropped = dropped_columns(sample, fits[0].columns)
-    resid = design._H @ np.column_stack([fit.combination for fit in fits])
-    alignment, sigma = aligned(dict.fromkeys(names, design.index), None), resid.T @ resid / (n - k)
-    try:
-        require_definite(sigma)
-    except SingularCovariance as error:
-        raise _singular_equations(error, names, alignment, k) from None
+    estimate = sur_gls(dict(zip(names, fits, strict=True)), iterate=True)
+    assert estimate.parameters is not None
+    n, df_resid, n_equations = sample.n_obs, sample.n_obs - len(fits[0].params), len(names)
+    sigma, alignment = estimate.parameters["sigma"] * n / df_resid, aligned(dict.fromkeys(names, design.index), None)
     equations = [
         FittedEquation.with_params(sample, fit.columns.kept, fit.params, p - n_equations) for p, fit in enumerate(fits)
     ]
-    loglik = -n * (n_equations + np.linalg.slogdet(2 * np.pi * (n - k) / n * sigma)[1]) / 2
     n_variances = n_equations * (n_equations + 1) // 2
+    terms = _terms(names, [sample] * n_equations, fits)
     return Fit(
         "Multivariate least squares",
-        Coefficients(
-            _terms(names, [sample] * n_equations, fits), np.concatenate([fit.params for fit in fits]), dropped
-        ),
-        Covariance(np.asarray(np.kron(sigma, fits[0].covariance(fits[0].bread))), df_test=n - k),
-        Statistics(n, n - k, {"equations": n_equations}, loglik=loglik, n_covariance_params=n_variances),
+        Coefficients(terms, estimate.params, dropped_columns(sample, fits[0].columns)),
+        Covariance(estimate.cov * n / df_resid, df_test=df_resid),
+        Statistics(n, df_resid, {"equations": n_equations}, loglik=estimate.loglik, n_covariance_params=n_variances),
         RowResults(equations, system=System(names, alignment, sigma, design.dropped_rows)),
         disturbances=Disturbances(sigma=_labelled(sigma, names)),
     )
@@ -124,29 +112,24 @@ def sur(
         >>> bool(fit.params["first", "x"] == fit.params["second", "z"]), fit.sigma.shape
         (True, (2, 2))
     """
-    iterate = flag("iterate", iterate)
     designs, alignment, dropped_rows = read_equations(equations, data, time, time_step)
-    names, samples, fits, dropped = list(designs), [Sample(design) for design in designs.values()], [], []
-    for name, sample in zip(names, samples, strict=True):
-        fits.append(fit := sample.regression())
-        _require_errors(fit, sample.n_obs, name)
-        cause = f"collinear with earlier ones in the equation {name!r}"
-        dropped += [(name, term) for term in dropped_columns(sample, fit.columns, cause)]
-        tick()
-    _require_overlap(names, alignment)
+    names, samples = list(designs), [Sample(design) for design in designs.values()]
+    fits = [sample.regression() for sample in samples]
     terms, widths = _terms(names, samples, fits), [len(fit.params) for fit in fits]
     imposed = None if restrictions is None else read_restrictions(restrictions, terms)
-    separate = [Equation(design._H, fit) for design, fit in zip(designs.values(), fits, strict=True)]
-    try:
-        estimate = feasible_gls(separate, alignment.rows, iterate, imposed)
-    except SingularCovariance as error:
-        raise _singular_equations(error, names, alignment, min(widths)) from None
+    estimate = sur_gls(dict(zip(names, fits, strict=True)), alignment.rows, iterate=iterate, restrictions=imposed)
+    assert estimate.parameters is not None
+    dropped = [
+        (name, term)
+        for name, sample, fit in zip(names, samples, fits, strict=True)
+        for term in dropped_columns(sample, fit.columns, f"collinear with earlier ones in the equation {name!r}")
+    ]
     fitted = [
         FittedEquation.with_params(sample, fit.columns.kept, estimate.params[span])
         for sample, fit, span in zip(samples, fits, spans(widths), strict=True)
     ]
-    nobs, n_imposed = sum(sample.n_obs for sample in samples), 0 if imposed is None else len(imposed[1])
-    df_resid, n_further = nobs - len(terms) + n_imposed, len(names) * (len(names) + 1) // 2 - n_imposed
+    sigma, n_imposed = estimate.parameters["sigma"], 0 if imposed is None else len(imposed[1])
+    nobs, df_resid, n_further = len(estimate.resid), estimate.df_resid, len(names) * (len(names) + 1) // 2 - n_imposed
     shape = {"equations": len(names), "periods": len(alignment.index)}
     shape |= {"restrictions": n_imposed} if n_imposed else {}
     return Fit(
@@ -154,8 +137,8 @@ def sur(
         Coefficients(terms, estimate.params, dropped),
         Covariance(estimate.cov, df_test=None if iterate else df_resid),
         Statistics(nobs, df_resid, shape, None, None, estimate.loglik, n_further, estimate.converged),
-        RowResults(fitted, system=System(names, alignment, estimate.sigma, dropped_rows, time)),
-        disturbances=Disturbances(sigma=_labelled(estimate.sigma, names)),
+        RowResults(fitted, system=System(names, alignment, sigma, dropped_rows, time)),
+        disturbances=Disturbances(sigma=_labelled(sigma, names)),
     )
 
 
@@ -196,33 +179,22 @@ def parks_kmenta(
         >>> ecops.parks_kmenta("y ~ 1", data, unit="firm", time="year").rho.round(3).to_dict()
         {'a': 0.3, 'b': -0.643}
     """
-    correlated, common_rho = flag("correlated", correlated), flag("common_rho", common_rho)
     design = build_design(formula, data, unit, time, time_step=time_step, needs={"unit", "time"})
     panel, sample = design.panel, Sample(design)
     assert panel is not None
-    pairs, pooled = Pairs(panel), sample.regression()
-    kept = pooled.columns.kept
-    _require_pairs(panel, pairs.counts, len(kept))
-    if correlated:
-        _require_long_and_complete(panel, int(pairs.counts[0]))
-    dropped = dropped_columns(sample, pooled.columns)
-    H = design._H if len(kept) == len(design.names) else design._H[:, [*kept, -1]]
-    try:
-        rho = pairs.autocorrelations(design._H, pooled, common_rho)
-        tick()
-        sigma = pairs.innovation_covariance(H, rho, correlated)
-    except SingularCovariance as error:
-        raise _singular_units(error, panel) from None
-    omega = (correlated_autoregressions if correlated else independent_autoregressions)(panel, rho, sigma)
-    tick()
-    estimate = gls(design.y, H[:, :-1], omega)
+    columns = sample.regression().columns
+    kept = columns.kept
+    X = design.X if len(kept) == len(design.names) else design.X[:, kept]
+    estimate = parks_kmenta_gls(design.y, X, panel, correlated=correlated, common_rho=common_rho)
+    assert estimate.parameters is not None and estimate.omega is not None
+    rho, sigma, omega = estimate.parameters["rho"], estimate.parameters["sigma"], estimate.omega
     ssr, total = (float(omega.inv().gram(e.resid)) for e in (estimate, gls(design.y, np.ones(panel.n_obs), omega)))
     units, rsquared = panel.units, 1 - ssr / total if np.ptp(design.y) > 0 else None
     name = "Parks–Kmenta, correlated units" if correlated else "Parks–Kmenta"
     labelled = pd.DataFrame(sigma, index=units, columns=units) if correlated else pd.Series(sigma, index=units)
     return Fit(
         name,
-        Coefficients([design.names[j] for j in kept], estimate.params, dropped),
+        Coefficients([design.names[j] for j in kept], estimate.params, dropped_columns(sample, columns)),
         Covariance(estimate.cov, df_test=estimate.df_resid),
         Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
         RowResults([FittedEquation.with_params(sample, kept, estimate.params)], given=Given(omega=omega)),
@@ -241,103 +213,3 @@ def _terms(names: Sequence[Hashable], samples: Sequence[Sample], fits: Sequence[
 
 def _labelled(sigma: Array, names: Sequence[Hashable]) -> pd.DataFrame:
     return pd.DataFrame(sigma, index=equation_index(names), columns=equation_index(names))
-
-
-def _require_errors(fit: Regression, n_obs: int, name: Hashable) -> None:
-    """Refuse an equation whose residuals say nothing of its errors."""
-    with naming(name):
-        require_df(n_obs - len(fit.params), n_obs, "the regressors")
-        if fit.is_exact:
-            raise ValueError(
-                "the fit is exact, as for an identity or a constant response, so the covariance of the errors is "
-                "singular; leave this equation out"
-            )
-
-
-def _shared_periods(rows: Integers) -> Array:
-    """For each pair of equations, the number of periods in which both have a row."""
-    present = (rows >= 0).astype(float)
-    return present @ present.T
-
-
-def _require_overlap(names: Sequence[Hashable], alignment: Alignment) -> None:
-    if len(apart := np.argwhere(_shared_periods(alignment.rows) == 0)):
-        present = alignment.rows >= 0
-        first, second = (f"{names[p]!r} (from {label_text(alignment.index, present[p].argmax())})" for p in apart[0])
-        raise ValueError(
-            f"the equations {first} and {second} do not overlap in any period, so their covariance cannot be "
-            "estimated. Rows are matched by the labels in time=, or else by their index, and never by position: pass "
-            "time= a column with labels of one type, or fit these equations apart"
-        )
-
-
-def _singular_equations(
-    error: SingularCovariance, names: Sequence[Hashable], alignment: Alignment, k: int
-) -> ValueError:
-    """Why Σ̂ cannot be inverted, where each equation has at least k regressors."""
-    members, n_periods = some_of([repr(names[p]) for p in error.members]), len(alignment.index)
-    if error.indefinite:
-        shared = _shared_periods(alignment.rows[error.members])
-        first, second = error.members[list(np.unravel_index(shared.argmin(), shared.shape))]
-        cause = (
-            f"indefinite: its entries come from different periods, and the equations overlap too little for them to "
-            f"agree ({names[first]!r} and {names[second]!r} share {shared.min():,.0f} of {n_periods:,}). Keep only the "
-            "periods that all equations have, or leave out a short equation, or one that the others determine"
-        )
-    elif error.iterated:
-        cause = (
-            f"singular once it is iterated: some coefficients make the residuals of {members} linearly dependent, so "
-            "the likelihood has no maximum. The periods are too few for the regressors, or the responses have a fixed "
-            "sum, as shares do. Use iterate=False, or leave an equation out"
-        )
-    elif n_periods - k < len(names):
-        cause = (
-            f"singular: {n_periods:,} periods, less the regressors, are too few for {len(names):,} equations. "
-            "Use fewer equations or more periods, or fit each equation with pooled"
-        )
-    else:
-        cause = (
-            f"singular: the residuals of {members} are linearly dependent, as when shares sum to one or an equation "
-            "is there twice. Leave one of these equations out; its coefficients follow from the others'"
-        )
-    return ValueError(f"the estimated covariance of the errors is {cause}")
-
-
-def _require_pairs(panel: Panel, counts: Integers, k: int) -> None:
-    if len(short := np.flatnonzero(counts <= k)):
-        others = f", and {len(short) - 1:,} other units have too few as well" if len(short) > 1 else ""
-        raise ValueError(
-            f"no degrees of freedom are left for the variance of the unit {label_text(panel.units, short[0])}: it has "
-            f"{counts[short[0]]} pairs of rows one period apart, and {k} regressors need at least {k + 1}{others}. "
-            'Leave short units out, or use random_effects with errors="ar1", or pooled with cov="cluster"'
-        )
-
-
-def _require_long_and_complete(panel: Panel, n_pairs: int) -> None:
-    way_out = 'Use correlated=False, or pooled with cov="beck-katz"'
-    if not panel.is_balanced:
-        short = int(panel.unit_selector._partition.counts.argmin())
-        absent = np.setdiff1d(np.arange(panel.n_periods), panel.time_codes[panel.unit_codes == short])[0]
-        raise ValueError(
-            f"correlated=True needs a complete panel, but the unit {label_text(panel.units, short)} has no row for "
-            f"the period {label_text(panel.periods, absent)}. {way_out}"
-        )
-    if n_pairs < panel.n_units:
-        raise ValueError(
-            f"the covariance between units is singular: correlated=True needs more periods than units, and the "
-            f"{panel.n_periods:,} periods give {n_pairs:,} quasi-differences for {panel.n_units:,} units. {way_out}"
-        )
-
-
-def _singular_units(error: SingularCovariance, panel: Panel) -> ValueError:
-    units = some_of([label_text(panel.units, member) for member in error.members])
-    if len(error.members) == 1:
-        return ValueError(
-            f"the model fits the unit {units} exactly, so its variance is zero and the covariance of the errors is "
-            "singular; leave that unit out, or use pooled"
-        )
-    return ValueError(
-        f"the covariance between units is singular: the residuals of {units} are linearly dependent, as when one unit "
-        "is a copy or a total of others, or the formula has period dummies. Leave that unit or those terms out, or use "
-        'correlated=False, or pooled with cov="beck-katz"'
-    )

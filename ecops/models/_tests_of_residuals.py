@@ -9,7 +9,7 @@ import numpy as np
 from ecops._checks import choice
 from ecops._numerics import Array, Integers, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
-from ecops.estimators import independent_columns, sandwich
+from ecops.estimators import orthonormal_basis, sandwich
 from ecops.panel import Panel
 from ecops.reports import TestResult, chi2_test, f_test, normal_test, number
 from ecops.results import Fit, Specification
@@ -150,7 +150,7 @@ def _refuse_period_effects(model: Specification | None, panel: Panel, resid: Arr
         has_effects |= any(group.refines(periods) for group in groups)
         # Each regressor of the period alone lowers the mean of Pesaran's statistic by √(T/2)/(T − 1).
         lengths = lengths_of(model.X)
-        ranks = [len(independent_columns(panel.within(way) @ model.X, lengths)[0].kept) for way in ("unit", "both")]
+        ranks = [len(orthonormal_basis(panel.within(way) @ model.X, lengths)[1]) for way in ("unit", "both")]
         of_time = ranks[0] - ranks[1] + sum(group.n_levels - 1 for group in groups if periods.refines(group))
         has_effects |= of_time * np.sqrt(n_periods / 2) / (n_periods - 1) > 0.5
     if has_effects:

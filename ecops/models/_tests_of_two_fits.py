@@ -16,11 +16,10 @@ from ecops._progress import progress
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import AR, AR1
 from ecops.data import Design, Effects, Request, Sample, WithMeans, build_design, term_key
-from ecops.estimators import independent_columns
+from ecops.estimators import orthonormal_basis, regress
 from ecops.models._least_squares import within_regression
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._tests_of_residuals import require_residuals
-from ecops.models._two_stage import regression_of
 from ecops.models._variance_components import RandomEffects
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 from ecops.panel import StepLength
@@ -100,7 +99,7 @@ def _with_few_periods(test: TestResult, fit: Fit, effects: list[str]) -> TestRes
     model, parts = fit._rows.specification(), []
     assert model is not None and model.random is not None
     for name, U in zip(effects, model.random, strict=True):
-        left = U.shape[1] - len(independent_columns(U.T @ model.X, lengths_of(model.X))[0].kept)
+        left = U.shape[1] - len(orthonormal_basis(U.T @ model.X, lengths_of(model.X))[1])
         if q := int(fit.params.index.str.startswith(f"{name}_mean(").sum()):
             parts.append(scipy.stats.f(q, max(left, 1), scale=q))
     # The tail of the last part, averaged over the quantiles of the first.
@@ -325,7 +324,7 @@ def _holds_mean(inner: Specification, outer: Specification, rows: Integers, rng:
     H = np.column_stack([outer.X, mean[rows]])
     if outer.fixed:
         H = CrossProducts.of(outer.fixed, H, random=False).fixed().residuals(H)
-    return bool(regression_of(H, H).ssr <= tolerances.WHOLE**2 * (mean @ mean))
+    return bool(regress(H).ssr <= tolerances.WHOLE**2 * (mean @ mean))
 
 
 def _lowest_variance(inner: Specification, outer: Specification, rows: Integers, rng: np.random.Generator) -> float:
@@ -348,8 +347,7 @@ def _lowest_variance(inner: Specification, outer: Specification, rows: Integers,
     ]
     noise = probe if outer.weights is None else probe / outer.weights[:, None]
     columns = [*(times_probe(outer.random[j], core, probe) for j, core in cores), noise, target]
-    H = np.column_stack([column.ravel() for column in columns])
-    fit = regression_of(H, H)
+    fit = regress(np.column_stack([column.ravel() for column in columns]))
     if fit.ssr > tolerances.WHOLE**2 * np.vdot(target, target):
         return np.nan
     covariances = [np.zeros((U._values.shape[1],) * 2) for U in outer.random]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, lengths_of, tall_product, tall_times, tolerances
+from ecops._numerics import Array, tall_product, tall_times, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import INSTRUMENTS, Effects, Sample
-from ecops.estimators import Columns, Estimate, NotIdentified, Regression, gmm, independent_columns, regress
+from ecops.estimators import IdentificationError, Regression, gmm, orthonormal_basis
 from ecops.reports import TestResult, chi2_test, f_test, some_of
 from ecops.results import Covariance, Instruments, StandardErrors
 
@@ -32,15 +32,6 @@ def instruments_of(sample: Sample) -> tuple[Array, Array]:
     return Z[:, :first], Z[:, first:]
 
 
-def regression_of(transformed: Array, raw: Array, columns: Columns | None = None) -> Regression:
-    """Least squares on the transformed [X, y], without the regressors that are collinear or that it has lost.
-
-    A regressor is lost if the transformation has left only the rounding of its `raw` values.
-    """
-    columns = columns or Columns.all(raw.shape[1] - 1)
-    return regress(lambda chosen: tall_product(H := chosen.of(transformed), H), columns, lengths_of(raw))
-
-
 def quoted(names: Sequence[str]) -> str:
     return some_of([repr(name) for name in dict.fromkeys(names)], most=8)
 
@@ -61,8 +52,8 @@ class FirstStage(NamedTuple):
 
     @classmethod
     def of(cls, Z: Array, lengths: Array, n_excluded: int, endogenous: dict[str, Array], n_obs: int) -> "FirstStage":
-        columns, root = independent_columns(Z, lengths)
-        return cls(columns.of(Z) @ root, int((columns.kept >= Z.shape[1] - n_excluded).sum()), endogenous, n_obs)
+        Q, kept = orthonormal_basis(Z, lengths)
+        return cls(Q, int((kept >= Z.shape[1] - n_excluded).sum()), endogenous, n_obs)
 
     def tests(self, sample: Sample, errors: StandardErrors, fixed: Effects | None) -> dict[str, TestResult]:
         """Sanderson and Windmeijer's F test of each term, less its 2SLS fit on the other endogenous terms."""
@@ -106,32 +97,21 @@ class TwoStage:
     def __init__(
         self, least_squares: Regression, H: Array, Z: Array, lengths: Array, roles: Roles, where: str = ""
     ) -> None:
-        columns, root = independent_columns(Z, lengths)
+        self._Q, independent = orthonormal_basis(Z, lengths)
         first, kept = Z.shape[1] - len(roles.excluded), least_squares.columns.kept.tolist()
-        used = [roles.excluded[j - first] for j in columns.kept if j >= first]
-        self._H, self._Q, self._n_excluded = H, tall_times(columns.of(Z), root), len(used)
+        used = [roles.excluded[j - first] for j in independent if j >= first]
+        self._H, self._n_excluded = H, len(used)
         self._unused = [name for name in roles.excluded if name not in used]
         self._endogenous = {kept.index(j): name for j, name in roles.endogenous.items() if j in kept}
         try:
-            self._estimate: Estimate = gmm(H[:, -1], H[:, :-1], self._Q)
-        except NotIdentified as error:
+            self._estimate = gmm(H[:, -1], H[:, :-1], self._Q)
+        except IdentificationError as error:
             raise ValueError(self._refusal(error, used, where)) from None
         G = self._estimate.sensitivity
         assert G is not None
         self.fit = least_squares.at(self._estimate.params, G @ G.T)
 
-    @classmethod
-    def with_excluded(cls, sample: Sample, least_squares: Regression, H: Array, Z: Array, lengths: Array) -> "TwoStage":
-        """2SLS in which the exogenous regressors are their own instruments, so that Z has only the excluded ones."""
-        roles = Roles.of(sample)
-        exogenous = H[:, : np.count_nonzero(least_squares.columns.kept < min(roles.endogenous))]
-        stage = cls(
-            least_squares, H, np.hstack([exogenous, Z]), np.append(np.zeros(exogenous.shape[1]), lengths), roles
-        )
-        stage.warn_of_unused()
-        return stage
-
-    def _refusal(self, error: NotIdentified, used: list[str], where: str) -> str:
+    def _refusal(self, error: IdentificationError, used: list[str], where: str) -> str:
         terms = quoted(list(self._endogenous.values()))
         if self._Q.shape[1] >= self._H.shape[1] - 1:
             term = self._endogenous.get(error.column)
