@@ -1,6 +1,6 @@
 """A formula and a data frame to the arrays and the panel that estimators take."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, Partition, frozen
-from ecops._warnings import DataWarning, warn
-from ecops.data._recipe import Recipe, Rows
-from ecops.data.formula import bracket_of, frames, uses_all_columns
+from ecops.data import _frames as frames
+from ecops.data._recipe import Losses, Recipe, Rows, warn_of_data
 from ecops.operators import Selector
-from ecops.panel import Labels, Panel, StepLength, TimeStep, row_name
+from ecops.panel import Labels, Panel, StepLength, row_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,12 +42,13 @@ class Design:
     extra_names: dict[str, list[str]]
     _H: Array
     _response: list[str]
-    _many_responses: bool
     _intercept: int | None
     _labels: dict[Hashable, Labels]
     _numbers: dict[Hashable, Array]
     _recipe: Recipe
     _rounding: Array | None
+    _kept: Mask | None
+    _losses: Losses
     weights: Array | None = None
 
     @cached_property
@@ -75,7 +75,7 @@ class Design:
     @property
     def y(self) -> Array:
         """The response, of length n."""
-        return self._H[:, len(self.names) :] if self._many_responses else self._H[:, -1]
+        return self._H[:, len(self.names) :] if self._recipe.many_responses else self._H[:, -1]
 
     @property
     def _factors(self) -> list[tuple[str, ...]]:
@@ -143,17 +143,8 @@ def design(
         ([1.0, 5.0, 25.0], True)
     """
     labels, numbers = checked_groups(groups), [] if weights is None else [weights]
-    built = build_design(
-        formula,
-        data,
-        unit,
-        time,
-        time_step=time_step,
-        extra=extra,
-        labels=labels,
-        numbers=numbers,
-        repeats=bool(labels),
-    )
+    options = {"time_step": time_step, "extra": extra, "labels": labels, "numbers": numbers, "repeats": bool(labels)}
+    built = build_design(formula, data, unit, time, **options)
     return built if weights is None else replace(built, weights=np.array(checked_weights(built, weights)))
 
 
@@ -173,141 +164,53 @@ def checked_weights(part: Design, weights: Hashable) -> Array:
     return values
 
 
-def build_design(
-    formula: str,
-    data: Any,
-    unit: Hashable,
-    time: Hashable,
-    *,
-    time_step: Any = None,
-    extra: Mapping[str, str] | None = None,
-    labels: Collection[Hashable] = (),
-    numbers: Collection[Hashable] = (),
-    repeats: bool = False,
-    many_responses: bool = False,
-    needs: Collection[str] = (),
-    one_series: bool = False,
-    context: Mapping[str, Any] | None = None,
-    not_in_dot: Collection[Hashable] = (),
-    instruments: bool = False,
-) -> Design:
-    """`design`, with what only the models ask for.
-
-    Args:
-        formula: As for `design`.
-        data: As for `design`.
-        unit: As for `design`.
-        time: As for `design`.
-        time_step: As for `design`.
-        extra: As for `design`.
-        labels: Further label columns, for `_labels`, which also has the unit and time labels.
-        numbers: Further columns of numbers, for `_numbers`.
-        repeats: Whether a unit may have several rows in one period.
-        many_responses: Whether there may be several responses. Then y is a matrix.
-        needs: Which of "unit" and "time" the model cannot do without.
-        one_series: Whether `time` orders all the rows as one series, with no units.
-        context: The variables that the formula may use; None finds the caller's.
-        not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
-        instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
-    """
+def build_design(formula: str, data: Any, unit: Hashable, time: Hashable, **options: Any) -> Design:
+    """`design`, with the `options` of `Recipe.of`, which only the models ask for."""
     frame = frames.as_frame(data)
-    for name in (*(part for label in labels for part in frames.parts(frame, label)), *numbers):
-        frames.require(frame, name)
-    if one_series and time is not None:
-        frames.require(frame, time)
-    else:
-        unit, time = frames.panel_names(frame, unit, time, needs)
-    recipe = new_recipe(formula, frame, unit, time, time_step, extra, one_series, not_in_dot, instruments)
-    sides = recipe.sides()
+    recipe = Recipe.of(formula, frame, unit, time, **options)
     if len(frame) == 0:
         raise ValueError("the data has no rows")
-    rows = Rows(recipe, frame, sides, recipe.label_names(labels), numbers, context)
-    rows.require_some()
-    result = assemble(recipe, rows, numbers, repeats, many_responses)
-    for note in rows.notes():
-        warn(note, DataWarning)
+    rows = Rows(recipe, frame, recipe.sides())
+    rows.losses.require_rows(recipe.time)
+    result = assemble(recipe, rows, rows.rounded)
+    warn_of_data(rows.all_levels, result._recipe, rows.losses)
     return result
 
 
-def assemble(
-    recipe: Recipe,
-    rows: Rows,
-    numbers: Collection[Hashable],
-    repeats: bool = False,
-    many_responses: bool = False,
-    rounded: Mapping[str, Mapping[str, float]] | None = None,
-) -> Design:
-    """The design of some complete rows: those of a frame, or of one of its partitions.
-
-    `rounded` is `Rows.rounded` of the whole frame, if that is known already.
-    """
-    panel = _panel(recipe, rows, repeats)
+def assemble(recipe: Recipe, rows: Rows, rounded: Callable[[], Mapping[str, Mapping[str, float]]]) -> Design:
+    """The design of the complete rows of a frame, or of a partition. `rounded` is `Rows.rounded` of the whole frame."""
+    panel = _panel(recipe, rows)
     Y = rows.block(recipe.response(), response=True)
-    if len(Y.names) != 1 and not many_responses:
+    if len(Y.names) != 1 and not recipe.many_responses:
         raise ValueError(
             f"the formula has {len(Y.names)} responses ({', '.join(Y.names)}), and this takes one; "
             "write I(y1 + y2) for their sum, or use multivariate or sur for a system"
         )
     blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
-    X, n = blocks[None], len(rows.index)
-    H = np.empty((n, len(X.names) + len(Y.names)), order="F")
-    Y.write(H[:, len(X.names) :], rows.index)
-    X.write(H[:, : len(X.names)], rows.index)
+    X, extra = blocks[None], {name: block for name, block in blocks.items() if name is not None}
+    H = np.empty((len(rows.index), len(X.names) + len(Y.names)), order="F")
+    Y.write(rows.index, H[:, len(X.names) :])
+    X.write(rows.index, H[:, : len(X.names)])
     return Design(
         names=X.names,
         panel=panel,
         index=rows.index,
         dropped_rows=rows.dropped(),
-        extra={
-            name: blocks[name].write(np.empty((n, len(blocks[name].names)), order="F"), rows.index)
-            for name in blocks
-            if name is not None
-        },
-        extra_names={name: blocks[name].names for name in blocks if name is not None},
+        extra={name: block.write(rows.index) for name, block in extra.items()},
+        extra_names={name: block.names for name, block in extra.items()},
         _H=H,
         _response=Y.names,
-        _many_responses=many_responses,
         _intercept=X.intercept,
         _labels=rows.labels,
-        _numbers={name: rows.numbers(name) for name in numbers},
-        _rounding=X.rounding(rows.rounded() if rounded is None else rounded),
+        _numbers={name: rows.numbers(name) for name in recipe.numbers},
+        _rounding=X.rounding(rounded()),
         _recipe=rows.recipe(blocks),
+        _kept=rows.kept,
+        _losses=rows.losses,
     )
 
 
-def new_recipe(
-    formula: Any,
-    frame: pd.DataFrame,
-    unit: Hashable,
-    time: Hashable,
-    time_step: Any,
-    extra: Any,
-    one_series: bool = False,
-    not_in_dot: Collection[Hashable] = (),
-    instruments: bool = False,
-) -> Recipe:
-    """A recipe that has decided nothing from the rows yet."""
-    if (bracket := bracket_of(formula)) is not None:
-        if not instruments:
-            raise ValueError(
-                f"this function takes no instruments, and the formula has {bracket}. They work in pooled, between, "
-                "within, first_difference and random_effects; design takes them as extra="
-            )
-        factors = (factor for terms in bracket.terms() for factor in terms.factors)
-        not_in_dot = [*not_in_dot, *(name for factor in factors for name in factor.variables())]
-    extra = {} if extra is None else extra
-    if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
-        raise TypeError(f"extra must map names to formulas, as in {{'instruments': '~ z1 + z2'}}, not {extra!r:.80}")
-    dot: tuple[str, ...] = ()
-    if any(map(uses_all_columns, (formula, *extra.values()))):
-        dot = tuple(name for name in frame.columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
-    step = TimeStep.of(time_step, time is not None)
-    roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
-    shadowed = tuple(word for word, column in roles.items() if column not in (None, word) and frames.has(frame, word))
-    return Recipe(formula, dict(extra), unit, time, dot, one_series, step, bracket, shadowed)
-
-
-def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
+def _panel(recipe: Recipe, rows: Rows) -> Panel | None:
     if recipe.unit is None:
         if recipe.step is not None:
             recipe.step.positions(rows.labels[recipe.time].levels)  # a step that does not fit is refused at once
@@ -317,6 +220,6 @@ def _panel(recipe: Recipe, rows: Rows, repeats: bool) -> Panel | None:
         return Panel._from_codes(frozen(unit_codes), units, None, None)
     time_codes, periods = rows.labels[recipe.time]
     panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True, step=recipe.step)
-    if not repeats:
+    if not recipe.repeats:
         panel._refuse_repeats(rows.index)
     return panel

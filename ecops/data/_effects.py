@@ -5,23 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Codes, Memo, small, tolerances
+from ecops._numerics import Array, Codes, Mask, Memo, small, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.data._design import Design, checked_groups, checked_weights
+from ecops.data._parse import RandomTerm
 from ecops.data._sample import Sample
-from ecops.data.formula import RandomTerm, in_written_order
 from ecops.estimators import independent_columns
 from ecops.operators import CrossProducts, EffectsFactor, Selector
 from ecops.panel import Z_OF_EFFECT, effect_names, label_text
 
 Pick = Callable[[Array], Array]
 _RESERVED = ("idiosyncratic", "unit", "time")
-_PROBED_ROWS = 1000
+# Most slopes are seen to vary in these.
+_FIRST_ROWS = slice(1000)
 
 
 class Request:
@@ -107,22 +109,21 @@ class PanelSlopes(Slopes):
         codes, levels = design._labels[design._recipe.label_name(kind)]
         Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
         for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
-            if name == "Intercept":
-                continue
-            by_level[codes] = by_row
-            varies = np.abs(by_level[codes] - by_row) > tolerances.EQUAL * np.abs(by_level).max()
-            if varies.any():
-                level = label_text(levels, codes[varies.argmax()])
-                noun = "unit" if kind == "unit" else "period"
-                raise ValueError(
-                    f"the {argument} term {name!r} varies within the {noun} {level}; it must be constant there"
-                )
+            if name != "Intercept" and (varies := _varies(by_row, codes, by_level)).any():
+                where = f"{'unit' if kind == 'unit' else 'period'} {label_text(levels, codes[varies.argmax()])}"
+                raise ValueError(f"the {argument} term {name!r} varies within the {where}; it must be constant there")
         if small.orthonormalising(Z).shape[1] < len(names):
             raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
         triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
         change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
         together = Correlated(list(range(len(names))), change, np.eye(len(names)))
         return cls(names, [(argument, j) for j in order], change, [together], argument, Z)
+
+
+def _varies(by_row: Array, codes: Any, by_level: Array) -> Mask:
+    """Write a value of each level into `by_level`, and tell which rows have another."""
+    by_level[codes] = by_row
+    return np.abs(by_level[codes] - by_row) > tolerances.EQUAL * np.abs(by_level).max()
 
 
 _LEVEL = Correlated([0], np.eye(1), np.eye(1))
@@ -154,8 +155,7 @@ class Effects(Memo):
                     f'{slopes.argument} lacks "1", so the model would have {name} slopes but no {name} intercepts; add '
                     '"1" to it, or "0" if that is meant'
                 )
-        self.groups = request.groups
-        self.weights, self._is_split = weights, sample.is_split
+        self.groups, self.weights, self._is_split = request.groups, weights, sample.is_split
 
     def without_weights(self) -> Effects:
         plain = copy(self)
@@ -164,9 +164,8 @@ class Effects(Memo):
 
     def selectors(self, part: Design) -> list[Selector]:
         """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""
-        return (
-            self._selectors(part) if self._is_split else self._remember_last("own", part, lambda: self._selectors(part))
-        )
+        make = partial(self._selectors, part)
+        return make() if self._is_split else self._remember_last("own", part, make)
 
     def _selectors(self, part: Design) -> list[Selector]:
         return [
@@ -307,11 +306,10 @@ class MixedEffects(Effects):
         for place, term in enumerate(terms):
             if not (names := design.extra_names[term.slopes]):
                 raise ValueError(f"the random term {term} has no columns; for an intercept, write (1 | {group})")
-            for j in in_written_order(term.slopes, names):
-                columns.append((names[j], (term.slopes, j), (place, -1 if term.is_correlated else j)))
-        names, sources, owners = map(
-            list, zip(*sorted(columns, key=lambda column: column[0] != "Intercept"), strict=True)
-        )
+            for j, name in enumerate(names):
+                columns.append((name, (term.slopes, j), (place, -1 if term.is_correlated else j)))
+        columns.sort(key=lambda column: column[0] != "Intercept")
+        names, sources, owners = map(list, zip(*columns, strict=True))
         written = " + ".join(map(str, terms))
         for name in (name for j, name in enumerate(names) if name in names[:j]):
             way_out = "start all terms but one with 0 +" if name == "Intercept" else "keep one"
@@ -340,18 +338,11 @@ class MixedEffects(Effects):
         return Slopes(names, sources, change, sets)
 
     def _warn_of_constants(self, written: str, group: str, names: list[str], Z: Array, codes: Codes) -> None:
-        def is_constant(column: Array, codes: Codes) -> bool:
-            by_level = np.zeros(codes.max() + 1)
-            by_level[codes] = column
-            return bool((np.abs(by_level[codes] - column) <= tolerances.EQUAL * np.abs(by_level).max()).all())
+        def is_constant(column: Array, rows: slice) -> bool:
+            return not _varies(column[rows], codes[rows], np.zeros(codes[rows].max() + 1)).any()
 
-        constant = [
-            repr(name)
-            for name, column in zip(names, Z.T, strict=True)
-            if name != "Intercept"
-            and is_constant(column[:_PROBED_ROWS], codes[:_PROBED_ROWS])
-            and is_constant(column, codes)
-        ]
+        slopes = ((name, column) for name, column in zip(names, Z.T, strict=True) if name != "Intercept")
+        constant = [repr(name) for name, z in slopes if is_constant(z, _FIRST_ROWS) and is_constant(z, slice(None))]
         if constant:
             self.flagged = (*self.flagged, group)
             warn(

@@ -10,10 +10,9 @@ from narwhals.dependencies import is_dask_dataframe
 
 from ecops._numerics import Integers, spans
 from ecops._warnings import DataWarning, warn
+from ecops.data import _frames as frames
 from ecops.data._design import Design, build_design
-from ecops.data._recipe import Rows
 from ecops.data._sample import Sample
-from ecops.data.formula import bracket_of, frames
 from ecops.panel import doubts, factorize, label_text
 from ecops.reports import some_of
 
@@ -21,11 +20,10 @@ from ecops.reports import some_of
 def read_sample(
     formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str] = (), **options: Any
 ) -> Sample:
-    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `build_design`."""
+    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `Recipe.of`."""
     if is_dask_dataframe(data):
-        from ecops.data.dask import read_dask
+        from ecops.data._dask_sample import read_dask
 
-        in_memory = [*in_memory, *(["a formula with instruments"] if bracket_of(formula) else [])]
         return read_dask(formula, data, unit, time, in_memory, **options)
     return Sample(build_design(formula, data, unit, time, instruments=True, **options))
 
@@ -138,16 +136,11 @@ def _require_one_row_each(labels: pd.Index, codes: Integers, time: Hashable) -> 
 
 
 def _on_one_frame(designs: dict[Hashable, Design], frame: pd.DataFrame) -> Equations:
-    present = np.ones((len(designs), len(frame)), dtype=bool)
-    is_unexpected = False
-    for is_present, design in zip(present, designs.values(), strict=True):
-        if len(design.dropped_rows):
-            # Index labels may repeat, so they do not tell which rows these are.
-            complete = Rows(design._recipe, frame, design._recipe.sides(), design._labels)
-            is_present[:], is_unexpected = complete.kept, is_unexpected or complete.losses.are_unexpected
+    all_rows = np.ones(len(frame), dtype=bool)
+    present = np.array([all_rows if design._kept is None else design._kept for design in designs.values()])
     used = present.any(axis=0)
     lost = np.count_nonzero(used & ~present, axis=1)
-    if lost.any() and is_unexpected:
+    if lost.any() and any(design._losses.are_unexpected for design in designs.values()):
         losses = some_of([f"{name!r} ({count:,})" for name, count in zip(designs, lost, strict=True) if count])
         warn(
             f"a row with a missing value is left out only of the equations that read that value: {losses}. "

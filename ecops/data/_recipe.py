@@ -2,14 +2,14 @@
 
 Reading has three steps, which a frame in several parts can take separately. `Rows` finds the complete rows of a frame
 and evaluates the factors on them, with the categories that the recipe has decided or else with those that occur.
-`Rows.recipe` records what was decided. `Rows.block` makes the columns. `Rows.notes` says what a fit should warn of.
+`Rows.recipe` records what was decided. `Rows.block` makes the columns.
 """
 
 from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,25 +19,22 @@ import pandas as pd
 
 from ecops._numerics import Array, Integers, Mask
 from ecops._warnings import DataWarning, warn
-from ecops.data.formula import (
-    INSTRUMENTS,
-    SHIFTS,
+from ecops.data import _frames as frames
+from ecops.data._columns import (
     Block,
-    Bracket,
     Categories,
     Column,
-    Scope,
-    Terms,
+    Numbers,
     TextCheck,
     any_of,
     classify,
-    frames,
-    from_column,
     not_numbers,
-    parse,
     refuse_infinite,
     refuse_numerals,
 )
+from ecops.data._expressions import SHIFTS
+from ecops.data._parse import INSTRUMENTS, Bracket, Terms, bracket_of, parse, uses_all_columns
+from ecops.data._scope import Scope
 from ecops.panel import Cells, Labels, TimeStep, combined, doubts, factorize, in_steps, label_text, require_same_type
 
 _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
@@ -57,6 +54,10 @@ class Recipe:
         step: The length of one period, if it was given.
         shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
         bracket: The formula's endogenous terms and instruments.
+        groups: Further label columns, for `Design._labels`, which also has the unit and time labels.
+        numbers: Columns of weights, for `Design._numbers`. A weight of zero leaves its row out.
+        repeats: Whether a unit may have several rows in one period.
+        many_responses: Whether there may be several responses. Then y is a matrix.
         levels: The categories of each categorical factor.
         state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
@@ -67,14 +68,18 @@ class Recipe:
     """
 
     formula: str
-    extra: Mapping[str, str] = field(default_factory=dict)
-    unit: Hashable = None
-    time: Hashable = None
-    dot: tuple[str, ...] = ()
+    extra: Mapping[str, str]
+    unit: Hashable
+    time: Hashable
+    dot: tuple[str, ...]
+    step: TimeStep | None
+    bracket: Bracket | None
+    shadowed: tuple[str, ...]
+    groups: tuple[Hashable, ...]
+    numbers: tuple[Hashable, ...]
     one_series: bool = False
-    step: TimeStep | None = None
-    bracket: Bracket | None = None
-    shadowed: tuple[str, ...] = ()
+    repeats: bool = False
+    many_responses: bool = False
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: Mapping[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
@@ -82,6 +87,55 @@ class Recipe:
     names: Mapping[str | None, list[str]] = field(default_factory=dict)
     products: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     references: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        formula: Any,
+        frame: pd.DataFrame,
+        unit: Hashable,
+        time: Hashable,
+        *,
+        time_step: Any = None,
+        extra: Any = None,
+        labels: Collection[Hashable] = (),
+        numbers: Collection[Hashable] = (),
+        needs: Collection[str] = (),
+        not_in_dot: Collection[Hashable] = (),
+        instruments: bool = False,
+        **flags: Any,
+    ) -> Recipe:
+        """A recipe that has seen only the names of the columns. The first arguments are those of `design`.
+
+        Args:
+            labels: The `groups`.
+            needs: Which of "unit" and "time" the model cannot do without.
+            not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
+            instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
+            flags: Any of `one_series`, `repeats` and `many_responses`.
+        """
+        for name in (*(part for label in labels for part in frames.parts(frame, label)), *numbers):
+            frames.require(frame, name)
+        if flags.get("one_series") and time is not None:
+            frames.require(frame, time)
+        else:
+            unit, time = frames.panel_names(frame, unit, time, needs)
+        if (bracket := bracket_of(formula)) is not None:
+            if not instruments:
+                raise ValueError(
+                    f"this function takes no instruments, and the formula has {bracket}. They work in pooled, between, "
+                    "within, first_difference and random_effects; design takes them as extra="
+                )
+            not_in_dot = [*not_in_dot, *(name for terms in bracket.terms() for name in terms.variables())]
+        extra = {} if extra is None else extra
+        if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
+            raise TypeError(f"extra must map names to formulas, as in {{'Z': '~ z1 + z2'}}, not {extra!r:.80}")
+        columns = frame.columns if any(map(uses_all_columns, (formula, *extra.values()))) else ()
+        dot = tuple(name for name in columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
+        step = TimeStep.of(time_step, time is not None)
+        roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
+        shadowed = tuple(word for word, name in roles.items() if name not in (None, word) and frames.has(frame, word))
+        return cls(formula, dict(extra), unit, time, dot, step, bracket, shadowed, (*labels,), (*numbers,), **flags)
 
     def _parsed(self) -> tuple[Terms | None, Terms]:
         return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot)
@@ -112,43 +166,31 @@ class Recipe:
         """The name of the labels of the "unit" or the "time" effect."""
         return self.unit if effect == "unit" else self.time
 
-    def label_names(self, others: Iterable[Hashable] = ()) -> list[Hashable]:
-        """The names of the unit and time labels and of some others, each once."""
-        return list(dict.fromkeys(name for name in (self.unit, self.time, *others) if name is not None))
+    def label_names(self) -> list[Hashable]:
+        """The names of the unit and time labels and of the groups, each once."""
+        return list(dict.fromkeys(name for name in (self.unit, self.time, *self.groups) if name is not None))
 
-    def evaluate(
-        self, data: Any, context: Mapping[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def evaluate(self, data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         """X, the extra columns, the index and the pandas frame of new data. An incomplete row is all NaN."""
         frame = frames.as_frame(data)
         for name in sorted(self.columns):
             frames.require(frame, name)
         sides = self.regressors(to_predict=True)
-        rows = Rows(self, frame, sides.values(), context=context)
-        if shifts := rows.losses.of_shifts():
-            warn(
-                f"the prediction is NaN in rows that lack {shifts}; the new data must hold the periods that these read",
-                DataWarning,
-            )
-        matrices = {}
+        rows = Rows(self, frame, sides.values(), is_new=True)
+        if shifts := [f"{name} ({n:,})" for name, n in rows.losses.missing.items() if str(name).startswith(_SHIFTS)]:
+            advice = "the new data must hold the periods that these read"
+            warn(f"the prediction is NaN in rows that lack {', '.join(shifts)}; {advice}", DataWarning)
+        matrices: dict[Any, Array] = {}
         for key, terms in sides.items():
             matrices[key] = np.full((len(frame), len(self.names[key])), np.nan, order="F")
             if len(rows.index):
-                block = rows.block(terms)
-                self._require_fitted_columns(block, key, rows)
-                complete = block.write(np.empty((len(rows.index), len(block.names)), order="F"), rows.index)
-                matrices[key][slice(None) if rows.kept is None else rows.kept] = complete
-        return (
-            matrices[None],
-            {name: matrix for name, matrix in matrices.items() if name is not None},
-            frame.index,
-            frame,
-        )
+                self._require_fitted_columns(block := rows.block(terms), key, rows)
+                matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write(rows.index)
+        return matrices.pop(None), matrices, frame.index, frame
 
     def without_extra(self) -> Recipe:
         """For new data of which only X is wanted."""
-        variables = {name for factor in self.regressors()[None].factors for name in factor.variables()}
-        return replace(self, extra={}, columns=self.columns & variables)
+        return replace(self, extra={}, columns=self.columns & self.regressors()[None].variables())
 
     def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""
@@ -182,9 +224,8 @@ class Rows:
         recipe: What has been decided so far.
         frame: The data.
         sides: The terms that the model reads.
-        labels: The names of the label columns that it reads.
-        numbers: The names of the columns of weights that it reads. A weight of zero leaves its row out.
-        context: The caller's variables; None finds them on the stack.
+        is_new: Whether the rows are to be predicted, and so need no labels or weights.
+        constants: The caller's variables, none of which holds rows; None finds all of the caller's on the stack.
 
     Attributes:
         kept: Which rows of the frame are complete; None if all are.
@@ -199,15 +240,15 @@ class Rows:
         recipe: Recipe,
         frame: pd.DataFrame,
         sides: Iterable[Terms],
-        labels: Iterable[Hashable] = (),
-        numbers: Iterable[Hashable] = (),
-        context: Mapping[str, Any] | None = None,
+        is_new: bool = False,
+        constants: Mapping[str, Any] | None = None,
     ) -> None:
         self._recipe, self._frame = recipe, frame
         self._state = copy.deepcopy(dict(recipe.state))
+        labels, numbers = ((), ()) if is_new else (recipe.label_names(), recipe.numbers)
         all_labels = {name: recipe.labels(frame, name) for name in labels}
         self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
-        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self._state, context)
+        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self._state, constants)
         self._factors: dict[str, Any] = {}
         self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
 
@@ -229,9 +270,6 @@ class Rows:
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
-    def require_some(self) -> None:
-        self.losses.require_rows(self._recipe.time)
-
     def dropped(self) -> pd.Index:
         """The index labels of the incomplete rows."""
         return self._frame.index[slice(0) if self.kept is None else ~self.kept]
@@ -252,19 +290,14 @@ class Rows:
     def factors(self, terms: Terms, response: bool = False, check_text: TextCheck = refuse_numerals) -> dict[str, Any]:
         """The values of these terms' factors, and of all that were asked for before."""
         for factor in terms.factors:
-            if factor.text not in self._factors:
-                levels = self._recipe.levels.get(factor.text)
-                column = self._scope.column(factor)
-                plain = from_column(column, self.kept) if levels is None else None
-                self._factors[factor.text] = plain or classify(
-                    factor.text,
-                    self._scope.evaluate(factor, self.kept),
-                    column,
-                    self.index,
-                    levels,
-                    response,
-                    check_text,
-                )
+            if (text := factor.text) in self._factors:
+                continue
+            levels, column = self._recipe.levels.get(text), self._scope.column(factor)
+            if levels is None and column is not None and column.numbers is not None:  # it needs no copy
+                self._factors[text] = Numbers(column.numbers, self.kept, column.finite)
+            else:
+                value = self._scope.evaluate(factor, self.kept)
+                self._factors[text] = classify(text, value, column, self.index, levels, response, check_text)
         return self._factors
 
     def levels(self) -> dict[str, pd.Index]:
@@ -273,21 +306,17 @@ class Rows:
 
     def recipe(self, blocks: Mapping[str | None, Block]) -> Recipe:
         """The recipe, with what these rows have decided."""
-        regressors = [factor for terms in self._recipe.regressors(to_predict=True).values() for factor in terms.factors]
+        variables = (name for terms in self._recipe.regressors(to_predict=True).values() for name in terms.variables())
         return replace(
             self._recipe,
             levels=self.levels(),
             state=self._state,
             periods=self._periods,
-            columns=frozenset(name for factor in regressors for name in self._scope.frame_columns(factor)),
+            columns=frozenset(name for name in variables if frames.has(self._frame, name)),
             names={key: list(block.names) for key, block in blocks.items()},
             products=dict(zip(blocks[None].names, blocks[None].factors, strict=True)),
             references=blocks[None].references,
         )
-
-    def notes(self) -> list[str]:
-        """The warnings that these rows call for."""
-        return data_notes(self.all_levels, self.levels(), self.losses, self._recipe.time)
 
     def rounded(self) -> dict[str, dict[str, float]]:
         """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""
@@ -387,10 +416,6 @@ class Losses:
             causes += f" (lags go by distance in {time!r}, in steps of 1 unless time_step says otherwise)"
         return causes
 
-    def of_shifts(self) -> str:
-        """The lags, leads and differences that are missing, and how often."""
-        return ", ".join(f"{name} ({n:,})" for name, n in self.missing.items() if str(name).startswith(_SHIFTS))
-
     def require_rows(self, time: Hashable) -> None:
         if self.n_dropped == self.n_rows:
             raise ValueError(
@@ -398,31 +423,25 @@ class Losses:
             )
 
 
-def data_notes(
-    labels: Mapping[Hashable, pd.Index], categories: Mapping[str, pd.Index], losses: Losses, time: Hashable
-) -> list[str]:
-    """The warnings that the levels of some label columns and factors, and the losses, call for."""
-    levels = dict(labels)
-    levels.update(categories.items())
-    notes = [doubt for name, found in levels.items() for doubt in doubts(found, name)]
-    notes += [
-        f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate"
-        for text, found in categories.items()
-        if len(found) == 1
-    ]
-    notes += [
-        f"{text} is categorical, but {count} of its {len(found)} categories are numbers, as when only some values of "
-        f"a Stata variable have labels, and each gets a dummy; read it with convert_categoricals=False, or write "
-        f"C({text}) if dummies are meant"
-        for text, found in categories.items()
-        if not text.startswith("C(") and (count := _partly_numbers(found))
-    ]
+def warn_of_data(labels: Mapping[Any, pd.Index], recipe: Recipe, losses: Losses) -> None:
+    """Give the warnings that the levels of the label columns, those of the recipe's factors and the losses call for."""
+    notes = [doubt for name, found in {**labels, **recipe.levels}.items() for doubt in doubts(found, name)]
+    for text, found in recipe.levels.items():
+        if len(found) == 1:
+            notes.append(f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate")
+        if not text.startswith("C(") and (count := _partly_numbers(found)):
+            notes.append(
+                f"{text} is categorical, but {count} of its {len(found)} categories are numbers, as when only some "
+                "values of a Stata variable have labels, and each gets a dummy; read it with "
+                f"convert_categoricals=False, or write C({text}) if dummies are meant"
+            )
     if losses.n_dropped and losses.are_unexpected:
         notes.append(
-            f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in {losses.causes(time)}; "
-            "they are listed in dropped_rows"
+            f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in "
+            f"{losses.causes(recipe.time)}; they are listed in dropped_rows"
         )
-    return notes
+    for note in notes:
+        warn(note, DataWarning)
 
 
 def _partly_numbers(levels: pd.Index) -> int:

@@ -104,7 +104,7 @@ class Differenced(Sample):
 
     def __init__(self, levels: Sample, has_trend: bool, forward: bool = False) -> None:
         design = levels.whole("differences")
-        panel, self._levels = design._with_all_periods(), levels
+        panel, self._levels, self.is_forward = design._with_all_periods(), levels, forward
         self._trend = levels.intercept if has_trend else None
         if forward:
             last = np.zeros(panel.n_units, dtype=np.int32)

@@ -1,22 +1,36 @@
-"""Dynamic panels by difference and system GMM."""
+"""Dynamic panels by difference and system GMM, with lagged levels and the exogenous regressors as instruments."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Integers, lengths_of
+from ecops._numerics import Array, Codes, Integers, Mask, check_dense, in_pieces, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
-from ecops.data import INSTRUMENTS, Design, Differenced, Sample, build_design, frames, listed_terms
-from ecops.estimators import Estimate, IdentificationError, regress
+from ecops.data import (
+    INSTRUMENTS,
+    Design,
+    Differenced,
+    Rows,
+    Sample,
+    Terms,
+    build_design,
+    frames,
+    listed_terms,
+    parse,
+    without_rounding,
+)
+from ecops.estimators import IdentificationError, regress
 from ecops.estimators import gmm as solve
-from ecops.models._dynamic_instruments import Lagged, Moments, by_cell, checked_lags, ordinary_instruments
+from ecops.models._least_squares import ABSORBED
 from ecops.models._two_stage import quoted
-from ecops.panel import Panel, StepLength
+from ecops.operators import Identity, Operator, Selector, VStack
+from ecops.panel import Cells, Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
 from ecops.results import (
     Coefficients,
@@ -29,6 +43,11 @@ from ecops.results import (
     Statistics,
     dropped_columns,
 )
+
+# A column is compared with a lag on about this many rows, and on no fewer than this.
+_COMPARED_ROWS, _FEWEST_ROWS = 1000, 8
+# The squared correlation of a column with its copy, which may have been saved with three digits.
+_AS_GOOD_AS_EQUAL = 0.9999
 
 
 @progress("dynamic GMM")
@@ -81,7 +100,7 @@ def dynamic_gmm(
         >>> fit.params.round(1).to_dict(), fit.n_instruments
         ({'lag(y)': 0.5}, 6)
     """
-    lags, system, collapse = checked_lags(gmm), flag("system", system), flag("collapse", collapse)
+    lags, system, collapse = _checked_lags(gmm), flag("system", system), flag("collapse", collapse)
     choice("effects", effects, ["unit", "both"])
     choice("steps", count("steps", steps, 1), [1, 2])
     choice("transform", transform, ["difference", "forward"])
@@ -89,44 +108,57 @@ def dynamic_gmm(
     frame, is_forward = frames.as_frame(data), transform == "forward"
     extra = {} if exogenous is None else {INSTRUMENTS: " + ".join(["1", *listed_terms("exogenous", exogenous)])}
     design = build_design(formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"})
-    terms = [(text, Lagged(values, *ends)) for text, ends in lags.items() for values in by_cell(design, frame, text)]
+    terms = [_Lagged(text, values, *ends) for text, ends in lags.items() for values in _by_cell(design, frame, text)]
     levels = _Levels(design, effects == "both", system)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw = levels if system else changes, levels.whole("levels")._H
     fit = regress(sample.whole("levels")._H, sample.columns(), lengths_of(raw))
     kept, added = fit.columns.kept, levels.n_added
-    dropped = dropped_columns(levels, fit.columns, "absorbed by the effects, or collinear with earlier ones")
+    dropped = dropped_columns(levels, fit.columns, ABSORBED)
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
     if not system:
         changes.drop_isolated_rows(warns=False)  # they may still give instruments
 
-    ordinary = ordinary_instruments(design, frame, [levels.terms[j - added] for j in kept if j >= added], terms, system)
-    moments = Moments(panel, changes, terms, ordinary, raw[:, kept[kept < added]], system, is_forward, collapse)
-    F, Z, H = moments.F, moments.Z, fit.columns.of(raw)
-    FH, kind = F @ H, cov if steps == 2 else "robust"
+    regressors = [levels.terms[j - added] for j in kept if j >= added]
+    W, names = _ordinary_instruments(design, frame, regressors, terms, system)
+    FW, constants = without_rounding(changes.F @ W, lengths_of(W)), raw[:, kept[kept < added]]
+    varies = FW.any(axis=0)
+    if not system and (absorbed := np.array(names)[~varies].tolist()):
+        warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
+        names = [name for name in names if name not in absorbed]
+    FW = FW[:, varies] if system else np.hstack([FW[:, varies], changes.F @ constants])
+    F, Z, units = _Moments.of(panel, changes, terms, FW, np.hstack([W, constants]) if system else None, collapse)
+    FH, kind = F @ (H := fit.columns.of(raw)), cov if steps == 2 else "robust"
     try:
-        estimate = solve(FH[:, -1], FH[:, :-1], Z, steps=steps, cov=kind, cluster=moments.units, omega=F @ F.T)
+        estimate = solve(FH[:, -1], FH[:, :-1], Z, steps=steps, cov=kind, cluster=units, omega=F @ F.T)
     except IdentificationError as error:
         raise ValueError(
             f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
             f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "
             "need enough periods for those lags, which go by distance in time"
         ) from None
-    if unused := moments.terms_without_lags:
-        warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
+    _warn_of_absent_lags(panel, changes, terms)
 
-    residuals = _DifferencedResiduals(panel, H, estimate, moments)
+    differences, G = panel.diff() @ H, np.asarray(estimate.sensitivity)
+    resid = differences @ np.append(-estimate.params, 1.0)
     V, cov_name = estimate.cov, estimate._cov_name.replace("clustered", "clustered by unit")
     if estimate.steps == 1 and cov == "classical":
-        V, cov_name = residuals.variance * (F @ F.T).gram(Z @ residuals.G.T), cov
-    serial_tests = {order: None if fit.is_exact else residuals.test(order, V) for order in (1, 2)}
+        if not len(resid):
+            raise ValueError('cov="classical" needs rows in adjacent periods, to estimate the variance of the errors')
+        V, cov_name = resid @ resid / (2 * len(resid)) * (F @ F.T).gram(Z @ G.T), cov
+
+    def influence(by_unit: Array) -> Array:
+        return G @ (Z.T @ (estimate.resid * by_unit[units]))
+
+    test = partial(_serial_test, panel, differences[:, :-1], resid, V, influence)
+    serial_tests = {order: None if fit.is_exact else test(order) for order in (1, 2)}
     V, hansen = (0 * V, None) if fit.is_exact else (V, estimate.overidentification)
     fit = fit.at(estimate.params, V)
 
     order = np.argsort(kept < added, kind="stable")  # the formula's terms are reported first
     estimator = f"{'System' if system else 'Difference'} GMM, {'one step' if estimate.steps == 1 else 'two steps'}"
-    notes = [f"Exogenous instruments: {some_of(moments.exogenous) or 'none'}."]
+    notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
     if estimate.steps != steps:
         notes.append("This is step one: step two does not exist, as its weight is singular.")
     removed = "unit and time" if effects == "both" else "unit"
@@ -187,33 +219,214 @@ class _Levels(Sample):
         return np.where(codes[:, None] < 0, np.nan, self._columns(X, codes, [])), extra, index, frame
 
 
-class _DifferencedResiduals:
-    """The first differences of the residuals of H = [X, y], and Arellano and Bond's tests of them."""
+def _serial_test(
+    panel: Panel, X: Array, resid: Array, cov: Array, influence: Callable[[Array], Array], order: int
+) -> TestResult | None:
+    """Arellano and Bond's test, from the first differences of X and of the residuals.
 
-    def __init__(self, panel: Panel, H: Array, estimate: Estimate, moments: Moments) -> None:
-        assert estimate.sensitivity is not None
-        self.G, self._estimate, self._moments, self._panel = estimate.sensitivity, estimate, moments, panel
-        self._has_lag, self._changes = panel.has_lag(), panel.diff() @ H
-        self._resid = np.zeros(panel.n_obs)
-        self._resid[self._has_lag] = self._changes @ np.append(-estimate.params, 1.0)
+    `influence` takes a number for each unit to the sum of those multiples of the units' parts in the estimate's error.
+    """
+    has_lag, by_row = panel.has_lag(), np.zeros(panel.n_obs)
+    by_row[has_lag] = resid
+    earlier = panel.lag(order) @ by_row
+    products, slope = panel.unit_selector.T @ (earlier * by_row), earlier[has_lag] @ X
+    variance = products @ products - 2 * slope @ influence(products) + slope @ cov @ slope
+    if not products.any():
+        return None
+    if not variance > 0:
+        warn(f"the AR({order}) statistic has a negative estimated variance, so there is no test", InferenceWarning)
+        return None
+    null = f"the differenced residuals have no correlation of order {order}"
+    return normal_test("Arellano–Bond test", null, products.sum() / np.sqrt(variance), two_sided=True)
 
-    @property
-    def variance(self) -> float:
-        """The variance of the disturbances in levels, if they are independent."""
-        if not len(self._changes):
-            raise ValueError('cov="classical" needs rows in adjacent periods, to estimate the variance of the errors')
-        return float(self._resid @ self._resid / (2 * len(self._changes)))
 
-    def test(self, order: int, cov: Array) -> TestResult | None:
-        earlier = self._panel.lag(order) @ self._resid
-        products = self._panel.unit_selector.T @ (earlier * self._resid)
-        slope = earlier[self._has_lag] @ self._changes[:, :-1]
-        moments = self._moments.Z.T @ (self._estimate.resid * products[self._moments.units])
-        variance = products @ products - 2 * slope @ self.G @ moments + slope @ cov @ slope
-        if not products.any():
-            return None
-        if not variance > 0:
-            warn(f"the AR({order}) statistic has a negative estimated variance, so there is no test", InferenceWarning)
-            return None
-        null = f"the differenced residuals have no correlation of order {order}"
-        return normal_test("Arellano–Bond test", null, products.sum() / np.sqrt(variance), two_sided=True)
+class _Lagged(NamedTuple):
+    """A term's values by unit and period, NaN where missing, and the first and last lag that are instruments."""
+
+    text: str
+    values: Array
+    first: int
+    last: float
+
+    def reaches(self, distances: Integers) -> Mask:
+        return (self.first <= distances) & (distances <= self.last)
+
+    def for_levels(self, positions: Integers) -> "_Lagged":
+        """The instrument for the equation in levels: the term's first difference, at the lag before the first."""
+        changes = np.full(self.values.shape, np.nan)
+        changes[:, 1:] = np.where(np.diff(positions) == 1, np.diff(self.values), np.nan)
+        return _Lagged(self.text, changes, self.first - 1, self.first - 1)
+
+
+def _checked_lags(gmm: Any) -> dict[str, tuple[int, float]]:
+    example = 'as in {"y": (2, None), "x": (1, 3)}'
+    if not isinstance(gmm, Mapping) or not gmm or not all(isinstance(term, str) and term.strip() for term in gmm):
+        raise TypeError(f"gmm must map terms to their first and last lags, {example}, not {gmm!r:.80}")
+    found = {}
+    for term, lags in gmm.items():
+        is_pair = isinstance(lags, list | tuple) and len(lags) == 2
+        ends: Any = [lags[0], lags[0] if lags[1] is None else lags[1]] if is_pair else [None]
+        if not all(np.issubdtype(type(end), np.integer) for end in ends) or ends[0] > ends[1]:
+            raise ValueError(f"gmm[{term!r}] must be a first lag and a last one or None, {example}, not {lags!r:.60}")
+        found[term] = int(lags[0]), np.inf if lags[1] is None else int(lags[1])
+    return found
+
+
+def _terms_of(text: str) -> Terms:
+    left, terms = parse(f"1 + {text}")
+    if left is not None or not terms.factors:
+        raise ValueError(f"gmm names {text!r}, which is not a term")
+    return terms
+
+
+def _by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
+    """Each column of a term, from all the rows that have it, for the design's units and all the frame's periods.
+
+    A category leaves out its baseline, as it does among the regressors.
+    """
+    recipe, terms = replace(design._recipe, state={}, levels={}), _terms_of(text)
+    assert design.panel is not None and recipe.periods is not None
+    rows = Rows(recipe, frame, [terms])
+    rows.losses.require_rows(recipe.time)
+    block, (unit, time) = rows.block(terms), (rows.labels[name] for name in (recipe.unit, recipe.time))
+    Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)._refuse_repeats(rows.index)
+    cells = unit.among(design.panel.units).codes, time.among(recipe.periods).codes
+    shape = design.panel.n_units + 1, len(recipe.periods)  # the last row takes the units that are not in the sample
+    check_dense(shape[0] * shape[1], f"the units by periods of {text!r}")
+    columns = block.write(rows.index).T
+    for column in (column for j, column in enumerate(columns) if j != block.intercept):
+        values = np.full(shape, np.nan)
+        values[cells] = column
+        yield values[:-1]
+
+
+class _Moments(NamedTuple):
+    """The moment conditions E[Z′Fu] = 0, for the disturbances u in levels. `units` are those of the rows of Z.
+
+    F removes the unit effects, and in a system has the identity below it.
+    """
+
+    F: Operator
+    Z: Operator
+    units: Codes
+
+    @classmethod
+    def of(
+        cls, panel: Panel, changes: Differenced, terms: Sequence[_Lagged], FW: Array, W: Array | None, collapse: bool
+    ) -> "_Moments":
+        """FW are the ordinary instruments of the transformed equation, and W those in levels, if it is a system."""
+        F, positions, cells = changes.F, panel._positions, (panel.unit_codes, panel.time_codes)
+        distances = positions[:, None] - positions
+        units, periods = (codes[changes.rows] for codes in cells)
+        blocks = [_slots(units, periods, FW, terms, distances + changes.is_forward, collapse)]
+        if W is not None:
+            blocks.append(_slots(*cells, W, [term.for_levels(positions) for term in terms], distances, collapse))
+            F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
+        if units.min() == units.max():
+            raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
+        # Z is block diagonal, and each slot of each period goes to one of its block's columns.
+        starts, Z = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in blocks)]).tolist(), []
+        for (slots, columns), start in zip(blocks, starts, strict=False):
+            Z.append(slots @ Selector(np.where(columns < 0, 0, start + columns), max(starts[-1], 1), columns >= 0))
+        return cls(F, VStack(Z) if len(Z) > 1 else Z[0], units)
+
+
+def _slots(
+    units: Codes, periods: Codes, ordinary: Array, lagged: Sequence[_Lagged], distances: Integers, collapse: bool
+) -> tuple[Selector, Integers]:
+    """One equation's instruments, as a selector of the periods with q slots; and the column of Z in each slot, or -1.
+
+    Args:
+        units: The unit of each row.
+        periods: The period of each row.
+        ordinary: The instruments that have one column for all periods.
+        lagged: The terms whose lags have a column for each period, unless they `collapse`.
+        distances: For each two periods, which lag of the first the second is.
+    """
+    N, T = lagged[0].values.shape
+    is_row = np.zeros((N, T), dtype=np.float32)
+    is_row[units, periods] = 1.0
+    table = np.nan_to_num(np.hstack([*(term.values for term in lagged), np.zeros((N, 1))]), copy=False)
+    is_used = is_row.T @ (table[:, :-1] != 0).astype(np.float32) > 0
+    is_used &= np.hstack([term.reaches(distances) for term in lagged])
+    period, source = np.nonzero(is_used)
+    keys = np.column_stack([period * (not collapse), source // T, -distances[period, source % T]])
+    distinct, labels = np.unique(keys, axis=0, return_inverse=True)
+    slot, q = is_used.cumsum(axis=1)[is_used] - 1, int(is_used.sum(axis=1).max(initial=not ordinary.size))
+    sources, columns = np.full((T, q), table.shape[1] - 1), np.full((T, q), -1)
+    sources[period, slot], columns[period, slot] = source, labels.ravel()
+    check_dense(3 * len(units) * q, "the instruments, whose lags could be fewer,")
+    ordinary_columns = len(distinct) + np.arange(ordinary.shape[1])
+    values = np.empty((len(units), q + len(ordinary_columns)))
+
+    def fill(rows: slice) -> None:
+        places = sources.take(periods[rows], 0) + units[rows, None] * np.intp(table.shape[1])
+        values[rows, :q], values[rows, q:] = table.take(places), ordinary[rows]
+
+    in_pieces(fill, *values.shape)
+    return Selector(periods, T, values), np.hstack([columns, np.tile(ordinary_columns, (T, 1))]).ravel()
+
+
+def _warn_of_absent_lags(panel: Panel, changes: Differenced, terms: Sequence[_Lagged]) -> None:
+    has_rows = np.flatnonzero(np.bincount(panel.time_codes[changes.rows]))
+    distances = panel._positions[has_rows, None] + changes.is_forward - panel._positions
+    if unused := [term.text for term in terms if not (term.reaches(distances) & ~np.isnan(term.values).all(0)).any()]:
+        warn(f"no unit has the lags of {quoted(unused)} that gmm asks for, so they give no instruments", DataWarning)
+
+
+def _ordinary_instruments(
+    design: Design, frame: pd.DataFrame, regressors: list[int], gmm: Sequence[_Lagged], is_system: bool
+) -> tuple[Array, list[str]]:
+    """The columns and names of the terms in `exogenous`.
+
+    By default they are the `regressors` that use no variable of `gmm`, and it is an error if one cannot be exogenous.
+    """
+    if INSTRUMENTS in design.extra:
+        listed = {j: name for j, name in enumerate(design.extra_names[INSTRUMENTS]) if name != "Intercept"}
+        return design.extra[INSTRUMENTS][:, list(listed)], list(listed.values())
+    recipe = design._recipe
+
+    def using(variables: set[Any]) -> list[int]:
+        variables = {name for name in variables if frames.has(frame, name)} or variables
+        tied = {factor.text for factor in recipe.regressors()[None].factors if variables & set(factor.variables())}
+        return [j for j, factors in enumerate(design._factors) if tied & set(factors)]
+
+    instrumented = using({name for term in gmm for name in _terms_of(term.text).variables()})
+    free, response = [j for j in regressors if j not in instrumented], design._response[0]
+    way_out = "Or list the terms that are exogenous, in exogenous="
+    if made := sorted(set(free) & set(using(recipe.response().variables()))):
+        raise ValueError(
+            f"{design.names[made[0]]!r} is made from the response, so it cannot be its own instrument; add "
+            f"{response!r}: (2, None) to gmm. {way_out}"
+        )
+    panel = design._with_all_periods()
+    responses = np.full((panel.n_units, panel.n_periods), np.nan)
+    responses[panel.unit_codes, panel.time_codes] = design.y
+    rows = np.random.default_rng(0).choice(panel.n_obs, min(panel.n_obs, _COMPARED_ROWS), replace=False)
+    for text, table in [*((term.text, term.values) for term in gmm), (response, responses)]:
+        if found := _copied_lag(design.X[rows][:, free], table[panel.unit_codes[rows]], panel.time_codes[rows]):
+            name, k = design.names[free[found[0]]], found[1]
+            raise ValueError(
+                f"{name!r} is a lag of {text}, so it cannot be its own instrument; write lag({text}, {k}) in its "
+                f"place, with {text!r} in gmm. {way_out}"
+            )
+    if is_system and len(set(free) & set(using({recipe.time}))) > 1:
+        warn('in a system, dummies for the periods make redundant moments; use effects="both"', InferenceWarning)
+    return design.X[:, free], [design.names[j] for j in free]
+
+
+def _copied_lag(X: Array, series: Array, periods: Any) -> tuple[int, int] | None:
+    """A column of X that is, but for scale and origin, each row's `series` k periods earlier; and that k.
+
+    Only rows with all the periods between count, since pandas' `shift` steps over a gap.
+    """
+    rows = np.arange(len(X))
+    for k in range(1, series.shape[1]):
+        rows = rows[(periods[rows] >= k) & ~np.isnan(series[rows, periods[rows] - k])]
+        if len(rows) < _FEWEST_ROWS:
+            break
+        lag, columns = (values - values.mean(axis=0) for values in (series[rows, periods[rows] - k], X[rows]))
+        is_copy = (lag @ columns) ** 2 > _AS_GOOD_AS_EQUAL * (lag @ lag) * (columns**2).sum(axis=0)
+        if is_copy.any():
+            return int(is_copy.argmax()), k
+    return None

@@ -49,6 +49,8 @@ from ecops.results import (
     require_df,
 )
 
+ABSORBED = "absorbed by the effects, or collinear with earlier ones"
+
 
 @progress("pooled")
 def pooled(
@@ -158,11 +160,7 @@ def first_difference(
         {'x': 3.0}
     """
     errors = StandardErrors(cov, cluster, small_sample, lags)
-    columns: dict[str, Any] = {
-        "labels": errors.labels,
-        "numbers": [] if weights is None else [weights],
-        "needs": {"unit", "time"},
-    }
+    columns = {"labels": errors.labels, "numbers": [] if weights is None else [weights], "needs": {"unit", "time"}}
     levels = build_design(formula, data, unit, time, time_step=time_step, instruments=True, **columns)
     sample = Differenced(Sample(levels), has_trend=True)
     sample.drop_isolated_rows()
@@ -211,13 +209,17 @@ def within(
     request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
     reading = request.reading(errors.labels, errors.needs, weights)
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
-    fixed = Effects(sample, request, weights)
+    return fit_within(sample, Effects(sample, request, weights), errors)
+
+
+def fit_within(sample: Sample, fixed: Effects, errors: StandardErrors, warns: bool = True) -> Fit:
+    """Without `warns`, regressors that the effects absorb are dropped in silence, as Hausman's test expects some."""
     levels = [name for name in fixed.columns if fixed.has_level(name)]
     details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in fixed.slopes.items()]
-    removal = "within" if "unit" in levels and not fixed.slopes and weights is None else ""
+    removal = "within" if "unit" in levels and not fixed.slopes and fixed.weights is None else ""
     model = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed", removal=removal)
-    return _fit(model, sample, errors, weights, fixed, details)
+    return _fit(model, sample, errors, fixed.weights, fixed, details, warns)
 
 
 def _fit(
@@ -227,6 +229,7 @@ def _fit(
     weights: Hashable = None,
     fixed: Effects | None = None,
     details: Sequence[str] = (),
+    warns: bool = True,
 ) -> Fit:
     """Least squares or 2SLS on a sample, after any `fixed` effects are taken out. `details` go into the title."""
     if fixed is None:
@@ -235,7 +238,8 @@ def _fit(
         total = centred_squares(sample, fit, partial(_gram, sample, weights))
     else:
         fit, df_resid = within_regression(sample, fixed)
-        dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
+        lost = [name for j, name in enumerate(sample.names) if j not in fit.columns.kept and j != sample.intercept]
+        dropped = dropped_columns(sample, fit.columns, ABSORBED) if warns else lost
         shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped else ()
         aliases = {name: share for name, share in shares if name in dropped}
         total = fit.total_squares(centred=False)

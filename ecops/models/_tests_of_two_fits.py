@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,13 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import AR, AR1
 from ecops.data import Design, Effects, Request, Sample, WithMeans, build_design, term_key
 from ecops.estimators import orthonormal_basis, regress
-from ecops.models._least_squares import within_regression
+from ecops.models._least_squares import fit_within
 from ecops.models._random_effects import checked_method, fit_random, reading
 from ecops.models._tests_of_residuals import require_residuals
-from ecops.models._variance_components import RandomEffects
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 from ecops.panel import StepLength
 from ecops.reports import TestResult, chi2_test, f_test
-from ecops.results import Clusters, Fit, Specification, StandardErrors, dropped_columns, wald_statistic
+from ecops.results import Clusters, Fit, Specification, StandardErrors, wald_statistic
 
 _NULL = "the effects are uncorrelated with the regressors"
 _QUANTILES = 2000
@@ -73,16 +72,18 @@ def hausman(
                 raise ValueError(
                     f"{name} does not apply to two fits; give hausman the formula and the data in their place"
                 )
-        return _contrast(form, *_slopes_of_fits(formula, data, form))
+        _require_comparable(formula, data, form)
+        return _contrast(formula, data, form)
     request, options = Request(effects), StandardErrors(cov, cluster, small_sample, lags)
     if form != "regression" and options.kind != "classical":
         raise ValueError(f"cov={options.kind!r} applies to form='regression' only; form={form!r} takes cov='classical'")
     method = checked_method(method, None, request)
     design = build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, None))
+    sample = WithMeans(design, request.names) if form == "regression" else Sample(design)
+    model = Effects(sample, request)
+    fit = fit_random("Random effects", sample, model, method, None, options, None)
     if form != "regression":
-        return _contrast(form, *_slopes(Sample(design), request, method, form))
-    sample = WithMeans(design, request.names)
-    fit = fit_random("Mundlak", sample, Effects(sample, request), method, None, options, None)
+        return _contrast(fit_within(sample, model, options, warns=False), fit, form)
     added = ~fit.params.index.isin(design.names)
     df = _require_slopes(int(added.sum()))
     statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._covariance.cov)
@@ -108,85 +109,47 @@ def _with_few_periods(test: TestResult, fit: Fit, effects: list[str]) -> TestRes
     return replace(test, pvalue=float(np.mean(parts[-1].sf(test.statistic - others))), reference=reference)
 
 
-class _Slopes(NamedTuple):
-    """The coefficients that both fits estimate. `cov` is proportional to the error variance `scale`, if that is known.
-
-    With period effects alone, `df_between` counts the periods, less the fit's other coefficients.
-    """
-
-    params: Array
-    cov: Array
-    scale: float | None
-    df_between: int | None
-
-    @classmethod
-    def of(cls, rows: Array, params: Array, cov: Array, scale: float | None, n_periods: int | None) -> "_Slopes":
-        df_between = None if n_periods is None else n_periods - len(params) + len(rows)
-        return cls(rows @ params, rows @ cov @ rows.T, scale, df_between)
-
-
 def _require_slopes(count: int) -> int:
     if count == 0:
         raise ValueError("Hausman's test needs a regressor that varies both within and between the effects' levels")
     return count
 
 
-def _slopes(sample: Sample, request: Request, method: str, form: str) -> list[_Slopes]:
-    model = Effects(sample, request)
-    random = RandomEffects(sample, model, method)
-    dropped_columns(sample, random.fit.columns)
-    fixed, df_resid = within_regression(sample, model)
-    require_residuals(fixed.ssr)
-    shared = np.isin(fixed.columns.kept, random.fit.columns.kept)
-    _require_slopes(int(shared.sum()))
-    # Where the effects make regressors collinear, as age is with time, a within slope estimates a sum of slopes.
-    rows = fixed.columns.estimable() if form == "common" else np.eye(len(sample.names))[fixed.columns.kept]
-    n_periods = sample.shape["periods"] if request.names == ["time"] else None
-    return [
-        _Slopes.of(rows[shared][:, fit.columns.kept], fit.params, scale * fit.covariance(fit.bread), scale, n_periods)
-        for fit, scale in ((fixed, fixed.ssr / df_resid), (random.fit, random.scale))
-    ]
-
-
-def _slopes_of_fits(fixed: Any, random: Any, form: str) -> list[_Slopes]:
+def _require_comparable(fixed: Any, random: Any, form: str) -> None:
     if not (isinstance(fixed, Fit) and isinstance(random, Fit)):
         raise TypeError("hausman takes a formula and data, or two fits: hausman(fixed_fit, random_fit)")
     if fixed._model.kind == "random" or random._model.kind == "fixed":
         raise ValueError("the fixed-effects fit comes first and the random-effects one second: hausman(fixed, random)")
-    data = _SameData(fixed, random)
+    has_same_weights, _ = _require_same_data(fixed, random)
     for fit in (fixed, random):
         if (cov_name := fit._covariance.cov_name) not in ("classical", "as given"):
             raise ValueError(
                 f"the contrast needs classical standard errors, and one fit's are {cov_name}; give hausman the "
                 'formula and the data, with form="regression" and that cov'
             )
-    differ = random.errors is not None or fixed._model.removal == "difference" or not data.has_same_weights
+    differ = random.errors is not None or fixed._model.removal == "difference" or not has_same_weights
     if form == "common" and differ:
         raise ValueError(
             "the two fits assume different disturbances, by their weights or their serial correlation, so they do not "
             f"share one σ²; {_BY_REGRESSION}"
         )
+
+
+def _contrast(fixed: Any, random: Any, form: str) -> TestResult:
     require_residuals(fixed.ssr)
-    theirs, identity = [term_key(term) for term in random._index()], np.eye(len(fixed._params))
+    theirs, identity, is_common = list(map(term_key, random._index())), np.eye(len(fixed._params)), form == "common"
     mine = {term_key(term): row for term, row in zip(fixed._index(), identity, strict=True) if term != "Intercept"}
     shared = [row.argmax() for term, row in mine.items() if term in theirs]
     _require_slopes(len(shared))
     if absent := [term for term in fixed._index() if term != "Intercept" and term_key(term) not in theirs]:
         warn(f"the random-effects fit lacks {absent}, so the contrast also tests leaving them out", InferenceWarning)
-    mine |= {term_key(term): shares for term, shares in (fixed._aliases or {}).items() if form == "common"}
-    rows = np.column_stack([mine.get(term, 0 * identity[0]) for term in theirs])
-    n_periods = random._shape.get("periods") if random._model.effects == "time" else None
-    return [
-        _Slopes.of(R[shared], fit._params, fit._covariance.cov, fit._covariance.scale, n_periods)
-        for fit, R in ((fixed, identity), (random, rows))
-    ]
-
-
-def _contrast(form: str, fixed: _Slopes, random: _Slopes) -> TestResult:
-    is_common = form == "common"
-    ratio = fixed.scale / random.scale if is_common and fixed.scale and random.scale else 1.0
-    whiten = np.linalg.inv(np.linalg.cholesky(fixed.cov))
-    values, vectors = np.linalg.eigh(whiten @ (fixed.cov - ratio * random.cov) @ whiten.T)
+    # Where the effects make regressors collinear, as age is with time, a within slope estimates a sum of slopes.
+    mine |= {term_key(term): shares for term, shares in (fixed._aliases or {}).items() if is_common}
+    R = np.column_stack([mine.get(term, 0 * identity[0]) for term in theirs])[shared]
+    scales, cov = (fixed._covariance.scale, random._covariance.scale), fixed._covariance.cov[np.ix_(shared, shared)]
+    ratio = scales[0] / scales[1] if is_common and all(scales) else 1.0
+    whiten = np.linalg.inv(np.linalg.cholesky(cov))
+    values, vectors = np.linalg.eigh(whiten @ (cov - ratio * R @ random._covariance.cov @ R.T) @ whiten.T)
     least = tolerances.SAME_VARIANCE if is_common else tolerances.NULL_PIVOT
     if is_common and values[0] < -tolerances.NEAR_ZERO:
         raise ValueError(f"the second fit is not the more efficient one, so their contrast is not χ²; {_BY_REGRESSION}")
@@ -197,10 +160,13 @@ def _contrast(form: str, fixed: _Slopes, random: _Slopes) -> TestResult:
             InferenceWarning,
         )
     usable = (values if is_common else np.abs(values)) > least
-    contrasts = (whiten @ (fixed.params - random.params)) @ vectors[:, usable]
+    contrasts = (whiten @ (fixed._params[shared] - R @ random._params)) @ vectors[:, usable]
     statistic = abs(float(contrasts**2 @ (1 / values[usable])))
     test = chi2_test("Hausman test", _NULL, statistic, df := _require_slopes(int(usable.sum())))
-    return _as_f(test, df, max(random.df_between - df, 1)) if is_common and random.df_between is not None else test
+    if not is_common or random._model.effects != "time" or "periods" not in random._shape:
+        return test
+    # With period effects alone, their variance has the periods' degrees of freedom, less the other coefficients.
+    return _as_f(test, df, max(random._shape["periods"] - len(theirs) + len(shared) - df, 1))
 
 
 def _as_f(test: TestResult, df: int, df_variance: float) -> TestResult:
@@ -233,16 +199,16 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
         if fit.loglik is None:
             raise ValueError(f'the {name} fit, {fit.name}, has no likelihood; fit it with method="ml" or "reml"')
     assert small.loglik is not None and large.loglik is not None
-    data = _SameData(small, large)
+    has_same_weights, has_same_regressors = _require_same_data(small, large)
     dropped = [fit._rows.dropped_rows for fit in (small, large)]
     as_many = all(isinstance(rows, pd.Index) for rows in dropped) and len(dropped[0]) == len(dropped[1])
     if as_many and not dropped[0].isin(dropped[1]).all():
         raise ValueError("the two fits drop different rows for missing values; fit both to the same rows")
-    if not data.has_same_weights:
+    if not has_same_weights:
         raise ValueError("the two fits have different weights, so neither is a special case of the other")
     if small._model.is_reml != large._model.is_reml:
         raise ValueError('a REML likelihood does not compare with an ML one; fit both with method="ml"')
-    if small._model.is_reml and not data.has_same_regressors:
+    if small._model.is_reml and not has_same_regressors:
         raise ValueError('REML likelihoods do not compare between different regressors; fit both with method="ml"')
     if (df := large._n_parameters - small._n_parameters) <= 0:
         raise ValueError(
@@ -356,23 +322,13 @@ def _lowest_variance(inner: Specification, outer: Specification, rows: Integers,
     return min((float(np.linalg.eigvalsh(covariance)[0]) for covariance in covariances), default=np.inf)
 
 
-class _Fingerprint(NamedTuple):
-    """Sums that tell two fits' data apart, whatever the order of the rows.
+def _fingerprint(fit: Fit) -> tuple[Array, Any, dict[Any, Array]] | None:
+    """Sums that tell two fits' data apart, whatever the order of the rows; None unless the fit has one sample.
 
-    Attributes:
-        response: The length of y, and the sum of its absolute values.
-        regressors: For each one, its length, and 2 plus its cosine with y, which keeps that away from zero.
-        weights: The same for any multiple of the weights, and zero for equal ones.
+    For y, they are its length and the sum of its absolute values. For the weights, they are the same for any multiple,
+    and zero for equal ones. For each regressor, they are its length, and 2 plus its cosine with y, which is never zero.
     """
-
-    response: Array
-    regressors: Array
-    weights: Array | float
-
-
-def _fingerprint(fit: Fit) -> _Fingerprint | None:
-    """None unless the fit has one equation and knows its rows."""
-    if fit._rows.sample is None:
+    if (sample := fit._rows.sample) is None:
         return None
     column, kept = fit._rows.weights, fit._rows.equations[0].kept
 
@@ -381,49 +337,29 @@ def _fingerprint(fit: Fit) -> _Fingerprint | None:
         of_weights = [0.0, 0.0] if w is None else [w.sum(), w @ np.abs(y)]
         return np.column_stack([[lengths_of(part._H) ** 2, y @ part._H], [np.abs(y).sum(), len(y)], of_weights]).T
 
-    sums = fit._rows.sample.total(sums_of)
+    sums = sample.total(sums_of)
     lengths, (size, n_obs), weights = np.sqrt(sums[:-2, 0]), sums[-2], sums[-1]
-    cosines = sums[kept, 1] / (lengths[kept] * (lengths[-1] or 1.0))
     has_weights = weights[0] > 0 and not np.allclose(weights * [1 / n_obs, 1 / (size or 1.0)], weights[0] / n_obs)
-    regressors = np.column_stack([lengths[kept], 2 + cosines])
-    return _Fingerprint(np.array([lengths[-1], size]), regressors, weights / weights[0] if has_weights else 0.0)
+    regressors = np.column_stack([lengths[kept], 2 + sums[kept, 1] / (lengths[kept] * (lengths[-1] or 1.0))])
+    by_term = {term_key(sample.names[j]): row for j, row in zip(kept, regressors, strict=True)}
+    return np.array([lengths[-1], size]), weights / weights[0] if has_weights else 0.0, by_term
 
 
-class _SameData:
-    """Two fits whose rows and responses agree, as far as they know their rows. Any others raise `ValueError`."""
-
-    def __init__(self, first: Fit, second: Fit) -> None:
-        facts = {"numbers of rows": (first.nobs, second.nobs), "responses": (first._response, second._response)}
-        for what, (one, other) in facts.items():
-            if None not in (one, other) and one != other:
-                raise ValueError(
-                    f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data"
-                )
-        self._terms = first._index(), second._index()
-        self._prints = mine, theirs = _fingerprint(first), _fingerprint(second)
-        if mine is None or theirs is None:
-            return
-        # Beside a regressor that both have, the response must lie in the same rows.
-        by_term = dict(zip(self._terms[1], theirs.regressors, strict=True))
-        pairs = [(a, by_term[term]) for term, a in zip(self._terms[0], mine.regressors, strict=True) if term in by_term]
-        if not _agree(mine.response, theirs.response) or any(_agree(a[0], b[0]) and not _agree(a, b) for a, b in pairs):
-            raise ValueError(
-                "the two fits have different values of the response or a regressor; fit both to the same data"
-            )
-
-    @property
-    def has_same_weights(self) -> bool:
-        mine, theirs = self._prints
-        return mine is None or theirs is None or _agree(mine.weights, theirs.weights)
-
-    @property
-    def has_same_regressors(self) -> bool:
-        (mine, theirs), (names, others) = self._prints, (sorted(map(term_key, terms)) for terms in self._terms)
-        if mine is None and theirs is None:
-            return names == others
-        if mine is None or theirs is None:  # estimates without a design have only made-up names
-            return len(names) == len(others)
-        return names == others and _agree(np.sort(mine.regressors, axis=0), np.sort(theirs.regressors, axis=0))
+def _require_same_data(first: Fit, second: Fit) -> tuple[bool, bool]:
+    """Refuse fits whose rows or responses are seen to differ. Tell whether their weights agree, and their X."""
+    facts = {"numbers of rows": (first.nobs, second.nobs), "responses": (first._response, second._response)}
+    for what, (one, other) in facts.items():
+        if None not in (one, other) and one != other:
+            raise ValueError(f"the two fits have different {what}, {one!r} and {other!r}; fit both to the same data")
+    names, others = (sorted(map(term_key, fit._index())) for fit in (first, second))
+    mine, theirs = _fingerprint(first), _fingerprint(second)
+    if mine is None or theirs is None:  # beside a fit with a design, estimates without one have only made-up names
+        return True, names == others if mine is theirs else len(names) == len(others)
+    # Beside a regressor that both have, the response must lie in the same rows.
+    pairs = [(sums, theirs[2][term]) for term, sums in mine[2].items() if term in theirs[2]]
+    if not _agree(mine[0], theirs[0]) or any(_agree(a[0], b[0]) and not _agree(a, b) for a, b in pairs):
+        raise ValueError("the two fits have different values of the response or a regressor; fit both to the same data")
+    return _agree(mine[1], theirs[1]), names == others and all(_agree(a, b) for a, b in pairs)
 
 
 def _agree(one: Any, other: Any) -> bool:

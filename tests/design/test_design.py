@@ -365,8 +365,9 @@ def test_new_data_gets_the_fitted_columns_and_nan_for_incomplete_rows(data):
     ],
 )
 def test_new_data_unlike_the_fitted_is_refused(data, new, message):
+    x = np.ones(1)  # noqa: F841 (it must not stand in for the column)
     with pytest.raises(ValueError, match=message):
-        fit("y ~ x + kind", data)._recipe.evaluate(new, context={"x": np.ones(1)})
+        fit("y ~ x + kind", data)._recipe.evaluate(new)
 
 
 @allow_drops

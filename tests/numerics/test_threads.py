@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 import ecops
 from benchmarks.workloads import dynamic_panel, incomplete_panel, slopes_panel
 from ecops._numerics import in_threads, thresholds
-from ecops.data.dask._parts import Parts
+from ecops.data._dask_parts import Parts
 from ecops.testing import dense
 
 LABELS = {"unit": "unit", "time": "time"}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, in_threads, limits
-from ecops.data.formula._parse import Terms
+from ecops.data._parse import Terms
 from ecops.panel import Labels, factorize, for_lookup, is_blank, label_text, require_same_type, row_name
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -51,10 +51,8 @@ class Column:
         dtype = getattr(dtype, "numpy_dtype", dtype)
         if self.numbers is None or not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:
             return 0.0
-        numbers, digits = (
-            self.numbers if self.finite else self.numbers[np.isfinite(self.numbers)],
-            np.finfo(dtype).nmant,
-        )
+        numbers = self.numbers if self.finite else self.numbers[np.isfinite(self.numbers)]
+        digits = np.finfo(dtype).nmant
         has_spare_bits = not np.bitwise_or.reduce(numbers.view(np.uint64)) & np.uint64(2 ** (56 - digits) - 1)
         is_exact = has_spare_bits or ((numbers == np.rint(numbers)).all() and np.abs(numbers).max() < 2 ** (digits + 1))
         return 0.0 if is_exact else float(np.finfo(dtype).eps)
@@ -244,11 +242,6 @@ def classify(
     return Categories(_labels(text, pd.Series(plain), index, levels), options, declared)
 
 
-def from_column(column: Column | None, rows: Mask | None) -> Numbers | None:
-    """A factor that is just a variable of numbers, without a copy."""
-    return None if column is None or column.numbers is None else Numbers(column.numbers, rows, column.finite)
-
-
 def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | None) -> Labels:
     # The first category is the baseline, so the caller's order is kept.
     labels = factorize(values.cat.as_ordered() if isinstance(values.dtype, pd.CategoricalDtype) else values, text)
@@ -295,9 +288,10 @@ class Block:
 
     @classmethod
     def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
-        if terms.products is not None and all(isinstance(factors[it.text], Numbers) for it in terms.factors):
-            names = [":".join(product) or "Intercept" for product in terms.products]
-            return cls(names, [[factors[text] for text in product] for product in terms.products], list(terms.products))
+        sources = [() if str(term) == "1" else tuple(it.expr for it in term.factors) for term in terms.parsed]
+        if all(isinstance(factors.get(text), Numbers) for texts in sources for text in texts):  # no need of formulaic
+            names = [":".join(texts) or "Intercept" for texts in sources]
+            return cls(names, [[factors[text] for text in texts] for texts in sources], sources)
         _require_room(terms, factors, n_rows)
         matrix, sources = _expand(terms, factors, n_rows)
         names = [str(name) for name in matrix.columns]
@@ -325,8 +319,9 @@ class Block:
         """The position of the intercept, if there is one."""
         return next((at for at, product in enumerate(self.products) if not product), None)
 
-    def write(self, out: Array, index: pd.Index) -> Array:
-        """Fill the columns of `out`, and refuse a value that is not finite."""
+    def write(self, index: pd.Index, into: Array | None = None) -> Array:
+        """The columns as an array, for the rows of `index`. It refuses a value that is not finite."""
+        out = np.empty((len(index), len(self.names)), order="F") if into is None else into
 
         def fill(part: slice) -> None:
             for product, column in zip(self.products[part], out.T[part], strict=True):

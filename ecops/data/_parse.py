@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ecops.data.formula._expressions import SHIFTS, Expression, Shift, expression_of, spelling_advice, variable_named
+from ecops.data._expressions import SHIFTS, Expression, Shift, expression_of, spelling_advice, variable_named
 
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
 # formulaic takes the backticks off a name that Python could read, and then fails on a keyword. This keeps them on.
@@ -32,23 +32,19 @@ class Terms:
     Attributes:
         parsed: formulaic's terms, in its order, with each factor as a name to look up.
         factors: Their factors, each once, apart from constants.
-        products: For each term the texts of its factors, with none for the intercept; None if a term is scaled (`2:x`).
     """
 
     parsed: tuple[Any, ...]
     factors: tuple[Expression, ...]
-    products: tuple[tuple[str, ...], ...] | None
+
+    def variables(self) -> set[str]:
+        """The names that the factors read, apart from functions."""
+        return {name for factor in self.factors for name in factor.variables()}
 
     def followed_by(self, more: "Terms") -> "Terms":
         """These terms, and then the new ones among `more`."""
-        new = [j for j, term in enumerate(more.parsed) if term not in self.parsed]
-        products = (
-            None
-            if self.products is None or more.products is None
-            else (*self.products, *(more.products[j] for j in new))
-        )
         factors = {factor.text: factor for factor in (*self.factors, *more.factors)}
-        return Terms((*self.parsed, *(more.parsed[j] for j in new)), tuple(factors.values()), products)
+        return Terms(tuple(dict.fromkeys([*self.parsed, *more.parsed])), tuple(factors.values()))
 
 
 def uses_all_columns(formula: str) -> bool:
@@ -63,19 +59,13 @@ def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Te
 
     try:
         _refuse_misreadings(formula, columns)
-        parsed = _formula(
-            formula,
-            _context={
-                "__formulaic_variables_available__": [name + _NO_KEYWORD * keyword.iskeyword(name) for name in columns]
-            },
-        )
+        available = [name + _NO_KEYWORD * keyword.iskeyword(name) for name in columns]
+        parsed = _formula(formula, _context={"__formulaic_variables_available__": available})
         return (_terms(parsed.lhs), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
-        advice = (
-            spelling_advice(formula) or " (A name with spaces or signs goes in backticks, and arithmetic in I(...).)"
-        )
-        raise ValueError(f"cannot read the formula {formula!r}: {reason}{advice}") from None
+        hint = " (A name with spaces or signs goes in backticks, and arithmetic in I(...).)"
+        raise ValueError(f"cannot read the formula {formula!r}: {reason}{spelling_advice(formula) or hint}") from None
 
 
 def _formula(text: str, **options: Any) -> Any:
@@ -100,19 +90,6 @@ def listed_terms(name: str, terms: Any) -> list[str]:
 def has_bar(text: str) -> bool:
     """Whether it has a | outside all calls and quotes."""
     return "|" in masked(text)
-
-
-def in_written_order(side: str, names: list[str]) -> list[int]:
-    """The positions of a side's columns, which formulaic sorts by degree: the intercept, and then as written."""
-    if not any(":" in name for name in names):
-        return list(range(len(names)))
-    terms = [_bare(str(term)) for term in _formula(side, _ordering="none")]
-    places = {"Intercept": -1} | {term: place for place, term in enumerate(terms)}
-    return sorted(range(len(names)), key=lambda j: places.get(_bare(names[j]), len(terms)))
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"\[[^][]*\]|`", "", name.replace(_NO_KEYWORD, ""))
 
 
 def _refuse_misreadings(formula: str, columns: tuple[str, ...]) -> None:
@@ -143,18 +120,14 @@ def _terms(side: Any) -> Terms:
     from formulaic.parser.types import Factor, Term
 
     factors: dict[str, Expression] = {}
-    parsed, products, is_scaled = [], [], False
+    parsed = []
     for term in side:
         constants = [factor for factor in term.factors if factor.eval_method.value == "literal"]
-        variables = {
-            variable.expr.replace(_NO_KEYWORD, ""): variable for variable in term.factors if variable not in constants
-        }
+        variables = {it.expr.replace(_NO_KEYWORD, ""): it for it in term.factors if it not in constants}
         for text, factor in variables.items():
             factors[text] = variable_named(text) if factor.eval_method.value == "lookup" else expression_of(text)
-        is_scaled |= bool(constants) and str(term) != "1"
         parsed.append(Term([*constants, *(Factor(text, eval_method="lookup") for text in variables)]))
-        products.append(tuple(variables))
-    return Terms(tuple(parsed), tuple(factors.values()), None if is_scaled else tuple(products))
+    return Terms(tuple(parsed), tuple(factors.values()))
 
 
 def _with_each_lag(formula: str) -> str:

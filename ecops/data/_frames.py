@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_dask_dataframe, is_polars_dataframe, is_pyarrow_table
 
+from ecops.data._expressions import spelling_advice
 from ecops.panel import Labels, factorize, with_plain_type, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")
@@ -38,8 +39,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if is_polars_dataframe(data):
         # polars' own conversion needs pyarrow, and rounds huge integers if one is missing.
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
-    if is_pyarrow_table(data):
-        return data.to_pandas(types_mapper=_keep_integers)
+    if is_pyarrow_table(data):  # Arrow would round huge integers too
+        return data.to_pandas(types_mapper=lambda kind: dtype if (dtype := pd.ArrowDtype(kind)).kind in "iu" else None)
     if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
         return frame
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
@@ -117,6 +118,8 @@ def panel_names(frame: pd.DataFrame, unit: Any, time: Any, needs: Collection[str
 
 def unknown_column(frame: pd.DataFrame, name: Hashable) -> ValueError:
     """The error for a name that the frame lacks, with the likeliest cause."""
+    if advice := spelling_advice(str(name)):
+        return ValueError(f"the data has no column {name!r}.{advice}")
     return ValueError(f"the data has no column {name!r}; {_misread(frame, str(name)) or _closest(frame, name)}")
 
 
@@ -158,12 +161,6 @@ def _level_position(frame: pd.DataFrame, name: Hashable) -> int | None:
         return name.position if frame.index.nlevels == 2 else None
     names = list(frame.index.names)
     return names.index(name) if name is not None and name in names else None
-
-
-def _keep_integers(arrow_type: Any) -> Any:
-    """Nullable integers, in place of the floats that Arrow would round them to."""
-    dtype = pd.ArrowDtype(arrow_type)
-    return dtype if dtype.kind in "iu" else None
 
 
 def _from_polars(values: Any) -> Any:

@@ -5,7 +5,7 @@ import builtins
 import copy
 import inspect
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sized
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,17 +14,13 @@ import pandas as pd
 
 from ecops._numerics import Integers, Mask, if_picklable, tolerances
 from ecops._warnings import caller_frame
-from ecops.data.formula import _frames as frames
-from ecops.data.formula._columns import Coded, Column, Numbers, any_of, is_text, not_numbers, refuse_numerals
-from ecops.data.formula._expressions import CHECKS, WITH_STATE, Expression, Operand, Shift, spelling_advice
+from ecops.data import _frames as frames
+from ecops.data._columns import Coded, Column, Numbers, any_of, is_text, not_numbers, refuse_numerals
+from ecops.data._expressions import CHECKS, WITH_STATE, Expression, Operand, Shift, spelling_advice
 from ecops.panel import for_lookup
 
 _ABSENT = object()
 _CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
-
-
-class Constants(dict[str, Any]):
-    """Variables of the caller's that hold no rows, even if one happens to be as long as the frame."""
 
 
 class Scope:
@@ -38,7 +34,8 @@ class Scope:
         frame: The data.
         lag_rows: For k, the row that is k periods before each row, or -1.
         state: What stateful transforms have learnt. Those that it lacks learn from this frame, and are added.
-        context: The caller's variables; None finds them on the stack.
+        constants: The caller's variables, which hold no rows even if one happens to be as long as the frame. With None,
+            all of the caller's are found on the stack.
     """
 
     def __init__(
@@ -46,9 +43,10 @@ class Scope:
         frame: pd.DataFrame,
         lag_rows: Callable[[int], Integers],
         state: dict[Hashable, Any],
-        context: Mapping[str, Any] | None,
+        constants: Mapping[str, Any] | None,
     ) -> None:
-        self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, context
+        self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, constants
+        self._may_hold_rows = constants is None
         self._found: dict[str | Shift, Any] = {}
 
     def missing(self, expression: Expression) -> dict[str, Mask]:
@@ -59,25 +57,17 @@ class Scope:
         """Whether a variable that it reads has missing values. A lag that only lacks its period is none."""
         return any(getattr(self._find(name), "missing", None) is not None for name in expression.variables())
 
-    def frame_columns(self, expression: Expression) -> Iterator[str]:
-        """The columns of the frame that the expression reads."""
-        return (name for name in expression.variables() if frames.has(self._frame, name))
-
     def rounded(self, expression: Expression, values: Any) -> dict[str, float]:
         """By name, the relative error that each variable stored with few digits may leave in the expression."""
-        if (
-            not (found := self._stored_digits(expression))
-            or isinstance(expression.alone, str)
-            or not _only_adds(expression)
-        ):
+        found = self._stored_digits(expression)
+        if not found or isinstance(expression.alone, str) or not _only_adds(expression):
             return found
         # A difference keeps the rounding of its terms, however small it is itself.
         columns = (self._find(name) for name in expression.variables())
         sizes = [np.nanmean(np.square(column.numbers)) for column in columns if getattr(column, "rounding", 0.0)]
+        result = first_column(values.taken() if isinstance(values, Numbers) else values)
         with np.errstate(divide="ignore"):
-            gain = np.sqrt(
-                max(sizes) / np.mean(np.square(first_column(values.taken() if isinstance(values, Numbers) else values)))
-            )
+            gain = np.sqrt(max(sizes) / np.mean(np.square(result)))
         return {name: eps * float(np.clip(gain, 1.0, 1 / eps)) for name, eps in found.items()}
 
     def _stored_digits(self, expression: Expression) -> dict[str, float]:
@@ -98,7 +88,7 @@ class Scope:
         if isinstance(found, list) and len(found) == len(self._frame):
             found = self._found[source] = Column(pd.Series(found))
         if not isinstance(found, Column):
-            error = self._unknown(str(source))
+            error = frames.unknown_column(self._frame, source)
             near_miss = isinstance(found, Sized)
             raise ValueError(f"{error} (The variable of that name has {len(found)} values.)") if near_miss else error
         return found
@@ -190,22 +180,14 @@ class Scope:
             return Column(frames.column(self._frame, name))
         found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
         if found is _ABSENT:
-            raise self._unknown(name)
-        if isinstance(self._context, Constants):
+            raise frames.unknown_column(self._frame, name)
+        if not self._may_hold_rows:
             return found
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self._frame):
             return Column(self._aligned(name, found))
         if isinstance(found, np.ndarray | pd.Categorical | pd.Index) and found.shape[:1] == (len(self._frame),):
             return Column(pd.Series(found, copy=False) if found.ndim == 1 else found)
         return found
-
-    def _unknown(self, name: str) -> ValueError:
-        advice = spelling_advice(name)
-        return (
-            ValueError(f"the data has no column {name!r}.{advice}")
-            if advice
-            else frames.unknown_column(self._frame, name)
-        )
 
     def _aligned(self, name: str, values: Any) -> Any:
         index = self._frame.index
@@ -222,13 +204,10 @@ class Scope:
             if callable(found := namespace.get(name)):
                 return found
         advice = spelling_advice(f"{name}(g)")
-        raise ValueError(
-            f"the formula calls {name}(), but no function of that name is defined where it is used.{advice}"
-        )
+        raise ValueError(f"the formula calls {name}(), but no such function is defined where it is used.{advice}")
 
     @property
     def _callers(self) -> Any:
-        # Not a cached_property, whose own frame would be taken for the caller's.
         if self._context is None:
             frame, _ = caller_frame()
             self._context = ChainMap(frame.f_locals, frame.f_globals)
@@ -252,9 +231,8 @@ class Scope:
         if current.numbers is None:
             raise not_numbers(shift.argument.text, current.values, f"in {shift.text},")
         with np.errstate(all="ignore"):
-            return Column(
-                pd.Series(current.numbers - current.numbers.take(earlier)), any_of([missing, current.missing])
-            )
+            changes = pd.Series(current.numbers - current.numbers.take(earlier))
+        return Column(changes, any_of([missing, current.missing]))
 
     def _on_all_rows(self, shift: Shift) -> Column:
         """A shift's argument. It is missing where its variables are; a NaN that it computes is not a missing value."""
@@ -383,10 +361,8 @@ class Witness(NamedTuple):
     def of(cls, values: Any, index: pd.Index, variables: dict[str, Any]) -> "Witness":
         order = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
         rows = [int(order.argmin()), int(order.argmax()), *range(0, len(index), -(-len(index) // 4))]
-        return cls(
-            values[rows],
-            [({key: variable.take([j], 0) for key, variable in variables.items()}, index[[j]]) for j in rows],
-        )
+        alone = [({key: variable.take([j], 0) for key, variable in variables.items()}, index[[j]]) for j in rows]
+        return cls(values[rows], alone)
 
     def holds(self, evaluate: Callable[[dict[str, Any], pd.Index], Any]) -> bool:
         try:

@@ -10,18 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops.data.formula import (
-    CHECKS,
-    WITH_STATE,
-    Constants,
-    Expression,
-    Scope,
-    Shift,
-    Terms,
-    compiled,
-    frames,
-    transforms,
-)
+from ecops.data import _frames as frames
+from ecops.data._expressions import CHECKS, WITH_STATE, Expression, Shift, compiled
+from ecops.data._parse import Terms
+from ecops.data._scope import Scope, transforms
 
 _METHODS = {"abs", "astype", "between", "clip", "isin", "map", "mask", "round", "where"}
 _ACCESSED = {
@@ -43,7 +35,8 @@ class Reads:
 
     def __init__(self, sides: Iterable[Terms], empty: pd.DataFrame) -> None:
         self.columns: list[Hashable] = []
-        self.constants, self.has_lags = Constants(), False
+        self.constants: dict[str, Any] = {}
+        self.has_lags = False
         self._empty, self._scope = empty, Scope(empty, np.arange, {}, None)
         for terms in sides:
             for factor in terms.factors:

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from ecops._numerics import Mask, limits
 from ecops._progress import tick
-from ecops.data.formula import frames
+from ecops.data import _frames as frames
 from ecops.panel import folded, for_lookup
 
 T = TypeVar("T")
@@ -56,7 +56,8 @@ class Parts:
         terms = [task(part) for part in frame.to_delayed()]
         while len(terms) > 1:
             terms = [dask.delayed(_sum)(*terms[at : at + _FAN_IN]) for at in range(0, len(terms), _FAN_IN)]
-        return _computed(terms[0])
+        tick()
+        return terms[0].compute()
 
     def by_part(self, compute: Callable[[pd.DataFrame], pd.Series], empty: pd.Series) -> dd.Series:
         """Lazily, the partitions' own results, one after another."""
@@ -108,7 +109,8 @@ class Parts:
         tagged = _mapped(self._original, tag, meta, partition_info=None)
         shuffled = tagged.shuffle(on=_KEY, shuffle_method=_shuffle_method(meta))
         self._lazy = _mapped(shuffled, _in_order, meta)
-        self._persisted = None if _client() is None else self._lazy.persist()
+        is_on_cluster = hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
+        self._persisted = self._lazy.persist() if is_on_cluster else None
 
     def release(self) -> None:
         self._persisted = None
@@ -165,10 +167,8 @@ class _Task:
     def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
         buffer = io.BytesIO()
         _WithoutParts(buffer).dump(function)
-        self._pickled, self._limits = (
-            buffer.getvalue(),
-            {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes, "threads": limits.threads or 1},
-        )
+        self._pickled, threads = buffer.getvalue(), limits.threads or 1
+        self._limits = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes, "threads": threads}
 
     def __call__(self, part: pd.DataFrame) -> Any:
         with limits.override(**self._limits):
@@ -201,31 +201,6 @@ def _fixed(frame: Any, divisions: tuple[Any, ...]) -> Any:
 
 def _mapped(frame: Any, function: Callable[..., Any], meta: Any, *args: Any, **options: Any) -> Any:
     return frame.map_partitions(function, *args, meta=meta, enforce_metadata=False, **options)
-
-
-def _client() -> Any:
-    """The `distributed` client that would run a graph now, if there is one."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if hasattr(client, "scheduler_info") else None
-
-
-def _computed(result: Any) -> Any:
-    tick()
-    if (client := _client()) is None:
-        return result.compute()
-    from distributed import wait
-
-    future = client.compute(result)
-    try:
-        while True:
-            try:
-                wait(future, timeout=1)
-            except TimeoutError:
-                tick()
-            else:
-                return future.result()
-    finally:
-        future.release()  # a traceback must not keep an interrupted pass running
 
 
 def _sum(*terms: Any) -> Any:
