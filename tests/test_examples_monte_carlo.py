@@ -20,8 +20,9 @@ def dense_loglik(frame, params, components):
     return multivariate_normal.logpdf(frame["y"].to_numpy(), frame[["x1", "x2"]].to_numpy() @ np.asarray(params), omega)
 
 
-def test_ml_converges_no_lower_than_the_truth_or_any_other_estimate():
-    for frame, _ in study.samples(10, 6, replications=24):
+@pytest.mark.parametrize("replications", [4, pytest.param(24, marks=pytest.mark.slow)])
+def test_ml_converges_no_lower_than_the_truth_or_any_other_estimate(replications):
+    for frame, _ in study.samples(10, 6, replications=replications):
         fits = {method: ecops.random_coefficients(data=frame, method=method, **study.MODEL) for method in study.METHODS}
         heights = {method: dense_loglik(frame, fit.params, fit.components) for method, fit in fits.items()}
         assert fits["ml"].converged

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import ecops
+from tests.test_surroundings import PRODUCT
 
 PACKAGE = Path(ecops.__file__).parent
 FIT = """
@@ -83,14 +84,12 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     blocked = tmp_path / "ecops" / "_numerics" / "__pycache__"
     blocked.touch()
     environment = {**os.environ, "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": str(blocked)}
-    compiled = "from ecops._numerics import thresholds; thresholds.TWIN_ROWS = 0"
-    output = run(
-        "-c", compiled + FIT + "print(ecops.__file__, round(fit.params['x'], 9))", cwd=tmp_path, env=environment
-    )
-    assert output.split() == [str(tmp_path / "ecops" / "__init__.py"), "3.0"]
+    output = run("-c", f"import ecops; print(ecops.__file__)\n{PRODUCT}", cwd=tmp_path, env=environment)
+    assert output.splitlines() == [str(tmp_path / "ecops" / "__init__.py"), "[3.0, 4.0]"]
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_downstream_module_passes_strict_mypy(tmp_path):
     assert (PACKAGE / "py.typed").exists()
     shutil.copy(Path(__file__).parent / "data" / "downstream.py", tmp_path)

@@ -26,7 +26,7 @@ def run(code, cwd=Path(ecops.__file__).parent.parent, **environment):
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("suffix", ["nbi", pytest.param("nbc", marks=pytest.mark.slow)])
 def test_an_empty_file_in_the_kernel_cache(tmp_path, suffix):
     run(PRODUCT, NUMBA_CACHE_DIR=str(tmp_path))
     (file,) = tmp_path.rglob(f"*scatter*.{suffix}")
@@ -40,6 +40,7 @@ def test_a_disk_that_takes_no_more(tmp_path):
     assert run(full + PRODUCT, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1") == "[3.0, 4.0]"
 
 
+@pytest.mark.slow
 def test_a_change_in_inlined_code_is_compiled(tmp_path):
     shutil.copytree(Path(ecops.__file__).parent, tmp_path / "ecops", ignore=shutil.ignore_patterns("__pycache__"))
     product = PRODUCT.replace("[1.0, 2.0, 4.0]", "[[1.0] * 3, [2.0] * 3, [4.0] * 3]")

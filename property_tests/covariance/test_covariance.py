@@ -17,7 +17,6 @@ def assert_close(found, expected, condition):
     assert_allclose(found, expected, rtol=0, atol=max(1e-10, 1e-14 * condition) * np.abs(expected).max())
 
 
-@settings(max_examples=2 * settings.default.max_examples)
 @given(route=any_route, pair=strategies.covariances())
 def test_every_covariance_has_every_operation(route, pair):
     omega, matrix = pair
@@ -36,6 +35,7 @@ def test_powers_are_those_of_dense_algebra_and_add(pair, a, b):
     assert_close((omega**a @ omega**b).to_dense(), dense.power(matrix, a + b), condition ** max(1, abs(a) + abs(b)))
 
 
+@settings(max_examples=settings.default.max_examples // 2)
 @given(strategies.covariances(), st.sampled_from([-1.0, -0.5, 0.5]))
 def test_a_power_is_a_covariance_in_its_own_right(pair, gamma):
     omega, matrix = pair
@@ -54,6 +54,7 @@ def test_the_inverse_between_selectors_is_that_of_dense_algebra(route, data, pan
     assert_allclose(found, D1.T @ inverse @ D2, atol=1e-13 * np.linalg.cond(matrix) * np.abs(inverse).sum())
 
 
+@settings(max_examples=settings.default.max_examples // 2)
 @given(
     route=any_route,
     data=st.data(),

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import ecops
+from tests.crossed import crossed
 
 distributed = pytest.importorskip("distributed")
 
@@ -29,7 +30,7 @@ FORMULA = "y ~ x + log(z) + sector"
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         distributed.Client(cluster) as client,
@@ -37,12 +38,16 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("partitioning", PARTITIONINGS)
-def test_any_partitioning_gives_the_fits_in_memory(client, partitioning):
-    pieces = PARTITIONINGS[partitioning](panel_frame())
-    compare(ecops.pooled, FORMULA, pieces, cov="cluster")
-    compare(ecops.within, FORMULA, pieces, effects="both", cov="cluster", small_sample=True)
-    compare(ecops.random_effects, FORMULA, pieces, effects="both", method="ml", rows=True)
+MODELS = {
+    "random_effects": {"effects": "both", "method": "ml", "rows": True},
+    "within": {"effects": "both", "cov": "cluster", "small_sample": True},
+    "pooled": {"cov": "cluster"},
+}
+
+
+@crossed(3, partitioning=PARTITIONINGS, model=MODELS)
+def test_any_partitioning_gives_the_fits_in_memory(client, partitioning, model):
+    compare(getattr(ecops, model), FORMULA, PARTITIONINGS[partitioning](panel_frame()), **MODELS[model])
 
 
 def test_parquet_with_text_categories_and_missing_values_gives_the_fit_in_memory(client, tmp_path):
@@ -79,9 +84,9 @@ def test_a_fit_keeps_no_rows_on_the_cluster_and_can_be_pickled(client):
     assert_same_rows(pickle.loads(pickle.dumps(fit)), expected)
 
 
-@pytest.mark.parametrize("partitioning", ["whole units", "rows at random"])
+@pytest.mark.parametrize("partitioning", [pytest.param("whole units", marks=pytest.mark.slow), "rows at random"])
 def test_a_worker_that_dies_and_restarts_during_the_fit_changes_nothing(client, partitioning, tmp_path, monkeypatch):
-    from ecops.data.dask._sample import DaskSample
+    from ecops.data._dask_sample import DaskSample
 
     mark, total = tmp_path / "died", DaskSample.total
 

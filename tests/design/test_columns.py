@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
+from tests.crossed import crossed
 from tests.design.test_time import K, frame_of
 
 FRAME = frame_of().assign(z=lambda frame: np.cos(frame.index), g=lambda frame: np.array(list("cab"))[frame.index % 3])
@@ -87,10 +88,10 @@ def through_stata(frame, **options):
     return pd.read_stata(io.BytesIO(file.getvalue()))
 
 
-@pytest.mark.parametrize("blank", [lambda s: s, lambda s: s.replace("", " \u00a0"), lambda s: s.astype("category")])
-@pytest.mark.parametrize(
-    "use",
-    [
+@crossed(
+    3,
+    blank=[lambda s: s, lambda s: s.replace("", " \u00a0"), lambda s: s.astype("category")],
+    use=[
         lambda data: ecops.within("y ~ x", data, **K, cluster="state"),
         lambda data: ecops.within("y ~ x", data, unit="state"),
         lambda data: ecops.within("y ~ x", data, **K, groups=["state:t"]),

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
+from tests.crossed import crossed
 
 dask = pytest.importorskip("dask")
 
@@ -59,15 +60,12 @@ def outcome(data, formula="y ~ x", **options):
     return fit, sorted(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("keep", [0.8, 1], ids=["incomplete", "balanced"])
-@pytest.mark.parametrize("effects", ["unit", "time", "both"])
-@pytest.mark.parametrize("method", METHODS)
+@crossed(3, method=METHODS, effects=["unit", "time", "both"], keep=[0.8, 1])
 def test_every_method_of_random_effects_equals_the_fit_in_memory(method, effects, keep):
     compare(ecops.random_effects, FORMULA, whole(panel_frame(keep=keep)), effects=effects, method=method)
 
 
-@both_layouts
-@pytest.mark.parametrize("effects", ["unit", "time", "both"])
+@crossed(2, layout=[whole, scattered], effects=["unit", "both", "time"])
 def test_rows_and_effects_equal_those_in_memory(frame, layout, effects):
     options = {"cov": "cluster", "cluster": "firm", "small_sample": True}
     compare(ecops.within, FORMULA, layout(frame), rows=True, effects=effects, **options)
@@ -144,16 +142,14 @@ LABELS = {
 }
 
 
-@pytest.mark.parametrize("partitioning", ["interleaved whole units", "units split at the edges"])
-@pytest.mark.parametrize("kind", LABELS)
+@crossed(2, kind=LABELS, partitioning=["interleaved whole units", "units split at the edges"])
 def test_labels_may_be_of_any_type(frame, kind, partitioning):
     labelled = frame.assign(firm=LABELS[kind](frame.firm), year=LABELS[kind](frame.year))
     pieces = [labelled.loc[piece.index] for piece in PARTITIONINGS[partitioning](frame)]
     compare(ecops.within, "y ~ x", pieces, rows=True, effects="both")
 
 
-@both_layouts
-@pytest.mark.parametrize("index", ["firm", "year", ["firm", "year"]], ids=str)
+@crossed(2, layout=[scattered, whole], index=["firm", "year", ["firm", "year"]])
 def test_labels_may_be_in_the_index(frame, layout, index):
     compare(ecops.within, "y ~ x", [piece.set_index(index) for piece in layout(frame)], rows=True, effects="both")
 
@@ -181,7 +177,7 @@ def test_a_unit_is_the_same_as_an_integer_and_as_a_float(frame):
 
 @pytest.mark.parametrize("layout", [whole, interleaved], ids=["whole", "interleaved"])
 def test_partitions_with_whole_units_are_not_shuffled(frame, layout, monkeypatch):
-    monkeypatch.setattr("ecops.data.dask._parts.Parts.bring_together", lambda *_: pytest.fail("shuffled"))
+    monkeypatch.setattr("ecops.data._dask_parts.Parts.bring_together", lambda *_: pytest.fail("shuffled"))
     compare(ecops.within, "y ~ x", layout(frame))
 
 
@@ -361,8 +357,7 @@ def test_a_column_that_is_text_in_one_partition_only_is_refused(frame):
         ecops.within("y ~ x", from_pieces([*pieces[:-1], pieces[-1].assign(x=".")]), **PANEL)
 
 
-@both_layouts
-@pytest.mark.parametrize("model", [ecops.within, ecops.random_effects])
+@crossed(2, layout=[whole, scattered], model=[ecops.within, ecops.random_effects])
 def test_a_fit_computes_nothing_until_its_rows_are_asked_for(frame, layout, model):
     data = from_pieces(layout(frame)).map_partitions(lambda part: part, meta=frame[:0])
     fit, expected = (model(FORMULA, it, effects="both", **PANEL) for it in (data, data.compute()))

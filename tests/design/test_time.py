@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
+from tests.crossed import crossed
 
 K = {"unit": "u", "time": "t"}
 
@@ -56,8 +57,7 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("use", USES)
-@pytest.mark.parametrize("spelling", SPELLINGS)
+@crossed(5, spelling=SPELLINGS, use=USES)
 def test_time_step_gives_the_renumbered_fit(spelling, use):
     labels, step = SPELLINGS[spelling]
     fit, expected = USES[use](FRAME.assign(t=labels), time_step=step), USES[use](FRAME)
@@ -82,8 +82,7 @@ def test_dates_are_taken_to_periods_in_a_panel_and_in_predictions():
     assert_allclose(fit.predict(dates), dummies @ np.linalg.lstsq(dummies, FRAME["y"], rcond=None)[0])
 
 
-@pytest.mark.parametrize("use", ["driscoll-kraay", "ar1", "mundlak", "slopes", "parks"])
-@pytest.mark.parametrize("gap", [2, 5, 3600])
+@crossed(3, use=["driscoll-kraay", "ar1", "mundlak", "slopes", "parks"], gap=[2, 5, 3600])
 def test_one_step_of_a_process_is_the_common_divisor_of_the_gaps(use, gap):
     frame = frame_of(rho=-0.6).query("t != 3")
     fit, expected = USES[use](frame.assign(t=2000 + gap * frame["t"])), USES[use](frame)

@@ -18,6 +18,7 @@ from ecops.estimators.likelihood import _optimiser
 from ecops.operators import Diagonal, HStack, Identity, as_operator
 from ecops.testing import dense
 from property_tests import dense_estimators as twin
+from tests.crossed import crossed
 
 VARIANCES = [(0, None)] * 3
 STORAGE = {
@@ -243,11 +244,13 @@ def test_equal_bounds_fix_a_parameter(data):
     assert_allclose(fit.theta, theta, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "bounds", [None, [(0, None), (0, None), (-1, 1)], [(1e-8, None), (0, None), (-0.9999, 0.9999)]], ids=str
+@crossed(
+    3,
+    rho_and_start=[(0.995, 0.0), (0.995, 0.9995), (-0.99, 0.9), (0.5, -0.99)],
+    bounds=[None, [(0, None), (0, None), (-1, 1)], [(1e-8, None), (0, None), (-0.9999, 0.9999)]],
 )
-@pytest.mark.parametrize(("rho", "start"), [(0.995, 0.0), (0.995, 0.9995), (-0.99, 0.9), (0.5, -0.99)])
-def test_autocorrelation_near_one_is_found(rho, start, bounds):
+def test_autocorrelation_near_one_is_found(rho_and_start, bounds):
+    rho, start = rho_and_start
     data = simulate(unit=0.0, errors=ecops.AR1(rho))
 
     def covariance(theta, build=ecops.error_components):

@@ -145,7 +145,7 @@ def test_parameters_that_only_add_up_are_reported():
     assert np.isnan(fit.theta_cov.diagonal()).tolist() == [False, True, True, False]
 
 
-@pytest.mark.parametrize("noisy", [unit < 0, unit < 20])
+@pytest.mark.parametrize("noisy", [unit < 0, pytest.param(unit < 20, marks=pytest.mark.slow)])
 def test_a_likelihood_without_a_maximum_has_not_converged(noisy):
     def function(t):
         return t[0] * Diagonal(1.0 * ~noisy) + Diagonal(1.0 * noisy) + t[1] * D1 @ D1.T

@@ -14,9 +14,11 @@ import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops.operators import Identity, LowRank, Selector
 from property_tests.routes import taking
+from tests.crossed import crossed
 from tests.public_data import load
 
 RATIOS = [1e-10, 1.0, 1e5, 1e10]
+ROUTES, SHAPES = ["small", "sparse", "pooled sparse"], ["complete", "incomplete", "long"]
 TERMS = ["one", "x", "size", "trend"]
 exact = np.vectorize(Decimal, otypes=[object])
 
@@ -27,7 +29,7 @@ def sixty_digits():
         yield
 
 
-@pytest.fixture(params=["small", "sparse", "pooled sparse"])
+@pytest.fixture(params=ROUTES)
 def route(request):
     with taking(request.param):
         yield
@@ -63,13 +65,10 @@ def simulate(shape, unit_variance, time_variance):
     return frame.assign(y=frame[TERMS] @ [3.0, 2.0, -4.0, 5.0] + effects + rng.normal(size=len(unit)))
 
 
-shapes = pytest.mark.parametrize("shape", ["complete", "incomplete", "long"])
-ratios = pytest.mark.parametrize(("unit", "time"), list(product(RATIOS, repeat=2)))
+at_any_ratio = functools.partial(crossed, 3, ["route"], unit=RATIOS, time=RATIOS, shape=SHAPES, route=ROUTES)
 
 
-@shapes
-@ratios
-@pytest.mark.parametrize("drawn", [True, False], ids=["y from omega", "y not"])
+@at_any_ratio(drawn=[True, False])
 def test_gls_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, drawn, route):
     frame = simulate(shape, unit, time) if drawn else simulate(shape, 1.0, 1.0)
     omega = ecops.error_components(ecops.Panel(frame.unit, frame.time), 1.0, unit, time)
@@ -78,9 +77,7 @@ def test_gls_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, drawn, 
     assert_allclose(fit.bse**2, variances, rtol=1e-8)
 
 
-@shapes
-@ratios
-@pytest.mark.parametrize("method", ["ml", "reml", "swamy-arora", "amemiya"])
+@at_any_ratio(method=["ml", "reml", "swamy-arora", "amemiya"])
 def test_two_way_fit_keeps_eight_digits_at_any_variance_ratio(shape, unit, time, method, route):
     frame = simulate(shape, unit, time)
     fit = ecops.random_effects("y ~ x + size + trend", frame, unit="unit", time="time", effects="both", method=method)
@@ -99,7 +96,7 @@ def linked(unit_variance, firm_variance, region_variance):
     return frame.assign(y=3 + 2 * frame.x + effects + rng.normal(size=48)), variances
 
 
-@pytest.mark.parametrize("variances", list(product([1e-10, 1.0, 1e10], repeat=3)))
+@crossed(3, ["route"], variances=list(product([1e-10, 1.0, 1e10], repeat=3)), route=ROUTES)
 def test_workers_in_firms_in_regions_keep_eight_digits(variances, route):
     frame, variances = linked(*variances)
     terms = (value * LowRank(Selector(frame[name], 12)) for name, value in variances.items())
@@ -144,7 +141,7 @@ def test_pooled_keeps_ten_digits_on_longley():
     assert_allclose(fit.bse**2 / fit.components["idiosyncratic"], variances, rtol=1e-10)
 
 
-@shapes
+@pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("effects", ["unit", "time", "both"])
 @pytest.mark.parametrize(
     "method", [None, "swamy-arora", "wallace-hussain", "amemiya", "nerlove", "minque", "ml", "reml"]

@@ -61,8 +61,9 @@ def test_dynamic_model_is_never_below_a_fine_grid():
     assert 0 < on_boundary < 400
 
 
-def test_two_way_dynamic_model_is_never_below_a_fine_grid():
-    for seed in range(120):
+@pytest.mark.parametrize("seeds", [range(24), pytest.param(range(24, 120), marks=pytest.mark.slow)])
+def test_two_way_dynamic_model_is_never_below_a_fine_grid(seeds):
+    for seed in seeds:
         frame = nerlove_panel(seed, alpha=(0.3, 0.5, 0.7)[seed % 3], time_variance=(0.0, 0.1)[seed % 2])
         fit = ecops.random_effects("y ~ lagged + x", frame, unit="unit", time="time", effects="both", method="ml")
         assert fit.loglik >= grid_logliks(frame, RATIOS[::5], RATIOS[::10]).max() - 1e-8, seed

@@ -27,7 +27,7 @@ def dense_maximum(y, X, function, start, reml=False):
     return -found.fun
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))])
 def test_a_kernel_whose_first_range_hides_its_variance(seed):
     rng = np.random.default_rng(seed)
     distance = np.abs(np.subtract.outer(*[rng.random(N)] * 2))
