@@ -135,6 +135,7 @@ def _unstructured(panel: Panel) -> _Structure:
 
 
 _MATRICES = {"exchangeable": _exchangeable, "toeplitz": _toeplitz, "unstructured": _unstructured}
+_NESTED = [("ar1", "ar2"), ("ar1", "arma11"), ("ma1", "arma11")]
 
 
 def _shared_units(panel: Panel, values: Array | float = 1.0) -> Array:
@@ -186,6 +187,7 @@ class ErrorFamily:
         if isinstance(errors, str):
             choice("errors", errors, [None, *_PROCESSES, "exponential", *_MATRICES])
         self.errors, self.panel, self._z = errors, panel, np.transpose(list(terms.values()))
+        self.terms = list(terms)
         if errors is not None:
             self._require_pairs()
         structure, self._change, self._centre = self._structure, np.zeros((0, 0)), np.zeros(0)
@@ -241,19 +243,36 @@ class ErrorFamily:
         elif panel._longest_unit < 2:
             raise ValueError(f"errors={self.errors!r} needs a unit with two rows, and there is none")
 
-    def require_identified(self, effects: Mapping[Any, Selector]) -> None:
-        """Refuse an effect of the units that R holds already."""
-        if self.errors not in _MATRICES or len(self._change):
-            return
-        assert self.panel is not None
+    def holds(self, U: Selector) -> bool:
+        """Whether R has an effect on these columns already: a level for each unit, or if it is free, any by period."""
+        if self.errors not in _MATRICES or self.panel is None:
+            return False
         patterns = self.panel._patterns
-        for name, U in effects.items():
-            Z = patterns.by_period(U._values) if U._partition.equals(patterns.units) else None
-            if Z is not None and (self.is_whole or small.orthonormalising(np.insert(Z, 0, 1, 1)).shape[1] == U._q):
-                raise ValueError(
-                    f"errors={self.errors!r} holds the {name} effect already, so its variance is not identified; "
-                    f"write mixed('y ~ x', ..., errors={self.errors!r}), with no random term for the units"
-                )
+        is_on_units = U._partition.refines(patterns.units) and patterns.units.refines(U._partition)
+        Z = patterns.by_period(U._values) if is_on_units else None
+        return Z is not None and (self.is_whole or not np.ptp(Z, axis=0).any())
+
+    def require_identified(self, effects: Mapping[Any, Selector]) -> None:
+        for name in (name for name, U in effects.items() if self.holds(U) and not self.terms):
+            raise ValueError(
+                f"errors={self.errors!r} holds the {name} effect already, so its variance is not identified; "
+                f"write mixed('y ~ x', ..., errors={self.errors!r}), with no random term for the units"
+            )
+
+    def is_special_case(self, larger: ErrorFamily | None) -> bool:
+        """As far as the names tell. A family of a user's own is taken on trust."""
+        if larger is None:
+            return False
+        is_free = larger.errors == "unstructured" and larger.panel is not None
+        if not set(self.terms) <= set(larger.terms) and not (is_free and self._is_by_period):
+            return False
+        if is_free or self.errors in (None, larger.errors) or NamedFamily in (type(self.errors), type(larger.errors)):
+            return True
+        return (self.errors, larger.errors) in _NESTED or (larger.errors == "toeplitz" and not self.is_whole)
+
+    @property
+    def _is_by_period(self) -> bool:
+        return bool(self.panel and self.panel._has_time and self.panel._patterns.by_period(self._z) is not None)
 
     @property
     def step(self) -> int:

@@ -27,7 +27,7 @@ from ecops.data import (
     without_rounding,
 )
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._two_stage import TwoStage, instruments_of
+from ecops.models._two_stage import Roles, TwoStage, instruments_of
 from ecops.operators import CrossProducts, FixedFactor, Identity
 from ecops.panel import StepLength
 from ecops.results import (
@@ -49,6 +49,8 @@ from ecops.results import (
     require_df,
 )
 
+ABSORBED = "absorbed by the effects, or collinear with earlier ones"
+
 
 @progress("pooled")
 def pooled(
@@ -59,7 +61,7 @@ def pooled(
     time: Hashable = None,
     cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool | None = None,
+    small_sample: bool | str | None = None,
     lags: int | None = None,
     weights: Hashable = None,
     time_step: StepLength = None,
@@ -77,7 +79,8 @@ def pooled(
         cluster: `"unit"` (the default), `"time"`, `"both"`, a column, `"a:b"` for the combinations of two columns, or
             a list of these for multiway clustering.
         small_sample: Whether a sandwich has fixest's factor and degrees of freedom, as it does by default: for G
-            clusters, G/(G − 1)·(n − 1)/(n − K) and G − 1. `False` gives the plain sandwich, as in plm.
+            clusters, G/(G − 1)·(n − 1)/(n − K) and G − 1. `False` gives the plain sandwich, as in plm. `"cr2"`
+            is Bell and McCaffrey's covariance and degrees of freedom, for one-way clusters.
         lags: With `cov="driscoll-kraay"`: the largest distance in time that counts.
         weights: A column of weights, inversely proportional to the errors' variances. A zero drops its row.
         time_step: The length of one period, as for `Panel`: 5 for five-year waves, or `"M"` for dates within months.
@@ -140,7 +143,7 @@ def first_difference(
     time: Hashable = None,
     cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool | None = None,
+    small_sample: bool | str | None = None,
     lags: int | None = None,
     weights: Hashable = None,
     time_step: StepLength = None,
@@ -158,11 +161,7 @@ def first_difference(
         {'x': 3.0}
     """
     errors = StandardErrors(cov, cluster, small_sample, lags)
-    columns: dict[str, Any] = {
-        "labels": errors.labels,
-        "numbers": [] if weights is None else [weights],
-        "needs": {"unit", "time"},
-    }
+    columns = {"labels": errors.labels, "numbers": [] if weights is None else [weights], "needs": {"unit", "time"}}
     levels = build_design(formula, data, unit, time, time_step=time_step, instruments=True, **columns)
     sample = Differenced(Sample(levels), has_trend=True)
     sample.drop_isolated_rows()
@@ -182,7 +181,7 @@ def within(
     groups: Sequence[Hashable] | None = None,
     cov: str | None = None,
     cluster: Clusters = None,
-    small_sample: bool | None = None,
+    small_sample: bool | str | None = None,
     lags: int | None = None,
     weights: Hashable = None,
     time_step: StepLength = None,
@@ -191,8 +190,8 @@ def within(
 
     It costs O(nk² + w³), where w counts the levels of all effects but the widest and those that another refines,
     as pupils do their classes. Where few rows link those levels, as with workers in firms, the cost of a sparse
-    factor takes the place of w³. Regressors that the effects absorb are dropped, with a warning. The other
-    arguments are those of `pooled`.
+    factor takes the place of w³, or that of about a hundred sparse products if that is less. Regressors that the
+    effects absorb are dropped, with a warning. The other arguments are those of `pooled`.
 
     Args:
         effects: `"unit"`, `"time"` or `"both"`. By default the effects that have a Z, or else `"unit"`.
@@ -211,13 +210,17 @@ def within(
     request, errors = Request(effects, z_unit, z_time, groups), StandardErrors(cov, cluster, small_sample, lags)
     reading = request.reading(errors.labels, errors.needs, weights)
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **reading)
-    fixed = Effects(sample, request, weights)
+    return fit_within(sample, Effects(sample, request, weights), errors)
+
+
+def fit_within(sample: Sample, fixed: Effects, errors: StandardErrors, warns: bool = True) -> Fit:
+    """Without `warns`, regressors that the effects absorb are dropped in silence, as Hausman's test expects some."""
     levels = [name for name in fixed.columns if fixed.has_level(name)]
     details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in fixed.slopes.items()]
-    removal = "within" if "unit" in levels and not fixed.slopes and weights is None else ""
+    removal = "within" if "unit" in levels and not fixed.slopes and fixed.weights is None else ""
     model = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed", removal=removal)
-    return _fit(model, sample, errors, weights, fixed, details)
+    return _fit(model, sample, errors, fixed.weights, fixed, details, warns)
 
 
 def _fit(
@@ -227,6 +230,7 @@ def _fit(
     weights: Hashable = None,
     fixed: Effects | None = None,
     details: Sequence[str] = (),
+    warns: bool = True,
 ) -> Fit:
     """Least squares or 2SLS on a sample, after any `fixed` effects are taken out. `details` go into the title."""
     if fixed is None:
@@ -235,7 +239,8 @@ def _fit(
         total = centred_squares(sample, fit, partial(_gram, sample, weights))
     else:
         fit, df_resid = within_regression(sample, fixed)
-        dropped = dropped_columns(sample, fit.columns, "absorbed by the effects, or collinear with earlier ones")
+        lost = [name for j, name in enumerate(sample.names) if j not in fit.columns.kept and j != sample.intercept]
+        dropped = dropped_columns(sample, fit.columns, ABSORBED) if warns else lost
         shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped else ()
         aliases = {name: share for name, share in shares if name in dropped}
         total = fit.total_squares(centred=False)
@@ -244,7 +249,7 @@ def _fit(
     n, variance, loglik = sample.n_obs, fit.ssr / df_resid, None
     if instruments is None and fit.ssr > 0:
         log_weights = 0.0 if weights is None else sample.total(lambda part: np.log(part._numbers[weights]).sum())
-        loglik = -(n * (np.log(2 * np.pi * fit.ssr / n) + 1) - log_weights) / 2
+        loglik = fit.loglik(n, -log_weights)
     shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
     effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
 
@@ -285,7 +290,11 @@ def _inference(
     lengths = lengths_of(Z)
     if fixed is not None and Z.size:
         Z = CrossProducts.of(fixed.selectors(design), Z, random=False).fixed().residuals(Z)
-    stage = TwoStage.with_excluded(sample, fit, transformed(design), Z, lengths)
+    H, roles = transformed(design), Roles.of(sample)
+    # The exogenous regressors are their own instruments, and are known not to be collinear.
+    k = np.count_nonzero(fit.columns.kept < min(roles.endogenous))
+    stage = TwoStage(fit, H, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
+    stage.warn_of_unused()
     return stage.fit, *stage.inference(sample, errors, df_resid, fixed)
 
 

@@ -15,7 +15,7 @@ from ecops.operators import CrossProducts, RandomFactor
 from ecops.results import BuiltInVariances, error_family, require_df, serial_data, with_constant
 
 LIKELIHOODS = ("ml", "reml")
-ANOVA_METHODS = ("swamy-arora", "wallace-hussain", "amemiya", "nerlove")
+ANOVA_METHODS = VarianceComponents.ANOVA_METHODS
 CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
 
 

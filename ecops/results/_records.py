@@ -102,6 +102,11 @@ class Disturbances(NamedTuple):
     sigma: pd.DataFrame | pd.Series | None = None
     rho: pd.Series | None = None
 
+    @property
+    def family(self) -> Any:
+        """The `ErrorFamily` of a model's `errors` and `variance`, if it has either."""
+        return getattr(self.variances, "family", None)
+
 
 class Instruments(NamedTuple):
     """The rank of the instruments, and the tests of them."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import ecops
@@ -181,6 +182,20 @@ def test_the_other_models_take_the_same_options():
     means = DATA.assign(mean=DATA.groupby("unit")["x"].transform("mean"))
     expected = ecops.mixed("y ~ x + mean + (1 | unit)", means, **options).loglik
     assert ecops.mundlak("y ~ x", DATA, **options).loglik == pytest.approx(expected)
+
+
+def test_the_likelihood_ratio_knows_which_structures_are_nested():
+    def fit(terms="", **options):
+        return ecops.mixed(f"y ~ x {terms}", DATA, **PANEL, **options)
+
+    free, toeplitz, levels = fit(errors="unstructured"), fit(errors="toeplitz"), fit("+ (1 | unit)")
+    by_period, by_x = fit(variance="C(time)"), fit(variance="x")
+    for small, large, df in ((toeplitz, free, 10), (levels, free, 13), (levels, toeplitz, 3), (by_period, free, 10)):
+        test = ecops.likelihood_ratio(small, large)
+        assert test.pvalue == pytest.approx(scipy.stats.chi2.sf(2 * (large.loglik - small.loglik), df))
+    for small, large in ((by_x, free), (by_x, toeplitz), (by_x, by_period), (fit(errors="exchangeable"), by_period)):
+        with pytest.raises(ValueError, match="not nested"):
+            ecops.likelihood_ratio(small, large)
 
 
 def test_an_exchangeable_correlation_may_be_negative():
