@@ -43,6 +43,10 @@ from ecops.operators._scipy import SciPyContract, is_linear_operator
 _SHOWN_CHILDREN, _SHOWN_DEPTH = 6, 10
 
 
+class DoubtfulSign(StructureError, LinAlgError):
+    """A part of the operator is not positive definite, and no rule shows that the rest makes up for it."""
+
+
 class Rules:
     """What an operator needs of the layers above. Each is registered beside its definition, as `rules.name = name`."""
 
@@ -232,9 +236,7 @@ class Operator(Memo, SciPyContract):
             if gamma != round(gamma) or isinstance(error, SizeError):
                 raise
         factor, times = self._any_power(np.sign(gamma)), round(abs(gamma))
-        if times <= thresholds.LOW_POWER:
-            return product([factor] * times)
-        return factor._high_power(times) or rules.whole_power(factor, times)
+        return product([factor] * times) if times <= thresholds.LOW_POWER else rules.whole_power(factor, times)
 
     @overload
     def __matmul__(self, other: Operator) -> Operator: ...
@@ -347,7 +349,11 @@ class Operator(Memo, SciPyContract):
 
     def _diagonal(self) -> Array:
         """The entries Aᵢᵢ."""
-        return self._blocks_for("the diagonal")._diagonal()
+        if blocks := self._as_small_blocks():
+            return blocks._diagonal()
+        if (matrix := self._sparse(np.inf)) is None:
+            raise no_rule("the diagonal", self)
+        return matrix.diagonal()
 
     def _row_groups(self) -> ArrayLike | None:
         """An integer for each row, such that the operator links no two rows whose integers differ."""
@@ -385,22 +391,10 @@ class Operator(Memo, SciPyContract):
         rewritten = self._rewritten()
         return rewritten._root() if rewritten else self**0.5
 
-    def _high_power(self, times: int) -> Operator | None:
-        """A whole power by repeated squaring, where the squares take no more room than the operator."""
-        other = self._rewritten() or self._as_small_blocks()
-        return other and other._high_power(times)
-
     def _shifted(self, shift: Array | float) -> Operator | None:
         """This operator plus a diagonal, where that is an operator of the same kind."""
-        other = self._rewritten() or self._as_small_blocks()
-        return other and other._shifted(shift)
-
-    def _count_negatives(self) -> int | None:
-        """The number of negative eigenvalues, if it is known."""
-        if rewritten := self._rewritten():
-            return rewritten._count_negatives()
-        eigen = self._eigen()
-        return None if eigen is None else eigen.negatives()
+        blocks = self._as_small_blocks()
+        return blocks and blocks._shifted(shift)
 
     def _bounds(self) -> tuple[float, float]:
         """Bounds on the eigenvalues. Raises `LinAlgError` unless they are all positive."""
@@ -670,6 +664,8 @@ class Scaled(Operator):
         return -np.inf if self.factor == 0 else self.shape[0] * np.log(abs(self.factor)) + self.inner.logdet()
 
     def _whitener(self) -> Operator:
+        if self.factor < 0 and self._eigen() is None:
+            raise DoubtfulSign(f"the operator is a negative multiple of another:\n{self!r}")
         return self.inner.whitener() / np.sqrt(self.factor) if self.factor > 0 else super()._whitener()
 
     def _root(self) -> Operator:
@@ -692,16 +688,6 @@ class Scaled(Operator):
 
     def _is_dense(self) -> bool:
         return self.inner._is_dense()
-
-    def _count_negatives(self) -> int | None:
-        if self.factor >= 0 or self.inner._eigen():
-            return self.inner._count_negatives() if self.factor > 0 else super()._count_negatives()
-        others = self.inner._count_negatives()
-        return None if others is None else self.shape[0] - others
-
-    def _high_power(self, times: int) -> Operator | None:
-        explicit = rules.rewrite(self)
-        return None if explicit is None or isinstance(explicit, Scaled) else explicit._high_power(times)
 
     def _explain_inverse(self) -> str:
         if self.factor == 0:
@@ -790,6 +776,9 @@ class Compound(Operator):
     @once
     def _rewritten(self) -> Operator | None:
         return rules.rewrite(self)
+
+    def _shifted(self, shift: Array | float) -> Operator | None:
+        return rules.rewrite(total([self._twin(), rules.diagonal_operator(shift, self.shape[0])]))
 
     def _explain_inverse(self) -> str:
         if (rewritten := self._rewritten()) is None:
@@ -910,10 +899,6 @@ class Product(Compound):
             return listed("a product, factor by factor.", "factor", self.factors)
         return super()._explain_inverse()
 
-    def _count_negatives(self) -> int | None:
-        parts = self.congruence()
-        return parts[1]._count_negatives() if parts and self._has_square_factors() else super()._count_negatives()
-
     def _row_partition(self) -> Partition | None:
         """That of A in F·A·F′, if F only scales or picks rows."""
         parts = self.congruence()
@@ -970,12 +955,6 @@ class Product(Compound):
     def _dense(self) -> Array:
         parts = self.congruence()
         return parts[1].gram(parts[0].T) if parts and parts[0].shape[1] > self.shape[0] else super()._dense()
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        parts = self.congruence()
-        if parts and parts[0]._orthogonal and np.ndim(shift) == 0 and (shifted := parts[1]._shifted(shift)):
-            return congruent(parts[0], shifted)
-        return super()._shifted(shift)
 
     def _sparse(self, budget: float) -> Any:
         return sparse_product(self.factors, budget)

@@ -61,9 +61,6 @@ class Eigen(NamedTuple):
         with np.errstate(divide="ignore"):
             return float(np.log(np.abs(self.present)) @ self.multiplicities[self.multiplicities > 0])
 
-    def negatives(self) -> int:
-        return int(self.multiplicities[self.values < 0].sum())
-
     def spaces(self) -> list[Integers]:
         """The entries of each eigenspace, ascending; values that differ by rounding alone are one."""
         order = np.argsort(self.values, kind="stable")

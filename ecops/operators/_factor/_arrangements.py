@@ -6,28 +6,17 @@ be lifted, and a last negative term takes the lift back.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Mask,
-    Partition,
-    StructureError,
-    check_dense,
-    check_width,
-    generic_vectors,
-    no_rule,
-    thresholds,
-    tolerances,
-)
+from ecops._numerics import Array, Mask, Partition, StructureError, generic_vectors, no_rule, thresholds, tolerances
 from ecops.operators._core import Alias, Identity, Operator, Product, total, unscaled
-from ecops.operators._eigen import Eigen
 from ecops.operators._engine import first_effect
 from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse, StateSpace
-from ecops.operators._rules import Term, TermSum, diagonal_term, merged, sparse_budget, thin, total_width
+from ecops.operators._rules import Term, TermSum, diagonal_term, merged, sparse_budget, total_width
 
 Arrangement = tuple[Operator, list[Term]]
 Test = Callable[[Operator], bool]
@@ -56,7 +45,15 @@ def is_safe(base: Operator, terms: Sequence[Term]) -> bool:
 def prepared(base: Operator, terms: Sequence[Term], definite: Test = is_definite) -> Arrangement:
     """The same sum, on a positive definite base if one can be had."""
     base, terms = absorbed(base, terms, definite)
-    return (base, terms) if definite(base) else _mended(base, terms)
+    eigen = None if definite(base) else base._eigen()
+    # The terms may mend a few directions in which the base is zero or negative.
+    if eigen and eigen.multiplicities[eigen.values <= 0].sum() <= total_width(terms):
+        with suppress(StructureError):
+            base, terms = lifted(base, terms)
+            eigen = None if definite(base) else base._eigen()
+    if eigen and eigen.multiplicities[eigen.values == 0].sum() > total_width(terms):
+        raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
+    return base, terms
 
 
 def linked_rows(base: Operator, terms: Sequence[Term], most: int) -> Partition | None:
@@ -117,60 +114,14 @@ def absorbed(base: Operator, terms: Sequence[Term], definite: Test = is_definite
     return base, terms
 
 
-def _mended(base: Operator, terms: list[Term]) -> Arrangement:
-    """The terms may mend a few directions in which the base is zero or negative.
-
-    The rows that those directions touch are lifted, and a negative term takes the lift back.
-    """
-    eigen, width = base._eigen(), total_width(terms)
-    if eigen is None:
-        return base, terms
-    if eigen.multiplicities[eigen.values == 0].sum() > width:
-        raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
-    low = eigen.values <= 0 if eigen.multiplicities[eigen.values <= 0].sum() <= width else eigen.values == 0
-    rows = _rows_touched(eigen, low)
-    if not rows.any():
-        return base, terms
-    diagonals = sum(term.diagonal_sizes() for term in terms)
-    lift_by = 2 * np.abs(eigen.present).max() + np.mean(diagonals) or 1.0
-    if _is_spread(rows, eigen, low):
-        return _lifted_eigenvalues(base, terms, eigen, low, lift_by)
-    check_width(int(rows.sum()))
-    raised = base._shifted(np.where(rows, lift_by, 0.0))
-    lift = diagonal_term(-lift_by, len(rows)).only(rows)
-    return (base, terms) if raised is None else (raised, merged([*terms, lift]))
-
-
-def _rows_touched(eigen: Eigen, chosen: Mask) -> Mask:
-    return eigen.rebuild(chosen.astype(np.float64))._diagonal() > tolerances.COLLINEAR**2
-
-
-def _is_spread(rows: Mask, eigen: Eigen, chosen: Mask) -> bool:
-    """Whether some eigenvectors are few, and the rows that they touch are many."""
-    count = eigen.multiplicities[chosen].sum()
-    return bool(count <= thresholds.THIN and rows.sum() > max(thresholds.NARROW, 4 * count))
-
-
-def _lifted_eigenvalues(base: Operator, terms: list[Term], eigen: Eigen, chosen: Mask, height: float) -> Arrangement:
-    """A few eigenvalues are raised by `height`, and a thin negative term takes that back."""
-    count, projector = int(eigen.multiplicities[chosen].sum()), eigen.rebuild(chosen.astype(np.float64))
-    check_dense(base.shape[0] * count, "the directions that this base lacks")
-    basis = generic_vectors(base.shape[0], count)
-    for _ in range(2):
-        basis = np.linalg.qr(projector._apply(basis))[0]
-    return eigen.rebuild(eigen.values + height * chosen), [*terms, Term((thin(basis),), -height * np.eye(count)[None])]
-
-
 def lifted(base: Operator, terms: Sequence[Term]) -> Arrangement:
     """The rows in which the base is far below the sum get the sum's own size, and a negative term takes that back."""
     base, terms = explicit(base), list(terms)
-    rows, heights, weak = _weak_rows(base, terms)
+    rows, heights = _weak_rows(base, terms)
     if rows.sum() > thresholds.NARROW and (absorbing := with_short_terms(base, terms)):
         # So many can be mended only by a wide term. With that in the base, few are left.
         base, terms = absorbing
-        rows, heights, weak = _weak_rows(base, terms)
-    if weak is not None and (eigen := base._eigen()) is not None and _is_spread(rows, eigen, weak):
-        return _lifted_eigenvalues(base, terms, eigen, weak, float(heights.min()))
+        rows, heights = _weak_rows(base, terms)
     raised = base._shifted(rows * heights) if rows.any() else base
     if raised is None:
         raise no_rule("a lift of the smallest directions", base)
@@ -190,26 +141,27 @@ def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | Non
     return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None
 
 
-def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array, Mask | None]:
-    """The rows that the base's smallest directions touch, a height for each, and their eigenvalues if those are known.
+def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array]:
+    """The rows that the base's smallest directions touch, and a height for each row.
 
     Terms of total width r leave the sum an eigenvalue no larger than the base's (r + 1)th.
     """
     heights = np.abs(base._diagonal()) + sum(term.diagonal_sizes() for term in terms)
+    heights = np.where(heights > 0, heights, heights.max() or 1.0)
     eigen, width = base._eigen(), total_width(terms)
     if eigen is None:
         try:
             conditional = 1 / np.abs(base.inv()._diagonal())
         except (LinAlgError, StructureError):
-            return _anchors(base, width, float(heights.min())), heights, None
+            return _anchors(base, width, float(heights.min())), heights
         rows = conditional < tolerances.WEAK * min(np.sort(conditional)[width:].min(initial=np.inf), heights.min())
-        return rows if rows.any() else _anchors(base, width, float(heights.min())), heights, None
+        return rows if rows.any() else _anchors(base, width, float(heights.min())), heights
     order = np.argsort(np.abs(eigen.values))
     beyond = np.abs(eigen.values[order])[np.cumsum(eigen.multiplicities[order]) > width]
     is_weak = np.abs(eigen.values) < tolerances.WEAK * min(beyond.min(initial=np.inf), heights.min())
     if eigen.multiplicities[eigen.values < 0].sum() <= width:
         is_weak, heights = is_weak | (eigen.values < 0), heights - 2 * min(eigen.present.min(), 0.0)
-    return _rows_touched(eigen, is_weak), heights, is_weak
+    return eigen.rebuild(1.0 * is_weak)._diagonal() > tolerances.COLLINEAR**2, heights
 
 
 def _anchors(base: Operator, count: int, height: float) -> Mask:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ecops._numerics import Array, Pattern, kernels, memo_of, once, per_level, small
-from ecops.operators._core import Alias, Identity, Operator, Product, product, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, product, total, unscaled
 from ecops.operators._engine import CoreFactor, Cores, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
 from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
 from ecops.operators._factor._equations import MixedEquations
 from ecops.operators._factor._factor import WrittenInverse
 from ecops.operators._factor._woodbury import WoodburyInverse, WoodburySteps, precision_of, whitening_step
-from ecops.operators._kinds import Selector, side_by_side
-from ecops.operators._rules import Term, levelwise_core
+from ecops.operators._kinds import HStack, Selector, side_by_side
+from ecops.operators._rules import Term, as_selectors, levelwise_core
 
 
 class Elimination(WoodburySteps):
@@ -187,53 +187,45 @@ class _Inverse(WrittenInverse):
     def _gram(self, X: Array, Y: Array) -> Array:
         return self.factor.gram(X) if Y is X else self.factor.gram(np.hstack([X, Y]))[: X.shape[1], X.shape[1] :]
 
-    def _lean(self) -> Operator:
-        return self if self.factor.is_sorted_two_way() else self._expression
 
-    def _share_in_sum(self) -> _Shrinkage | None:
-        factor = self.factor
-        if factor._precision is not None or not (factor.first and factor.rest):
-            return None
-        return _Shrinkage(factor._scale, *factor._capacitances())
-
-    def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
-        first, *rest = self.factor._selectors
-        return _InverseMixture(expression, first, rest, weights, shares)
+def summed_inverses(terms: list[Operator]) -> Operator:
+    """The sum of multiples of inverses. If all have the same two steps over I, a product reads the rows only once."""
+    columns = [_two_steps_columns(unscaled(term)[1]) for term in terms]
+    is_shared = columns[0] is not None and all(U is not None and U._equals(columns[0]) for U in columns)
+    return _InverseMixture(terms) if is_shared else total(terms)
 
 
-class _Shrinkage(NamedTuple):
-    """The inverse of `scale`·(I + terms on U₁ and U₂), by the capacitances of its two steps."""
-
-    scale: float
-    first: Operator
-    rest: Operator
+def _two_steps_columns(inverse: Operator) -> Operator | None:
+    """[U₁ U₂], if this is the inverse of I plus terms on those."""
+    if isinstance(inverse, WoodburyInverse) and isinstance(first := inverse.precision, WoodburyInverse):
+        return HStack([first.U, inverse.U]) if isinstance(first.precision, Identity) else None
+    return None
 
 
 class _InverseMixture(Alias):
-    """A weighted sum of such inverses on the same U₁ and U₂. Their effects are summed, so the rows are read once."""
+    """Σ w·(I + terms on U₁ and U₂)⁻¹. The effects of the summands are added up before they are spread over the rows."""
 
-    def __init__(
-        self, expression: Operator, first: Selector, rest: list[Selector], weights: list[float], parts: list[_Shrinkage]
-    ) -> None:
-        super().__init__(expression, symmetric=True)
-        self._first, self._rest, self._mixed = first, rest, list(zip(weights, parts, strict=True))
+    def __init__(self, terms: list[Operator]) -> None:
+        super().__init__(total(terms), symmetric=True)
+        self._mixed: list[tuple[float, Any]] = [unscaled(term) for term in terms]
+        self._first, self._rest = self._mixed[0][1].precision.U, self._mixed[0][1].U
 
     @cached_property
     def _table(self) -> Any:
         """U₁′U₂."""
-        return beside([self._first._cross(U) for U in self._rest], self._first.shape[1])
+        return beside([self._first._cross(U) for U in as_selectors(self._rest) or ()], self._first.shape[1])
 
     def _apply(self, X: Array) -> Array:
-        U = side_by_side(self._rest)
-        first_sums, rest_sums = self._first._apply_transpose(X), U._apply_transpose(X)
+        first_sums, rest_sums = self._first._apply_transpose(X), self._rest._apply_transpose(X)
         first_effects, rest_effects = np.zeros(first_sums.shape), np.zeros(rest_sums.shape)
-        for weight, (scale, shrink, capacitance) in self._mixed:
-            effects = capacitance._apply(rest_sums - self._table.T @ shrink._apply(first_sums))
-            first_effects += weight / scale * shrink._apply(first_sums - self._table @ effects)
-            rest_effects += weight / scale * effects
-        result = sum(weight / part.scale for weight, part in self._mixed) * X
+        for weight, step in self._mixed:
+            shrink = step.precision.capacitance
+            effects = step.capacitance._apply(rest_sums - self._table.T @ shrink._apply(first_sums))
+            first_effects += weight * shrink._apply(first_sums - self._table @ effects)
+            rest_effects += weight * effects
+        result = sum(weight for weight, _ in self._mixed) * X
         result -= self._first._apply(first_effects)
-        result -= U._apply(rest_effects)
+        result -= self._rest._apply(rest_effects)
         return result
 
     _apply_transpose = _apply

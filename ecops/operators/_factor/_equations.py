@@ -7,7 +7,6 @@ The equations also factorise a sum with terms that no selector can hold: sparse 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,24 +14,13 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Memo,
-    Pattern,
-    SparseFactor,
-    StructureError,
-    cost_text,
-    once,
-    small,
-    spans,
-    tolerances,
-)
-from ecops.operators._core import Operator, rules, total
+from ecops._numerics import Array, Memo, Pattern, SparseFactor, cost_text, once, small, spans, tolerances
+from ecops.operators._core import Operator, rules
 from ecops.operators._engine import block_diagonal_csr
 from ecops.operators._factor._arrangements import absorbed, explicit
 from ecops.operators._factor._factor import Factor, Factorised, refined
 from ecops.operators._factor._woodbury import WoodburyInverse, whitening_step
-from ecops.operators._kinds import FactorInverse, HStack, Sparse, diagonal_operator, rational_power, whitening_core
+from ecops.operators._kinds import FactorInverse, HStack, Sparse, rational_power, whitening_core
 from ecops.operators._rules import SparseTerm, Term, TermSum, sparse_budget, sparse_parts, split, sum_of
 
 
@@ -264,14 +252,6 @@ class _SparseSum(Factorised):
 
     def _power(self, gamma: float) -> Operator:
         return rational_power(self._twin(), gamma)
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        with suppress(StructureError):
-            return sparse_sum(total([self._expression, diagonal_operator(shift, self.shape[0])]))
-        return None
-
-    def _count_negatives(self) -> int:
-        return 0
 
 
 class _SolvedEquations(Factor):

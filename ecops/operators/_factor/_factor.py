@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -17,8 +17,6 @@ from ecops._numerics import Array, Memo, SizeError, StructureError, no_rule, onc
 from ecops.operators._core import Alias, Identity, LazyAlias, Operator, congruent
 from ecops.operators._kinds import PowerOf, magnitude
 from ecops.operators._rules import is_accurate
-
-Result = TypeVar("Result")
 
 
 class Factor(Memo):
@@ -52,10 +50,6 @@ class Factor(Memo):
 
     def whitener(self) -> Operator:
         raise NotImplementedError
-
-    def negatives(self) -> int | None:
-        """The number of negative eigenvalues, if it is known."""
-        return 0 if self.is_covariance else None
 
     def trace_with(self, other: Operator) -> float | None:
         """tr(Ω⁻¹·`other`), if the factor holds it already."""
@@ -100,45 +94,40 @@ class Factorised(Alias):
 
     @once
     def _factor(self) -> Factor:
-        return factorise(self, self._strategies)
-
-    def _by_factor(self, operation: Callable[[Factor], Result]) -> Result:
-        return operation(self._factor())
+        return factorise(self)
 
     def _rewritten(self) -> None:
         """It has rules of its own."""
 
     def _inverse(self) -> Operator:
-        return self._by_factor(lambda factor: factor.inverse(self._twin()))
+        return self._factor().inverse(self._twin())
 
     def _pinv(self) -> Operator:
         return self._inverse()
 
     def _logdet(self) -> float:
         try:
-            return self._by_factor(lambda factor: factor.logdet())
+            return self._factor().logdet()
         except LinAlgError:
             return -np.inf
 
     def _whitener(self) -> Operator:
-        return self._by_factor(lambda factor: factor.whitener())
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        return None
+        return self._factor().whitener()
 
     def _explain_inverse(self) -> str:
         plans = (strategy(self, None) for strategy in self._strategies)
         return next(plan for plan in plans if plan is not None).explain()
 
 
-def factorise(form: Factorised, strategies: Sequence[Strategy], failure: Exception | None = None) -> Factor:
+def factorise(form: Factorised) -> Factor:
     """The first factor that is stable, or passes the probe.
 
     If there is none, it raises `LinAlgError` for a singular form, and `StructureError` for any other.
     """
     is_covariance = False
+    failure: Exception | None = None
     with np.errstate(all="ignore"):  # a plan that breaks down fails its probe
-        for strategy in strategies:
+        for strategy in form._strategies:
             try:
                 if (factor := strategy(form, failure)) is None:
                     continue

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Partition, SizeError, StructureError, no_rule, once, small, thresholds
-from ecops.operators._core import Alias, Identity, Operator, congruent, rules, total, unscaled
+from ecops.operators._core import Identity, Operator, congruent, rules, total, unscaled
 from ecops.operators._eigen import Eigen
 from ecops.operators._factor._arrangements import (
     Test,
@@ -25,12 +25,11 @@ from ecops.operators._factor._arrangements import (
     with_short_terms,
 )
 from ecops.operators._factor._closed_forms import crossed_eigen, one_term_eigen
-from ecops.operators._factor._definite import Elimination
+from ecops.operators._factor._definite import Elimination, summed_inverses
 from ecops.operators._factor._equations import sparse_sum
-from ecops.operators._factor._factor import Factor, Factorised, Result, factorise, has_lost_digits, refined
+from ecops.operators._factor._factor import Factor, Factorised, has_lost_digits, refined
 from ecops.operators._factor._principal import all_but_few
-from ecops.operators._factor._signed import SignedElimination
-from ecops.operators._factor._woodbury import WoodburySteps
+from ecops.operators._factor._woodbury import SignedElimination
 from ecops.operators._kinds import HStack, SmallBlocks, magnitude, rational_power, side_by_side
 from ecops.operators._rules import Term, TermSum, is_same, joined, lies_off, rewritten, total_width
 
@@ -46,7 +45,7 @@ rules.rewrite = rewrite
 def _by_eigenvalues(form: Structured, failure: Exception | None) -> Factor | None:
     """With negative terms or no base, eigenvalues tell a singular sum better than elimination does."""
     eigen = form._eigen() if form._is_signed else None
-    return None if eigen is None else _Eigenvalues(eigen)
+    return None if eigen is None else _Explicit(eigen.same())
 
 
 def _as_written(form: Structured, failure: Exception | None, definite: Test = is_definite) -> Factor:
@@ -67,13 +66,13 @@ def _with_short_terms_in_base(form: Structured, failure: Exception | None) -> Fa
     return None if arrangement is None else _with_lifted_rows(Structured(*arrangement), failure)
 
 
-def _in_dense_blocks(form: Structured, failure: Exception | None) -> _DenseBlocks | None:
+def _in_dense_blocks(form: Structured, failure: Exception | None) -> _Explicit | None:
     """Dense algebra on the groups of linked rows. Larger groups are worth it if only digits were lacking."""
     most = thresholds.THIN if has_lost_digits(form, failure) else thresholds.LINKED_ROWS
     # An operand that has no entries to give is named by the earlier failure.
     with suppress(StructureError):
         if blocks := form._as_blocks(most):
-            return _DenseBlocks(blocks)
+            return _Explicit(blocks)
     return None
 
 
@@ -103,50 +102,23 @@ class _Definite(Factorised, TermSum):
         factor.compute()
         return factor
 
-    def _count_negatives(self) -> int:
-        return 0
 
-
-class _Eigenvalues(Factor):
-    """Functions of the eigenvalues."""
+class _Explicit(Factor):
+    """The same matrix as an operator that has every operation: by its eigenvalues, or in dense blocks."""
 
     is_stable = True
 
-    def __init__(self, eigen: Eigen) -> None:
-        self._eigen = eigen
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
 
     def inverse(self, form: Operator) -> Operator:
-        return self._eigen.power(-1.0)
+        return self.operator.inv()
 
     def logdet(self) -> float:
-        return self._eigen.logdet()
+        return self.operator.logdet()
 
     def whitener(self) -> Operator:
-        return self._eigen.power(-0.5)
-
-    def negatives(self) -> int:
-        return self._eigen.negatives()
-
-
-class _DenseBlocks(Factor):
-    """Dense algebra, block by block."""
-
-    is_stable = True
-
-    def __init__(self, blocks: Operator) -> None:
-        self.blocks = blocks
-
-    def inverse(self, form: Operator) -> Operator:
-        return self.blocks.inv()
-
-    def logdet(self) -> float:
-        return self.blocks.logdet()
-
-    def whitener(self) -> Operator:
-        return self.blocks.whitener()
-
-    def negatives(self) -> int | None:
-        return self.blocks._count_negatives()
+        return self.operator.whitener()
 
 
 class Structured(Factorised, TermSum):
@@ -167,16 +139,6 @@ class Structured(Factorised, TermSum):
     def _norm(self) -> float:
         return magnitude(self.base) + sum(term.norm() for term in self.terms)
 
-    def _by_factor(self, operation: Callable[[Factor], Result]) -> Result:
-        """Woodbury's steps may give the inverse and yet lack another operation, which a last resort may have."""
-        factor = self._factor()
-        try:
-            return operation(factor)
-        except (LinAlgError, StructureError) as error:
-            if isinstance(error, SizeError) or not isinstance(factor, WoodburySteps):
-                raise
-            return operation(factorise(self, _LAST_RESORTS, error))
-
     def _explain_inverse(self) -> str:
         # For one term the closed form is taken on trust, since finding it would be the factorisation.
         if self._is_signed and self._shift is not None and self.symmetric and (len(self.terms) == 1 or self._eigen()):
@@ -187,12 +149,13 @@ class Structured(Factorised, TermSum):
     def _eigen(self) -> Eigen | None:
         if self._shift is None or not self.symmetric:
             return None
-        if len(self.terms) > 1:
-            return crossed_eigen(self._shift, self.terms)
-        return self._checked(one_term_eigen(self._shift, self.terms[0]), self.terms[0])
+        return crossed_eigen(self._shift, self.terms) if len(self.terms) > 1 else self._one_term_eigen()
 
-    def _checked(self, eigen: Eigen, term: Term) -> Eigen | None:
-        """The roots of U′U lose half the digits of columns that are nearly dependent."""
+    @once
+    def _one_term_eigen(self) -> Eigen | None:
+        """With all terms taken as one. It is probed: the roots of U′U lose half the digits of nearly equal columns."""
+        term = joined(self.terms) if len(self.terms) > 1 else self.terms[0]
+        eigen = one_term_eigen(unscaled(self.base)[0], term)
         is_plain = term.levelwise and term.selector._q == 1
         return eigen if is_plain or is_same(self, eigen.same(), self._norm()) else None
 
@@ -216,18 +179,23 @@ class Structured(Factorised, TermSum):
         ]
         return SmallBlocks(self.shape, batches, self.symmetric or None).formed_from(source)
 
-    @once
-    def _singular_form(self) -> Operator | None:
-        """A form that has every operation though the sum is singular, which elimination cannot deal with."""
-        if (blocks := self._as_blocks(thresholds.LINKED_ROWS)) is not None or not self.symmetric:
-            return blocks
-        if (found := self._off_null_space()) is not None or self._shift is None:
-            return found
-        eigen = self._checked(one_term_eigen(self._shift, whole := joined(self.terms)), whole)
-        return eigen and eigen.same()
+    def _of_singular(self, operation: str, function: Callable[[Operator], Operator]) -> Operator:
+        """A function that takes 0 to 0, of a singular sum, which elimination cannot deal with."""
+        if blocks := self._as_blocks(thresholds.LINKED_ROWS):
+            return function(blocks)
+        if self.symmetric and (found := self._off_null_space()):
+            projector, regular = found
+            return congruent(projector, function(regular))
+        if self.symmetric and self._shift is not None and (eigen := self._one_term_eigen()):
+            return function(eigen.same())
+        raise no_rule(operation, self, "it is singular, and not a multiple of I plus symmetric terms")
 
-    def _off_null_space(self) -> Operator | None:
-        """W·Ω·W is singular just where its base, or that and one term, is: the other terms lie in W's range."""
+    @once
+    def _off_null_space(self) -> tuple[Operator, Operator] | None:
+        """A projector P and a regular A that commute, and for which the sum is P·A·P.
+
+        W·Ω·W is singular just where its base, or that and one term, is: the other terms lie in W's range.
+        """
         for chosen in [None, *self.terms * (len(self.terms) > 1)]:
             head = Structured(self.base, [chosen]) if chosen else self.base
             rest = [term for term in self.terms if term is not chosen]
@@ -237,18 +205,13 @@ class Structured(Factorised, TermSum):
             if all(lies_off(null, U) for term in rest for U in term.selectors):
                 filled = eigen.map(lambda values: np.where(values == 0, np.abs(values).max(), values))
                 whole = total([filled, *(term.operator(symmetric=True) for term in rest)])
-                return _Restricted(whole, Identity(self.shape[0]) - null) if whole.logdet() > -np.inf else None
+                return (Identity(self.shape[0]) - null, whole) if whole.logdet() > -np.inf else None
         return None
-
-    def _singular_for(self, operation: str) -> Operator:
-        if (form := self._singular_form()) is None:
-            raise no_rule(operation, self, "it is singular, and not a multiple of I plus symmetric terms")
-        return form
 
     def _pinv(self) -> Operator:
         if (eigen := self._eigen()) is not None:
             return eigen.pinv()
-        return self._inverse() if self._logdet() > -np.inf else self._singular_for("the pseudo-inverse").pinv()
+        return self._inverse() if self._logdet() > -np.inf else self._of_singular("the pseudo-inverse", Operator.pinv)
 
     def _power(self, gamma: float) -> Operator:
         if (eigen := self._eigen()) is not None:
@@ -256,15 +219,15 @@ class Structured(Factorised, TermSum):
         if gamma == round(gamma) or not self.symmetric:
             raise no_rule(f"the power {gamma}", self, "" if self.symmetric else "it is not symmetric")
         if gamma > 0 and self._logdet() == -np.inf:
-            return self._singular_for(f"the power {gamma}") ** gamma
+            return self._of_singular(f"the power {gamma}", lambda A: A**gamma)
         # A singular base is lifted before it is shifted: a step from a tiny shift alone would lose digits.
         whole = Structured(*prepared(self._with_explicit_base().base, self._with_explicit_base().terms))
         try:
-            return rational_power(whole, gamma)
+            return rational_power(whole, gamma, summed_inverses)
         except (LinAlgError, StructureError) as error:
             if isinstance(error, SizeError) or (factor := _in_dense_blocks(self, error)) is None:
                 raise
-            return factor.blocks**gamma
+            return factor.operator**gamma
 
     def _whitener(self) -> Operator:
         if not self.symmetric:
@@ -288,29 +251,6 @@ class Structured(Factorised, TermSum):
         if self.terms and not is_safe(self.base, self.terms):  # the terms may cover the base's smallest directions
             low = max(low, super()._bounds()[0])
         return low, high + sum(term.norm() for term in self.terms)
-
-    def _count_negatives(self) -> int | None:
-        if self._is_regular() or not self.symmetric:
-            return 0 if self.symmetric else None
-        return self._factor().negatives() if self._logdet() > -np.inf else super()._count_negatives()
-
-    def _high_power(self, times: int) -> Operator | None:
-        blocks = self._as_blocks(thresholds.LINKED_ROWS)
-        return blocks and blocks._high_power(times)
-
-
-class _Restricted(Alias):
-    """P·A·P, for a projector P that commutes with a regular A."""
-
-    def __init__(self, whole: Operator, projector: Operator) -> None:
-        super().__init__(congruent(projector, whole))
-        self._whole, self._projector = whole, projector
-
-    def _pinv(self) -> Operator:
-        return congruent(self._projector, self._whole.inv())
-
-    def _power(self, gamma: float) -> Operator:
-        return congruent(self._projector, self._whole**gamma)
 
 
 def _times_root(term: Term) -> Operator:

@@ -1,15 +1,18 @@
-"""The Woodbury identity: a plan in two steps, and the inverse and the whitener that one step gives."""
+"""The Woodbury identity: a plan in two steps, what one step gives, and the steps for a sum that is no covariance."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Pattern, check_width, cost_text, no_rule
-from ecops.operators._core import Identity, LazyAlias, Operator, Product
+from ecops._numerics import Array, Integers, Pattern, check_width, cost_text, no_rule, small, tolerances
+from ecops.operators._core import DoubtfulSign, Identity, LazyAlias, Operator, Product, product
+from ecops.operators._factor._arrangements import first_term
 from ecops.operators._factor._factor import Factor
-from ecops.operators._kinds import Selector
-from ecops.operators._rules import Term, cross_product, total_width
+from ecops.operators._kinds import Selector, block_diagonal, side_by_side
+from ecops.operators._rules import Term, cross_product, joined, total_width
 
 
 class WoodburySteps(Factor):
@@ -80,15 +83,15 @@ class WoodburyInverse(LazyAlias):
 
     def __init__(self, precision: Operator, U: Operator, solved: Operator, capacitance: Operator) -> None:
         super().__init__(precision.shape, precision.symmetric and capacitance.symmetric)
-        self._precision, self.U, self.solved, self._capacitance = precision, U, solved, capacitance
+        self.precision, self.U, self.solved, self.capacitance = precision, U, solved, capacitance
 
     def _write_out(self) -> Operator:
-        right = self.solved.T if self._precision.symmetric else self.U.T @ self._precision
-        return self._precision - self.solved @ self._capacitance @ right
+        right = self.solved.T if self.precision.symmetric else self.U.T @ self.precision
+        return self.precision - self.solved @ self.capacitance @ right
 
     def _apply(self, X: Array) -> Array:
-        first = self._precision._apply(X)
-        correction = self.solved._apply(self._capacitance._apply(self.U._apply_transpose(first)))
+        first = self.precision._apply(X)
+        correction = self.solved._apply(self.capacitance._apply(self.U._apply_transpose(first)))
         return np.subtract(first, correction, out=correction)
 
     def _apply_transpose(self, X: Array) -> Array:
@@ -102,13 +105,120 @@ class WoodburyInverse(LazyAlias):
             return None
         left = solved._cross(X)
         right = left if Y is X else solved._cross(Y)
-        for factor in reversed(
-            self._capacitance.factors if isinstance(self._capacitance, Product) else [self._capacitance]
-        ):
+        for factor in self.capacitance.factors[::-1] if isinstance(self.capacitance, Product) else [self.capacitance]:
             right = factor._sparse(np.inf) @ right
-        return np.asarray(cross_product(self._precision, X, Y) - left.T @ right)
+        return np.asarray(cross_product(self.precision, X, Y) - left.T @ right)
 
 
 def whitening_step(U: Operator, theta: Operator, solved: Operator) -> Operator:
     """I − U·Θ·U′A⁻¹. For the right Θ, a whitener of A times this whitens the sum."""
     return Identity(U.shape[0]) - U @ theta @ solved.T
+
+
+class SignedElimination(WoodburySteps):
+    """A sum with a negative or asymmetric term, or over a base that is not known to be positive definite.
+
+    It has no roots for the random factor to work with, so it takes the identity as it stands, and must watch for the
+    directions in which a step is singular. `compute` raises `LinAlgError` only if the sum is singular.
+    """
+
+    def __init__(self, base: Operator, terms: Sequence[Term], has_definite_base: bool) -> None:
+        has_levels = base.symmetric and (has_definite_base or base._row_partition())
+        super().__init__(base, terms, first_term(base, terms) if has_levels else None)
+        self.is_stable = not terms
+
+    def compute(self) -> None:
+        self._precision = precision_of(self.base)
+        self._steps: list[_Step] = []
+        rest, width = list(self.rest), total_width(self.rest)
+        check_width(width)
+        if first := self.first:
+            step = _Step.by_level(self._precision, first)
+            # A negative term may spoil a few directions that the others mend; those levels cannot go first.
+            for spoiled in (step.weaknesses(width), step.nullities()) if rest else ():
+                if 0 < spoiled.sum() <= width:
+                    rest.append(first.only(spoiled > 0))
+                    cores = first.level_cores() * (spoiled == 0)[:, None, None]
+                    step = _Step.by_level(self._precision, first.with_core(cores))
+                    break
+            self._take(step)
+        if rest:
+            self._take(_Step.at_once(self._precision, joined(rest)))
+
+    def _take(self, step: _Step) -> None:
+        if step.nullities().any():
+            raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
+        self._steps.append(step)
+        self._precision = step.inverse()
+
+    def precision(self) -> Operator:
+        return self._precision
+
+    def inverse(self, form: Operator) -> Operator:
+        return super().inverse(form) if self.terms else self._precision
+
+    def logdet(self) -> float:
+        return self.base.logdet() + sum(float(np.linalg.slogdet(step.inner)[1].sum()) for step in self._steps)
+
+    def whitener(self) -> Operator:
+        """Levels that the rest could mend do not go first, so a step that fails shows the sum to be indefinite."""
+        try:
+            whitener = self.base.whitener()
+        except LinAlgError:
+            raise DoubtfulSign(f"the base of the sum is not positive definite:\n{self.base!r}") from None
+        return product([whitener, *(step.whitener() for step in self._steps)])
+
+
+class _Step:
+    """A + U·C·U′, where C and G = U′A⁻¹U are block diagonal with the same blocks; `inner` has those of I + C·G."""
+
+    def __init__(self, precision: Operator, term: Term, solved: Operator, grams: Array, cores: Array) -> None:
+        self._precision, self._U, self._solved = precision, side_by_side(term.selectors), solved
+        self._symmetric = precision.symmetric and small.is_symmetric(cores)
+        # The columns of U get length 1. G's diagonal may be zero, or rounding error, though its rows are not.
+        squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in term.selectors])
+        lengths = np.sqrt(np.where(squares > 0, squares, 1.0)).reshape(grams.shape[:2])
+        self._scales = lengths[:, :, None] * lengths[:, None, :]
+        self._cores, self._grams = cores * self._scales, grams / self._scales
+        self.inner = small.times(self._cores, self._grams) + np.eye(cores.shape[1])
+
+    @classmethod
+    def by_level(cls, precision: Operator, term: Term) -> _Step:
+        values = precision._apply(term.selector._values)
+        return cls(precision, term, Selector._of(term.partition, values), term.selector._level_grams(values), term.core)
+
+    @classmethod
+    def at_once(cls, precision: Operator, term: Term) -> _Step:
+        U = side_by_side(term.selectors)
+        return cls(precision, term, precision @ U, cross_product(precision, U, U)[None], term.core[None])
+
+    def nullities(self) -> Integers:
+        """For each block, the number of directions in which A + UCU′ vanishes."""
+        inner = self.inner
+        values = np.abs(inner[:, 0]) if inner.shape[1] == 1 else np.linalg.svd(inner, compute_uv=False)
+        sizes = (np.abs(self._cores).sum(axis=1) * np.abs(self._grams).max(axis=2)).max(axis=1, keepdims=True)
+        return np.count_nonzero(values <= tolerances.CANCELLED * (1 + sizes), axis=1)
+
+    def weaknesses(self, most: int) -> Integers:
+        """For each block, the number of directions in which the step leaves next to nothing of A, or less.
+
+        If there are more than `most` in all, only the weakest count: the sum itself is small in the others.
+        """
+        values = self.inner[:, 0] if self.inner.shape[1] == 1 else np.linalg.eigvals(self.inner).real
+        limit = np.inf if values.size <= most else np.partition(values.ravel(), most)[most] / 2
+        return np.count_nonzero(values <= min(limit, tolerances.MARGIN), axis=1)
+
+    def inverse(self) -> Operator:
+        """With the capacitance (I + CG)⁻¹C."""
+        blocks = self._cores / self.inner if self.inner.shape[1] == 1 else np.linalg.solve(self.inner, self._cores)
+        blocks = small.symmetrised(blocks / self._scales) if self._symmetric else blocks / self._scales
+        return WoodburyInverse(self._precision, self._U, self._solved, block_diagonal(blocks, self._symmetric))
+
+    def whitener(self) -> Operator:
+        """With the Θ that gives the symmetric whitener of F(A + UCU′)F′, where F whitens A."""
+        root = small.root(self._grams)
+        values, vectors = small.eigh(root.factor @ self._cores @ small.transposed(root.factor))
+        if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
+            raise LinAlgError("the operator is not positive definite")
+        theta = small.from_eigen(-np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
+        return whitening_step(self._U, block_diagonal(theta / self._scales, symmetric=False), self._solved)

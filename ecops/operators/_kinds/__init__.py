@@ -4,9 +4,8 @@ from ecops.operators._kinds._blocks import BlockDiagonal, HStack, OperatorBlocks
 from ecops.operators._kinds._convert import Foreign, as_operator, operator_or_array
 from ecops.operators._kinds._dense import Dense, Formed, SmallBlocks, block_diagonal
 from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
-from ecops.operators._kinds._householder import Householder
 from ecops.operators._kinds._kronecker import Kronecker, KroneckerSum
-from ecops.operators._kinds._low_rank import LowRank, Woodbury
+from ecops.operators._kinds._low_rank import Householder, LowRank, Woodbury
 from ecops.operators._kinds._power import PowerOf, magnitude, rational_power, shifts_and_weights
 from ecops.operators._kinds._selector import Permutation, Selector, as_csr, part_at
 from ecops.operators._kinds._sparse import FactorInverse, Sparse, SparseInverse, whitening_core

@@ -15,7 +15,6 @@ from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._dense import Batch, SmallBlocks
 from ecops.operators._kinds._diagonal import diagonal_operator
-from ecops.operators._kinds._selector import Selector
 
 
 def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
@@ -58,15 +57,6 @@ class HStack(Compound):
 
     def _apply_transpose(self, X: Array) -> Array:
         return np.concatenate([block.T @ X for block in self._members])
-
-    def _diagonal(self) -> Array:
-        rows = np.arange(self.shape[0])
-        return np.concatenate(
-            [
-                (Selector(rows[where], len(rows)) @ block).diagonal()
-                for block, where in zip(self._members, self._columns, strict=True)
-            ]
-        )
 
     def _is_dense(self) -> bool:
         return all(block._is_dense() for block in self._members)
@@ -207,14 +197,13 @@ class OperatorBlocks(Operator):
         return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
 
     def _logdet(self) -> float:
-        return (
-            sum(block.logdet() for block in self.blocks if any(block.shape)) if self.rows == self.columns else -np.inf
-        )
+        if self.rows != self.columns:
+            return -np.inf
+        return sum(block.logdet() for block in self.blocks if any(block.shape))
 
     def _diagonal(self) -> Array:
         if self.rows != self.columns:
-            matrix = self._sparse(np.inf)
-            return super()._diagonal() if matrix is None else matrix.diagonal()
+            return super()._diagonal()
         return np.concatenate([np.zeros(0), *(block._diagonal() for block in self.blocks if any(block.shape))])
 
     @once
@@ -227,10 +216,6 @@ class OperatorBlocks(Operator):
 
     def _as_small_blocks(self) -> None:
         """Each block has its own rules."""
-
-    def _count_negatives(self) -> int | None:
-        counts = [block._count_negatives() for block in self.blocks if any(block.shape)]
-        return None if None in counts else sum(count or 0 for count in counts)
 
     def _explain_inverse(self) -> str:
         if self.rows != self.columns:

@@ -10,12 +10,12 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
-from ecops.operators._core import Alias, Compound, Identity, Operator, Sum, congruent, listed, total, unscaled
+from ecops.operators._core import Alias, Compound, Identity, Operator, congruent, listed, total, unscaled
 from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._blocks import OperatorBlocks
 from ecops.operators._kinds._convert import as_operator
 from ecops.operators._kinds._dense import Dense
-from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
+from ecops.operators._kinds._diagonal import Diagonal, diagonalised
 
 
 class Kronecker(Compound):
@@ -92,8 +92,7 @@ class Kronecker(Compound):
 
     def _diagonal(self) -> Array:
         if not self._has_square_factors():
-            matrix = self._sparse(np.inf)
-            return super()._diagonal() if matrix is None else matrix.diagonal()
+            return super()._diagonal()
         return np.outer(self._left._diagonal(), self._right._diagonal()).ravel()
 
     def _trace(self) -> float:
@@ -121,16 +120,6 @@ class Kronecker(Compound):
         if not self._has_square_factors():
             raise LinAlgError("the operator is singular: its Kronecker factors are not square")
         return listed("a Kronecker product, factor by factor.", "factor", [self._left, self._right])
-
-    def _count_negatives(self) -> int | None:
-        a, b = (
-            factor._count_negatives() if self._has_square_factors() else None for factor in (self._left, self._right)
-        )
-        return None if a is None or b is None else a * (self._right.shape[0] - b) + (self._left.shape[0] - a) * b
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        whole = Sum([self._twin(), diagonal_operator(shift, self.shape[0])])
-        return whole._rewritten()
 
     def _sparse(self, budget: float) -> Any:
         left, right = self._left._sparse(budget), self._right._sparse(budget)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from ecops._numerics import Array, generic_vectors, lengths_of, no_rule, tolerances
-from ecops.operators._core import Identity, LazyAlias, Operator, rules, total
+from ecops.operators._core import Identity, LazyAlias, Operator, total
 from ecops.operators._eigen import Eigen
 
 _STEP, _TAIL, _LOG_ACCURACY = 0.4, 40.0, np.log(1e15)
@@ -75,23 +75,8 @@ class PowerOf(Operator):
     def _root(self) -> Operator:
         return self._original._whitener().T if self._gamma == -1 else self._power(0.5)
 
-    def _count_negatives(self) -> int | None:
-        return self._original._count_negatives() if self._gamma % 2 == 1 else 0 if self.symmetric else None
-
     def _explain_inverse(self) -> str:
         return f"a power of an operator, by that operator's power {-self._gamma:g}."
-
-    def _lean(self) -> Operator:
-        """The same products, with no hold on what only the other operations need."""
-        return self
-
-    def _share_in_sum(self) -> Any:
-        """What `_summed` needs of this inverse. It outlives the inverse, so it holds no more than products need."""
-        return None
-
-    def _summed(self, expression: Operator, weights: list[float], shares: list[Any]) -> Operator:
-        """`expression`, a weighted sum of inverses of one operator's shifts, in a form that is quicker to apply."""
-        return expression
 
     def _label(self) -> str:
         return "Inverse" if self._gamma == -1 else f"Power({self._gamma:.6g})"
@@ -104,75 +89,39 @@ class WrittenPower(PowerOf, LazyAlias):
     """A power whose products are those of an expression."""
 
 
-class WholePower(PowerOf):
-    """A^m for a large m, by m products."""
-
-    def _apply(self, X: Array) -> Array:
-        return self._repeated(self._original._apply, X)
-
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._repeated(self._original._apply_transpose, X)
-
-    def _repeated(self, multiply: Callable[[Array], Array], X: Array) -> Array:
-        for _ in range(int(self._gamma)):
-            X, last = multiply(X), X
-            if np.array_equal(X, last):  # zero, or the limit of a Markov chain
-                break
-        return X
-
-    def _power(self, gamma: float) -> Operator:
-        if gamma != round(gamma) and self._gamma % 2 == 0 and self._original._count_negatives() != 0:
-            raise no_rule(f"the power {gamma}", self, "its base is not known to be semidefinite")
-        return super()._power(gamma)
-
-
 class _RationalPower(WrittenPower):
-    def __init__(self, original: Operator, gamma: float) -> None:
+    def __init__(self, original: Operator, gamma: float, expression: Operator) -> None:
         super().__init__(original, gamma)
-        self._range = original._bounds()
-
-    def _write_out(self) -> Operator:
-        A, whole = self._original, int(np.ceil(self._gamma))
-        alpha, (least, most) = whole - self._gamma, self._range
-        rule, values = list(zip(*shifts_and_weights(alpha, least, most), strict=True)), np.geomspace(least, most, 99)
-        if not np.allclose(sum(w / (values + t) for t, w in rule) * values**alpha, 1, 0, tolerances.HALF_DIGITS):
-            raise no_rule(
-                f"the power {self._gamma}", A, f"its eigenvalues may differ by a factor of {most / least:.0e}"
-            )
-        if whole <= 0:
-            return A._any_power(whole) @ _shifted_inverses(A, rule)
-        # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.
-        turn = magnitude(A)
-        low, high = [(t, w) for t, w in rule if t < turn], [(t, w) for t, w in rule if t >= turn]
-        parts = [sum(w for _, w in low) * Identity(A.shape[0])]
-        if low:
-            parts.append(_shifted_inverses(A, [(t, -w * t) for t, w in low]))
-        if high:
-            parts.append(_shifted_inverses(A, high) @ A)
-        return A._any_power(whole - 1) @ total(parts)
+        self._expression = expression
 
 
-def rational_power(operator: Operator, gamma: float) -> Operator:
-    """A^γ from Σ wⱼ(A + tⱼI)⁻¹ = A^(γ − ⌈γ⌉), for an A whose shifts are operators of its own kind."""
-    if gamma == round(gamma) or not operator.symmetric or operator._shifted(1.0) is None:
-        raise no_rule(f"the power {gamma}", operator)
-    power = _RationalPower(operator, gamma)
-    power._expansion()  # now, so that a shift with no inverse is refused here
-    return power
+def rational_power(A: Operator, gamma: float, summed: Callable[[list[Operator]], Operator] = total) -> Operator:
+    """A^γ from Σ wⱼ(A + tⱼI)⁻¹ = A^(γ − ⌈γ⌉), for an A whose shifts have inverses. `summed` adds those up."""
+    if gamma == round(gamma) or not A.symmetric:
+        raise no_rule(f"the power {gamma}", A)
+    whole, (least, most) = int(np.ceil(gamma)), A._bounds()
+    alpha, values = whole - gamma, np.geomspace(least, most, 99)
+    rule = list(zip(*shifts_and_weights(alpha, least, most), strict=True))
+    if not np.allclose(sum(w / (values + t) for t, w in rule) * values**alpha, 1, 0, tolerances.HALF_DIGITS):
+        raise no_rule(f"the power {gamma}", A, f"its eigenvalues may differ by a factor of {most / least:.0e}")
+    if whole <= 0:
+        return _RationalPower(A, gamma, A._any_power(whole) @ summed([w * _shifted_inverse(A, t) for t, w in rule]))
+    # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.
+    turn = magnitude(A)
+    parts = [sum(w for t, w in rule if t < turn) * Identity(A.shape[0])]
+    if low := [-w * t * _shifted_inverse(A, t) for t, w in rule if t < turn]:
+        parts.append(summed(low))
+    if high := [w * _shifted_inverse(A, t) for t, w in rule if t >= turn]:
+        parts.append(summed(high) @ A)
+    return _RationalPower(A, gamma, A._any_power(whole - 1) @ total(parts))
 
 
-def _shifted_inverses(operator: Operator, rule: list[tuple[float, float]]) -> Operator:
-    """Σ w·(A + tI)⁻¹ over the pairs t, w."""
-    terms, shares = [], []
-    for shift, weight in rule:
-        shifted = operator._shifted(float(shift))
-        assert shifted is not None
-        inverse = shifted._inverse()
-        terms.append(weight * (inverse._lean() if isinstance(inverse, PowerOf) else inverse))
-        shares.append(inverse._share_in_sum() if isinstance(inverse, PowerOf) else None)
-    if not isinstance(inverse, PowerOf) or any(share is None for share in shares):
-        return total(terms)
-    return inverse._summed(total(terms), [weight for _, weight in rule], shares)
+def _shifted_inverse(A: Operator, shift: float) -> Operator:
+    """(A + tI)⁻¹, as an expression if it has one: that holds no more of the factor than products need."""
+    if (shifted := A._shifted(float(shift))) is None:
+        raise no_rule("a fractional power", A)
+    inverse = shifted._inverse()
+    return inverse._expansion() or inverse
 
 
 def magnitude(A: Operator) -> float:
@@ -182,6 +131,3 @@ def magnitude(A: Operator) -> float:
         x = A._apply(x / max(lengths_of(x).max(), np.finfo(float).tiny))
         value = max(value, float(lengths_of(x).max()))
     return value
-
-
-rules.whole_power = WholePower

@@ -149,21 +149,8 @@ class Selector(Operator):
         grams = self._own_grams()
         return float(np.linalg.slogdet(grams)[1].sum() / 2) if small.root(grams).kept.all() else -np.inf
 
-    def _diagonal(self) -> Array:
-        return self._sparse(np.inf).diagonal()
-
     def _entry_columns(self) -> Integers | None:
         return self.codes if self._q == 1 else None
-
-    def _high_power(self, times: int) -> Operator | None:
-        if self._q > 1:
-            return None
-        codes, values = self.codes, self._values
-        result = (np.arange(self.shape[0], dtype=np.int32), np.ones((self.shape[0], 1)))
-        for bit in bin(times)[:1:-1]:
-            result = (codes[result[0]], result[1] * values[result[0]]) if bit == "1" else result
-            codes, values = codes[codes], values * values[codes]
-        return Permutation(result[0]) if self._orthogonal else Selector(result[0], self.n_levels, result[1])
 
     def _explain_inverse(self) -> str:
         return super()._explain_inverse() if self._orthogonal else "a square selector, level by level."
@@ -211,6 +198,15 @@ class Permutation(Selector):
 
     def _logdet(self) -> float:
         return 0.0
+
+    def _power(self, gamma: float) -> Operator:
+        """A whole power, by repeated squaring."""
+        if gamma != round(gamma):
+            return super()._power(gamma)
+        order, square = np.arange(self.shape[0]), self.codes if gamma > 0 else self._undoing().codes
+        for bit in reversed(f"{round(abs(gamma)):b}"):
+            order, square = square[order] if bit == "1" else order, square[square]
+        return Permutation(order)
 
 
 def as_csr(selectors: Sequence[Selector]) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
-from scipy.sparse.linalg import matrix_power, splu
+from scipy.sparse.linalg import splu
 
 from ecops._numerics import (
     Array,
@@ -20,7 +20,7 @@ from ecops._numerics import (
     thresholds,
     tolerances,
 )
-from ecops.operators._core import Operator
+from ecops.operators._core import DoubtfulSign, Operator
 from ecops.operators._kinds._dense import SmallBlocks
 from ecops.operators._kinds._power import PowerOf, rational_power
 
@@ -55,17 +55,14 @@ class Sparse(Operator):
         return blocks.formed_from(self._source) if blocks and self._source else blocks or None
 
     @once
-    def _symmetric_factor(self) -> SparseFactor | None:
-        """L·D·L′ with no pivoting, which is stable if D is positive; None if a pivot vanishes."""
+    def cholesky(self) -> SparseFactor | None:
+        """L·D·L′ with no pivoting, if the matrix is positive definite."""
+        if not (self.symmetric and (self.matrix.diagonal() > 0).all()):
+            return None
         pattern = Pattern.of(self.matrix)
         with np.errstate(all="ignore"):
             factor = SparseFactor(pattern, pattern.values(self.matrix))
-        return factor if _are_pivots(factor.pivots, self.matrix) else None
-
-    def cholesky(self) -> SparseFactor | None:
-        """That factor, if the matrix is positive definite."""
-        factor = self._symmetric_factor() if self.symmetric and (self.matrix.diagonal() > 0).all() else None
-        return factor if factor and (factor.pivots > 0).all() else None
+        return factor if _are_pivots(factor.pivots, self.matrix) and (factor.pivots > 0).all() else None
 
     @once
     def factors(self) -> Any:
@@ -95,9 +92,6 @@ class Sparse(Operator):
         cost = cost_text(analysis.operations, 8 * analysis.entries)
         return f"{heading}, by a sparse Cholesky factor; {cost}. If it is not positive definite, {by_lu}"
 
-    def _pinv(self) -> Operator:
-        return blocks.pinv() if (blocks := self._as_small_blocks()) else super()._pinv()
-
     def _logdet(self) -> float:
         if blocks := self._as_small_blocks():
             return blocks.logdet()
@@ -105,38 +99,22 @@ class Sparse(Operator):
             return -np.inf
         return float(np.log(np.abs(factors.pivots)).sum())
 
-    def _count_negatives(self) -> int | None:
-        if self._as_small_blocks() or not self.symmetric:
-            return super()._count_negatives()
-        factor = self._symmetric_factor()
-        return None if factor is None else int(np.count_nonzero(factor.pivots < 0))
-
-    def _triangle(self, operation: str) -> Operator:
-        if not self.symmetric:
-            raise no_rule(operation, self, "it is not symmetric")
-        if (factor := self.cholesky()) is None:
-            raise LinAlgError("the sparse matrix is not positive definite")
-        return Triangle(factor)
-
     def _whitener(self) -> Operator:
-        return blocks.whitener() if (blocks := self._as_small_blocks()) else self._triangle("a whitener").inv()
+        return blocks.whitener() if (blocks := self._as_small_blocks()) else self._root().inv()
 
     def _root(self) -> Operator:
         if blocks := self._as_small_blocks():
             return blocks._root()
-        if self.symmetric and self._symmetric_factor() is None:
-            raise no_rule("a sample", self, "it is singular or indefinite")
-        return self._triangle("a sample")
+        if not self.symmetric:
+            raise no_rule("a whitener or a sample", self, "it is not symmetric")
+        if (factor := self.cholesky()) is None:
+            raise DoubtfulSign("the sparse matrix is not positive definite")
+        return Triangle(factor)
 
     def _power(self, gamma: float) -> Operator:
         if self._as_small_blocks() or (gamma > 0 and self.factors() is None):
             return super()._power(gamma)
         return rational_power(self._twin(), gamma)
-
-    def _high_power(self, times: int) -> Operator | None:
-        if np.diff(self.matrix.indptr).max() > 1:
-            return super()._high_power(times)
-        return Sparse(matrix_power(self.matrix, times).tocsr())
 
     def _diagonal(self) -> Array:
         return self.matrix.diagonal()

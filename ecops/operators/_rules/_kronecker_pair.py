@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -123,10 +123,6 @@ class KroneckerPair(Alias):
         return congruent(
             F, congruent(Permutation(np.arange(m * n).reshape(n, m).T.ravel()), blocks) if side else blocks
         )
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        whole = summed_kroneckers(list(zip(*self._sides, strict=True)), shift)
-        return whole or (self._stored() and cast("Sparse", self._stored())._shifted(shift))
 
     def _explain_inverse(self) -> str:
         sides = [self._sides[side] for side in self._diagonalised_sides()]

@@ -1,16 +1,18 @@
-"""Expressions that are built in a loop: thousands deep, or with the same parts used again and again."""
+"""Expressions that are built in a loop: thousands deep, with the same parts used again and again, or large powers."""
 
 from contextlib import suppress
-from typing import Any
 
-from ecops._numerics import Array, SizeError, StructureError, thresholds, tolerances
+import numpy as np
+from scipy.sparse.linalg import matrix_power
+
+from ecops._numerics import Array, SizeError, StructureError, no_rule, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, Transposed, product, rules, total, unscaled
-from ecops.operators._kinds import Dense, Formed, Sparse, magnitude
-from ecops.operators._rules._normal_form import rewritten
+from ecops.operators._kinds import Dense, Formed, PowerOf, Sparse, magnitude
+from ecops.operators._rules._normal_form import Multiple, rewritten, summands
 from ecops.operators._rules._terms import TermSum, sparse_budget
 
-_MULTIPLY, _COPY, _SWAP, _ADD = range(4)
-_Step = tuple[int, Any]
+# An operator to multiply by, or a sign of a sum: "(", "+" or ")".
+_Step = Operator | str
 
 
 def simplified(operator: Operator) -> Operator:
@@ -51,35 +53,26 @@ def _gathered(operator: Operator) -> Operator:
     scale, inner = unscaled(operator)
     if isinstance(inner, Product):
         factors = inner.factors
-        period = next(
-            p
-            for p in range(1, len(factors) + 1)
-            if len(factors) % p == 0 and factors[p:] == factors[: len(factors) - p]
-        )
+        periods = (p for p in range(1, len(factors) + 1) if len(factors) % p == 0)
+        period = next(p for p in periods if factors[p:] == factors[: len(factors) - p])
         times = len(factors) // period
         return scale * product(factors[:period]) ** times if times > thresholds.LOW_POWER else operator
-    multiples: dict[int, float] = {}
-    parts, waiting = {}, [(1.0, operator)]
-    while waiting:
-        outer, part = waiting.pop()
-        inner_scale, part = unscaled(part)
-        if isinstance(part, Sum):
-            waiting += [(outer * inner_scale, summand) for summand in reversed(part.summands)]
-        else:
-            key = 0 if isinstance(part, Identity) else id(part)
-            parts[key], multiples[key] = part, multiples.get(key, 0.0) + outer * inner_scale
-    return total([multiples[key] * part for key, part in parts.items()])
+    gathered: dict[int, Multiple] = {}
+    for multiple, part in summands(operator):
+        key = 0 if isinstance(part, Identity) else id(part)
+        gathered[key] = (multiple + gathered.get(key, (0.0, part))[0], part)
+    return total([multiple * part for multiple, part in gathered.values()])
 
 
 class Sequenced(Operator):
-    """Sums and products of any depth, as a list of steps on a stack of arrays.
+    """Sums and products of any depth, as a flat list of steps.
 
     It has products; and a diagonal and a trace, while the expression is shallow enough to keep.
     """
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.shape, operator.symmetric)
-        self._steps = [_steps(operator, transpose) for transpose in (False, True)]
+        self._steps = _steps(operator)
         hidden = [part._depth for part in _distinct(operator) if isinstance(part, Sequenced)]
         self._depth: int = operator._depth_and_size()[0] + max(hidden, default=0)
         self._source = operator if self._depth <= 4 * thresholds.DEPTH else None
@@ -94,32 +87,28 @@ class Sequenced(Operator):
         return super()._trace() if self._source is None else self._source._trace()
 
     def _apply(self, X: Array) -> Array:
-        return _run(self._steps[0], X)
+        return _run(self._steps, X)
 
     def _apply_transpose(self, X: Array) -> Array:
-        return _run(self._steps[1], X)
+        return _run(_transposed(self._steps), X)
 
     def _label(self) -> str:
-        return f"Sums and products in {len(self._steps[0]):,} steps,"
+        return f"Sums and products in {len(self._steps):,} steps,"
 
 
-def _steps(operator: Operator, transpose: bool) -> list[_Step]:
-    steps: list[_Step]
+def _steps(operator: Operator) -> list[_Step]:
     if isinstance(operator, Sequenced):
-        return operator._steps[transpose]
+        return operator._steps
     if isinstance(operator, Transposed):
-        return _steps(operator.inner, not transpose)
+        return _transposed(_steps(operator.inner))
     if isinstance(operator, Scaled):
-        size = operator.shape[transpose]
-        return [*_steps(operator.inner, transpose), (_MULTIPLY, (operator.factor * Identity(size))._apply)]
+        return [*_steps(operator.inner), operator.factor * Identity(operator.shape[0])]
     if isinstance(operator, Product):
-        steps = [step for factor in operator.factors[:: 1 if transpose else -1] for step in _steps(factor, transpose)]
+        steps = [step for factor in reversed(operator.factors) for step in _steps(factor)]
     elif isinstance(operator, Sum):
-        first, *others = (_steps(summand, transpose) for summand in operator.summands)
-        steps = [(_COPY, None)] * len(others) + first
-        steps += [step for other in others for step in ((_SWAP, None), *other, (_ADD, None))]
+        steps = ["(", *[step for summand in operator.summands for step in ("+", *_steps(summand))][1:], ")"]
     else:
-        return [(_MULTIPLY, operator._apply_transpose if transpose else operator._apply)]
+        return [operator]
     if len(steps) > thresholds.MOST_FACTORS:
         raise SizeError(
             f"one product with this expression would take {len(steps):,} steps, as it uses its parts again and again. "
@@ -128,18 +117,55 @@ def _steps(operator: Operator, transpose: bool) -> list[_Step]:
     return steps
 
 
+def _transposed(steps: list[_Step]) -> list[_Step]:
+    return [{"(": ")", ")": "("}.get(step, step) if isinstance(step, str) else step.T for step in reversed(steps)]
+
+
 def _run(steps: list[_Step], X: Array) -> Array:
-    stack = [X]
-    for kind, multiply in steps:
-        if kind == _MULTIPLY:
-            stack.append(multiply(stack.pop()))
-        elif kind == _COPY:
-            stack.append(stack[-1])
-        elif kind == _SWAP:
-            stack[-2:] = stack[-1], stack[-2]
+    sums: list[tuple[Array, Array | float]] = []  # for each open sum: what it multiplies, and its value so far
+    for step in steps:
+        if isinstance(step, Operator):
+            X = step._apply(X)
+        elif step == "(":
+            sums.append((X, 0.0))
+        elif step == "+":
+            start, value = sums[-1]
+            sums[-1], X = (start, value + X), start
         else:
-            stack.append(stack.pop() + stack.pop())
-    return stack[0]
+            X = sums.pop()[1] + X
+    return X
+
+
+def whole_power(A: Operator, times: int) -> Operator:
+    """A large power: by repeated squaring if the squares take no more room than A, and otherwise by products."""
+    if A._is_dense() or isinstance(unscaled(A)[1]._rewritten(), Formed):
+        return Dense(np.linalg.matrix_power(A.to_dense(), times))
+    if (matrix := A._sparse(sparse_budget(A.shape[0]))) is not None:
+        if np.diff(matrix.indptr).max() <= 1:
+            return Sparse(matrix_power(matrix, times).tocsr())
+        if blocks := Sparse(matrix.copy())._as_small_blocks():
+            return blocks._map(lambda stack: np.linalg.matrix_power(stack, times))
+    return _Repeated(A, times)
+
+
+class _Repeated(PowerOf):
+    """A^m, by m products."""
+
+    def _apply(self, X: Array) -> Array:
+        for _ in range(int(self._gamma)):
+            X, last = self._original._apply(X), X
+            if np.array_equal(X, last):  # zero, or the limit of a Markov chain
+                break
+        return X
+
+    def _apply_transpose(self, X: Array) -> Array:
+        return _Repeated(self._original.T, self._gamma)._apply(X)
+
+    def _power(self, gamma: float) -> Operator:
+        if gamma != round(gamma) and self._gamma % 2 == 0 and not self._original._is_definite():
+            raise no_rule(f"the power {gamma}", self, "its base is not known to be positive definite")
+        return super()._power(gamma)
 
 
 rules.simplified = simplified
+rules.whole_power = whole_power

@@ -20,7 +20,7 @@ from ecops._numerics import (
     thresholds,
     tolerances,
 )
-from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, scaled, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -61,7 +61,7 @@ class Form(NamedTuple):
         if factor in (0, 1):
             return self if factor else Form()
         terms = [Term(term.selectors, factor * term.core) for term in self.terms]
-        return Form(factor * self.diagonal, self.others and [scaled(factor, other) for other in self.others], terms)
+        return Form(factor * self.diagonal, [factor * other for other in self.others], terms)
 
     @property
     def has_diagonal(self) -> bool:
@@ -102,7 +102,8 @@ def _base(form: Form, whole: Operator) -> Operator | None:
         factor = float(small.snapped(np.array(sum(multiples)), np.abs(multiples).sum()))
         if not (form.has_diagonal and factor):
             return factor * first if factor else diagonal_operator(form.diagonal, size)
-        if not isinstance(first, Product | Kronecker) and (shifted := first._shifted(form.diagonal / factor)):
+        # These three would be shifted by this very function.
+        if not isinstance(first, Product | Kronecker | HStack) and (shifted := first._shifted(form.diagonal / factor)):
             return factor * shifted
     congruences = [(isinstance(operator, Product) and operator.congruence()) or None for operator in operators]
     F = congruences[0][0] if congruences[0] else None
