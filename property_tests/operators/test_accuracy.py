@@ -10,12 +10,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import event, given, note, settings
+from hypothesis import event, given, note
 from hypothesis import strategies as st
 from numpy.linalg import LinAlgError, norm
 
 from ecops import StructureError
 from ecops._numerics import thresholds
+from property_tests.operators.quick import examples
 from property_tests.routes import ROUTES, taking
 from property_tests.trees import EPS, KINDS, Exact, Floats, Operators, Trees, digits
 
@@ -94,6 +95,7 @@ def judge(tree, truth, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@examples(10, 500)
 @given(data=st.data(), N=st.integers(2, 4), T=st.integers(2, 3), route=st.sampled_from(ROUTES))
 def test_at_scales_from_1e_minus_12_to_1e12_against_150_digits(kind, data, N, T, route):
     trees = Trees(data.draw, N, T, reach=12)
@@ -119,13 +121,14 @@ def judge_at_size(kind, draw, N, T):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=settings.default.max_examples // 5)
+@examples(3, 100)
 @given(data=st.data(), shape=st.sampled_from([(60, 5), (100, 4), (20, 20), (150, 3), (4, 100), (70, 10)]))
 def test_at_hundreds_of_rows_against_dense_algebra(kind, data, shape):
     judge_at_size(kind, data.draw, *shape)
 
 
-@settings(max_examples=max(settings.default.max_examples // 25, 2))
+@pytest.mark.slow
+@examples(2, 20)
 @given(data=st.data(), kind=st.sampled_from(KINDS), shape=st.sampled_from([(250, 6), (500, 6), (50, 50), (10, 300)]))
 def test_at_thousands_of_rows_against_dense_algebra(data, kind, shape):
     judge_at_size(kind, data.draw, *(shape if kind != "composed" else (shape[0] // 2, shape[1])))

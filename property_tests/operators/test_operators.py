@@ -7,16 +7,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 from ecops import operators as ops
 from ecops.testing import check_operator, dense, strategies
+from property_tests.operators.quick import check_with_power, examples
 from property_tests.routes import any_route, taking
 
-often = settings(max_examples=3 * settings.default.max_examples)
+often = examples(50, 1500)
 seeds = st.integers(0, 2**32 - 1)
 leaves = strategies.operators(kind="definite", max_size=4, max_depth=0).map(lambda pair: pair[1])
 
@@ -79,7 +80,7 @@ def test_a_congruence_with_an_invertible_factor_has_a_whitener_and_samples(pair,
     F = ops.as_operator(scipy.sparse.csr_array(factor)).inv()
     op, expected = F @ omega @ F.T, np.linalg.solve(factor, np.linalg.solve(factor, matrix).T)
     assert op.inv().shape == op.whitener().shape == op.sample(0, n).shape and np.isfinite(op.logdet())
-    check_operator(op, expected)
+    check_with_power(op, expected, None)
 
 
 @often

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import ecops
 from ecops import operators as ops
 from ecops.testing import assert_equal, check_operator, dense, strategies
+from property_tests.operators.quick import check_with_power, examples
 from property_tests.routes import any_route, taking
 
 seeds = st.integers(0, 2**32 - 1)
@@ -130,7 +131,7 @@ def test_a_transformed_covariance_has_an_inverse(route, panel, process, forward)
         model, f = {"unit": 2.0, "time": 0.5, "errors": process}, F.to_dense()
         with taking(route):
             op = F @ ecops.error_components(panel, **model) @ F.T
-            report = check_operator(op, f @ dense.error_components(panel, **model) @ f.T)
+            report = check_with_power(op, f @ dense.error_components(panel, **model) @ f.T, None)
         assert {"inv", "logdet", "whitener", "sample", "diagonal"} <= set(report.checked)
 
 
@@ -146,6 +147,7 @@ def test_a_sparse_matrix_is_a_covariance_just_if_it_is_positive_definite(n, link
             ecops.gls(y, np.ones(n), omega)
 
 
+@examples(8, 500)
 @given(st.lists(st.sampled_from(["add", "scale", "multiply", "double", "transpose"]), min_size=1, max_size=4), seeds)
 def test_a_loop_of_any_steps_can_run_hundreds_of_times(steps, seed):
     rng = np.random.default_rng(seed)

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import ecops
 from ecops import operators as ops
 from ecops.testing import check_operator, strategies
 from property_tests.forms import S3, Symbols, toeplitz
+from property_tests.operators.quick import any_power, check_with_power, examples
 from property_tests.operators.test_operators import Circulant
 from property_tests.routes import taking
 
@@ -107,20 +108,20 @@ SURE = {
 
 
 @pytest.mark.parametrize("name", SURE)
-@settings(max_examples=max(settings.default.max_examples // 5, 3))
-@given(panel=strategies.panels(min_units=3, min_periods=2), route=st.sampled_from(["large", "small"]))
-def test_a_form_that_is_sure_to_compose_refuses_none_of_its_operations(name, panel, route):
+@examples(4, 100)
+@given(panel=strategies.panels(min_units=3, min_periods=2), route=st.sampled_from(["large", "small"]), gamma=any_power)
+def test_a_form_that_is_sure_to_compose_refuses_none_of_its_operations(name, panel, route, gamma):
     form, required = SURE[name]
     if name in ("crossed terms", "differences", "forward deviations"):
         panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
     # These two are formed as small blocks, which the lowered thresholds forbid.
     with taking("small" if name in ("W·Ω·W", "a user's blocks plus terms") else route):
         op, matrix = form(Symbols(panel)), form(Symbols(panel, arrays=True))
-        report = check_operator(op, matrix)
+        report = check_with_power(op, matrix, gamma if "power" in required else None)
     if name == "W·Ω·W" and panel.n_obs == panel.n_units:  # W is zero, and the kit judges no pseudo-inverse of that
         assert not op.pinv().to_dense().any()
     else:
-        assert required <= set(report.checked)
+        assert required - {"power"} <= set(report.checked)
 
 
 def test_a_refusal_is_reported():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -10,6 +10,7 @@ import ecops
 from ecops.operators import Identity, LowRank, Selector
 from ecops.testing import check_operator, dense, strategies
 from property_tests.forms import ANY_PANEL, FORMS, Symbols
+from property_tests.operators.quick import examples
 
 complete_panels = strategies.panels(complete=True)
 variances = st.sampled_from([0.0, 0.25, 1.0, 3.0])
@@ -74,7 +75,7 @@ def test_the_projectors_of_a_spectrum_rebuild_a_covariance_with_every_operation(
         "Kronecker with dense Z",
     ],
 )
-@settings(max_examples=max(settings.default.max_examples // 4, 3))
+@examples(4, 125)
 @given(panel=complete_panels)
 def test_a_hand_written_covariance_has_the_same_spectrum(name, panel):
     if name not in ANY_PANEL:
@@ -111,6 +112,7 @@ def models(draw):
     return panel, Z, [(0.5 + rng.random(), covariance(q), covariance(p)) for _ in range(2)]
 
 
+@examples(12, 500)
 @given(models(), st.booleans(), st.sampled_from([-1.0, -0.5, 0.3, 2.0]))
 def test_V_is_orthogonal_and_turns_Psi_into_Omega(model, spectral, gamma):
     panel, Z, (theta, _) = model

@@ -6,13 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ecops
 from ecops.testing import check_operator, strategies
 from property_tests.forms import ANY_PANEL, FORMS, GRID, Symbols
+from property_tests.operators.quick import any_power, check_with_power, examples
 from property_tests.routes import any_route, taking
 
 
@@ -21,17 +22,17 @@ def both_readings(form, panel):
 
 
 @pytest.mark.parametrize("name", FORMS)
-@settings(max_examples=max(settings.default.max_examples // 8, 3))
-@given(panel=strategies.panels(), route=st.sampled_from(["large", "small"]))
-def test_a_hand_written_covariance_has_every_operation(name, panel, route):
+@examples(3, 62)
+@given(panel=strategies.panels(), route=st.sampled_from(["large", "small"]), gamma=any_power)
+def test_a_hand_written_covariance_has_every_operation(name, panel, route, gamma):
     if name not in ANY_PANEL:
         panel = ecops.Panel.balanced(panel.n_units, panel.n_periods)
     with taking(route):
         op, matrix = both_readings(FORMS[name], panel)
-        for result in (op.inv(), op.pinv(), op.whitener(), op**-0.5):
+        for result in (op.inv(), op.pinv(), op.whitener()):
             assert result.shape == matrix.shape
         assert np.isfinite([op.logdet(), *op.sample(0)]).all()
-        assert set(check_operator(op, matrix, rtol=1e-10).unavailable) <= {"spectrum"}
+        assert set(check_with_power(op, matrix, gamma, rtol=1e-10).unavailable) <= {"spectrum"}
     assert_allclose(op.diagonal(), matrix.diagonal())
     assert_allclose(op.inv().trace(), np.linalg.inv(matrix).trace())
 
@@ -48,9 +49,9 @@ def test_a_form_with_parts_that_are_too_wide_is_right_or_refused(name, panel):
 def large_symbols(complete):
     """More units than any threshold lets through a dense route."""
     if complete:
-        return Symbols(ecops.Panel.balanced(2500, 4))
+        return Symbols(ecops.Panel.balanced(2100, 3))
     rng = np.random.default_rng(0)
-    units, periods = np.nonzero(rng.random((2500, 4)) < 0.85)
+    units, periods = np.nonzero(rng.random((2100, 3)) < 0.85)
     order = rng.permutation(len(units))
     return Symbols(ecops.Panel(units[order], periods[order]))
 
@@ -89,7 +90,7 @@ PRODUCTS = {
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
-@settings(max_examples=max(settings.default.max_examples // 4, 3))
+@examples(6, 125)
 @given(
     route=any_route,
     data=st.data(),

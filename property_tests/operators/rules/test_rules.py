@@ -1,7 +1,9 @@
 """Rules that random trees seldom reach, on parts with no symmetry that could hide a swap or a transpose."""
 
 import numpy as np
+import pytest
 import scipy.linalg
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -97,3 +99,17 @@ def test_the_diagonal_of_a_product_has_every_summand_of_a_kronecker_factor(route
     with taking(route):
         found = (ops.Kronecker(ops.Diagonal(a), right) @ ops.Diagonal(d)).diagonal()
     assert_allclose(found, np.kron(a, B.diagonal()) * d, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_two_kronecker_products_with_a_long_sparse_side_are_diagonalised_on_the_other(is_first):
+    rng = np.random.default_rng(0)
+    band = scipy.sparse.diags_array([-0.4, 1.0, -0.4], offsets=[-1, 0, 1], shape=(70, 70))
+    (B, D), order = (A @ A.T for A in (asymmetric(rng, 4), asymmetric(rng, 4))), 1 if is_first else -1
+    op = ops.Kronecker(*(band, B)[::order]) + ops.Kronecker(*(ops.Identity(70), D)[::order])
+    matrix = np.kron(*(band.toarray(), B)[::order]) + np.kron(*(np.eye(70), D)[::order])
+    x = rng.normal(size=280)
+    assert "diagonalised together" in op.explain()
+    assert_allclose(op.solve(x), np.linalg.solve(matrix, x), atol=1e-12)
+    shifted = ops.Woodbury(op, x) + ops.Identity(280)
+    assert_allclose(shifted.logdet(), np.linalg.slogdet(matrix + np.outer(x, x) + np.eye(280))[1])

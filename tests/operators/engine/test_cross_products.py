@@ -21,7 +21,8 @@ def test_the_determinant_and_its_slope_keep_their_digits_when_both_ratios_are_hu
     with mpmath.workdps(60):
         omega = mpmath.eye(len(H)) + ratio * (same[0] + same[1])
         logdet = float(mpmath.log(mpmath.det(omega)))
-        slopes = [float(2 * ratio * sum((omega**-1 * G)[i, i] for i in range(len(H)))) for G in same]
+        inverse = omega**-1
+        slopes = [float(2 * ratio * mpmath.fdot(inverse, G)) for G in same]
     factor = CrossProducts.of([D1, D2], H).random([ratio**0.5] * 2)
     assert factor.logdet == pytest.approx(logdet, abs=1e-10)
     assert_allclose(np.ravel(factor.score(np.zeros((2, 2)))) * ratio**0.5, slopes, rtol=1e-7)

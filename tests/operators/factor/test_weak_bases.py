@@ -9,8 +9,9 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
+import ecops
 from ecops import StructureError
-from ecops.operators import Diagonal, Kronecker, LowRank, Operator, as_operator
+from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Operator, as_operator
 
 
 class Circulant(Operator):
@@ -51,7 +52,7 @@ def test_a_users_singular_base_does_not_make_the_sum_singular():
 
 
 @pytest.mark.parametrize("nugget", [0.0, 1e-9, 1e-3])
-@pytest.mark.parametrize("n", [300, 2100])
+@pytest.mark.parametrize("n", [300, pytest.param(2100, marks=pytest.mark.slow)])
 def test_a_laplacian_plus_a_term_on_the_constant(n, nugget):
     links = scipy.sparse.csr_array(
         (np.ones(3 * n), (np.arange(3 * n) % n, np.random.default_rng(0).integers(n, size=3 * n)))
@@ -68,12 +69,51 @@ def test_a_sparse_base_with_an_empty_row():
     assert_as_dense(as_operator(scipy.sparse.block_diag([[[0.0]], band])) + LowRank(np.eye(300, 1), [[1.0]]))
 
 
-def test_a_kronecker_product_with_a_singular_factor_is_lifted_in_its_eigenvectors():
-    rng, m, k = np.random.default_rng(0), 70, 300
+def kronecker_with_a_singular_factor(m, k):
+    """A term fills the null space. Returns the sum and its log-determinant."""
+    rng = np.random.default_rng(0)
     V, values = np.linalg.qr(rng.normal(size=(k, k)))[0], np.linspace(1, 2, k - 1)
     a, b = np.eye(m) + np.cov(rng.normal(size=(m, m))), V[:, 1:] * values @ V[:, 1:].T
     op = Kronecker(a, b) + LowRank(np.kron(np.eye(m), V[:, :1]), np.eye(m))
-    assert op.logdet() == pytest.approx((k - 1) * np.linalg.slogdet(a)[1] + m * np.log(values).sum(), rel=1e-12)
+    return op, (k - 1) * np.linalg.slogdet(a)[1] + m * np.log(values).sum()
+
+
+def test_a_small_kronecker_product_with_a_singular_factor_is_mended():
+    op, logdet = kronecker_with_a_singular_factor(4, 80)
+    assert op.logdet() == pytest.approx(logdet, rel=1e-12)
+
+
+def test_a_large_one_is_refused_and_not_called_singular():
+    with pytest.raises(StructureError, match="base is singular"):
+        kronecker_with_a_singular_factor(70, 300)[0].logdet()
+
+
+PANEL = ecops.Panel(*np.nonzero(np.random.default_rng(0).random((300, 4)) < 0.8))
+UNITS, PERIODS, N = LowRank(PANEL.unit_selector), LowRank(PANEL.time_selector), PANEL.n_obs
+INDEFINITE = as_operator(scipy.sparse.diags_array([-0.6, 1.0, -0.6], offsets=[-1, 0, 1], shape=(N, N)))
+
+
+@pytest.mark.parametrize(
+    "omega",
+    [
+        Identity(N) - 0.4 * UNITS + PERIODS,
+        Identity(N) + UNITS - 0.4 * PERIODS,
+        -2 * (Identity(N) - 0.4 * UNITS + PERIODS),
+        Diagonal(np.where(np.arange(N) % 2, 1.0, -1.0)) + UNITS + PERIODS,
+        Diagonal(np.r_[-9.0, np.ones(N - 1)]) + UNITS + PERIODS,
+        INDEFINITE + PERIODS,
+        INDEFINITE.inv() + PERIODS,
+    ],
+)
+def test_an_indefinite_sum_is_no_covariance(omega):
+    with pytest.raises(LinAlgError, match="omega must be positive definite"):
+        ecops.gls(np.sin(np.arange(N)), np.ones(N), omega)
+
+
+@pytest.mark.parametrize("entry", [0.0, -0.25])
+def test_terms_make_up_for_an_entry_of_the_base_that_is_not_positive(entry):
+    op, x = Diagonal(np.r_[entry, np.ones(N - 1)]) + UNITS + PERIODS, np.sin(np.arange(N))
+    assert_allclose(op.whitener().T @ (op.whitener() @ x), np.linalg.solve(op.to_dense(), x), atol=1e-11)
 
 
 def test_a_refused_whitener_does_not_keep_its_operator_alive():

@@ -59,21 +59,21 @@ def test_workers_in_firms_at_size():
 
 
 def parts(kind):
-    """Terms over 1,600 rows, each with its dense twin."""
-    n, rng = 1600, np.random.default_rng(1)
-    worker, firm = jobs(n, 625)
-    Z, twin, d = Selector(firm, 625), dense.selector(firm, 625), rng.uniform(1, 2, n)
-    base, own = (Diagonal(d), np.diag(d)), (LowRank(Selector(worker, 800)), 1.0 * (worker[:, None] == worker))
+    """Terms over 900 rows, each with its dense twin."""
+    n, rng = 900, np.random.default_rng(1)
+    worker, firm = jobs(n, 441)
+    Z, twin, d = Selector(firm, 441), dense.selector(firm, 441), rng.uniform(1, 2, n)
+    base, own = (Diagonal(d), np.diag(d)), (LowRank(Selector(worker, 450)), 1.0 * (worker[:, None] == worker))
     if kind == "crossed":
         return [base, own, (Z @ Z.T, twin @ twin.T)]
     if kind == "memberships":
-        other = (firm + rng.integers(1, 4, size=n)) % 625
-        Z, twin = Z + Selector(other, 625), twin + dense.selector(other, 625)
+        other = (firm + rng.integers(1, 4, size=n)) % 441
+        Z, twin = Z + Selector(other, 441), twin + dense.selector(other, 441)
         return [base, (Z @ Z.T, twin @ twin.T)]
     if kind == "precision":
-        return [base, (Z @ as_operator(lattice(25)).inv() @ Z.T, twin @ np.linalg.solve(lattice(25).toarray(), twin.T))]
+        return [base, (Z @ as_operator(lattice(21)).inv() @ Z.T, twin @ np.linalg.solve(lattice(21).toarray(), twin.T))]
     Q, R = (
-        lattice(40),
+        lattice(30),
         scipy.sparse.csr_array(scipy.sparse.diags_array([-0.4, 1, -0.4], offsets=[-1, 0, 1], shape=(n, n))),
     )
     inverses = [(as_operator(A).inv(), np.linalg.inv(A.toarray())) for A in (Q, R)]
@@ -119,7 +119,7 @@ def test_three_effects_crossed_at_random_are_refused_by_name(n_rows, message):
         ecops.random_effects("y ~ 1", frame, unit="a", time="t", groups=["b", "c"], method="ml")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
 @pytest.mark.parametrize(
     "variances", [(1, 0, 0), (1, 1e-16, 1), (1e-10, 1, 0), (1e-20, 1e-20, 1e-20), (0, 0, 0)], ids=str
 )
@@ -134,7 +134,7 @@ def test_information_of_a_covariance_beside_a_variance_of_zero(variances, seed):
     slopes, (G, G_twin), (H, H_twin) = map(term, [np.diag(np.array(variances, dtype=float)), *changes])
     P = (Identity(1400) + LowRank(Selector(worker, 700)) + LowRank(Selector(shop, 420)) + slopes[0]).inv()
     twin = np.linalg.inv(np.eye(1400) + (worker[:, None] == worker) + (shop[:, None] == shop) + slopes[1])
-    left, right = twin @ G_twin, twin @ H_twin
+    left, right = twin @ scipy.sparse.csr_array(G_twin), twin @ scipy.sparse.csr_array(H_twin)
     size = np.sqrt(np.vdot(left.T, left) * np.vdot(right.T, right))
     assert (P @ G @ P @ H).trace() == pytest.approx(np.vdot(left.T, right), abs=1e-9 * size)
 

@@ -34,7 +34,7 @@ def test_a_multiple_of_a_complement_leaves_exact_zeros():
     assert not ((2 * Identity(480) - 2 * PANEL.between()) @ (D @ np.sin(np.arange(80)))).any()
 
 
-@pytest.mark.parametrize("n_periods", [23, 40, 300])
+@pytest.mark.parametrize("n_periods", [23, 40, pytest.param(300, marks=pytest.mark.slow)])
 def test_long_units_with_a_process(n_periods):
     panel = ecops.Panel.balanced(6, n_periods)
     omega, x = ecops.error_components(panel, unit=0.5, errors=ecops.AR1(0.5)), np.sin(np.arange(6 * n_periods))
@@ -53,6 +53,7 @@ def test_a_small_block_off_the_diagonal_takes_little_memory():
     assert peak < 300e6
 
 
+@pytest.mark.slow
 def test_the_rank_of_a_sandwich_whose_terms_are_far_above_its_base():
     panel, x = ecops.Panel.balanced(3, 1100), np.sin(np.arange(3300.0) ** 2)
     sandwich = panel.within() @ ecops.error_components(panel, 0.011, unit=1.6, time=1.7) @ panel.within()
