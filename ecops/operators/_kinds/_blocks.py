@@ -146,7 +146,44 @@ def _batched(matrices: Sequence[Array]) -> Operator:
     return SmallBlocks((height, width), batches)
 
 
-class OperatorBlocks(Operator):
+class PartByPart(Operator):
+    """An operator whose transpose, inverse and roots are made of those of its parts."""
+
+    def _each(self, function: Callable[[Operator], Operator]) -> Operator:
+        """The operator of this kind whose parts are `function` of these."""
+        raise NotImplementedError
+
+    def _has_square_factors(self) -> bool:
+        return all(part.shape[0] == part.shape[1] for part in self._children())
+
+    def _require_square_factors(self) -> None:
+        if not self._has_square_factors():
+            raise LinAlgError("the operator is singular: its blocks or Kronecker factors are not square")
+
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
+        self._require_square_factors()
+        return self._each(function)
+
+    def _transpose(self) -> Operator:
+        return self if self.symmetric else self._each(lambda part: part.T)
+
+    def _inverse(self) -> Operator:
+        return self._each_square(Operator.inv)
+
+    def _pinv(self) -> Operator:
+        return self._each(Operator.pinv)
+
+    def _power(self, gamma: float) -> Operator:
+        return self._each_square(lambda part: part**gamma) if self._has_square_factors() else super()._power(gamma)
+
+    def _whitener(self) -> Operator:
+        return self._each_square(Operator.whitener)
+
+    def _root(self) -> Operator:
+        return self._each_square(lambda part: part._root()) if self._has_square_factors() else super()._root()
+
+
+class OperatorBlocks(PartByPart):
     """A few blocks, each with its own rules."""
 
     def __init__(self, blocks: Sequence[Operator]) -> None:
@@ -159,19 +196,11 @@ class OperatorBlocks(Operator):
         # An empty block has nothing to invert, whatever it was made of.
         return OperatorBlocks([function(block) if any(block.shape) else block for block in self.blocks])
 
-    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
-        if self.rows != self.columns:
-            raise LinAlgError("the operator is singular: its blocks are not square")
-        return self._each(function)
-
     def _apply(self, X: Array) -> Array:
         return np.concatenate([block @ X[where] for block, where in zip(self.blocks, self.columns, strict=True)])
 
     def _apply_transpose(self, X: Array) -> Array:
         return self.T._apply(X)
-
-    def _transpose(self) -> Operator:
-        return self if self.symmetric else self._each(lambda block: block.T)
 
     def _eigen(self) -> Eigen | None:
         known = [block._eigen() for block in self.blocks if any(block.shape)]
@@ -180,21 +209,6 @@ class OperatorBlocks(Operator):
             return None
         values, multiplicities, _ = zip(*eigens, strict=True)
         return Eigen(np.concatenate(values), np.concatenate(multiplicities), partial(_rebuilt, eigens))
-
-    def _inverse(self) -> Operator:
-        return self._each_square(Operator.inv)
-
-    def _pinv(self) -> Operator:
-        return self._each(Operator.pinv)
-
-    def _power(self, gamma: float) -> Operator:
-        return self._each(lambda block: block**gamma) if self.rows == self.columns else super()._power(gamma)
-
-    def _whitener(self) -> Operator:
-        return self._each_square(Operator.whitener)
-
-    def _root(self) -> Operator:
-        return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
 
     def _logdet(self) -> float:
         if self.rows != self.columns:
@@ -218,8 +232,7 @@ class OperatorBlocks(Operator):
         """Each block has its own rules."""
 
     def _explain_inverse(self) -> str:
-        if self.rows != self.columns:
-            raise LinAlgError("the operator is singular: its blocks are not square")
+        self._require_square_factors()
         return listed(f"{len(self.blocks):,} diagonal blocks, each by its own rule.", "block", self.blocks)
 
     def _sparse(self, budget: float) -> Any:

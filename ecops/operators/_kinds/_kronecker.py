@@ -12,13 +12,13 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
 from ecops.operators._core import Alias, Compound, Identity, Operator, congruent, listed, total, unscaled
 from ecops.operators._eigen import Eigen
-from ecops.operators._kinds._blocks import OperatorBlocks
+from ecops.operators._kinds._blocks import OperatorBlocks, PartByPart
 from ecops.operators._kinds._convert import as_operator
 from ecops.operators._kinds._dense import Dense
 from ecops.operators._kinds._diagonal import Diagonal, diagonalised
 
 
-class Kronecker(Compound):
+class Kronecker(PartByPart, Compound):
     """A⊗B, laid out as `numpy.kron`. It has each operation that A and B have.
 
     A product is (A⊗B)·vec(X) = vec(A·X·B′), so it costs one product with each factor.
@@ -35,16 +35,12 @@ class Kronecker(Compound):
         super().__init__(shape, left.symmetric and right.symmetric)
         self._orthogonal = left._orthogonal and right._orthogonal
 
-    def _has_square_factors(self) -> bool:
-        return self._left.shape[0] == self._left.shape[1] and self._right.shape[0] == self._right.shape[1]
-
     def _each(self, function: Callable[[Operator], Operator]) -> Operator:
         return Kronecker(function(self._left), function(self._right))
 
-    def _each_of_either_sign(self, function: Callable[[Operator], Operator]) -> Operator:
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
         """A⊗B is also (−A)⊗(−B), so two negative factors make a positive product; a zero factor makes it zero."""
-        if not self._has_square_factors():
-            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        self._require_square_factors()
         try:
             return self._each(function)
         except LinAlgError:
@@ -60,30 +56,8 @@ class Kronecker(Compound):
     def _apply_transpose(self, X: Array) -> Array:
         return _on_both_axes(self._left.T, self._right.T, X)
 
-    def _transpose(self) -> Operator:
-        return self if self.symmetric else self._each(lambda factor: factor.T)
-
     def _eigen(self) -> Eigen | None:
         return _joint_eigen(self._left, self._right, np.multiply.outer) if self._has_square_factors() else None
-
-    def _inverse(self) -> Operator:
-        return self._each_of_either_sign(Operator.inv)
-
-    def _pinv(self) -> Operator:
-        return self._each(Operator.pinv)
-
-    def _power(self, gamma: float) -> Operator:
-        if not self._has_square_factors():
-            return super()._power(gamma)
-        return self._each_of_either_sign(lambda factor: factor**gamma)
-
-    def _whitener(self) -> Operator:
-        return self._each_of_either_sign(Operator.whitener)
-
-    def _root(self) -> Operator:
-        if not self._has_square_factors():
-            return super()._root()
-        return self._each_of_either_sign(lambda factor: factor._root())
 
     def _logdet(self) -> float:
         if not self._has_square_factors():
@@ -117,8 +91,7 @@ class Kronecker(Compound):
         return Kronecker(self._left @ other._left, self._right @ other._right) if fits else None
 
     def _explain_inverse(self) -> str:
-        if not self._has_square_factors():
-            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        self._require_square_factors()
         return listed("a Kronecker product, factor by factor.", "factor", [self._left, self._right])
 
     def _sparse(self, budget: float) -> Any:

@@ -203,9 +203,11 @@ class Permutation(Selector):
         """A whole power, by repeated squaring."""
         if gamma != round(gamma):
             return super()._power(gamma)
-        order, square = np.arange(self.shape[0]), self.codes if gamma > 0 else self._undoing().codes
+        order: Integers = np.arange(self.shape[0])
+        square = self.codes if gamma > 0 else self._undoing().codes
         for bit in reversed(f"{round(abs(gamma)):b}"):
-            order, square = square[order] if bit == "1" else order, square[square]
+            order = square[order] if bit == "1" else order
+            square = square[square]
         return Permutation(order)
 
 
