@@ -144,7 +144,7 @@ def factorise(form: Factorised) -> Factor:
                 raise
             except (LinAlgError, StructureError) as error:
                 # That a later strategy lacks a rule says less about the form than the first failure did.
-                if failure is None or isinstance(error, LinAlgError):
+                if failure is None or not isinstance(error, StructureError):
                     failure = error
     try:
         raise failure or inaccurate(form)
