@@ -15,7 +15,6 @@ from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._dense import Batch, SmallBlocks
 from ecops.operators._kinds._diagonal import diagonal_operator
-from ecops.operators._kinds._selector import Selector
 
 
 def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
@@ -58,15 +57,6 @@ class HStack(Compound):
 
     def _apply_transpose(self, X: Array) -> Array:
         return np.concatenate([block.T @ X for block in self._members])
-
-    def _diagonal(self) -> Array:
-        rows = np.arange(self.shape[0])
-        return np.concatenate(
-            [
-                (Selector(rows[where], len(rows)) @ block).diagonal()
-                for block, where in zip(self._members, self._columns, strict=True)
-            ]
-        )
 
     def _is_dense(self) -> bool:
         return all(block._is_dense() for block in self._members)
@@ -156,7 +146,44 @@ def _batched(matrices: Sequence[Array]) -> Operator:
     return SmallBlocks((height, width), batches)
 
 
-class OperatorBlocks(Operator):
+class PartByPart(Operator):
+    """An operator whose transpose, inverse and roots are made of those of its parts."""
+
+    def _each(self, function: Callable[[Operator], Operator]) -> Operator:
+        """The operator of this kind whose parts are `function` of these."""
+        raise NotImplementedError
+
+    def _has_square_factors(self) -> bool:
+        return all(part.shape[0] == part.shape[1] for part in self._children())
+
+    def _require_square_factors(self) -> None:
+        if not self._has_square_factors():
+            raise LinAlgError("the operator is singular: its blocks or Kronecker factors are not square")
+
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
+        self._require_square_factors()
+        return self._each(function)
+
+    def _transpose(self) -> Operator:
+        return self if self.symmetric else self._each(lambda part: part.T)
+
+    def _inverse(self) -> Operator:
+        return self._each_square(Operator.inv)
+
+    def _pinv(self) -> Operator:
+        return self._each(Operator.pinv)
+
+    def _power(self, gamma: float) -> Operator:
+        return self._each_square(lambda part: part**gamma) if self._has_square_factors() else super()._power(gamma)
+
+    def _whitener(self) -> Operator:
+        return self._each_square(Operator.whitener)
+
+    def _root(self) -> Operator:
+        return self._each_square(lambda part: part._root()) if self._has_square_factors() else super()._root()
+
+
+class OperatorBlocks(PartByPart):
     """A few blocks, each with its own rules."""
 
     def __init__(self, blocks: Sequence[Operator]) -> None:
@@ -169,19 +196,11 @@ class OperatorBlocks(Operator):
         # An empty block has nothing to invert, whatever it was made of.
         return OperatorBlocks([function(block) if any(block.shape) else block for block in self.blocks])
 
-    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
-        if self.rows != self.columns:
-            raise LinAlgError("the operator is singular: its blocks are not square")
-        return self._each(function)
-
     def _apply(self, X: Array) -> Array:
         return np.concatenate([block @ X[where] for block, where in zip(self.blocks, self.columns, strict=True)])
 
     def _apply_transpose(self, X: Array) -> Array:
         return self.T._apply(X)
-
-    def _transpose(self) -> Operator:
-        return self if self.symmetric else self._each(lambda block: block.T)
 
     def _eigen(self) -> Eigen | None:
         known = [block._eigen() for block in self.blocks if any(block.shape)]
@@ -191,30 +210,14 @@ class OperatorBlocks(Operator):
         values, multiplicities, _ = zip(*eigens, strict=True)
         return Eigen(np.concatenate(values), np.concatenate(multiplicities), partial(_rebuilt, eigens))
 
-    def _inverse(self) -> Operator:
-        return self._each_square(Operator.inv)
-
-    def _pinv(self) -> Operator:
-        return self._each(Operator.pinv)
-
-    def _power(self, gamma: float) -> Operator:
-        return self._each(lambda block: block**gamma) if self.rows == self.columns else super()._power(gamma)
-
-    def _whitener(self) -> Operator:
-        return self._each_square(Operator.whitener)
-
-    def _root(self) -> Operator:
-        return self._each(lambda block: block._root()) if self.rows == self.columns else super()._root()
-
     def _logdet(self) -> float:
-        return (
-            sum(block.logdet() for block in self.blocks if any(block.shape)) if self.rows == self.columns else -np.inf
-        )
+        if self.rows != self.columns:
+            return -np.inf
+        return sum(block.logdet() for block in self.blocks if any(block.shape))
 
     def _diagonal(self) -> Array:
         if self.rows != self.columns:
-            matrix = self._sparse(np.inf)
-            return super()._diagonal() if matrix is None else matrix.diagonal()
+            return super()._diagonal()
         return np.concatenate([np.zeros(0), *(block._diagonal() for block in self.blocks if any(block.shape))])
 
     @once
@@ -228,13 +231,8 @@ class OperatorBlocks(Operator):
     def _as_small_blocks(self) -> None:
         """Each block has its own rules."""
 
-    def _count_negatives(self) -> int | None:
-        counts = [block._count_negatives() for block in self.blocks if any(block.shape)]
-        return None if None in counts else sum(count or 0 for count in counts)
-
     def _explain_inverse(self) -> str:
-        if self.rows != self.columns:
-            raise LinAlgError("the operator is singular: its blocks are not square")
+        self._require_square_factors()
         return listed(f"{len(self.blocks):,} diagonal blocks, each by its own rule.", "block", self.blocks)
 
     def _sparse(self, budget: float) -> Any:

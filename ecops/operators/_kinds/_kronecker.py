@@ -10,15 +10,15 @@ import scipy.sparse
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, check_dense, once, small, tall_times, thresholds
-from ecops.operators._core import Alias, Compound, Identity, Operator, Sum, congruent, listed, total, unscaled
+from ecops.operators._core import Alias, Compound, Identity, Operator, congruent, listed, total, unscaled
 from ecops.operators._eigen import Eigen
-from ecops.operators._kinds._blocks import OperatorBlocks
+from ecops.operators._kinds._blocks import OperatorBlocks, PartByPart
 from ecops.operators._kinds._convert import as_operator
 from ecops.operators._kinds._dense import Dense
-from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
+from ecops.operators._kinds._diagonal import Diagonal, diagonalised
 
 
-class Kronecker(Compound):
+class Kronecker(PartByPart, Compound):
     """A⊗B, laid out as `numpy.kron`. It has each operation that A and B have.
 
     A product is (A⊗B)·vec(X) = vec(A·X·B′), so it costs one product with each factor.
@@ -35,16 +35,12 @@ class Kronecker(Compound):
         super().__init__(shape, left.symmetric and right.symmetric)
         self._orthogonal = left._orthogonal and right._orthogonal
 
-    def _has_square_factors(self) -> bool:
-        return self._left.shape[0] == self._left.shape[1] and self._right.shape[0] == self._right.shape[1]
-
     def _each(self, function: Callable[[Operator], Operator]) -> Operator:
         return Kronecker(function(self._left), function(self._right))
 
-    def _each_of_either_sign(self, function: Callable[[Operator], Operator]) -> Operator:
+    def _each_square(self, function: Callable[[Operator], Operator]) -> Operator:
         """A⊗B is also (−A)⊗(−B), so two negative factors make a positive product; a zero factor makes it zero."""
-        if not self._has_square_factors():
-            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        self._require_square_factors()
         try:
             return self._each(function)
         except LinAlgError:
@@ -60,30 +56,8 @@ class Kronecker(Compound):
     def _apply_transpose(self, X: Array) -> Array:
         return _on_both_axes(self._left.T, self._right.T, X)
 
-    def _transpose(self) -> Operator:
-        return self if self.symmetric else self._each(lambda factor: factor.T)
-
     def _eigen(self) -> Eigen | None:
         return _joint_eigen(self._left, self._right, np.multiply.outer) if self._has_square_factors() else None
-
-    def _inverse(self) -> Operator:
-        return self._each_of_either_sign(Operator.inv)
-
-    def _pinv(self) -> Operator:
-        return self._each(Operator.pinv)
-
-    def _power(self, gamma: float) -> Operator:
-        if not self._has_square_factors():
-            return super()._power(gamma)
-        return self._each_of_either_sign(lambda factor: factor**gamma)
-
-    def _whitener(self) -> Operator:
-        return self._each_of_either_sign(Operator.whitener)
-
-    def _root(self) -> Operator:
-        if not self._has_square_factors():
-            return super()._root()
-        return self._each_of_either_sign(lambda factor: factor._root())
 
     def _logdet(self) -> float:
         if not self._has_square_factors():
@@ -92,8 +66,7 @@ class Kronecker(Compound):
 
     def _diagonal(self) -> Array:
         if not self._has_square_factors():
-            matrix = self._sparse(np.inf)
-            return super()._diagonal() if matrix is None else matrix.diagonal()
+            return super()._diagonal()
         return np.outer(self._left._diagonal(), self._right._diagonal()).ravel()
 
     def _trace(self) -> float:
@@ -118,19 +91,8 @@ class Kronecker(Compound):
         return Kronecker(self._left @ other._left, self._right @ other._right) if fits else None
 
     def _explain_inverse(self) -> str:
-        if not self._has_square_factors():
-            raise LinAlgError("the operator is singular: its Kronecker factors are not square")
+        self._require_square_factors()
         return listed("a Kronecker product, factor by factor.", "factor", [self._left, self._right])
-
-    def _count_negatives(self) -> int | None:
-        a, b = (
-            factor._count_negatives() if self._has_square_factors() else None for factor in (self._left, self._right)
-        )
-        return None if a is None or b is None else a * (self._right.shape[0] - b) + (self._left.shape[0] - a) * b
-
-    def _shifted(self, shift: Array | float) -> Operator | None:
-        whole = Sum([self._twin(), diagonal_operator(shift, self.shape[0])])
-        return whole._rewritten()
 
     def _sparse(self, budget: float) -> Any:
         left, right = self._left._sparse(budget), self._right._sparse(budget)
