@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -130,14 +129,11 @@ def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:
     """`value` as an n × n operator. Raises `LinAlgError` if it can be seen not to be positive definite."""
     omega = checked_symmetric(name, value, n_obs)
     try:
-        try:
-            omega.whitener()
-        except StructureError:
-            with suppress(StructureError):
-                if negatives := omega._count_negatives():
-                    raise LinAlgError(f"it has {negatives:,} negative eigenvalues") from None
+        omega.whitener()
     except LinAlgError as error:
         raise LinAlgError(f"{name} must be positive definite, but {error}") from None
+    except StructureError:
+        pass
     return omega
 
 

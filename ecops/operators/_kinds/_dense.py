@@ -59,10 +59,6 @@ class _Explicit(Operator):
         what = f"{count:,} dense blocks of order up to {order:,}" if count > 1 else f"a dense matrix of order {order:,}"
         return f"{what}, by LU; {cost_text(work, 16 * entries)}."
 
-    def _high_power(self, times: int) -> Operator | None:
-        is_aligned = self._shifted(0.0) is not None
-        return self._map(lambda stack: np.linalg.matrix_power(stack, times)) if is_aligned else None
-
     def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
         """Other blocks in the places of the transpose's."""
         raise NotImplementedError

@@ -81,9 +81,6 @@ class StateSpace(Operator):
     def _as_small_blocks(self) -> None:
         """The filter is cheaper."""
 
-    def _count_negatives(self) -> int:
-        return 0
-
     def _explain_inverse(self) -> str:
         size, p = self.shape[0], self.moves.shape[1]
         return (
