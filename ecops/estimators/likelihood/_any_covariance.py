@@ -134,16 +134,16 @@ def _scaling(deviance: Deviance, space: Space, theta: Array) -> Mask:
 
     def candidates() -> Iterator[Mask]:
         yield space.is_variance & unbounded
-        if space.kinds is None:
+        if space.kinds is None and unbounded.any():
             yield unbounded
-        if space.kinds is None and (local := expand(deviance, Point.at(space, theta), by_average=True)) is not None:
-            # By Euler's theorem Ω = Σ θⱼΩ̇ⱼ over those parameters, so regress Ω·a on the Ω̇ⱼa.
-            found = deviance.average(theta, directions := local.point.directions)
-            assert found.squares is not None
-            weights = directions @ np.linalg.lstsq(found.hessian, found.squares, tolerances.FLAT)[0]
-            yield unbounded & (np.abs(weights - theta) <= tolerances.NEAR_ZERO * np.abs(theta))
-        if space.kinds is None and len(theta) <= _FEW:  # beside the variances, one other positive number: a range, say
-            yield from unbounded & (positions[:, None] != positions)
+            if (local := expand(deviance, Point.at(space, theta), by_average=True)) is not None:
+                # By Euler's theorem Ω = Σ θⱼΩ̇ⱼ over those parameters, so regress Ω·a on the Ω̇ⱼa.
+                found = deviance.average(theta, directions := local.point.directions)
+                assert found.squares is not None
+                weights = directions @ np.linalg.lstsq(found.hessian, found.squares, tolerances.FLAT)[0]
+                yield unbounded & (np.abs(weights - theta) <= tolerances.NEAR_ZERO * np.abs(theta))
+            if len(theta) <= _FEW:  # beside the variances, one other positive number, such as a range
+                yield from unbounded & (positions[:, None] != positions)
         for at in space.places.values():
             if space.is_variance[at].all() and unbounded[at].all():
                 yield np.isin(positions, positions[at])
