@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import ecops
 from benchmarks.workloads import FORMULA, earnings_panel, visits_panel
+from ecops._numerics import thresholds
+from ecops.estimators.likelihood import Deviance
 from ecops.testing import dense
 from tests.public_data import frame_of
 
@@ -213,6 +215,26 @@ def test_large_panels_reach_the_maxima_of_mmrm_and_nlme():
     assert 0 < fit.loglik + 137394.2018 < 5e-3  # mmrm stops a little short
     fit = ecops.mixed(f"{FORMULA} + (1 | unit)", visits_panel(10_000), errors="exponential", variance="x1", **PANEL)
     assert fit.loglik == pytest.approx(-109542.1448, abs=2e-3)
+
+
+@pytest.mark.parametrize("shares_a_matrix", [False, True])
+def test_a_start_on_a_subsample_leads_a_users_covariance_to_the_same_maximum(shares_a_matrix, monkeypatch):
+    monkeypatch.setattr(thresholds, "SUBSAMPLE_ROWS", 100)
+    monkeypatch.setattr(thresholds, "SUBSAMPLE_UNITS", 10)
+    data, sizes = visits(90, 9), set()
+    d, values = ecops.design("y ~ x", data, **PANEL), Deviance.of
+    monkeypatch.setattr(Deviance, "of", lambda self, *parts: sizes.add(self.n_obs) or values(self, *parts))
+
+    def omega(theta):
+        errors = ecops.Unstructured(theta[3] ** LAGS / (1 - theta[3] ** 2)) if shares_a_matrix else ecops.AR1(theta[3])
+        return ecops.error_components(d.panel, *theta[:3], errors=errors)
+
+    def loglik(theta):
+        return dense.loglik(d.y, d.X, dense.error_components(d.panel, *theta[:3], errors=ecops.AR1(theta[3])))
+
+    fit = ecops.maximum_likelihood(d.y, d.X, omega, [1.0, 1.0, 1.0, 0.1], [(0, None)] * 3 + [(-0.9, 0.9)])
+    assert min(sizes) < len(data) / 4
+    assert_allclose([loglik(fit.theta + move) - loglik(fit.theta - move) for move in 1e-4 * np.eye(4)], 0, atol=1e-7)
 
 
 ROTATING = DATA[(DATA["time"] - DATA["unit"] % 3).between(2000, 2002)]

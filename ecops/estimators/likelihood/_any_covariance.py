@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, part_of_job, tolerances
+from ecops._numerics import Array, Mask, StructureError, part_of_job, tolerances
 from ecops.covariance import Space
 from ecops.estimators.likelihood._deviance import Deviance
 from ecops.estimators.likelihood._function import FunctionEvaluator
@@ -50,8 +50,9 @@ def maximise(
 def _from_subsample(deviance: Deviance, space: Space, theta: Array, given: Mask) -> tuple[Array, Mask]:
     """A better start for a large panel. Variances that cost no reading are searched again on all the rows."""
     if isinstance(deviance.evaluator, FunctionEvaluator) and (few := deviance.evaluator.subsample()) is not None:
-        with suppress(ValueError, ArithmeticError), part_of_job(deviance.n_obs, 0):
-            found = _local_maximum(replace(deviance, evaluator=few, n_obs=few.n_obs), space, theta, given)
+        assert few.rows is not None
+        with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
+            found = _local_maximum(replace(deviance, evaluator=few, n_obs=len(few.rows)), space, theta, given)
             if found.converged and deviance.value(found.theta) < np.inf:
                 return found.theta, given | (True if few.is_differenced is None else few.is_differenced)
     return theta, given

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, constant, generic_vectors, memo_of, part_of_job, thresholds
+from ecops._numerics import Array, Integers, StructureError, constant, generic_vectors, memo_of, part_of_job, thresholds
 from ecops.covariance import checked_symmetric
 from ecops.estimators.likelihood._by_pattern import Unsuited
 from ecops.estimators.likelihood._evaluation import (
@@ -27,10 +27,10 @@ from ecops.estimators.likelihood._evaluation import (
 )
 from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, pattern_evaluator
 from ecops.operators import (
+    Diagonal,
     Form,
     Layout,
     Operator,
-    Selector,
     StateSpace,
     Sums,
     Tangent,
@@ -49,9 +49,10 @@ _NUDGE = 1e-3
 class FunctionEvaluator(Evaluator):
     """Where Ω is σ²B plus terms on the same columns, the rows are read once for each B: I, or a process."""
 
-    def __init__(self, function: Callable[[Array], Any], H: Array | Operator) -> None:
+    def __init__(self, function: Callable[[Array], Any], H: Array | Operator, rows: Integers | None = None) -> None:
+        """With `rows`, it reads only those, and takes no Ω that needs a factor on the rows."""
         self._function, self._H = function, constant(H) if isinstance(H, np.ndarray) else H
-        self.n_obs = H.shape[0]
+        self._size, self.rows = H.shape[0], rows
         self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
         self._is_surveyed = isinstance(H, Operator) and H.shape[1] > thresholds.PATTERN_EFFECTS  # too wide to form
         self._layout = Layout()
@@ -72,10 +73,8 @@ class FunctionEvaluator(Evaluator):
     def subsample(self) -> FunctionEvaluator | None:
         """That of evenly spaced units, if the rows are many and are read for each θ."""
         units = self._by_pattern.units if self._by_pattern else self._layout.links
-        if units is None or not isinstance(self._H, np.ndarray) or (rows := spaced_units(units)) is None:
-            return None
-        pick = Selector._of(Partition(rows, len(self._H)))
-        return FunctionEvaluator(lambda theta: congruent(pick, self._omega(theta)), self._H[rows])
+        rows = None if units is None else spaced_units(units)
+        return None if rows is None else FunctionEvaluator(self._function, self._H, rows)
 
     def forget(self) -> None:
         if self._by_pattern:
@@ -119,11 +118,11 @@ class FunctionEvaluator(Evaluator):
     def linearised(self, theta: Array, differences: Differences) -> tuple[Array | Operator, Operator, list[Operator]]:
         """H, Ω, and the operator Ω̇ in each direction."""
         tangents = self._tangents(theta, parts_of(omega := self._omega(theta)), differences)
-        return self._H, omega, [change.operator(self.n_obs) for change in tangents]
+        return self._H, omega, [change.operator(self._size) for change in tangents]
 
     def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
         self.has_curvature = False
-        with suppress(Unsuited), part_of_job(self.n_obs, 0):
+        with suppress(Unsuited), part_of_job(self._size, 0):
             if self._by_pattern is not None:
                 found = method(self._by_pattern, *arguments)
                 self.cost, self.has_curvature = self._by_pattern.cost, True
@@ -131,13 +130,13 @@ class FunctionEvaluator(Evaluator):
         return None
 
     def _omega(self, theta: Array) -> Operator:
-        return _checked(self._function, self.n_obs, theta)
+        return _checked(self._function, self._size, theta)
 
     def _survey(self, theta: Array) -> None:
         """Find, once, whether the units share a matrix, and which parameters move a process."""
         if self._is_surveyed:
             return
-        omega_at, size = partial(_checked, self._function, self.n_obs), self.n_obs
+        omega_at, size = partial(_checked, self._function, self._size), self._size
         moves = _NUDGE * (np.abs(theta) + _NUDGE) * (1 + np.abs(generic_vectors(len(theta), 1)[:, 0]))
 
         def beside(move: Array) -> Array:
@@ -148,6 +147,8 @@ class FunctionEvaluator(Evaluator):
             return theta
 
         self._by_pattern, self._is_surveyed = pattern_evaluator(omega_at, self._H, theta, beside(moves)), True
+        if self._by_pattern:
+            self._by_pattern.rows = self.rows
         form = Form() if self._by_pattern or not self._layouts_left else parts_of(omega_at(theta))
         if len(form.others) == 1 and isinstance(process := without_row_scales(form.others[0])[2], StateSpace):
             base = _scale_and_base(form, size)[1]
@@ -183,7 +184,7 @@ class FunctionEvaluator(Evaluator):
 
     def _on_sums(self, forms: list[Form], changes: list[Form] | None = None) -> SumsFactor | None:
         """The factor of these forms, if one reading of the rows serves them all, and their `changes`."""
-        layout, size = self._layout, self.n_obs
+        layout, size = self._layout, self._size
         if not self._layouts_left:
             return None
         base = _scale_and_base(forms[0], size)[1]
@@ -197,20 +198,33 @@ class FunctionEvaluator(Evaluator):
             layout = wider
         if layout is not self._layout or (layout.links and self._layouts_left == _MOST_LAYOUTS):
             assert isinstance(self._H, np.ndarray)
-            self._layout, self._reading, self._sums = layout, layout.read(self._H), []
+            self._layout, self._reading, self._sums = layout, layout.read(self._H, self.rows), []
             self._layouts_left -= 1
         if (reading := self._reading) is None:
             return None
-        sums = recall(self._sums, base, _is_same, lambda: layout.sums(reading, base), passes(self.is_differenced))
+        sums = recall(
+            self._sums, base, _is_same, lambda: layout.sums(reading, self._at_rows(base)), passes(self.is_differenced)
+        )
         self.cost = thresholds.CALL_COST + sums.cost
         return SumsFactor(sums, *self._scales_and_cores(forms), layout.counts)
 
+    def _at_rows(self, base: Operator | None) -> Operator | None:
+        if base is None or self.rows is None:
+            return base
+        _, D, process = without_row_scales(base)
+        if not isinstance(process, StateSpace):
+            raise StructureError("a subsample needs a process")
+        part = process.principal_part(self.rows)
+        return part if D is None else congruent(Diagonal(D._entries[self.rows]), part)
+
     def _scales_and_cores(self, forms: list[Form]) -> tuple[Array, list[Array]]:
         cores = [np.array(stack) for stack in zip(*map(self._layout.cores, forms), strict=True)]
-        return np.array([_scale_and_base(form, self.n_obs)[0] for form in forms]), cores
+        return np.array([_scale_and_base(form, self._size)[0] for form in forms]), cores
 
     def _on_rows(self, omega: Operator, form: Form) -> RowsFactor:
-        self.cost = 4 * thresholds.CALL_COST + 100.0 * self.n_obs * self._H.shape[1]
+        if self.rows is not None:
+            raise StructureError("a subsample has no factor on the rows")
+        self.cost = 4 * thresholds.CALL_COST + 100.0 * self._size * self._H.shape[1]
         if (last := self._last) is None or not last.omega._equals(omega):
             self._last = last = None  # its memory is free before the next one takes any
             self._last = last = RowsFactor(omega, form, self._H)

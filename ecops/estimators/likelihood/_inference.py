@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, Mask, if_picklable, tolerances
+from ecops._numerics import Array, Mask, if_picklable, thresholds, tolerances
 from ecops._warnings import ConvergenceWarning, InferenceWarning, warn
 from ecops.covariance import Space
 from ecops.estimators.likelihood._deviance import Derivatives, Deviance
@@ -69,9 +69,12 @@ class Maximum:
         point, size, k = found.point, len(found.theta), deviance.k
         is_fine = found.is_weak or deviance.is_rough(point.directions)
         order = 2 if is_fine or deviance.affords(10) else 1
+        # In a process that many rows determine, the deviance is so nearly quadratic that a first difference will do.
+        is_quadratic = deviance.evaluator.is_differenced is not None and deviance.n_obs > 10 * thresholds.SUBSAMPLE_ROWS
+        inner = 2 if found.is_weak or (is_fine and not is_quadratic) else 1
         try:
             with np.errstate(all="ignore"):
-                derivatives = deviance.observed(point.theta, point.directions, order, 1 + is_fine)
+                derivatives = deviance.observed(point.theta, point.directions, order, inner)
                 local = point.expansion(_with_ridges(deviance, point, derivatives) if found.is_weak else derivatives)
                 loose, (down, up) = loose_axes(local), local.point.room
                 curvatures, vectors = np.linalg.eigh(local.hessian[loose][:, loose])

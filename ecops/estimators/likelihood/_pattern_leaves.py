@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ecops._numerics import Array, Partition, generic_vectors, small, spans, thresholds, tolerances
+from ecops._numerics import Array, Integers, Partition, generic_vectors, small, spans, thresholds, tolerances
 from ecops.estimators.likelihood._by_pattern import Changes, PatternFactor, PatternSums, Unsuited, flat
 from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, concatenated
 from ecops.operators import (
@@ -55,6 +55,8 @@ def pattern_evaluator(
 class PatternEvaluator(Evaluator):
     """The leaves of Ω are S and C. It raises `Unsuited` where another factor must serve."""
 
+    rows: Integers | None = None
+
     def __init__(self, omega_at: Callable[[Array], Operator], H: Array | Operator, patterns: Patterns) -> None:
         self._omega_at, self._H, self._patterns = omega_at, H, patterns
         self._shape = (1, patterns.periods.n_levels, patterns.periods.n_levels)
@@ -70,11 +72,15 @@ class PatternEvaluator(Evaluator):
         return self._patterns.units if is_read else None
 
     @property
-    def _rows(self) -> Array:
+    def _array(self) -> Array:
         return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 
     def _read(self) -> PatternSums:
-        return PatternSums.of_units(self._patterns, self._terms, self._rows)
+        if (rows := self.rows) is None:
+            return PatternSums.of_units(self._patterns, self._terms, self._array)
+        units, periods = self._patterns.units, self._patterns.periods
+        patterns = Patterns(Partition.of_keys(units.codes[rows]), Partition(periods.codes[rows], periods.n_levels))
+        return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array[rows])
 
     def _leaves(self, theta: Array) -> Array:
         """S and C, flat. What a unit has by period alone becomes part of S."""
@@ -229,7 +235,7 @@ class _SystemEvaluator(PatternEvaluator):
         if order * sum(term.width for term in effects[1:]) > thresholds.NARROW:
             raise Unsuited
         self._first, self._terms = effects[:1], effects[1:]
-        rows = self._rows.reshape(*((order, -1) if self._is_by_equation else (-1, order)), H.shape[1])
+        rows = self._array.reshape(*((order, -1) if self._is_by_equation else (-1, order)), H.shape[1])
         by_row = rows.swapaxes(0, 1) if self._is_by_equation else rows
         self._sizes, self._sums = PatternSums.of_system([term.selector for term in effects], by_row)
         self._shape = (len(self._sizes), order, order)

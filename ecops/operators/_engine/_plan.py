@@ -40,7 +40,7 @@ from ecops.operators._engine._between import ByClass, ByLevel, SparseByLevel, cl
 from ecops.operators._engine._bordered import Bordered
 from ecops.operators._engine._schur import FixedSchur, IterativeSchur, SparseFixedSchur
 from ecops.operators._kinds import Precision, Selector, as_csr
-from ecops.operators._rules import cross_product, sparse_budget
+from ecops.operators._rules import cross_product, sparse_budget, without_row_scales
 
 # A factor is always cheap for an effect with no more levels than this.
 ITERATED_LEVELS = 2000
@@ -331,9 +331,15 @@ class Plan(Memo):
 
     def sums_under(self, precision: Operator, R: Array) -> tuple[Array, Array, Array]:
         """R′, U₁′ and U₂′ times `precision`·R. If that can be made a few levels at a time, it is never stored."""
-        levels = self.first._partition
-        if levels.cut() and isinstance(precision, Precision) and (apply := precision.on_whole_levels(levels)):
-            return self._summed(lambda rows: (R[rows], apply(rows, R[rows])), R.shape[1], by_level=True)
+        levels, (multiple, D, inner) = self.first._partition, without_row_scales(precision)
+        if multiple == 1 and levels.cut() and isinstance(inner, Precision) and (apply := inner.on_whole_levels(levels)):
+
+            def piece(rows: slice) -> tuple[Array, Array]:
+                if D is None:
+                    return R[rows], apply(rows, R[rows])
+                return R[rows], D._entries[rows, None] * apply(rows, D._entries[rows, None] * R[rows])
+
+            return self._summed(piece, R.shape[1], by_level=True)
         solved = precision._apply(R)
         return tall_product(R, solved), self.first._apply_transpose(solved), self.rest_sums(solved)
 

@@ -7,11 +7,23 @@ cores.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Partition, per_level, small, spans, tall_product, tall_times, thresholds, tolerances
+from ecops._numerics import (
+    Array,
+    Integers,
+    Partition,
+    per_level,
+    small,
+    spans,
+    tall_product,
+    tall_times,
+    thresholds,
+    tolerances,
+)
 from ecops.operators._core import Operator
 from ecops.operators._engine._bordered import corner
 from ecops.operators._engine._factors import RandomFactor
@@ -76,11 +88,15 @@ class Layout:
             cores.append(core)
         return cores
 
-    def read(self, H: Array) -> tuple[Plan, Split] | None:
-        """None if the engine would not be accurate on these effects, or would have no derivative in their cores."""
+    def read(self, H: Array, rows: Integers | None = None) -> tuple[Plan, Split] | None:
+        """Of all the `rows` or some. None if the engine would lose digits, or would have no derivative in the cores."""
         if not (self.terms or self.links) or sum(term.width for term in self.terms) >= len(H):
             return None
         selectors = [U for group in self._groups for U in _selectors(group)]
+        if rows is not None:
+            selectors, H = [cast("Selector", U[rows]) for U in selectors], H[rows]
+            if self._has_first and not any(map(_generality, self._groups[0])):
+                selectors[0] = Selector._of(Partition.of_keys(selectors[0].codes), selectors[0].values)
         plan = Plan.of(selectors, 0 if self._has_first else None, n_rows=len(H))
         if plan.pattern is not None and not all(term.levelwise for term in self.terms):
             return None

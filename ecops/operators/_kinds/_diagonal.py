@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
-from ecops._numerics import Array, Integers, frozen
+from ecops._numerics import Array, Integers, frozen, once
 from ecops.operators._core import Alias, Identity, Operator, rules
 from ecops.operators._eigen import Eigen
 
@@ -48,6 +48,11 @@ class Diagonal(Operator):
         if self._entries.min(initial=1.0) <= 0:
             return super()._power(gamma)
         return Diagonal(1 / np.sqrt(self._entries) if gamma == -0.5 else self._entries**gamma)
+
+    @once
+    def _logdet(self) -> float:
+        with np.errstate(divide="ignore"):
+            return float(np.log(np.abs(self._entries)).sum())
 
     def _diagonal(self) -> Array:
         return self._entries
