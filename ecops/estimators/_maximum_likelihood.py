@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._checks import choice, finite_array, flag
+from ecops._checks import choice, finite_array, flag, real_array
 from ecops._numerics import Array, Mask, small, tolerances
 from ecops._progress import progress
 from ecops._warnings import ConvergenceWarning, warn
-from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space
+from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space, checked_symmetric
 from ecops.estimators._estimate import Estimate, links_rows
-from ecops.estimators._regression import Columns, Data, Regression
+from ecops.estimators._regression import Columns, Data, Regression, regress
+from ecops.estimators._samplers import jax_function, pytensor_op
 from ecops.estimators.likelihood import (
     Centring,
+    Density,
     Deviance,
     ErrorComponents,
     FittedComponents,
@@ -27,11 +30,15 @@ from ecops.estimators.likelihood import (
     Maximum,
     Point,
     SerialData,
+    TransformedEvaluator,
+    Triple,
+    checked_transform,
     expand,
     maximise,
+    variance_from_theta,
     warn_unconverged,
 )
-from ecops.operators import CrossProducts, Operator, as_operator, parts_of
+from ecops.operators import CrossProducts, Identity, Operator, as_operator, parts_of, total
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
 
@@ -59,9 +66,12 @@ class Likelihood:
 
     Args:
         y: The response.
-        X: The regressors: an array or an operator, of full column rank.
+        X: The regressors: an array or an operator, of full column rank. None is a model with no mean.
         covariance: A function from the array θ to the operator Ω(θ), or a `Family`.
         reml: Whether it is the restricted likelihood.
+        transform: A function with the arguments of the covariance's function, which returns the operator A in
+            A·y = Xβ + u. Then ℓ is that of A·y, plus log|det A|. Each new A takes a determinant, and a pass over
+            the rows.
 
     Examples:
         >>> import ecops
@@ -72,15 +82,29 @@ class Likelihood:
     """
 
     _components: ErrorComponents
+    _transform: Callable[[Array], Any] | None = None
 
-    def __init__(self, y: ArrayLike, X: Any, covariance: Callable[[Array], Any], reml: bool = False) -> None:
-        self._data: Data | None = Data(y, X)
+    def __init__(
+        self,
+        y: ArrayLike,
+        X: Any,
+        covariance: Callable[[Array], Any],
+        reml: bool = False,
+        transform: Callable[..., Any] | None = None,
+    ) -> None:
+        self._data: Data | None = Data(y, np.empty((*np.shape(y)[:1], 0)) if X is None else X)
         if not callable(covariance) or isinstance(covariance, LinearOperator):
             raise TypeError("covariance must be a function from theta to an operator; for a known covariance, use gls")
         self._covariance, self._reml = covariance, flag("reml", reml)
+        self._function = covariance.unchecked if isinstance(covariance, NamedFamily) else covariance
         is_known = isinstance(covariance, NamedFamily) or type(covariance) is ErrorComponentsFamily  # not a subclass
         self._space: Space | None = vars(covariance)["_space"] if is_known else None
         self._last: tuple[Columns, Deviance] | None = None
+        if transform is not None:
+            if not callable(transform) or isinstance(transform, LinearOperator):
+                raise TypeError("transform must be a function of the parameters; for a known A, pass A @ y as y")
+            is_named = isinstance(covariance, NamedFamily)
+            self._transform = NamedFamily(transform, vars(covariance)["_space"]).unchecked if is_named else transform
 
     @classmethod
     def of(
@@ -146,6 +170,65 @@ class Likelihood:
             hessian = hessian if centring is None else centring.hessian_in_theta(local.gradient @ inverse, hessian)
         return small.symmetrised(hessian) / 2
 
+    def derivatives(self, theta: Any) -> list[Operator]:
+        """The operators Ω̇ⱼ = ∂Ω/∂θⱼ, from differences of the parts of Ω, with the accuracy that `score` describes."""
+        data, (deviance, point) = self._rows("derivatives"), self._near(theta)
+        form, differences = parts_of(self._omega(point.theta)), deviance.differences(point.directions, 4)
+        tangents = FunctionEvaluator(self._function, data.H)._tangents(point.theta, form, differences)
+        along = [change.formed(data.n_obs) for change in tangents]
+        inverse = np.linalg.inv(point.directions)
+        return [total([float(weights[i]) * along[i] for i in np.flatnonzero(weights)]) for weights in inverse.T]
+
+    def with_response(self, y: ArrayLike) -> Likelihood:
+        """The same model for another y, as in a bootstrap. It shares the plan by which the effects are eliminated."""
+        other = Likelihood(y, self._rows("with_response").X, self._covariance, self._reml)
+        other._transform = self._transform
+        return other
+
+    def logpdf(self, beta: Any, theta: Any) -> Triple:
+        """log N(y; Xβ, Ω(θ)), its gradient in β, and its gradient in the flat θ.
+
+        Where θ gives no covariance they are −inf and zeros, and `value` raises the reason. It costs one factorisation,
+        as `value` does. The gradient in θ is exact if Ω is linear, and otherwise has about eight digits. β is given, so
+        `reml` plays no part, and X may be collinear. With a `transform` it is still the density of y.
+
+        Examples:
+            >>> import ecops
+            >>> from ecops.operators import Identity
+            >>> likelihood = ecops.Likelihood([1.0, 2.0, 6.0], [1.0, 1.0, 1.0], lambda theta: theta[0] * Identity(3))
+            >>> value, in_beta, in_theta = likelihood.logpdf([2.0], [2.0])
+            >>> round(value, 4), in_beta.round(4), in_theta.round(4)
+            (-8.0465, array([1.5]), array([1.375]))
+        """
+        beta = np.atleast_1d(real_array("beta", () if beta is None else beta))
+        if beta.shape != (self._density.k,):
+            raise ValueError(f"beta has shape {beta.shape}, but X has {self._density.k} columns")
+        nothing = -np.inf, np.zeros(len(beta)), np.zeros(self._size_of(theta))
+        try:
+            theta = self._checked("theta", theta)
+        except ValueError:
+            return nothing
+        with np.errstate(all="ignore"):
+            found = self._density.at(beta, theta, self._space or Space.plain(theta))
+            if found is None and self._data is not None:
+                self._check_operators(theta, self._data.n_obs)
+        return found or nothing
+
+    def to_jax(self) -> Callable[[Any, Any], Any]:
+        """The value of `logpdf` as a JAX function of β and the flat θ, for `numpyro.factor`.
+
+        It works under `jit`, `grad` and `vmap`, by calling back into Python, and has no second derivatives. Beyond
+        100,000 rows, JAX must be in double precision. It needs the extra `jax`.
+        """
+        return jax_function(self.logpdf, (self._data or self._components.sums).n_obs)
+
+    def to_pytensor(self) -> Any:
+        """The value of `logpdf` as a PyTensor `Op` of β and the flat θ, for `pymc.Potential`.
+
+        It has a gradient, and no second derivatives. It needs the extra `pymc`.
+        """
+        return pytensor_op(self.logpdf)
+
     def maximise(self, start: ArrayLike | Mapping[str, Any] | None = None, bounds: Bounds = None) -> Array:
         """θ̂, as `maximum_likelihood` finds it, and with its warnings."""
         if self._data is not None or start is not None or bounds is not None:
@@ -168,15 +251,50 @@ class Likelihood:
             raise ValueError(f"{name} has no parameters; for a known covariance, use gls")
         return flat
 
+    def _size_of(self, theta: Any) -> int:
+        """The length of the flat θ. It refuses a θ of the wrong form, whatever its values."""
+        if (space := self._space) is None:
+            return len(self._checked("theta", theta if isinstance(theta, Mapping) else np.zeros(np.shape(theta))))
+        theta, size = space.named(theta), len(space.labels)
+        if not (set(theta) == set(space.places) if isinstance(theta, Mapping) else np.shape(np.r_[theta]) == (size,)):
+            raise ValueError(f"theta must have a value for each of {', '.join(space.labels)}, and no others")
+        return size
+
+    def _check_operators(self, theta: Array, n_obs: int) -> None:
+        """A wrong shape or a lack of symmetry is a mistake in the model, and must not pass for a bad θ."""
+        try:
+            omega = self._omega(theta)
+            A = Identity(n_obs) if self._transform is None else self._transform(theta.copy())
+        except (ValueError, ArithmeticError):
+            return
+        checked_symmetric("covariance(theta)", omega, n_obs)
+        checked_transform(A, n_obs)
+
+    def _rows(self, method: str) -> Data:
+        if self._data is None:
+            raise ValueError(f"{method} needs the rows, and Likelihood.of has only their cross-products")
+        return self._data
+
+    @cached_property
+    def _density(self) -> Density:
+        """On columns that least squares finds well conditioned, so that they do not depend on the θ that came first."""
+        if (data := self._data) is None:
+            return Density(deviance := self._components.deviance(False), Columns.all(deviance.k))
+        columns = regress(lambda columns: Identity(data.n_obs).gram(columns.of(data.H)), Columns.all(data.k)).columns
+        return Density(self._deviance_of(columns), columns)
+
     def _omega(self, theta: Array) -> Operator:
         return as_operator(self._covariance(theta.copy()))
 
+    def _deviance_of(self, columns: Columns) -> Deviance:
+        assert self._data is not None
+        H, y, A = columns.of(self._data.H), self._data.y, self._transform
+        evaluator = FunctionEvaluator(self._function, H) if A is None else TransformedEvaluator(self._function, A, H, y)
+        return Deviance(evaluator, len(y), len(columns.kept), self._reml)
+
     def _deviance(self, columns: Columns) -> Deviance:
         if (last := self._last) is None or last[0] is not columns:
-            assert self._data is not None
-            function = self._covariance.unchecked if isinstance(self._covariance, NamedFamily) else self._covariance
-            evaluator = FunctionEvaluator(function, columns.of(self._data.H))
-            self._last = last = columns, Deviance(evaluator, self._data.n_obs, self._data.k, self._reml)
+            self._last = last = columns, self._deviance_of(columns)
         return last[1]
 
     def _regression(self, read: Callable[[Deviance], _Reading]) -> Regression:
@@ -191,7 +309,14 @@ class Likelihood:
         return fit
 
     def _at(self, theta: Array) -> _Reading:
-        return self._regression(lambda deviance: _Reading(*deviance.gram_and_logdet(theta), deviance)).reading
+        def read(deviance: Deviance) -> _Reading:
+            with np.errstate(over="ignore"):
+                gram, logdet = deviance.gram_and_logdet(theta)
+            if not np.isfinite(gram).all():
+                raise LinAlgError(f"at theta={theta.tolist()}, the covariance or the data are beyond floating point")
+            return _Reading(gram, logdet, deviance)
+
+        return self._regression(read).reading
 
     def _near(self, given: Any) -> tuple[Deviance, Point]:
         theta = self._checked("theta", given)
@@ -255,6 +380,8 @@ class Likelihood:
                 ConvergenceWarning,
             )
         maximum.warn_if_flat(space.labels)
+        if self._transform is not None:
+            fit.bread = fit.bread + variance_from_theta(maximum)
         fit.reading.deviance.evaluator.forget()
         return fit
 
@@ -267,6 +394,7 @@ def maximum_likelihood(
     start: ArrayLike | Mapping[str, Any] | None = None,
     bounds: Bounds = None,
     reml: bool = False,
+    transform: Callable[..., Any] | None = None,
 ) -> Estimate:
     """Maximise ℓ(β, θ), where −2ℓ = n·log 2π + log|Ω(θ)| + r′Ω(θ)⁻¹r; REML has n − k for n, and adds log|X′Ω⁻¹X|.
 
@@ -276,7 +404,7 @@ def maximum_likelihood(
 
     Args:
         y: The response.
-        X: The regressors: an array or an operator, of full column rank.
+        X: The regressors: an array or an operator, of full column rank. None is a model with no mean.
         covariance: A `family`, or a function from the array θ to the operator Ω(θ). A θ at which it raises
             `ValueError`, or gives an Ω that is not positive definite, is avoided.
         start: The first θ, which a plain function needs. For a `family`, also a dict of some of its parameters; the
@@ -284,6 +412,9 @@ def maximum_likelihood(
         bounds: A (low, high) pair for each entry of θ; None is no bound. In a plain function, give a variance
             (0, None), or it may end below zero, where `covariance` allows that.
         reml: Whether to maximise the restricted likelihood.
+        transform: A function with the arguments of the covariance's function, which returns the operator A in
+            A·y = Xβ + u, such as I − ρW. Then ℓ has log|det A| added, `resid` is A·y − Xb, and `cov` allows for θ̂:
+            it comes from the joint observed information.
 
     Examples:
         >>> import ecops
@@ -293,15 +424,16 @@ def maximum_likelihood(
         >>> fit.params.round(4), round(fit.parameters["noise"], 4)
         (array([3.]), 4.6667)
     """
-    likelihood = Likelihood(y, X, covariance, reml)
+    likelihood = Likelihood(y, X, covariance, reml, transform)
     fit, data = likelihood._maximum(start, bounds), likelihood._data
     assert data is not None
     maximum: Maximum = fit.reading.maximum
     omega = likelihood._omega(theta := maximum.theta)
+    response = data.y if likelihood._transform is None else as_operator(likelihood._transform(theta.copy())) @ data.y
     return Estimate(
         fit.params,
         fit.covariance(fit.bread),
-        data.resid(fit.params),
+        response - data.X @ fit.params,
         data.n_obs - data.k,
         fit.reading.loglik,
         theta,

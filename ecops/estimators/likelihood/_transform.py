@@ -1,0 +1,156 @@
+"""The likelihood of A(θ)·y = Xβ + u, as in a spatial lag model: that of A(θ)·y, plus log|det A(θ)|."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ecops._numerics import Array, StructureError, small, thresholds
+from ecops.estimators.likelihood._evaluation import (
+    Differences,
+    Evaluation,
+    Evaluator,
+    FunctionEvaluator,
+    Root,
+    concatenated,
+)
+from ecops.estimators.likelihood._inference import Maximum
+from ecops.operators import HStack, Operator, as_operator
+
+Function = Callable[[Array], Any]
+
+# The observed information visits this many values along one parameter, each several times.
+_REMEMBERED = 9
+
+
+class _Transformed(NamedTuple):
+    """A, the last column of H with A·y for y, and log|det A|."""
+
+    operator: Operator
+    response: Array
+    logdet: float
+
+
+class TransformedEvaluator(Evaluator):
+    """G has A·y for y, and log|Ω| has −2·log|det A| added.
+
+    The last column of H is y less some multiples of the regressors. The derivatives of log|det A| are differences,
+    which are taken only in the directions that change A.
+    """
+
+    is_rough = True
+
+    def __init__(self, covariance: Function, transform: Function, H: Array | Operator, y: Array) -> None:
+        self._covariance, self._transform, self._columns, self._y = covariance, transform, H, y
+        self._fitted = y - H @ np.eye(H.shape[1])[-1]
+        self.cost = 4 * thresholds.CALL_COST + 100.0 * H.shape[0] * H.shape[1]
+        self.forget()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(TransformedEvaluator(self._covariance, self._transform, self._columns, self._y))
+
+    def through(self, change: Callable[[Function, Array], Any]) -> TransformedEvaluator:
+        covariance, transform = partial(change, self._covariance), partial(change, self._transform)
+        return TransformedEvaluator(covariance, transform, self._columns, self._y)
+
+    def forget(self) -> None:
+        self._known: deque[_Transformed] = deque(maxlen=_REMEMBERED)
+        self._reading: tuple[Array, Evaluator] | None = None
+
+    def at(self, thetas: Array) -> Evaluation:
+        return concatenated(map(self._value_at, thetas))
+
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        return concatenated(self._slopes_at(theta, differences, root, with_moves) for theta in thetas)
+
+    def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
+        raise StructureError('with a transform there is no expected information; use kind="observed" or "average"')
+
+    def explain(self, theta: Array) -> str:
+        return "Each new transform takes a determinant and a reading of the rows. Its derivatives are differences."
+
+    def _transformed(self, theta: Array) -> _Transformed:
+        A = checked_transform(self._transform(theta.copy()), len(self._y))
+        for known in tuple(self._known):
+            if known.operator._equals(A):
+                return known
+        # A second copy is factorised, so that those that are remembered hold no factors.
+        logdet = as_operator(self._transform(theta.copy())).logdet()
+        if not np.isfinite(logdet):
+            raise LinAlgError("transform(theta) must be invertible, but it is singular")
+        self._known.append(found := _Transformed(A, A @ self._y - self._fitted, logdet))
+        return found
+
+    def _beside_regressors(self, responses: list[Array]) -> Evaluator:
+        """The evaluator of Ω on the regressors and these columns."""
+        Y = np.column_stack(responses)
+        if (reading := self._reading) is None or not np.array_equal(reading[0], Y):
+            X = self._columns[:, :-1]
+            H = HStack([X, Y]) if isinstance(X, Operator) else np.hstack([X, Y])
+            self._reading = reading = Y, FunctionEvaluator(self._covariance, H)
+        return reading[1]
+
+    def _value_at(self, theta: Array) -> Evaluation:
+        here = self._transformed(theta)
+        found = self._beside_regressors([here.response]).at(theta[None])
+        return found._replace(logdet=found.logdet - 2 * here.logdet)
+
+    def _slopes_at(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
+        """The derivatives ż of z = A·y are read as further columns, so one factor of Ω gives all their products."""
+        here, width = self._transformed(theta), self._columns.shape[1]
+        lines = [[self._transformed(other) for other in line] for line in differences.around(theta)]
+        moving = [j for j, line in enumerate(lines) if any(other is not here for other in line)]
+        changes = [differences.weights @ [other.response - here.response for other in lines[j]] for j in moving]
+        rises = np.array([[other.logdet - here.logdet for other in line] for line in lines])
+        # The combination of the columns that is ż in each direction.
+        picks = np.zeros((len(lines), width + len(moving)))
+        picks[moving, width:] = np.eye(len(moving))
+
+        def padded_root(gram: Array) -> Array:
+            return np.pad(root(gram[:, :width, :width]), [(0, 0), (0, len(moving)), (0, 0)])
+
+        evaluator = self._beside_regressors([here.response, *changes])
+        found = evaluator.slopes(theta[None], differences, padded_root, with_moves)
+        G, R, moves = found.gram[0], padded_root(found.gram)[0], None
+        gradient = found.gradient + 2 * (picks @ G @ R @ R[width - 1] - rises @ differences.weights)
+        if with_moves:
+            bends = (rises[:, 1] - 2 * rises[:, 0]) / differences.step**2
+            added = _curvature(G, found.moves[1], R[width - 1, -1] * picks, width - 1) - 2 * np.diag(bends)
+            moves = found.moves[0] + added, found.moves[1][:, :width]
+        return Evaluation(found.gram[:, :width, :width], found.logdet - 2 * here.logdet, gradient, moves)
+
+
+def _curvature(G: Array, with_H: Array, picks: Array, k: int) -> Array:
+    """2żᵢ′Pżⱼ − 2wᵢ′Pżⱼ − 2żᵢ′Pwⱼ for w = Ω̇a, where P is Ω⁻¹ less its projection on the first k columns."""
+    less_fit = picks.T.copy()
+    less_fit[:k] = -np.linalg.solve(G[:k, :k], G[:k] @ picks.T)
+    return 2 * small.symmetrised((picks @ G - 2 * with_H) @ less_fit)
+
+
+def checked_transform(value: Any, n_obs: int) -> Operator:
+    if value is None:
+        raise TypeError("transform(theta) must be an operator, but it is None")
+    if (A := as_operator(value)).shape != (n_obs, n_obs):
+        raise ValueError(f"transform(theta) has shape {A.shape}, but the data have {n_obs} rows")
+    return A
+
+
+def variance_from_theta(maximum: Maximum) -> Array:
+    """B·Cov(θ̂)·B′, where B is the derivative in θ of the GLS coefficients of the columns that were read.
+
+    With (X′Ω⁻¹X)⁻¹, it makes their block of the inverse of the joint observed information.
+    """
+    deviance, point = maximum.deviance, maximum.point
+    assert deviance is not None
+    free, differences = point.space.is_free, deviance.differences(point.directions, 2, twice=True)
+    grams = deviance.evaluator.at(np.vstack([point.theta, *differences.around(point.theta)])).gram
+    if not free.any():
+        return np.zeros_like(grams[0, :-1, :-1])
+    slopes = differences.of(np.linalg.inv(grams[:, :-1, :-1]) @ grams[:, :-1, -1:])
+    root = slopes.T @ np.linalg.solve(point.directions[free], maximum.root[free])
+    return root @ root.T
