@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-deep lint bench bench-peers docs
+.PHONY: demo test test-deep test-samplers lint bench bench-peers docs
 
 demo: $(VENV)/.test
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,12 @@ test: $(VENV)/.test
 
 test-deep: $(VENV)/.test
 	HYPOTHESIS_PROFILE=deep OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
+
+# The other targets skip these tests unless JAX and PyMC happen to be installed. Here the imports must succeed.
+test-samplers: $(VENV)/.test $(VENV)/.samplers
+	$(BIN)/python -c "import numpyro, pymc"
+	PYTENSOR_FLAGS=mode=FAST_COMPILE,cxx= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal \
+		-k samplers tests/estimators/test_samplers.py tests/test_docs.py $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -55,5 +55,6 @@ def test_a_likelihood_takes_it_only_if_it_is_positive_definite():
 
 
 def test_a_whole_without_a_sparse_inverse_is_refused():
+    inverse = as_operator(B).inv()
     with pytest.raises(ecops.StructureError, match="50 rows are left out, and the inverse of the whole is not sparse"):
-        Kronecker(Q, S)[np.ix_(ROWS, ROWS)].inv()
+        Kronecker(inverse @ as_operator(Q) @ inverse.T, S)[np.ix_(ROWS, ROWS)].inv()
