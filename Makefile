@@ -18,7 +18,7 @@ test-deep: $(VENV)/.test
 # The other targets skip these tests unless JAX and PyMC happen to be installed. Here the imports must succeed.
 test-samplers: $(VENV)/.test $(VENV)/.samplers
 	$(BIN)/python -c "import numpyro, pymc"
-	PYTENSOR_FLAGS=mode=FAST_COMPILE,cxx= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal \
+	PYTENSOR_FLAGS=mode=FAST_COMPILE,cxx= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q \
 		-k samplers tests/estimators/test_samplers.py tests/test_docs.py $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -74,6 +74,12 @@ def test_the_value_blames_theta_where_the_covariance_is_beyond_floating_point():
         ecops.Likelihood(Y, X, plain).value([1e-320, 1.0])
 
 
+def test_the_sums_of_parts_give_the_density_of_the_whole():
+    H, parts = np.column_stack([X, Y]), [UNITS < 4, UNITS >= 4]
+    sums = sum(CrossProducts.of([ecops.operators.Selector(UNITS[rows] % 4, 4)], H[rows], shared=[]) for rows in parts)
+    assert_triple(ecops.Likelihood.of(sums).logpdf(BETA, [0.7, 0.4]), one_way(Y - X @ BETA, X))
+
+
 def test_theta_by_name():
     found = ecops.Likelihood(Y, X, named).logpdf(BETA, {"unit": 0.4, "noise": 0.7})
     assert_triple(found, one_way(Y - X @ BETA, X))

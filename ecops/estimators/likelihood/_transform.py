@@ -102,27 +102,24 @@ class TransformedEvaluator(Evaluator):
 
     def _slopes_at(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
         """The derivatives ż of z = A·y are read as further columns, so one factor of Ω gives all their products."""
-        here, width = self._transformed(theta), self._columns.shape[1]
+        here, k = self._transformed(theta), self._columns.shape[1] - 1
         lines = [[self._transformed(other) for other in line] for line in differences.around(theta)]
         moving = [j for j, line in enumerate(lines) if any(other is not here for other in line)]
         changes = [differences.weights @ [other.response - here.response for other in lines[j]] for j in moving]
         rises = np.array([[other.logdet - here.logdet for other in line] for line in lines])
-        # The combination of the columns that is ż in each direction.
-        picks = np.zeros((len(lines), width + len(moving)))
-        picks[moving, width:] = np.eye(len(moving))
-
-        def padded_root(gram: Array) -> Array:
-            return np.pad(root(gram[:, :width, :width]), [(0, 0), (0, len(moving)), (0, 0)])
-
-        evaluator = self._beside_regressors([here.response, *changes])
-        found = evaluator.slopes(theta[None], differences, padded_root, with_moves)
-        G, R, moves = found.gram[0], padded_root(found.gram)[0], None
-        gradient = found.gradient + 2 * (picks @ G @ R @ R[width - 1] - rises @ differences.weights)
+        # The columns are X, ż and z. `own` picks X and z, and `picks` the ż of each direction.
+        columns, picks = np.eye(k + len(moving) + 1), np.zeros((len(lines), k + len(moving) + 1))
+        own, picks[moving] = columns[:, [*range(k), -1]], columns[k:-1]
+        evaluator = self._beside_regressors([*changes, here.response])
+        found = evaluator.slopes(theta[None], differences, lambda gram: own @ root(own.T @ gram @ own), with_moves)
+        G, gram, moves = found.gram[0], own.T @ found.gram @ own, None
+        R = own @ root(gram)[0]
+        gradient = found.gradient + 2 * (picks @ G @ R @ R[-1] - rises @ differences.weights)
         if with_moves:
             bends = (rises[:, 1] - 2 * rises[:, 0]) / differences.step**2
-            added = _curvature(G, found.moves[1], R[width - 1, -1] * picks, width - 1) - 2 * np.diag(bends)
-            moves = found.moves[0] + added, found.moves[1][:, :width]
-        return Evaluation(found.gram[:, :width, :width], found.logdet - 2 * here.logdet, gradient, moves)
+            added = _curvature(G, found.moves[1], R[-1, -1] * picks, k) - 2 * np.diag(bends)
+            moves = found.moves[0] + added, found.moves[1] @ own
+        return Evaluation(gram, found.logdet - 2 * here.logdet, gradient, moves)
 
 
 def _curvature(G: Array, with_H: Array, picks: Array, k: int) -> Array:
