@@ -17,6 +17,7 @@ nav:
       - difference-in-differences.md
       - mixed-models.md
       - within-units.md
+      - spatial.md
       - instruments.md
       - large-data.md
       - forecasting.md
@@ -24,6 +25,7 @@ nav:
   - Build your own:
       - write-an-estimator.md
       - gallery.md
+      - samplers.md
       - operators.md
       - write-an-operator.md
   - Look up:

@@ -27,6 +27,7 @@ def main():
         peers,
         phillips,
         rules,
+        samplers,
         wide,
         within_units,
     )
@@ -43,7 +44,7 @@ def main():
                 models.tests,
             ),
             *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed, instruments.instruments),
-            within_units.within_units,
+            *(within_units.within_units, samplers.logpdf, samplers.spatial),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )
@@ -54,6 +55,7 @@ def main():
     groups |= {"examples": examples.million_row_examples, "mobility": wide.mobility, "refusals": wide.refusals}
     groups |= {
         "growth": wide.growth,
+        "nuts": samplers.nuts,
         "hard_designs": mixed.hard_designs,
         "within_units_peers": within_units.within_units_peers,
     }

@@ -45,6 +45,8 @@ def agree(printed, shown):
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_the_snippets_of_a_page_run_in_order_and_print_what_it_shows(page, capsys, monkeypatch, tmp_path, request):
+    for package in ("numpyro", "pymc") * (page.name == "samplers.md"):
+        pytest.importorskip(package)
     pyplot.switch_backend("Agg")
     request.addfinalizer(lambda: pyplot.close("all"))
     monkeypatch.chdir(tmp_path)

@@ -70,6 +70,7 @@ class Estimate:
     _cov_name: str = field(default="classical", repr=False)
     _X: Array | Operator | None = field(default=None, repr=False)
     _scale: float = field(default=1.0, repr=False)
+    _is_transformed: bool = field(default=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"omega": if_picklable(self.omega), "_X": if_picklable(self._X)}
@@ -106,6 +107,8 @@ class Estimate:
             array([[2.5 ],
                    [2.75]])
         """
+        if self._is_transformed:
+            raise ValueError("after a transform, Xb is the mean of A·y and not of y, so there is no forecast")
         if self.omega is None or self._X is None:
             raise ValueError("forecast needs the Ω of gls or maximum_likelihood, which this estimate does not hold")
         if cross is None and X_new is None:

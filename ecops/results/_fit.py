@@ -300,6 +300,7 @@ class Fit:
         """
         if self._rows.system is not None:
             raise ValueError("a system has no `simulate`; fit.omega.sample draws its errors, equation by equation")
+        self._rows.require_plain_response("simulate")
         draws, fitted = self.omega.sample(rng, count("size", size, 1)), self.fitted
         return pd.DataFrame(fitted.to_numpy()[:, None] + draws, index=fitted.index)
 

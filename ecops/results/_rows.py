@@ -84,6 +84,7 @@ class Given(NamedTuple):
     Attributes:
         labels: The index of `resid` and `fitted`.
         has_effects: Whether its Ω or weight links the rows, in a way that `predict` cannot follow.
+        is_transformed: Whether the model is that of A·y.
     """
 
     resid: Array | None = None
@@ -91,6 +92,7 @@ class Given(NamedTuple):
     labels: pd.Index | None = None
     omega: Operator | None = None
     has_effects: bool = False
+    is_transformed: bool = False
 
 
 class Specification(NamedTuple):
@@ -225,7 +227,12 @@ class RowResults:
         added = self.effects.of_new_rows(frame, extra) if effects and self.effects is not None else 0.0
         return pd.Series(X @ self.equations[0].beta + ((self.intercept or 0.0) + added), index=index, name="predicted")
 
+    def require_plain_response(self, what: str) -> None:
+        if self.given.is_transformed:
+            raise ValueError(f"after a transform, Xβ̂ is the mean of A·y and not of y, so {what} does not apply")
+
     def _require_known_effects(self, what: str, way_out: str) -> None:
+        self.require_plain_response(what)
         if self.given.has_effects and not (isinstance(self.effects, OwnEffects) and self.effects.is_complete):
             raise ValueError(
                 f"this estimator's Ω or weight links its rows, as effects do, and {what} does not know those effects, "

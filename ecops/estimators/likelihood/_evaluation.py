@@ -167,6 +167,10 @@ class Evaluator:
         """One that has the expected information in every parameter, and unless it `is_linear`, the operators Ω̇."""
         return self
 
+    def through(self, change: Callable[[Callable[[Array], Any], Array], Any]) -> Evaluator:
+        """The evaluator in other parameters, where it has a user's functions."""
+        raise NotImplementedError
+
     def forget(self) -> None:
         """Free what is as long as the rows, and can be worked out again."""
 

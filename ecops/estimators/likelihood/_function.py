@@ -109,7 +109,7 @@ class FunctionEvaluator(Evaluator):
         if (found := self._ask_patterns(PatternEvaluator.square_traces, theta, differences, k)) is not None:
             return found
         form = parts_of(omega := self._omega(theta))
-        return self._on_rows(omega, form).square_traces(self._tangents(theta, form, differences), k)
+        return self._on_rows(omega, form).square_traces(self.tangents(theta, form, differences), k)
 
     def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Array, Array] | None:
         self._survey(theta)
@@ -117,7 +117,7 @@ class FunctionEvaluator(Evaluator):
 
     def linearised(self, theta: Array, differences: Differences) -> tuple[Array | Operator, Operator, list[Operator]]:
         """H, Ω, and the operator Ω̇ in each direction."""
-        tangents = self._tangents(theta, parts_of(omega := self._omega(theta)), differences)
+        tangents = self.tangents(theta, parts_of(omega := self._omega(theta)), differences)
         return self._H, omega, [change.operator(self._size) for change in tangents]
 
     def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -157,7 +157,7 @@ class FunctionEvaluator(Evaluator):
             if moving.sum() <= thresholds.DIFFERENCED_PARAMETERS:
                 self._layout, self.is_differenced = Layout(links=process.path.series), moving
 
-    def _tangents(self, theta: Array, form: Form, differences: Differences) -> list[Tangent]:
+    def tangents(self, theta: Array, form: Form, differences: Differences) -> list[Tangent]:
         """Ω̇ in each direction, from differences of the parts of Ω."""
         return [
             tangent([form, *(parts_of(self._omega(other)) for other in line)], differences.weights)
@@ -166,7 +166,7 @@ class FunctionEvaluator(Evaluator):
 
     def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
         form = parts_of(omega := self._omega(theta))
-        tangents = self._tangents(theta, form, differences)
+        tangents = self.tangents(theta, form, differences)
         changes = [change.parts for change in tangents]
         if not any(change.changing or change.by_row for change in tangents):
             with suppress(LinAlgError):

@@ -18,7 +18,6 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Mask, frozen, small, tolerances
 from ecops.covariance import Space, lower_triangle, symmetric_matrix, triangle
 from ecops.estimators.likelihood._deviance import Derivatives, Deviance
-from ecops.estimators.likelihood._function import FunctionEvaluator
 
 _TINY = np.finfo(float).tiny
 
@@ -353,7 +352,6 @@ class Centring:
 
     def centred(self, deviance: Deviance) -> tuple[Deviance, Space]:
         """The deviance of φ, and its space. A parameter that follows others keeps no bound but its sign."""
-        assert isinstance(deviance.evaluator, FunctionEvaluator)
         follows, space = self.follows, self.space
         low = np.where(self.is_scaled & (space.low >= 0), 0.0, -np.inf)
         return replace(deviance, evaluator=deviance.evaluator.through(self._apply)), replace(

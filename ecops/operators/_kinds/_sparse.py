@@ -144,6 +144,16 @@ def _is_symmetric(matrix: Any) -> bool:
     return gap.nnz == 0 or (gap > tolerances.CANCELLED * (abs(matrix) + abs(mirror))).nnz == 0
 
 
+# Where the pivots stay on the diagonal, a symmetric ordering has half the fill, and narrow panels suit that.
+_ON_THE_DIAGONAL = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}, "panel_size": 4, "relax": 1}
+
+
+def _is_dominant(matrix: Any) -> bool:
+    """Whether the diagonal dominates, as in I − ρW, and no row or column is so full that it would slow the ordering."""
+    fullest = max(np.diff(matrix.indptr).max(initial=0), np.bincount(matrix.indices).max(initial=0))
+    return fullest <= thresholds.LINKED_ROWS and bool((abs(matrix).sum(axis=1) < 2 * abs(matrix.diagonal())).all())
+
+
 class _LU(NamedTuple):
     """SuperLU's factors of R·A·C. The diagonal R and C bring each row and column to about 1, so units do not matter."""
 
@@ -159,7 +169,7 @@ class _LU(NamedTuple):
         scaled = scipy.sparse.diags_array(rows := _inverse_sizes(matrix)) @ matrix
         scaled = scaled @ scipy.sparse.diags_array(columns := _inverse_sizes(scaled.T))
         try:
-            factors = splu(scaled.tocsc())
+            factors = splu(scaled.tocsc(), **(_ON_THE_DIAGONAL if _is_dominant(matrix) else {}))
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):
                 return None
