@@ -197,7 +197,9 @@ class ErrorFamily:
             self._change = np.sqrt(len(self._z)) * small.orthonormalising(self._z - self._z.mean(axis=0))
             if self._change.shape[1] < len(terms) or not np.ptp(self._z, axis=0).all():
                 raise ValueError(f"the terms of variance ({', '.join(terms)}) and a constant are collinear; drop one")
-            self._centre = self._z.mean(axis=0) * (not self.is_whole)  # only a free σ² can take up the rest
+            self._centre = self._z.mean(axis=0) * (
+                errors == "unstructured" or not self.is_whole
+            )  # it needs a free scale
             self.kinds["variance[]"] = Real(0.0, size=len(terms))
         self.space = Space.of(self.kinds)
         is_few = structure.grid is not None and len(self.labels) <= thresholds.DIFFERENCED_PARAMETERS
@@ -287,22 +289,31 @@ class ErrorFamily:
         return x[:size], self._change @ x[size:]
 
     def fitted(self, x: Array) -> FittedErrors:
+        """With no σ² to take up the centring of z, the matrix does."""
+        errors = self._at(x)
+        if self.errors != "unstructured" or not self.terms:
+            return errors
+        matrix = errors.multiple * symmetric_matrix(self._apart(x)[0])
+        return errors._replace(process=self._labelled(matrix), centre=0 * errors.centre)
+
+    def _at(self, x: Array) -> FittedErrors:
         of_structure, gamma = self._apart(x)
         process = self._structure.build(of_structure)
-        if not isinstance(process, Process | None):
-            assert self.panel is not None
-            periods = self.panel.periods
-            if np.shape(process) != (len(periods),) * 2:
-                raise ValueError(
-                    f"errors must give a Process, or a matrix for the {len(periods)} periods, but it gives "
-                    f"{type(process).__name__} of shape {np.shape(process)}"
-                )
-            process = Unstructured(process)._on(periods)
-        return FittedErrors(x, process, gamma, self._centre)
+        is_matrix = not isinstance(process, Process | None)
+        return FittedErrors(x, self._labelled(process) if is_matrix else process, gamma, self._centre)
+
+    def _labelled(self, matrix: Any) -> Unstructured:
+        assert self.panel is not None
+        if np.shape(matrix) != (self.panel.n_periods,) * 2:
+            raise ValueError(
+                f"errors must give a Process, or a matrix for the {self.panel.n_periods} periods, but it gives "
+                f"{type(matrix).__name__} of shape {np.shape(matrix)}"
+            )
+        return Unstructured(matrix)._on(self.panel.periods)
 
     def operator(self, x: Array) -> Operator:
         """D·R·D at x. Where D depends on the period alone, the units share it."""
-        errors = self.fitted(x)
+        errors = self._at(x)
         if self._z_by_period is None or errors.process is None or self.panel is None:
             return errors.operator(self.panel, self._z)
         D = errors.deviations(self._z_by_period)
@@ -311,16 +322,31 @@ class ErrorFamily:
     def values(self, x: Array) -> tuple[float, Array]:
         """The `multiple` of σ², and the parameters that `labels` name."""
         of_structure, gamma = self._apart(x)
-        return FittedErrors(x, None, gamma, self._centre).multiple, np.append(
-            self._structure.values(of_structure), gamma
-        )
+        multiple, values = FittedErrors(x, None, gamma, self._centre).multiple, self._structure.values(of_structure)
+        if self.is_whole:
+            return 1.0, np.append(multiple * values, gamma)
+        return multiple, np.append(values, gamma)
 
     def start(self, resid: Array) -> tuple[Array, Mask]:
-        """A first x, and which of its entries need no scan."""
-        x, size = self.space.start.copy(), len(self._structure.labels)
-        if (start := self._structure.start) is not None and self.panel is not None:
-            x[:size] = start(_shared_units(self.panel, resid) / np.maximum(_shared_units(self.panel), 1.0))
-        return x, (np.arange(len(x)) >= size) | (start is not None)
+        """A first x, and which of its entries need no scan. A process starts with a moderate correlation."""
+        x, (_, labels, _, _, grid, start, _) = self.space.start.copy(), self._structure
+        if start is not None and self.panel is not None:
+            x[: len(labels)] = start(_shared_units(self.panel, resid) / np.maximum(_shared_units(self.panel), 1.0))
+        elif grid:
+            x[: len(labels)] = [np.median(axis) / 2 for axis in grid]
+        return x, (np.arange(len(x)) >= len(labels)) | isinstance(self.errors, str)
+
+    def notes(self, x: Array) -> list[str]:
+        """What a summary says of the parameters that `fit.errors` does not show."""
+        entries = [f"{label} = {value:.4g}" for label, value in zip(self.labels, self.values(x)[1], strict=True)]
+        of_structure, of_variance = entries[: len(self._structure.labels)], entries[len(self._structure.labels) :]
+        notes = []
+        if self.errors in _MATRICES or isinstance(self.errors, NamedFamily):
+            shown = ", ".join(of_structure) if len(of_structure) <= 12 else "see variance_table()"
+            notes.append(f"Errors{f', {self.errors}' * isinstance(self.errors, str)}: {shown}.")
+        if of_variance:
+            notes.append(f"The idiosyncratic variance is times exp(z'gamma), with {', '.join(of_variance)}.")
+        return notes
 
     def on(self, rows: Integers) -> ErrorFamily:
         """The same family on the `rows` of some units."""

@@ -188,9 +188,13 @@ class Recipe:
                 matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write(rows.index)
         return matrices.pop(None), matrices, frame.index, frame
 
-    def without_extra(self) -> Recipe:
-        """For new data of which only X is wanted."""
-        return replace(self, extra={}, columns=self.columns & self.regressors()[None].variables())
+    def without_extra(self, names: Collection[str]) -> Recipe:
+        """For new data of which some further formulas are not wanted."""
+        if not self.extra.keys() & set(names):
+            return self
+        fewer = replace(self, extra={name: formula for name, formula in self.extra.items() if name not in names})
+        used = set().union(*(terms.variables() for terms in fewer.regressors().values()))
+        return replace(fewer, columns=self.columns & used)
 
     def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""

@@ -1,6 +1,6 @@
 """The rows of a model, which the estimators see only as sums over parts: in levels, in differences, or with means."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -72,9 +72,11 @@ class Sample:
     def dropped_rows(self) -> pd.Index:
         return self._design.dropped_rows
 
-    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
-        """X, the further columns, the index and the frame of new data."""
-        return self.recipe.evaluate(new_data)
+    def regressors(
+        self, new_data: Any, but: Collection[str] = ()
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+        """X, the further columns `but` some, the index and the frame of new data."""
+        return self.recipe.without_extra(but).evaluate(new_data)
 
     def step_notes(self, step: int) -> list[str]:
         """What a summary says where a process or Driscoll–Kraay steps by more than one period."""
@@ -144,9 +146,11 @@ class Differenced(Sample):
             self._design = replace(self._design, dropped_rows=self._design.dropped_rows.append(lost))
             self.n_dropped += len(lost)
 
-    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def regressors(
+        self, new_data: Any, but: Collection[str] = ()
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         """Differences, which are NaN in a row with no earlier one."""
-        X, extra, index, frame = self._levels.regressors(new_data)
+        X, extra, index, frame = self._levels.regressors(new_data, but)
         earlier = self.recipe.earlier_rows(frame)
         if n_lacking := np.count_nonzero((earlier < 0) & np.isfinite(X).all(axis=1)):
             warn(
@@ -201,9 +205,11 @@ class WithMeans(Sample):
             rounding = scipy.linalg.block_diag(rounding, *(rounding[:, is_added] for _, is_added, _ in self._means))
         super().__init__(replace(design, _H=H, names=names, _rounding=rounding))
 
-    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def regressors(
+        self, new_data: Any, but: Collection[str] = ()
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         """A level that the fit has seen keeps its part. A new one takes the mean of what the known parts leave."""
-        X, extra, index, frame = super().regressors(new_data)
+        X, extra, index, frame = super().regressors(new_data, but)
         codes = [self.recipe.codes(frame, column, self.levels(column)) for column, _, _ in self._means]
         parts = [np.vstack([means, self._centre])[seen] for seen, (_, _, means) in zip(codes, self._means, strict=True)]
         rest, blocks = X - sum(part - self._centre for part in parts), [X]

@@ -150,7 +150,7 @@ class Likelihood:
 
         Args:
             theta: As for `value`.
-            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, from differences of the score, to about seven digits. `"expected"` is
+            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, to about seven digits. `"expected"` is
                 ½tr(ΠΩ̇ᵢΠΩ̇ⱼ). `"average"` is ½(Ω̇ᵢa)′P(Ω̇ⱼa), which costs about as much as the score.
         """
         choice("kind", kind, ["observed", "expected", "average"])

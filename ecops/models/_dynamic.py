@@ -1,6 +1,6 @@
 """Dynamic panels by difference and system GMM, with lagged levels and the exogenous regressors as instruments."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -207,8 +207,10 @@ class _Levels(Sample):
     def _columns(self, X: Array, codes: Integers, more: list[int]) -> Array:
         return np.hstack([X[:, self._constant], codes[:, None] == self._periods, X[:, self.terms + more]])
 
-    def regressors(self, new_data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
-        X, extra, index, frame = super().regressors(new_data)
+    def regressors(
+        self, new_data: Any, but: Collection[str] = ()
+    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+        X, extra, index, frame = super().regressors(new_data, but)
         time = self.recipe.time
         codes = self.recipe.codes(frame, time, self.levels(time)) if self._has_periods else np.zeros(len(X), np.intp)
         if n_unseen := int(((codes < 0) & np.isfinite(X).all(axis=1)).sum()):

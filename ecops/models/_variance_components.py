@@ -8,7 +8,7 @@ import numpy as np
 
 from ecops._numerics import Array, small, tolerances
 from ecops._warnings import InferenceWarning, warn
-from ecops.covariance import wansbeek_kapteyn
+from ecops.covariance import Unstructured, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
 from ecops.operators import CrossProducts, RandomFactor
@@ -187,8 +187,8 @@ class RandomEffects:
             return self.fitted.loglik() - self.fitted.loglik(list(set_roots.values()))
 
         flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
-        step = self._sample.step_notes(self.family.step) if self.family else []
-        return [*step, *self._model.advice(self.set_roots, loss), *flat]
+        errors = [*self._sample.step_notes(self.family.step), *self.family.notes(self.errors.x)] if self.family else []
+        return [*errors, *self._model.advice(self.set_roots, loss), *flat]
 
     @property
     def covariances(self) -> dict[Any, Array]:
@@ -202,6 +202,8 @@ class RandomEffects:
 
     @property
     def at_boundary(self) -> list[Any]:
-        """The effects whose variance is zero, or whose covariance is singular."""
+        """The effects whose variance is zero, or whose covariance is singular; and likewise a matrix of errors."""
         effects = self.set_roots.items()
-        return [name for name, roots in effects if not all(small.root(L @ L.T).kept.all() for L in roots)]
+        found = [name for name, roots in effects if not all(small.root(L @ L.T).kept.all() for L in roots)]
+        is_matrix = self.family and isinstance(self.errors.process, Unstructured)
+        return found + ["errors"] * bool(is_matrix and self.fitted.found.point.on_boundary[-len(self.errors.x) :].any())

@@ -47,7 +47,7 @@ class Fit:
         converged: False if an optimiser or an iteration stopped short.
         intercept: For `within`, the level around which the effects sum to zero.
         errors: The fitted serial process.
-        at_boundary: The components that are estimated as zero.
+        at_boundary: The components that are estimated as zero; `"errors"` if a matrix of errors is on a boundary.
         dropped_columns: The regressors left out, as collinear or absorbed.
 
     Examples:

@@ -219,11 +219,9 @@ class RowResults:
         if effects:
             self._require_known_effects("predict", "pass effects=False for Xβ̂ alone")
         # Without the effects, the new data need not hold the variables of their slopes.
-        skips_slopes = (
-            not effects and isinstance(self.effects, FixedEffects | PredictedEffects) and self.effects.model.slopes
-        )
-        evaluate = self.sample.recipe.without_extra().evaluate if skips_slopes else self.sample.regressors
-        X, extra, index, frame = evaluate(new_data)
+        has_slopes = isinstance(self.effects, FixedEffects | PredictedEffects) and self.effects.model.slopes
+        unused = self.sample.recipe.extra if has_slopes and not effects else ["variance"]
+        X, extra, index, frame = self.sample.regressors(new_data, unused)
         added = self.effects.of_new_rows(frame, extra) if effects and self.effects is not None else 0.0
         return pd.Series(X @ self.equations[0].beta + ((self.intercept or 0.0) + added), index=index, name="predicted")
 
@@ -259,7 +257,7 @@ class RowResults:
         if (sample := self.sample) is None or isinstance(self.effects, FixedEffects):
             raise undefined("forecast" if self.equations else "predict")
         self._require_known_effects("forecast", "give its covariances to the `forecast` of the estimate")
-        X, extra, index, frame = sample.regressors(new_data)
+        X, extra, index, frame = sample.regressors(new_data, ["variance"] * is_mean)
         kept, beta = self.equations[0].kept, self.equations[0].beta
         deviations = None if is_mean else self._deviations(partial(_weights_of, frame), extra, len(X))
         carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2

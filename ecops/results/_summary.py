@@ -157,7 +157,7 @@ def _notes(fit: Fit) -> list[str]:
     notes = [f"Standard errors: {fit._covariance.cov_name}; {tests}."]
     if fit.intercept is not None:
         notes.append(f"The effects sum to zero around an intercept of {number(fit.intercept)}.")
-    if fit.errors is not None:
+    if not isinstance(fit.errors, Unstructured | None):
         notes.append(f"Serial process: {process_text(fit.errors)}.")
     if rho is not None:
         low, high = number(float(np.min(rho))), number(float(np.max(rho)))

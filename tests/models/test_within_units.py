@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -198,6 +199,51 @@ def test_the_likelihood_ratio_knows_which_structures_are_nested():
     for small, large in ((by_x, free), (by_x, toeplitz), (by_x, by_period), (fit(errors="exchangeable"), by_period)):
         with pytest.raises(ValueError, match="not nested"):
             ecops.likelihood_ratio(small, large)
+
+
+def test_standard_errors_do_not_depend_on_the_units_of_one_period():
+    d = ecops.design("y ~ 0 + C(time)", DATA, **PANEL)
+
+    def errors(scale):
+        def omega(theta):
+            variances = np.diag([theta[0], *np.exp(theta[1:])])
+            return ecops.error_components(d.panel, errors=ecops.Unstructured(variances))
+
+        y = d.y * np.where(d.panel.time_codes == 0, scale, 1.0)
+        return np.sqrt(ecops.maximum_likelihood(y, d.X, omega, [scale**2, 0, 0, 0, 0]).theta_cov.diagonal()[1:])
+
+    assert_allclose(errors(1e6), np.sqrt(2 / np.bincount(d.panel.time_codes)[1:]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("errors", ["exponential", "ar1"])
+def test_many_variance_terms_do_not_hide_a_weak_process(errors):
+    rng = np.random.default_rng(1)
+    noise = rng.normal(size=(100, 6)) @ np.linalg.cholesky(0.25 ** LAGS[:6, :6]).T
+    data = pd.DataFrame({"unit": np.repeat(range(100), 6), "time": np.tile(range(6), 100), "y": noise.ravel()})
+    smaller = ecops.mixed("y ~ 1", data, errors=errors, **PANEL)
+    assert ecops.mixed("y ~ 1", data, errors=errors, variance="C(unit % 4)", **PANEL).loglik > smaller.loglik
+
+
+def test_the_origin_of_a_variance_term_changes_only_the_scale_of_a_free_matrix():
+    data = DATA[DATA["time"] < 2003].assign(year=DATA["w"] + 200)
+    near, far = (ecops.mixed("y ~ x", data, errors="unstructured", variance=z, **PANEL) for z in ("w", "year"))
+    assert far.loglik == pytest.approx(near.loglik)
+    assert_allclose(far.variance_table().iloc[-1], near.variance_table().iloc[-1], rtol=1e-4)
+    assert_allclose(far.omega.to_dense(), near.omega.to_dense(), rtol=1e-6)
+
+
+def test_a_prediction_needs_no_variance_terms_and_a_summary_names_them():
+    fit = ecops.mixed("y ~ x", DATA, errors="exchangeable", variance="w", **PANEL)
+    assert_allclose(fit.predict(DATA[["x"]]), fit.params["Intercept"] + fit.params["x"] * DATA["x"])
+    assert re.search(r"exchangeable: rho = 0\.\d+.*variance\[w\] =", str(fit.summary()), re.DOTALL)
+    fixed = ecops.within("y ~ x", DATA, **PANEL)
+    with pytest.raises(ValueError, match="regression"):
+        ecops.hausman(fixed, ecops.random_effects("y ~ x", DATA, variance="w", **PANEL))
+
+
+def test_a_correlation_that_ends_on_its_bound_is_named():
+    data = DATA.assign(y=DATA["y"] + 1e4 * np.sin(DATA["unit"]))
+    assert ecops.mixed("y ~ x", data, errors="exchangeable", **PANEL).at_boundary == ["errors"]
 
 
 def test_an_exchangeable_correlation_may_be_negative():

@@ -148,7 +148,9 @@ class PatternEvaluator(Evaluator):
             is_free, mixed = known.any(axis=1), _generic(differences)
             slopes = np.linalg.solve(known[is_free], directions[is_free]).T @ slopes
             found = self._slopes_of_leaves(theta, differences._replace(directions=directions @ mixed))
-            if found.shape[1] == slopes.shape[1] and _is_small(found - mixed.T @ slopes, found, 1e-7):
+            if found.shape[1] == slopes.shape[1] and _is_small(
+                found - mixed.T @ slopes, mixed.T @ np.abs(slopes), 1e-7
+            ):
                 return self._apart(slopes)
         self._known = directions, self._slopes_of_leaves(theta, differences)
         return self._apart(self._known[1])
@@ -280,4 +282,5 @@ def _generic(differences: Differences) -> Array:
 
 
 def _is_small(error: Array, values: Array, tolerance: float) -> bool:
-    return bool(np.abs(error).max() <= tolerance * np.abs(values).max())
+    """Leaf by leaf, since their units may differ."""
+    return bool((np.abs(error) <= tolerance * np.abs(values).max(axis=0)).all())
