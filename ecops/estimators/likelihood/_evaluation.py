@@ -103,11 +103,12 @@ def passes(is_differenced: Mask | None) -> int:
 
 def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], compute: Callable[[], T], most: int) -> T:
     """A value that is kept in `known`, among the `most` that were used last."""
-    at = next((j for j, (other, _) in enumerate(known) if is_same(key, other)), None)
-    if at is None:
-        del known[: max(len(known) + 1 - most, 0)]
-    known.append((key, compute()) if at is None else known.pop(at))
-    return known[-1][1]
+    entries = list(known)  # a sampler's chains may share it between threads
+    entry = next((entry for entry in entries if is_same(key, entry[0])), None)
+    known[:] = entries = [other for other in entries if other is not entry][::-1][: most - 1][::-1]
+    entry = entry or (key, compute())
+    known[:] = [*entries, entry]
+    return entry[1]
 
 
 def spaced_units(units: Partition) -> Integers | None:
