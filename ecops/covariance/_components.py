@@ -84,5 +84,7 @@ def effect_covariance(effect: str, value: Any, size: int) -> Array:
         raise ValueError(
             f"{effect} has shape {array.shape}, but it must be {size} × {size}: it is the covariance of the "
             f"coefficients of {Z_OF_EFFECT[effect]}, which has {size} column{'s' * (size > 1)}"
+            + ". For a variance that differs by level, add LowRank(selector, Diagonal(variances))"
+            * (array.ndim == 1)
         )
     return covariance_matrix(effect, array)

@@ -131,8 +131,8 @@ def _require_comparable(fixed: Any, random: Any, form: str) -> None:
     differ = random._disturbances.family or fixed._model.removal == "difference" or not has_same_weights
     if form == "common" and differ:
         raise ValueError(
-            "the two fits assume different disturbances, by their weights or their serial correlation, so they do not "
-            f"share one σ²; {_BY_REGRESSION}"
+            "the two fits assume different disturbances, by their weights, variances or serial correlation, so they do "
+            f"not share one σ²; {_BY_REGRESSION}"
         )
 
 
@@ -196,7 +196,10 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
     """
     for name, fit in (("small", small), ("large", large)):
         if not isinstance(fit, Fit):
-            raise TypeError(f"likelihood_ratio takes two fits, but {name} is a {type(fit).__name__}")
+            raise TypeError(
+                f"likelihood_ratio takes two fits, but {name} is a {type(fit).__name__}; Fit.from_estimates makes a "
+                "fit of an estimate"
+            )
         if fit.loglik is None:
             raise ValueError(f'the {name} fit, {fit.name}, has no likelihood; fit it with method="ml" or "reml"')
     assert small.loglik is not None and large.loglik is not None

@@ -184,7 +184,7 @@ class Fit:
 
     @property
     def components(self) -> dict[str, Any] | None:
-        """The variances in the model, as `error_components` names them; with Z, labelled covariance matrices."""
+        """The variances in the model, as `error_components` names them; with slopes, labelled covariance matrices."""
         components = self._disturbances.components
         return None if components is None else {name: copy(value) for name, value in components.items()}
 
@@ -311,7 +311,7 @@ class Fit:
 
     @property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
-        """The effects by label: BLUPs, or fixed effects that sum to zero. With Z, a column for each term.
+        """The effects by label: BLUPs, or fixed effects that sum to zero. With slopes, a column for each term.
 
         In a fit to a Dask frame, the unit effects are a lazy Dask Series.
         """
@@ -533,7 +533,7 @@ class Fit:
 
         Args:
             effect: A key of `effects`; the first by default.
-            term: With Z, the column to draw; the first by default.
+            term: With slopes, the column to draw; the first by default.
             level: The level of the intervals; None draws none.
             ax: The axes to draw on; a new figure by default.
         """

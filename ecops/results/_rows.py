@@ -27,7 +27,7 @@ _WHY_UNDEFINED = {
     "fitted": _NO_DESIGN,
     "predict": _NO_DESIGN,
     "effects": "its model estimates none; within and random_effects do, as does an Ω with terms on design.selectors",
-    "forecast": "its model has fixed effects, group means or several equations; use predict, or random_effects",
+    "forecast": "its model removes effects, or has several equations; use random_effects, or pooled with dummies",
     "effects_se": "its model predicts no random effects; random_effects and mixed do",
     "omega": "its model does not estimate the covariance of the errors; random_effects does",
     "panel": "its rows are not labelled by unit",

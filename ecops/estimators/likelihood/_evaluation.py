@@ -161,7 +161,8 @@ class Evaluator:
         return (
             "The rows are read once for each value of the process.\n"
             f"One factor gives the score in the variances; that in theta{np.flatnonzero(differenced).tolist()} takes "
-            f"differences of the likelihood.\nA step costs {passes(differenced)} readings, and factors of {cost}."
+            f"differences of the likelihood.\nA step costs {passes(differenced)} passes over the rows, and {cost} for"
+            " each trial of the variances."
         )
 
     def with_all_derivatives(self) -> Evaluator:
