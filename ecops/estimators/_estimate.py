@@ -1,5 +1,6 @@
 """The result of an estimator on arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ecops._checks import finite_array
 from ecops._numerics import Array, StructureError, if_picklable, thresholds, tolerances
 from ecops.estimators.likelihood import Maximum
-from ecops.operators import Diagonal, Operator, Projection, as_operator, parts_of, unit_columns, unscaled
+from ecops.operators import Diagonal, Operator, Projection, Term, as_operator, parts_of, unit_columns, unscaled
 from ecops.reports import TestResult
 
 
@@ -70,6 +71,7 @@ class Estimate:
     _cov_name: str = field(default="classical", repr=False)
     _X: Array | Operator | None = field(default=None, repr=False)
     _scale: float = field(default=1.0, repr=False)
+    _vanished: Sequence[Term] = field(default=(), repr=False)
     _is_transformed: bool = field(default=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

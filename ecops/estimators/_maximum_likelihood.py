@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ from ecops.estimators.likelihood import (
     variance_from_theta,
     warn_unconverged,
 )
-from ecops.operators import CrossProducts, Identity, Operator, as_operator, parts_of, total
+from ecops.operators import CrossProducts, Identity, Operator, Term, as_operator, parts_of, total
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
 
@@ -435,6 +436,13 @@ def maximum_likelihood(
     maximum: Maximum = fit.reading.maximum
     omega = likelihood._omega(theta := maximum.theta)
     response = data.y if likelihood._transform is None else as_operator(likelihood._transform(theta.copy())) @ data.y
+    vanished: Sequence[Term] = ()
+    with suppress(ValueError):
+        if maximum.at_boundary:
+            inside = maximum.reporting.values(
+                maximum.point.theta + tolerances.NEAR_ZERO * maximum.point.directions.sum(1)
+            )
+            vanished = parts_of(likelihood._omega(inside)).terms
     return Estimate(
         fit.params,
         fit.covariance(fit.bread),
@@ -451,6 +459,7 @@ def maximum_likelihood(
         fit.regressors,
         _has_effects=links_rows(omega),
         _X=data.X,
+        _vanished=vanished,
         _is_transformed=transform is not None,
     )
 

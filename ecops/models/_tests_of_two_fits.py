@@ -22,7 +22,7 @@ from ecops.models._tests_of_residuals import require_residuals
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 from ecops.panel import StepLength
 from ecops.reports import TestResult, chi2_test, f_test
-from ecops.results import Clusters, Fit, Specification, StandardErrors, wald_statistic
+from ecops.results import Clusters, Fit, KenwardRoger, Specification, StandardErrors, wald_statistic
 
 _NULL = "the effects are uncorrelated with the regressors"
 _QUANTILES = 2000
@@ -128,6 +128,8 @@ def _require_comparable(fixed: Any, random: Any, form: str) -> None:
                 f"the contrast needs classical standard errors, and one fit's are {cov_name}; give hausman the "
                 'formula and the data, with form="regression" and that cov'
             )
+        if isinstance(fit._covariance.df_test, KenwardRoger):
+            raise ValueError("the contrast needs the plain covariance, so fit the model without dof='kenward-roger'")
     differ = random._disturbances.family or fixed._model.removal == "difference" or not has_same_weights
     if form == "common" and differ:
         raise ValueError(

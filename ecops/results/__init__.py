@@ -17,7 +17,7 @@ from ecops.results._records import (
     with_constant,
 )
 from ecops.results._rows import FittedEquation, Given, RowResults, Specification, System, equation_index
-from ecops.results._satterthwaite import Satterthwaite, check_dof, likelihood_dof
+from ecops.results._satterthwaite import KenwardRoger, Satterthwaite, check_dof, likelihood_dof
 from ecops.results._standard_errors import Clusters, StandardErrors
 from ecops.results._variances import BuiltInVariances, error_family, serial_data
 from ecops.results._wald import restrictions, wald_statistic

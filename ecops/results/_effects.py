@@ -1,7 +1,7 @@
 """The estimated effects of a fit: their values by level, and their sum for new rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, reduce
 from itertools import compress
 from operator import add
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ecops._numerics import Array, Integers, Mask, limits, tolerances
+from ecops._numerics import Array, Integers, Mask, limits, small, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import FittedErrors, with_effects
 from ecops.data import Design, Effects, Sample, weighted
@@ -24,7 +24,9 @@ from ecops.operators import (
     Identity,
     Operator,
     Product,
+    Projection,
     Selector,
+    Term,
     parts_of,
     unscaled,
 )
@@ -239,12 +241,26 @@ class OwnEffects:
         variance: σ², if the rest is that over the design's `weights`, or is σ²I; otherwise None.
     """
 
-    def __init__(self, sample: Sample, omega: Operator, resid: Array) -> None:
-        self._sample, self._omega, self._resid = sample, omega, resid
+    def __init__(self, sample: Sample, omega: Operator, resid: Array, vanished: Sequence[Term] = ()) -> None:
+        """`vanished` are terms that Ω may have, but lacks where a variance is estimated as zero."""
+        self._sample, self._omega, self.resid = sample, omega, resid
         design, form = sample.whole("effects"), parts_of(omega)
         self._terms: list[RandomTerm] = []
-        terms = [term for term in form.terms if not self._takes_term(design, term)]
+        terms = [*form.terms, *(term.with_core(0 * term.core) for term in vanished)]
+        for column in design._labels:
+            # One effect may be spread over several terms, as in σ²·within + σ₁²·between.
+            if on_column := [term for term in terms if term.has_columns([design.selectors[column]])]:
+                is_levelwise = all(term.levelwise for term in on_column)
+                core = np.array(sum(term.core if is_levelwise else term.full_core() for term in on_column), ndmin=3)
+                if small.is_semidefinite(core):
+                    self._terms.append(RandomTerm.of(column, on_column[0].selector, core))
+                    terms = [term for term in terms if term not in on_column]
+        terms = [term for term in terms if term.core.any()]
         others = [other for other in form.others if not self._takes_precision(design, other)]
+        if not all(term.is_semidefinite for term in terms) or any(
+            isinstance(unscaled(A)[1], Projection) for A in others
+        ):
+            self._terms = []  # the rest takes away from them, and may be no covariance
         diagonal = [Diagonal(form.diagonal * np.ones(len(resid)))] * bool(form.has_diagonal or not others)
         self.base = reduce(add, [*diagonal, *others, *(term.operator(symmetric=True) for term in terms)])
         self.is_complete = bool(self._terms) and not terms
@@ -254,12 +270,6 @@ class OwnEffects:
         for name, weights in precisions.items():
             if np.ptp(variances := form.diagonal * weights) <= tolerances.EQUAL * np.max(variances):
                 self.variance, self.weights = float(np.mean(variances)), name
-
-    def _takes_term(self, design: Design, term: Any) -> bool:
-        columns = [column for column in design._labels if term.has_columns([design.selectors[column]])]
-        if is_effect := bool(columns) and term.is_semidefinite:
-            self._terms.append(RandomTerm.of(columns[0], term.selector, np.array(term.core, ndmin=3)))
-        return is_effect
 
     def _takes_precision(self, design: Design, operand: Operator) -> bool:
         """Whether it is U·Q⁻¹·U′, as for a pedigree."""
@@ -278,7 +288,7 @@ class OwnEffects:
     @cached_property
     def _predicted(self) -> list[Array]:
         """G·U′Ω⁻¹r for each term."""
-        return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self._resid))) for it in self._terms]
+        return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self.resid))) for it in self._terms]
 
     def _by_name(self, of_terms: Callable[[list[bool], int], Array]) -> dict[Any, pd.Series]:
         """For each selector that has terms, a function of which those are, and of its number of levels."""
@@ -297,7 +307,7 @@ class OwnEffects:
         def deviations(are_its: list[bool], size: int) -> Array:
             pairs = zip(self._terms, are_its, strict=True)
             loadings = [is_its * scipy.sparse.eye_array(size, term.U.shape[1], format="csr") for term, is_its in pairs]
-            return np.sqrt(given_errors(self.base, self._terms, loadings, self._resid[:, None])[1])
+            return np.sqrt(given_errors(self.base, self._terms, loadings, self.resid[:, None])[1])
 
         return self._by_name(deviations)
 

@@ -577,7 +577,7 @@ class Fit:
         products = {} if self._rows.sample is None else self._rows.sample.recipe.products
         found: dict[tuple[str, ...], list[int]] = {}
         for j, name in enumerate(self._terms):
-            factors = products.get(name) or re.sub(r"\[[^][]*\]", "", term_label(name)).split(":")
+            factors = products.get(name) or re.split(r":(?![^()]*\))", re.sub(r"\[[^][]*\]", "", term_label(name)))
             found.setdefault(tuple(factors), []).append(j)
         return found
 

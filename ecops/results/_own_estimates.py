@@ -34,12 +34,14 @@ def records_of(
     cov, resid = estimate.cov if cov is None else cov, estimate.resid if resid is None else resid
     coefficients, covariance, statistics, rows = _of_arrays(estimate.params, cov, design, resid, df_test, cov_name)
     statistics = statistics._replace(df_resid=df_resid or estimate.df_resid, loglik=estimate.loglik)
-    rows.given = rows.given._replace(omega=estimate.omega, has_effects=estimate._has_effects)
-    rows.given = rows.given._replace(is_transformed=estimate._is_transformed)
+    omega = estimate.omega if len(estimate.resid) == statistics.nobs else None
+    rows.given = rows.given._replace(
+        omega=omega, has_effects=estimate._has_effects, is_transformed=estimate._is_transformed
+    )
     if estimate._is_transformed and dof not in (None, "normal"):
         raise ValueError(f"dof={dof!r} does not allow for a transform; leave it out")
-    if rows.sample is not None and estimate.omega is not None and rows.given.resid is not None:
-        rows.effects = OwnEffects(rows.sample, estimate.omega, rows.given.resid)
+    if rows.sample is not None and omega is not None:
+        rows.effects = OwnEffects(rows.sample, omega, estimate.resid, estimate._vanished)
     model, disturbances = Model(name), None
     if maximum is not None:
         model = Model(name, is_reml=maximum.is_reml)

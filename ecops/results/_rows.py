@@ -263,7 +263,8 @@ class RowResults:
         carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2
         if len(X) and (self.effects is not None or process is not None):
             design, A = sample.whole("forecast"), None
-            H, (scale, base) = np.column_stack([design.X[:, kept], self.resid]), self._disturbances(design, process)
+            resid = self.effects.resid if isinstance(self.effects, OwnEffects) else self.resid
+            H, (scale, base) = np.column_stack([design.X[:, kept], resid]), self._disturbances(design, process)
             if process is not None and deviations is not None:
                 A, left = serial_regression(design, frame, process)
                 A = scipy.sparse.diags_array(np.nan_to_num(deviations)) @ A @ scipy.sparse.diags_array(1 / scale)

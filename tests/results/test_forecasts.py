@@ -191,3 +191,43 @@ def test_what_a_fit_cannot_forecast_is_refused(data):
     for call in (sloped.forecast, sloped.predict):
         with pytest.raises(ValueError, match="not terms on the design's selectors"):
             call(NEW)
+
+
+def one_way(spread=1.0):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"unit": np.repeat(range(12), 4), "time": np.tile(range(4), 12), "x": rng.normal(size=48)})
+    noise = rng.normal(size=(12, 4))
+    data["y"] = data["x"] + (noise + (spread - 1) * noise.mean(axis=1, keepdims=True)).ravel()
+    return data, ecops.design("y ~ x", data, unit="unit", time="time")
+
+
+def test_the_effects_of_ones_own_model_depend_on_neither_its_spelling_nor_the_residuals_given():
+    data, d = one_way(3.0)
+    estimate = ecops.gls(d.y, d.X, 2 * d.panel.within() + 4 * d.panel.between())
+    blups = 0.5 * estimate.resid.reshape(12, 4).mean(axis=1)
+    for resid in (None, estimate.resid / 7):
+        fit = ecops.Fit.from_estimates(estimate, design=d, resid=resid)
+        assert_allclose(fit.effects["unit"], blups)
+        assert_allclose(fit.effects_se["unit"], 0.5)
+        assert_allclose(fit.forecast(data)["estimate"], d.X @ estimate.params + np.repeat(blups, 4))
+
+
+def test_an_estimate_on_other_rows_than_the_designs_has_no_effects():
+    _, d = one_way()
+    estimate = ecops.gls(d.y[:40], d.X[:40], ecops.error_components(ecops.Panel.balanced(10, 4), 1, 1))
+    assert ecops.Fit.from_estimates(estimate, design=d, resid=d.y - d.X @ estimate.params).nobs == 48
+
+
+def test_ones_own_variance_of_zero_gives_effects_of_zero():
+    data, d = one_way(0.0)
+    estimate = ecops.maximum_likelihood(d.y, d.X, ecops.ErrorComponentsFamily(d.panel))
+    fit = ecops.Fit.from_estimates(estimate, design=d)
+    assert not fit.effects["unit"].any() and not fit.effects_se["unit"].any()
+    assert_allclose(fit.predict(data), d.X @ np.linalg.lstsq(d.X, d.y)[0])
+
+
+def test_hausman_refuses_the_widened_covariance_of_kenward_and_roger():
+    data, labels = one_way(3.0)[0], {"unit": "unit", "time": "time"}
+    random = ecops.random_effects("y ~ x", data, **labels, method="reml", dof="kenward-roger")
+    with pytest.raises(ValueError, match="without dof='kenward-roger'"):
+        ecops.hausman(ecops.within("y ~ x", data, **labels), random)

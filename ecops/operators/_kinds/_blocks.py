@@ -15,6 +15,7 @@ from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
 from ecops.operators._kinds._dense import Batch, SmallBlocks
 from ecops.operators._kinds._diagonal import diagonal_operator
+from ecops.operators._kinds._selector import Selector
 
 
 def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
@@ -57,6 +58,10 @@ class HStack(Compound):
 
     def _apply_transpose(self, X: Array) -> Array:
         return np.concatenate([block.T @ X for block in self._members])
+
+    def _diagonal(self) -> Array:
+        rows, pairs = np.arange(self.shape[0]), zip(self._members, self._columns, strict=True)
+        return np.concatenate([(Selector(rows[where], len(rows)) @ block).diagonal() for block, where in pairs])
 
     def _is_dense(self) -> bool:
         return all(block._is_dense() for block in self._members)

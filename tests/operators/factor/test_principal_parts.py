@@ -58,3 +58,9 @@ def test_a_whole_without_a_sparse_inverse_is_refused():
     inverse = as_operator(B).inv()
     with pytest.raises(ecops.StructureError, match="50 rows are left out, and the inverse of the whole is not sparse"):
         Kronecker(inverse @ as_operator(Q) @ inverse.T, S)[np.ix_(ROWS, ROWS)].inv()
+
+
+def test_the_diagonal_of_a_square_stack_is_taken_block_by_block():
+    U = ecops.operators.Selector(np.arange(200_000) % 2, 2)
+    stack = ecops.operators.HStack([3 * U @ U[:100_000].T, U @ U[100_000:].T])
+    assert (stack.diagonal() == np.repeat([3.0, 1.0], 100_000)).all()
