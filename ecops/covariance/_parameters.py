@@ -223,6 +223,11 @@ class Space:
         is_variance = self.is_variance if self.kinds else (low >= 0) & (high == np.inf)
         return replace(self, low=low, high=high, start=np.clip(self.start, low, high), is_variance=is_variance)
 
+    def around(self, theta: Array) -> Space:
+        """With room for a derivative at θ in every entry, even one that its bounds fix."""
+        low, high = np.where(self.is_free, self.low, -np.inf), np.where(self.is_free, self.high, np.inf)
+        return replace(self, low=np.minimum(low, theta), high=np.maximum(high, theta))
+
     def holding(self, held: Mask, theta: Array) -> Space:
         """With some entries fixed at those of `theta`."""
         matrices = [at for at in self.matrices if not held[at.start]]

@@ -215,7 +215,7 @@ class Likelihood:
         except ValueError:
             return nothing
         with np.errstate(all="ignore"):
-            found = self._density.at(beta, theta, self._space or Space.plain(theta))
+            found = self._density.at(beta, theta, self._space.around(theta) if self._space else Space.plain(theta))
             if found is None and self._data is not None:
                 self._check_operators(theta, self._data.n_obs)
         return found or nothing
@@ -327,8 +327,7 @@ class Likelihood:
     def _near(self, given: Any) -> tuple[Deviance, Point]:
         theta = self._checked("theta", given)
         deviance, space = self._at(theta).deviance, self._space or replace(Space.plain(theta), is_variance=theta >= 0)
-        space = replace(space, low=np.minimum(space.low, theta), high=np.maximum(space.high, theta))
-        return deviance, _with_suited_axes(deviance, Point.at(space, theta))
+        return deviance, _with_suited_axes(deviance, Point.at(space.around(theta), theta))
 
     def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
         if start is None and self._space is None:

@@ -170,3 +170,11 @@ def test_derivatives_in_the_entries_of_a_covariance_matrix():
 def test_cross_products_refuse_what_needs_the_rows(method, argument):
     with pytest.raises(ValueError, match=f"{method} needs the rows"):
         getattr(LIKELIHOODS["sums"](), method)(argument)
+
+
+def test_a_parameter_that_its_bounds_fix_has_a_gradient():
+    y = np.array([1.0, -2.0, 0.5])
+    omega = ecops.family(a=ecops.Variance(), c=ecops.Real(0.3, 0.3, 0.3))(lambda a, c: (a + c) * np.eye(3))
+    likelihood, slope = ecops.Likelihood(y, None, omega), (y @ y / 4 - 3 / 2) / 2
+    np.testing.assert_allclose(likelihood.logpdf(None, [1.7, 0.3])[2], slope, rtol=1e-7)
+    np.testing.assert_allclose(likelihood.score([1.7, 0.3]), slope, rtol=1e-7)

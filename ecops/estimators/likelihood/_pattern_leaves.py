@@ -63,7 +63,7 @@ class PatternEvaluator(Evaluator):
         self._terms: list[Term] = []
         self._sums: PatternSums | None = None
         self._last: PatternFactor | None = None
-        self._known = np.zeros((0, 0)), np.zeros((0, 0))
+        self._known: dict[int, tuple[Array, Array]] = {}
 
     @property
     def units(self) -> Partition | None:
@@ -143,7 +143,8 @@ class PatternEvaluator(Evaluator):
 
     def _changes(self, theta: Array, differences: Differences) -> Changes:
         """Leaves that are linear in θ keep their derivatives, and one generic direction shows whether they have."""
-        (known, slopes), directions = self._known, differences.directions
+        directions = differences.directions
+        known, slopes = self._known.get(differences.order, (directions[:0], directions[:0]))
         if known.shape == directions.shape and len(slopes) > 4 and np.array_equal(known.any(1), directions.any(1)):
             is_free, mixed = known.any(axis=1), _generic(differences)
             slopes = np.linalg.solve(known[is_free], directions[is_free]).T @ slopes
@@ -152,8 +153,9 @@ class PatternEvaluator(Evaluator):
                 found - mixed.T @ slopes, mixed.T @ np.abs(slopes), 1e-7
             ):
                 return self._apart(slopes)
-        self._known = directions, self._slopes_of_leaves(theta, differences)
-        return self._apart(self._known[1])
+        slopes = self._slopes_of_leaves(theta, differences)
+        self._known[differences.order] = directions, slopes
+        return self._apart(slopes)
 
     def at(self, thetas: Array) -> Evaluation:
         factors = map(self._factor, thetas)
