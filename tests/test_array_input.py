@@ -59,7 +59,7 @@ def test_the_units_of_a_row_or_column_do_not_make_a_sparse_matrix_singular(down,
 
 
 def test_a_lack_of_memory_is_not_taken_for_singularity_nor_remembered(monkeypatch):
-    def exhausted(matrix):
+    def exhausted(matrix, **options):
         raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
 
     matrix = scipy.sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(300, 300))

@@ -182,9 +182,7 @@ class ErrorFamily:
     """Its coordinates x are those of R, and then the coefficients of orthonormal combinations of the `terms` z."""
 
     def __init__(self, errors: Any, panel: Panel | None, terms: Mapping[str, Array]) -> None:
-        if not isinstance(errors, str | NamedFamily | None):
-            raise TypeError(f"errors must be a name, such as 'ar1', or a function under @ecops.family, not {errors!r}")
-        if isinstance(errors, str):
+        if not isinstance(errors, NamedFamily):
             choice("errors", errors, [None, *_PROCESSES, "exponential", *_MATRICES])
         self.errors, self.panel, self._z = errors, panel, np.transpose(list(terms.values()))
         self.terms = list(terms)

@@ -287,7 +287,7 @@ def test_a_system_in_kronecker_notation(n_effects, by_equation, reml):
         ("identity", ["loadings"], "The units share one covariance"),
         ("strata", ["unit"], "a few times for each theta.\n.*parts of Omega.\n"),
         ("scaled unstructured", ["unit slopes"], "a few times for each theta.\n.*parts of Omega.\n"),
-        ("blocks", ["loadings"], "a few times for each theta.\n.*parts of Omega.\n"),
+        ("scaled unstructured", ["loadings"], "a few times for each theta.\n.*parts of Omega.\n"),
     ],
 )
 def test_each_spelling_gets_its_factor(base, terms, text):

@@ -105,7 +105,7 @@ def test_bad_arguments_get_an_error_that_names_the_cause(make, error, message):
 @pytest.mark.parametrize("op", [OPAQUE, OPAQUE + I3, Woodbury(OPAQUE, D), Kronecker(OPAQUE, I3), OPAQUE @ OPAQUE])
 @pytest.mark.parametrize("operation", [Operator.inv, Operator.logdet, Operator.whitener, lambda A: A**0.5])
 def test_an_operation_with_no_rule_names_the_operand_and_the_way_out(op, operation):
-    with pytest.raises(StructureError, match=r"(?s)LinearOperator 3 x 3.*What is sure to compose"):
+    with pytest.raises(StructureError, match=r"(?s)LinearOperator 3 x 3.*Supported expressions"):
         operation(op)
 
 
