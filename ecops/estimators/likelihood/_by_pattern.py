@@ -60,16 +60,19 @@ class PatternSums(NamedTuple):
             V = inverse @ (inverse.T @ (U.T @ H))
             H = np.hstack([U, H - U @ V])
         present, firsts, rows = patterns.table()
-        counts, H = np.diff(firsts), np.ascontiguousarray(H)
+        counts = np.diff(firsts)
         heights = np.minimum(counts, present.sum(axis=1) * H.shape[1])
         starts = np.append(0, heights.cumsum()).astype(np.int32)
         try:
             check_dense((4 * rows.shape[1] * H.shape[1] + heights.sum()) * rows.shape[1] * H.shape[1], "these sums")
         except StructureError:
             raise Unsuited from None
-        Z = H.take(rows[np.arange(starts[-1]) + np.repeat(firsts[:-1] - starts[:-1], heights)], axis=0)
+        places = rows[np.arange(starts[-1]) + np.repeat(firsts[:-1] - starts[:-1], heights)]
+        Z = np.empty((*places.shape, H.shape[1]))
+        for j, column in enumerate(H.T):
+            Z[:, :, j] = column[places]
         for p in np.flatnonzero((heights < counts) & (heights > 0)):
-            units = H.take(rows[firsts[p] : firsts[p + 1], present[p]], axis=0).reshape(counts[p], -1)
+            units = H[rows[firsts[p] : firsts[p + 1], present[p]]].reshape(counts[p], -1)
             root = small.root(units.T @ units).factor
             Z[starts[p] : starts[p + 1], present[p]] = root.reshape(len(root), -1, H.shape[1])
         return cls(Z, V, present, counts, starts, [(0, at) for at in pattern_batches(starts)])

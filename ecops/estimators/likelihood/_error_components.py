@@ -42,7 +42,7 @@ from ecops.estimators.likelihood._inference import Maximum, warn_unconverged
 from ecops.estimators.likelihood._optimiser import LocalMaximum
 from ecops.estimators.likelihood._parametrisation import Point
 from ecops.estimators.likelihood._search import Effect, Search, best, from_both_ends, scanned
-from ecops.operators import CrossProducts, Operator, RandomFactor, Selector
+from ecops.operators import CrossProducts, Operator, RandomFactor, Selector, Sums
 
 # For each effect, the matrices F of a covariance Σₛ FₛΣₛFₛ′, or None if it is one free matrix.
 Loadings = Sequence[Sequence[Array] | None]
@@ -110,7 +110,8 @@ class ErrorComponents(Evaluator):
         self.of_errors = positions >= space.places[[*kinds][-1]].stop
         self.is_general = bool(family and family.grid is None)
         self.is_differenced = self.of_errors if family else None
-        self._known: list[tuple[Array, CrossProducts]] = []
+        self._last: list[tuple[Array, CrossProducts]] = []
+        self._known: list[tuple[Array, Sums]] = []
 
     def deviance(self, reml: bool) -> Deviance:
         evaluator = self.with_all_derivatives() if self.is_general else self
@@ -130,7 +131,16 @@ class ErrorComponents(Evaluator):
         if self.serial is None:
             return self.sums
         x = theta[self.of_errors]
-        return recall(self._known, x, np.array_equal, partial(self.serial.under, x), passes(self.of_errors))
+        return recall(self._last, x, np.array_equal, partial(self.serial.under, x), 1)
+
+    def _short_sums_at(self, theta: Array) -> Sums:
+        """Without what is as long as the rows, so that as many can be kept as one Hessian needs."""
+
+        def shortened() -> Sums:
+            sums = self.sums_at(theta)._sums
+            return replace(sums, plan=None, data=None, parts_logdet=sums.base_logdet)
+
+        return recall(self._known, theta[self.of_errors], np.array_equal, shortened, passes(self.of_errors))
 
     def at(self, thetas: Array) -> Evaluation:
         return concatenated(factor.evaluation for factor in self._factors(thetas))
@@ -146,7 +156,8 @@ class ErrorComponents(Evaluator):
         if self.serial is not None:
             runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[self.of_errors].tobytes()))
         for run in runs:
-            yield SumsFactor(self.sums_at(run[0])._sums, run[:, 0], self._cores(run, _through_root))
+            sums = self.sums._sums if self.serial is None else self._short_sums_at(run[0])
+            yield SumsFactor(sums, run[:, 0], self._cores(run, _through_root))
 
     def _cores(self, thetas: Array, loaded: Callable[[Array, Array], Array]) -> list[Array]:
         return [
