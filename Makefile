@@ -32,7 +32,7 @@ bench: $(VENV)/.test
 
 bench-peers: $(VENV)/.peers
 	@command -v micromamba >/dev/null || { echo "The R peers need micromamba, which is not on the PATH."; exit 1; }
-	micromamba create --yes --prefix "$(CURDIR)/.peers" --channel conda-forge r-lme4 r-fixest r-plm
+	micromamba create --yes --prefix "$(CURDIR)/.peers" --channel conda-forge r-lme4 r-fixest r-plm r-nlme r-mmrm
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

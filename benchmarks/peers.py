@@ -24,6 +24,7 @@ from benchmarks.operators import VARIANCES, panel_of
 from benchmarks.workloads import FORMULA, incomplete_panel
 
 HERE = Path(__file__).parent
+PATIENCE = 480  # seconds, for one job in R
 REGRESSORS = ["x1", "x2", "x3", "x4", "x5"]
 HEADLINES = ("two-way ML", "two-way within, clustered")
 
@@ -49,9 +50,8 @@ def in_r(package, frame, formula=FORMULA, effects=None, job=None):
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
         command = [rscript, HERE / "peers.R", job or package, formula, path, str(threads()), effects]
-        cost, *params = map(
-            float, subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
-        )
+        printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=PATIENCE).stdout
+        cost, *params = map(float, printed.split())
     return cost, params
 
 
@@ -119,6 +119,8 @@ def versus(job, ours, package, theirs, tolerance, target=None, our_cost=None):
         cost, answer = theirs()
     except NotInstalled:
         return Skipped(f"{job}: {package}", "not installed")
+    except subprocess.TimeoutExpired:
+        return Skipped(f"{job}: {package}", f"stopped after {PATIENCE} s")
     require_same(package, answer, _answer(ours()), tolerance)
     return Row(job, our_cost or medians(ours)[0], package, cost, target)
 
