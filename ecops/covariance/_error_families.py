@@ -192,12 +192,11 @@ class ErrorFamily:
         self.kinds, self.is_whole = dict(structure.kinds), structure.is_whole
         self.labels = [*structure.labels, *(f"variance[{name}]" for name in terms)]
         if terms:
-            self._change = np.sqrt(len(self._z)) * small.orthonormalising(self._z - self._z.mean(axis=0))
+            mean = self._z.mean(axis=0)
+            self._change = np.sqrt(len(self._z)) * small.orthonormalising(self._z - mean)
             if self._change.shape[1] < len(terms) or not np.ptp(self._z, axis=0).all():
                 raise ValueError(f"the terms of variance ({', '.join(terms)}) and a constant are collinear; drop one")
-            self._centre = self._z.mean(axis=0) * (
-                errors == "unstructured" or not self.is_whole
-            )  # it needs a free scale
+            self._centre = mean * (errors == "unstructured" or not self.is_whole)  # it needs a free scale
             self.kinds["variance[]"] = Real(0.0, size=len(terms))
         self.space = Space.of(self.kinds)
         is_few = structure.grid is not None and len(self.labels) <= thresholds.DIFFERENCED_PARAMETERS

@@ -234,11 +234,6 @@ def independent_columns(Z: Any, lengths: Array | None = None) -> tuple[Columns, 
     return columns, _factor(gram)[1]
 
 
-def regress_rows(H: Array, k: int) -> Regression:
-    """Ordinary least squares of the last columns of H on its first k."""
-    return regress(H, Columns.all(k, responses=H.shape[1] - k))
-
-
 def orthonormal_basis(Z: Any, lengths: Array | None = None) -> tuple[Array, Integers]:
     """Q with Q′Q = I and the span of Z, and the positions of the columns that are no combination of earlier ones.
 

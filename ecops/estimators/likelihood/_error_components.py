@@ -23,7 +23,7 @@ from ecops.covariance import (
     with_effects,
 )
 from ecops.estimators._quadratic_forms import within_fit
-from ecops.estimators._regression import Columns, Regression, regress_rows
+from ecops.estimators._regression import Columns, Regression, regress
 from ecops.estimators.likelihood._any_covariance import maximum_as_written
 from ecops.estimators.likelihood._deviance import Deviance
 from ecops.estimators.likelihood._evaluation import (
@@ -73,7 +73,7 @@ class SerialData:
             for U in self.selectors
         ]
         H = self.H[rows]
-        few = SerialData(selectors, regress_rows(H, H.shape[1] - 1).columns.of(H), self.family.on(rows))
+        few = SerialData(selectors, regress(H).columns.of(H), self.family.on(rows))
         within = within_fit(few.plain)
         return few if within.ssr > 0 and within.df_resid >= thresholds.SUBSAMPLE_UNITS else None
 

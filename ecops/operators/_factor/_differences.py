@@ -16,8 +16,15 @@ from ecops.operators._core import Identity, Operator, Product, Sum, congruent, p
 from ecops.operators._engine import Projection
 from ecops.operators._factor._arrangements import absorbed, first_term, regrouped
 from ecops.operators._factor._factor import Inverse
-from ecops.operators._factor._principal import picked_rows
-from ecops.operators._kinds import FactorInverse, Formed, Selector, diagonal_operator, magnitude, side_by_side
+from ecops.operators._kinds import (
+    FactorInverse,
+    Formed,
+    Selector,
+    diagonal_operator,
+    magnitude,
+    picked_rows,
+    side_by_side,
+)
 from ecops.operators._rules import Sequenced, Term, TermSum, is_same, joined, rewritten, split, thin
 
 

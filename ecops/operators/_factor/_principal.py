@@ -10,14 +10,8 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Integers, no_rule, thresholds
 from ecops.operators._core import DoubtfulSign, LazyAlias, Operator, Product, congruent, listed
 from ecops.operators._factor._factor import Factor, Factorised
-from ecops.operators._kinds import Formed, Householder, Kronecker, Selector, Sparse
+from ecops.operators._kinds import Formed, Householder, Kronecker, Selector, Sparse, picked_rows
 from ecops.operators._rules import sparse_budget
-
-
-def picked_rows(F: Operator) -> Integers | None:
-    """The rows that F picks, if it picks distinct ones and does no more."""
-    is_pick = isinstance(F, Selector) and F.values is None and F.shape[0] <= F.shape[1]
-    return F.codes if isinstance(F, Selector) and is_pick and F._partition.counts.max(initial=0) <= 1 else None
 
 
 def all_but_few(operator: Operator) -> Operator | None:

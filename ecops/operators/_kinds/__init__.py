@@ -7,7 +7,7 @@ from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagon
 from ecops.operators._kinds._kronecker import Kronecker, KroneckerSum
 from ecops.operators._kinds._low_rank import Householder, LowRank, Woodbury
 from ecops.operators._kinds._power import PowerOf, magnitude, rational_power, shifts_and_weights
-from ecops.operators._kinds._selector import Permutation, Selector, as_csr, part_at
+from ecops.operators._kinds._selector import Permutation, Selector, as_csr, part_at, picked_rows
 from ecops.operators._kinds._shared_blocks import Patterns, SharedBlocks, pattern_batches, solve_patterns
 from ecops.operators._kinds._sparse import FactorInverse, Sparse, SparseInverse, whitening_core
 from ecops.operators._kinds._state_space import Path, Precision, StateSpace

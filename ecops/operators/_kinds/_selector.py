@@ -286,3 +286,9 @@ def _along(axis: str, key: Any, size: int) -> Integers | None:
 
 
 rules.part_at = part_at
+
+
+def picked_rows(F: Operator) -> Integers | None:
+    """The rows that F picks, if it picks distinct ones and does no more."""
+    is_pick = isinstance(F, Selector) and F.values is None and F.shape[0] <= F.shape[1]
+    return F.codes if isinstance(F, Selector) and is_pick and F._partition.counts.max(initial=0) <= 1 else None

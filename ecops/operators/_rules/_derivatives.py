@@ -22,6 +22,7 @@ from ecops.operators._kinds import (
     SmallBlocks,
     Sparse,
     diagonal_operator,
+    picked_rows,
 )
 from ecops.operators._rules._normal_form import Form, _dense_form, collected, normal_form, summands
 from ecops.operators._rules._sparse_terms import split
@@ -45,8 +46,7 @@ def _form(part: Operator) -> Form:
 def _picked(part: Operator) -> tuple[Selector, Operator] | None:
     """F and A, if this is the principal part F·A·F′."""
     F, A = (isinstance(part, Product) and part.congruence()) or (None, part)
-    is_picking = isinstance(F, Selector) and F.values is None and F.shape[0] <= F.shape[1]
-    return (F, A) if isinstance(F, Selector) and is_picking and F._partition.counts.max(initial=0) <= 1 else None
+    return (F, A) if isinstance(F, Selector) and picked_rows(F) is not None else None
 
 
 def _as_shared(part: Operator) -> SharedBlocks | None:
