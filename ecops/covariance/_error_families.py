@@ -28,7 +28,7 @@ from ecops.covariance._processes import (
     path_through,
 )
 from ecops.operators import Diagonal, Operator, Selector, SharedBlocks, congruent
-from ecops.panel import Panel, column_name, label_text
+from ecops.panel import Labels, Panel, column_name, label_text
 
 
 class _Structure(NamedTuple):
@@ -349,9 +349,9 @@ class ErrorFamily:
         """The same family on the `rows` of some units."""
         few, whole = copy(self), self.panel
         assert whole is not None
-        time = (whole.time_codes[rows], whole.periods) if whole._has_time else (None, None)
+        time = Labels(whole.time_codes[rows], whole.periods) if whole._has_time else None
         kept, codes = np.unique(whole.unit_codes[rows], return_inverse=True)
-        few.panel = Panel._from_codes(codes, whole.units[kept], *time, repeats=True, step=whole._step)
+        few.panel = Panel._of(Labels(codes.astype(np.int32), whole.units[kept]), time, whole._step)
         few._z, few._structure = self._z[rows] if self._z.size else self._z, self._structure
         return few
 

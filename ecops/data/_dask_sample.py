@@ -27,7 +27,7 @@ from ecops.data._dask_terms import Reads
 from ecops.data._design import Design, assemble
 from ecops.data._recipe import Losses, Recipe, Rows, warn_of_data
 from ecops.data._sample import Sample
-from ecops.panel import Labels, doubts, factorize, folded, for_lookup, label_text
+from ecops.panel import Labels, doubts, factorize, folded, for_lookup, in_time_order, label_text
 
 T = TypeVar("T")
 # So many kinds of text in one partition settle whether it is numbers, before they are all sent to one place.
@@ -307,7 +307,7 @@ class Survey:
     def label_levels(self, time: Hashable) -> dict[Hashable, pd.Index]:
         agreed = {name: found.agreed() for name, found in self.labels.items()}
         if time in agreed:
-            agreed[time] = Labels(np.zeros(0, np.int32), agreed[time]).in_time_order().levels
+            agreed[time] = in_time_order(Labels(np.zeros(0, np.int32), agreed[time])).levels
         return agreed
 
     def factor_levels(self) -> dict[str, pd.Index]:

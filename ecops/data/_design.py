@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array, Mask, Partition, frozen
+from ecops._numerics import Array, Mask, Partition
 from ecops.data import _frames as frames
 from ecops.data._recipe import Losses, Recipe, Rows, warn_of_data
 from ecops.operators import Selector
-from ecops.panel import Labels, Panel, StepLength, row_name
+from ecops.panel import Labels, Panel, StepLength, positions, row_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,13 +90,15 @@ class Design:
         """The panel, with the periods of dropped rows too: with dates, they show how long a period is."""
         panel, periods = self.panel, self._recipe.periods
         assert panel is not None and periods is not None
-        return panel if len(periods) == panel.n_periods else panel._among(periods)
+        if len(periods) == panel.n_periods:
+            return panel
+        return Panel._of(panel._unit, panel._time_labels().among(periods), panel._step)
 
     def _on(self, rows: Mask, H: Array, extra: dict[str, Array]) -> "Design":
         """Other columns, which take the labels of some rows."""
         labels = {name: column.on(rows) for name, column in self._labels.items()}
         recipe, numbers = self._recipe, {name: column[rows] for name, column in self._numbers.items()}
-        panel = Panel._from_codes(*labels[recipe.unit], *labels[recipe.time], repeats=True, step=recipe.step)
+        panel = Panel._of(labels[recipe.unit], labels[recipe.time], recipe.step)
         return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
 
     def __repr__(self) -> str:
@@ -213,13 +215,9 @@ def assemble(recipe: Recipe, rows: Rows, rounded: Callable[[], Mapping[str, Mapp
 def _panel(recipe: Recipe, rows: Rows) -> Panel | None:
     if recipe.unit is None:
         if recipe.step is not None:
-            recipe.step.positions(rows.labels[recipe.time].levels)  # a step that does not fit is refused at once
+            positions(rows.labels[recipe.time].levels, recipe.step)  # a step that does not fit is refused at once
         return None
-    unit_codes, units = rows.labels[recipe.unit]
-    if recipe.time is None:
-        return Panel._from_codes(frozen(unit_codes), units, None, None)
-    time_codes, periods = rows.labels[recipe.time]
-    panel = Panel._from_codes(frozen(unit_codes), units, frozen(time_codes), periods, repeats=True, step=recipe.step)
+    panel = Panel._of(rows.labels[recipe.unit], None if recipe.time is None else rows.labels[recipe.time], recipe.step)
     if not recipe.repeats:
         panel._refuse_repeats(rows.index)
     return panel

@@ -13,7 +13,7 @@ from ecops._warnings import DataWarning, warn
 from ecops.data import _frames as frames
 from ecops.data._design import Design, build_design
 from ecops.data._sample import Sample
-from ecops.panel import doubts, factorize, label_text
+from ecops.panel import doubts, factorize, in_time_order, label_text
 from ecops.reports import some_of
 
 
@@ -89,7 +89,7 @@ def aligned(labels: Mapping[Hashable, pd.Index], time: Hashable) -> Alignment:
     if time is None and all(first.equals(other) for other in others):
         return Alignment(first, np.tile(np.arange(len(first)), (len(labels), 1)))
     together, source = first.append(others), "the index" if time is None else time
-    codes, periods = factorize(together, source).in_time_order()
+    codes, periods = in_time_order(factorize(together, source))
     for doubt in doubts(periods, source):
         warn(doubt, DataWarning)
     rows = np.full((len(labels), len(periods)), -1)

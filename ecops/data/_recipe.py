@@ -35,7 +35,17 @@ from ecops.data._columns import (
 from ecops.data._expressions import SHIFTS
 from ecops.data._parse import INSTRUMENTS, Bracket, Terms, bracket_of, parse, uses_all_columns
 from ecops.data._scope import Scope
-from ecops.panel import Cells, Labels, TimeStep, combined, doubts, factorize, in_steps, label_text, require_same_type
+from ecops.panel import (
+    Labels,
+    Panel,
+    TimeStep,
+    combined,
+    doubts,
+    factorize,
+    in_time_order,
+    label_text,
+    require_same_type,
+)
 
 _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
 
@@ -201,7 +211,7 @@ class Recipe:
         if len(parts := frames.parts(frame, name)) > 1:
             return combined([self.labels(frame, part) for part in parts])
         labels = frames.labels(frame, name)
-        return in_steps(labels, self.step) if name == self.time else labels
+        return in_time_order(labels, self.step) if name == self.time else labels
 
     def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
         """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
@@ -357,7 +367,7 @@ class _Lags:
         return rows
 
     @cached_property
-    def _cells(self) -> tuple[Cells, Mask | None]:
+    def _cells(self) -> tuple[Panel, Mask | None]:
         recipe, frame = self._recipe, self._frame
         if recipe.one_series and recipe.time is None:
             raise ValueError("lag() and diff() need the period of each row; pass time=")
@@ -371,8 +381,8 @@ class _Lags:
         unit, time = unit.on(labelled), time.on(labelled)
         if recipe.periods is not None and recipe.periods.inferred_type == time.levels.inferred_type:
             together = factorize(time.levels.append(recipe.periods).rename(time.levels.name), recipe.time)
-            time = time.among(together.in_time_order().levels)
-        cells = Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)
+            time = time.among(in_time_order(together).levels)
+        cells = Panel._of(unit, time, recipe.step)
         if recipe.unit is None and cells._repeats:
             period = label_text(time.levels, int(np.bincount(time.codes).argmax()))
             raise ValueError(f"{recipe.time!r} is {period} in several rows; a lag needs one row for each period")

@@ -30,7 +30,7 @@ from ecops.estimators import gmm as solve
 from ecops.models._least_squares import ABSORBED
 from ecops.models._two_stage import quoted
 from ecops.operators import Identity, Operator, Selector, VStack
-from ecops.panel import Cells, Panel, StepLength
+from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
 from ecops.results import (
     Coefficients,
@@ -291,7 +291,7 @@ def _by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
     rows = Rows(recipe, frame, [terms])
     rows.losses.require_rows(recipe.time)
     block, (unit, time) = rows.block(terms), (rows.labels[name] for name in (recipe.unit, recipe.time))
-    Cells._from_codes(*unit, *time, repeats=True, step=recipe.step)._refuse_repeats(rows.index)
+    Panel._of(unit, time, recipe.step)._refuse_repeats(rows.index)
     cells = unit.among(design.panel.units).codes, time.among(recipe.periods).codes
     shape = design.panel.n_units + 1, len(recipe.periods)  # the last row takes the units that are not in the sample
     check_dense(shape[0] * shape[1], f"the units by periods of {text!r}")

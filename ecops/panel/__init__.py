@@ -1,6 +1,6 @@
 """Labels to codes; the selectors and projections of a panel."""
 
-from ecops.panel._cells import Cells
+from ecops.panel._calendar import StepLength, TimeStep, in_time_order, positions
 from ecops.panel._labels import (
     Labels,
     column_name,
@@ -9,6 +9,7 @@ from ecops.panel._labels import (
     encode,
     factorize,
     folded,
+    for_lookup,
     is_blank,
     label_text,
     require_same_type,
@@ -16,6 +17,4 @@ from ecops.panel._labels import (
     with_plain_type,
     without_unused,
 )
-from ecops.panel._lookup import for_lookup
 from ecops.panel._panel import Z_OF_EFFECT, Panel, effect_names
-from ecops.panel._steps import StepLength, TimeStep, in_steps

@@ -1,25 +1,31 @@
-"""Order and distance in time, read from the labels of the periods.
+"""Order and distance in time, read from the labels of the periods, or counted in a given `time_step`.
 
 Whole numbers that spell dates, such as 200112 and 200201, are refused, since their differences are no distances.
 """
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ecops._numerics import Array, Integers, tolerances
-from ecops.panel._lookup import for_lookup
+from ecops.panel._labels import Labels, column_name, factorize, for_lookup, label_text
 
-Positions = NDArray[np.int64]
+StepLength = float | str | timedelta | None
 
 _ISO_DATE = r"\d{4}(-\d\d|[-/.]\d\d?[-/.]\d\d?([T ].+)?)"
 _DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]\d\d?[-/. ]\d{2,4}([T ].+)?"
 _UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
-_SHORTEST_MONTH = 28
+_DAY, _SHORTEST_MONTH = pd.Timedelta(days=1), 28
+# Fractional years are often stored with few decimals, so a gap may miss a multiple of the step by this share of it.
+_SLACK = 0.02
 # From the last quarter of a year to the first of the next, yyyyq jumps by 7 steps; yyyymmdd by 3, every fourth week.
 _CARRY = 3
 _FORMATS = ["%y%m", "%Y%m", "%y%m%d", "%Y%j", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M"]
@@ -29,50 +35,125 @@ class NoDistance(ValueError):
     """The labels do not say how far apart the periods are. The message is the reason."""
 
 
-def chronological_order(periods: pd.Index) -> Integers | None:
-    """The order in time of the labels, or None if they are neither numbers nor dates."""
+class TimeStep(NamedTuple):
+    """`length` is in the labels' own units, in periods of the `frequency` to which dates are taken, or a duration."""
+
+    given: Any
+    length: Any
+    frequency: Any = None
+
+    @classmethod
+    def of(cls, given: Any, has_time: bool) -> "TimeStep | None":
+        if given is None:
+            return None
+        if not has_time:
+            raise ValueError("time_step needs the period of each row; pass time=")
+        if isinstance(given, timedelta | np.timedelta64) and pd.Timedelta(given) > pd.Timedelta(0):
+            return cls(given, pd.Timedelta(given))
+        if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < np.inf:
+            return cls(given, float(given))
+        try:
+            # pandas names a month "M" as a period, and "ME" or "MS" as the frequency of dates.
+            frequency = pd.PeriodDtype(re.sub(r"(?<=[MQY])(E|S$)", "", getattr(given, "freqstr", given))).freq
+        except (TypeError, ValueError):
+            frequency = None
+        if frequency is None or frequency.n < 1:
+            raise ValueError(
+                f'time_step must be a positive number, or a frequency such as "M", "Q", "Y" or "W", or a Timedelta, '
+                f"not {given!r}"
+            )
+        return cls(given, frequency.n, frequency.base)
+
+
+def in_time_order(labels: Labels, step: TimeStep | None = None) -> Labels:
+    """Time labels as periods, in order. Text that spells numbers or dates is sorted by what it spells.
+
+    If the step is a frequency, each date becomes its `Period`, so that several may become one.
+    """
+    if step is not None and step.frequency is not None and len(labels.levels):
+        codes, periods = factorize(_as_periods(labels.levels, step), labels.levels.name)
+        labels = Labels(np.append(codes, np.int32(-1)).take(labels.codes), periods)
     try:
-        instants, _ = read_times(periods)
+        instants, _ = _read_times(labels.levels)
     except NoDistance:
-        return None
-    return np.argsort(instants.to_numpy(), kind="stable")
+        return labels
+    return labels.in_order(np.argsort(instants.to_numpy(), kind="stable"))
 
 
-def positions(periods: pd.Index) -> Positions:
+def positions(periods: pd.Index, step: TimeStep | None) -> Integers:
     """For periods in order, the whole number of steps from the first to each."""
     if len(periods) == 0:
         return np.zeros(0, dtype=np.int64)
-    instants, clock = read_times(periods)
-    if not for_lookup(instants).is_unique:
-        first, second = periods[instants == instants[instants.duplicated()][0]].tolist()[:2]
-        raise NoDistance(f"{first!r} and {second!r} are the same time")
-    if clock is not None:
-        return _date_positions(instants, clock)
-    if instants.dtype.kind == "m":
-        return _regular_steps(instants.asi8)
-    numbers = instants.to_numpy()
-    distances = _number_positions(numbers)
-    is_whole = not isinstance(periods, pd.PeriodIndex) and abs(float(numbers[0])) < 2**62 and numbers[0] % 1 == 0
-    if is_whole and (at := false_gap(whole := distances + int(numbers[0]))):
-        column = f"data[{periods.name or 'time'!r}].astype(int)"
-        raise NoDistance(
-            f"its labels look like coded dates, and as numbers {whole[at]} is {whole[at] - whole[at - 1]:,} periods "
-            f"after {whole[at - 1]}; convert them with {conversion(whole, column)}, or pass time_step=1 if they are "
-            "plain numbers"
-        )
-    return distances
+    advice = ". Lags and serial processes need whole numbers, pandas Periods or regular dates (see pandas.to_datetime)"
+    with _explained(periods, step, advice):
+        if step is not None:
+            numbers, length = _in_numbers(periods, step)
+            is_exact = float(length).is_integer() and not (np.diff(numbers) % 1).any()
+            return _whole_steps(periods, numbers, length, 0.0 if is_exact else _SLACK)
+        instants, clock = _read_times(periods)
+        if not for_lookup(instants).is_unique:
+            first, second = periods[instants == instants[instants.duplicated()][0]].tolist()[:2]
+            raise NoDistance(f"{first!r} and {second!r} are the same time")
+        if clock is not None:
+            return _date_positions(instants, clock)
+        return _regular_steps(instants.asi8) if instants.dtype.kind == "m" else _number_positions(periods, instants)
 
 
-def elapsed(periods: pd.Index) -> Array:
-    """For periods in order, the time from the first to each. Dates and durations count in days."""
-    instants, clock = read_times(periods)
-    if clock is not None and clock.is_normalized:  # whole days know no daylight saving
-        instants = clock
-    distances = instants - instants[0]
-    return np.array(distances / pd.Timedelta(days=1) if distances.dtype.kind == "m" else distances, dtype=np.float64)
+def elapsed(periods: pd.Index, step: TimeStep | None) -> Array:
+    """For periods in order, the time from the first to each: in steps, or else in the labels' units, or in days."""
+    with _explained(periods, step):
+        if step is not None:
+            numbers, length = _in_numbers(periods, step)
+        else:
+            instants, clock = _read_times(periods)
+            # Whole days know no daylight saving.
+            numbers = clock if clock is not None and clock.is_normalized else instants
+            length = _DAY if numbers.dtype.kind in "mM" else 1
+        times = np.array((numbers - numbers.min()) / length if len(numbers) else [], dtype=np.float64)
+        if not (np.diff(times) > 0).all():
+            raise NoDistance("two of its labels are the same time")
+    return times
 
 
-def read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
+@contextmanager
+def _explained(periods: pd.Index, step: TimeStep | None, advice: str = "") -> Iterator[None]:
+    """Turn the reason of a `NoDistance` into an error that names the column, and the step if one was given."""
+    try:
+        yield
+    except NoDistance as reason:
+        column = f"the time column {column_name(periods, 'time')!r}"
+        if step is not None:
+            raise ValueError(f"time_step={step.given!r} does not suit {column}: {reason}") from None
+        raise ValueError(f"{column} gives no distance between periods: {reason}{advice}") from None
+
+
+def _as_periods(levels: pd.Index, step: TimeStep) -> pd.PeriodIndex:
+    if isinstance(levels, pd.PeriodIndex):
+        return levels.asfreq(step.frequency)
+    with _explained(levels, step):
+        if (clock := _read_times(levels)[1]) is None:
+            raise NoDistance("a frequency needs dates, and other labels take a number")
+    return clock.to_period(step.frequency).rename(levels.name)
+
+
+def _in_numbers(periods: pd.Index, step: TimeStep) -> tuple[NDArray[Any], float]:
+    """The periods and the step, as numbers in one unit."""
+    times, clock = (periods.asi8, None) if isinstance(periods, pd.PeriodIndex) else _read_times(periods)
+    if isinstance(step.length, pd.Timedelta) != (times.dtype.kind in "mM"):
+        raise NoDistance('dates take a frequency, such as "5Y", or a Timedelta, and numbers a number')
+    if times.dtype.kind not in "mM":
+        return _widened(times), step.length
+    if clock is not None and not step.length % _DAY:  # days go by the clock, which knows no daylight saving
+        times = clock
+    return np.asarray((times - times.min()) / step.length), 1.0
+
+
+def _widened(numbers: pd.Index) -> NDArray[Any]:
+    """In a type in which their differences are exact."""
+    return np.asarray(numbers).astype(np.float64 if numbers.dtype.kind == "f" else np.int64)
+
+
+def _read_times(periods: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
     """The labels as numbers, durations or instants; and, for instants, what the local clock showed."""
     if isinstance(periods, pd.PeriodIndex):
         ordinals, step = periods.asi8, periods.freq.n
@@ -115,44 +196,55 @@ def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
     raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates written as year-month-day{advice}")
 
 
-def _number_positions(numbers: NDArray[Any]) -> Positions:
+def _whole_steps(periods: pd.Index, numbers: NDArray[Any], length: float, slack: float) -> Integers:
+    """A gap may miss a multiple of the step's `length` by the share `slack` of it."""
+    gaps = np.diff(numbers)
+    steps = np.rint(gaps / length)
+    if (is_off := (np.abs(gaps - steps * length) > slack * length) | (steps < 1)).any():
+        pair = " and ".join(label_text(periods, int(is_off.argmax()) + j) for j in (0, 1))
+        raise NoDistance(f"{pair} are not a whole number of steps apart; give a time_step that divides the gaps")
+    return np.append(0, steps.astype(np.int64).cumsum())
+
+
+def _number_positions(periods: pd.Index, numbers: pd.Index) -> Integers:
+    """Numbers step by 1, unless they seem to spell dates."""
     if not float(numbers[-1]) - float(numbers[0]) < 2.0**61:
         raise NoDistance(f"{numbers[0]} and {numbers[-1]} are too far apart")
-    if numbers.dtype.kind != "f":
-        whole = numbers.astype(np.int64) if numbers.dtype.itemsize < 8 else numbers
-        return (whole - whole[0]).astype(np.int64)
-    steps = np.diff(numbers.astype(np.float64))
-    rounded = np.rint(steps)
-    if (fractional := (np.abs(steps - rounded) > tolerances.HALF_DIGITS / 10) | (rounded == 0)).any():
-        at = fractional.argmax()
-        raise NoDistance(f"{numbers[at]} and {numbers[at + 1]} are not a whole number apart; give time_step")
-    return np.append(0, rounded.astype(np.int64).cumsum())
+    wide, slack = _widened(numbers), tolerances.HALF_DIGITS / 10
+    distances = _whole_steps(periods, wide, 1, slack) if wide.dtype.kind == "f" else wide - wide[0]
+    is_whole = not isinstance(periods, pd.PeriodIndex) and abs(float(numbers[0])) < 2**62 and numbers[0] % 1 == 0
+    if is_whole and (at := _false_gap(whole := distances + int(numbers[0]))):
+        column = f"data[{periods.name or 'time'!r}].astype(int)"
+        raise NoDistance(
+            f"its labels look like coded dates, and as numbers {whole[at]} is {whole[at] - whole[at - 1]:,} periods "
+            f"after {whole[at - 1]}; convert them with {_conversion(whole, column)}, or pass time_step=1 if they are "
+            "plain numbers"
+        )
+    return distances
 
 
-def _date_positions(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> Positions:
+def _date_positions(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex) -> Integers:
     """Dates by the calendar, which knows no daylight saving; times of day by the time that has passed."""
     days = clock.to_numpy().astype("datetime64[D]")
     if not (np.diff(days.astype(np.int64)) > 0).all():
         return _regular_steps(instants.asi8)
     months = days.astype("datetime64[M]")
     if _same_place_in_month(days, months):
-        elapsed = (months - months[0]).astype(np.int64)
+        passed = (months - months[0]).astype(np.int64)
         # The step is at most a year, so that dates two years apart have a gap between them, as the years would.
-        return elapsed // np.gcd.reduce(np.append(elapsed, 12))
-    elapsed = (days - days[0]).astype(np.int64)
+        return passed // np.gcd.reduce(np.append(passed, 12))
+    passed = (days - days[0]).astype(np.int64)
     # East of Greenwich, the midnights of Monday to Friday fall on Sunday to Thursday in UTC.
     for weekdays in (days, days + np.timedelta64(int(not clock.is_normalized), "D")):
-        if np.is_busday(weekdays).all() and (np.diff(elapsed) == 1).any():
+        if np.is_busday(weekdays).all() and (np.diff(passed) == 1).any():
             return _regular_steps(np.busday_count(weekdays[0], weekdays))
-    return _regular_steps(elapsed)
+    return _regular_steps(passed)
 
 
 def _same_place_in_month(days: NDArray[Any], months: NDArray[Any]) -> bool:
     """Whether all are one day of the month (or the last, where it is shorter), or its first or last weekday."""
-    first, last = (
-        months.astype(days.dtype),
-        (months + np.timedelta64(1, "M")).astype(days.dtype) - np.timedelta64(1, "D"),
-    )
+    first = months.astype(days.dtype)
+    last = (months + np.timedelta64(1, "M")).astype(days.dtype) - np.timedelta64(1, "D")
     places = (
         np.minimum(first + (days - first).max(), last),
         np.busday_offset(first, 0, roll="forward"),
@@ -161,20 +253,16 @@ def _same_place_in_month(days: NDArray[Any], months: NDArray[Any]) -> bool:
     return any(np.array_equal(days, place) for place in places)
 
 
-def _regular_steps(ticks: NDArray[Any]) -> Positions:
+def _regular_steps(ticks: NDArray[Any]) -> Integers:
     """Ticks are regular if at least half of the steps are the shortest, and the others are multiples of it."""
-    if len(ticks) == 1:
-        return np.zeros(1, dtype=np.int64)
     steps = np.diff(ticks)
-    step = steps.min()
+    step = steps.min(initial=np.iinfo(np.int64).max)  # a single tick has no steps
     if (steps % step).any() or 2 * np.count_nonzero(steps == step) < len(steps):
-        raise NoDistance(
-            'its dates are irregular; say which period each stands for, with time_step="Y", "Q", "M" or "W"'
-        )
+        raise NoDistance('its dates are irregular; say which period each is in, with time_step="Y", "Q", "M" or "W"')
     return ((ticks - ticks[0]) // step).astype(np.int64)
 
 
-def false_gap(numbers: Integers) -> int | None:
+def _false_gap(numbers: Integers) -> int | None:
     """Among ascending labels, the position of one that a code may have put too far after the one before.
 
     A code's last digits keep to the lower half of their range, and then carry with a jump. Days that stand for months
@@ -195,7 +283,7 @@ def false_gap(numbers: Integers) -> int | None:
     return None
 
 
-def conversion(numbers: Integers, column: str) -> str:
+def _conversion(numbers: Integers, column: str) -> str:
     """The pandas code that makes dates of them, by the likeliest reading."""
     digits = max(len(str(numbers[-1])), 4)
     text, padded = pd.Index(numbers.astype(str)).str.zfill(digits), f"{column}.astype(str).str.zfill({digits})"

@@ -3,6 +3,7 @@
 `factorize` and `doubts` neither warn nor refuse a missing label, so that a caller can drop rows between them.
 """
 
+import threading
 from collections.abc import Hashable, Mapping, Sequence, Set
 from functools import reduce
 from numbers import Real
@@ -11,12 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Codes, Integers, Mask, Partition, in_threads
+from ecops._numerics import Codes, Integers, Mask, Partition, frozen, in_threads
 from ecops._warnings import DataWarning, warn
-from ecops.panel._calendar import chronological_order
-from ecops.panel._lookup import for_lookup
 
 _WITH_TEXT = ("string", "mixed", "mixed-integer")
+_FILLING = threading.Lock()
 
 
 class Labels(NamedTuple):
@@ -35,21 +35,28 @@ class Labels(NamedTuple):
 
     def in_order(self, order: Integers) -> "Labels":
         """The same labels, with the levels `levels[order]`. Rows of a level that is left out get -1."""
-        if np.array_equal(order, np.arange(len(self.levels))):
+        if len(order) == len(self.levels) and np.array_equal(order, np.arange(len(order))):
             return self
         table = np.full(len(self.levels) + 1, -1, dtype=np.int32)  # the last entry serves the code -1
         table[order] = np.arange(len(order), dtype=np.int32)
         return Labels(table.take(self.codes), self.levels.take(order))
+
+    def read_only(self) -> "Labels":
+        """The same labels, with codes that the kernels can take and nobody can change."""
+        return Labels(frozen(np.require(self.codes, np.int32, ["C_CONTIGUOUS", "OWNDATA"])), self.levels)
 
     def among(self, levels: pd.Index) -> "Labels":
         """The same labels, coded by levels that were decided elsewhere. A label that is not among them gets -1."""
         table = np.append(for_lookup(levels).get_indexer(self.levels), -1).astype(np.int32)
         return Labels(table.take(self.codes), levels)
 
-    def in_time_order(self) -> "Labels":
-        """The same labels, with text that spells numbers or dates sorted by what it spells."""
-        order = chronological_order(self.levels)
-        return self if order is None else self.in_order(order)
+
+def for_lookup(index: pd.Index) -> pd.Index:
+    """The index, with its hash table made. pandas 2 makes it on first use, and lets other threads read it half full."""
+    with _FILLING:
+        if index.is_unique:
+            index.get_indexer_for(index[:1].repeat(2))  # labels that equal the index would skip the table
+    return index
 
 
 def encode(labels: Any, name: Hashable) -> Labels:
@@ -58,7 +65,7 @@ def encode(labels: Any, name: Hashable) -> Labels:
     `name` stands for the column in messages, if the column has no name of its own.
     """
     encoded = factorize(labels, name)
-    name = name if encoded.levels.name is None else encoded.levels.name
+    name = column_name(encoded.levels, name)
     if (missing := encoded.missing()) is not None:
         row = int(missing.argmax())
         where = row_name(labels.index if isinstance(labels, pd.Series) else None, row)
@@ -70,8 +77,17 @@ def encode(labels: Any, name: Hashable) -> Labels:
 
 def factorize(labels: Any, name: Hashable) -> Labels:
     """Codes in the order of the sorted labels, with -1 for a missing or blank one. Ordered categories stay so."""
-    found = _factorized(with_plain_type(_as_column(labels, name)), name)
-    return found.in_order(np.flatnonzero(~blank)) if (blank := is_blank(found.levels)).any() else found
+    column = with_plain_type(_as_column(labels, name))
+    if (counted := _by_counting(column)) is not None:
+        return counted
+    if is_category := isinstance(column.dtype, pd.CategoricalDtype):
+        codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
+    else:
+        codes, levels = _by_hashing(column, name)
+    levels = _plain(levels).rename(column.name)
+    order = np.arange(len(levels)) if is_category and column.dtype.ordered else _argsort(levels)
+    is_missing = levels.isna() | is_blank(levels)  # Arrow and nullable floats count NaN as a value
+    return Labels(codes, levels).in_order(order[~is_missing[order]])
 
 
 def is_blank(labels: pd.Index) -> Mask:
@@ -82,20 +98,6 @@ def is_blank(labels: pd.Index) -> Mask:
     return np.asarray(text.str.strip() == "", dtype=bool)
 
 
-def _factorized(column: Any, name: Hashable) -> Labels:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels = without_unused(column.array.codes.astype(np.int32), column.dtype.categories)
-        encoded = Labels(codes, _plain(levels).rename(column.name))
-        return encoded if column.dtype.ordered else _sorted(encoded)
-    if (counted := _by_counting(column)) is not None:
-        return counted
-    try:
-        codes, levels = _by_hashing(column)
-    except (TypeError, NotImplementedError) as error:
-        raise TypeError(f"the labels in {name!r} must be single values, such as numbers or text ({error})") from None
-    return _sorted(Labels(codes, _plain(levels).rename(column.name)))
-
-
 def with_plain_type(column: Any) -> Any:
     """A column in a storage type that pandas can sort and hash. Arrow's dictionaries become categories."""
     dtype = column.dtype
@@ -104,9 +106,7 @@ def with_plain_type(column: Any) -> Any:
     elif isinstance(dtype, np.dtype) and not dtype.isnative:
         values = np.asarray(column).astype(dtype.newbyteorder("="))
     elif isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype.pyarrow_dtype):
-        return pd.Series(
-            column.array.__arrow_array__().to_pylist(), index=getattr(column, "index", None), name=column.name
-        )
+        values = column.array.__arrow_array__().to_pylist()
     elif isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         values = column.array.__arrow_array__().to_pandas().array
     else:
@@ -227,12 +227,7 @@ def _by_counting(column: Any) -> Labels | None:
         return None
     offsets = np.subtract(values, low, out=np.empty(len(values), np.int32), dtype=np.int64, casting="unsafe")
     used = _used(values if low == 0 else offsets, span)
-    levels = pd.Index(used + low, name=column.name)
-    if len(used) == span:
-        return Labels(offsets, levels)
-    table = np.empty(span, dtype=np.int32)
-    table[used] = np.arange(len(used), dtype=np.int32)
-    return Labels(table.take(offsets), levels)
+    return Labels(Labels(offsets, pd.RangeIndex(span)).in_order(used).codes, pd.Index(used + low, name=column.name))
 
 
 def _used(codes: Integers, n_levels: int) -> Integers:
@@ -245,11 +240,14 @@ def _used(codes: Integers, n_levels: int) -> Integers:
     return np.flatnonzero(seen[:-1])
 
 
-def _by_hashing(column: Any) -> tuple[Codes, pd.Index]:
+def _by_hashing(column: Any, name: Hashable) -> Labels:
     """Codes in order of first appearance."""
-    # A bare array of objects is hashed twice as fast as pandas' wrapper of it.
-    codes, uniques = pd.factorize(column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array)
-    return codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False)
+    try:
+        # A bare array of objects is hashed twice as fast as pandas' wrapper of it.
+        codes, uniques = pd.factorize(column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array)
+        return Labels(codes.astype(np.int32), pd.Index(uniques, tupleize_cols=False))
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(f"the labels in {name!r} must be single values, such as numbers or text ({error})") from None
 
 
 def _plain(levels: pd.Index) -> pd.Index:
@@ -266,25 +264,17 @@ def _plain(levels: pd.Index) -> pd.Index:
 
 
 def _argsort(levels: pd.Index) -> Integers:
+    """Where labels cannot be compared, numbers come first, and the others by their type and then as text."""
     if levels.dtype != object:
         return levels.argsort()
-    # Python's sort compares text several times as fast as NumPy's does on objects.
-    objects = levels.tolist()
-    return np.array(sorted(range(len(objects)), key=objects.__getitem__), dtype=np.intp)
-
-
-def _sorted(labels: Labels) -> Labels:
-    levels = labels.levels
+    keys = levels.tolist()  # Python's sort compares text several times as fast as NumPy's does on objects
     try:
-        order = _argsort(levels)
+        order = sorted(range(len(keys)), key=keys.__getitem__)
     except TypeError:
-        keys = [
-            (0, "", label) if isinstance(label, Real) else (1, type(label).__name__, str(label)) for label in levels
-        ]
-        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
-    # Arrow and nullable floats count NaN as a value.
-    return labels.in_order(order[~levels.isna()[order]] if levels.hasnans else order)
+        keys = [(0, "", label) if isinstance(label, Real) else (1, type(label).__name__, str(label)) for label in keys]
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+    return np.array(order, dtype=np.intp)
 
 
-def column_name(levels: pd.Index, default: str) -> Hashable:
+def column_name(levels: pd.Index, default: Hashable) -> Hashable:
     return default if levels.name is None else levels.name

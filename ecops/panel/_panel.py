@@ -1,15 +1,15 @@
-"""A panel's operators: its selectors, projections, lags and forward deviations."""
+"""A panel: the unit and period of each row, and its selectors, projections, lags and forward deviations."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ecops._checks import choice, finite_array, real_array
-from ecops._numerics import Array, Codes, Integers, Partition, check_dense
+from ecops._checks import choice, count, finite_array, real_array, require_same_index
+from ecops._numerics import Array, Codes, Integers, Mask, Partition, check_dense, frozen, thresholds
 from ecops.operators import (
     Identity,
     Kronecker,
@@ -23,8 +23,8 @@ from ecops.operators import (
     is_pydata_sparse,
     side_by_side,
 )
-from ecops.panel._cells import Cells
-from ecops.panel._lookup import for_lookup
+from ecops.panel._calendar import StepLength, TimeStep, elapsed, in_time_order, positions
+from ecops.panel._labels import Labels, column_name, encode, for_lookup, label_text, row_name
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
 Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
@@ -45,7 +45,7 @@ def effect_names(effects: str | None, z_unit: Any = None, z_time: Any = None) ->
     return names
 
 
-class Panel(Cells):
+class Panel:
     """Which unit and period each row belongs to, and the operators that follow from that.
 
     The rows may come in any order, and every operator keeps it. Making a panel costs O(n).
@@ -63,6 +63,98 @@ class Panel(Cells):
         >>> panel.within("unit") @ [1.0, 5.0, 3.0]
         array([-1.,  0.,  1.])
     """
+
+    def __init__(self, unit: Any, time: Any = None, time_step: StepLength = None) -> None:
+        require_same_index(unit=unit, time=time)
+        units, step = encode(unit, "unit"), TimeStep.of(time_step, time is not None)
+        periods = None if time is None else in_time_order(encode(time, "time"), step)
+        if periods is not None and len(periods.codes) != len(units.codes):
+            raise ValueError(f"unit has {len(units.codes)} labels and time has {len(periods.codes)}; a row needs both")
+        if len(units.codes) == 0:
+            raise ValueError("unit has no labels, and a panel needs at least one row")
+        self._store(units, periods, step)
+        self._refuse_repeats(unit.index if isinstance(unit, pd.Series) else None)
+
+    @classmethod
+    def balanced(cls, n_units: int, n_periods: int) -> Self:
+        """The complete panel in which row i·n_periods + t is unit i in period t. The labels count from zero.
+
+        Examples:
+            >>> import ecops
+            >>> ecops.Panel.balanced(2, 3).unit_codes.tolist()
+            [0, 0, 0, 1, 1, 1]
+        """
+        n_units, n_periods = count("n_units", n_units, 1), count("n_periods", n_periods, 1)
+        units = Labels(np.repeat(np.arange(n_units, dtype=np.int32), n_periods), pd.RangeIndex(n_units))
+        periods = Labels(np.tile(np.arange(n_periods, dtype=np.int32), n_units), pd.RangeIndex(n_periods))
+        panel = cls._of(units, periods)
+        panel._repeats = False
+        return panel
+
+    @classmethod
+    def _of(cls, unit: Labels, time: Labels | None, step: TimeStep | None = None) -> Self:
+        """A panel that takes over codes which are known to be in range. A level may have no row, and a cell several."""
+        panel = cls.__new__(cls)
+        panel._store(unit, time, step)
+        return panel
+
+    def _store(self, unit: Labels, time: Labels | None, step: TimeStep | None) -> None:
+        self._unit, self._time, self._step = unit.read_only(), time and time.read_only(), step
+        if step is not None:
+            elapsed(self.periods, step)  # a step of the wrong kind is refused at once
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._unit, self._time, self._step)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows, n."""
+        return len(self._unit.codes)
+
+    @property
+    def n_units(self) -> int:
+        """The number of units, N."""
+        return len(self._unit.levels)
+
+    @property
+    def n_periods(self) -> int:
+        """The number of periods, T. Without time labels, the number of rows of the longest unit."""
+        return len(self.periods) if self._has_time else self._longest_unit
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether each unit has one row in each period. Without time labels, whether all units are equally long."""
+        return self.n_obs == self.n_units * self.n_periods and not self._repeats
+
+    @property
+    def units(self) -> pd.Index:
+        """The units' labels, sorted."""
+        return self._unit.levels
+
+    @property
+    def periods(self) -> pd.Index:
+        """The periods' labels, in order of time."""
+        return self._time_labels().levels
+
+    @property
+    def unit_codes(self) -> Codes:
+        """For each row, the position of its unit in `units`."""
+        return self._unit.codes
+
+    @property
+    def time_codes(self) -> Codes:
+        """For each row, the position of its period in `periods`."""
+        return self._time_labels().codes
+
+    def has_lag(self, k: int = 1) -> Mask:
+        """For each row, whether its unit has a row k periods earlier (later, if k is negative). Costs O(n).
+
+        Examples:
+            >>> import ecops
+            >>> ecops.Panel(["a", "a", "a"], [2000, 2001, 2003]).has_lag().tolist()
+            [False, True, False]
+        """
+        return self._lag_rows(k) >= 0
 
     @cached_property
     def unit_selector(self) -> Selector:
@@ -141,12 +233,9 @@ class Panel(Cells):
         """
         earlier = self._lag_rows(k)
         rows = np.flatnonzero(earlier >= 0)
-        entries = (
-            np.tile([1.0, -1.0], len(rows)),
-            np.column_stack([rows, earlier[rows]]).ravel(),
-            2 * np.arange(len(rows) + 1),
-        )
-        return as_operator(scipy.sparse.csr_array(entries, shape=(len(rows), self.n_obs)))
+        signs, columns = np.tile([1.0, -1.0], len(rows)), np.column_stack([rows, earlier[rows]]).ravel()
+        starts = 2 * np.arange(len(rows) + 1)
+        return as_operator(scipy.sparse.csr_array((signs, columns, starts), shape=(len(rows), self.n_obs)))
 
     def forward_deviations(self) -> Operator:
         """Arellano and Bover's F: √(m/(m + 1)) times xₜ less the mean of the unit's m later rows. It costs O(n).
@@ -187,6 +276,115 @@ class Panel(Cells):
         values[tuple(index[rows >= 0] for index in (rows, *columns))] = cube.data[rows >= 0]
         return values
 
+    def __repr__(self) -> str:
+        periods = f"{self.n_periods:,} periods" if self._has_time else "no time labels"
+        shape = "repeated cells" if self._repeats else "balanced" if self.is_balanced else "incomplete"
+        return f"{type(self).__name__}({self.n_obs:,} rows, {self.n_units:,} units, {periods}, {shape})"
+
+    @property
+    def _has_time(self) -> bool:
+        return self._time is not None
+
+    def _time_labels(self) -> Labels:
+        if self._time is None:
+            raise ValueError("this needs the period of each row, but the panel has no time labels; pass `time`")
+        return self._time
+
+    @cached_property
+    def _longest_unit(self) -> int:
+        return int(np.bincount(self.unit_codes).max(initial=0))
+
+    @cached_property
+    def _positions(self) -> Integers:
+        """For each period, the whole number of steps since the first."""
+        return frozen(positions(self.periods, self._step))
+
+    @cached_property
+    def _instants(self) -> Array:
+        """For each period, the time since the first."""
+        return frozen(elapsed(self.periods, self._step))
+
+    @cached_property
+    def _period_step(self) -> int:
+        """The greatest common divisor of the gaps between periods, if they show what one step is."""
+        return int(np.gcd.reduce(self._positions)) if self._has_waves else 1
+
+    @property
+    def _has_waves(self) -> bool:
+        return self._step is None and len(self.periods) > 2
+
+    @cached_property
+    def _serial_step(self) -> int:
+        """The same of the gaps within units: one step of a serial process. Cohorts may take turns."""
+        for rows in (slice(thresholds.TALL), slice(None)) if self._has_waves else ():
+            units, times = self.unit_codes[rows], self._positions[self.time_codes[rows]]
+            some_time = np.zeros(self.n_units, dtype=np.int64)
+            some_time[units] = times
+            if (step := int(np.gcd.reduce(times - some_time[units]))) == self._period_step or rows.stop is None:
+                return step or 1
+        return 1
+
+    def _cell_numbers(self) -> Integers:
+        """For each row, unit · T + period."""
+        small = self.n_units * self.n_periods < 2**31
+        cells = np.multiply(self.unit_codes, self.n_periods, dtype=np.int32 if small else np.int64)
+        cells += self.time_codes
+        return cells
+
+    @property
+    def _fits_table(self) -> bool:
+        """Whether a table of all N·T cells is cheaper than sorting."""
+        return self.n_units * self.n_periods <= thresholds.CELLS_PER_ROW * self.n_obs
+
+    @cached_property
+    def _repeats(self) -> bool:
+        """Whether some unit has several rows in one period."""
+        if not self._has_time:
+            return False
+        cells = self._cell_numbers()
+        if (cells[1:] > cells[:-1]).all():
+            return False
+        if self._fits_table:
+            seen = np.zeros(self.n_units * self.n_periods, dtype=bool)
+            seen[cells] = True
+            return bool(np.count_nonzero(seen) < self.n_obs)
+        cells.sort()
+        return bool((cells[1:] == cells[:-1]).any())
+
+    def _refuse_repeats(self, index: pd.Index | None, why: str = "a panel has") -> None:
+        """Name the first two rows that share a cell, by their labels in `index`."""
+        if not self._repeats:
+            return
+        cells = self._cell_numbers()
+        second = int(pd.Index(cells).duplicated().argmax())
+        first = int((cells == cells[second]).argmax())
+        raise ValueError(
+            f"rows {row_name(index, first)} and {row_name(index, second)} are both "
+            f"{column_name(self.units, 'unit')}={label_text(self.units, self.unit_codes[first])}, "
+            f"{column_name(self.periods, 'time')}={label_text(self.periods, self.time_codes[first])}; "
+            f"{why} one row for each unit and period"
+        )
+
+    def _lag_rows(self, k: int = 1) -> Integers:
+        """For each row, the row of the same unit that is k periods earlier, or -1."""
+        if isinstance(k, bool) or not isinstance(k, int | np.integer):
+            raise TypeError(f"k must be a whole number of periods, not {k!r}")
+        distances = self._positions
+        self._refuse_repeats(None, "a lag needs")
+        if self.n_obs == 0 or abs(int(k)) > distances[-1]:
+            return np.full(self.n_obs, -1, dtype=np.intp)
+        earlier = pd.Index(distances).get_indexer(distances - int(k))
+        cells = self._cell_numbers()
+        wanted = cells + np.where(earlier < 0, 0, earlier - np.arange(len(earlier))).take(self.time_codes)
+        if self._fits_table:
+            table = np.full(self.n_units * self.n_periods, -1, dtype=np.intp)
+            table[cells] = np.arange(self.n_obs)
+            rows = table.take(wanted)
+        else:
+            rows = pd.Index(cells, dtype=np.int64).get_indexer(wanted)
+        rows[(earlier < 0).take(self.time_codes)] = -1
+        return rows
+
     @cached_property
     def _from_cells(self) -> Operator | None:
         """The operator that picks the rows from all N·T cells; None if they are those cells, in order."""
@@ -203,11 +401,6 @@ class Panel(Cells):
     def _paths(self) -> dict[int | None, Any]:
         """Where serial processes keep the order in which they visit the rows."""
         return {}
-
-    def _among(self, periods: pd.Index) -> "Panel":
-        """The same rows, with periods numbered by their place in a longer list."""
-        codes = for_lookup(periods).get_indexer(self.periods)[self.time_codes]
-        return Panel._from_codes(self.unit_codes, self.units, codes, periods, repeats=True, step=self._step)
 
     def _aligned(self, effect: str, Z: Any) -> Array:
         """The Z whose coefficients are `effect`s, with one row for each label of the other dimension."""

@@ -18,7 +18,7 @@ from ecops._numerics import Array, Integers, Mask, Partition, check_dense, small
 from ecops.covariance import Process, error_components
 from ecops.data import Design, Sample
 from ecops.operators import Identity, Operator, Selector, as_operator, congruent
-from ecops.panel import Panel, factorize
+from ecops.panel import Labels, Panel, factorize, in_time_order
 
 
 class RandomTerm(NamedTuple):
@@ -142,12 +142,12 @@ def _joint_panel(design: Design, frame: pd.DataFrame) -> tuple[Panel, Mask, Inte
         known, new = design._labels[name], recipe.labels(frame, name)
         levels = known.levels
         if (is_new := (recipe.codes(frame, name, levels) < 0) & (new.codes >= 0)).any():
-            levels = factorize(levels.append(new.on(is_new).levels), name).in_time_order().levels
+            levels = in_time_order(factorize(levels.append(new.on(is_new).levels), name)).levels
         joint.append((known.among(levels).codes, new.among(levels).codes, levels))
     (old_units, new_units, units), (old_times, new_times, periods) = joint
     is_labelled, T = (new_units >= 0) & (new_times >= 0), np.int64(len(periods))
     cells, keys = pd.factorize(np.concatenate([old_units * T + old_times, (new_units * T + new_times)[is_labelled]]))
-    panel = Panel._from_codes(keys // T, units, keys % T, periods, repeats=True, step=recipe.step)
+    panel = Panel._of(Labels(keys // T, units), Labels(keys % T, periods), recipe.step)
     if not old._has_waves:  # a third period must not change the step that two have left at 1
         panel._serial_step = 1
     return panel, is_labelled, cells[old.n_obs :]

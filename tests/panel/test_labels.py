@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from ecops import DataWarning
-from ecops.panel import Panel
+from ecops.panel import Labels, Panel
 from ecops.panel._labels import encode
 
 STEPS = np.array([0, 1, 2, 3, 5, 6, 7, 8, 9, 12, 13])
@@ -154,13 +154,13 @@ def test_repeated_cell_error_names_the_first_pair(n_others):
 
 def test_cell_numbers_beyond_32_bits_do_not_collide():
     codes = np.array([0, 2**16, 2**16])
-    panel = Panel._from_codes(codes, pd.RangeIndex(2**17), np.array([0, 0, 1]), pd.RangeIndex(2**16))
+    panel = Panel._of(Labels(codes, pd.RangeIndex(2**17)), Labels(np.array([0, 0, 1]), pd.RangeIndex(2**16)))
     assert panel._lag_rows(1).tolist() == [-1, -1, 1]
 
 
 def test_repeated_cells_can_be_allowed_but_are_not_balanced_and_have_no_lag():
     two = pd.RangeIndex(2)
-    panel = Panel._from_codes(np.array([0, 0, 1, 1]), two, np.array([0, 0, 0, 1]), two, repeats=True)
+    panel = Panel._of(Labels(np.array([0, 0, 1, 1]), two), Labels(np.array([0, 0, 0, 1]), two))
     assert panel._repeats
     assert not panel.is_balanced
     with pytest.raises(ValueError, match="a lag needs one row"):
