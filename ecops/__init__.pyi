@@ -67,10 +67,10 @@ from .models import sur as sur
 from .models import within as within
 from .operators import Operator as Operator
 from .operators import StructureError as StructureError
-from .operators import plot_operator as plot_operator
 from .panel import Panel as Panel
 from .reports import TestResult as TestResult
 from .results import Fit as Fit
 from .results import compare as compare
+from .results import plot_operator as plot_operator
 
 __version__: str

@@ -51,7 +51,6 @@ from ecops.operators._kinds import (
     side_by_side,
     solve_patterns,
 )
-from ecops.operators._plot import plot_operator
 from ecops.operators._rules import Form, Tangent, Term, merged, parts_of, stored, summands, tangent, without_row_scales
 from ecops.operators._scipy import is_pydata_sparse
 

@@ -506,12 +506,13 @@ class Operator(Memo, SciPyContract):
     def _children(self) -> list[Operator]:
         return [part for part in self._parts() or () if isinstance(part, Operator)]
 
-    # What follows from those answers. No subclass overrides the rest, but to rule out small blocks.
+    # What follows from those answers.
 
     @once
     def _as_small_blocks(self) -> Operator | None:
         """The entries as dense blocks, if `_row_groups` shows that those are small. They have every operation."""
-        groups = self._row_partition() if self.shape[0] == self.shape[1] else None
+        # Not `self._row_partition`: a built-in kind that knows its groups has cheaper rules of its own.
+        groups = Operator._row_partition(self) if self.shape[0] == self.shape[1] else None
         is_small = groups is not None and 0 < groups.counts.max(initial=0) <= thresholds.LINKED_ROWS
         return rules.small_blocks(self, groups) if groups and is_small else None
 
@@ -905,9 +906,6 @@ class Product(Compound):
         rows = parts and parts[0]._entry_columns()
         groups = None if parts is None or rows is None else parts[1]._row_partition()
         return None if groups is None else Partition(groups.codes[rows], groups.n_levels)
-
-    def _as_small_blocks(self) -> None:
-        """Its normal form has them."""
 
     def _power(self, gamma: float) -> Operator:
         if (parts := self.congruence()) and parts[0]._orthogonal:

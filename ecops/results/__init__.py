@@ -3,6 +3,7 @@
 from ecops.results._compare import compare
 from ecops.results._effects import FixedEffects, PredictedEffects
 from ecops.results._fit import Fit
+from ecops.results._plots import plot_operator
 from ecops.results._records import (
     Coefficients,
     Covariance,

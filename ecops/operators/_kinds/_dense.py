@@ -209,9 +209,6 @@ class SmallBlocks(_Explicit):
     def _by_block(self, by_row: Array) -> list[Array]:
         return [by_row[batch.rows] for batch in self.batches]
 
-    def _as_small_blocks(self) -> None:
-        """It is in blocks already."""
-
     @once
     def _row_partition(self) -> Partition | None:
         if not all(b.rows is b.columns or np.array_equal(b.rows, b.columns) for b in self.batches):

@@ -78,9 +78,6 @@ class StateSpace(Operator):
     def _is_definite(self) -> bool:
         return True
 
-    def _as_small_blocks(self) -> None:
-        """The filter is cheaper."""
-
     def _explain_inverse(self) -> str:
         size, p = self.shape[0], self.moves.shape[1]
         return (
@@ -254,9 +251,6 @@ class Precision(PowerOf):
 
     def _is_definite(self) -> bool:
         return True
-
-    def _as_small_blocks(self) -> None:
-        """The filter is cheaper."""
 
     def _whitener(self) -> Operator:
         return self._original._root().T
