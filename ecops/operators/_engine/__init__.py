@@ -1,9 +1,9 @@
 """The engine: one plan of elimination, its cross-products and their factors."""
 
+from ecops.operators._engine._between import beside
 from ecops.operators._engine._condensed_rows import Condensed
-from ecops.operators._engine._cross_products import CrossProducts
-from ecops.operators._engine._factors import EffectsFactor, FixedFactor, RandomFactor
-from ecops.operators._engine._plan import Plan, beside, first_effect, predicted_pattern
+from ecops.operators._engine._cross_products import CrossProducts, EffectsFactor, FixedFactor, RandomFactor
+from ecops.operators._engine._plan import Order, Plan, first_effect, predicted_pattern
 from ecops.operators._engine._projection import Projection
 from ecops.operators._engine._schur import Cores, Roots, block_diagonal_csr
 from ecops.operators._engine._sums import Sums

@@ -2,14 +2,13 @@
 
 Level i of the first effect has the Gram matrix rᵢ′rᵢ, and contributes q rows tᵢ: the data's coordinates in an
 orthonormal basis of its columns. Levels with equal rᵢ get equal weights, so their Σ tᵢ′tᵢ may be added up front.
-The sparse classes have the same members, and serve a sparse Schur complement.
+The sparse classes serve a sparse Schur complement: their Gram matrices are `Bordered`, and not arrays.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -19,15 +18,15 @@ from scipy.linalg import blas
 
 from ecops._numerics import (
     Array,
-    Codes,
     Memo,
     Partition,
     Pattern,
+    check_dense,
     class_products,
     csr_parts,
-    frozen,
     in_threads,
     kernels,
+    once,
     part_of_job,
     per_level,
     small,
@@ -36,11 +35,63 @@ from ecops._numerics import (
     tall_times,
     thresholds,
 )
-from ecops.operators._engine._bordered import Bordered, bordered
 from ecops.operators._kinds import block_diagonal
 
 
-def classes_of(roots: Array) -> tuple[Array, Partition]:
+@dataclass(frozen=True, eq=False)
+class Bordered:
+    """A Gram matrix of [U₂, E], or a stack of them: that of U₂ on a pattern, and the last columns whole."""
+
+    pattern: Pattern
+    values: Array
+    border: Array
+
+    @classmethod
+    def of(cls, pattern: Pattern, values: Array) -> Bordered:
+        return cls(pattern, values, np.zeros((*values.shape[:-1], pattern.size, 0)))
+
+    @property
+    def size(self) -> int:
+        return self.values.size + self.border.size
+
+    def __getitem__(self, position: int) -> Bordered:
+        return Bordered(self.pattern, self.values[position], self.border[position])
+
+    def __add__(self, other: Bordered) -> Bordered:
+        return Bordered(self.pattern, self.values + other.values, self.border + other.border)
+
+    def __matmul__(self, X: Array) -> Array:
+        if self.values.ndim > 1:
+            return np.array([self[b] @ (X[b] if X.ndim > 2 else X) for b in range(len(self.values))])
+        if X.ndim > 2:
+            return np.array([self @ columns for columns in X])
+        width = self.pattern.size
+        top = self.pattern.matrix(self.values) @ X[:width] + self.border[:width] @ X[width:]
+        return np.concatenate([top, self.border.T @ X])
+
+
+def corner(A: Any, width: int) -> Any:
+    """The part of a Gram matrix of [U₂, E] that belongs to U₂ alone."""
+    return Bordered.of(A.pattern, A.values) if isinstance(A, Bordered) else A[..., :width, :width]
+
+
+def border(A: Any, width: int) -> Array:
+    """The columns that belong to E."""
+    return A.border if isinstance(A, Bordered) else A[..., width:]
+
+
+def bordered(A: Any, edge: Array, last: Array) -> Any:
+    """[[A, edge], [edge′, last]], for stacks too."""
+    if isinstance(A, Bordered):
+        return Bordered(A.pattern, A.values, np.concatenate([edge, last], axis=-2))
+    width = A.shape[-1]
+    full = np.empty((*A.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
+    full[..., :width, :width], full[..., width:, width:] = A, last
+    full[..., :width, width:], full[..., width:, :width] = edge, edge.swapaxes(-1, -2)
+    return full
+
+
+def _classes_of(roots: Array) -> tuple[Array, Partition]:
     """The distinct values of the scalar roots, as (d, 1, 1), and their classes; rounding does not part them."""
     keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
     ascending = np.sort(keys)
@@ -58,53 +109,49 @@ class ByClass:
 
     roots: Array
     counts: Array
-    grams: Array
+    grams: Any
 
     @property
     def cost(self) -> float:
         """About how many multiplications `weighted` takes."""
         return self.grams.size
 
-    def summed(self) -> Array:
+    def summed(self) -> Any:
         """Σ tᵢ′tᵢ."""
         return self.grams.sum(axis=0)
 
-    def weighted(self, weights: Array) -> Array:
+    def weighted(self, weights: Array) -> Any:
         """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
-        classes, width, _ = self.grams.shape
-        return tall_times(np.ascontiguousarray(weights[:, :, 0, 0]), self.grams.reshape(classes, -1)).reshape(
-            len(weights), width, width
-        )
+        flat = tall_times(np.ascontiguousarray(weights[:, :, 0, 0]), self.grams.reshape(len(self.grams), -1))
+        return flat.reshape(len(weights), *self.grams.shape[1:])
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
         """tᵢ·Z·tᵢ′, summed within classes, for a batch of Z = outer·slope·outer′ plus `inner` in the corner of U₂."""
         Z = _summed(outer, slope, inner)
         return tall_times(Z.reshape(len(Z), -1), self.grams.reshape(len(self.grams), -1).T)[:, :, None, None]
 
-    def times(self, change: Array) -> ByClass:
-        return ByClass(self.roots, self.counts, change.T @ self.grams @ change)
-
-    def rows(self) -> tuple[Array, Array]:
+    def rows(self) -> tuple[Any, Array]:
         """Rows with the same Gram matrices, and the root of each."""
         root = small.root(self.grams)
         return root.factor[root.kept], np.repeat(self.roots, root.kept.sum(axis=1), axis=0)
 
     def rows_along(self, z: Array) -> Array:
         """One row for each class, with its Gram matrix's products with z."""
-        return rows_along(self.grams, z)
+        products = self.grams @ z
+        lengths = np.sqrt(np.abs(products @ z))[:, None]
+        return np.divide(products, lengths, out=np.zeros(products.shape), where=lengths > 0)
 
     def __add__(self, other: ByClass) -> ByClass:
-        roots, classes = classes_of(np.concatenate([self.roots, other.roots]))
+        roots, classes = _classes_of(np.concatenate([self.roots, other.roots]))
         grams = np.zeros((len(roots), *self.grams.shape[1:]))
-        counts = np.zeros(len(roots))
         np.add.at(grams, classes.codes, np.concatenate([self.grams, other.grams]))
-        np.add.at(counts, classes.codes, np.concatenate([self.counts, other.counts]))
+        counts: Any = np.bincount(classes.codes, np.append(self.counts, other.counts))
         return ByClass(roots, counts, grams)
 
 
 @dataclass(frozen=True, eq=False)
 class ByLevel(Memo):
-    """The rows themselves, as an array or a CSR array, where the classes' Gram matrices would be larger."""
+    """The rows themselves, as an array or a CSR array. A factor reads them as it does a `ByClass`."""
 
     roots: Array
     table: Any
@@ -120,6 +167,39 @@ class ByLevel(Memo):
             return self.table.size * (1 + width / 16) + (q > 1) * 8 * levels * q * q * (width + q)
         return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
 
+    def is_short(self, batch: int = 1) -> bool:
+        """Whether the rows are so few that pooling, or a loop over the batch, would take longer than the products."""
+        is_few = len(self.roots) < thresholds.MANY_MATRICES and batch * self.table.size <= thresholds.CACHE_ENTRIES
+        return is_few and isinstance(self.table, np.ndarray)
+
+    @once
+    def classes(self) -> tuple[Array, Partition]:
+        return _classes_of(self.roots)
+
+    def pays_to_pool(self) -> bool:
+        """Whether the classes' Gram matrices are small enough, with some eight columns of data."""
+        if self.roots.shape[1] > 1 or not isinstance(self.table, np.ndarray):
+            return False
+        return len(self.classes()[0]) * (self.table.shape[1] + 8) ** 2 <= thresholds.POOLED_ENTRIES
+
+    @once
+    def class_grams(self) -> Any:
+        """Σ tᵢ′tᵢ within each class."""
+        classes, width = self.classes()[1], self.table.shape[1]
+        check_dense(classes.n_levels * width**2, "the sums for each number of rows that a unit has")
+        return _class_products(classes, self.table, self.table)
+
+    def with_data(self, data: Array) -> ByLevel:
+        """With the coordinates of E beside those of U₂."""
+        return ByLevel(self.roots, beside([self.table, data], len(data))) if data.shape[1] else self
+
+    def pooled_with(self, data: Array) -> ByClass:
+        """The same, with levels of equal size pooled."""
+        (roots, classes), grams = self.classes(), self.class_grams()
+        if data.shape[1]:
+            grams = bordered(grams, _class_products(classes, self.table, data), class_products(classes, data, data))
+        return ByClass(roots, classes.counts.astype(np.float64), grams)
+
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
         """Levels and their rows, few enough to stay in the cache."""
         q, width = self.roots.shape[1], self.table.shape[1]
@@ -128,24 +208,16 @@ class ByLevel(Memo):
             with part_of_job(len(self.table), self.table.size):
                 yield slice(start, start + step), self.table[q * start : q * (start + step)]
 
-    def summed(self) -> Array:
-        if isinstance(self.table, np.ndarray) and self.table.shape[1] > thresholds.FEW_COLUMNS:
-            return self.table.T @ self.table
+    def summed(self) -> Any:
+        if isinstance(self.table, np.ndarray):
+            return tall_product(self.table, self.table)
         return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
 
-    def weighted(self, weights: Array) -> Array:
-        """A search often returns to the same weights with other effects changed, so two costly results are kept."""
-        if (rows := self._few_rows(len(weights))) is not None:
-            return self.table.T @ (weights @ rows).reshape(len(weights), *self.table.shape)
-        if len(weights) > 1 or not thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
+    def weighted(self, weights: Array) -> Any:
+        if not self.is_short(len(weights)):
             return small.stacked([self._weighted(weight) for weight in weights])
-        known = self._memo.get("weighted", [])
-        for earlier, gram in known:
-            if np.array_equal(earlier, weights):
-                return gram
-        gram = frozen(self._weighted(weights[0])[None])
-        self._memo["weighted"] = [*known[-1:], (weights, gram)]
-        return gram
+        rows = self.table.reshape(*self.roots.shape[:2], self.table.shape[1])
+        return self.table.T @ (weights @ rows).reshape(len(weights), *self.table.shape)
 
     def _weighted(self, weights: Array) -> Array:
         table, q = self.table, weights.shape[1]
@@ -153,7 +225,7 @@ class ByLevel(Memo):
         if not isinstance(table, np.ndarray):
             if q > 1:
                 return (table.T @ times_blocks(weights, table)).toarray()
-            (starts, columns, data), scalars = _csr_arrays(table), weights[:, 0, 0]
+            (starts, columns, data), scalars = _sorted_parts(table), weights[:, 0, 0]
 
             def add_sparse(at: slice, out: Array) -> None:
                 kernels.sparse_gram(starts[at.start : at.stop + 1], columns, data, scalars[at], out)
@@ -162,12 +234,11 @@ class ByLevel(Memo):
         if small.is_for_kernels(weights) and len(result) <= thresholds.FEW_COLUMNS:
 
             def add(at: slice, out: Array) -> None:
-                kernels.weighted_gram(
-                    (0,) * q, weights[at], np.ascontiguousarray(table[q * at.start : q * at.stop]), out
-                )
+                rows = np.ascontiguousarray(table[q * at.start : q * at.stop])
+                kernels.weighted_gram((0,) * q, weights[at], rows, out)
 
             return small.mirrored(summed_in_threads(add, result.shape, len(weights), table.size))
-        if q == 1 and table.size and weights.min() >= 0:
+        if q == 1 and table.size:
             for levels, rows in self._chunks():
                 blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
             return small.mirrored(result)
@@ -177,17 +248,10 @@ class ByLevel(Memo):
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
         Z = _summed(outer, slope, inner)
-        if (rows := self._few_rows(len(Z))) is not None:
-            return rows @ Z[:, None] @ small.transposed(rows)
-        return small.stacked([self._forms(matrix) for matrix in Z])
-
-    def _few_rows(self, batch: int) -> Array | None:
-        """The rows by level, if they are so few that a loop over the batch would take longer than its products."""
-        levels, q, _ = self.roots.shape
-        is_few = levels < thresholds.MANY_MATRICES and batch * self.table.size <= thresholds.CACHE_ENTRIES
-        if is_few and isinstance(self.table, np.ndarray):
-            return self.table.reshape(levels, q, self.table.shape[1])
-        return None
+        if not self.is_short(len(Z)):
+            return small.stacked([self._forms(matrix) for matrix in Z])
+        rows = self.table.reshape(*self.roots.shape[:2], self.table.shape[1])
+        return rows @ Z[:, None] @ small.transposed(rows)
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
@@ -199,9 +263,8 @@ class ByLevel(Memo):
             is_wide, halved = len(Z) > thresholds.STACKED_ORDER, Z.copy()
             np.fill_diagonal(halved, Z.diagonal() / 2)
             for where, rows in self._chunks():
-                small.level_outers(
-                    blas.dtrmm(1.0, halved.T, rows.T).T if is_wide else tall_times(rows, Z), rows, forms[where]
-                )
+                times_Z = blas.dtrmm(1.0, halved.T, rows.T).T if is_wide else tall_times(rows, Z)
+                small.level_outers(times_Z, rows, forms[where])
             return forms + small.transposed(forms) if is_wide else forms
         for a in range(q):
             forms[:, a, a] = _sparse_forms(table[a::q] if q > 1 else table, Z)
@@ -214,13 +277,15 @@ class ByLevel(Memo):
         return self.table, self.roots
 
     def rows_along(self, z: Array) -> Any:
-        return self.table
+        return self.rows()[0]
 
 
-def rows_along(grams: Any, z: Array) -> Array:
-    products = grams @ z
-    lengths = np.sqrt(np.abs(products @ z))[:, None]
-    return np.divide(products, lengths, out=np.zeros(products.shape), where=lengths > 0)
+def _class_products(classes: Partition, table: Any, other: Any) -> Array:
+    """`table`′·`other` over the levels of each class, for arrays or CSR arrays."""
+    if isinstance(table, np.ndarray):
+        return class_products(classes, table, other)
+    products = (table[levels].T @ other[levels] for levels in np.split(classes.order(), classes.starts()[1:-1]))
+    return np.array([part if isinstance(part, np.ndarray) else part.toarray() for part in products])
 
 
 def _summed(outer: Array, slope: Array, inner: Array) -> Array:
@@ -229,13 +294,13 @@ def _summed(outer: Array, slope: Array, inner: Array) -> Array:
     return Z
 
 
-def _csr_arrays(table: Any) -> tuple[Codes, Codes, Array]:
+def _sorted_parts(table: Any) -> tuple[Any, ...]:
     table.sort_indices()
     return csr_parts(table)
 
 
 def _sparse_forms(table: Any, Z: Array) -> Array:
-    forms, (starts, columns, data), Z = np.empty(table.shape[0]), _csr_arrays(table), np.ascontiguousarray(Z)
+    forms, (starts, columns, data), Z = np.empty(table.shape[0]), _sorted_parts(table), np.ascontiguousarray(Z)
 
     def fill(at: slice) -> None:
         kernels.sparse_forms(starts[at.start : at.stop + 1], columns, data, Z, forms[at])
@@ -245,33 +310,40 @@ def _sparse_forms(table: Any, Z: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseByLevel:
+class SparseByLevel(ByLevel):
     """The rows [`table`, `data`], where `table` is a CSR array whose Gram matrix has the values `total`."""
 
-    roots: Array
+    data: Array
     pattern: Pattern
-    table: Any
     transposed: Any
     total: Array
-    data: Array
 
     @classmethod
-    def of(cls, roots: Array, pattern: Pattern, table: Any) -> SparseByLevel:
-        transposed = table.T.tocsr()
-        return cls(
-            roots, pattern, table, transposed, pattern.grams(transposed, table)[0], np.zeros((table.shape[0], 0))
-        )
-
-    @property
-    def counts(self) -> Array:
-        return np.ones(len(self.roots))
+    def of(cls, roots: Array, table: Any, pattern: Pattern) -> SparseByLevel:
+        transposed, no_data = table.T.tocsr(), np.zeros((table.shape[0], 0))
+        return cls(roots, table, no_data, pattern, transposed, pattern.grams(transposed, table)[0])
 
     @property
     def cost(self) -> float:
-        return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum()) + self.data.size
+        return super().cost + self.data.size
+
+    def pays_to_pool(self) -> bool:
+        most = min(2 * (self.cost + 8 * len(self.roots)), 16 * thresholds.POOLED_ENTRIES)
+        return self.roots.shape[1] == 1 and len(self.classes()[0]) * self.pattern.n_entries <= most
+
+    def class_grams(self) -> Bordered:
+        classes, pattern = self.classes()[1], self.pattern
+        return Bordered.of(pattern, pattern.grams(self.transposed, self.table, classes.codes, classes.n_levels))
+
+    def with_data(self, data: Array) -> SparseByLevel:
+        return replace(self, data=data)
+
+    def pooled_with(self, data: Array) -> SparseByClass:
+        pooled = super().pooled_with(data)
+        return SparseByClass(pooled.roots, pooled.counts, pooled.grams, self.with_data(data))
 
     def _with(self, values: Array, data: Array) -> Bordered:
-        return bordered(Bordered.of(self.pattern, values), self.table.T @ data, self.data.T @ data)
+        return Bordered(self.pattern, values, np.concatenate([self.table.T @ data, self.data.T @ data]))
 
     def summed(self) -> Bordered:
         return self._with(self.total, self.data)
@@ -284,48 +356,23 @@ class SparseByLevel:
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
         (levels, q, _), width = self.roots.shape, self.pattern.size
         rows = np.array([self.table @ part[:width] + self.data @ part[width:] for part in outer])
-        forms = np.einsum(
-            "nlak,nlbk->nlab", (rows @ slope).reshape(len(rows), levels, q, -1), rows.reshape(len(rows), levels, q, -1)
-        )
+        shape = (len(rows), levels, q, -1)
+        forms = np.einsum("nlak,nlbk->nlab", (rows @ slope).reshape(shape), rows.reshape(shape))
         for a, b in product(range(q), repeat=2):
             left, right = (self.transposed, self.table) if q == 1 else (self.table[a::q].T.tocsr(), self.table[b::q])
             forms[:, :, a, b] += [self.pattern.forms(left, values, right) for values in inner]
         return forms
 
-    @cached_property
-    def _rows(self) -> Any:
-        return scipy.sparse.hstack([self.table, scipy.sparse.csr_array(self.data)], format="csr")
-
+    @once
     def rows(self) -> tuple[Any, Array]:
-        return self._rows, self.roots
-
-    def rows_along(self, z: Array) -> Any:
-        return self._rows
-
-    def pooled(self) -> SparseByLevel | SparseByClass:
-        """With levels of equal size pooled, if that makes `weighted` faster."""
-        if self.roots.shape[1] > 1:
-            return self
-        roots, classes = classes_of(self.roots)
-        if len(roots) * self.pattern.n_entries > min(2 * self.cost, 16 * thresholds.POOLED_ENTRIES):
-            return self
-        values = self.pattern.grams(self.transposed, self.table, classes.codes, len(roots))
-        members = np.split(classes.order(), classes.starts()[1:-1])
-        beside = np.array([self.table[levels].T @ self.data[levels] for levels in members])
-        grams = bordered(Bordered.of(self.pattern, values), beside, class_products(classes, self.data, self.data))
-        return SparseByClass(roots, classes.counts.astype(np.float64), grams, self)
+        return beside([self.table, self.data], len(self.data)), self.roots
 
 
 @dataclass(frozen=True, eq=False)
-class SparseByClass:
-    roots: Array
-    counts: Array
-    grams: Bordered
-    levels: SparseByLevel
+class SparseByClass(ByClass):
+    """`grams` is `Bordered`. It has no sparse root, so `rows` are those of the `levels`."""
 
-    @property
-    def cost(self) -> float:
-        return self.grams.size
+    levels: SparseByLevel
 
     def summed(self) -> Bordered:
         return self.weighted(np.ones((1, *self.roots.shape)))[0]
@@ -346,9 +393,6 @@ class SparseByClass:
     def rows(self) -> tuple[Any, Array]:
         return self.levels.rows()
 
-    def rows_along(self, z: Array) -> Array:
-        return rows_along(self.grams, z)
-
 
 def times_blocks(blocks: Array, table: Any) -> Any:
     """diag(blocks[0], blocks[1], …) times a CSR array."""
@@ -356,3 +400,12 @@ def times_blocks(blocks: Array, table: Any) -> Any:
         return (block_diagonal(blocks, symmetric=False)._sparse(np.inf) @ table).tocsr()
     values = table.data * np.repeat(blocks.ravel(), np.diff(table.indptr))
     return scipy.sparse.csr_array((values, table.indices.copy(), table.indptr), shape=table.shape)
+
+
+def beside(tables: list[Any], height: int) -> Any:
+    """Arrays and CSR arrays side by side: a CSR array if any is one."""
+    if len(tables) == 1:
+        return tables[0]
+    if all(isinstance(table, np.ndarray) for table in tables):
+        return np.hstack([np.zeros((height, 0)), *tables])
+    return scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")

@@ -1,7 +1,8 @@
 """A panel condensed to a few rows with the same sums, so that quadratic estimators can be written on operators."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse
@@ -10,9 +11,7 @@ from numpy.typing import ArrayLike
 from ecops._checks import count, finite_array
 from ecops._numerics import Array, per_level, small, tall_product, tall_times
 from ecops.operators._core import Identity, LazyAlias, Operator, congruent
-from ecops.operators._engine._between import times_blocks
-from ecops.operators._engine._bordered import summed_blocks
-from ecops.operators._engine._plan import Order, beside
+from ecops.operators._engine._between import beside, times_blocks
 from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, as_operator, block_diagonal
 from ecops.operators._rules import repeated
@@ -62,10 +61,11 @@ class Condensed:
 
     def covariance(self, effect: int, core: ArrayLike) -> Operator:
         """U(I⊗core)U′ for the selector at this position, and a symmetric q × q core."""
-        blocks = self._checked(effect, core)[None]
+        core, roots = self._checked(effect, core), self._roots
         if effect == self._sums.order.first:
-            return _OnLevels(len(self.H), _on_roots(self._roots, blocks[0]))
-        return self._of_rest(effect, blocks)
+            times_core = tall_times(roots.reshape(-1, len(core)), core).reshape(roots.shape)
+            return _OnLevels(len(self.H), small.times(times_core, small.transposed(roots)))
+        return self._of_rest(effect, core[None])
 
     def between(self, effect: int) -> Operator:
         """P, the projector on the columns of the selector at this position."""
@@ -88,32 +88,33 @@ class Condensed:
 
     def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:
         """tr(GᵢGⱼ) on all n rows, where G₀ = I and the others are the `covariance` of each (effect, core)."""
-        sums, order, between = self._sums, self._sums.order, self._sums.between
-        cores, raw = [(j, self._checked(j, core)) for j, core in terms], sums.fixed[0].raw
-        traces, roots = np.full((len(terms) + 1,) * 2, float(sums.n_obs)), between.roots
-        firsts = [(a, _on_roots(roots, C)) for a, (j, C) in enumerate(cores, start=1) if j == order.first]
-        others = [(a, j, C) for a, (j, C) in enumerate(cores, start=1) if j != order.first]
-        for a, first_blocks in firsts:
-            counted = between.counts[:, None, None] * first_blocks
-            for b, block in [(0, np.broadcast_to(np.eye(roots.shape[1]), first_blocks.shape)), *firsts]:
-                traces[a, b] = traces[b, a] = np.einsum("iab,iab", counted, block)
-        # With an effect in U₂, the trace is tr((I⊗core)·U₂′GₐU₂): it needs only the sum of the diagonal blocks.
-        seen = {0: {j: order.blocks_of(raw, j).sum(axis=0) for j in order.columns}}
-        for a, j, core in others:
-            side = raw[:, order.columns[j]]
-            seen[a] = _level_blocks(_times_core(side, core), side, order)
-        if order.columns and roots is not self._roots:
-            # Pooled levels have one root for each class, and several condensed rows.
-            firsts = [(a, _on_roots(self._roots, cores[a - 1][1])) for a, _ in firsts]
-        for j, columns in order.columns.items() if firsts else ():
-            side = self._rows[1][:, columns]
-            side = np.ascontiguousarray(side) if isinstance(side, np.ndarray) else side
-            for a, weights in firsts:
-                seen.setdefault(a, {})[j] = _weighted_blocks(side, weights, order.q[j])
-        for a, blocks in seen.items():
-            for b, j, core in others:
-                traces[a, b] = traces[b, a] = (blocks[j] * core).sum()
+        cores, moments = [(j, self._checked(j, core)) for j, core in terms], cache(self._moments)
+        totals = {j: np.einsum("iab,i->ab", *self._sums.level_grams(j)) for j in {j for j, _ in cores}}
+        traces = np.full((len(cores) + 1,) * 2, float(self._sums.n_obs))
+        traces[0, 1:] = traces[1:, 0] = [np.vdot(totals[j], core) for j, core in cores]
+        for (a, (i, left)), (b, (j, right)) in combinations_with_replacement(enumerate(cores, start=1), 2):
+            traces[a, b] = traces[b, a] = np.einsum("ab,acbd,cd", left, moments(i, j), right)
         return traces
+
+    def _moments(self, i: int, j: int) -> Array:
+        """Σ X[a, c]·X[b, d] over the blocks X that Uᵢ′Uⱼ has for pairs of levels. A trace is Σ tr(X′·coreᵢ·X·coreⱼ)."""
+        order, roots = self._sums.order, small.transposed(self._roots)
+        q, p = order.q[i], order.q[j]
+        if i == j == order.first:
+            grams, counts = self._sums.level_grams(i)
+            cross = (grams * np.sqrt(counts)[:, None, None]).reshape(-1, q)
+        elif j == order.first:
+            return self._moments(j, i).transpose(1, 0, 3, 2)
+        elif i == order.first:
+            table = self._rows[1][:, order.columns[j]]
+            cross = per_level(roots, table) if isinstance(table, np.ndarray) else times_blocks(roots, table)
+        else:
+            cross = self._sums.fixed[0].raw[order.columns[i], order.columns[j]]
+        if isinstance(cross, np.ndarray):
+            blocks = cross.reshape(-1, q, cross.shape[1] // p, p).swapaxes(1, 2).reshape(-1, q * p)
+        else:
+            blocks = cross.tobsr((q, p)).data.reshape(-1, q * p)
+        return tall_product(blocks, blocks).reshape(q, p, q, p)
 
     def _checked_position(self, effect: int) -> int:
         if count("effect", effect) >= len(self._sums.order.q):
@@ -126,27 +127,3 @@ class Condensed:
         if matrix.shape != (q, q) or not small.is_symmetric(matrix):
             raise ValueError(f"core must be a symmetric {q} × {q} matrix, but its shape is {matrix.shape}")
         return matrix
-
-
-def _on_roots(roots: Array, core: Array) -> Array:
-    """R·core·R′ for each R of a stack."""
-    return small.times(_times_core(roots, core), small.transposed(roots))
-
-
-def _times_core(A: Any, core: Array) -> Any:
-    """A·(I⊗core), for an array or a CSR array."""
-    if isinstance(A, np.ndarray):
-        return tall_times(A.reshape(-1, len(core)), core).reshape(A.shape)
-    return A @ scipy.sparse.kron(scipy.sparse.eye_array(A.shape[1] // len(core)), core, format="csr")
-
-
-def _level_blocks(A: Any, B: Any, order: Order) -> dict[int, Array]:
-    """For each effect in U₂, the sum of its diagonal blocks in A·B′."""
-    return {j: summed_blocks(A, B, columns, order.q[j]) for j, columns in order.columns.items()}
-
-
-def _weighted_blocks(A: Any, weights: Array, q: int) -> Array:
-    """The sum of the q × q diagonal blocks of A′·diag(weights[0], weights[1], …)·A, for an array or a CSR array."""
-    if isinstance(A, np.ndarray):
-        return tall_product(A.reshape(-1, q), per_level(weights, A).reshape(-1, q))
-    return summed_blocks(A.T.tocsr(), times_blocks(weights, A).T.tocsr(), slice(0, A.shape[1]), q)

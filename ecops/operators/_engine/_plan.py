@@ -6,6 +6,7 @@ U₁ is the first effect's selector, and U₂ has those of the rest side by side
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement, pairwise
 from typing import Any, NamedTuple
 
@@ -14,15 +15,12 @@ import scipy.sparse
 
 from ecops._numerics import (
     Array,
-    Integers,
     Laplacian,
     Memo,
     Partition,
     Pattern,
     accumulate,
-    check_dense,
     check_width,
-    class_products,
     in_threads,
     kernels,
     no_rule,
@@ -36,55 +34,54 @@ from ecops._numerics import (
     tolerances,
 )
 from ecops.operators._core import Identity, Operator
-from ecops.operators._engine._between import ByClass, ByLevel, SparseByLevel, classes_of, times_blocks
-from ecops.operators._engine._bordered import Bordered
+from ecops.operators._engine._between import Bordered, ByLevel, SparseByLevel, beside, times_blocks
 from ecops.operators._engine._schur import FixedSchur, IterativeSchur, SparseFixedSchur
 from ecops.operators._kinds import Precision, Selector, as_csr
 from ecops.operators._rules import cross_product, sparse_budget, without_row_scales
 
 # A factor is always cheap for an effect with no more levels than this.
 ITERATED_LEVELS = 2000
+# X′Y, U₁′Y and U₂′Y.
+RowSums = tuple[Array, ...]
 
 
 class Order(NamedTuple):
     """For each effect, its number of coefficients in a level, and its columns of U₂, if it has any.
 
     An effect that has none and is not the first is `redundant`: it lies in the span of the one that it is mapped to.
+    Conjugate gradients may solve for the `wide` columns, if the effects are only ever fixed.
     """
 
     q: tuple[int, ...]
     first: int | None
     columns: dict[int, slice]
     redundant: dict[int, int]
+    width: int
+    wide: slice | None
 
-    def level_blocks(self, effect: int) -> tuple[Integers, Integers]:
-        """The index of the q × q diagonal blocks that an effect has in a matrix over the columns of U₂."""
-        columns = np.arange(self.columns[effect].start, self.columns[effect].stop).reshape(-1, self.q[effect])
-        return columns[:, :, None], columns[:, None, :]
+    @classmethod
+    def of(cls, selectors: Sequence[Selector], first: int | None, fixed: bool = False) -> Order:
+        redundant, columns, width = _redundant(selectors, first) if fixed else {}, {}, 0
+        for j, selector in enumerate(selectors):
+            if j != first and j not in redundant:
+                columns[j] = slice(width, width + selector.shape[1])
+                width += selector.shape[1]
+        wide = _laplacian_columns(selectors, first, columns) if fixed else None
+        return cls(tuple([U._q for U in selectors]), first, columns, redundant, width, wide)
 
     def blocks_of(self, matrix: Any, effect: int) -> Array:
-        """Those blocks of an array or a CSR array."""
-        down, across = np.broadcast_arrays(*self.level_blocks(effect))
+        """The q × q diagonal blocks that an effect has in an array or a CSR array over the columns of U₂."""
+        columns = np.arange(self.width)[self.columns[effect]].reshape(-1, self.q[effect])
+        down, across = np.broadcast_arrays(columns[:, :, None], columns[:, None, :])
         return np.asarray(matrix[down.ravel(), across.ravel()]).reshape(down.shape)
 
 
-def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base: Operator | None) -> int | None:
+def first_effect(selectors: Sequence[Selector], candidates: Iterable[int], base: Operator | None = None) -> int | None:
     """The widest candidate whose levels the base, or its inverse, does not link."""
     if base is not None and not base._is_diagonal:
         groups = base._row_links()
         candidates = [j for j in candidates if groups.refines(selectors[j]._partition)]
     return max(candidates, key=lambda j: selectors[j].shape[1], default=None)
-
-
-def _order(selectors: Sequence[Selector], first: int | None, fixed: bool) -> Order:
-    redundant = _redundant(selectors, first) if fixed else {}
-    sizes, columns, width = [], {}, 0
-    for j, selector in enumerate(selectors):
-        sizes.append(selector._q)
-        if j != first and j not in redundant:
-            columns[j] = slice(width, width + selector.shape[1])
-            width += selector.shape[1]
-    return Order(tuple(sizes), first, columns, redundant)
 
 
 def _redundant(selectors: Sequence[Selector], first: int | None) -> dict[int, int]:
@@ -109,18 +106,18 @@ def _spans(fine: Selector, coarse: Selector) -> bool:
     return bool((squares <= tolerances.EQUAL**2 * small.diagonals(coarse._own_grams())).all())
 
 
-def _laplacian_columns(selectors: Sequence[Selector], order: Order) -> slice | None:
+def _laplacian_columns(selectors: Sequence[Selector], first: int | None, columns: dict[int, slice]) -> slice | None:
     """Those of the widest effect in U₂, if the others are narrow, and it and the first are dummies with equal weights.
 
     Their block of the Schur complement is then the Laplacian of a graph, whose rank is known without a factor.
     """
-    if order.first is None or not order.columns:
+    if first is None or not columns:
         return None
-    *others, widest = sorted(order.columns, key=lambda j: selectors[j].shape[1])
-    first, wide = selectors[order.first], selectors[widest]
+    *others, widest = sorted(columns, key=lambda j: selectors[j].shape[1])
+    wide = selectors[widest]
     if wide.shape[1] <= ITERATED_LEVELS or sum(selectors[j].shape[1] for j in others) > thresholds.THIN:
         return None
-    return order.columns[widest] if wide._q == 1 and np.array_equal(first._values, wide._values) else None
+    return columns[widest] if wide._q == 1 and np.array_equal(selectors[first]._values, wide._values) else None
 
 
 class Split(NamedTuple):
@@ -129,77 +126,66 @@ class Split(NamedTuple):
     A: Array
     V: Array
     R: Array
-    gram: Array
-    first_sums: Array
-    rest_sums: Array
+    sums: RowSums
 
 
+@dataclass(eq=False, repr=False)
 class Plan(Memo):
     """The products of U₁ and U₂ in the metric `precision`, which links only rows of one level of U₁.
 
     Attributes:
         root: For each level of U₁, a root r of its Gram matrix.
         table: The coordinates of U₂ in an orthonormal basis of each level's columns; an array or a CSR array.
-        raw: U₂′U₂, which is `within` plus what `between` sums to.
+        levels: The same rows, as the between part of U₂.
+        is_pooled: Whether pooling levels of equal size pays even for one factor.
+        raw: U₂′U₂, which is `within` plus what `levels` sums to.
         pattern: That of the Schur complement, or None if it is dense.
-        wide: The columns that conjugate gradients may solve for, if the effects are only ever fixed.
     """
 
-    def __init__(
-        self,
-        selectors: Sequence[Selector],
-        order: Order,
-        n_rows: int,
-        pattern: Pattern | None,
-        precision: Operator | None = None,
-        wide: slice | None = None,
-    ) -> None:
-        self.selectors, self.order, self.precision, self.wide = tuple(selectors), order, precision, wide
-        self.first = first = _absent(n_rows) if order.first is None else selectors[order.first]
-        self.rest = [(selectors[j], columns) for j, columns in order.columns.items()]
-        self.width = sum(U.shape[1] for U, _ in self.rest)
-        self.pattern = pattern
+    selectors: Sequence[Selector]
+    order: Order
+    n_rows: int
+    pattern: Pattern | None
+    precision: Operator | None = None
+
+    def __post_init__(self) -> None:
+        order, precision = self.order, self.precision
+        self.first = first = _absent(self.n_rows) if order.first is None else self.selectors[order.first]
+        self.rest, self.width = [(self.selectors[j], columns) for j, columns in order.columns.items()], order.width
         self.solved = first if precision is None else Selector._of(first._partition, precision._apply(first._values))
         self.first_grams = first._own_grams() if precision is None else first._level_grams(self.solved._values)
         self.root = small.root(self.first_grams)
         self.first_rank = int(self.root.kept.sum())
-        self.table: Any
-        self.raw: Any
-        self.within: Any
-        self.between: ByClass | ByLevel | SparseByLevel
-        self._sum_dense() if pattern is None else self._sum_sparse(pattern)
+        self._sum_dense() if self.pattern is None else self._sum_sparse(self.pattern)
+
+    def _sum_dense(self) -> None:
+        check_width(self.width)
+        self.table = self.coordinates(beside([self.solved._cross(U) for U, _ in self.rest], self.first.shape[1]))
+        self.raw: Any = np.zeros((self.width, self.width))
+        for (left, down), (right, across) in combinations_with_replacement(self.rest, 2):
+            if left is right and left.values is None and self.precision is None:
+                self.raw[down, across] = np.diag(left._own_grams().ravel())
+            else:
+                self.raw[down, across] = cross_product(self.precision or Identity(self.n_rows), left, right)
+            self.raw[across, down] = self.raw[down, across].T
+        self.levels = levels = ByLevel(self.root.factor, self.table)
+        self.is_pooled = not levels.is_short() and levels.pays_to_pool()
+        self.within = self.raw - (levels.class_grams().sum(axis=0) if self.is_pooled else levels.summed())
 
     def _sum_sparse(self, pattern: Pattern) -> None:
         U = solved = as_csr([U for U, _ in self.rest])
         self.table = self.coordinates(as_csr([self.solved]).T.tocsr() @ U)
         if self.precision is not None:
-            if (precision := self.precision._sparse(sparse_budget(U.shape[0]))) is None:
+            if (precision := self.precision._sparse(sparse_budget(self.n_rows))) is None:
                 raise no_rule("sparse cross-products in the metric", self.precision, "it links too many rows")
             solved = precision @ U
-        raw = pattern.grams(U.T.tocsr(), solved)[0]
-        self.raw, self.between = pattern.matrix(raw), SparseByLevel.of(self.root.factor, pattern, self.table)
-        within = raw - self.between.total
+        raw, levels = pattern.grams(U.T.tocsr(), solved)[0], SparseByLevel.of(self.root.factor, self.table, pattern)
+        within = raw - levels.total
         # Of a column that the first effect explains, only rounding is left.
         is_left = within[pattern.diagonal()] > tolerances.EQUAL * raw[pattern.diagonal()]
         within *= is_left.take(pattern.rows()) & is_left.take(pattern.columns)
-        self.within = Bordered.of(pattern, within)
-
-    def _sum_dense(self) -> None:
-        check_width(self.width)
-        first, precision, n_rows = self.first, self.precision, self.first.shape[0]
-        self.table = self.coordinates(beside([self.solved._cross(U) for U, _ in self.rest], first.shape[1]))
-        self.raw = np.zeros((self.width, self.width))
-        for (left, down), (right, across) in combinations_with_replacement(self.rest, 2):
-            if left is right and left.values is None and precision is None:
-                self.raw[down, across] = np.diag(left._own_grams().ravel())
-            else:
-                self.raw[down, across] = cross_product(precision or Identity(n_rows), left, right)
-            self.raw[across, down] = self.raw[down, across].T
-        self.between = ByLevel(self.root.factor, self.table)
-        if first._q == 1 and isinstance(self.table, np.ndarray):
-            entries = len(self.classes()[0]) * (self.width + 8) ** 2
-            self.between = self.by_class() if entries <= thresholds.POOLED_ENTRIES else self.between
-        self.within = self.raw - self.between.summed()
+        self.raw, self.within = pattern.matrix(raw), Bordered.of(pattern, within)
+        self.levels, self.is_pooled = levels, False
 
     @classmethod
     def of(
@@ -210,51 +196,39 @@ class Plan(Memo):
         `fixed` leaves out the effects that add nothing to the span of the others, and allows conjugate gradients.
         `dense` rules out a sparse Schur complement.
         """
-        order, effects = _order(selectors, first, fixed), list(selectors)
-        wide = _laplacian_columns(selectors, order) if fixed else None
+        order = Order.of(selectors, first, fixed)
 
         def planned() -> Plan:
-            pattern = None if dense else predicted_pattern(effects, first, order.columns, needs_factor=not wide)
-            return cls(effects, order, effects[0].shape[0] if effects else n_rows, pattern, wide=wide)
+            effects = list(selectors)
+            if first is not None:  # a cycle through the selector that remembers the plan would keep both alive
+                effects[first] = selectors[first]._twin()
+                effects[first]._memo.pop("plan", None)
+            pattern = None if dense else predicted_pattern(effects, order)
+            return cls(effects, order, effects[0].shape[0] if effects else n_rows, pattern)
 
         if first is None:
             return planned()
-        effects[first] = selectors[first]._twin()
-        effects[first]._memo.pop("plan", None)
-        key = (order, dense, wide, effects[:first], effects[first + 1 :])
+        key = (order, dense, *selectors[:first], *selectors[first + 1 :])
         return selectors[first]._remember_last("plan", key, planned)
 
     def under(self, precision: Operator | None) -> Plan:
         if precision is self.precision:
             return self
-        pattern, size = self.pattern, self.first.shape[0]
+        pattern = self.pattern
         if pattern is not None and precision is not None and not precision._is_diagonal:
-            if precision._row_links().pairs() > sparse_budget(size):
+            if precision._row_links().pairs() > sparse_budget(self.n_rows):
                 pattern = None
             elif self.order.first is None:
-                pattern = predicted_pattern(self.selectors, None, self.order.columns, precision._row_links())
-        return Plan(self.selectors, self.order, size, pattern, precision, self.wide)
-
-    @once
-    def classes(self) -> tuple[Array, Partition]:
-        """The distinct roots of a first effect with one coefficient, and which levels have each."""
-        return classes_of(self.root.factor)
-
-    def by_class(self) -> ByClass:
-        """The between part of U₂, with levels of equal size pooled."""
-        (roots, classes), table = self.classes(), self.table
-        check_dense(len(roots) * self.width**2, "the sums for each number of rows that a unit has")
-        if isinstance(table, np.ndarray):
-            return ByClass(roots, classes.counts.astype(np.float64), class_products(classes, table, table))
-        parts = (table[classes.codes == c] for c in range(len(roots)))
-        return ByClass(roots, classes.counts.astype(np.float64), np.array([(t.T @ t).toarray() for t in parts]))
+                pattern = predicted_pattern(self.selectors, self.order, precision._row_links())
+        return Plan(self.selectors, self.order, self.n_rows, pattern, precision)
 
     @once
     def schur(self) -> FixedSchur:
+        """That of the fixed effects."""
         whole = all(U.values is None for U, _ in self.rest) and (self.order.first is None or self.first.values is None)
         if self.pattern is None:
             return FixedSchur(self.within, self.raw, whole, None if whole else self._unweighted_rank())
-        if wide := self.wide:
+        if wide := self.order.wide:
             block = self.pattern.matrix(self.within.values)[wide, wide]
             if laplacian := Laplacian.of(block, n_columns=self.width - block.shape[0]):
                 return IterativeSchur(self.within, self.raw, whole, wide, laplacian)
@@ -279,18 +253,12 @@ class Plan(Memo):
         """U₂′X."""
         return np.concatenate([np.zeros((0, X.shape[1])), *(U._apply_transpose(X) for U, _ in self.rest)])
 
-    def table_sums(self, X: Array) -> Array:
-        return tall_product(self.table, X)
-
-    def table_times(self, V: Array) -> Array:
-        return tall_times(self.table, V)
-
     def effects(self, H: Array) -> tuple[Array, Array]:
         """The least-squares effects A and V of H, in one pass."""
         coordinates = self.coordinates(self.solved._apply_transpose(H))
         sums = self.rest_sums(H if self.precision is None else self.precision._apply(H))
-        V = self.schur().fit(sums - self.table_sums(coordinates), sums)
-        coordinates -= self.table_times(V)
+        V = self.schur().fit(sums - tall_product(self.table, coordinates), sums)
+        coordinates -= tall_times(self.table, V)
         return per_level(self.root.inverse, coordinates, out=coordinates), V
 
     def residual(self, H: Array, effects: tuple[Array, Array] | None = None) -> Array:
@@ -310,26 +278,29 @@ class Plan(Memo):
 
         def remove(rows: slice, out: Array) -> None:
             left = H[rows]
-            for (codes, values, one), (other_codes, other_values, two) in pairs:
-                kernels.remove_effects(
-                    left, codes[rows], values[rows], one, other_codes[rows], other_values[rows], two, out
-                )
+            for (codes1, values1, one), (codes2, values2, two) in pairs:
+                kernels.remove_effects(left, codes1[rows], values1[rows], one, codes2[rows], values2[rows], two, out)
                 left = out
 
         return remove
 
-    def split(self, H: Array, keep: bool = False) -> Split:
-        """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`."""
+    def split(self, H: Array, keep: bool = False, plain_sums: bool = True) -> Split:
+        """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`.
+
+        Without `plain_sums`, R is only made and kept, to be summed under a precision.
+        """
         A, V = self.effects(H)
+        if not plain_sums:
+            return Split(A, V, self.residual(H, (A, V)), ())
         R, remove = np.empty((len(H) * keep, H.shape[1])), self._remover(H, A, V)
 
         def piece(rows: slice) -> tuple[Array, Array]:
             remove(rows, left := R[rows] if keep else np.empty((rows.stop - rows.start, H.shape[1])))
             return left, left
 
-        return Split(A, V, R, *self._summed(piece, H.shape[1], by_level=False))
+        return Split(A, V, R, self._summed(piece, H.shape[1], by_level=False))
 
-    def sums_under(self, precision: Operator, R: Array) -> tuple[Array, Array, Array]:
+    def sums_under(self, precision: Operator, R: Array) -> RowSums:
         """R′, U₁′ and U₂′ times `precision`·R. If that can be made a few levels at a time, it is never stored."""
         levels, (multiple, D, inner) = self.first._partition, without_row_scales(precision)
         if multiple == 1 and levels.cut() and isinstance(inner, Precision) and (apply := inner.on_whole_levels(levels)):
@@ -343,14 +314,12 @@ class Plan(Memo):
         solved = precision._apply(R)
         return tall_product(R, solved), self.first._apply_transpose(solved), self.rest_sums(solved)
 
-    def _summed(
-        self, piece: Callable[[slice], tuple[Array, Array]], k: int, by_level: bool
-    ) -> tuple[Array, Array, Array]:
+    def _summed(self, piece: Callable[[slice], tuple[Array, Array]], k: int, by_level: bool) -> RowSums:
         """X′Y, U₁′Y and U₂′Y, from pieces of X and Y that stay in the cache."""
         (size, width), cut = self.first.shape, self.first._partition.cut()
         step, shared = max(2 * thresholds.CACHE_ENTRIES // max(k, 1), thresholds.TALL // 2), np.zeros((width, k))
 
-        def summed(part: slice) -> tuple[Array, Array, Array]:
+        def summed(part: slice) -> RowSums:
             gram, rest_sums = np.zeros((k, k)), np.zeros((self.width, k))
             first_sums = shared if cut or not part.start else np.zeros(shared.shape)
             targets = [(self.first, first_sums), *((U, rest_sums[columns]) for U, columns in self.rest)]
@@ -376,9 +345,12 @@ class Plan(Memo):
         effects = {order.first: A} | {j: V[columns] for j, columns in order.columns.items()}
         for fine in set(order.redundant.values()):
             coarse = [j for j in order.redundant if order.redundant[j] == fine]
-            for group in _fitted_together(coarse, U):
+            # Any split has the same fitted values, so effects that are wide and crossed go one at a time.
+            members = [U[j] for j in coarse]
+            is_narrow = Order.of(members, first_effect(members, range(len(members))), True).width <= thresholds.THIN
+            for group in [coarse] if is_narrow else [[j] for j in coarse]:
                 members = [U[j] for j in group]
-                plan = Plan.of(members, first_effect(members, range(len(members)), None), True)
+                plan = Plan.of(members, first_effect(members, range(len(members))), fixed=True)
                 effects.update(zip(group, plan.by_effect(*plan.effects(U[fine] @ effects[fine])), strict=True))
                 taken = accumulate(U[j] @ effects[j] for j in group)
                 effects[fine] = effects[fine] - Plan.of([U[fine]._twin()], 0).effects(taken)[0]
@@ -390,24 +362,17 @@ def factor_cost(pattern: Pattern) -> float:
     return 2 * (pattern.analysis().operations + thresholds.ENTRY_COST * pattern.n_entries)
 
 
-def predicted_pattern(
-    selectors: Sequence[Selector],
-    first: int | None,
-    rest: Iterable[int],
-    links: Partition | None = None,
-    needs_factor: bool = True,
-) -> Pattern | None:
+def predicted_pattern(selectors: Sequence[Selector], order: Order, links: Partition | None = None) -> Pattern | None:
     """That of the Schur complement, or None if a dense one is predicted to cost less. One too large is refused.
 
     Columns are linked if they have rows in one level of the first effect; with none, in one of the metric's `links`.
     """
-    others, share = [selectors[j] for j in rest], thresholds.SPARSE_SHARE
-    width = sum(U.shape[1] for U in others)
+    first, width, share, needs_factor = order.first, order.width, thresholds.SPARSE_SHARE, order.wide is None
     if width > thresholds.SPARSE_WIDTH:
-        size = others[0].shape[0]
+        size = selectors[0].shape[0]
         groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
         members = (np.ones(size), groups.order().astype(np.int32), groups.starts())
-        U = as_csr(others)
+        U = as_csr([selectors[j] for j in order.columns])
         U.data[:] = 1.0  # a value that happens to be zero still has its entries
         table = scipy.sparse.csr_array(members, (groups.n_levels, size)) @ U
         is_full = groups.n_levels * width <= thresholds.CELLS_PER_ROW * table.nnz and share < 1
@@ -418,22 +383,6 @@ def predicted_pattern(
     return None
 
 
-def _fitted_together(effects: list[int], selectors: Sequence[Selector]) -> list[list[int]]:
-    """All of them, unless they are wide and crossed. Any split has the same fitted values, so then each goes alone."""
-    members = [selectors[j] for j in effects]
-    columns = _order(members, first_effect(members, range(len(members)), None), fixed=True).columns
-    return [effects] if sum(members[j].shape[1] for j in columns) <= thresholds.THIN else [[j] for j in effects]
-
-
 def _absent(size: int) -> Selector:
     """A column of zeros, which stands in for an effect that a model lacks."""
     return Selector._of(Partition.whole(size), np.broadcast_to(0.0, (size, 1)))
-
-
-def beside(tables: list[Any], height: int) -> Any:
-    """Arrays and CSR arrays side by side: a CSR array if any is one."""
-    if len(tables) == 1:
-        return tables[0]
-    if all(isinstance(table, np.ndarray) for table in tables):
-        return np.hstack([np.zeros((height, 0)), *tables])
-    return scipy.sparse.hstack([scipy.sparse.csr_array(table) for table in tables], format="csr")

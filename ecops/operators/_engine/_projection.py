@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -14,7 +13,7 @@ from ecops._checks import finite_array
 from ecops._numerics import Array, lengths_of, no_rule, once, small, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, congruent, unscaled
 from ecops.operators._eigen import Eigen
-from ecops.operators._engine._factors import FixedFactor
+from ecops.operators._engine._cross_products import FixedFactor
 from ecops.operators._engine._plan import Plan, first_effect
 from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import (
@@ -49,8 +48,7 @@ class Projection(Operator):
     def __init__(self, Z: Any) -> None:
         self._Z = as_operator(Z)
         super().__init__((self._Z.shape[0],) * 2, symmetric=True)
-        size, (factor, unit) = self.shape[0], unscaled(self._Z)
-        self._span, self._is_complement = _span_of(unit) if factor else _Columns(np.zeros((size, 0))), False
+        self._span, self._is_complement = _span_of(self._Z), False
 
     @property
     def rank(self) -> int:
@@ -68,9 +66,8 @@ class Projection(Operator):
 
         For K and independent columns it is Z(Z′Z)^−½. For M it is applied by p reflections, and never stored.
         """
-        if not isinstance(self._span, _Columns):
+        if (R := self._span.basis) is None:
             raise no_rule("an orthonormal basis", self, "Z must be an array")
-        R = self._span.basis
         size, p = R.shape
         return Householder(R) @ Selector(np.arange(p, size), size).T if self._is_complement else Dense(R, False)
 
@@ -87,21 +84,26 @@ class Projection(Operator):
             raise ValueError(f"y has shape {data.shape}, but the projector has {self.shape[0]} rows")
         if self._is_complement:
             raise ValueError("the complement has no columns of its own; call complement().coefficients(y)")
-        Y, factor = data.reshape(len(data), -1 if data.size else prod(data.shape[1:])), unscaled(self._Z)[0]
-        found = self._span.coefficients(Y) / factor if self._span.rank else np.zeros((self._Z.shape[1], Y.shape[1]))
-        return found.reshape(len(found), *data.shape[1:])
+        return self._span.solver @ data
+
+    def _projected(self, X: Array) -> Array:
+        onto = self._span.projector
+        if not isinstance(onto, Plan):
+            return X - onto @ X if self._is_complement else onto @ X
+        if self._is_complement:
+            return onto.residual(X)
+        return side_by_side([onto.first, *(U for U, _ in onto.rest)])._apply(np.vstack(onto.effects(X)))
 
     def _apply(self, X: Array) -> Array:
         if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
             return self._expansion()._apply(X)
-        project = self._span.residual if self._is_complement else self._span.fitted
-        result, lengths = project(X), lengths_of(X)
+        result, lengths = self._projected(X), lengths_of(X)
         # What is left of a column that is removed is rounding in every row, so a few rows tell most columns apart.
         sample = result[:: max(len(X) // thresholds.TALL, 1)]
         doubtful = np.flatnonzero(lengths_of(sample) < tolerances.HALF_DIGITS * lengths)
         if len(doubtful):
             # Most of that rounding lies in the space that is removed, and goes in a second projection.
-            again = project(np.ascontiguousarray(result[:, doubtful]))
+            again = self._projected(np.ascontiguousarray(result[:, doubtful]))
             result[:, doubtful] = again * (lengths_of(again) > tolerances.ROUNDING * lengths[doubtful])
         return result
 
@@ -114,13 +116,17 @@ class Projection(Operator):
         if self.rank == self.shape[0]:
             return "the identity."
         text = f"the operator is singular: it is a projector of rank {self.rank:,}"
-        if isinstance(self._span, _Effects) and (plan := self._span._plan).width:
+        if isinstance(plan := self._span.projector, Plan) and plan.width:
             text += f". Its products solve a Schur complement of width {plan.width:,} by {plan.schur().method}."
         raise LinAlgError(text)
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        if self._is_complement and Y is X and (gram := self._span.residual_gram(X)) is not None:
-            return gram
+        if self._is_complement and Y is X and isinstance(plan := self._span.projector, Plan):
+            sums = Sums.of(plan, plan.split(X))
+            gram = FixedFactor(sums).gram
+            # If a column is all but removed, only its residuals can tell whether it is.
+            if not (gram.diagonal() < tolerances.EQUAL**2 * sums.gram.diagonal()).any():
+                return gram
         left = self._apply(X)
         return left.T @ (left if Y is X else self._apply(Y))
 
@@ -128,7 +134,8 @@ class Projection(Operator):
     def _expansion(self) -> Operator:
         if self.rank in (0, self.shape[0]):
             return float(self.rank > 0) * Identity(self.shape[0])
-        onto = self._span.expression()
+        onto = self._span.projector
+        onto = _written_out(onto) if isinstance(onto, Plan) else onto
         return Identity(self.shape[0]) - onto if self._is_complement else onto
 
     def _eigen(self) -> Eigen:
@@ -157,113 +164,80 @@ class Projection(Operator):
         return "Complement of Projection" if self._is_complement else "Projection"
 
 
-class _Span:
-    """A column space, given by an expression for its projector and a function that finds coefficients."""
+class _Span(NamedTuple):
+    """The column space of Z. For selectors, the `projector` is their plan of elimination."""
 
-    def __init__(self, rank: int, expression: Operator | None = None, solver: Operator | None = None) -> None:
-        self.rank, self._expression, self._solver = rank, expression, solver
-
-    def expression(self) -> Operator:
-        assert self._expression is not None
-        return self._expression
-
-    def coefficients(self, Y: Array) -> Array:
-        assert self._solver is not None
-        return self._solver @ Y
-
-    def fitted(self, X: Array) -> Array:
-        return self.expression() @ X
-
-    def residual(self, X: Array) -> Array:
-        return X - self.fitted(X)
-
-    def residual_gram(self, X: Array) -> Array | None:
-        """X′MX, where there is a way that forms no residuals."""
-        return None
-
-
-class _Coefficients(Operator):
-    """The map from y to a projection's coefficients."""
-
-    def __init__(self, projection: Projection) -> None:
-        super().__init__(projection._Z.shape[::-1])
-        self._apply = projection.coefficients  # type: ignore[assignment, method-assign]
-
-
-class _Columns(_Span):
-    def __init__(self, Z: Array) -> None:
-        change = small.orthonormalising(Z)
-        vectors = Z @ change
-        self.basis = np.linalg.qr(vectors)[0] if vectors.size else vectors
-        if 0 < self.basis.shape[1] == Z.shape[1]:
-            left, _, right = np.linalg.svd(self.basis.T @ Z)
-            self.basis = self.basis @ left @ right
-        basis, solver = Dense(self.basis, False), change @ np.linalg.inv(self.basis.T @ vectors)
-        super().__init__(basis.shape[1], basis @ basis.T, Dense(solver, False) @ basis.T)
-
-
-class _Effects(_Span):
-    def __init__(self, selectors: Sequence[Selector]) -> None:
-        effects, self._changes = zip(*map(_well_scaled, selectors), strict=True)
-        self._plan = Plan.of(effects, first_effect(effects, range(len(effects)), None), fixed=True)
-        super().__init__(FixedFactor(Sums.of(self._plan, None)).rank)
-
-    def fitted(self, X: Array) -> Array:
-        plan = self._plan
-        return side_by_side([plan.first, *(U for U, _ in plan.rest)])._apply(np.vstack(plan.effects(X)))
-
-    def residual(self, X: Array) -> Array:
-        return self._plan.residual(X)
-
-    def residual_gram(self, X: Array) -> Array | None:
-        """None if a column is all but removed, since only its residuals can tell whether it is."""
-        sums = Sums.of(self._plan, self._plan.split(X))
-        gram, total = FixedFactor(sums).gram, sums.gram
-        return None if (gram.diagonal() < tolerances.EQUAL**2 * total.diagonal()).any() else gram
-
-    def coefficients(self, Y: Array) -> Array:
-        parts = zip(self._changes, self._plan.by_effect(*self._plan.effects(Y)), strict=True)
-        return np.vstack(
-            [(change @ part.reshape(-1, change.shape[1], Y.shape[1])).reshape(-1, Y.shape[1]) for change, part in parts]
-        )
-
-    def expression(self) -> Operator:
-        """K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
-        plan, inverse = self._plan, self._plan.root.inverse
-        first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
-        if not plan.schur().rank:
-            return first
-        U = side_by_side([U for U, _ in plan.rest])
-        return first + congruent((Identity(first.shape[0]) - first) @ U, plan.schur().inverse())
-
-
-def _well_scaled(selector: Selector) -> tuple[Selector, Array]:
-    """The same span with orthonormal values, so that no level is needlessly ill-conditioned; and that change."""
-    if (
-        selector._q == 1
-        or small.root(selector._own_grams().sum(axis=0), tolerance=10 * tolerances.WELL_CONDITIONED).kept.all()
-    ):
-        return selector, np.eye(selector._q)
-    change = small.orthonormalising(selector._values)
-    change = change if change.size else np.zeros((selector._q, 1))
-    return Selector._of(selector._partition, np.einsum("ij,jk->ik", selector._values, change)), change
+    rank: int
+    projector: Operator | Plan
+    solver: Operator
+    """The map from y to its coefficients."""
+    basis: Array | None = None
 
 
 def _span_of(Z: Operator) -> _Span:
+    factor, unit = unscaled(Z)
+    if factor == 0:
+        return _of_columns(np.zeros((Z.shape[0], 0)))._replace(solver=Z.T)
+    if unit is not Z:
+        span = _span_of(unit)
+        return span._replace(solver=span.solver / factor)
     if Z._is_dense() or 0 in Z.shape:
-        return _Columns(Z.to_dense())
+        return _of_columns(Z.to_dense())
     if isinstance(Z, Projection):
         return _Span(Z.rank, Z, Z)
     if isinstance(Z, Kronecker):
         left, right = Projection(Z._left), Projection(Z._right)
-        return _Span(
-            left.rank * right.rank, Kronecker(left, right), Kronecker(_Coefficients(left), _Coefficients(right))
-        )
+        return _Span(left.rank * right.rank, Kronecker(left, right), Kronecker(left._span.solver, right._span.solver))
     selectors = as_selectors(Z)
     if selectors is None:
         if Z.shape[0] == Z.shape[1] and Z.logdet() > -np.inf:
             return _Span(Z.shape[0], Identity(Z.shape[0]), Z.inv())
         raise no_rule("the projector on the columns", Z, "it is neither thin nor made of selectors")
     if all(selector.n_levels == 1 for selector in selectors):
-        return _Columns(np.hstack([selector._values for selector in selectors]))
-    return _Effects(selectors)
+        return _of_columns(np.hstack([selector._values for selector in selectors]))
+    solver = _Effects(selectors)
+    return _Span(solver.plan.first_rank + solver.plan.schur().rank, solver.plan, solver)
+
+
+def _of_columns(Z: Array) -> _Span:
+    change = small.orthonormalising(Z)
+    vectors = Z @ change
+    basis = np.linalg.qr(vectors)[0] if vectors.size else vectors
+    if 0 < basis.shape[1] == Z.shape[1]:
+        left, _, right = np.linalg.svd(basis.T @ Z)
+        basis = basis @ left @ right
+    Q, solver = Dense(basis, False), Dense(change @ np.linalg.inv(basis.T @ vectors), False)
+    return _Span(basis.shape[1], Q @ Q.T, solver @ Q.T, basis)
+
+
+class _Effects(Operator):
+    """The map from y to its least-squares effects."""
+
+    def __init__(self, selectors: Sequence[Selector]) -> None:
+        super().__init__((sum(U.shape[1] for U in selectors), selectors[0].shape[0]))
+        effects, self._changes = zip(*map(_well_scaled, selectors), strict=True)
+        self.plan = Plan.of(effects, first_effect(effects, range(len(effects))), fixed=True)
+
+    def _apply(self, X: Array) -> Array:
+        parts, k = zip(self._changes, self.plan.by_effect(*self.plan.effects(X)), strict=True), X.shape[1]
+        return np.vstack([(change @ part.reshape(-1, change.shape[1], k)).reshape(-1, k) for change, part in parts])
+
+
+def _written_out(plan: Plan) -> Operator:
+    """K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
+    inverse = plan.root.inverse
+    first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
+    if not plan.schur().rank:
+        return first
+    U = side_by_side([U for U, _ in plan.rest])
+    return first + congruent((Identity(first.shape[0]) - first) @ U, plan.schur().inverse())
+
+
+def _well_scaled(selector: Selector) -> tuple[Selector, Array]:
+    """The same span with orthonormal values, so that no level is needlessly ill-conditioned; and that change."""
+    tolerance = 10 * tolerances.WELL_CONDITIONED
+    if selector._q == 1 or small.root(selector._own_grams().sum(axis=0), tolerance=tolerance).kept.all():
+        return selector, np.eye(selector._q)
+    change = small.orthonormalising(selector._values)
+    change = change if change.size else np.zeros((selector._q, 1))
+    return Selector._of(selector._partition, np.einsum("ij,jk->ik", selector._values, change)), change

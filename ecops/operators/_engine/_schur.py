@@ -13,22 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from ecops._numerics import (
-    Array,
-    Integers,
-    Laplacian,
-    Pattern,
-    SparseFactor,
-    check_dense,
-    once,
-    small,
-    spans,
-    tolerances,
-)
+from ecops._numerics import Array, Laplacian, Pattern, SparseFactor, check_dense, once, small, spans, tolerances
 from ecops.operators._core import Operator, congruent, product
-from ecops.operators._engine._bordered import Bordered, summed_blocks
+from ecops.operators._engine._between import Bordered
 from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal, whitening_core
 
 
@@ -40,22 +30,15 @@ class Roots:
 
     def __init__(self, batch: int, stacks: list[Array], counts: list[int]) -> None:
         self.batch, self.stacks, self.counts = batch, stacks, counts
-        self.places: list[slice] = []
-        self.width, self.is_diagonal = 0, True
-        for stack, count in zip(stacks, counts, strict=True):
-            self.places.append(slice(self.width, self.width + count * stack.shape[-1]))
-            self.width = self.places[-1].stop
-            self.is_diagonal &= stack.shape[-1] == 1
-
-    @property
-    def largest(self) -> float:
-        return max((float(np.abs(stack).max()) for stack in self.stacks), default=0.0)
+        self.places = spans([count * stack.shape[-1] for stack, count in zip(stacks, counts, strict=True)])
 
     def dense(self) -> Array:
         """(B, w, w), or (B, w) if they are diagonal."""
-        L = np.zeros((self.batch, self.width) if self.is_diagonal else (self.batch, self.width, self.width))
+        width = self.places[-1].stop if self.places else 0
+        is_diagonal = width == sum(self.counts)
+        L = np.zeros((self.batch, width) if is_diagonal else (self.batch, width, width))
         for stack, place in zip(self.stacks, self.places, strict=True):
-            if self.is_diagonal:
+            if is_diagonal:
                 L[:, place] = stack[:, :, 0, 0]
             else:
                 columns = np.arange(place.start, place.stop).reshape(-1, stack.shape[-1])
@@ -82,7 +65,7 @@ class NullSpace(NamedTuple):
     """A basis, as an array or a CSR array, whose rows `free` are the identity."""
 
     basis: Any
-    free: Integers
+    free: NDArray[np.integer[Any]]
 
     def removed(self, V: Any) -> Any:
         """V, moved within the space until it is zero in the rows `free`."""
@@ -91,6 +74,13 @@ class NullSpace(NamedTuple):
         if V.ndim > 2 and not isinstance(self.basis, np.ndarray):
             return np.array([self.removed(part) for part in V])
         return V - self.basis @ (V[self.free] if V.ndim == 2 else V[:, self.free])
+
+    def cleaned(self, sums: Array) -> Array:
+        """Sums that are orthogonal to the space but for rounding, with their rows `free` set so that they are."""
+        sums = sums.copy()
+        sums[self.free] = 0.0
+        sums[self.free] = -self.basis.T @ sums[: self.basis.shape[0]]
+        return sums
 
 
 NO_SPACE = NullSpace(None, np.zeros(0, dtype=np.intp))
@@ -171,18 +161,11 @@ class FixedSchur:
 
         On a pattern that can be done to the border alone.
         """
-        (null, free), width = self.exact, self.raw.shape[0]
-        if not len(free):
+        if not len(self.exact.free):
             return within
-        rows = (within.border if isinstance(within, Bordered) else within).copy()
-        rows[free] = 0.0
         if isinstance(within, Bordered):
-            rows[free] = -null.T @ rows[:width]
-            return Bordered(within.pattern, within.values, rows)
-        rows[:, free] = 0.0
-        rows[free] = -null.T @ rows[:width]
-        rows[:, free] = -rows[:, :width] @ null
-        return rows
+            return Bordered(within.pattern, within.values, self.exact.cleaned(within.border))
+        return self.exact.cleaned(self.exact.cleaned(within).T)
 
 
 class RandomSchur:
@@ -262,7 +245,7 @@ def _in_factors(left: Array, right: Array) -> Operator:
 
 def level_products(A: Array, B: Array, q: int) -> Array:
     """The sum of the q × q diagonal blocks of A·B′, for a batch."""
-    shape = (len(A), -1, q, A.shape[-1])
+    shape = (len(A), A.shape[1] // q, q, A.shape[-1])
     return np.einsum("nlak,nlbk->nab", A.reshape(shape), B.reshape(shape))
 
 
@@ -415,14 +398,10 @@ class _SparseSchurFactor(SparseFactor):
 
     def _times(self, effects: Any) -> Any:
         """(M + between)·`effects`, with no rounding in the directions that either lacks."""
-        total = 0 * effects
-        for part, space in ((self._within, self._fixed.exact), (self._between, self._fixed.redundant)):
-            sums = part.pattern.matrix(part.values) @ space.removed(effects)
-            if len(space.free):
-                rows = scipy.sparse.eye_array(sums.shape[0], format="csr")[space.free].T
-                others = sums - rows @ (rows.T @ sums)
-                sums = others - rows @ (space.basis.T @ others)
-            total = total + sums
+        total, identity = 0 * effects, scipy.sparse.eye_array(effects.shape[0], format="csr")
+        for part, (basis, free) in ((self._within, self._fixed.exact), (self._between, self._fixed.redundant)):
+            removing = identity - basis @ identity[free] if len(free) else identity
+            total = total + removing.T @ (part.pattern.matrix(part.values) @ (removing @ effects))
         return total.tocsr()
 
     def solve(self, X: Array) -> Array:
@@ -444,11 +423,11 @@ class _SparseSchurFactor(SparseFactor):
             rows = pattern.matrix(A.data * strong) @ self.L.diagonal()
             in_roots = [np.full((1, 1), 2 * rows[place].sum()) for place, _ in blocks]
         else:
-            in_roots = [2 * summed_blocks(A @ self.L, pattern.matrix(strong), *block) for block in blocks]
+            in_roots = [2 * _summed_blocks(A @ self.L, pattern.matrix(strong), *block) for block in blocks]
         if self._V.nnz:
             sums = self._times(self.L @ self._V)
             for slope, block in zip(in_roots, blocks, strict=True):
-                slope += 2 * summed_blocks(sums, self._V, *block)
+                slope += 2 * _summed_blocks(sums, self._V, *block)
         return self._congruent(self.L, pattern, self._with_weak(strong))[1], in_roots
 
     def capacitance(self) -> Operator:
@@ -457,3 +436,9 @@ class _SparseSchurFactor(SparseFactor):
     def whitening(self) -> Operator:
         prior = 1.0 * (self.pattern.rows() == self.pattern.columns)
         return Sparse(self.L) @ whitening_core(self, prior) @ Sparse(self.L).T
+
+
+def _summed_blocks(A: Any, B: Any, place: slice, q: int) -> Array:
+    """`level_products` for the rows `place` of two CSR arrays."""
+    left, right = ([M[place.start + a : place.stop : q] for a in range(q)] for M in (A, B))
+    return np.array([[(a * b).sum() for b in right] for a in left])

@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, class_products, per_level, small, tall_product
+from ecops._numerics import Array, per_level, small, tall_product
 from ecops.operators._core import Operator
-from ecops.operators._engine._between import ByClass, ByLevel, SparseByClass, SparseByLevel
-from ecops.operators._engine._bordered import Bordered, border, bordered
-from ecops.operators._engine._plan import Order, Plan, Split, beside, factor_cost
+from ecops.operators._engine._between import Bordered, ByClass, ByLevel, border, bordered
+from ecops.operators._engine._plan import Order, Plan, Split, factor_cost
 from ecops.operators._engine._schur import FixedSchur
-from ecops.operators._kinds import Selector
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class Sums:
     n_obs: int
     first_rank: int
     within: Any
-    between: ByClass | ByLevel | SparseByClass | SparseByLevel
+    between: ByClass | ByLevel
     V: Array
     schur: FixedSchur
     plan: Plan | None = None
@@ -49,21 +47,15 @@ class Sums:
         `pooled` overrules the plan on whether levels of equal size are pooled.
         """
         plan, schur = plain.under(precision), plain.schur()
-        within, between = plan.within, plan.between
-        V, data = np.zeros((plan.width, 0)), np.zeros((plan.table.shape[0], 0))
-        if plan.pattern is None and pooled is not None and pooled != isinstance(between, ByClass):
-            between = plan.by_class() if pooled else ByLevel(plan.root.factor, plan.table)
+        within, V, data = plan.within, np.zeros((plan.width, 0)), np.zeros((plan.table.shape[0], 0))
         if split is not None:
-            A, V, R, gram, first_sums, rest_sums = split
-            if precision is not None:
-                gram, first_sums, rest_sums = plan.sums_under(precision, R)
+            gram, first_sums, rest_sums = split.sums if precision is None else plan.sums_under(precision, split.R)
             left = plan.coordinates(first_sums.copy())
-            edge, last = rest_sums - plan.table_sums(left), small.symmetrised(gram) - tall_product(left, left)
-            within, data = bordered(within, edge, last), per_level(plan.root.factor, A) + left
-            between = _with_data(between, plan, data)
-        return cls(
-            plan.order, plan.first.shape[0], plan.first_rank, schur.cleaned(within), between, V, schur, plan, data
-        )
+            edge, last = rest_sums - tall_product(plan.table, left), small.symmetrised(gram) - tall_product(left, left)
+            within, V, data = bordered(within, edge, last), split.V, per_level(plan.root.factor, split.A) + left
+        is_pooled = plan.is_pooled if pooled is None else pooled
+        between = plan.levels.pooled_with(data) if is_pooled else plan.levels.with_data(data)
+        return cls(plan.order, plan.n_rows, plan.first_rank, schur.cleaned(within), between, V, schur, plan, data)
 
     @property
     def width(self) -> int:
@@ -87,7 +79,7 @@ class Sums:
     @cached_property
     def coordinates(self) -> Array:
         """The matrix that turns [U₂, E] into H."""
-        return np.vstack([self.V, np.eye(self.V.shape[1])])
+        return np.concatenate([self.V, np.eye(self.V.shape[1])])
 
     @cached_property
     def total(self) -> Any:
@@ -100,8 +92,11 @@ class Sums:
         return self.coordinates.T @ (self.total @ self.coordinates)
 
     def pooled(self) -> Sums:
-        """For many sets of roots. A dense plan has pooled its levels already, if that pays."""
-        return replace(self, between=self.between.pooled()) if isinstance(self.between, SparseByLevel) else self
+        """For many sets of roots."""
+        plan, data = self.plan, self.data
+        if plan is None or data is None or plan.is_pooled or not plan.levels.pays_to_pool():
+            return self
+        return replace(self, between=plan.levels.pooled_with(data))
 
     def level_grams(self, effect: int) -> tuple[Array, Array]:
         """The Gram matrices of an effect's levels, and how many levels have each."""
@@ -124,7 +119,6 @@ class Sums:
 
     def as_part(self, random: bool) -> Sums:
         """Without what is as long as the rows. Fixed effects weight no level, so all may then be pooled."""
-        assert isinstance(self.between, ByClass | ByLevel)
         between = self.between if random else ByClass(np.zeros((1, 1, 1)), np.ones(1), self.between.summed()[None])
         schur, shift, _ = self.fixed
         logdet = self.base_logdet if self.has_precision else None
@@ -135,7 +129,7 @@ class Sums:
         assert isinstance(self.between, ByClass)
         change = np.eye(len(self.within))
         change[: self.width, self.width :] = self.V - V
-        between = self.between.times(change)
+        between = replace(self.between, grams=change.T @ self.between.grams @ change)
         # A move in the null space changes no within sum, and would only multiply their rounding.
         change[: self.width, self.width :] = self.schur.exact.removed(self.V - V)
         return replace(self, within=self.schur.cleaned(change.T @ self.within @ change), between=between, V=V)
@@ -152,17 +146,3 @@ class Sums:
         logdet = self.base_logdet + other.base_logdet if self.has_precision else None
         both = Sums(self.order, n_obs, first_rank, within, between, V, schur, parts_logdet=logdet)
         return both._about(V + both._shift(schur))
-
-
-def _with_data(between: ByClass | ByLevel | SparseByLevel, plan: Plan, data: Array) -> Any:
-    if isinstance(between, SparseByLevel):
-        return replace(between, data=data)
-    if isinstance(between, ByLevel):
-        return ByLevel(between.roots, beside([plan.table, data], len(data)))
-    classes = plan.classes()[1]
-    if isinstance(plan.table, np.ndarray):
-        sums = class_products(classes, plan.table, data)
-    else:
-        sums = plan.table.T @ Selector._of(classes, data)._sparse(np.inf)
-        sums = sums.toarray().reshape(plan.width, classes.n_levels, -1).swapaxes(0, 1)
-    return replace(between, grams=bordered(between.grams, sums, class_products(classes, data, data)))

@@ -25,10 +25,10 @@ from ecops._numerics import (
     tolerances,
 )
 from ecops.operators._core import Operator
-from ecops.operators._engine._bordered import corner
-from ecops.operators._engine._factors import RandomFactor
+from ecops.operators._engine._between import corner
+from ecops.operators._engine._cross_products import RandomFactor
 from ecops.operators._engine._plan import Plan, Split
-from ecops.operators._engine._schur import Roots, level_products
+from ecops.operators._engine._schur import Roots
 from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import Selector
 from ecops.operators._rules import Form, Term
@@ -136,11 +136,11 @@ class CoreFactor(RandomFactor):
         self._at, batch = sums.order.first, len(cores[0]) if cores else 1
         first, rest = self._apart(cores)
         counts = counts or [(at.stop - at.start) // sums.order.q[j] for j, at in sums.order.columns.items()]
-        self._places = spans(count * core.shape[-1] for count, core in zip(counts, rest, strict=True))
+        places = spans(count * core.shape[-1] for count, core in zip(counts, rest, strict=True))
         sizes = sums.schur.raw.diagonal()
         pairs = [
             _root_and_inverse(core, sizes[at].reshape(-1, core.shape[-1]).mean(axis=0))
-            for core, at in zip(rest, self._places, strict=True)
+            for core, at in zip(rest, places, strict=True)
         ]
         self._inverses = [inverse[:, 0] for _, inverse in pairs]
         first_roots = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
@@ -149,22 +149,16 @@ class CoreFactor(RandomFactor):
     def _apart(self, parts: Sequence[Array]) -> tuple[Array | None, list[Array]]:
         return None if self._at is None else parts[self._at], [part for j, part in enumerate(parts) if j != self._at]
 
-    def _rest_level_sums(self) -> list[Array]:
-        """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge; (batch, count, q, columns)."""
-        (batch, _, columns), found = self._u.shape, []
-        for inverse, at in zip(self._inverses, self._places, strict=True):
-            u = self._u[:, at].reshape(batch, (at.stop - at.start) // inverse.shape[-1], inverse.shape[-1], columns)
-            found.append(small.times(small.transposed(inverse)[:, None], u))
-        return found
+    def _level_sums(self, position: int) -> Array:
+        """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge."""
+        inverse, u = self._inverses[position], self._u[:, self._roots.places[position]]
+        by_level = u.reshape(len(u), self._roots.counts[position], inverse.shape[-1], u.shape[-1])
+        return small.times(small.transposed(inverse)[:, None], by_level).reshape(u.shape)
 
     def gradients(self, slope: Array) -> list[Array]:
         """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
-        in_between, in_roots = self._schur.slopes()
-        found = []
-        for of_logdet, inverse, sums in zip(in_roots, self._inverses, self._rest_level_sums(), strict=True):
-            rows = sums.reshape(len(sums), sums.shape[1] * sums.shape[2], sums.shape[3])
-            squares = level_products(rows, rows @ slope, inverse.shape[-1]) if slope.any() else 0.0
-            found.append((small.times(of_logdet, inverse) / 2 - squares)[:, None])
+        in_between, scores = self._rest_scores(slope)
+        found = [small.times(*pair)[:, None] / 2 for pair in zip(scores, self._inverses, strict=True)]
         if self._at is not None:
             found.insert(self._at, self._first_gradient(slope, in_between))
         return found
@@ -183,8 +177,8 @@ class CoreFactor(RandomFactor):
         if of_first is not None:
             level_sums = per_level(small.transposed(roots), per_level(damping, tall_times(rows, z[:, None])))
             first = per_level(roots, _moved(of_first, level_sums))
-        for change, at, level_sums in zip(others, self._places, self._rest_level_sums(), strict=True):
-            with_rest[at] = level_sums[0].reshape(-1, len(weights))
+        for j, (change, at) in enumerate(zip(others, self._roots.places, strict=True)):
+            with_rest[at] = self._level_sums(j)[0]
             rest[at] = _moved(change, with_rest[at] @ weights)
         damped = per_level(damping, first)
         cross = tall_product(rows, damped)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ecops._numerics import Array, Pattern, kernels, memo_of, once, per_level, small
 from ecops.operators._core import Alias, Identity, Operator, Product, product, total, unscaled
-from ecops.operators._engine import CoreFactor, Cores, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
+from ecops.operators._engine import CoreFactor, Cores, Order, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
 from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
 from ecops.operators._factor._equations import MixedEquations
 from ecops.operators._factor._factor import WrittenInverse
@@ -32,7 +32,7 @@ class Elimination(WoodburySteps):
 
     def _pattern(self) -> Pattern | None:
         first, links = 0 if self.first else None, None if self.base._is_diagonal else self.base._row_links()
-        return predicted_pattern(self._selectors, first, range(bool(self.first), len(self._selectors)), links)
+        return predicted_pattern(self._selectors, Order.of(self._selectors, first), links)
 
     def compute(self) -> None:
         scale, inner = unscaled(self.base)
@@ -50,7 +50,8 @@ class Elimination(WoodburySteps):
         first = (self.first.root() if self.first else np.zeros((1, 1, 1)))[None] / deviation
         rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
         counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
-        split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: plan.split(H, keep))
+        read = partial(plan.split, keep=keep, plain_sums=not keep)
+        split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: read(H))
         sums = Sums.of(plan, split, self._precision, pooled=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
         return factor
