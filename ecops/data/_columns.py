@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, in_threads, limits
-from ecops.data._parse import Terms
+from ecops.data._formulas import Terms
 from ecops.panel import Labels, factorize, for_lookup, is_blank, label_text, require_same_type, row_name
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -20,7 +19,6 @@ _PLACEHOLDER = r"\W*|\.[a-z]|#.*|n[./]?a\.?|nan|null|none|missing"
 _NEARLY_ALL = 0.8
 # With more kinds of text than this, numbers with a unit ("12 kg") count as numbers too.
 _FEW_LEVELS = 30
-TextCheck = Callable[[str, Any], None]
 _MANY_DUMMIES = 1000
 
 
@@ -76,6 +74,17 @@ class Column:
         is_labelled = isinstance(values, pd.Series | pd.DataFrame)
         return values.set_axis(pd.RangeIndex(len(values)) if index is None else index) if is_labelled else values
 
+    def as_weights(self, name: Hashable, rows: Mask | None, index: pd.Index) -> Array:
+        """A copy of some rows, which have this `index`. They must be finite and not negative."""
+        if self.numbers is None:
+            raise not_numbers(str(name), self.on(rows), "the column")
+        weights = self.numbers.copy() if rows is None else self.numbers[rows]
+        refuse_infinite(str(name), weights, index)
+        if weights[row := int((weights < 0).argmax())] < 0:
+            where = f"row {row_name(index, row)} has {weights[row]}"
+            raise ValueError(f"the weights in {name!r} must not be negative, but {where}")
+        return weights
+
 
 def _blank_rows(values: pd.Series) -> Mask:
     try:
@@ -105,38 +114,36 @@ def all_finite(numbers: Array) -> bool:
         return bool(np.isfinite(np.einsum("i->", numbers)) or np.isfinite(numbers).all())
 
 
-def is_text(values: Any) -> bool:
-    """Whether a column that is not numbers is text, or text mixed with other objects."""
-    return getattr(values, "ndim", None) == 1 and pd.api.types.is_string_dtype(values.dtype)
+def text_counts(values: Any) -> pd.Series | None:
+    """How often each value occurs, if a column that is not numbers is text, or text mixed with other objects."""
+    is_text = getattr(values, "ndim", None) == 1 and pd.api.types.is_string_dtype(values.dtype)
+    return pd.Series(values).value_counts(sort=False) if is_text else None
 
 
-def refuse_numerals(name: str, text: Any, may_be_categories: bool = True) -> None:
-    """Refuse text that is nearly all numbers, which would otherwise become one dummy for each value."""
-    refuse_counted_numerals(name, pd.Series(text).value_counts(sort=False), may_be_categories)
-
-
-def refuse_counted_numerals(name: str, counts: pd.Series, may_be_categories: bool = True) -> None:
-    """`refuse_numerals`, from how often each text occurs."""
+def refuse_numerals(name: str, counts: pd.Series | None, may_be_categories: bool = True) -> None:
+    """Refuse text, given by its `text_counts`, that is nearly all numbers and would become a dummy for each value."""
+    if counts is None:
+        return
     spelt = pd.Series(counts.index.astype(str), dtype=object).str.strip()
     numeral = spelt.str.fullmatch(_NUMERAL + (r"\D{0,6}" if len(spelt) > _FEW_LEVELS else "")).to_numpy(dtype=bool)
     said = ~spelt.str.fullmatch(_PLACEHOLDER, case=False).to_numpy(dtype=bool)
     if not numeral.any() or max(numeral[said].mean(), np.average(numeral[said], weights=counts[said])) < _NEARLY_ALL:
         return
     unreadable = pd.to_numeric(spelt, errors="coerce").isna().to_numpy()
+    quoted = name if name.isidentifier() or name.endswith(")") else f"`{name}`"  # with brackets, it is a term already
     raise ValueError(
         f"{name!r} is text, but nearly all its values are numbers; one of them is "
         f"{label_text(counts.index, int(unreadable.argmax()))}. Convert it to numbers (see pandas.to_numeric, or "
         "decimal=, thousands= and na_values= in pandas.read_csv)"
-        + (f", or write C({quoted(name)}) for one dummy for each value" if may_be_categories else "")
+        + (f", or write C({quoted}) for one dummy for each value" if may_be_categories else "")
     )
 
 
 def not_numbers(name: str, values: Any, role: str) -> ValueError:
     """The error for a column that must be numbers, and is not."""
-    if is_text(values):
-        refuse_numerals(name, values, may_be_categories=False)
+    refuse_numerals(name, counts := text_counts(values), may_be_categories=False)
     example = f", such as {label_text(pd.Index(values), 0)}" if getattr(values, "ndim", 0) == 1 else ""
-    kind = "text" if is_text(values) else f"values of type {getattr(values, 'dtype', type(values).__name__)}"
+    kind = "text" if counts is not None else f"values of type {getattr(values, 'dtype', type(values).__name__)}"
     return ValueError(f"{role} {name!r} must be real numbers, but it holds {kind}{example}")
 
 
@@ -156,11 +163,6 @@ def any_of(masks: list[Mask | None]) -> Mask | None:
     """The union of some sets of rows, where None is the empty set."""
     given = [mask for mask in masks if mask is not None]
     return np.logical_or.reduce(given) if given else None
-
-
-def quoted(name: str) -> str:
-    """A name as a formula must write it; a name with brackets is taken to be a term already."""
-    return name if name.isidentifier() or name.endswith(")") else f"`{name}`"
 
 
 class Coded(NamedTuple):
@@ -185,12 +187,13 @@ class Categories(NamedTuple):
     """A factor that becomes dummies.
 
     `options` are those of a call of `C`, such as its contrasts. `declared` are the categories of a
-    categorical type, used or not.
+    categorical type, used or not. `counts` are the `text_counts` of text that becomes dummies unasked.
     """
 
     labels: Labels
     options: dict[str, Any] | None = None
     declared: pd.Index | None = None
+    counts: pd.Series | None = None
 
     def reference(self) -> Any:
         """The baseline, if the call of `C` names one."""
@@ -203,19 +206,11 @@ class Categories(NamedTuple):
         return next((level for level in levels if level == base), None)
 
 
-def classify(
-    text: str,
-    value: Any,
-    column: Column | None,
-    index: pd.Index,
-    levels: pd.Index | None,
-    response: bool,
-    check_text: TextCheck,
-) -> Any:
+def classify(text: str, value: Any, whole: Any, index: pd.Index, levels: pd.Index | None, is_response: bool) -> Any:
     """A factor's value as `Numbers`, as `Categories`, or as it is if it has several columns.
 
-    `column` is the variable that the factor is, if it is no more. `levels` are the factor's categories, if they have
-    been decided; otherwise they are those that occur. `check_text` sees text that would become dummies unasked.
+    If the factor is a variable, `whole` is that on all rows, since the value that made it text may be in a row that has
+    gone. `levels` are the factor's categories, if they have been decided; otherwise they are those that occur.
     """
     plain, options = value if isinstance(value, Coded) else (value, None)
     if isinstance(plain, Mapping):
@@ -227,24 +222,22 @@ def classify(
     is_proxy = type(plain) is not plain.__class__  # formulaic's, which knows its coding
     if plain.ndim != 1 or (options is None and is_proxy):
         return plain.reset_index(drop=True) if type(plain) is pd.DataFrame else plain
-    asked = options is not None
-    if not asked and levels is None and (numbers := as_numbers(plain)) is not None:
+    goes_by_type = options is None and levels is None
+    if goes_by_type and (numbers := as_numbers(plain)) is not None:
         return Numbers(numbers)
-    # The value that made a column text may be in a row that has gone.
-    whole = plain if column is None else column.values
-    if response:
+    whole, declared, counts = plain if whole is None else whole, None, None
+    if is_response:
         raise not_numbers(text, whole, "the response")
-    if not asked and levels is None and not isinstance(plain.dtype, pd.CategoricalDtype):
-        if not is_text(plain):
-            raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
-        check_text(text, whole)
-    declared = for_lookup(plain.dtype.categories) if isinstance(plain.dtype, pd.CategoricalDtype) else None
-    return Categories(_labels(text, pd.Series(plain), index, levels), options, declared)
+    if isinstance(plain.dtype, pd.CategoricalDtype):
+        # The first category is the baseline, so the caller's order is kept.
+        declared, plain = for_lookup(plain.dtype.categories), pd.Series(plain).cat.as_ordered()
+    elif goes_by_type and (counts := text_counts(whole)) is None:
+        raise ValueError(f"{not_numbers(text, plain, 'the term')}; convert it, or put it in C() for dummies")
+    return Categories(_labels(text, pd.Series(plain), index, levels), options, declared, counts)
 
 
 def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | None) -> Labels:
-    # The first category is the baseline, so the caller's order is kept.
-    labels = factorize(values.cat.as_ordered() if isinstance(values.dtype, pd.CategoricalDtype) else values, text)
+    labels = factorize(values, text)
     if (missing := labels.missing()) is not None:
         raise ValueError(f"the term {text} has no category in row {row_name(index, int(missing.argmax()))}")
     levels = labels.levels
@@ -268,8 +261,7 @@ def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | N
     return agreed
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """The columns of one side of a formula. Each is a product of factors, and the intercept is the empty product.
 
     `references` are the dummies of baselines that the formula names, where a term has a dummy for every category.
@@ -280,38 +272,36 @@ class Block:
     factors: list[tuple[str, ...]]
     references: tuple[str, ...] = ()
 
-    def __post_init__(self) -> None:
-        _require_distinct(self.names)
-        for name, product in zip(self.names, self.products, strict=True):
-            if name == "Intercept" and product and (product[0].taken() != 1).any():
-                raise ValueError("the column 'Intercept' would be taken for the constant, which it is not; rename it")
-
     @classmethod
     def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
-        sources = [() if str(term) == "1" else tuple(it.expr for it in term.factors) for term in terms.parsed]
+        """From the values of the factors, which `classify` gives."""
+        sources = [_factors_of(term) for term in terms.parsed]
+        namesake = factors["Intercept"] if ("Intercept",) in sources and () not in sources else None
+        if isinstance(namesake, Numbers) and (namesake.taken() != 1).any():
+            raise ValueError("the column 'Intercept' would be taken for the constant, which it is not; rename it")
         if all(isinstance(factors.get(text), Numbers) for texts in sources for text in texts):  # no need of formulaic
-            names = [":".join(texts) or "Intercept" for texts in sources]
+            names = _distinct([":".join(texts) or "Intercept" for texts in sources])
             return cls(names, [[factors[text] for text in texts] for texts in sources], sources)
-        _require_room(terms, factors, n_rows)
-        matrix, sources = _expand(terms, factors, n_rows)
-        names = [str(name) for name in matrix.columns]
+        dummies = {it.text: factors[it.text] for it in terms.factors if isinstance(factors[it.text], Categories)}
+        for text, factor in dummies.items():
+            refuse_numerals(text, factor.counts)
+        _require_room(terms, dummies, n_rows)
+        matrix = _expand(terms, factors, n_rows)
+        names = _distinct([str(name) for part in matrix.model_spec.structure for name in part.columns])
+        sources = [_factors_of(part.term) for part in matrix.model_spec.structure for _ in part.columns]
         products = []
-        for name, (_, values) in zip(names, matrix.items(), strict=True):
+        for name, texts, (_, values) in zip(names, sources, matrix.items(), strict=True):
             if (numbers := as_numbers(values)) is None:
                 raise not_numbers(name, values, "the term")
-            products.append([Numbers(numbers)])
-        if any(str(term) == "1" for term in terms.parsed):
-            products[names.index("Intercept")] = []
-        named = ((text, factor.reference()) for text, factor in factors.items() if isinstance(factor, Categories))
-        dummies = [f"{text}[{reference}]" for text, reference in named if reference is not None]
-        return cls(names, products, sources, tuple(name for name in names if any(dummy in name for dummy in dummies)))
+            products.append([Numbers(numbers)] if texts else [])
+        named = [f"{text}[{level}]" for text, factor in dummies.items() if (level := factor.reference()) is not None]
+        return cls(names, products, sources, tuple(name for name in names if any(dummy in name for dummy in named)))
 
-    def rounding(self, rounded: Mapping[str, Mapping[str, float]]) -> Array | None:
-        """`Columns.rounding`, from the ε of each factor's variables."""
+    def rounding(self, rounded: Mapping[tuple[str, str], float]) -> Array | None:
+        """`Columns.rounding`, from `Rows.rounded`."""
         rows: dict[str, Array] = {}
-        for j, texts in enumerate(self.factors):
-            for name, eps in (pair for text in texts for pair in rounded.get(text, {}).items()):
-                rows.setdefault(name, np.zeros(len(self.names)))[j] = eps
+        for (text, variable), eps in rounded.items():
+            rows.setdefault(variable, np.zeros(len(self.names)))[[text in texts for texts in self.factors]] = eps
         return np.array(list(rows.values())) if rows else None
 
     @property
@@ -337,11 +327,14 @@ class Block:
         return out
 
 
-def _require_room(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> None:
+def _factors_of(term: Any) -> tuple[str, ...]:
+    return () if str(term) == "1" else tuple(factor.expr for factor in term.factors)
+
+
+def _require_room(terms: Terms, dummies: Mapping[str, Categories], n_rows: int) -> None:
     """formulaic holds about three copies of the dummies."""
     for term in terms.parsed:
-        values = (factors.get(factor.expr) for factor in term.factors)
-        width = math.prod(len(factor.labels.levels) for factor in values if isinstance(factor, Categories))
+        width = math.prod(len(dummies[text].labels.levels) for text in _factors_of(term) if text in dummies)
         if width > _MANY_DUMMIES and (size := 8 * width * (3 * n_rows + width)) > limits.dense_bytes:
             raise ValueError(
                 f"the term {term} makes {width:,} dummies on {n_rows:,} rows, which would take {size / 1e9:,.1f} GB. "
@@ -349,8 +342,8 @@ def _require_room(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> None
             )
 
 
-def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> tuple[pd.DataFrame, list[tuple[str, ...]]]:
-    """The columns, and the factors of each. formulaic chooses contrasts and names, and evaluates nothing."""
+def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> Any:
+    """formulaic's model matrix. It chooses contrasts and names, and evaluates nothing."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
     from formulaic.transforms import C
@@ -364,20 +357,15 @@ def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> tuple[pd.D
         return values if factor.options is None else C(values, **factor.options)
 
     values = {factor.text: for_formulaic(factors[factor.text]) for factor in terms.factors}
-    no_columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
+    formula, no_columns = Formula(list(terms.parsed), _ordering="none"), pd.DataFrame(index=pd.RangeIndex(n_rows))
     try:
         with np.errstate(all="ignore"):
-            matrix = Formula(list(terms.parsed), _ordering="none").get_model_matrix(
-                no_columns, values, na_action="ignore"
-            )
+            return formula.get_model_matrix(no_columns, values, na_action="ignore")
     except FormulaicError as error:
         raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error
-    structure = matrix.model_spec.structure
-    _require_distinct([name for term in structure for name in term.columns])
-    return matrix, [tuple(it.expr for it in part.term.factors) for part in structure for _ in part.columns]
 
 
-def _require_distinct(names: list[str]) -> None:
-    if len(set(names)) < len(names):
-        twice = Counter(names).most_common(1)[0][0]
-        raise ValueError(f"the formula gives two regressors the name {twice!r}; rename that column")
+def _distinct(names: list[str]) -> list[str]:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"the formula gives two regressors the name {twice[0]!r}; rename that column")
+    return names

@@ -68,7 +68,12 @@ class Parts:
         empty = pd.Series([], index=make_meta(self._original).index, name=name, dtype=np.float64)
         if self._lazy is self._original:
             return _mapped(self._frame, _Task(partial(_indexed, compute, name)), empty)
-        return self._returned(compute, empty)
+        # The rows were shuffled, so their values must go back to their own partitions.
+        meta = pd.DataFrame({_PLACE: np.zeros(0, np.int64), "label": empty.index.to_flat_index(), "value": np.zeros(0)})
+        placed = _mapped(self._frame, _Task(partial(_placed, compute)), meta)
+        divisions = [number * _STRIDE for number in range(self._original.npartitions + 1)]
+        returned = placed.set_index(_PLACE, divisions=divisions, shuffle_method=_shuffle_method(meta))
+        return _fixed(_mapped(returned, partial(_restored, name, empty.index.names), empty), self._original.divisions)
 
     def guarded(self, values: dd.Series) -> dd.Series:
         """Values by row that Dask cannot pair with the wrong rows of the caller's frame.
@@ -85,19 +90,14 @@ class Parts:
         checked.unchecked = values
         return checked
 
-    def _returned(self, compute: Callable[[pd.DataFrame], tuple[Mask, Any]], empty: pd.Series) -> dd.Series:
-        """The values of shuffled rows, back in their own partitions."""
-        index, name = empty.index, empty.name
-        meta = pd.DataFrame({_PLACE: np.zeros(0, np.int64), "label": index.to_flat_index(), "value": np.zeros(0)})
-        placed = _mapped(self._frame, _Task(partial(_placed, compute)), meta)
-        divisions = [number * _STRIDE for number in range(self._original.npartitions + 1)]
-        returned = placed.set_index(_PLACE, divisions=divisions, shuffle_method=_shuffle_method(meta))
-        return _fixed(_mapped(returned, partial(_restored, name, index.names), empty), self._original.divisions)
-
     def share_units(self, unit: Hashable) -> bool:
         """Whether a unit may lie in several partitions. Only one number for each unit of a partition is shuffled."""
-        keys = _mapped(self._frame, partial(_distinct_keys, unit), pd.DataFrame({_KEY: np.zeros(0, np.uint64)}))
-        return bool(Parts(keys.shuffle(on=_KEY, ignore_index=True)).total(_count_repeats))
+
+        def distinct_keys(part: pd.DataFrame) -> pd.DataFrame:
+            return pd.DataFrame({_KEY: pd.unique(unit_keys(frames.labels(part, unit).levels))})
+
+        keys = _mapped(self._frame, distinct_keys, pd.DataFrame({_KEY: np.zeros(0, np.uint64)}))
+        return bool(Parts(keys.shuffle(on=_KEY, ignore_index=True)).total(lambda part: part[_KEY].duplicated().sum()))
 
     def bring_together(self, unit: Hashable, categories: Mapping[Hashable, pd.Index]) -> None:
         """Shuffle the rows so that each partition holds whole units. `categories` are those of categorical columns.
@@ -213,14 +213,6 @@ def _shuffle_method(meta: pd.DataFrame) -> str | None:
     dtypes = [*meta.dtypes, meta.index.dtype]
     plain = all(dtype.kind in "iufbmM" or isinstance(dtype, pd.StringDtype) for dtype in dtypes)
     return None if plain and all(isinstance(name, str) for name in meta.columns) else "tasks"
-
-
-def _distinct_keys(unit: Hashable, part: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({_KEY: pd.unique(unit_keys(frames.labels(part, unit).levels))})
-
-
-def _count_repeats(keys: pd.DataFrame) -> int:
-    return int(keys[_KEY].duplicated().sum())
 
 
 def _tagged(

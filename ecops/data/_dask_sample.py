@@ -1,17 +1,20 @@
 """A Dask frame as a sample: each partition becomes a design on a worker, and only small sums come back.
 
-A first pass surveys what the partitions must agree on, such as the periods and the categories.
+The terms must have the same values on a partition as on the whole frame, which `_Reads` checks before any row is read.
+Then a `Survey` finds what the partitions must agree on, such as the periods and the categories.
 """
 
 from __future__ import annotations
 
-import operator
+import ast
+import copy
 import pickle
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections import ChainMap
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -21,79 +24,93 @@ from dask.dataframe.utils import make_meta
 from ecops._numerics import Array, Mask, check_dense
 from ecops._warnings import DataWarning, warn
 from ecops.data import _frames as frames
-from ecops.data._columns import Categories, refuse_counted_numerals
+from ecops.data._columns import refuse_numerals
 from ecops.data._dask_parts import Parts
-from ecops.data._dask_terms import Reads
-from ecops.data._design import Design, assemble
-from ecops.data._recipe import Losses, Recipe, Rows, warn_of_data
+from ecops.data._design import Design, assemble, warn_of_data
+from ecops.data._formulas import CHECKED, WITH_STATE, Expression, Shift, checked
+from ecops.data._recipe import Losses, Recipe, Rows
 from ecops.data._sample import Sample
+from ecops.data._scope import Scope, transforms
 from ecops.panel import Labels, doubts, factorize, folded, for_lookup, in_time_order, label_text
 
 T = TypeVar("T")
 # So many kinds of text in one partition settle whether it is numbers, before they are all sent to one place.
 _MANY_TEXTS = 1_000
-
-
-def read_dask(
-    formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str], **options: Any
-) -> DaskSample:
-    """`read_sample` for a Dask frame. All that can be refused without reading it is refused first."""
-    recipe = Recipe.of(formula, empty := make_meta(data), unit, time, instruments=True, **options)
-    asked = {"groups": recipe.repeats, "a formula with instruments": recipe.bracket}
-    for what in (*in_memory, *recipe.extra, *(what for what, is_asked in asked.items() if is_asked)):
-        _refuse(what)
-    recipe = replace(recipe, groups=())  # only the units may be clusters
-    reads = Reads(recipe.sides(), empty)
-    used = {*reads.columns, *recipe.label_names(), *recipe.numbers}
-    parts = Parts(data[[name for name in dict.fromkeys(empty.columns) if name in used]])
-    reader = _Reader(recipe, cloudpickle.dumps(reads.constants))
-
-    # Lags decide which rows are complete, and need whole units and all the periods for that.
-    survey = parts.total(partial(reader.survey, labels_only=reads.has_lags))
-    if survey.losses.n_rows == 0:
-        raise ValueError("the data has no rows")
-    reader = replace(reader, recipe=replace(recipe, periods=survey.label_levels(recipe.time).get(recipe.time)))
-    shared = survey.share_units()
-    if shared := parts.share_units(recipe.unit) if shared is None else shared:
-        parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
-    if shared or reads.has_lags:
-        survey = parts.total(reader.survey)
-    survey.losses.require_rows(recipe.time)
-
-    recipe = replace(reader.recipe, levels=survey.factor_levels())
-    reader = replace(reader, recipe=recipe, levels=survey.label_levels(recipe.time), rounded=survey.rounded)
-    sample = DaskSample(parts, reader, survey)
-    for note in survey.unit_notes:
-        warn(note, DataWarning)
-    warn_of_data(reader.levels, recipe, survey.losses)
-    return sample
+# The methods and attributes of a column that work row by row.
+_METHODS = {"abs", "astype", "between", "clip", "isin", "map", "mask", "round", "where"}
+_ACCESSED = {
+    "dt": {"year", "quarter", "month", "day", "dayofweek", "day_of_week", "dayofyear", "day_of_year", "hour", "days"},
+    "str": {"lower", "upper", "strip", "len", "slice", "startswith", "endswith", "contains"},
+}
+# Their arguments, apart from the column, may be lists, mappings and contrasts.
+_TABLE_METHODS = {"astype", "isin", "map", "startswith", "endswith"}
 
 
 class DaskSample(Sample):
-    """Partitions that hold whole units. It keeps no rows: each pass reads the frame again."""
+    """Partitions that hold whole units. It keeps no rows: each pass reads the frame again.
+
+    Its methods that take a partition run on the workers, which receive the sample without its frame.
+    """
 
     is_split = True
 
-    def __init__(self, parts: Parts, reader: _Reader, survey: Survey) -> None:
-        self._parts, self._reader = parts, reader
+    def __init__(
+        self, formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str], **options: Any
+    ) -> None:
+        """As `read_sample`. All that can be refused without reading the frame is refused first."""
+        recipe = Recipe.of(formula, empty := make_meta(data), unit, time, instruments=True, **options)
+        asked = {"groups": recipe.repeats, "a formula with instruments": recipe.bracket}
+        for what in (*in_memory, *recipe.extra, *(what for what, is_asked in asked.items() if is_asked)):
+            self.whole(what)
+        reads = _Reads(recipe, empty)
+        self._for_parts = replace(recipe, groups=())  # only the units may be clusters
+        self._constants = cloudpickle.dumps(reads.constants)  # as they are now
+        used = {*reads.columns, recipe.unit, recipe.time, *recipe.numbers}
+        self._parts = Parts(data[[name for name in dict.fromkeys(empty.columns) if name in used]])
+
+        survey = self._surveyed(reads.has_lags)
+        self._for_parts = replace(self._for_parts, levels=survey.factor_levels())
+        self._levels, self._rounded = survey.label_levels(recipe.time), dict(ChainMap(*survey.rounded))
         smallest = min((size, number) for number, size in enumerate(survey.sizes) if size)[1]
-        self.names, self.response, self.intercept, recipe, self._no_units, self.rounding = parts.total(
-            partial(reader.apply, _outline), only=smallest
-        )
-        self.recipe = replace(recipe, periods=reader.recipe.periods)
+        outline = self._parts.total(partial(self._apply, _outline), only=smallest)
+        self.names, self.response, self.intercept, recipe, self._no_units, self.rounding = outline
+        self.recipe = replace(recipe, periods=self._for_parts.periods)
         self.n_obs, self.n_dropped, self.n_units = sum(survey.sizes), survey.losses.n_dropped, survey.n_units
-        n_periods = survey.longest if recipe.time is None else len(self.levels(recipe.time))
+        n_periods = max(survey.longest) if recipe.time is None else len(self.levels(recipe.time))
         self.is_balanced = self.n_obs == self.n_units * n_periods
+        for note in survey.unit_notes[:1]:
+            warn(note, DataWarning)
+        warn_of_data(self._levels, self._for_parts, survey.losses)
+
+    def _surveyed(self, has_lags: bool) -> Survey:
+        """The survey of the complete rows, after any shuffle that brings each unit into one partition."""
+        recipe = self._for_parts
+        # Lags decide which rows are complete, and need whole units and all the periods for that.
+        read = partial(Rows, replace(recipe, numbers=()), sides=[]) if has_lags else self._rows
+        survey = self._parts.total(lambda part: Survey(read(part)))
+        survey.losses.require_rows(recipe.time)
+        self._for_parts = replace(recipe, periods=survey.label_levels(recipe.time).get(recipe.time))
+        shared = survey.share_units()
+        if shared := self._parts.share_units(recipe.unit) if shared is None else shared:
+            self._parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
+        if shared or has_lags:
+            survey = self._parts.total(lambda part: Survey(self._rows(part)))
+            survey.losses.require_rows(recipe.time)
+        return survey
 
     def total(self, reduce: Callable[[Design], T]) -> T:
-        return self._parts.total(partial(self._reader.apply, reduce))
+        return self._parts.total(partial(self._apply, reduce))
 
     def by_row(self, compute: Callable[[Design], Array], name: str) -> Any:
-        return self._parts.guarded(self._parts.by_row(partial(self._reader.on_complete_rows, compute), name))
+        def on_complete_rows(part: pd.DataFrame) -> tuple[Mask, Array]:
+            rows = self._rows(part)
+            return _complete(rows), compute(self._design_of(rows)) if len(rows.index) else np.zeros(0)
+
+        return self._parts.guarded(self._parts.by_row(on_complete_rows, name))
 
     def by_unit(self, compute: Callable[[Design], pd.Series]) -> Any:
         empty = pd.Series([], index=self._no_units, name="unit", dtype=np.float64)
-        return self._parts.by_part(partial(self._reader.apply, compute, otherwise=empty), empty)
+        return self._parts.by_part(partial(self._apply, compute, otherwise=empty), empty)
 
     def among(self, by_level: Any, frame: pd.DataFrame) -> Any:
         if isinstance(by_level, pd.Series):
@@ -102,56 +119,41 @@ class DaskSample(Sample):
         return by_level.map_partitions(wanted, meta=make_meta(by_level), enforce_metadata=False).compute()
 
     def whole(self, what: str) -> Design:
-        _refuse(what)
+        raise ValueError(
+            f"{what} is not available with a Dask frame: it needs all the rows in one place, and the frame is never "
+            "gathered. If the data fits in memory, call its .compute() first"
+        )
 
     def release(self) -> None:
         self._parts.release()
 
     def levels(self, column: Hashable) -> pd.Index:
-        return self._reader.levels[column]
+        return self._levels[column]
 
     @property
     def dropped_rows(self) -> Any:
-        return self._parts.by_row(self._reader.on_dropped_rows, "dropped").index
+        def on_dropped_rows(part: pd.DataFrame) -> tuple[Mask, Array]:
+            rows = self._rows(part)
+            return ~_complete(rows), np.zeros(rows.losses.n_dropped)
 
+        return self._parts.by_row(on_dropped_rows, "dropped").index
 
-@dataclass(frozen=True, eq=False)
-class _Reader:
-    """How a worker reads a partition. `constants` are the caller's variables, pickled; `levels`, the agreed periods."""
-
-    recipe: Recipe
-    constants: bytes
-    levels: Mapping[Hashable, pd.Index] = field(default_factory=dict)
-    rounded: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-
-    def survey(self, part: pd.DataFrame, labels_only: bool = False) -> Survey:
-        if labels_only:
-            return Survey.of(self.recipe, part, Rows(replace(self.recipe, numbers=()), part, []), False)
-        return Survey.of(self.recipe, part, self._rows(part), True)
-
-    def apply(self, function: Callable[[Design], T], part: pd.DataFrame, otherwise: T | None = None) -> T | None:
+    def _apply(self, function: Callable[[Design], T], part: pd.DataFrame, otherwise: T | None = None) -> T | None:
         """`function` of the partition's design, if it has a complete row."""
         rows = self._rows(part)
-        return function(self._design(rows)) if len(rows.index) else otherwise
-
-    def on_complete_rows(self, compute: Callable[[Design], Array], part: pd.DataFrame) -> tuple[Mask, Array]:
-        rows = self._rows(part)
-        return _complete(rows), compute(self._design(rows)) if len(rows.index) else np.zeros(0)
-
-    def on_dropped_rows(self, part: pd.DataFrame) -> tuple[Mask, Array]:
-        rows = self._rows(part)
-        return ~_complete(rows), np.zeros(rows.losses.n_dropped)
+        return function(self._design_of(rows)) if len(rows.index) else otherwise
 
     def _rows(self, part: pd.DataFrame) -> Rows:
-        return Rows(self.recipe, part, self.recipe.sides() if len(part) else [], constants=pickle.loads(self.constants))
+        sides = self._for_parts.sides() if len(part) else []
+        return Rows(self._for_parts, part, sides, constants=pickle.loads(self._constants))
 
-    def _design(self, rows: Rows) -> Design:
-        for name, levels in self.levels.items():
+    def _design_of(self, rows: Rows) -> Design:
+        for name, levels in self._levels.items():
             rows.labels[name] = rows.labels[name].among(levels)
             # The kernels check no bounds.
             if rows.labels[name].missing() is not None:
                 raise ValueError(f"the Dask frame has changed since it was first read: {name!r} has new labels")
-        return assemble(self.recipe, rows, lambda: self.rounded)
+        return assemble(rows, self._rounded)
 
 
 def _complete(rows: Rows) -> Mask:
@@ -166,13 +168,6 @@ def _outline(part: Design) -> tuple[Any, ...]:
 
 def _among(wanted: pd.Index, by_unit: pd.Series) -> pd.Series:
     return by_unit[for_lookup(wanted).get_indexer(by_unit.index) >= 0]
-
-
-def _refuse(what: str) -> NoReturn:
-    raise ValueError(
-        f"{what} is not available with a Dask frame: it needs all the rows in one place, and the frame is never "
-        "gathered. If the data fits in memory, call its .compute() first"
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,96 +193,49 @@ class Levels:
         return self.used.take(np.argsort(for_lookup(self.declared).get_indexer(self.used), kind="stable"))
 
 
-# The first and last unit of a partition, as numbers or as text that ignores case and outer spaces.
-Span = tuple[Any, Any]
-
-
-@dataclass(frozen=True, eq=False)
 class Survey:
-    """What some partitions hold in their complete rows. Surveys add, and grow only by one span for each partition.
+    """What a partition holds in its complete rows. Surveys add, attribute by attribute.
 
     Attributes:
         losses: The rows read and dropped.
         sizes: For each partition, its complete rows.
         n_units: The sum of the partitions' numbers of units.
-        longest: Without time labels, the most rows that a unit has.
-        spans: For each partition that has units, their range; None if they are of several types.
-        unit_notes: The first warning that a partition's unit labels call for.
+        longest: Without time labels, the most rows that a unit of each partition has.
+        spans: For each partition that has units, their `_span`.
+        unit_notes: The warnings that the partitions' unit labels call for.
+        categories: The categories of the categorical columns other than the unit.
         labels: The levels of the label columns other than the unit.
         factors: The levels of the categorical factors.
-        numeric: The other factors.
+        numeric: For each other factor, the number of partitions in which it is numbers.
         texts: For text that would become dummies unasked, how often each value occurs.
-        categories: The categories of the categorical columns other than the unit.
-        rounded: As `Rows.rounded`, for any of the partitions.
+        rounded: For each partition, `Rows.rounded`.
     """
 
-    losses: Losses
-    sizes: tuple[int, ...] = (0,)
-    n_units: int = 0
-    longest: int = 0
-    spans: tuple[Span | None, ...] = ()
-    unit_notes: list[str] = field(default_factory=list)
-    labels: Mapping[Hashable, Levels] = field(default_factory=dict)
-    factors: Mapping[str, Levels] = field(default_factory=dict)
-    numeric: frozenset[str] = frozenset()
-    texts: Mapping[str, pd.Series] = field(default_factory=dict)
-    categories: Mapping[Hashable, Levels] = field(default_factory=dict)
-    rounded: Mapping[str, dict[str, float]] = field(default_factory=dict)
+    def __init__(self, rows: Rows) -> None:
+        recipe, part, dummies = rows.recipe, rows.frame, rows.categories()
+        self.losses, self.sizes, self.rounded = rows.losses, [len(rows.index)], [rows.rounded()]
+        labels = dict(rows.labels) if len(rows.index) else {}
+        self.n_units, self.longest, self.spans, self.unit_notes = 0, [0], [], []
+        if (units := labels.pop(recipe.unit, None)) is not None:
+            self.n_units, self.spans = len(units.levels), [_span(units.levels)]
+            self.longest = [int(np.bincount(units.codes).max()) if recipe.time is None else 0]
+            self.unit_notes = doubts(rows.all_levels[recipe.unit], recipe.unit)
 
-    @classmethod
-    def of(cls, recipe: Recipe, part: pd.DataFrame, rows: Rows, with_factors: bool) -> Survey:
-        declared = {
-            name: dtype
-            for name in [*part.columns, *recipe.label_names()]
-            if name != recipe.unit and isinstance(dtype := frames.column(part, name).dtype, pd.CategoricalDtype)
-        }
-        categories = {name: Levels.of(it.categories, it.categories) for name, it in declared.items() if name in part}
-        if len(rows.index) == 0:
-            return cls(rows.losses, categories=categories)
-        texts, factors = {}, {}
-
-        def count(text: str, values: Any) -> None:
-            texts[text] = pd.Series(values).value_counts(sort=False)
-            if len(texts[text]) > _MANY_TEXTS:
-                refuse_counted_numerals(text, texts[text])
-
-        for position, terms in enumerate(recipe.sides() if with_factors else []):
-            factors = rows.factors(terms, response=position == 0, check_text=count)
-        levels = {name: found.levels for name, found in rows.labels.items()}
-        units = levels.pop(recipe.unit, None)
-        orders = {name: dtype.categories for name, dtype in declared.items() if dtype.ordered}
-        dummies = {text: it for text, it in factors.items() if isinstance(it, Categories)}
-        has_units_alone = units is not None and recipe.time is None
-        return cls(
-            rows.losses,
-            sizes=(len(rows.index),),
-            n_units=0 if units is None else len(units),
-            longest=int(np.bincount(rows.labels[recipe.unit].codes).max()) if has_units_alone else 0,
-            spans=() if units is None else (_span(units),),
-            unit_notes=[] if units is None else doubts(rows.all_levels[recipe.unit], recipe.unit),
-            labels={name: Levels.of(found, orders.get(name)) for name, found in levels.items()},
-            factors={text: Levels.of(it.labels.levels, it.declared) for text, it in dummies.items()},
-            numeric=frozenset(factors) - set(dummies),
-            texts=texts,
-            categories=categories,
-            rounded=rows.rounded() if with_factors else {},
-        )
+        types = {name: frames.column(part, name).dtype for name in [*part.columns, *labels] if name != recipe.unit}
+        declared = {name: dtype.categories for name, dtype in types.items() if isinstance(dtype, pd.CategoricalDtype)}
+        orders = {name: categories for name, categories in declared.items() if types[name].ordered}
+        self.categories = {name: Levels.of(found, found) for name, found in declared.items() if name in part}
+        self.labels = {name: Levels.of(found.levels, orders.get(name)) for name, found in labels.items()}
+        self.factors = {text: Levels.of(factor.labels.levels, factor.declared) for text, factor in dummies.items()}
+        self.numeric = dict.fromkeys(rows.factors.keys() - dummies.keys(), 1)
+        self.texts = {text: factor.counts for text, factor in dummies.items() if factor.counts is not None}
+        for text, counts in self.texts.items():
+            if len(counts) > _MANY_TEXTS:
+                refuse_numerals(text, counts)
 
     def __add__(self, other: Survey) -> Survey:
-        both = Survey(
-            self.losses + other.losses,
-            self.sizes + other.sizes,
-            self.n_units + other.n_units,
-            max(self.longest, other.longest),
-            self.spans + other.spans,
-            self.unit_notes or other.unit_notes,
-            _merged(self.labels, other.labels),
-            _merged(self.factors, other.factors),
-            self.numeric | other.numeric,
-            _merged(self.texts, other.texts, lambda *counts: pd.concat(counts).groupby(level=0, sort=False).sum()),
-            _merged(self.categories, other.categories),
-            _merged(self.rounded, other.rounded, operator.or_),
-        )
+        both = copy.copy(self)
+        vars(both).update(_added(vars(self), vars(other)))
         for text, levels in both.factors.items():
             check_dense(len(levels.used) ** 2, f"the cross-products of the {len(levels.used):,} dummies of {text}")
         return both
@@ -313,8 +261,8 @@ class Survey:
     def factor_levels(self) -> dict[str, pd.Index]:
         """Refuses what the whole column would not pass, though each partition of it may."""
         for text, counts in self.texts.items():
-            refuse_counted_numerals(text, counts)
-        for text in sorted(self.numeric.intersection(self.factors)):
+            refuse_numerals(text, counts)
+        for text in sorted(self.numeric.keys() & self.factors.keys()):
             raise ValueError(
                 f"{text!r} is numbers in some partitions, and in others has values such as "
                 f"{label_text(self.factors[text].used, 0)}; give it one type, with astype or dask.dataframe.to_numeric"
@@ -322,7 +270,8 @@ class Survey:
         return {text: found.agreed() for text, found in self.factors.items()}
 
 
-def _span(units: pd.Index) -> Span | None:
+def _span(units: pd.Index) -> tuple[Any, Any] | None:
+    """The first and last unit, as numbers or as text that ignores case and outer spaces. None for other types."""
     if units.dtype.kind in "iuf":
         return (float(units.min()), float(units.max()))
     if units.inferred_type == "string":
@@ -337,5 +286,118 @@ def _union(first: pd.Index, second: pd.Index) -> pd.Index:
     return second if len(first) == 0 else first.append(second).unique()
 
 
-def _merged(first: Mapping[Any, Any], second: Mapping[Any, Any], add: Any = operator.add) -> dict[Any, Any]:
-    return {**first, **{key: add(first[key], value) if key in first else value for key, value in second.items()}}
+def _added(first: Any, second: Any) -> Any:
+    """The sum of two findings of a survey. Dictionaries, and counts in a Series, add key by key."""
+    if isinstance(first, Losses):
+        return Losses(**_added(vars(first), vars(second)))
+    if isinstance(first, dict):
+        return first | {key: _added(first[key], value) if key in first else value for key, value in second.items()}
+    if isinstance(first, pd.Series):
+        return pd.concat([first, second]).groupby(level=0, sort=False).sum()
+    return first + second
+
+
+class _Reads:
+    """All that a model's terms read. It refuses a term that is not known to be row-wise.
+
+    `I(x - x.mean())` leaves no sign that it read other rows, so whatever touches a column must be on a list.
+
+    Attributes:
+        columns: The columns of the frame.
+        constants: The caller's variables and functions.
+        has_lags: Whether there is a `lag` or a `diff`.
+    """
+
+    def __init__(self, recipe: Recipe, empty: pd.DataFrame) -> None:
+        self.columns: list[Hashable] = []
+        self.constants: dict[str, Any] = {}
+        self.has_lags = False
+        self._empty, self._scope = empty, Scope(empty, np.arange, {}, None)
+        for factor in (factor for terms in recipe.sides() for factor in terms.factors):
+            self._read(factor, factor.text)
+
+    def _read(self, expression: Expression, term: str, needs_rows: bool = True) -> None:
+        values = {}
+        for key, name in expression.functions.items():
+            values[key] = self.constants[name] = self._scope.function(name)
+        for key, (source, _) in expression.operands.items():
+            if isinstance(source, Shift):
+                self.has_lags = True
+                self._read(source.argument, term)
+                self._read(source.periods, term, needs_rows=False)
+            elif frames.has(self._empty, source):
+                self.columns.append(source)
+            else:
+                values[key] = self.constants[source] = self._scope.variable(source)
+        if not (columns := expression.operands.keys() - values.keys()) and needs_rows:
+            if isinstance(expression.alone, str) and np.ndim(self.constants[expression.alone]) == 0:
+                raise frames.unknown_column(self._empty, expression.alone)
+            raise ValueError(f"the term {term} reads no column of the Dask frame; make it a column of the data")
+        _RowWise(term, columns, values).require(expression.tree)
+
+
+@dataclass(frozen=True)
+class _RowWise:
+    """The check of one compiled expression. `columns` are the keys of its columns, and `values` has the other keys."""
+
+    term: str
+    columns: set[str]
+    values: dict[str, Any]
+
+    def require(self, node: ast.expr) -> None:
+        if self._is_constant(node):
+            if not pd.api.types.is_scalar(self._value(node)):
+                raise self._refusal("combines a column with something that is not a single value")
+        elif not isinstance(node, ast.Name):
+            if not (inputs := self._call_inputs(node) if isinstance(node, ast.Call) else _inputs(node)):
+                raise self._refusal("may depend on other rows than its own")
+            for part in inputs:
+                self.require(part)
+
+    def _call_inputs(self, call: ast.Call) -> list[ast.expr]:
+        """As `_inputs`. Constant lists, mappings and contrasts are left out where the function takes them."""
+        if not isinstance(call.func, ast.Call):  # `checked`; any other function is wrapped in WITH_STATE
+            return call.args
+        callee, arguments = call.func.args[0], [*call.args, *(keyword.value for keyword in call.keywords)]
+        if self._is_constant(callee):
+            function, known = self._value(callee), transforms()
+            takes_tables = bool(call.args) and (function is np.isin or function is known["C"])
+            is_listed = any(function is it for it in (known["I"], known["exp10"], abs, round, np.clip, np.round))
+            is_ufunc = isinstance(function, np.ufunc) and function.signature is None
+            if not (takes_tables or is_listed or is_ufunc or (function is np.where and len(call.args) == 3)):
+                return []
+        elif isinstance(callee, ast.Attribute) and (callee.attr in _METHODS or _inputs(callee)):
+            arguments = (_inputs(callee) or [callee.value]) + arguments
+            takes_tables = callee.attr in _TABLE_METHODS
+        else:
+            return []
+        if takes_tables:
+            return arguments[:1] if all(map(self._is_constant, arguments[1:])) else []
+        return arguments
+
+    def _is_constant(self, node: ast.expr) -> bool:
+        return not any(isinstance(part, ast.Name) and part.id in self.columns for part in ast.walk(node))
+
+    def _value(self, node: ast.expr) -> Any:
+        names = {**self.values, CHECKED: checked, WITH_STATE: lambda function, _: function}
+        try:
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
+        except Exception as error:
+            raise ValueError(f"cannot evaluate {self.term}: {type(error).__name__}: {error}") from error
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"the term {self.term} {reason}, so it cannot be evaluated on a Dask frame, one partition at a time. "
+            "Compute it with Dask and make it a column. Arithmetic, comparisons, NumPy's element-wise functions, "
+            "C(), lag() and diff() work in the formula"
+        )
+
+
+def _inputs(node: ast.expr) -> list[ast.expr]:
+    """The operands of arithmetic, or the x of `x.dt.year`. Empty if the operation is not known to be row-wise."""
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Attribute):
+        return [node.value.value] if node.attr in _ACCESSED.get(node.value.attr, ()) else []
+    parts = list(ast.iter_child_nodes(node)) if isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare) else []
+    if any(isinstance(part, ast.In | ast.NotIn | ast.Is | ast.IsNot | ast.MatMult | ast.Not) for part in parts):
+        return []
+    return [part for part in parts if isinstance(part, ast.expr)]

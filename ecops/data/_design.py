@@ -1,6 +1,6 @@
 """A formula and a data frame to the arrays and the panel that estimators take."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array, Mask, Partition
+from ecops._warnings import DataWarning, warn
 from ecops.data import _frames as frames
-from ecops.data._recipe import Losses, Recipe, Rows, warn_of_data
+from ecops.data._recipe import Losses, Recipe, Rows
 from ecops.operators import Selector
-from ecops.panel import Labels, Panel, StepLength, positions, row_name
+from ecops.panel import Labels, Panel, StepLength, doubts, label_text, positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,8 +98,7 @@ class Design:
     def _on(self, rows: Mask, H: Array, extra: dict[str, Array]) -> "Design":
         """Other columns, which take the labels of some rows."""
         labels = {name: column.on(rows) for name, column in self._labels.items()}
-        recipe, numbers = self._recipe, {name: column[rows] for name, column in self._numbers.items()}
-        panel = Panel._of(labels[recipe.unit], labels[recipe.time], recipe.step)
+        panel, numbers = _panel(self._recipe, labels), {name: column[rows] for name, column in self._numbers.items()}
         return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
 
     def __repr__(self) -> str:
@@ -147,7 +147,7 @@ def design(
     labels, numbers = checked_groups(groups), [] if weights is None else [weights]
     options = {"time_step": time_step, "extra": extra, "labels": labels, "numbers": numbers, "repeats": bool(labels)}
     built = build_design(formula, data, unit, time, **options)
-    return built if weights is None else replace(built, weights=np.array(checked_weights(built, weights)))
+    return built if weights is None else replace(built, weights=built._numbers[weights].copy())
 
 
 def checked_groups(groups: Any) -> list[Hashable]:
@@ -156,33 +156,23 @@ def checked_groups(groups: Any) -> list[Hashable]:
     return [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
 
 
-def checked_weights(part: Design, weights: Hashable) -> Array:
-    values = part._numbers[weights]
-    if (values <= 0).any():
-        row = int((values <= 0).argmax())
-        raise ValueError(
-            f"the weights in {weights!r} must not be negative, but row {row_name(part.index, row)} has {values[row]}"
-        )
-    return values
-
-
 def build_design(formula: str, data: Any, unit: Hashable, time: Hashable, **options: Any) -> Design:
     """`design`, with the `options` of `Recipe.of`, which only the models ask for."""
     frame = frames.as_frame(data)
     recipe = Recipe.of(formula, frame, unit, time, **options)
-    if len(frame) == 0:
-        raise ValueError("the data has no rows")
-    rows = Rows(recipe, frame, recipe.sides())
+    rows = Rows(recipe, frame, recipe.sides() if len(frame) else [])
     rows.losses.require_rows(recipe.time)
-    result = assemble(recipe, rows, rows.rounded)
+    result = assemble(rows, rows.rounded())
     warn_of_data(rows.all_levels, result._recipe, rows.losses)
     return result
 
 
-def assemble(recipe: Recipe, rows: Rows, rounded: Callable[[], Mapping[str, Mapping[str, float]]]) -> Design:
+def assemble(rows: Rows, rounded: Mapping[tuple[str, str], float]) -> Design:
     """The design of the complete rows of a frame, or of a partition. `rounded` is `Rows.rounded` of the whole frame."""
-    panel = _panel(recipe, rows)
-    Y = rows.block(recipe.response(), response=True)
+    recipe, index = rows.recipe, rows.index
+    if (panel := _panel(recipe, rows.labels)) is not None and not recipe.repeats:
+        panel._refuse_repeats(index)
+    Y = rows.block(recipe.response())
     if len(Y.names) != 1 and not recipe.many_responses:
         raise ValueError(
             f"the formula has {len(Y.names)} responses ({', '.join(Y.names)}), and this takes one; "
@@ -190,34 +180,70 @@ def assemble(recipe: Recipe, rows: Rows, rounded: Callable[[], Mapping[str, Mapp
         )
     blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
     X, extra = blocks[None], {name: block for name, block in blocks.items() if name is not None}
-    H = np.empty((len(rows.index), len(X.names) + len(Y.names)), order="F")
-    Y.write(rows.index, H[:, len(X.names) :])
-    X.write(rows.index, H[:, : len(X.names)])
+    H = np.empty((len(index), len(X.names) + len(Y.names)), order="F")
+    Y.write(index, H[:, len(X.names) :])
+    X.write(index, H[:, : len(X.names)])
+    decided = replace(
+        recipe,
+        levels={text: factor.labels.levels for text, factor in rows.categories().items()},
+        state=rows.state,
+        periods=rows.all_levels.get(recipe.time),
+        names={key: list(block.names) for key, block in blocks.items()},
+        products=dict(zip(X.names, X.factors, strict=True)),
+        references=X.references,
+    )
     return Design(
         names=X.names,
         panel=panel,
-        index=rows.index,
-        dropped_rows=rows.dropped(),
-        extra={name: block.write(rows.index) for name, block in extra.items()},
+        index=index,
+        dropped_rows=rows.frame.index[slice(0) if rows.kept is None else ~rows.kept],
+        extra={name: block.write(index) for name, block in extra.items()},
         extra_names={name: block.names for name, block in extra.items()},
         _H=H,
         _response=Y.names,
         _intercept=X.intercept,
         _labels=rows.labels,
-        _numbers={name: rows.numbers(name) for name in recipe.numbers},
-        _rounding=X.rounding(rounded()),
-        _recipe=rows.recipe(blocks),
+        _numbers=rows.weights(),
+        _rounding=X.rounding(rounded),
+        _recipe=decided,
         _kept=rows.kept,
         _losses=rows.losses,
     )
 
 
-def _panel(recipe: Recipe, rows: Rows) -> Panel | None:
-    if recipe.unit is None:
-        if recipe.step is not None:
-            positions(rows.labels[recipe.time].levels, recipe.step)  # a step that does not fit is refused at once
-        return None
-    panel = Panel._of(rows.labels[recipe.unit], None if recipe.time is None else rows.labels[recipe.time], recipe.step)
-    if not recipe.repeats:
-        panel._refuse_repeats(rows.index)
-    return panel
+def _panel(recipe: Recipe, labels: Mapping[Hashable, Labels]) -> Panel | None:
+    if recipe.unit is not None:
+        return Panel._of(labels[recipe.unit], labels.get(recipe.time), recipe.step)
+    if recipe.step is not None:
+        positions(labels[recipe.time].levels, recipe.step)  # a step that does not fit is refused at once
+    return None
+
+
+def warn_of_data(labels: Mapping[Any, pd.Index], recipe: Recipe, losses: Losses) -> None:
+    """Give the warnings that the levels of the label columns, those of the recipe's factors and the losses call for."""
+    notes = [doubt for name, found in {**labels, **recipe.levels}.items() for doubt in doubts(found, name)]
+    for text, found in recipe.levels.items():
+        if len(found) == 1:
+            notes.append(f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate")
+        if not text.startswith("C(") and (count := _partly_numbers(found)):
+            notes.append(
+                f"{text} is categorical, but {count} of its {len(found)} categories are numbers, as when only some "
+                "values of a Stata variable have labels, and each gets a dummy; read it with "
+                f"convert_categoricals=False, or write C({text}) if dummies are meant"
+            )
+    if losses.n_dropped and losses.are_unexpected:
+        notes.append(
+            f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in "
+            f"{losses.causes(recipe.time)}; they are listed in dropped_rows"
+        )
+    for note in notes:
+        warn(note, DataWarning)
+
+
+def _partly_numbers(levels: pd.Index) -> int:
+    """How many categories are numbers, if most but not all are. Classes like "0", "1", "2+" are few, and all text."""
+    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return 0
+    count = int(pd.to_numeric(levels.astype(object).map(str), errors="coerce").notna().sum())
+    least = 0.5 * len(levels) if levels.inferred_type != "string" else max(0.8 * len(levels), 10)
+    return count if least <= count < len(levels) else 0

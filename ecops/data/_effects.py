@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +12,8 @@ import pandas as pd
 
 from ecops._numerics import Array, Codes, Mask, Memo, small, tolerances
 from ecops._warnings import InferenceWarning, warn
-from ecops.data._design import Design, checked_groups, checked_weights
-from ecops.data._parse import RandomTerm
+from ecops.data._design import Design, checked_groups
+from ecops.data._formulas import RandomTerm
 from ecops.data._sample import Sample
 from ecops.estimators import independent_columns
 from ecops.operators import CrossProducts, EffectsFactor, Selector
@@ -67,20 +66,30 @@ class Correlated(NamedTuple):
     loading: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Slopes:
+class Slopes(NamedTuple):
     """The Z of an effect. The estimators see Z·`change`, whose columns are orthogonal, with mean square 1.
 
-    `sources` has, for each column, the name of a further formula and a position among its columns.
+    `sources` has, for each column, the name of a further formula and a position among its columns. With `z_unit` or
+    `z_time`, `by_level` is Z·`change` with a row for each unit or period.
     """
 
     names: list[str]
     sources: list[tuple[str, int]]
     change: Array
     sets: list[Correlated]
+    by_level: Array | None = None
 
     def of(self, extra: Mapping[str, Array]) -> Array:
         return columns_of(extra, self.sources)
+
+    @property
+    def has_level(self) -> bool:
+        """False if the terms of `z_unit` or `z_time` do not span the constant."""
+        return self.by_level is None or bool(np.sum(self.by_level.mean(axis=0) ** 2) > 1 - tolerances.NULL_PIVOT)
+
+
+# What an effect with no slopes has.
+_LEVEL = Slopes(["Intercept"], [], np.eye(1), [Correlated([0], np.eye(1), np.eye(1))])
 
 
 def columns_of(extra: Mapping[str, Array], sources: list[tuple[str, int]]) -> Array:
@@ -90,34 +99,32 @@ def columns_of(extra: Mapping[str, Array], sources: list[tuple[str, int]]) -> Ar
     return np.array([extra[name][:, j] for name, j in sources]).T
 
 
-@dataclass(frozen=True, eq=False)
-class PanelSlopes(Slopes):
-    """Those of `z_unit` or `z_time`, whose Z has a row for each unit or period."""
-
-    argument: str
-    Z: Array
-
-    @classmethod
-    def read(cls, design: Design, argument: str, terms: list[str]) -> PanelSlopes:
-        names, kind = design.extra_names[argument], argument.removeprefix("z_")
-        if not names:
-            raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
-        order = list(range(len(names)))
-        if "1" in terms:
-            order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
-        names, columns = [names[j] for j in order], [design.extra[argument][:, j] for j in order]
-        codes, levels = design._labels[design._recipe.label_name(kind)]
-        Z, codes = np.ones((len(levels), len(names))), codes.astype(np.intp)
-        for name, by_row, by_level in zip(names, columns, Z.T, strict=True):
-            if name != "Intercept" and (varies := _varies(by_row, codes, by_level)).any():
-                where = f"{'unit' if kind == 'unit' else 'period'} {label_text(levels, codes[varies.argmax()])}"
-                raise ValueError(f"the {argument} term {name!r} varies within the {where}; it must be constant there")
-        if small.orthonormalising(Z).shape[1] < len(names):
-            raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
-        triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
-        change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
-        together = Correlated(list(range(len(names))), change, np.eye(len(names)))
-        return cls(names, [(argument, j) for j in order], change, [together], argument, Z)
+def _panel_slopes(design: Design, effect: str, terms: list[str]) -> Slopes:
+    """Those of the "unit" or the "time" effect, from the `terms` of `z_time` or `z_unit`."""
+    argument = Z_OF_EFFECT[effect]
+    if not (names := design.extra_names[argument]):
+        raise ValueError(f"{argument}={terms} gives no columns; for no such effect, leave {argument} out")
+    order = list(range(len(names)))
+    if "1" in terms:  # formulaic puts it first
+        order.insert(min(terms.index("1"), len(order) - 1), order.pop(0))
+    codes, levels = design._labels[design._recipe.label_name(argument.removeprefix("z_"))]
+    names, Z, codes = [names[j] for j in order], np.ones((len(levels), len(names))), codes.astype(np.intp)
+    for name, j, by_level in zip(names, order, Z.T, strict=True):
+        if name != "Intercept" and (varies := _varies(design.extra[argument][:, j], codes, by_level)).any():
+            where = f"{'period' if effect == 'unit' else 'unit'} {label_text(levels, codes[varies.argmax()])}"
+            raise ValueError(f"the {argument} term {name!r} varies within the {where}; it must be constant there")
+    if small.orthonormalising(Z).shape[1] < len(names):
+        raise ValueError(f"the columns of {argument} ({', '.join(names)}) are collinear; leave one out")
+    triangle: Any = np.linalg.qr(Z / np.sqrt(len(Z)), mode="r")
+    change = np.eye(1) if (Z == 1).all() else np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+    together = Correlated(list(range(len(names))), change, np.eye(len(names)))
+    slopes = Slopes(names, [(argument, j) for j in order], change, [together], Z @ change)
+    if not slopes.has_level and "0" not in terms:
+        raise ValueError(
+            f'{argument} lacks "1", so the model would have {effect} slopes but no {effect} intercepts; add "1" to it, '
+            'or "0" if that is meant'
+        )
+    return slopes
 
 
 def _varies(by_row: Array, codes: Any, by_level: Array) -> Mask:
@@ -126,13 +133,9 @@ def _varies(by_row: Array, codes: Any, by_level: Array) -> Mask:
     return np.abs(by_level[codes] - by_row) > tolerances.EQUAL * np.abs(by_level).max()
 
 
-_LEVEL = Correlated([0], np.eye(1), np.eye(1))
-
-
 class Effects(Memo):
     """A model's effects, by the names under which `components` and `effects` list them."""
 
-    slopes: Mapping[Any, Slopes]
     # Whether the idiosyncratic variance must be estimable with the effects fixed.
     needs_within = True
     # The effects that a warning has named already, as they may not be identified.
@@ -144,17 +147,10 @@ class Effects(Memo):
             if column in self.columns.values():
                 raise ValueError(f"groups names {column!r}, whose effect is in the model already")
             self.columns[column] = column
-        self.slopes = self.panel_slopes = {
-            name: PanelSlopes.read(sample.whole(argument), argument, request.terms[argument])
-            for name, argument in Z_OF_EFFECT.items()
-            if argument in request.terms
-        }
-        for name, slopes in self.panel_slopes.items():
-            if not self.has_level(name) and "0" not in request.terms[slopes.argument]:
-                raise ValueError(
-                    f'{slopes.argument} lacks "1", so the model would have {name} slopes but no {name} intercepts; add '
-                    '"1" to it, or "0" if that is meant'
-                )
+        self.slopes: dict[Any, Slopes] = {}
+        for name, argument in Z_OF_EFFECT.items():
+            if argument in request.terms:
+                self.slopes[name] = _panel_slopes(sample.whole(argument), name, request.terms[argument])
         self.groups, self.weights, self._is_split = request.groups, weights, sample.is_split
 
     def without_weights(self) -> Effects:
@@ -165,23 +161,20 @@ class Effects(Memo):
     def selectors(self, part: Design) -> list[Selector]:
         """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""
         make = partial(self._selectors, part)
-        return make() if self._is_split else self._remember_last("own", part, make)
+        return make() if self._is_split else self._remember_last("selectors", part, make)
 
     def _selectors(self, part: Design) -> list[Selector]:
-        return [
-            U if self.weights is None else Selector._of(U._partition, weighted(part, self.weights, U._values))
-            for U in self.unweighted(part)
-        ]
+        if self.weights is None:
+            return self.unweighted(part)
+        return [Selector._of(U._partition, weighted(part, self.weights, U._values)) for U in self.unweighted(part)]
 
     def unweighted(self, part: Design) -> list[Selector]:
         return [self._selector(part, name) for name in self.columns]
 
     def _selector(self, part: Design, name: Any) -> Selector:
-        if name not in Z_OF_EFFECT:
-            return Selector._of(part._partition(self.columns[name]))
-        assert part.panel is not None
-        slopes = self.panel_slopes.get(name)
-        return part.panel._selector(name, slopes and slopes.Z @ slopes.change)
+        if part.panel is not None and name in Z_OF_EFFECT:
+            return part.panel._selector(name, self.slopes.get(name, _LEVEL).by_level)
+        return Selector._of(part._partition(self.columns[name]))
 
     def cross_products(self, part: Design, pick: Pick, random: bool = True) -> CrossProducts:
         """Of some columns on one part. Parts hold whole units, and share every other effect."""
@@ -196,15 +189,11 @@ class Effects(Memo):
 
     def constant(self, name: Any) -> int | None:
         """Which of an effect's coefficients is a level."""
-        if name not in self.slopes:
-            return 0
-        names = self.slopes[name].names
-        return names.index("Intercept") if "Intercept" in names else None
+        return self.terms(name).index("Intercept") if "Intercept" in self.terms(name) else None
 
     def has_level(self, name: Any) -> bool:
-        """Whether an effect's Z spans the constant. The columns of Z·`change` have mean square 1."""
-        slopes = self.panel_slopes.get(name)
-        return slopes is None or bool(np.sum((slopes.Z @ slopes.change).mean(axis=0) ** 2) > 1 - tolerances.NULL_PIVOT)
+        """Whether an effect's Z spans the constant."""
+        return self.slopes.get(name, _LEVEL).has_level
 
     def in_own_units(self, name: Any, values: Array) -> Array:
         """The estimators' coefficients, one row for each level, as those of the user's Z."""
@@ -217,10 +206,10 @@ class Effects(Memo):
         return pd.Series(values[:, 0], index=levels, name=name)
 
     def terms(self, name: Any) -> list[str]:
-        return self.slopes[name].names if name in self.slopes else ["Intercept"]
+        return self.slopes.get(name, _LEVEL).names
 
     def sets(self, name: Any) -> list[Correlated]:
-        return self.slopes[name].sets if name in self.slopes else [_LEVEL]
+        return self.slopes.get(name, _LEVEL).sets
 
     @property
     def loadings(self) -> list[list[Array] | None] | None:
@@ -242,8 +231,7 @@ class Effects(Memo):
     def component(self, name: Any, covariance: Array) -> float | pd.DataFrame:
         if name not in self.slopes:
             return float(covariance[0, 0])
-        names = self.slopes[name].names
-        return pd.DataFrame(covariance, index=names, columns=names)
+        return pd.DataFrame(covariance, index=self.terms(name), columns=self.terms(name))
 
     def shape(self, sample: Sample) -> dict[str, int]:
         """What a summary says of the panel and the groups."""
@@ -260,7 +248,7 @@ def listed(names: Sequence[Any]) -> str:
 
 def weighted(part: Design, weights: Hashable, rows: Array) -> Array:
     """The rows times the square roots of their weights."""
-    return rows if weights is None else np.sqrt(checked_weights(part, weights))[:, None] * rows
+    return rows if weights is None else np.sqrt(part._numbers[weights])[:, None] * rows
 
 
 def slope_formulas(terms: list[RandomTerm]) -> dict[str, str]:
@@ -278,31 +266,24 @@ class MixedEffects(Effects):
         design = sample.whole("mixed")
         self.columns = {term.group: term.group for term in terms}
         self.groups = [group for group in self.columns if group not in (sample.recipe.unit, sample.recipe.time)]
-        self.weights, self._is_split, self.panel_slopes = weights, False, {}
-        self._terms: dict[Any, list[RandomTerm]] = {}
-        self.slopes = {}
-        for group in self.columns:
-            on_group = [term for term in terms if term.group == group]
+        self.weights, self._is_split, self.slopes = weights, False, {}
+        self._terms = {group: [term for term in terms if term.group == group] for group in self.columns}
+        for group, (first, *_) in self._terms.items():
             if group == "idiosyncratic":
-                raise ValueError(f"{on_group[0]} names a group as the disturbances are named; rename that column")
-            self._require_levels(sample, on_group[0])
-            self._terms[group] = on_group
-            if on_group[0].slopes in design.extra and (slopes := self._read(design, on_group)).names != ["Intercept"]:
+                raise ValueError(f"{first} names a group as the disturbances are named; rename that column")
+            if (n_levels := len(sample.levels(group))) < 2:
+                raise ValueError(f"{group!r} has one level, so the variance of {first} cannot be estimated; drop it")
+            if n_levels == sample.n_obs:
+                raise ValueError(
+                    f"each level of {group!r} has one row, which is too few to estimate {first} beside the "
+                    "idiosyncratic variance; drop it"
+                )
+            if first.slopes in design.extra and (slopes := self._read(design, group)).names != ["Intercept"]:
                 self.slopes[group] = slopes
 
-    def _require_levels(self, sample: Sample, term: RandomTerm) -> None:
-        n_levels = len(sample.levels(term.group))
-        if n_levels < 2:
-            raise ValueError(f"{term.group!r} has one level, so the variance of {term} cannot be estimated; drop it")
-        if n_levels == sample.n_obs:
-            raise ValueError(
-                f"each level of {term.group!r} has one row, which is too few to estimate {term} beside the "
-                "idiosyncratic variance; drop it"
-            )
-
-    def _read(self, design: Design, terms: list[RandomTerm]) -> Slopes:
+    def _read(self, design: Design, group: str) -> Slopes:
         """It also leaves in `_terms` the term of each set."""
-        group, columns = terms[0].group, []
+        terms, columns = self._terms[group], []
         for place, term in enumerate(terms):
             if not (names := design.extra_names[term.slopes]):
                 raise ValueError(f"the random term {term} has no columns; for an intercept, write (1 | {group})")
@@ -358,8 +339,8 @@ class MixedEffects(Effects):
 
     def advice(self, roots: Mapping[Any, list[Array]], loss: Callable[[Mapping[Any, list[Array]]], float]) -> list[str]:
         notes = []
-        for group, own_roots in roots.items():
-            for s, (term, block, root) in enumerate(zip(self._terms[group], self.sets(group), own_roots, strict=True)):
+        for group, of_group in roots.items():
+            for s, (term, block, root) in enumerate(zip(self._terms[group], self.sets(group), of_group, strict=True)):
                 names = [self.terms(group)[j] for j in block.positions]
                 rank = int(small.root(root @ root.T).kept.sum())
                 if rank == 0:
@@ -368,7 +349,7 @@ class MixedEffects(Effects):
                 elif rank < len(names):
                     # Without a column, the others take over what they can of its part.
                     rests = (root - np.outer(row, row @ root) / (row @ row) for row in block.change)
-                    losses = [loss({**roots, group: [*own_roots[:s], rest, *own_roots[s + 1 :]]}) for rest in rests]
+                    losses = [loss({**roots, group: [*of_group[:s], rest, *of_group[s + 1 :]]}) for rest in rests]
                     name = names[int(np.argmin(losses))].replace("Intercept", "the intercept")
                     notes.append(
                         f"Singular fit: the covariance of {term} has rank {rank} of {len(names)}. The column to drop "

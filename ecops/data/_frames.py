@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_dask_dataframe, is_polars_dataframe, is_pyarrow_table
 
-from ecops.data._expressions import spelling_advice
+from ecops.data._formulas import spelling_advice
 from ecops.panel import Labels, factorize, with_plain_type, without_unused
 
 _SEPARATORS = (";", "\t", "|", ",")

@@ -22,9 +22,9 @@ def read_sample(
 ) -> Sample:
     """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `Recipe.of`."""
     if is_dask_dataframe(data):
-        from ecops.data._dask_sample import read_dask
+        from ecops.data._dask_sample import DaskSample
 
-        return read_dask(formula, data, unit, time, in_memory, **options)
+        return DaskSample(formula, data, unit, time, in_memory, **options)
     return Sample(build_design(formula, data, unit, time, instruments=True, **options))
 
 
@@ -43,27 +43,20 @@ def read_equations(equations: Any, data: Any, time: Hashable, time_step: Any) ->
     """Read the arguments of `sur`."""
     _require_equations(equations, data)
     shared = None if data is None else frames.as_frame(data)
-    designs, own_data = {}, {}
+    designs, on_one_frame = {}, True
     for name, equation in equations.items():
         with naming(name):
             formula, given = (equation, shared) if isinstance(equation, str) else equation
-            own_data[name] = frames.as_frame(given)
-            designs[name] = build_design(
-                formula, own_data[name], None, time, time_step=time_step, repeats=True, one_series=True
-            )
+            designs[name] = build_design(formula, given, None, time, time_step=time_step, repeats=True, one_series=True)
+        on_one_frame &= given is shared
     # Rows of one frame need no labels to be matched, but a repeated period is a fault there too.
     by_time = None if time is None else aligned({name: _periods(d, time) for name, d in designs.items()}, time)
-    if shared is not None and all(frame is shared for frame in own_data.values()):
+    if shared is not None and on_one_frame:
         return _on_one_frame(designs, shared)
     dropped = [(name, label) for name, design in designs.items() for label in design.dropped_rows]
     alignment = by_time or aligned({name: design.index for name, design in designs.items()}, None)
-    _require_overlap(list(designs), alignment)
-    return designs, alignment, pd.MultiIndex.from_tuples(dropped, names=["equation", "row"])
-
-
-def _require_overlap(names: list[Hashable], alignment: Alignment) -> None:
-    """Frames whose labels do not meet were most likely meant to be matched in another way."""
-    present = alignment.rows >= 0
+    # Frames whose labels do not meet were most likely meant to be matched in another way.
+    names, present = list(designs), alignment.rows >= 0
     for pair in np.argwhere(~(present @ present.T)):
         first, second = (f"{names[p]!r} (from {label_text(alignment.index, present[p].argmax())})" for p in pair)
         raise ValueError(
@@ -71,6 +64,7 @@ def _require_overlap(names: list[Hashable], alignment: Alignment) -> None:
             "estimated. Rows are matched by the labels in time=, or else by their index, and never by position: pass "
             "time= a column with labels of one type, or fit these equations apart"
         )
+    return designs, alignment, pd.MultiIndex.from_tuples(dropped, names=["equation", "row"])
 
 
 @contextmanager

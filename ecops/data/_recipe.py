@@ -1,16 +1,15 @@
 """How a frame becomes a model's columns, apart from any one frame.
 
-Reading has three steps, which a frame in several parts can take separately. `Rows` finds the complete rows of a frame
+Reading has steps that a frame in several parts can take separately. `Rows` finds the complete rows of a frame
 and evaluates the factors on them, with the categories that the recipe has decided or else with those that occur.
-`Rows.recipe` records what was decided. `Rows.block` makes the columns.
+`Rows.block` makes the columns, and `assemble` records in the design's recipe what was decided.
 """
 
 from __future__ import annotations
 
 import copy
-from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,34 +19,14 @@ import pandas as pd
 from ecops._numerics import Array, Integers, Mask
 from ecops._warnings import DataWarning, warn
 from ecops.data import _frames as frames
-from ecops.data._columns import (
-    Block,
-    Categories,
-    Column,
-    Numbers,
-    TextCheck,
-    any_of,
-    classify,
-    not_numbers,
-    refuse_infinite,
-    refuse_numerals,
-)
-from ecops.data._expressions import SHIFTS
-from ecops.data._parse import INSTRUMENTS, Bracket, Terms, bracket_of, parse, uses_all_columns
+from ecops.data._columns import Block, Categories, Column, Numbers, any_of, classify
+from ecops.data._formulas import INSTRUMENTS, SHIFTS, Bracket, Expression, Terms, bracket_of, parse, uses_all_columns
 from ecops.data._scope import Scope
-from ecops.panel import (
-    Labels,
-    Panel,
-    TimeStep,
-    combined,
-    doubts,
-    factorize,
-    in_time_order,
-    label_text,
-    require_same_type,
-)
+from ecops.panel import Labels, Panel, TimeStep, combined, factorize, in_time_order, label_text, require_same_type
 
 _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
+# X, the further columns by name, the index and the pandas frame of new data.
+NewRows = tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -69,9 +48,8 @@ class Recipe:
         repeats: Whether a unit may have several rows in one period.
         many_responses: Whether there may be several responses. Then y is a matrix.
         levels: The categories of each categorical factor.
-        state: What stateful transforms such as `center` have learnt, and the values of the caller's variables.
+        state: What stateful transforms such as `center` have learnt, and what each variable stood for.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
-        columns: The names that were columns of the data, and so must not be looked for among the caller's variables.
         names: The names of the columns of X (under None) and of each extra formula.
         products: By name, the factors of each column of X.
         references: The columns of X that belong to a named baseline, and so are the first to go if some are collinear.
@@ -91,9 +69,8 @@ class Recipe:
     repeats: bool = False
     many_responses: bool = False
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
-    state: Mapping[Hashable, Any] = field(default_factory=dict)
+    state: dict[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
-    columns: frozenset[str] = frozenset()
     names: Mapping[str | None, list[str]] = field(default_factory=dict)
     products: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     references: tuple[str, ...] = ()
@@ -157,8 +134,8 @@ class Recipe:
             raise ValueError(f"the formula {self.formula!r} has no response; write it as in 'y ~ x1 + x2'")
         return left
 
-    def regressors(self, to_predict: bool = False) -> dict[str | None, Terms]:
-        """The right side of the formula (under None), each extra formula, and unless `to_predict` any instruments."""
+    def regressors(self) -> dict[str | None, Terms]:
+        """The right side of the formula (under None), each extra formula, and any instruments."""
         sides: dict[str | None, Terms] = {None: self._parsed()[1]}
         if self.bracket is not None:
             sides[None], sides[INSTRUMENTS] = self.bracket.sides(sides[None])
@@ -166,7 +143,7 @@ class Recipe:
             left, sides[name] = parse(formula, self.dot)
             if left is not None:
                 raise ValueError(f"extra[{name!r}] must have no response, as in '~ z1 + z2', but it is {formula!r}")
-        return {name: terms for name, terms in sides.items() if not (to_predict and name == INSTRUMENTS)}
+        return sides
 
     def sides(self) -> list[Terms]:
         """All the terms that the model reads, the response first."""
@@ -180,31 +157,25 @@ class Recipe:
         """The names of the unit and time labels and of the groups, each once."""
         return list(dict.fromkeys(name for name in (self.unit, self.time, *self.groups) if name is not None))
 
-    def evaluate(self, data: Any) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
-        """X, the extra columns, the index and the pandas frame of new data. An incomplete row is all NaN."""
+    def evaluate(self, data: Any, but: Collection[str] = ()) -> NewRows:
+        """The columns of new data, without the further formulas named in `but`. An incomplete row is all NaN."""
         frame = frames.as_frame(data)
-        for name in sorted(self.columns):
-            frames.require(frame, name)
-        sides = self.regressors(to_predict=True)
-        rows = Rows(self, frame, sides.values(), is_new=True)
+        sides = {key: terms for key, terms in self.regressors().items() if key not in (INSTRUMENTS, *but)}
+        rows = Rows(self, frame, list(sides.values()), is_new=True)
         if shifts := [f"{name} ({n:,})" for name, n in rows.losses.missing.items() if str(name).startswith(_SHIFTS)]:
             advice = "the new data must hold the periods that these read"
             warn(f"the prediction is NaN in rows that lack {', '.join(shifts)}; {advice}", DataWarning)
         matrices: dict[Any, Array] = {}
         for key, terms in sides.items():
             matrices[key] = np.full((len(frame), len(self.names[key])), np.nan, order="F")
-            if len(rows.index):
-                self._require_fitted_columns(block := rows.block(terms), key, rows)
-                matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write(rows.index)
+            if len(rows.index) == 0:
+                continue
+            if (block := rows.block(terms)).names != self.names[key]:
+                changed = [text for text in rows.categories() if text not in self.levels]
+                cause = f"{changed[0]!r} was numbers and is now categories" if changed else f"they are {block.names}"
+                raise ValueError(f"the new data does not give the columns that the model was fitted with: {cause}")
+            matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write(rows.index)
         return matrices.pop(None), matrices, frame.index, frame
-
-    def without_extra(self, names: Collection[str]) -> Recipe:
-        """For new data of which some further formulas are not wanted."""
-        if not self.extra.keys() & set(names):
-            return self
-        fewer = replace(self, extra={name: formula for name, formula in self.extra.items() if name not in names})
-        used = set().union(*(terms.variables() for terms in fewer.regressors().values()))
-        return replace(fewer, columns=self.columns & used)
 
     def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""
@@ -224,12 +195,6 @@ class Recipe:
         """For each row of new data, its unit's row one period earlier, or -1."""
         return _Lags(self, frame, {}).rows(1)
 
-    def _require_fitted_columns(self, block: Block, key: str | None, rows: Rows) -> None:
-        if block.names != self.names[key]:
-            changed = [text for text in rows.levels() if text not in self.levels]
-            cause = f"{changed[0]!r} was numbers and is now categories" if changed else f"they are {block.names}"
-            raise ValueError(f"the new data does not give the columns that the model was fitted with: {cause}")
-
 
 class Rows:
     """The rows of a frame that have everything a model reads.
@@ -242,6 +207,7 @@ class Rows:
         constants: The caller's variables, none of which holds rows; None finds all of the caller's on the stack.
 
     Attributes:
+        state: The recipe's, with what these rows add to it.
         kept: Which rows of the frame are complete; None if all are.
         index: Their index.
         labels: By name, their labels, with the levels that occur in them.
@@ -253,28 +219,25 @@ class Rows:
         self,
         recipe: Recipe,
         frame: pd.DataFrame,
-        sides: Iterable[Terms],
+        sides: Sequence[Terms],
         is_new: bool = False,
         constants: Mapping[str, Any] | None = None,
     ) -> None:
-        self._recipe, self._frame = recipe, frame
-        self._state = copy.deepcopy(dict(recipe.state))
+        self.recipe, self.frame, self._sides = recipe, frame, sides
+        self.state = copy.deepcopy(recipe.state)
         labels, numbers = ((), ()) if is_new else (recipe.label_names(), recipe.numbers)
         all_labels = {name: recipe.labels(frame, name) for name in labels}
         self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
-        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self._state, constants)
-        self._factors: dict[str, Any] = {}
-        self._periods = all_labels[recipe.time].levels if recipe.time in all_labels else None
+        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self.state, constants)
 
         missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
         for name, found in self._numbers.items():
             missing[name] = found.missing
             if found.numbers is not None and not found.numbers.all():
                 missing[f"{name}, whose zeros count as missing"] = found.numbers == 0
-        has_holes = any(rows is not None for rows in missing.values())
-        for factor in (factor for terms in sides for factor in terms.factors):
-            missing.update(self._scope.missing(factor))
-            has_holes |= self._scope.has_holes(factor)
+        in_terms = self._scope.missing(*(factor for terms in sides for factor in terms.factors))
+        has_holes = self._scope.has_holes or any(rows is not None for rows in missing.values())
+        missing.update(in_terms)
         dropped = any_of(list(missing.values()))
         self.kept = None if dropped is None else ~dropped
         self.index = frame.index.view() if self.kept is None else frame.index[self.kept]
@@ -284,63 +247,39 @@ class Rows:
         # The lags are made by now, so the codes of all the rows can be freed.
         self.labels = {name: all_labels.pop(name).on(self.kept) for name in list(all_labels)}
 
-    def dropped(self) -> pd.Index:
-        """The index labels of the incomplete rows."""
-        return self._frame.index[slice(0) if self.kept is None else ~self.kept]
+    def weights(self) -> dict[Hashable, Array]:
+        """A copy of each column of weights on the complete rows."""
+        return {name: column.as_weights(name, self.kept, self.index) for name, column in self._numbers.items()}
 
-    def numbers(self, name: Hashable) -> Array:
-        """A copy of a column of numbers on the complete rows."""
-        column = self._numbers[name]
-        if column.numbers is None:
-            raise not_numbers(str(name), column.on(self.kept), "the column")
-        numbers = column.numbers.copy() if self.kept is None else column.numbers[self.kept]
-        refuse_infinite(str(name), numbers, self.index)
-        return numbers
-
-    def block(self, terms: Terms, response: bool = False) -> Block:
+    def block(self, terms: Terms) -> Block:
         """The columns of one side of a formula."""
-        return Block.of(terms, self.factors(terms, response), len(self.index))
+        return Block.of(terms, self.factors, len(self.index))
 
-    def factors(self, terms: Terms, response: bool = False, check_text: TextCheck = refuse_numerals) -> dict[str, Any]:
-        """The values of these terms' factors, and of all that were asked for before."""
-        for factor in terms.factors:
-            if (text := factor.text) in self._factors:
-                continue
-            levels, column = self._recipe.levels.get(text), self._scope.column(factor)
-            if levels is None and column is not None and column.numbers is not None:  # it needs no copy
-                self._factors[text] = Numbers(column.numbers, self.kept, column.finite)
-            else:
-                value = self._scope.evaluate(factor, self.kept)
-                self._factors[text] = classify(text, value, column, self.index, levels, response, check_text)
-        return self._factors
+    @cached_property
+    def factors(self) -> dict[str, Any]:
+        """The values of all the factors, as `classify` gives them. Without complete rows there are none."""
+        found: dict[str, Any] = {}
+        for terms in self._sides if len(self.index) else ():
+            found |= {it.text: self._value(it, terms.is_response) for it in terms.factors if it.text not in found}
+        return found
 
-    def levels(self) -> dict[str, pd.Index]:
-        """The categories of each categorical factor of the blocks that have been made."""
-        return {text: it.labels.levels for text, it in self._factors.items() if isinstance(it, Categories)}
+    def _value(self, factor: Expression, is_response: bool) -> Any:
+        levels, column = self.recipe.levels.get(factor.text), self._scope.column(factor)
+        if levels is None and column is not None and column.numbers is not None:  # it needs no copy
+            return Numbers(column.numbers, self.kept, column.finite)
+        value = self._scope.evaluate(factor, self.kept)
+        return classify(factor.text, value, column and column.values, self.index, levels, is_response)
 
-    def recipe(self, blocks: Mapping[str | None, Block]) -> Recipe:
-        """The recipe, with what these rows have decided."""
-        variables = (name for terms in self._recipe.regressors(to_predict=True).values() for name in terms.variables())
-        return replace(
-            self._recipe,
-            levels=self.levels(),
-            state=self._state,
-            periods=self._periods,
-            columns=frozenset(name for name in variables if frames.has(self._frame, name)),
-            names={key: list(block.names) for key, block in blocks.items()},
-            products=dict(zip(blocks[None].names, blocks[None].factors, strict=True)),
-            references=blocks[None].references,
-        )
+    def categories(self) -> dict[str, Categories]:
+        """The factors that become dummies."""
+        return {text: values for text, values in self.factors.items() if isinstance(values, Categories)}
 
-    def rounded(self) -> dict[str, dict[str, float]]:
-        """For each factor of numbers, the columns that it reads which were stored with few digits, as in `Scope`."""
-        factors = (factor for terms in self._recipe.regressors().values() for factor in terms.factors)
-        return {
-            factor.text: errors
-            for factor in factors
-            if not isinstance(values := self._factors.get(factor.text), Categories)
-            and (errors := self._scope.rounded(factor, values))
-        }
+    def rounded(self) -> dict[tuple[str, str], float]:
+        """By factor of X and by variable, the relative error that a variable stored with few digits may leave."""
+        numeric = self.factors.keys() - self.categories().keys()
+        factors = (factor for factor in self.recipe.regressors()[None].factors if factor.text in numeric)
+        errors = {factor.text: self._scope.rounded(factor, self.factors[factor.text]) for factor in factors}
+        return {(text, name): eps for text, by_name in errors.items() for name, eps in by_name.items()}
 
 
 class _Lags:
@@ -398,7 +337,7 @@ class _Lags:
 
 @dataclass(frozen=True)
 class Losses:
-    """How many rows were read and dropped, and by name how many values were missing. Those of several parts add.
+    """How many rows were read and dropped, and by name how many values were missing.
 
     Without `has_holes`, rows were lost only where a lag reaches beyond a series or, for `n_gaps`, into a gap.
     """
@@ -409,19 +348,10 @@ class Losses:
     has_holes: bool
     n_gaps: int
 
-    def __add__(self, other: Losses) -> Losses:
-        return Losses(
-            self.n_rows + other.n_rows,
-            self.n_dropped + other.n_dropped,
-            Counter(self.missing) + Counter(other.missing),
-            self.has_holes or other.has_holes,
-            self.n_gaps + other.n_gaps,
-        )
-
     @property
     def are_unexpected(self) -> bool:
         """Whether more was lost than a formula with lags implies."""
-        return self.has_holes or 3 * self.n_gaps > self.n_rows
+        return bool(self.has_holes) or 3 * self.n_gaps > self.n_rows
 
     def causes(self, time: Hashable) -> str:
         """Where values are missing, and how many."""
@@ -431,37 +361,9 @@ class Losses:
         return causes
 
     def require_rows(self, time: Hashable) -> None:
+        if self.n_rows == 0:
+            raise ValueError("the data has no rows")
         if self.n_dropped == self.n_rows:
             raise ValueError(
                 f"no rows are left: each of the {self.n_rows:,} has a missing value, in {self.causes(time)}"
             )
-
-
-def warn_of_data(labels: Mapping[Any, pd.Index], recipe: Recipe, losses: Losses) -> None:
-    """Give the warnings that the levels of the label columns, those of the recipe's factors and the losses call for."""
-    notes = [doubt for name, found in {**labels, **recipe.levels}.items() for doubt in doubts(found, name)]
-    for text, found in recipe.levels.items():
-        if len(found) == 1:
-            notes.append(f"{text} has one category only, {label_text(found, 0)}, so it has no effect to estimate")
-        if not text.startswith("C(") and (count := _partly_numbers(found)):
-            notes.append(
-                f"{text} is categorical, but {count} of its {len(found)} categories are numbers, as when only some "
-                "values of a Stata variable have labels, and each gets a dummy; read it with "
-                f"convert_categoricals=False, or write C({text}) if dummies are meant"
-            )
-    if losses.n_dropped and losses.are_unexpected:
-        notes.append(
-            f"dropped {losses.n_dropped:,} of {losses.n_rows:,} rows for missing values in "
-            f"{losses.causes(recipe.time)}; they are listed in dropped_rows"
-        )
-    for note in notes:
-        warn(note, DataWarning)
-
-
-def _partly_numbers(levels: pd.Index) -> int:
-    """How many categories are numbers, if most but not all are. Classes like "0", "1", "2+" are few, and all text."""
-    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
-        return 0
-    count = int(pd.to_numeric(levels.astype(object).map(str), errors="coerce").notna().sum())
-    least = 0.5 * len(levels) if levels.inferred_type != "string" else max(0.8 * len(levels), 10)
-    return count if least <= count < len(levels) else 0

@@ -11,6 +11,7 @@ import scipy
 from ecops._numerics import Array, Mask, Partition, lengths_of, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.data._design import Design
+from ecops.data._recipe import NewRows
 from ecops.estimators import Columns, Regression, regress
 from ecops.operators import CrossProducts, Selector
 
@@ -72,11 +73,9 @@ class Sample:
     def dropped_rows(self) -> pd.Index:
         return self._design.dropped_rows
 
-    def regressors(
-        self, new_data: Any, but: Collection[str] = ()
-    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def regressors(self, new_data: Any, but: Collection[str] = ()) -> NewRows:
         """X, the further columns `but` some, the index and the frame of new data."""
-        return self.recipe.without_extra(but).evaluate(new_data)
+        return self.recipe.evaluate(new_data, but)
 
     def step_notes(self, step: int) -> list[str]:
         """What a summary says where a process or Driscoll–Kraay steps by more than one period."""
@@ -146,9 +145,7 @@ class Differenced(Sample):
             self._design = replace(self._design, dropped_rows=self._design.dropped_rows.append(lost))
             self.n_dropped += len(lost)
 
-    def regressors(
-        self, new_data: Any, but: Collection[str] = ()
-    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def regressors(self, new_data: Any, but: Collection[str] = ()) -> NewRows:
         """Differences, which are NaN in a row with no earlier one."""
         X, extra, index, frame = self._levels.regressors(new_data, but)
         earlier = self.recipe.earlier_rows(frame)
@@ -205,9 +202,7 @@ class WithMeans(Sample):
             rounding = scipy.linalg.block_diag(rounding, *(rounding[:, is_added] for _, is_added, _ in self._means))
         super().__init__(replace(design, _H=H, names=names, _rounding=rounding))
 
-    def regressors(
-        self, new_data: Any, but: Collection[str] = ()
-    ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
+    def regressors(self, new_data: Any, but: Collection[str] = ()) -> NewRows:
         """A level that the fit has seen keeps its part. A new one takes the mean of what the known parts leave."""
         X, extra, index, frame = super().regressors(new_data, but)
         codes = [self.recipe.codes(frame, column, self.levels(column)) for column, _, _ in self._means]

@@ -15,8 +15,8 @@ import pandas as pd
 from ecops._numerics import Integers, Mask, if_picklable, tolerances
 from ecops._warnings import caller_frame
 from ecops.data import _frames as frames
-from ecops.data._columns import Coded, Column, Numbers, any_of, is_text, not_numbers, refuse_numerals
-from ecops.data._expressions import CHECKS, WITH_STATE, Expression, Operand, Shift, spelling_advice
+from ecops.data._columns import Coded, Column, Numbers, any_of, not_numbers, refuse_numerals, text_counts
+from ecops.data._formulas import CHECKED, WITH_STATE, Expression, Operand, Shift, checked, spelling_advice
 from ecops.panel import for_lookup
 
 _ABSENT = object()
@@ -49,35 +49,35 @@ class Scope:
         self._may_hold_rows = constants is None
         self._found: dict[str | Shift, Any] = {}
 
-    def missing(self, expression: Expression) -> dict[str, Mask]:
-        """By name, the rows that each variable of the expression lacks."""
-        return {name: found.missing for name, found in self._columns(expression).items() if found.missing is not None}
+    def missing(self, *expressions: Expression) -> dict[str, Mask]:
+        """By name, the rows that each variable of the expressions lacks."""
+        columns = (pair for expression in expressions for pair in self._columns(expression).items())
+        return {name: column.missing for name, column in columns if column.missing is not None}
 
-    def has_holes(self, expression: Expression) -> bool:
-        """Whether a variable that it reads has missing values. A lag that only lacks its period is none."""
-        return any(getattr(self._find(name), "missing", None) is not None for name in expression.variables())
+    @property
+    def has_holes(self) -> bool:
+        """Whether a variable that has been read has missing values. A lag that only lacks its period is none."""
+        variables = (found for source, found in self._found.items() if isinstance(source, str))
+        return any(isinstance(found, Column) and found.missing is not None for found in variables)
 
+    @np.errstate(all="ignore")
     def rounded(self, expression: Expression, values: Any) -> dict[str, float]:
         """By name, the relative error that each variable stored with few digits may leave in the expression."""
-        found = self._stored_digits(expression)
-        if not found or isinstance(expression.alone, str) or not _only_adds(expression):
-            return found
-        # A difference keeps the rounding of its terms, however small it is itself.
-        columns = (self._find(name) for name in expression.variables())
-        sizes = [np.nanmean(np.square(column.numbers)) for column in columns if getattr(column, "rounding", 0.0)]
-        result = first_column(values.taken() if isinstance(values, Numbers) else values)
-        with np.errstate(divide="ignore"):
-            gain = np.sqrt(max(sizes) / np.mean(np.square(result)))
-        return {name: eps * float(np.clip(gain, 1.0, 1 / eps)) for name, eps in found.items()}
+        columns, gain = self._with_few_digits(expression), 1.0
+        if columns and not isinstance(expression.alone, str) and _only_adds(expression):
+            # A difference keeps the rounding of its terms, however small it is itself.
+            largest = max(np.nanmean(np.square(column.numbers)) for column in columns.values())
+            result = first_column(values.taken() if isinstance(values, Numbers) else values)
+            gain = np.sqrt(largest / np.mean(np.square(result)))
+        return {name: float(np.clip(gain * it.rounding, it.rounding, 1.0)) for name, it in columns.items()}
 
-    def _stored_digits(self, expression: Expression) -> dict[str, float]:
-        found: dict[str, float] = {}
-        for _, (source, role) in expression.operands:
+    def _with_few_digits(self, expression: Expression) -> dict[str, Any]:
+        found: dict[str, Column] = {}
+        for source, _ in expression.operands.values():
             if isinstance(source, Shift):
-                within = self._stored_digits(source.argument)
-                found |= {f"{name} in {source.text}": eps for name, eps in within.items()}
-            elif role != "function" and isinstance(column := self._find(source), Column) and column.rounding:
-                found[source] = column.rounding
+                found |= {f"{name} in {source.text}": it for name, it in self._with_few_digits(source.argument).items()}
+            elif isinstance(column := self._find(source), Column) and column.rounding:
+                found[source] = column
         return found
 
     def column(self, expression: Expression) -> Column | None:
@@ -99,12 +99,13 @@ class Scope:
             return column.on(rows)
         index = self._frame.index if rows is None else self._frame.index[rows]
 
-        names = {key: self._value(operand, rows, index) for key, operand in expression.operands}
+        names = {key: self.function(name) for key, name in expression.functions.items()}
+        names |= {key: self._value(operand, rows, index) for key, operand in expression.operands.items()}
         key = owner, expression.text
 
         def run(names: dict[str, Any], calls: Calls, index: pd.Index) -> Any:
             with np.errstate(all="ignore"):  # what is not finite is refused afterwards, with its term and row
-                return aligned(eval(expression.code, {**names, **CHECKS, WITH_STATE: calls}), index)
+                return aligned(eval(expression.code, {**names, CHECKED: checked, WITH_STATE: calls}), index)
 
         try:
             value = run(names, calls := Calls(index, self._state, key), index)
@@ -115,7 +116,7 @@ class Scope:
         if calls.are_row_wise or len(found := first_column(value)) != len(index):
             return value
         if key not in self._state:
-            by_row = [name for name, (source, _) in expression.operands if isinstance(self._found.get(source), Column)]
+            by_row = [name for name, it in expression.operands.items() if isinstance(self._find(it.source), Column)]
             self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
         elif not self._state[key].holds(lambda row, at: run(names | row, Calls(at, self._state, key), at)):
             raise ValueError(
@@ -127,23 +128,21 @@ class Scope:
     def _failure(self, expression: Expression, error: Exception) -> ValueError:
         """The error for an expression that could not be evaluated, with its cause in the data if there is one."""
         for name, found in self._columns(expression).items():
-            if found.numbers is None and is_text(found.values):
-                refuse_numerals(name, found.values, may_be_categories=False)
+            if found.numbers is None:
+                refuse_numerals(name, text_counts(found.values), may_be_categories=False)
         message = f"cannot evaluate {expression.text}: {type(error).__name__}: {error}"
-        for _, (source, role) in expression.operands:
-            if role != "function" and callable(self._find(source)):
+        for source, _ in expression.operands.values():
+            if callable(self._find(source)):
                 message += f". {source} is a function here, as {frames.unknown_column(self._frame, source)}"
         return ValueError(message)
 
     def _columns(self, expression: Expression) -> dict[str, Column]:
         if (column := self.column(expression)) is not None:
             return {expression.text: column}
-        found = {source: self._find(source) for _, (source, role) in expression.operands if role != "function"}
+        found = {source: self._find(source) for source, _ in expression.operands.values()}
         return {getattr(source, "text", str(source)): it for source, it in found.items() if isinstance(it, Column)}
 
     def _value(self, operand: Operand, rows: Mask | None, index: pd.Index) -> Any:
-        if operand.role == "function":
-            return self.function(str(operand.source))
         found = self._find(operand.source)
         if isinstance(found, pd.Series | pd.DataFrame):  # a table, in which the term may look labels up
             for_lookup(found.index)
@@ -155,13 +154,20 @@ class Scope:
         return self._found[source]
 
     def variable(self, name: str) -> Any:
-        """What a name stands for: a `Column`, or a value of the caller's."""
-        if (key := ("variable", name)) in self._state:
+        """A `Column`, or a value of the caller's. The state keeps which it was, and the value, for `predict`."""
+        key, n_rows = ("variable", name), len(self._frame)
+        if frames.has(self._frame, name):
+            self._state.setdefault(key, Column)
+        if self._state.get(key) is Column:
+            return Column(frames.column(self._frame, name))
+        if key in self._state:
             return self._with_new_entries(name, self._state[key])
-        found = self._looked_up(name)
-        is_column = isinstance(found, list) and len(found) == len(self._frame)
-        if not is_column and (kept := _kept(found)) is not _ABSENT:
-            self._state[key] = kept  # so that `predict` sees the value of the fit
+        if (found := ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)) is _ABSENT:
+            raise frames.unknown_column(self._frame, name)
+        if self._may_hold_rows and isinstance(found, (*_ARRAYS, pd.Categorical)) and found.shape[:1] == (n_rows,):
+            return Column(self._aligned(name, found))
+        if _is_plain(found) and not (isinstance(found, list) and len(found) == n_rows):
+            self._state[key] = copy.deepcopy(found)
         return found
 
     def _with_new_entries(self, name: str, kept: Any) -> Any:
@@ -175,27 +181,12 @@ class Scope:
         added = now[~now.index.isin(kept.index)]
         return pd.concat([kept, added]) if len(added) else kept
 
-    def _looked_up(self, name: str) -> Any:
-        if frames.has(self._frame, name):
-            return Column(frames.column(self._frame, name))
-        found = ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)
-        if found is _ABSENT:
-            raise frames.unknown_column(self._frame, name)
-        if not self._may_hold_rows:
-            return found
-        if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self._frame):
-            return Column(self._aligned(name, found))
-        if isinstance(found, np.ndarray | pd.Categorical | pd.Index) and found.shape[:1] == (len(self._frame),):
-            return Column(pd.Series(found, copy=False) if found.ndim == 1 else found)
-        return found
-
     def _aligned(self, name: str, values: Any) -> Any:
-        index = self._frame.index
-        if values.index.equals(index):
-            return values
-        if has_each_row(values.index, index):
-            return values.reindex(index)
-        raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return pd.Series(values, copy=False) if values.ndim == 1 else values
+        if not (values.index.equals(index := self._frame.index) or has_each_row(values.index, index)):
+            raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
+        return values.reindex(index)
 
     def function(self, name: str) -> Any:
         """The function that a call of this name means."""
@@ -248,17 +239,15 @@ class Scope:
 
 
 def _only_adds(expression: Expression) -> bool:
-    inner = [source.argument for _, (source, _) in expression.operands if isinstance(source, Shift)]
-    calls = [source for _, (source, role) in expression.operands if role == "function" and source != "I"]
-    signs = [node for node in ast.walk(expression.tree) if isinstance(node, ast.operator | ast.cmpop)]
-    return not calls and all(isinstance(sign, ast.Add | ast.Sub) for sign in signs) and all(map(_only_adds, inner))
+    inner = [source.argument for source, _ in expression.operands.values() if isinstance(source, Shift)]
+    signs = {type(node) for node in ast.walk(expression.tree) if isinstance(node, ast.operator | ast.cmpop)}
+    return signs <= {ast.Add, ast.Sub} and set(expression.functions.values()) <= {"I"} and all(map(_only_adds, inner))
 
 
-def _kept(value: Any) -> Any:
-    """A copy of a value of the caller's, unless it is no plain value, or would keep a fit from being pickled."""
-    if isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value):
-        return copy.copy(value)
-    return copy.deepcopy(value) if isinstance(value, _CONTAINERS) and if_picklable(value) is not None else _ABSENT
+def _is_plain(value: Any) -> bool:
+    """Whether a fit can keep a copy of a value of the caller's, and still be pickled."""
+    is_container = isinstance(value, _CONTAINERS) and if_picklable(value) is not None
+    return is_container or isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value)
 
 
 def _not_one_column(shift: Shift) -> ValueError:

@@ -113,7 +113,7 @@ class RandomEffects:
     def _closed_form(self, pick: Pick) -> tuple[float, list[Array]]:
         design = self._sample.whole("method")
         assert design.panel is not None
-        Z = {name: slopes.Z @ slopes.change for name, slopes in self._model.panel_slopes.items()}
+        Z: dict[str, Any] = {name: slopes.by_level for name, slopes in self._model.slopes.items()}
         parts = wansbeek_kapteyn(design.panel, z_unit=Z["time"], z_time=Z["unit"])
         forms = VarianceComponents(self.sums)
         idiosyncratic, (unit, time) = forms.wansbeek_kapteyn(pick(design._H), parts, self._method == "transformed")

@@ -256,6 +256,20 @@ def test_a_lag_can_be_taken_out_of_a_list():
     assert_allclose(found, pd.concat([FRAME.groupby("u")["x"].shift(k) for k in (1, 3)], axis=1).dropna())
 
 
+@pytest.mark.parametrize("periods", ["[1, depth]", "k=(1, 3,)"])
+def test_a_list_of_lags_is_read_as_python_reads_it(periods):
+    depth = 3  # noqa: F841
+    found = ecops.design(f"y ~ 0 + lag(x, {periods})", FRAME, **K).X
+    assert_allclose(found, pd.concat([FRAME.groupby("u")["x"].shift(k) for k in (1, 3)], axis=1).dropna())
+
+
+@pytest.mark.parametrize("convert", [np.array, list, pd.Index, pd.Series.copy])
+def test_a_variable_of_the_callers_with_a_value_for_each_row_is_a_column(convert):
+    data = FRAME.set_index("u")
+    outside = convert(data["z"])  # noqa: F841
+    assert_allclose(ecops.design("y ~ 0 + outside", data).X[:, 0], data["z"])
+
+
 def test_values_under_a_foreign_index_are_refused():
     def relabelled(v):
         return v.set_axis(v.index + 0.5)
