@@ -2,16 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, reduce
-from itertools import compress
-from operator import add
+from functools import cached_property, partial, reduce
+from operator import add, matmul
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ecops._numerics import Array, Integers, Mask, limits, small, tolerances
+from ecops._numerics import Array, Mask, limits, small, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import FittedErrors, with_effects
 from ecops.data import Design, Effects, Sample, weighted
@@ -33,6 +32,7 @@ from ecops.operators import (
 from ecops.results._forecast import RandomTerm, given_errors
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
+_LAZY = ("values", "standard_errors", "_null_vector")
 
 
 class _FittedEffects(ABC):
@@ -48,7 +48,7 @@ class _FittedEffects(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lazy results hold the caller's Dask graph, which only the sample knows how to pickle.
-        return {name: value for name, value in vars(self).items() if name not in ("values", "standard_errors")}
+        return {name: value for name, value in vars(self).items() if name not in _LAZY}
 
     @cached_property
     def values(self) -> dict[str, Labelled]:
@@ -81,15 +81,20 @@ class _FittedEffects(ABC):
             return labelled(name, stored, self._sample.levels(column))
         return self._sample.by_unit(lambda part: labelled(name, on(part, name), part._labels[column].levels))
 
-    def _sum_and_codes(self, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Array, dict[Any, Integers]]:
-        """Each new row's sum of effects, and its level of each. An unseen level has the code −1, and adds nothing."""
-        total, codes = np.zeros(len(frame)), {}
-        for name, column in self.model.columns.items():
-            known, slopes = self._sample.among(self.values[name], frame), self.model.slopes.get(name)
-            codes[name], width = self._sample.recipe.codes(frame, column, known.index), len(self.model.terms(name))
-            table = np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)])
-            total += table[codes[name], 0] if slopes is None else (table[codes[name]] * slopes.of(extra)).sum(axis=1)
-        return total, codes
+    def _at(self, name: Any, by_level: Labelled, frame: pd.DataFrame) -> tuple[Array, Mask]:
+        """The row of `by_level` for each new row, and which of those have an unseen level, and so get zeros."""
+        known, width = self._sample.among(by_level, frame), len(self.model.terms(name))
+        codes = self._sample.recipe.codes(frame, self.model.columns[name], known.index)
+        return np.vstack([known.to_numpy().reshape(len(known), width), np.zeros(width)]).take(codes, axis=0), codes < 0
+
+    def _sum_at(self, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Array, list[Mask]]:
+        """Each new row's sum of effects; and for each effect, the rows with an unseen level, which adds nothing."""
+        total, is_unseen = np.zeros(len(frame)), []
+        for name, by_level in self.values.items():
+            (values, unseen), slopes = self._at(name, by_level, frame), self.model.slopes.get(name)
+            total += values[:, 0] if slopes is None else (values * slopes.of(extra)).sum(axis=1)
+            is_unseen.append(unseen)
+        return total, is_unseen
 
 
 class FixedEffects(_FittedEffects):
@@ -97,7 +102,8 @@ class FixedEffects(_FittedEffects):
 
     def __init__(self, sample: Sample, fit: Regression, model: Effects, factor: FixedFactor) -> None:
         super().__init__(sample, fit, model, factor)
-        self._identification = _Identification(sample, model, factor.rank)
+        self._rank = factor.rank
+        self._limits: dict[str, Any] = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes}
         self._shifts = {name: self._mean(name) for name in model.columns if model.constant(name) is not None}
         self.intercept = sum(self._shifts.values()) if self._shifts else None
 
@@ -120,18 +126,18 @@ class FixedEffects(_FittedEffects):
 
     def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array:
         """The sum of the effects. It is NaN, with a warning, where the sample does not determine it."""
-        total, codes = self._sum_and_codes(frame, extra)
-        for name, column in self.model.columns.items():
-            if (unseen := codes[name] < 0).any():
+        total, is_unseen = self._sum_at(frame, extra)
+        for column, unseen in zip(self.model.columns.values(), is_unseen, strict=True):
+            if unseen.any():
                 total[unseen] = np.nan
                 warn(
                     f"{unseen.sum():,} rows have a {column!r} that the fit has not seen, so their fixed effect and "
                     "their prediction are NaN; effects=False predicts without the effects",
                     DataWarning,
                 )
-        if (unidentified := self._identification.unidentified(frame, extra, codes)).any():
+        if (unidentified := self._unidentified(frame, extra, ~np.any(is_unseen, axis=0))).any():
             total[unidentified], causes = np.nan, []
-            if len(codes) > 1:
+            if len(self.model.columns) > 1:
                 causes.append("combine levels that the sample does not connect, or that it has only nested in others")
             if self.model.slopes:
                 causes.append("need a slope that the sample does not determine")
@@ -141,6 +147,56 @@ class FixedEffects(_FittedEffects):
                 DataWarning,
             )
         return total
+
+    def _unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], is_seen: Mask) -> Mask:
+        """The new rows whose levels have all been seen, but that are not orthogonal to the null space of U."""
+        sample, model = self._sample, self.model
+        n_columns = sum(
+            (sample.n_units if name == "unit" else len(sample.levels(column))) * len(model.terms(name))
+            for name, column in model.columns.items()
+        )
+        # Moving a constant from one effect to another changes no row. Usually that is all of the null space.
+        if n_columns - self._rank <= max(len(self._shifts) - 1, 0) or not is_seen.any():
+            return np.zeros(len(frame), dtype=bool)
+        null_vector, largest_in_sample = self._null_vector
+        total, noise = np.zeros(len(frame)), np.full(len(frame), 2 * largest_in_sample)
+        for name, by_level in null_vector.items():
+            null, slopes = self._at(name, by_level, frame)[0], model.slopes.get(name)
+            Z, change = (np.eye(1), np.eye(1)) if slopes is None else (slopes.of(extra), slopes.change)
+            scaled = Z @ change
+            total += (scaled * null).sum(axis=1)
+            noise += tolerances.WHOLE * np.abs(scaled).sum(axis=1)
+            noise += tolerances.EQUAL * (np.abs(Z) @ np.abs(change) * np.abs(null)).sum(axis=1)
+        return is_seen & (np.abs(total) > noise)
+
+    @cached_property
+    def _null_vector(self) -> tuple[dict[Any, Labelled], float]:
+        """g − U⁺Ug by effect, and its largest sum in a row. For a random g, it stands for all the null space of U."""
+        # Weights leave the null space as it is, and would only cost digits.
+        sample, model = self._sample, self.model.without_weights()
+
+        def probe(part: Design) -> Array:
+            """Ug on one part."""
+            return np.asarray(sum(U @ _random(j, U.shape[1]) for j, U in enumerate(model.selectors(part))))[:, None]
+
+        def on(part: Design, name: Any) -> Array:
+            return factor.on(model.selectors(part), probe(part)).effects([1.0])[0]
+
+        def labelled(name: Any, refit: Array, levels: pd.Index) -> Labelled:
+            null = _random(list(model.columns).index(name), len(refit)) - refit
+            return model.labelled(name, null.reshape(-1, len(model.terms(name))), levels)
+
+        with limits.override(**self._limits):  # the limits that allowed the fit must allow this too
+            factor = sample.total(lambda part: model.cross_products(part, lambda _: probe(part), random=False)).fixed()
+        # Slopes that are all but collinear count as collinear, and leave more than rounding in the sample's rows.
+        left = factor.residuals(probe(sample.whole("slopes"))) if model.slopes else 0.0
+        refits = zip(model.columns, factor.effects([1.0]), strict=True)
+        return {name: self._by_level(name, refit, on, labelled) for name, refit in refits}, float(np.abs(left).max())
+
+
+def _random(position: int, size: int) -> Array:
+    """An effect's part of g. The seed is fixed, so all parts of a sample agree on the effects that they share."""
+    return np.random.default_rng(position).standard_normal(size)
 
 
 class PredictedEffects(_FittedEffects):
@@ -173,7 +229,7 @@ class PredictedEffects(_FittedEffects):
 
     def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array:
         """The sum of the effects. That of an unseen level is its mean, which is zero."""
-        return self._sum_and_codes(frame, extra)[0]
+        return self._sum_at(frame, extra)[0]
 
     @cached_property
     def standard_errors(self) -> dict[str, Labelled]:
@@ -290,26 +346,23 @@ class OwnEffects:
         """G·U′Ω⁻¹r for each term."""
         return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self.resid))) for it in self._terms]
 
-    def _by_name(self, of_terms: Callable[[list[bool], int], Array]) -> dict[Any, pd.Series]:
-        """For each selector that has terms, a function of which those are, and of its number of levels."""
+    def _by_name(self, of_sum: Callable[[list[Any]], Array]) -> dict[Any, pd.Series]:
+        """For each selector that has terms, a function of the Fⱼ with which its effect is Σ Fⱼbⱼ over all the terms."""
         design, found = self._sample.whole("effects"), {}
         for name, column in design._effects().items():
-            if any(are_its := [term.column == column for term in self._terms]):
-                found[name] = pd.Series(of_terms(are_its, len(design.levels[name])), design.levels[name], name=name)
+            if any(term.column == column for term in self._terms):
+                eye = partial(scipy.sparse.eye_array, len(design.levels[name]), format="csr")
+                loadings = [(term.column == column) * eye(term.U.shape[1]) for term in self._terms]
+                found[name] = pd.Series(of_sum(loadings), design.levels[name], name=name)
         return found
 
     @cached_property
     def values(self) -> dict[Any, pd.Series]:
-        return self._by_name(lambda are_its, _: np.sum(list(compress(self._predicted, are_its)), axis=0))
+        return self._by_name(lambda loadings: sum(map(matmul, loadings, self._predicted)))
 
     @cached_property
     def standard_errors(self) -> dict[Any, pd.Series]:
-        def deviations(are_its: list[bool], size: int) -> Array:
-            pairs = zip(self._terms, are_its, strict=True)
-            loadings = [is_its * scipy.sparse.eye_array(size, term.U.shape[1], format="csr") for term, is_its in pairs]
-            return np.sqrt(given_errors(self.base, self._terms, loadings, self.resid[:, None])[1])
-
-        return self._by_name(deviations)
+        return self._by_name(lambda F: np.sqrt(given_errors(self.base, self._terms, F, self.resid[:, None])[1]))
 
     def by_row(self, part: Design) -> Array | float:
         return sum(term.U @ values for term, values in zip(self._terms, self._predicted, strict=True))
@@ -319,82 +372,3 @@ class OwnEffects:
         return sum(term.at(self._sample, frame, extra)[0] @ values for term, values in pairs)
 
 
-class _Identification:
-    """Which sums of fixed effects the sample identifies.
-
-    A row's sum is identified if the row is orthogonal to the null space of the effects' design U. For a random g, the
-    vector g − U⁺Ug is a random member of that space, and so stands for all of it.
-    """
-
-    def __init__(self, sample: Sample, model: Effects, rank: int) -> None:
-        # Weights leave the null space as it is, and would only cost digits.
-        self._sample, self._model = sample, model.without_weights()
-        self._limits: dict[str, Any] = {"core_width": limits.core_width, "dense_bytes": limits.dense_bytes}
-        n_columns = sum(
-            (sample.n_units if name == "unit" else len(sample.levels(column))) * len(model.terms(name))
-            for name, column in model.columns.items()
-        )
-        # Moving a constant from one effect to another changes no row. Usually that is all of the null space.
-        n_constants = sum(model.constant(name) is not None for name in model.columns)
-        self._identifies_all = n_columns - rank <= max(n_constants - 1, 0)
-
-    def unidentified(self, frame: pd.DataFrame, extra: dict[str, Array], codes: Mapping[Any, Integers]) -> Mask:
-        """The new rows whose levels have all been seen, but whose sum is not identified. `codes` are by effect."""
-        seen: Mask = np.logical_and.reduce([levels >= 0 for levels in codes.values()])
-        if self._identifies_all or not seen.any():
-            return np.zeros(len(frame), dtype=bool)
-        _, _, largest_in_sample = self._null_vector
-        total, noise = np.zeros(len(frame)), np.full(len(frame), 2 * largest_in_sample)
-        for name, levels in codes.items():
-            null, slopes = self._by_level(name, frame).take(levels, axis=0), self._model.slopes.get(name)
-            if slopes is None:
-                total += null[:, 0]
-                noise += tolerances.WHOLE
-            else:
-                Z = slopes.of(extra)
-                scaled = Z @ slopes.change
-                total += (scaled * null).sum(axis=1)
-                noise += tolerances.WHOLE * np.abs(scaled).sum(axis=1)
-                noise += tolerances.EQUAL * (np.abs(Z) @ np.abs(slopes.change) * np.abs(null)).sum(axis=1)
-        return seen & (np.abs(total) > noise)
-
-    def _probe(self, part: Design) -> tuple[list[Selector], Array]:
-        """U and Ug on one part."""
-        selectors = self._model._selectors(part)
-        return selectors, np.asarray(sum(U @ _random(j, U.shape[1]) for j, U in enumerate(selectors)))[:, None]
-
-    @cached_property
-    def _null_vector(self) -> tuple[dict[Any, Array | None], FixedFactor | None, float]:
-        """Its values by effect; the factor that gives those of a Dask frame's units; and its largest sum in a row."""
-        sample, names = self._sample, list(self._model.columns)
-        shared = [j for j, name in enumerate(names) if name != "unit"] if sample.is_split else None
-        # The limits that allowed the fit must allow this too.
-        with limits.override(**self._limits):
-            sums = sample.total(lambda part: CrossProducts.of(*self._probe(part), shared=shared, random=False))
-            factor = sums.fixed()
-        values = dict(zip(names, _null_part(factor), strict=True))
-        # Slopes that are all but collinear count as collinear, and leave more than rounding in the sample's rows.
-        left = factor.residuals(self._probe(sample.whole("slopes"))[1]) if self._model.slopes else 0.0
-        return values, factor if sample.is_split else None, float(np.abs(left).max())
-
-    def _by_level(self, name: Any, frame: pd.DataFrame) -> Array:
-        """An effect's part of the null vector, with a row for each level that `Sample.among` gives for `frame`."""
-        (values, factor, _), column = self._null_vector, self._model.columns[name]
-        if (stored := values[name]) is not None:
-            return stored.reshape(-1, len(self._model.terms(name)))
-
-        def of_units(part: Design) -> pd.Series:
-            assert factor is not None
-            return pd.Series(_null_part(factor.on(*self._probe(part)))[0], part._labels[column].levels, name=name)
-
-        return self._sample.among(self._sample.by_unit(of_units), frame).to_numpy()[:, None]
-
-
-def _random(position: int, size: int) -> Array:
-    """An effect's part of g. The seed is fixed, so all parts of a sample agree on the effects that they share."""
-    return np.random.default_rng(position).standard_normal(size)
-
-
-def _null_part(factor: FixedFactor) -> list[Array | None]:
-    """g − U⁺Ug by effect, from the factor of Ug."""
-    return [None if refit is None else _random(j, len(refit)) - refit for j, refit in enumerate(factor.effects([1.0]))]

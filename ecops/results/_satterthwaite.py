@@ -1,10 +1,12 @@
-"""Degrees of freedom that allow for the uncertainty of the estimated covariance of the coefficients."""
+"""Degrees of freedom that allow for the uncertainty of the estimated covariance of the coefficients.
 
-from __future__ import annotations
+They depend on what is tested. `of_each(R)` gives those of the t test of each row of R. For the joint test of q rows,
+`of_all(R)` gives λ and m, such that λ/q times the Wald statistic is referred to F(q, m). The matrix `change` takes some
+internal coefficients to the fit's.
+"""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 
@@ -28,30 +30,11 @@ def check_dof(dof: Any, has_likelihood: bool, cov: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class EstimatedDof(ABC):
-    """Degrees of freedom that depend on what is tested. `change` takes some internal coefficients to the fit's."""
-
-    name: ClassVar[str]
-    change: Array
-
-    def through(self, J: Array) -> Self:
-        """Those for the coefficients J·β̂."""
-        return replace(self, change=J @ self.change)
-
-    @abstractmethod
-    def of_each(self, R: Array) -> Array:
-        """Those of the t test of each row of R."""
-
-    @abstractmethod
-    def of_all(self, R: Array) -> tuple[float, float]:
-        """For the joint test of q rows: λ and m, such that λ/q times the Wald statistic is referred to F(q, m)."""
-
-
-@dataclass(frozen=True, eq=False)
-class BellMcCaffrey(EstimatedDof):
+class BellMcCaffrey:
     """Those of the sandwich CR2. A joint test is approximately Hotelling's T²."""
 
     name = "Bell and McCaffrey's"
+    change: Array
     sandwich: BiasReduced
 
     def of_each(self, R: Array) -> Array:
@@ -63,16 +46,13 @@ class BellMcCaffrey(EstimatedDof):
 
 
 @dataclass(frozen=True, eq=False)
-class Satterthwaite(EstimatedDof):
+class Satterthwaite:
     """Φ = (X′Ω⁻¹X)⁻¹, and its `slopes` for one standard error of each independent part of θ̂."""
 
     name = "Satterthwaite's"
+    change: Array
     bread: Array
     slopes: Array
-
-    @classmethod
-    def at(cls, maximum: Maximum, regressors: Array, cov: Array) -> Satterthwaite:
-        return cls(np.eye(len(cov)), cov, regressors @ maximum.bread_changes @ regressors.T)
 
     def of_each(self, R: Array) -> Array:
         """2v²/Var(v), for the variance v = c′Φc of each row c."""
@@ -113,10 +93,13 @@ class KenwardRoger(Satterthwaite):
         return float(m / (mean * (m - 2))), float(m)
 
 
+EstimatedDof = BellMcCaffrey | Satterthwaite
+
+
 def likelihood_dof(dof: str, maximum: Maximum, regressors: Array, cov: Array) -> tuple[Array, Satterthwaite]:
     """The covariance of the coefficients and their degrees of freedom. `regressors` takes X to the X that was read."""
     if dof == "satterthwaite":
-        return cov, Satterthwaite.at(maximum, regressors, cov)
+        return cov, Satterthwaite(np.eye(len(cov)), cov, regressors @ maximum.bread_changes @ regressors.T)
     if (deviance := maximum.deviance) is None:
         raise ValueError(f"dof={dof!r} needs the covariance function, which could not be pickled with this estimate")
     if not deviance.reml:

@@ -6,7 +6,7 @@ restriction.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby, pairwise, product
 from typing import Any
 
@@ -17,12 +17,16 @@ from ecops._checks import finite_array, real_array
 from ecops._numerics import Array, tolerances
 from ecops.data import term_label, term_positions, unknown_term
 
-_OPERATORS = "+-*/=,()"
 _IN_SYSTEM = ("{0}:{1}", "{0}.{1}", "[{0}]{1}", "{1}")  # the ways to write an (equation, term) pair
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _END_OF_OPERAND = r"(?=\s*([-+*/=,)]|$))"
 # The weights of a central difference of the fourth order, by step.
 _STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+_UNREADABLE = 'write them as in "a = b, 2 * c + d = 1"'
+_NOT_LINEAR = (
+    "they are not linear. Coefficients may only be added, subtracted, multiplied by a finite number, or divided by one "
+    "that is not zero"
+)
 
 
 def as_text(spec: Any) -> str | None:
@@ -150,130 +154,102 @@ def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
 
 def _from_text(text: str, terms: list[Any], groups: Mapping[str, list[int]]) -> Array:
     """[R, r] from text. A restriction on a group is repeated for each of its coefficients."""
-    tokens: list[Any] = []
-    for is_comma, run in groupby(_Tokeniser(terms, groups).tokens(text.strip()), lambda token: token == ","):
-        spellings = product(*(token if isinstance(token, list) else [token] for token in run))
-        tokens += next(spellings) if is_comma else [token for spelling in spellings for token in (*spelling, ",")][:-1]
-    parser, rows = _Parser(tokens, len(terms), text), []
-    while parser.tokens:
-        sides = [parser.sum()]
-        while parser.takes("="):
-            sides.append(parser.sum())
-        if not parser.takes(",") and parser.tokens:
-            raise parser.unreadable()
-        rows += [left - right for left, right in pairwise(sides)] or sides
+    runs = groupby(_tokens(text.strip(), terms, groups), lambda meanings: meanings == [","])
+    equations = [tokens for is_comma, run in runs if not is_comma for tokens in product(*run)]
+    try:
+        rows = [row for tokens in equations for row in _equation(tokens, len(terms))]
+    except ValueError as error:
+        raise ValueError(f"cannot read the restrictions {text!r}: {error}") from None
     system = np.reshape(rows, (-1, len(terms) + 1))
     system[:, -1] = 0.0 - system[:, -1]
     return system
 
 
-class _Parser:
-    """Evaluates a linear expression as a vector: the weights of the k coefficients, and then the constant."""
+def _equation(tokens: Sequence[Any], k: int) -> list[Array]:
+    """The expressions that it sets to zero. Each is a vector: the weights of the k coefficients, and the constant."""
+    stack, sides = ["end", *reversed(tokens), "="], []
+    while (sign := stack.pop()) == "=":
+        sides.append(_sum(stack, k))
+    if sign != "end":
+        raise ValueError(_UNREADABLE)
+    return [left - right for left, right in pairwise(sides)] or sides
 
-    def __init__(self, tokens: list[Any], k: int, text: str) -> None:
-        self.tokens, self._k, self._text = tokens[::-1], k, text
 
-    def takes(self, signs: str) -> str:
-        """The next token, if it is one of these signs."""
-        return self.tokens.pop() if self.tokens and self.tokens[-1] in list(signs) else ""
+def _sum(stack: list[Any], k: int) -> Array:
+    """Take a sum of products off the stack. A + or − between them is read as the sign of the next operand."""
+    total = _product(stack, k)
+    while stack[-1] in ("+", "-"):
+        total = total + _product(stack, k)
+    return total
 
-    def sum(self) -> Array:
-        total = self._product()
-        while sign := self.takes("+-"):
-            total = total + self._product() * (1 if sign == "+" else -1)
-        return total
 
-    def _product(self) -> Array:
-        left = self._operand()
-        while sign := self.takes("*/"):
-            if self.takes("*"):
-                raise self._nonlinear()
-            right = self._operand()
-            if sign == "*" and not left[:-1].any():
-                left, right = right, left
-            if right[:-1].any() or (sign == "/" and not right[-1]):
-                raise self._nonlinear()
-            left = left * right[-1] if sign == "*" else left / right[-1]
-        return left
+def _product(stack: list[Any], k: int) -> Array:
+    left = _operand(stack, k)
+    while stack[-1] in ("*", "/", "**"):
+        sign, right = stack.pop(), _operand(stack, k)
+        if sign == "*" and not left[:-1].any():
+            left, right = right, left
+        if sign == "**" or right[:-1].any() or (sign == "/" and not right[-1]):
+            raise ValueError(_NOT_LINEAR)
+        left = left * right[-1] if sign == "*" else left / right[-1]
+    return left
 
-    def _operand(self) -> Array:
-        if sign := self.takes("+-"):
-            return self._operand() * (1 if sign == "+" else -1)
-        if self.takes("("):
-            inner = self.sum()
-            if self.takes(")"):
+
+def _operand(stack: list[Any], k: int) -> Array:
+    match stack.pop():
+        case "+" | "-" as sign:
+            return _operand(stack, k) * (1 if sign == "+" else -1)
+        case "(":
+            inner = _sum(stack, k)
+            if stack.pop() == ")":
                 return inner
-        elif self.tokens and isinstance(token := self.tokens.pop(), int | float):
-            if not np.isfinite(token):
-                raise self._nonlinear()
-            position, weight = (token, 1.0) if isinstance(token, int) else (self._k, token)
-            return weight * np.eye(1, self._k + 1, position)[0]
-        raise self.unreadable()
-
-    def unreadable(self) -> ValueError:
-        return ValueError(f'cannot read the restrictions {self._text!r}; write them as in "a = b, 2 * c + d = 1"')
-
-    def _nonlinear(self) -> ValueError:
-        return ValueError(
-            f"the restrictions {self._text!r} are not linear: coefficients may only be added, subtracted, "
-            "multiplied by a finite number, or divided by one that is not zero"
-        )
+        case (position, weight):
+            if not np.isfinite(weight):
+                raise ValueError(_NOT_LINEAR)
+            return weight * np.eye(1, k + 1, position)[0]
+    raise ValueError(_UNREADABLE)
 
 
-class _Tokeniser:
-    """Splits text into coefficients, numbers and signs. Names may hold signs too, so they are found by look-up."""
+def _tokens(text: str, terms: list[Any], groups: Mapping[str, list[int]]) -> Iterator[list[Any]]:
+    """The meanings of each piece of `text`. Only the name of a group has several.
 
-    def __init__(self, terms: list[Any], groups: Mapping[str, list[int]]) -> None:
-        self._terms, self._groups = terms, {_loosely(name): positions for name, positions in groups.items()}
-        self._exact: dict[str, set[int]] = defaultdict(set)
-        self._loose: dict[str, set[int]] = defaultdict(set)
-        for position, term in enumerate(terms):
-            spellings = [form.format(*term) for form in _IN_SYSTEM] if isinstance(term, tuple) else [f"{term}"]
-            for spelling in spellings:
-                self._exact[spelling].add(position)
-                self._loose[_loosely(spelling)].add(position)
-        self._longest = 2 * max(map(len, self._exact), default=0) + 20  # room for spaces and backticks
+    A sign is itself, coefficient j is (j, 1), and a number c is (k, c). Names may hold signs, so they are looked up.
+    """
+    exact, loose = defaultdict(list), defaultdict(list)
+    for position, term in enumerate(terms):
+        for spelling in [form.format(*term) for form in _IN_SYSTEM] if isinstance(term, tuple) else [f"{term}"]:
+            exact[spelling].append(position)
+            loose[_loosely(spelling)].append(position)
+    by_group = {_loosely(name): positions for name, positions in groups.items()}
+    longest = 2 * max(map(len, exact), default=0) + 20  # room for spaces and backticks
 
-    def tokens(self, text: str) -> list[Any]:
-        """A coefficient is its position, a group is a list of those, a number is a float, and a sign is itself."""
-        tokens: list[Any] = []
-        while text:
-            token: Any
-            if found := self._longest_at_start(text):
-                token, length = found
-            elif literal := re.match(_NUMBER + _END_OF_OPERAND, text):
-                token, length = float(literal[0]), literal.end()
-            elif text[0] in _OPERATORS:
-                token, length = text[0], 2 if text.startswith("==") else 1
-            else:
-                raise self._unreadable(text)
-            tokens.append(token)
-            text = text[length:].lstrip()
-        return tokens
+    def positions_of(name: str) -> list[int]:
+        if len(name) > longest or name.count("`") % 2 or re.fullmatch(_NUMBER, name):
+            return []
+        unquoted = name[1:-1] if name[:1] == name[-1:] == "`" else name
+        positions = exact.get(unquoted) or loose.get(_loosely(name), [])
+        if len(positions) > 1:
+            meanings = ", ".join(repr(term_label(terms[j])) for j in positions)
+            raise ValueError(f"{name!r} could be any of {meanings}; write the one that you mean in full")
+        return positions or by_group.get(_loosely(unquoted), [])
 
-    def _longest_at_start(self, text: str) -> tuple[int | list[int], int] | None:
-        """The position of the coefficient with which `text` starts, and the length of its name there."""
-        ends = [end.start() for end in re.finditer(_END_OF_OPERAND, text[: 2 * self._longest])]
-        for name in (text[:end] for end in reversed(ends) if end <= self._longest):
-            if name.count("`") % 2 or re.fullmatch(_NUMBER, name):
-                continue
-            unquoted = name[1:-1] if name[:1] == name[-1:] == "`" else name
-            if positions := self._exact.get(unquoted) or self._loose.get(_loosely(name)):
-                if len(positions) > 1:
-                    meanings = ", ".join(repr(term_label(self._terms[j])) for j in sorted(positions))
-                    raise ValueError(f"{name!r} could be any of {meanings}; write the one that you mean in full")
-                return min(positions), len(name)
-            if group := self._groups.get(_loosely(unquoted)):
-                return group, len(name)
-        return None
+    while text:
+        if piece := next(filter(positions_of, reversed(_operands(text[: 2 * longest]))), ""):
+            yield [(position, 1.0) for position in positions_of(piece)]
+        elif found := re.match(rf"({_NUMBER}){_END_OF_OPERAND}|==|\*\*|[-+*/=,()]", text):
+            piece = found[0]
+            yield [(len(terms), float(piece)) if found[1] else piece.replace("==", "=")]
+        else:
+            name = next((name for name in _operands(text) if _depth(name) <= 0 and not name.count("`") % 2), text)
+            if re.search("[<>]|!$", name):
+                raise ValueError(f"{unknown_term(name, terms)}. A restriction is an equation, not an inequality")
+            raise unknown_term(name.strip("`"), terms)
+        text = text[len(piece) :].lstrip()
 
-    def _unreadable(self, text: str) -> ValueError:
-        """The error for the operand with which `text` starts."""
-        operands = (text[: end.start()] for end in re.finditer(_END_OF_OPERAND, text))
-        name = next((name for name in operands if _depth(name) <= 0 and not name.count("`") % 2), text)
-        if re.search("[<>]|!$", name):
-            return ValueError(f"{unknown_term(name, self._terms)}. A restriction is an equation, not an inequality")
-        return unknown_term(name.strip("`"), self._terms)
+
+def _operands(text: str) -> list[str]:
+    """The beginnings of `text` that could be an operand, from the shortest."""
+    return [text[: end.start()] for end in re.finditer(_END_OF_OPERAND, text)]
 
 
 def _depth(text: str) -> int:
