@@ -129,14 +129,26 @@ class Report:
         parts += [f'<div style="{_NOTE_STYLE}">{html.escape(note)}</div>' for note in self._notes]
         return "\n".join([*parts, "</div>"])
 
-    def to_latex(self) -> str:
-        """A LaTeX `tabular` for each table, which needs no package. A wide one is set in smaller type."""
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """A LaTeX `tabular` for each table, which needs no package. A wide one is set in smaller type.
+
+        Args:
+            caption: Plain text, which is escaped. With it, the result is a floating `table`.
+            label: The key by which `\\ref` finds that table, such as `"tab:wages"`.
+        """
+        if label is not None and (caption is None or not re.fullmatch(r"[\w:./+-]+", label, re.ASCII)):
+            raise ValueError(
+                f"label={label!r} needs a caption, and may hold only ASCII letters, digits and _ : . / + -"
+            )
         first, last = self._tables[0], self._tables[-1]
-        parts = (
+        body = "\n\n\\medskip\n".join(
             _tabular(table, self._title if table is first else "", self._notes if table is last else [])
             for table in self._tables
         )
-        return "\n\n\\medskip\n".join(parts)
+        if caption is None:
+            return body
+        heading = rf"\caption{{{_words(_one_line(caption))}}}" + ("" if label is None else rf"\label{{{label}}}")
+        return "\n".join([r"\begin{table}", r"\centering", heading, body, r"\end{table}"])
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -370,5 +370,3 @@ class OwnEffects:
     def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array | float:
         pairs = zip(self._terms, self._predicted, strict=True)
         return sum(term.at(self._sample, frame, extra)[0] @ values for term, values in pairs)
-
-

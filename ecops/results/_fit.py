@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -13,17 +14,16 @@ import scipy
 from ecops._checks import choice, count, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.data import Design, term_label, unspaced, with_any_spacing
+from ecops.data import Design, term_label, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
 from ecops.results._effects import OwnEffects, PredictedEffects
-from ecops.results._own_estimates import records_of
 from ecops.results._plots import plot_coefficients, plot_effects
-from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics
+from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics, records_of
 from ecops.results._rows import RowResults, undefined
 from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
-from ecops.results._summary import summarise
+from ecops.results._tables import summarise
 from ecops.results._wald import as_text, linearised, restrictions, wald_statistic
 
 # With more units than this, a diagonal `sigma` has sparse columns.
@@ -70,14 +70,17 @@ class Fit:
     ) -> None:
         terms, self._params, dropped, self._aliases = coefficients
         self._terms, self._covariance, self._rows = terms, covariance, rows or RowResults()
-        self._statistics = statistics = statistics or Statistics()
-        self._disturbances = disturbances = disturbances or Disturbances()
+        statistics, self._disturbances = statistics or Statistics(), disturbances or Disturbances()
         self._model, self._instruments = model or Model(name), instruments or Instruments()
+        self._shape = {**(statistics.shape or {}), **(covariance.clusters or {})}
+        self._n_parameters = len(self._params) + statistics.n_covariance_params
+        self._response = None if self._rows.sample is None else self._rows.sample.response
 
-        self.name, self.dropped_columns, self.intercept = name, list(dropped), self._rows.intercept
+        self.name, self.dropped_columns = name, list(dropped)
+        self.intercept: float | None = getattr(self._rows.effects, "intercept", None)
         self.nobs, self.df_resid, self.converged = statistics.nobs, statistics.df_resid, bool(statistics.converged)
         self.ssr, self.rsquared, self.loglik = map(_optional, (statistics.ssr, statistics.rsquared, statistics.loglik))
-        self.errors, self.at_boundary = disturbances.errors, list(disturbances.at_boundary)
+        self.errors, self.at_boundary = self._disturbances.errors, list(self._disturbances.at_boundary)
         if self._rows.sample is not None:
             self._rows.sample.release()  # the model has made its last pass over the rows
 
@@ -114,7 +117,8 @@ class Fit:
             cov: Their k × k covariance. A labelled DataFrame is aligned with their names.
             design: What `ecops.design` returned. It brings `resid`, `fitted`, `panel`, `nobs`, `ssr`, `rsquared`,
                 `dropped_rows` and `predict`. Each term of Ω on one of its `selectors` is then an effect, under that
-                selector's names, for `effects`, `effects_se`, `predict` and `forecast`.
+                selector's names, for `effects`, `effects_se`, `predict` and `forecast`. `ssr` and `rsquared` are those
+                of the raw residuals, whatever Ω is; a built-in model's are those of the data as it transforms them.
             resid: The residuals, in the order of the design's rows; y − Xβ by default.
             df_resid: The degrees of freedom of t and F tests. Without it, tests are normal and χ².
             name: The title of the summary.
@@ -271,7 +275,7 @@ class Fit:
 
         A system gives a frame with a column for each equation. A fit to a Dask frame gives a lazy Dask Series.
         """
-        return self._rows.resid.copy()
+        return self._rows.by_row("resid")
 
     def residuals(self, kind: str = "marginal") -> pd.Series | pd.DataFrame:
         """`resid`; with `"conditional"`, less the predicted effects, as lme4's; with `"whitened"`, Ω̂^−½ times it.
@@ -283,7 +287,11 @@ class Fit:
             [-1.167, 0.833, -0.833, 1.167]
         """
         choice("kind", kind, ["marginal", "conditional", "whitened"])
-        return self._rows.residuals(kind)
+        if kind != "whitened":
+            return self.resid if kind == "marginal" else self._rows.conditional_residuals()
+        if self._rows.system is not None:
+            raise ValueError("a system has no whitened residuals by row; apply fit.omega ** -0.5 to the stacked ones")
+        return pd.Series(self.omega**-0.5 @ (resid := self.resid).to_numpy(), resid.index, name="resid")
 
     def simulate(self, rng: np.random.Generator | int | None, size: int = 1) -> pd.DataFrame:
         """New responses, a column for each: `fitted` plus draws from N(0, Ω̂), with new random effects.
@@ -307,7 +315,7 @@ class Fit:
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
         """Xβ̂ plus any fixed effects, but no random ones, in the same form as `resid`."""
-        return self._rows.fitted.copy()
+        return self._rows.by_row("fitted")
 
     @property
     def effects(self) -> dict[str, pd.Series | pd.DataFrame]:
@@ -343,7 +351,9 @@ class Fit:
     @property
     def panel(self) -> Panel:
         """The panel of the rows used."""
-        return self._rows.panel
+        if (sample := self._rows.sample) is None or (panel := sample.whole("fit.panel").panel) is None:
+            raise undefined("panel")
+        return panel
 
     @property
     def dropped_rows(self) -> pd.Index:
@@ -487,7 +497,7 @@ class Fit:
         is_lost, df = np.isnan(self._bse), self._covariance.df_test
         cov = J @ np.where(is_lost[:, None] | is_lost, 0.0, self._covariance.cov) @ J.T
         cov[J[:, is_lost].any(axis=1)] = np.nan
-        df = df.through(J) if isinstance(df, EstimatedDof) else df
+        df = replace(df, change=J @ df.change) if isinstance(df, EstimatedDof) else df
         return Fit(self.name, Coefficients(names, values), Covariance(cov, df_test=df)).tidy(level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -518,10 +528,6 @@ class Fit:
             ax: The axes to draw on; a new figure by default. Fits on the same axes are aligned by term.
             label: The fit's name in the title, or in the legend that several fits get; `name` by default.
         """
-        if terms is not None:
-            names, given = self._index().get_level_values(-1), [terms] if isinstance(terms, str) else terms
-            columns = {unspaced(":".join(term)): names[at] for term, at in self._formula_terms().items()}
-            terms = [column for name in given for column in columns.get(unspaced(name), [name])]
         return plot_coefficients(self, terms, level, ax, label)
 
     def plot_effects(
@@ -551,26 +557,12 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    @property
-    def _response(self) -> str | None:
-        return None if self._rows.sample is None else self._rows.sample.response
-
-    @property
-    def _shape(self) -> dict[str, int]:
-        """The numbers of units, periods, clusters and the like."""
-        return {**(self._statistics.shape or {}), **(self._covariance.clusters or {})}
-
-    @property
-    def _n_parameters(self) -> int:
-        return len(self._params) + self._statistics.n_covariance_params
-
     def _title(self) -> str:
         return self.name if self._response is None else f"{self.name}: {self._response}"
 
     def _index(self) -> pd.Index:
-        if not isinstance(self._terms, pd.Index):
-            self._terms = pd.Index(self._terms)
-        return self._terms.copy()  # the name of an index can be changed in place
+        """A new one, as the name of an index can be changed in place."""
+        return self._terms.copy() if isinstance(self._terms, pd.Index) else pd.Index(self._terms)
 
     def _formula_terms(self) -> dict[tuple[str, ...], list[int]]:
         """The positions of the coefficients, by the factors of their term. Without a formula, their names show it."""
@@ -586,9 +578,7 @@ class Fit:
 
     def _dof(self) -> Array:
         df, k = self._covariance.df_test, len(self._params)
-        return (
-            df.of_each(np.eye(k)) if isinstance(df, EstimatedDof) else np.full(k, np.inf if df is None else float(df))
-        )
+        return df.of_each(np.eye(k)) if isinstance(df, EstimatedDof) else np.full(k, df or np.inf, float)
 
     def _t_statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -17,7 +17,6 @@ from ecops.covariance import Process, error_components, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
 from ecops.estimators import Regression, best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
-from ecops.panel import Panel
 from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
 from ecops.results._forecast import given_errors, serial_regression
 
@@ -143,37 +142,22 @@ class RowResults:
         """The sample of a single equation."""
         return self.equations[0].sample if self.equations and self.system is None else None
 
-    @property
-    def intercept(self) -> float | None:
-        return self.effects.intercept if isinstance(self.effects, FixedEffects) else None
+    def by_row(self, name: str) -> pd.Series | pd.DataFrame:
+        """A copy of `"resid"` or of `"fitted"`."""
+        if (values := getattr(self.given, name)) is not None:
+            return pd.Series(values, self.given.labels, name=name, copy=False).copy()
+        if self.system is not None:
+            columns = [self._on(name, equation, equation.sample.whole(name)) for equation in self.equations]
+            return _side_by_side(self.system.names, columns, self.system.alignment).copy()
+        if self.sample is None:
+            raise undefined(name)
+        return self.sample.by_row(partial(self._on, name, self.equations[0]), name).copy()
 
-    @property
-    def resid(self) -> pd.Series | pd.DataFrame:
-        return self._by_row("resid", self._resid)
-
-    @property
-    def fitted(self) -> pd.Series | pd.DataFrame:
-        return self._by_row("fitted", self._fitted)
-
-    def _fitted(self, equation: FittedEquation, part: Design) -> Array:
+    def _on(self, name: str, equation: FittedEquation, part: Design) -> Array:
         fitted = part.X @ equation.beta
         if isinstance(self.effects, FixedEffects):
             fitted += self.effects.by_row(part)
-        return fitted
-
-    def _resid(self, equation: FittedEquation, part: Design) -> Array:
-        fitted = self._fitted(equation, part)
-        return np.subtract(part._H[:, equation.response], fitted, out=fitted)
-
-    def _by_row(self, name: str, compute: Callable[[FittedEquation, Design], Array]) -> pd.Series | pd.DataFrame:
-        if (values := getattr(self.given, name)) is not None:
-            return pd.Series(values, self.given.labels, name=name, copy=False)
-        if self.system is not None:
-            columns = [compute(equation, equation.sample.whole(name)) for equation in self.equations]
-            return _side_by_side(self.system.names, columns, self.system.alignment)
-        if self.sample is None:
-            raise undefined(name)
-        return self.sample.by_row(partial(compute, self.equations[0]), name)
+        return fitted if name == "fitted" else np.subtract(part._H[:, equation.response], fitted, out=fitted)
 
     @cached_property
     def omega(self) -> Operator:
@@ -194,12 +178,6 @@ class RowResults:
         if self.weights is None:
             return variance * Identity(len(design.index))
         return Diagonal(variance / design._numbers[self.weights])
-
-    @property
-    def panel(self) -> Panel:
-        if self.sample is None or (panel := self.sample.whole("fit.panel").panel) is None:
-            raise undefined("panel")
-        return panel
 
     @property
     def dropped_rows(self) -> pd.Index:
@@ -223,7 +201,8 @@ class RowResults:
         unused = self.sample.recipe.extra if has_slopes and not effects else ["variance"]
         X, extra, index, frame = self.sample.regressors(new_data, unused)
         added = self.effects.of_new_rows(frame, extra) if effects and self.effects is not None else 0.0
-        return pd.Series(X @ self.equations[0].beta + ((self.intercept or 0.0) + added), index=index, name="predicted")
+        intercept = getattr(self.effects, "intercept", None) or 0.0
+        return pd.Series(X @ self.equations[0].beta + (intercept + added), index=index, name="predicted")
 
     def require_plain_response(self, what: str) -> None:
         if self.given.is_transformed:
@@ -237,20 +216,12 @@ class RowResults:
                 f"which are not terms on the design's selectors; {way_out}"
             )
 
-    def residuals(self, kind: str) -> pd.Series | pd.DataFrame:
-        effects = self.effects
-        if kind == "whitened":
-            if self.system is not None:
-                raise ValueError(
-                    "a system has no whitened residuals by row; apply fit.omega ** -0.5 to the stacked ones"
-                )
-            return pd.Series(self.omega**-0.5 @ (resid := self.resid).to_numpy(), resid.index, name="resid")
-        if kind == "conditional":
-            self._require_known_effects("residuals", 'use kind="marginal" or "whitened"')
-            if isinstance(effects, PredictedEffects | OwnEffects):
-                equation = self.equations[0]
-                return equation.sample.by_row(lambda part: self._resid(equation, part) - effects.by_row(part), "resid")
-        return self.resid.copy()
+    def conditional_residuals(self) -> pd.Series | pd.DataFrame:
+        self._require_known_effects("residuals", 'use kind="marginal" or "whitened"')
+        if not isinstance(effects := self.effects, PredictedEffects | OwnEffects):
+            return self.by_row("resid")
+        equation = self.equations[0]
+        return equation.sample.by_row(lambda part: self._on("resid", equation, part) - effects.by_row(part), "resid")
 
     def forecast(self, new_data: Any, cov: Array, process: Process | None, is_mean: bool) -> pd.DataFrame:
         """The `estimate` and the `std_error` of each new row, where `cov` is that of β̂."""
@@ -263,8 +234,14 @@ class RowResults:
         carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2
         if len(X) and (self.effects is not None or process is not None):
             design, A = sample.whole("forecast"), None
-            resid = self.effects.resid if isinstance(self.effects, OwnEffects) else self.resid
-            H, (scale, base) = np.column_stack([design.X[:, kept], resid]), self._disturbances(design, process)
+            # The sample's disturbances have the covariance D·base·D, where D has the diagonal `scale`.
+            if isinstance(self.effects, OwnEffects):
+                resid, scale, base = self.effects.resid, np.ones(sample.n_obs), self.effects.base
+            else:
+                resid = self.by_row("resid")
+                scale = self._deviations(design._numbers.__getitem__, design.extra, sample.n_obs)
+                base = Identity(sample.n_obs) if process is None else error_components(design.panel, errors=process)
+            H = np.column_stack([design.X[:, kept], resid])
             if process is not None and deviations is not None:
                 A, left = serial_regression(design, frame, process)
                 A = scipy.sparse.diags_array(np.nan_to_num(deviations)) @ A @ scipy.sparse.diags_array(1 / scale)
@@ -279,13 +256,6 @@ class RowResults:
         estimates[np.isnan(errors) | np.isnan(X).any(axis=1)] = np.nan
         errors = np.where(np.isnan(estimates), np.nan, np.sqrt(np.maximum(errors + of_params, 0.0)))
         return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=index)
-
-    def _disturbances(self, design: Design, process: Process | None) -> tuple[Array, Operator]:
-        """The diagonal of D, and Σ, for the sample's disturbances."""
-        if isinstance(self.effects, OwnEffects):
-            return np.ones(len(design.index)), self.effects.base
-        scale = self._deviations(design._numbers.__getitem__, design.extra, len(design.index))
-        return scale, Identity(len(scale)) if process is None else error_components(self.panel, errors=process)
 
     def _deviations(self, column: Callable[[Hashable], Array], extra: Mapping[str, Array], size: int) -> Array:
         """The diagonal of D, for old rows or new ones, where the disturbances have the covariance DΣD.
