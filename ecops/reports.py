@@ -137,9 +137,7 @@ class Report:
             label: The key by which `\\ref` finds that table, such as `"tab:wages"`.
         """
         if label is not None and (caption is None or not re.fullmatch(r"[\w:./+-]+", label, re.ASCII)):
-            raise ValueError(
-                f"label={label!r} needs a caption, and may hold only ASCII letters, digits and _ : . / + -"
-            )
+            raise ValueError(f"label={label!r} needs a caption, and may hold only ASCII letters, digits and _:./+-")
         first, last = self._tables[0], self._tables[-1]
         body = "\n\n\\medskip\n".join(
             _tabular(table, self._title if table is first else "", self._notes if table is last else [])
@@ -150,8 +148,7 @@ class Report:
         heading = rf"\caption{{{_words(_one_line(caption))}}}" + ("" if label is None else rf"\label{{{label}}}")
         return "\n".join([r"\begin{table}", r"\centering", heading, body, r"\end{table}"])
 
-    def _repr_html_(self) -> str:
-        return self.to_html()
+    _repr_html_ = to_html
 
 
 @dataclass(frozen=True, repr=False)
@@ -345,10 +342,8 @@ def _tabular(table: Table, title: str, notes: Sequence[str]) -> str:
     note_size = size if size in (r"\scriptsize", r"\tiny") else r"\footnotesize"
     lines.append(r"\hline")
     lines += [rf"{across}{{{note_size} {_words(line)}}} \\" for note in notes for line in _wrapped(note, _NOTE_WIDTH)]
-    lines.append(r"\end{tabular}")
-    return "\n".join(
-        [rf"{{{size}\setlength{{\tabcolsep}}{{{gap}pt}}%", *lines[:-1], lines[-1] + "}"] if size else lines
-    )
+    tabular = "\n".join([*lines, r"\end{tabular}"])
+    return rf"{{{size}\setlength{{\tabcolsep}}{{{gap}pt}}%" + f"\n{tabular}}}" if size else tabular
 
 
 def _mathematics(cell: str) -> str:

@@ -15,6 +15,7 @@ import ecops.testing
 import ecops.testing.dense
 import ecops.testing.strategies
 from ecops.operators import Condensed, CrossProducts, FixedFactor, RandomFactor
+from ecops.reports import Report
 
 PINNED = Path(__file__).parent / "data" / "interface.txt"
 MODULES = (ecops, ecops.operators, ecops.testing, ecops.testing.dense, ecops.testing.strategies)
@@ -57,6 +58,7 @@ def interface():
                 yield from (f"{path}.{member}" for member in members(value))
             else:
                 yield path + (parameters(value) if inspect.isfunction(value) else "")
+    yield from (f"ecops.reports.Report.{member}" for member in members(Report))  # what `summary` and `compare` return
 
 
 def test_public_names_and_signatures_are_the_pinned_ones():

@@ -313,9 +313,8 @@ class OwnEffects:
                     terms = [term for term in terms if term not in on_column]
         terms = [term for term in terms if term.core.any()]
         others = [other for other in form.others if not self._takes_precision(design, other)]
-        if not all(term.is_semidefinite for term in terms) or any(
-            isinstance(unscaled(A)[1], Projection) for A in others
-        ):
+        has_projection = any(isinstance(unscaled(other)[1], Projection) for other in others)
+        if has_projection or not all(term.is_semidefinite for term in terms):
             self._terms = []  # the rest takes away from them, and may be no covariance
         diagonal = [Diagonal(form.diagonal * np.ones(len(resid)))] * bool(form.has_diagonal or not others)
         self.base = reduce(add, [*diagonal, *others, *(term.operator(symmetric=True) for term in terms)])

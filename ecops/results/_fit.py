@@ -351,9 +351,7 @@ class Fit:
     @property
     def panel(self) -> Panel:
         """The panel of the rows used."""
-        if (sample := self._rows.sample) is None or (panel := sample.whole("fit.panel").panel) is None:
-            raise undefined("panel")
-        return panel
+        return self._rows.panel
 
     @property
     def dropped_rows(self) -> pd.Index:
@@ -441,9 +439,7 @@ class Fit:
         if isinstance(df, EstimatedDof):
             factor, df = df.of_all(R)
             if not (df > 0 and factor > 0):
-                raise ValueError(
-                    f"the sample leaves no degrees of freedom to test {q} restrictions at once; test fewer"
-                )
+                raise ValueError(f"the sample leaves no degrees of freedom for {q} restrictions at once; test fewer")
             statistic *= factor
         if df is None or df == np.inf:
             return chi2_test("Wald test", null, statistic, q)

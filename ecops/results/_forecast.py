@@ -81,14 +81,14 @@ def given_errors(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence
         equations = scipy.sparse.block_array(blocks)
     else:  # the widest effect's levels are not linked, and are eliminated one by one
         K = scipy.sparse.bsr_array((small.inverse_and_logdet(first.data)[0], first.indices, first.indptr)).tocsr()
-        own = F[:, :width] @ K
-        means, variances = own @ sums[:width], own.multiply(F[:, :width]).sum(axis=1)
+        FK = F[:, :width] @ K
+        means, variances = FK @ sums[:width], FK.multiply(F[:, :width]).sum(axis=1)
         if len(terms) == 1:
             return np.asarray(means), np.asarray(variances)
         table = scipy.sparse.hstack(blocks[0, 1:], format="csr")
-        check_dense(3 * np.diff(table.indptr)[own.indices].sum(), "the errors of so many forecasts at once")
+        check_dense(3 * np.diff(table.indptr)[FK.indices].sum(), "the errors of so many forecasts at once")
         equations = scipy.sparse.block_array(blocks[1:, 1:]) - table.T.tocsr() @ (K @ table)
-        F, sums = F[:, width:] - own @ table, sums[width:] - table.T @ (K @ sums[:width])
+        F, sums = F[:, width:] - FK @ table, sums[width:] - table.T @ (K @ sums[:width])
     inverse = as_operator((equations + equations.T) / 2).inv()
     effects = inverse @ sums
     effects += inverse @ (sums - equations @ effects)  # effects that share a constant are ill-conditioned

@@ -129,19 +129,18 @@ def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | 
     if errors is not None and level is not None:
         margins = scipy.special.ndtri((1 + level) / 2) * errors.to_numpy()[order]
         ends, what = (values - margins, values + margins), f"{what}, with {100 * level:g}% intervals"
+    ax = _axes(ax, "Fit.plot_effects", 14 if is_by_time or n > _MOST_LABELS else n)
     if is_by_time:
-        ax, ticks = _axes(ax, "Fit.plot_effects", 14), np.arange(0, n, -(-n // 12))
+        ticks = np.arange(0, n, -(-n // 12))
         _curve(ax, np.arange(n), values, ends, what, "o-" if n <= _MOST_LABELS else "-", markersize=5)
         ax.set_xticks(ticks, list(labels.astype(str)[ticks]), rotation=45, ha="right", parse_math=False)
     elif n <= _MOST_LABELS:
-        ax = _axes(ax, "Fit.plot_effects", n)
         (dots,) = ax.plot(values, np.arange(n), "o", markersize=5, zorder=3)
         ax.hlines(np.arange(n), *(ends or (0, values)), color=dots.get_color(), linewidth=1, alpha=0.5)
         _label_rows(ax, [term_label(label) for label in labels])
         ax.set_ylim(-0.7, n - 0.3)
         ax.set_xlabel(what, parse_math=False)
     else:
-        ax = _axes(ax, "Fit.plot_effects", 14)
         # The line is cheap at any size, and dots on the extremes show how few rows make a tail.
         tails = [*range(25), *range(n - 25, n)]
         _curve(ax, np.arange(1, n + 1), values, ends, what, ".-", markersize=4, markevery=tails)

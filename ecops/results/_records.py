@@ -173,7 +173,8 @@ def records_of(
     check_dof(dof, maximum is not None, "classical" if cov is None else "as given")
     if dof is not None and df_resid is not None:
         raise ValueError("dof and df_resid both set the degrees of freedom of the tests; give one")
-    if df_resid is not None and not (isinstance(df_resid, Real) and 0 < float(df_resid) < np.inf):
+    is_positive = isinstance(df_resid, Real) and 0 < float(df_resid) < np.inf
+    if df_resid is not None and not is_positive:
         raise ValueError(f"df_resid must be a positive number, or None for normal tests, not {df_resid!r}")
     if not isinstance(design, Design | None):
         raise TypeError(f"design must be what ecops.design returns, not {type(design).__name__}")
@@ -191,18 +192,17 @@ def records_of(
     # Least squares has t tests, and a likelihood has normal ones.
     df_test = estimate.df_resid if df_resid is None and estimate.loglik is None and estimate.df_resid > 0 else df_resid
     omega = estimate.omega if len(estimate.resid) == statistics.nobs else None
-    rows.given = Given(*rows.given[:3], omega, estimate._has_effects, estimate._is_transformed)
+    rows.given = rows.given._replace(omega=omega)
+    rows.links_rows, rows.is_transformed = estimate._has_effects, estimate._is_transformed
     if rows.sample is not None and omega is not None:
         rows.effects = OwnEffects(rows.sample, omega, estimate.resid, estimate._vanished)
     model, disturbances = Model(name, is_reml=maximum is not None and maximum.is_reml), None
     if maximum is not None:
         statistics = statistics._replace(n_covariance_params=maximum.n_parameters, converged=estimate.converged)
         # Only a family declares which parameters are variances. Those share a row with a built-in component.
-        is_declared = maximum.reporting.is_variance & (estimate.parameters is not None)
-        labels = np.where(
-            is_declared, [f"Var({label})" for label in maximum.reporting.labels], maximum.reporting.labels
-        )
-        theta = dict(zip(labels.tolist(), maximum.theta, strict=True))
+        is_variance = maximum.reporting.is_variance & (estimate.parameters is not None)
+        entries = zip(maximum.reporting.labels, is_variance, maximum.theta, strict=True)
+        theta = {f"Var({label})" if is_one else label: value for label, is_one, value in entries}
         disturbances = Disturbances(at_boundary=estimate.at_boundary, variances=Variances(maximum), theta=theta)
         if dof not in (None, "normal"):
             if estimate._is_transformed or estimate._regressors is None:

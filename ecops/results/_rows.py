@@ -17,6 +17,7 @@ from ecops.covariance import Process, error_components, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
 from ecops.estimators import Regression, best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
+from ecops.panel import Panel
 from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
 from ecops.results._forecast import given_errors, serial_regression
 
@@ -82,16 +83,12 @@ class Given(NamedTuple):
 
     Attributes:
         labels: The index of `resid` and `fitted`.
-        has_effects: Whether its Ω or weight links the rows, in a way that `predict` cannot follow.
-        is_transformed: Whether the model is that of A·y.
     """
 
     resid: Array | None = None
     fitted: Array | None = None
     labels: pd.Index | None = None
     omega: Operator | None = None
-    has_effects: bool = False
-    is_transformed: bool = False
 
 
 class Specification(NamedTuple):
@@ -122,6 +119,8 @@ class RowResults:
         weights: The column that holds the rows' precisions.
         effects: The effects that were estimated beside β.
         given: Results that need not be worked out.
+        links_rows: Whether a user's Ω or weight does, as effects do.
+        is_transformed: Whether the model is that of A·y.
     """
 
     equations: Sequence[FittedEquation] = ()
@@ -130,6 +129,8 @@ class RowResults:
     effects: FixedEffects | PredictedEffects | OwnEffects | None = None
     system: System | None = None
     given: Given = Given()  # noqa: RUF009 (it is immutable)
+    links_rows: bool = False
+    is_transformed: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A user's Ω may hold a lambda. The cached one is made again on demand.
@@ -180,6 +181,12 @@ class RowResults:
         return Diagonal(variance / design._numbers[self.weights])
 
     @property
+    def panel(self) -> Panel:
+        if self.sample is None or (panel := self.sample.whole("fit.panel").panel) is None:
+            raise undefined("panel")
+        return panel
+
+    @property
     def dropped_rows(self) -> pd.Index:
         source = self.system or self.sample
         return pd.Index([]) if source is None else source.dropped_rows
@@ -205,12 +212,12 @@ class RowResults:
         return pd.Series(X @ self.equations[0].beta + (intercept + added), index=index, name="predicted")
 
     def require_plain_response(self, what: str) -> None:
-        if self.given.is_transformed:
+        if self.is_transformed:
             raise ValueError(f"after a transform, Xβ̂ is the mean of A·y and not of y, so {what} does not apply")
 
     def _require_known_effects(self, what: str, way_out: str) -> None:
         self.require_plain_response(what)
-        if self.given.has_effects and not (isinstance(self.effects, OwnEffects) and self.effects.is_complete):
+        if self.links_rows and not (isinstance(self.effects, OwnEffects) and self.effects.is_complete):
             raise ValueError(
                 f"this estimator's Ω or weight links its rows, as effects do, and {what} does not know those effects, "
                 f"which are not terms on the design's selectors; {way_out}"
@@ -240,7 +247,7 @@ class RowResults:
             else:
                 resid = self.by_row("resid")
                 scale = self._deviations(design._numbers.__getitem__, design.extra, sample.n_obs)
-                base = Identity(sample.n_obs) if process is None else error_components(design.panel, errors=process)
+                base = Identity(sample.n_obs) if process is None else error_components(self.panel, errors=process)
             H = np.column_stack([design.X[:, kept], resid])
             if process is not None and deviations is not None:
                 A, left = serial_regression(design, frame, process)
@@ -274,25 +281,18 @@ class RowResults:
 
     def _predict_system(self, system: System, new_data: Any) -> pd.DataFrame:
         """On one frame for all the equations, or on a frame for each of some, by name."""
-        equations = dict(zip(system.names, self.equations, strict=True))
-
-        def predicted(name: Hashable, frame: pd.DataFrame) -> Array:
+        equations, time = dict(zip(system.names, self.equations, strict=True)), system.time
+        if isinstance(new_data, Mapping) and new_data and all(hasattr(data, "columns") for data in new_data.values()):
+            by_name = {name: frames.as_frame(data) for name, data in new_data.items()}
+        else:
+            by_name, time = dict.fromkeys(equations, frames.as_frame(new_data)), None
+        columns, periods = [], {}
+        for name, frame in by_name.items():
+            if name not in equations:
+                raise ValueError(f"there is no equation {name!r}; there are {', '.join(map(repr, equations))}")
+            periods[name] = frame.index if time is None else pd.Index(frames.column(frame, time), name=time)
             with naming(name):
-                return equations[name].sample.regressors(frame)[0] @ equations[name].beta
-
-        entries = list(new_data.values()) if isinstance(new_data, Mapping) else []
-        if not entries or not all(hasattr(entry, "columns") for entry in entries):
-            frame = frames.as_frame(new_data)
-            values = np.column_stack([predicted(name, frame) for name in equations])
-            return pd.DataFrame(values, index=frame.index, columns=equation_index(equations))
-        if unknown := [name for name in new_data if name not in equations]:
-            raise ValueError(f"there is no equation {unknown[0]!r}; there are {', '.join(map(repr, equations))}")
-        by_name, time = {name: frames.as_frame(data) for name, data in new_data.items()}, system.time
-        periods = {
-            name: frame.index if time is None else pd.Index(frames.column(frame, time), name=time)
-            for name, frame in by_name.items()
-        }
-        columns = [predicted(name, frame) for name, frame in by_name.items()]
+                columns.append(equations[name].sample.regressors(frame)[0] @ equations[name].beta)
         return _side_by_side(by_name, columns, aligned(periods, time))
 
     def specification(self) -> Specification | None:

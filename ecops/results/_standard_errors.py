@@ -26,6 +26,8 @@ class StandardErrors:
         kind: The value of `cov`, with its default filled in.
         is_adjusted: Whether the sandwich has a small-sample correction.
         is_cr2: Whether that is Bell and McCaffrey's, and not a factor.
+        labels: The columns of labels that must be read, beside the units and periods.
+        needs: Which of "unit" and "time" the data must have.
     """
 
     def __init__(
@@ -57,33 +59,21 @@ class StandardErrors:
             raise TypeError(
                 f'cluster must be "unit", "time", "both", the name of a column or a list of names, not {cluster!r:.60}'
             )
-        self._ways = list(dict.fromkeys(name for way in ways for name in (_ROLES if way == "both" else [way])))
-        self._written = [] if cluster is None else ways
-        self._roles = _ROLES if columns is None else ()
+        self._written, self._roles = [] if cluster is None else ways, _ROLES if columns is None else ()
+        ways = [name for way in ways for name in (_ROLES if way == "both" else [way])] if cov == "cluster" else []
         if columns is not None:
-            if cov == "cluster" and cluster is None and columns["unit"] is None:
+            if ways and cluster is None and columns["unit"] is None:
                 raise ValueError('cov="cluster" needs cluster= the name of a column, or unit=')
-            named = (way if columns.get(way) is None else columns[way] for way in self._ways)
-            self._ways = list(dict.fromkeys(named)) if cov == "cluster" else []
-        if self.is_cr2 and (cov != "cluster" or len(self._ways) > 1):
+            ways = [way if columns.get(way) is None else columns[way] for way in ways]
+        self._ways = list(dict.fromkeys(ways))
+        if self.is_cr2 and len(self._ways) != 1:
             raise ValueError(
                 'small_sample="cr2" needs cov="cluster", in one way, such as cluster="unit"; for any other sandwich, '
                 "use small_sample=True"
             )
-        self.kind = cov
-        self._lags = None if lags is None else count("lags", lags)
-
-    @property
-    def labels(self) -> list[Hashable]:
-        """The columns of labels that must be read, beside the units and periods."""
-        return [way for way in self._ways if way not in self._roles]
-
-    @property
-    def needs(self) -> set[str]:
-        """Which of "unit" and "time" the data must have."""
-        if self.kind == "cluster":
-            return set(self._roles) if "time" in self._ways else {"unit"} & set(self._ways) & set(self._roles)
-        return set() if self.kind in ("classical", "robust") else set(_ROLES)
+        self.kind, self._lags = cov, None if lags is None else count("lags", lags)
+        self.labels, roles = [way for way in self._ways if way not in self._roles], set(ways) & set(self._roles)
+        self.needs = set(_ROLES) if "time" in roles or cov in ("driscoll-kraay", "beck-katz") else roles
 
     def in_memory(self, unit: Hashable) -> list[str]:
         """The argument, if any, that needs all the rows at once, and so rules out a Dask frame."""
@@ -130,22 +120,18 @@ class StandardErrors:
         if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
             warn_indefinite()  # `Fit` itself warns of a negative variance
         cov, df = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
-        panel = sample.whole("cov").panel if self.kind == "driscoll-kraay" and self._n_lags(sample) else None
-        notes = sample.step_notes(panel._period_step) if panel else []
-        return Covariance(cov, self._name(sample), df, None, self._cluster_counts(sample), notes)
-
-    def _n_lags(self, sample: Sample) -> int:
-        return default_lags(sample.shape["periods"]) if self._lags is None else self._lags
-
-    def _name(self, sample: Sample) -> str:
+        name, notes = "Beck–Katz" if self.kind == "beck-katz" else self.kind, []
         if self.kind == "cluster":
-            return f"clustered by {' and '.join(map(str, self._ways))}{' (CR2)' * self.is_cr2}"
-        if self.kind == "driscoll-kraay":
-            return f"Driscoll–Kraay ({self._n_lags(sample)} lag{'s' * (self._n_lags(sample) != 1)})"
-        return "Beck–Katz" if self.kind == "beck-katz" else self.kind
+            name = f"clustered by {' and '.join(map(str, self._ways))}{' (CR2)' * self.is_cr2}"
+        elif self.kind == "driscoll-kraay" and (panel := sample.whole("cov").panel) is not None:
+            lags = default_lags(sample.shape["periods"]) if self._lags is None else self._lags
+            name = f"Driscoll–Kraay ({lags} lag{'s' * (lags != 1)})"
+            notes = sample.step_notes(panel._period_step) if lags else []
+        return Covariance(cov, name, df, None, self._cluster_counts(sample), notes)
 
     def meat(self, part: Design, X: Array, resid: Array) -> Array:
-        return meat(X, resid, part.panel, self.kind, self._partitions(part), self._lags)
+        clusters = [way if way in self._roles else part._partition(way) for way in self._ways]
+        return meat(X, resid, part.panel, self.kind, clusters, self._lags)
 
     def adjustment(self, sample: Sample, k: int, df_resid: int, fixed: Effects | None) -> tuple[float, int]:
         """fixest's factor on the sandwich of k coefficients, and the degrees of freedom of its tests."""
@@ -187,28 +173,23 @@ class StandardErrors:
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
         """Whether the rows need no whitening: the model links no two clusters, and only their sums are wanted."""
         columns = [*model.columns.values(), *[sample.recipe.unit] * serial]
-        needs_sums = self.kind == "cluster" and len(self._ways) == 1 and not self.is_cr2
-        return needs_sums and all(self._covers(sample, name) for name in columns)
+        return len(self._ways) == 1 and not self.is_cr2 and all(self._covers(sample, name) for name in columns)
 
     def _columns(self, sample: Sample) -> list[Hashable]:
         """The label columns of the clusters."""
         return [sample.recipe.label_name(str(way)) if way in self._roles else way for way in self._ways]
 
     def _cluster_counts(self, sample: Sample) -> dict[str, int]:
-        ways = self._ways if self.kind == "cluster" else []
         if clash := [word for word in self._written if word in sample.recipe.shadowed]:
             raise ValueError(
                 f"cluster={clash[0]!r} could mean the panel's labels or the column {clash[0]!r}; give the labels by "
                 "the name of their column, or rename that one"
             )
-        labels = ["clusters"] if len(ways) == 1 else [f"clusters by {way}" for way in ways]
+        labels = ["clusters"] if len(self._ways) == 1 else [f"clusters by {way}" for way in self._ways]
         return {
             label: sample.n_units if column == sample.recipe.unit else len(sample.levels(column))
-            for label, column in zip(labels, self._columns(sample), strict=False)
+            for label, column in zip(labels, self._columns(sample), strict=True)
         }
-
-    def _partitions(self, part: Design) -> list[Any]:
-        return [way if way in self._roles else part._partition(way) for way in self._ways]
 
     def _covers(self, sample: Sample, column: Hashable) -> bool:
         """Whether each level of `column` lies in one cluster."""

@@ -41,6 +41,8 @@ _STATISTICS: dict[str, str | tuple[str, ...]] = {
     "serial_tests": "AR(",
 }
 Format = Callable[[float], Numeral]
+# A variance's label and value, and its correlations with the earlier terms of its matrix, by their labels.
+Variances = list[tuple[str, float, dict[str, float]]]
 
 
 def summarise(fit: Fit, level: float) -> Report:
@@ -86,15 +88,14 @@ def _instrument_tests(fit: Fit) -> dict[str, TestResult]:
     return tests | {f"AR({order}) test": test for order, test in (serial_tests or {}).items() if test is not None}
 
 
-def _variances(
-    components: Mapping[str, Any], process: Process | None = None
-) -> list[tuple[str, float, dict[str, float]]]:
-    """Each variance's label and value, and its correlations with the earlier terms of its matrix, by their labels."""
-    rows: list[tuple[str, float, dict[str, float]]] = []
+def _variances(components: Mapping[str, Any], process: Process | None = None) -> Variances:
+    """Under a serial process, the innovations and the disturbances each have one."""
+    rows: Variances = []
     for name, value in components.items():
         if isinstance(value, pd.DataFrame):
             matrix, terms = value.to_numpy(dtype=float), value.index
-            scale = np.outer(*[np.sqrt(np.abs(matrix.diagonal()))] * 2)
+            deviations = np.sqrt(np.abs(matrix.diagonal()))
+            scale = np.outer(deviations, deviations)
             # A covariance of exactly zero is one that the model leaves out.
             correlations = matrix / np.where((scale > 0) & (matrix != 0), scale, np.nan)
             for j, term in enumerate(terms):
@@ -108,7 +109,7 @@ def _variances(
     return rows
 
 
-def _variance_table(heading: str, variances: list[tuple[str, float, dict[str, float]]]) -> Table:
+def _variance_table(heading: str, variances: Variances) -> Table:
     rows = []
     for label, variance, correlations in variances:
         row = [label, number(variance), number(np.sqrt(variance) if variance >= 0 else np.nan)]
@@ -234,13 +235,8 @@ def compare(
     kept = terms if keep is None else _named("keep", keep, terms)
     dropped = [] if drop is None else _named("drop", drop, terms)
     labels = {term: new_names.get(term, term) for term in kept if term not in dropped}
-    variances, figures = _statistic_rows(columns, statistics, numeral)
-    sections = [
-        _merged(map(_description, columns)),
-        _estimate_rows(columns, labels, stars, numeral),
-        variances,
-        figures,
-    ]
+    of_omega, figures = _statistic_rows(columns, statistics, numeral)
+    sections = [_merged(map(_description, columns)), _estimate_rows(columns, labels, stars, numeral), of_omega, figures]
     return Report("", [Table("l" + "d" * len(fits), sections, ["", *map(str, fits)])], _notes(fits, figures, stars))
 
 
@@ -294,9 +290,8 @@ def _statistic_rows(fits: list[Fit], wanted: Any, numeral: Format) -> tuple[list
         rows = _variances(fit._disturbances.components or {}, fit.errors)
         values = fit._disturbances.theta or {f"Var({name})": variance for name, variance, _ in rows}
         variances.append({label: numeral(value) for label, value in values.items()})
-        correlations.append(
-            {label: numeral(r) for *_, earlier in rows for label, r in earlier.items() if np.isfinite(r)}
-        )
+        pairs = (pair for _, _, earlier in rows for pair in earlier.items())
+        correlations.append({label: numeral(value) for label, value in pairs if np.isfinite(value)})
     parameters = _merged(variances) + _merged(correlations)
     measures = (_measures(fit, " (REML)" * fit._model.is_reml) for fit in fits)
     figures = _merged(map(_sizes, fits)) + _merged(map(_test_cells, fits)) + _merged(measures)

@@ -13,6 +13,7 @@ from tests.dask_cases import PANEL, panel_frame
 FRAME = panel_frame()
 FIXED = ecops.within("y ~ x + log(z/2) + sector", FRAME, **PANEL, effects="both")
 ML, REML = (ecops.random_effects("y ~ z + x", FRAME, **PANEL, method=method) for method in ("ml", "reml"))
+DESIGN = ecops.design("y ~ z + x", FRAME, **PANEL)
 
 
 def rows_of(report):
@@ -96,3 +97,45 @@ def test_latex_spells_greek_letters_and_shrinks_a_wide_table():
     assert r"$\beta$\textsubscript{1} × $\Delta$$\lambda$" in text and r"$\sigma$\textsuperscript{2}" in text
     assert re.match(r"\{\\(small|footnotesize)", text) and text.count("{") == text.count("}")
     assert ecops.compare([ML]).to_latex().startswith(r"\begin{tabular}")
+
+
+def test_a_caption_stays_text_and_a_label_stays_a_key():
+    report = ecops.compare([ML])
+    lines = report.to_latex(caption="R&D_1 at 5%}\n\\input", label="tab:r_d").splitlines()
+    caption = r"\caption{R\&D\_1 at 5\%\} \textbackslash{}input}\label{tab:r_d}"
+    assert lines == [r"\begin{table}", r"\centering", caption, *report.to_latex().splitlines(), r"\end{table}"]
+    assert r"\label" not in ML.summary().to_latex(caption="Wages")
+
+
+@pytest.mark.parametrize(("caption", "label"), [(None, "tab:a"), ("A", "a}b"), ("A", "5%"), ("A", "β"), ("A", "")])
+def test_a_label_that_latex_could_not_refer_to_is_refused(caption, label):
+    with pytest.raises(ValueError, match="needs a caption, and may hold only"):
+        ecops.compare([ML]).to_latex(caption=caption, label=label)
+
+
+def own_fit(covariance, **options):
+    return ecops.Fit.from_estimates(ecops.maximum_likelihood(DESIGN.y, DESIGN.X, covariance, **options), design=DESIGN)
+
+
+def test_a_users_parameters_are_shown_beside_the_built_in_variances():
+    @ecops.family(idiosyncratic=ecops.Variance(), unit=ecops.Variance(), rho=ecops.Correlation())
+    def serial(idiosyncratic, unit, rho):
+        return ecops.error_components(DESIGN.panel, idiosyncratic, unit, errors=ecops.AR1(rho))
+
+    plain = own_fit(lambda theta: ecops.error_components(DESIGN.panel, *theta**2), start=[1.0, 1.0])
+    fits = [ML, own_fit(serial), plain]
+    rows, theta = rows_of(ecops.compare(fits, digits=3)), fits[1].variance_table()["estimate"]
+    assert rows["Var(unit)"] == [f"{ML.components['unit']:.3f}", f"{theta['unit']:.3f}"]
+    assert rows["rho"] == [f"{theta['rho']:.3f}"]
+    assert abs(float(*rows["theta[1]"])) == pytest.approx(ML.components["unit"] ** 0.5, abs=1e-3)
+    assert "rho" not in rows_of(ecops.compare(fits, statistics=["nobs"]))
+
+
+def test_a_users_r_squared_is_that_of_the_raw_residuals_and_a_built_in_one_is_weighted():
+    fit, y, r = own_fit(ecops.ErrorComponentsFamily(DESIGN.panel)), DESIGN.y, ML.resid.to_numpy()
+    assert_allclose(fit.params, ML.params, rtol=1e-5)
+    assert fit.rsquared == pytest.approx(1 - r @ r / ((y - y.mean()) ** 2).sum())
+    weight = np.linalg.inv(ML.omega.to_dense())
+    centred = y - (weight @ y).sum() / weight.sum()
+    assert ML.rsquared == pytest.approx(1 - r @ weight @ r / (centred @ weight @ centred))
+    assert abs(fit.rsquared - ML.rsquared) > 0.01

@@ -42,7 +42,7 @@ def test_summary_has_a_row_of_inference_for_each_term():
 def test_summary_reports_the_sample_and_what_went_wrong_without_reading_rows():
     class Rows(RowResults):
         n_dropped = 1200
-        by_row = omega = dropped_rows = property(lambda self: pytest.fail("read the rows"))
+        by_row = omega = panel = dropped_rows = property(lambda self: pytest.fail("read the rows"))
 
     class Effects:
         values = standard_errors = Rows.by_row
