@@ -72,7 +72,8 @@ class StandardErrors:
                 "use small_sample=True"
             )
         self.kind, self._lags = cov, None if lags is None else count("lags", lags)
-        self.labels, roles = [way for way in self._ways if way not in self._roles], set(ways) & set(self._roles)
+        self.labels = [way for way in self._ways if way not in self._roles]
+        roles = {role for role in self._roles if role in ways}
         self.needs = set(_ROLES) if "time" in roles or cov in ("driscoll-kraay", "beck-katz") else roles
 
     def in_memory(self, unit: Hashable) -> list[str]:
@@ -130,7 +131,7 @@ class StandardErrors:
         return Covariance(cov, name, df, None, self._cluster_counts(sample), notes)
 
     def meat(self, part: Design, X: Array, resid: Array) -> Array:
-        clusters = [way if way in self._roles else part._partition(way) for way in self._ways]
+        clusters: list[Any] = [way if way in self._roles else part._partition(way) for way in self._ways]
         return meat(X, resid, part.panel, self.kind, clusters, self._lags)
 
     def adjustment(self, sample: Sample, k: int, df_resid: int, fixed: Effects | None) -> tuple[float, int]:
