@@ -4,21 +4,11 @@
 `strategies` needs the "testing" extra.
 """
 
-import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import lazy_loader
 
 from ecops.testing import dense
 from ecops.testing._check import check_operator
 from ecops.testing._comparisons import assert_equal
 
-if TYPE_CHECKING:
-    from ecops.testing import strategies
-
 __all__ = ["assert_equal", "check_operator", "dense", "strategies"]
-
-
-def __getattr__(name: str) -> ModuleType:
-    if name == "strategies":
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__, _, _ = lazy_loader.attach(__name__, ["strategies"])

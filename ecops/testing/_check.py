@@ -1,17 +1,13 @@
 """`check_operator`, and its checks of products and of SciPy's contract."""
 
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._checks import finite_array
-from ecops._numerics import Array, check_dense, limits, thresholds
+from ecops._numerics import limits, thresholds
 from ecops.operators import Operator, as_operator
 from ecops.testing._comparisons import Judge, assert_equal, checked_rtol
 from ecops.testing._dense_checks import Reference, check_operations
@@ -65,69 +61,27 @@ def check_operator(
     twin = as_operator(dense) if isinstance(dense, LinearOperator) else None
     is_large = max(op.shape) > thresholds.CHECKED_DENSE or 8 * max(op.shape) ** 2 > limits.dense_bytes
     if is_large and min(op.shape) and (dense is None or twin is not None):
-        judge: Judge = _by_identities(op, twin, rtol, rng)
+        judge: Identities | Reference = Identities(op, rtol, rng)
+        if twin is not None:
+            assert_equal(op, twin, rtol, int(rng.integers(2**32)))
     else:
-        judge = _by_dense_algebra(op, dense if twin is None else twin.to_dense(), rtol, rng)
-    if isinstance(op, Operator):
-        _check_pickle(judge, op)
-    refused = set(judge.unavailable)
-    return OperatorReport(sorted({"matvec", "matmat", *judge.checked} - refused), sorted(refused))
-
-
-def _by_dense_algebra(op: LinearOperator, dense: Any, rtol: float, rng: np.random.Generator) -> Reference:
-    check_dense(op.shape[0] * op.shape[1], "the dense twin of this operator")
-    formed = _column_by_column(op)
-    matrix = formed if dense is None else finite_array("dense", dense, [2])
-    if matrix.shape != op.shape:
-        raise AssertionError(f"the operator has shape {op.shape}, and the dense matrix {matrix.shape}")
-    reference = Reference(op, matrix, rtol, rng)
-    _check_products(reference, False, matrix.__matmul__)
-    reference.compare("the product with the unit vectors", formed, matrix, reference.tolerance)
+        judge = Reference(op, dense if twin is None else twin.to_dense(), rtol, rng)
+    _check_products(judge, transpose=False)
+    judge.check_linearity()
     if isinstance(op, Operator) or _has_transpose(op):
-        _check_products(reference, True, matrix.T.__matmul__)
-    if isinstance(op, Operator):
-        _check_row_groups(reference, op)
-        _check_operands(reference, op)
-        _check_arithmetic(reference, op)
-        check_operations(reference, op)
-    return reference
-
-
-def _by_identities(op: LinearOperator, twin: Operator | None, rtol: float, rng: np.random.Generator) -> Identities:
-    with _reported("the product A @ x with a vector"):
-        judge = Identities(op, rtol, rng)
-    if twin is not None:
-        assert_equal(op, twin, rtol, int(rng.integers(2**32)))
-    _check_products(judge, False, judge.times)
-    X, Y = judge.probe(op.shape[1], 2), judge.probe(op.shape[0], 2)
-    image = judge.times(X)
-    judge.compare("the product with a sum of vectors", judge.times(X.sum(axis=1)), image.sum(axis=1), judge.tolerance)
-    if isinstance(op, Operator) or _has_transpose(op):
+        X, Y = judge.probe(op.shape[1], 2), judge.probe(op.shape[0], 2)
         with judge.attempt(what := "the transpose's product A.T @ X"):
-            judge.compare(what, op.rmatmat(Y).T @ X, Y.T @ image, judge.tolerance)
-        _check_products(judge, True, lambda Z: np.apply_along_axis(op.rmatvec, 0, Z.copy()))
+            judge.compare(what, op.rmatmat(Y.copy()).T @ X, Y.T @ judge.times(X), judge.tolerance)
+        _check_products(judge, transpose=True)
     if isinstance(op, Operator):
         _check_row_groups(judge, op)
-        check_identities(judge, op, twin)
-    return judge
-
-
-@contextmanager
-def _reported(what: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise AssertionError(f"{what} raised {type(error).__name__} ({error})") from error
-
-
-def _column_by_column(op: LinearOperator) -> Array:
-    matrix = np.empty(op.shape)
-    with _reported("the product A @ x with a vector"):
-        for j, unit in enumerate(np.eye(op.shape[1])):
-            matrix[:, j] = op.matvec(unit)
-    if not np.isfinite(matrix).all():
-        raise AssertionError("the product A @ x with a unit vector is not finite")
-    return matrix
+        _check_gram(judge, op)
+        if isinstance(judge, Identities):
+            check_identities(judge, op, twin)
+        else:
+            check_operations(judge, op)
+        _check_pickle(judge, op)
+    return OperatorReport(sorted(judge.checked - judge.unavailable), sorted(judge.unavailable))
 
 
 def _has_transpose(op: LinearOperator) -> bool:
@@ -138,7 +92,7 @@ def _has_transpose(op: LinearOperator) -> bool:
     return True
 
 
-def _check_products(judge: Judge, transpose: bool, expected: Callable[[Array], Array]) -> None:
+def _check_products(judge: Judge, transpose: bool) -> None:
     op, size = judge.op, judge.op.shape[not transpose]
     name = "the transpose's product A.T @ {}" if transpose else "the product A @ {}"
     on_vector, on_matrix = (op.rmatvec, op.rmatmat) if transpose else (op.matvec, op.matmat)
@@ -155,7 +109,7 @@ def _check_products(judge: Judge, transpose: bool, expected: Callable[[Array], A
             found = multiply(X)
             if not np.array_equal(X, before):
                 raise judge.fail(what, "changes its argument")
-            right = expected(X)
+            right = judge.times(X, transpose)
             judge.compare(what, found, right, judge.tolerance)
             other = -X
             other.flags.writeable = False
@@ -165,40 +119,14 @@ def _check_products(judge: Judge, transpose: bool, expected: Callable[[Array], A
                 raise judge.fail(what, "returns its argument")
 
 
-def _check_operands(reference: Reference, op: Operator) -> None:
-    (rows, columns), matrix = op.shape, reference.matrix
-    X, integers = reference.probe(columns, 2), reference.rng.integers(-1, 2, (columns, 2))
-    operands = {
-        "integers": integers,
-        "complex numbers": X + 1j * X[:, ::-1],
-        "a SciPy sparse array": scipy.sparse.csr_array(X),
-        "a batch of matrices": np.stack([X, -X]),
-        "no columns": X[:, :0],
-    }
-    for kind, operand in operands.items():
-        with reference.attempt(what := f"the product with {kind}"):
-            expected = matrix @ (operand.toarray() if scipy.sparse.issparse(operand) else operand)
-            reference.compare(what, op @ operand, expected, reference.tolerance * np.sqrt(columns + 2))
-    with reference.attempt(what := "the product X @ A, which uses the transpose,"):
-        Y = reference.probe(rows, 2).T
-        reference.compare(what, Y @ op, Y @ matrix, reference.tolerance)
-
-
-def _check_arithmetic(reference: Reference, op: Operator) -> None:
-    matrix, tolerance = reference.matrix, reference.tolerance
-    cases: dict[str, tuple[Callable[[], Any], Array, float]] = {
-        "to_dense()": (lambda: op, matrix, tolerance),
-        "the transpose A.T": (lambda: op.T, matrix.T, tolerance),
-        "the adjoint A.H": (lambda: op.H, matrix.T, tolerance),
-        "2 * A - A / 4": (lambda: np.float64(2) * op - op / 4, 1.75 * matrix, 3 * tolerance),
-        "A.T @ A": (lambda: op.T @ op, matrix.T @ matrix, 2 * tolerance * (reference.norm + tolerance)),
-    }
-    for what, (make, expected, allowed) in cases.items():
-        with reference.attempt(what):
-            result = make()
-            if not isinstance(result, Operator) or result.dtype != np.float64:
-                raise reference.fail(what, "is not a float64 Operator")
-            reference.compare(what, result.to_dense(), expected, allowed)
+def _check_gram(judge: Judge, op: Operator) -> None:
+    X, Y = judge.probe(op.shape[0], 3), judge.probe(op.shape[1], 2)
+    with judge.attempt(what := "the Gram matrix A.gram(X, Y)"):
+        judge.compare(what, op.gram(X, Y), expected := X.T @ judge.times(Y), judge.tolerance)
+        judge.compare(what, op.gram(as_operator(X), Y[:, 0]), expected[:, 0], judge.tolerance)
+        if op.shape[0] == op.shape[1]:
+            judge.compare("the Gram matrix A.gram(X)", op.gram(X), X.T @ judge.times(X), judge.tolerance)
+    judge.checked.add("gram")
 
 
 def _check_row_groups(judge: Judge, op: Operator) -> None:

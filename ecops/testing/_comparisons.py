@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import Array, StructureError, tolerances
+from ecops._numerics import Array, tolerances
 from ecops.operators import Alias, Kronecker, Operator, Product, Projection, Scaled, Sum, as_operator
 
 _PROBES = 4
 # An error of this share of the result is a failure, however ill-conditioned the operator is.
-GROSS = 0.1
+_GROSS = 0.1
 
 
 def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
@@ -48,21 +48,31 @@ def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
         raise TypeError("assert_equal needs an operator on one side at least")
     if sides[0].shape != sides[-1].shape:
         raise AssertionError(f"the operators differ in shape: {sides[0].shape} and {sides[1].shape}")
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((sides[0].shape[1], _PROBES))
-    products = [side @ X for side in sides]
-    size = max(top(X) * _gain(side, rng) for side in sides)
-    scale = max(map(top, products)) if len(sides) == 2 else top(X) * _gain(sides[0], rng, least=True)
-    found, expected = products if len(sides) == 2 else (products[0], np.zeros_like(products[0]))
-    # A gross difference passes for rounding only if a few operations on the parts could leave it.
-    noise = min(rounding(sides[0]) * size, max(GROSS * scale, tolerances.ROUNDING * size))
-    errors, tolerance = np.abs(found - expected), rtol * scale + noise
-    if not (errors <= tolerance).all() or tolerance == np.inf:
+    left, right = sides[:1], sides[1:] or None
+    found, expected, tolerance = on_random_vectors(left, right, rtol, np.random.default_rng(seed))
+    if not ((errors := np.abs(found - expected)) <= tolerance).all() or tolerance == np.inf:
         worst = np.unravel_index(np.argmax(errors), errors.shape)
         raise AssertionError(
             f"the operators differ: row {worst[0]} of their products with a random vector is {found[worst]:.12g} "
             f"against {expected[worst]:.12g}, where the tolerance is {tolerance:.3g}.\n" + "\n".join(map(repr, sides))
         )
+
+
+def on_random_vectors(
+    left: Sequence[Operator], right: Sequence[Operator] | None, rtol: float, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Two products of operators times the same vectors, and how far those may differ. None is 0, and no factors are I.
+
+    The factors are applied one by one, so that no rule of the algebra takes part.
+    """
+    X = rng.standard_normal((left[-1].shape[1], _PROBES))
+    found = _through(left, X)
+    expected = np.zeros_like(found) if right is None else _through(right, X)
+    size = top(X) * max(prod(_gain(factor, rng) for factor in side) for side in (left, right) if side)
+    scale = top(X) * _gain(left[0], rng, least=True) if right is None else max(top(found), top(expected))
+    # A gross difference passes for rounding only if a few operations on the parts could leave it.
+    noise = min(rounding(left[0]) * size, max(_GROSS * scale, tolerances.ROUNDING * size))
+    return found, expected, rtol * scale + noise
 
 
 def _is_zero(side: Any) -> bool:
@@ -91,25 +101,36 @@ def _gain(op: Operator, rng: np.random.Generator, least: bool = False) -> float:
     return top(op @ X) / max(top(X), tolerances.EPS)
 
 
-def through(factors: Sequence[Operator], X: Array) -> Array:
-    """The factors' product with X, one by one, so that no rule of the algebra takes part."""
+def _through(factors: Sequence[Operator], X: Array) -> Array:
     for factor in reversed(factors):
         X = factor @ X
     return X
 
 
 class Judge:
-    """`size` is the norm that the operator would have if nothing cancelled, and `noise` its rounding errors."""
+    """What an operator is held against, and the record of its checks.
 
-    against = "dense algebra"
+    Attributes:
+        refusals: The errors by which an operator says that it does not offer an operation.
+        size: The norm that the operator would have if nothing cancelled; `noise` is its rounding errors.
+        tolerance: The error allowed in a product with a vector of length 1.
+    """
 
-    def __init__(self, op: LinearOperator, norm: float, rtol: float, rng: np.random.Generator) -> None:
-        self.op, self.norm, self.rtol, self.rng = op, norm, rtol, rng
-        self.checked: list[str] = []
-        self.unavailable: list[str] = []
-        self.size = max(norm, size_of_parts(op, rng))
-        self.noise = rounding(op) * self.size
-        self.tolerance = rtol * norm + self.noise
+    against: str
+    refusals: tuple[type[Exception], ...]
+
+    def __init__(self, op: LinearOperator, rtol: float, rng: np.random.Generator) -> None:
+        self.op, self.rtol, self.rng = op, rtol, rng
+        self.checked, self.unavailable = {"matvec", "matmat"}, set[str]()
+
+    def set_tolerances(self, norm: float) -> None:
+        self.norm, self.size = norm, max(norm, _size_of_parts(self.op, self.rng))
+        self.noise = rounding(self.op) * self.size
+        self.tolerance = self.rtol * norm + self.noise
+
+    def times(self, X: Array, transpose: bool = False) -> Array:
+        """What the product should be."""
+        raise NotImplementedError
 
     def fail(self, what: str, how: str) -> AssertionError:
         return AssertionError(f"{what} {how}, for the operator\n{self.op!r}")
@@ -134,26 +155,22 @@ class Judge:
         return X / np.linalg.norm(X, axis=0)
 
     @contextmanager
-    def attempt(self, what: str, *excused: type[Exception]) -> Iterator[None]:
-        """Report an exception as a failure of `what`, unless it is excused."""
+    def attempt(self, what: str, operation: str | None = None, exists: bool = True) -> Iterator[None]:
+        """Report an exception as a failure of `what`.
+
+        An `operation` is recorded, and may be refused. Unless its result `exists`, it may raise `LinAlgError`.
+        """
+        if operation is not None:
+            self.checked.add(operation)
         try:
             yield
         except AssertionError:
             raise
-        except excused:
-            return
         except Exception as error:
-            raise self.fail(what, f"raised {type(error).__name__} ({error})") from error
-
-    @contextmanager
-    def if_offered(self, operation: str, what: str, exists: bool = True) -> Iterator[None]:
-        """`attempt` for an operation that may have no rule, and whose result may not exist."""
-        with self.attempt(what, *(() if exists else (np.linalg.LinAlgError,))):
-            self.checked.append(operation)
-            try:
-                yield
-            except StructureError:
-                self.unavailable.append(operation)
+            if operation is not None and isinstance(error, self.refusals):
+                self.unavailable.add(operation)
+            elif exists or not isinstance(error, np.linalg.LinAlgError):
+                raise self.fail(what, f"raised {type(error).__name__} ({error})") from error
 
 
 def checked_rtol(rtol: float) -> float:
@@ -167,18 +184,17 @@ def rounding(op: LinearOperator) -> float:
     return float(32 * tolerances.EPS * np.sqrt(max(op.shape)))
 
 
-def size_of_parts(op: LinearOperator, rng: np.random.Generator) -> float:
+def _size_of_parts(op: LinearOperator, rng: np.random.Generator) -> float:
     """About the norm that `op` would have if nothing in it cancelled, which is what rounding is relative to."""
     if isinstance(op, Projection):
         return 1.0
     if isinstance(op, Alias):
-        return size_of_parts(op._expression, rng)
+        return _size_of_parts(op._expression, rng)
     if isinstance(op, Scaled):
-        return abs(op.factor) * size_of_parts(op.inner, rng)
-    parts = [size_of_parts(part, rng) for part in op._children()] if isinstance(op, Operator) else []
+        return abs(op.factor) * _size_of_parts(op.inner, rng)
+    parts = [_size_of_parts(part, rng) for part in op._children()] if isinstance(op, Operator) else []
     if isinstance(op, Sum | Product | Kronecker):
         return sum(parts) if isinstance(op, Sum) else prod(parts)
     probes = rng.standard_normal((4, op.shape[1]))
-    return max(
-        [*(float(np.linalg.norm(op.matvec(x)) / np.linalg.norm(x)) for x in probes if len(x)), *parts], default=0.0
-    )
+    gains = [float(np.linalg.norm(op.matvec(x)) / np.linalg.norm(x)) for x in probes if len(x)]
+    return max(gains + parts, default=0.0)

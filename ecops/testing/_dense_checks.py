@@ -1,12 +1,15 @@
 """Each operation of an `Operator` against dense algebra: what must exist, and how closely results must agree."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import Array
-from ecops.operators import Operator, as_operator
+from ecops._checks import finite_array
+from ecops._numerics import Array, StructureError, check_dense
+from ecops.operators import Operator
 from ecops.testing._comparisons import Judge
 
 # A singular value this many times above rounding is surely not zero. Below that, either verdict is accepted.
@@ -15,9 +18,24 @@ _DRAWS = 2000
 
 
 class Reference(Judge):
-    def __init__(self, op: LinearOperator, matrix: Array, rtol: float, rng: np.random.Generator) -> None:
-        self.matrix, self.singular_values = matrix, np.linalg.svd(matrix, compute_uv=False)
-        super().__init__(op, float(self.singular_values.max(initial=0.0)), rtol, rng)
+    """The dense `matrix` that the operator should be: the one given, or else its products with the unit vectors."""
+
+    against, refusals = "dense algebra", (StructureError,)
+
+    def __init__(self, op: LinearOperator, dense: Any, rtol: float, rng: np.random.Generator) -> None:
+        super().__init__(op, rtol, rng)
+        check_dense(op.shape[0] * op.shape[1], "the dense twin of this operator")
+        self._formed = formed = np.empty(op.shape)
+        with self.attempt("the product A @ x with a vector"):
+            for j, unit in enumerate(np.eye(op.shape[1])):
+                formed[:, j] = op.matvec(unit)
+        if not np.isfinite(formed).all():
+            raise AssertionError("the product A @ x with a unit vector is not finite")
+        self.matrix = matrix = formed if dense is None else finite_array("dense", dense, [2])
+        if matrix.shape != op.shape:
+            raise AssertionError(f"the operator has shape {op.shape}, and the dense matrix {matrix.shape}")
+        self.singular_values = np.linalg.svd(matrix, compute_uv=False)
+        self.set_tolerances(float(self.singular_values.max(initial=0.0)))
         self.clear = _CLEAR * self.noise
         self.smallest = float(self.singular_values.min(initial=np.inf))
         self.is_regular = self.smallest > self.clear
@@ -30,6 +48,12 @@ class Reference(Judge):
             lowest > self.clear or (self.is_singular and lowest >= -self.noise / 16)
         )
         self.is_no_covariance = bool(lowest < -self.clear)
+
+    def times(self, X: Array, transpose: bool = False) -> Array:
+        return (self.matrix.T if transpose else self.matrix) @ X
+
+    def check_linearity(self) -> None:
+        self.compare("the product with the unit vectors", self._formed, self.matrix, self.tolerance)
 
     def relative(self, smallest: float) -> float:
         """The relative error allowed in a result that divides by a singular value this small."""
@@ -44,45 +68,66 @@ class Reference(Judge):
 
 
 def check_operations(reference: Reference, op: Operator) -> None:
-    checks = [_entries, _gram]
+    checks = [_operands, _arithmetic, _entries]
     if op.shape[0] == op.shape[1] > 0:
         checks += [_inverse, _logdet, _whole_powers, _real_powers, _whitener, _sample, _spectrum]
     for check in [*checks, _pseudo_inverse]:
         check(reference, op)
 
 
+def _operands(reference: Reference, op: Operator) -> None:
+    (rows, columns), matrix = op.shape, reference.matrix
+    X, integers = reference.probe(columns, 2), reference.rng.integers(-1, 2, (columns, 2))
+    operands = {
+        "integers": integers,
+        "complex numbers": X + 1j * X[:, ::-1],
+        "a SciPy sparse array": scipy.sparse.csr_array(X),
+        "a batch of matrices": np.stack([X, -X]),
+        "no columns": X[:, :0],
+    }
+    for kind, operand in operands.items():
+        with reference.attempt(what := f"the product with {kind}"):
+            expected = matrix @ (operand.toarray() if scipy.sparse.issparse(operand) else operand)
+            reference.compare(what, op @ operand, expected, reference.tolerance * np.sqrt(columns + 2))
+    with reference.attempt(what := "the product X @ A, which uses the transpose,"):
+        Y = reference.probe(rows, 2).T
+        reference.compare(what, Y @ op, Y @ matrix, reference.tolerance)
+
+
+def _arithmetic(reference: Reference, op: Operator) -> None:
+    matrix, tolerance = reference.matrix, reference.tolerance
+    cases: dict[str, tuple[Callable[[], Any], Array, float]] = {
+        "to_dense()": (lambda: op, matrix, tolerance),
+        "the transpose A.T": (lambda: op.T, matrix.T, tolerance),
+        "the adjoint A.H": (lambda: op.H, matrix.T, tolerance),
+        "2 * A - A / 4": (lambda: np.float64(2) * op - op / 4, 1.75 * matrix, 3 * tolerance),
+        "A.T @ A": (lambda: op.T @ op, matrix.T @ matrix, 2 * tolerance * (reference.norm + tolerance)),
+    }
+    for what, (make, expected, allowed) in cases.items():
+        with reference.attempt(what):
+            result = make()
+            if not isinstance(result, Operator) or result.dtype != np.float64:
+                raise reference.fail(what, "is not a float64 Operator")
+            reference.compare(what, result.to_dense(), expected, allowed)
+
+
 def _entries(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered("diagonal", what := "the diagonal A.diagonal()"):
+    with reference.attempt(what := "the diagonal A.diagonal()", "diagonal"):
         reference.compare(what, op.diagonal(), matrix.diagonal(), reference.tolerance)
     if op.shape[0] == op.shape[1]:
-        with reference.if_offered("trace", what := "the trace A.trace()"):
+        with reference.attempt(what := "the trace A.trace()", "trace"):
             reference.compare(what, op.trace(), matrix.trace(), len(matrix) * reference.tolerance)
-    with reference.if_offered("to_sparse", what := "to_sparse()"):
+    with reference.attempt(what := "to_sparse()", "to_sparse"):
         reference.compare(what, op.to_sparse().todense(), matrix, reference.tolerance)
-
-
-def _gram(reference: Reference, op: Operator) -> None:
-    matrix, X, Y = reference.matrix, reference.probe(op.shape[0], 3), reference.probe(op.shape[1], 2)
-    with reference.attempt(what := "the Gram matrix A.gram(X, Y)"):
-        reference.compare(what, op.gram(X, Y), X.T @ matrix @ Y, reference.tolerance)
-        reference.compare(what, op.gram(as_operator(X), Y[:, 0]), X.T @ matrix @ Y[:, 0], reference.tolerance)
-    reference.checked.append("gram")
-    if op.shape[0] == op.shape[1]:
-        with reference.attempt(what := "the Gram matrix A.gram(X)"):
-            reference.compare(what, op.gram(X), X.T @ matrix @ X, reference.tolerance)
-
-
-def _inverts(inverse: Operator, reference: Reference) -> bool:
-    """A matrix such as diag(1, 1e-20) only looks singular, and its inverse shows that."""
-    return np.allclose(inverse @ reference.matrix, np.eye(inverse.shape[0]), atol=1e-3)
 
 
 def _inverse(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered("inv", what := "the inverse A.inv()", reference.is_regular):
+    with reference.attempt(what := "the inverse A.inv()", "inv", reference.is_regular):
         inverse = op.inv()
-        if reference.is_singular and not _inverts(inverse, reference):
+        # A matrix such as diag(1, 1e-20) only looks singular, and its inverse shows that.
+        if reference.is_singular and not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-3):
             raise reference.fail(what, "must raise LinAlgError, since the matrix is singular")
         if reference.is_regular:
             expected, X = np.linalg.inv(matrix), reference.probe(len(matrix), 2)
@@ -97,7 +142,7 @@ def _pseudo_inverse(reference: Reference, op: Operator) -> None:
     kept = values[values > reference.noise / 16]
     if not len(kept) or kept.min() <= reference.clear:
         return
-    with reference.if_offered("pinv", what := "the pseudo-inverse A.pinv()"):
+    with reference.attempt(what := "the pseudo-inverse A.pinv()", "pinv"):
         expected = np.linalg.pinv(reference.matrix, rcond=reference.noise / reference.norm)
         found = op.pinv()
         if reference.is_regular or not _keeps_small_values(found, op, reference):
@@ -112,7 +157,7 @@ def _keeps_small_values(inverse: Operator, op: Operator, reference: Reference) -
 
 
 def _logdet(reference: Reference, op: Operator) -> None:
-    with reference.if_offered("logdet", what := "the log-determinant A.logdet()", reference.is_regular):
+    with reference.attempt(what := "the log-determinant A.logdet()", "logdet", reference.is_regular):
         found, values = op.logdet(), reference.singular_values
         if reference.is_regular:
             tolerance = len(values) * reference.relative(reference.smallest)
@@ -123,12 +168,12 @@ def _logdet(reference: Reference, op: Operator) -> None:
 
 def _whole_powers(reference: Reference, op: Operator) -> None:
     for gamma in (0, 2, 3):
-        with reference.if_offered("whole_power", what := f"the power A ** {gamma}"):
+        with reference.attempt(what := f"the power A ** {gamma}", "whole_power"):
             tolerance = max(gamma * reference.tolerance * (reference.norm + reference.noise) ** max(gamma - 1, 0), 0)
             expected = np.linalg.matrix_power(reference.matrix, gamma)
             reference.compare_operator(what, op**gamma, expected, tolerance if gamma else reference.relative(np.inf))
     if reference.is_regular:
-        with reference.if_offered("whole_power", what := "the power A ** -2"):
+        with reference.attempt(what := "the power A ** -2", "whole_power"):
             tolerance = 2 * reference.relative(reference.smallest) / reference.smallest**2
             reference.compare_operator(what, op**-2, np.linalg.matrix_power(reference.matrix, -2), tolerance)
 
@@ -138,7 +183,7 @@ def _real_powers(reference: Reference, op: Operator) -> None:
     values = np.maximum(values, 0.0)
     for gamma in (0.5, -0.5, 1.3):
         exists = reference.is_semidefinite and (reference.is_regular or gamma > 0)
-        with reference.if_offered("power", what := f"the power A ** {gamma}", exists):
+        with reference.attempt(what := f"the power A ** {gamma}", "power", exists):
             found = op**gamma
             if reference.is_no_covariance:
                 raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
@@ -150,7 +195,7 @@ def _real_powers(reference: Reference, op: Operator) -> None:
 
 def _whitener(reference: Reference, op: Operator) -> None:
     exists = reference.is_semidefinite and reference.is_regular
-    with reference.if_offered("whitener", what := "the whitener", exists):
+    with reference.attempt(what := "the whitener", "whitener", exists):
         whitener = op.whitener()
         if exists or reference.is_singular or reference.is_no_covariance:
             W = whitener.to_dense()
@@ -161,7 +206,7 @@ def _whitener(reference: Reference, op: Operator) -> None:
 
 def _sample(reference: Reference, op: Operator) -> None:
     matrix, seed = reference.matrix, int(reference.rng.integers(2**32))
-    with reference.if_offered("sample", what := "A.sample(rng)", reference.is_semidefinite):
+    with reference.attempt(what := "A.sample(rng)", "sample", reference.is_semidefinite):
         draws = op.sample(np.random.default_rng(seed), _DRAWS)
         if reference.is_no_covariance:
             raise reference.fail(what, "must raise an error, since the matrix is not symmetric and semidefinite")
@@ -175,7 +220,7 @@ def _sample(reference: Reference, op: Operator) -> None:
 
 def _spectrum(reference: Reference, op: Operator) -> None:
     matrix = reference.matrix
-    with reference.if_offered("spectrum", what := "the spectrum"):
+    with reference.attempt(what := "the spectrum", "spectrum"):
         values, multiplicities, operators = zip(*op.spectrum(), strict=True)
         if (np.diff(values) <= 0).any() or min(multiplicities) < 1:
             raise reference.fail(what, f"must ascend, but it has {values} with multiplicities {multiplicities}")

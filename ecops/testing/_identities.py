@@ -1,43 +1,41 @@
 """Each operation of an operator that is too large to form, by the identities that it must satisfy."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from math import prod
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
-from ecops.operators import Operator, as_operator, magnitude
-from ecops.testing._comparisons import GROSS, Judge, rounding, through, top
+from ecops.operators import Operator, magnitude
+from ecops.testing._comparisons import Judge, on_random_vectors, rounding, top
 
 _PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
 
 
 class Identities(Judge):
-    against = "its identity"
+    """At this size nothing shows whether a result exists, so `LinAlgError` counts as a refusal."""
+
+    against, refusals = "its identity", (StructureError, LinAlgError)
 
     def __init__(self, op: LinearOperator, rtol: float, rng: np.random.Generator) -> None:
-        X = rng.standard_normal((op.shape[1], 1))
-        super().__init__(op, top(op.matvec(X[:, 0])) / max(top(X), 1.0), rtol, rng)
+        super().__init__(op, rtol, rng)
+        with self.attempt("the product A @ x with a vector"):
+            x = rng.standard_normal(op.shape[1])
+            self.set_tolerances(top(op.matvec(x)) / max(top(x), 1.0))
 
-    def times(self, X: Array) -> Array:
-        """The product, a vector at a time."""
-        return self.op.matvec(X.copy()) if X.ndim == 1 else np.column_stack([self.times(x) for x in X.T])
+    def times(self, X: Array, transpose: bool = False) -> Array:
+        """The operator's own product, a vector at a time."""
+        return np.apply_along_axis(self.op.rmatvec if transpose else self.op.matvec, 0, X.copy())
+
+    def check_linearity(self) -> None:
+        X, what = self.probe(self.op.shape[1], 2), "the product with a sum of vectors"
+        self.compare(what, self.times(X.sum(axis=1)), self.times(X).sum(axis=1), self.tolerance)
 
     def same(self, what: str, left: Sequence[Operator], right: Sequence[Operator] = ()) -> None:
         """Two products of operators are equal; an empty one is I."""
-        X = self.rng.standard_normal((left[-1].shape[1], 2))
-        found, expected = through(left, X), through(right, X)
-        size = top(X) * max(prod(map(self._norm_of, side)) for side in (left, right))
-        scale = max(top(found), top(expected))
-        noise = min(rounding(self.op) * size, max(GROSS * scale, self.noise))
-        self.compare(what, found, expected, self.rtol * scale + noise)
-
-    def _norm_of(self, factor: Operator) -> float:
-        largest = magnitude(factor if factor.shape[0] == factor.shape[1] else factor @ factor.T)
-        return max(largest if factor.shape[0] == factor.shape[1] else largest**0.5, self.size * (factor is self.op))
+        self.compare(what, *on_random_vectors(left, right, self.rtol, self.rng))
 
     def is_trace(self, what: str, value: float, X: Array, image: Array) -> None:
         """Hutchinson's estimate of tr L, from signs X and L·X, has a variance of at most 2‖L‖² for each column."""
@@ -48,15 +46,6 @@ class Identities(Judge):
     def signs(self) -> Array:
         return self.rng.choice([-1.0, 1.0], (self.op.shape[0], _PROBES))
 
-    @contextmanager
-    def if_defined(self, operation: str, what: str) -> Iterator[None]:
-        """At this size nothing shows whether a result exists, so `LinAlgError` counts as a refusal."""
-        with self.if_offered(operation, what):
-            try:
-                yield
-            except LinAlgError:
-                self.unavailable.append(operation)
-
 
 def check_identities(judge: Identities, op: Operator, twin: Operator | None) -> None:
     _entries(judge, op)
@@ -64,7 +53,7 @@ def check_identities(judge: Identities, op: Operator, twin: Operator | None) -> 
         for check in (_inverse, _powers, _covariance, _spectrum):
             check(judge, op)
         _logdet(judge, op, twin)
-    with judge.if_defined("pinv", what := "the pseudo-inverse P = A.pinv()"):
+    with judge.attempt(what := "the pseudo-inverse P = A.pinv()", "pinv"):
         P = op.pinv()
         judge.same(f"A @ P @ A for {what}", [op, P, op], [op])
         judge.same(f"P @ A @ P for {what}", [P, op, P], [P])
@@ -73,12 +62,8 @@ def check_identities(judge: Identities, op: Operator, twin: Operator | None) -> 
 
 
 def _entries(judge: Identities, op: Operator) -> None:
-    X, Y = judge.probe(op.shape[0], 3), judge.probe(op.shape[1], 2)
-    with judge.if_offered("gram", what := "the Gram matrix A.gram(X, Y)"):
-        judge.compare(what, op.gram(X, Y), X.T @ (op @ Y), judge.tolerance)
-        judge.compare(what, op.gram(as_operator(X), Y[:, 0]), X.T @ (op @ Y[:, 0]), judge.tolerance)
     diagonal, size = None, min(op.shape)
-    with judge.if_offered("diagonal", what := "the diagonal A.diagonal()"):
+    with judge.attempt(what := "the diagonal A.diagonal()", "diagonal"):
         diagonal = op.diagonal()
         if diagonal.shape != (size,):
             raise judge.fail(what, f"has shape {diagonal.shape}")
@@ -89,14 +74,14 @@ def _entries(judge: Identities, op: Operator) -> None:
         tolerance = judge.tolerance + judge.rtol * top(columns)
         judge.compare(f"{what}, in the rows {rows},", diagonal[rows], columns[rows].diagonal(), tolerance)
     if op.shape[0] == op.shape[1]:
-        with judge.if_offered("trace", what := "the trace A.trace()"):
+        with judge.attempt(what := "the trace A.trace()", "trace"):
             judge.is_trace(what, op.trace(), signs := judge.signs(), op @ signs)
             if diagonal is not None:
                 judge.compare(what, op.trace(), diagonal.sum(), size * judge.tolerance)
 
 
 def _inverse(judge: Identities, op: Operator) -> None:
-    with judge.if_defined("inv", what := "the inverse A.inv()"):
+    with judge.attempt(what := "the inverse A.inv()", "inv"):
         inverse, X = op.inv(), judge.probe(op.shape[0], 2)
         judge.same(f"A @ A⁻¹ for {what}", [op, inverse])
         judge.same(f"A⁻¹ @ A for {what}", [inverse, op])
@@ -108,9 +93,9 @@ def _inverse(judge: Identities, op: Operator) -> None:
 
 
 def _powers(judge: Identities, op: Operator) -> None:
-    with judge.if_defined("whole_power", what := "the power A ** 2"):
+    with judge.attempt(what := "the power A ** 2", "whole_power"):
         judge.same(what, [op**2], [op, op])
-    with judge.if_defined("power", what := "the power A ** 0.5"):
+    with judge.attempt(what := "the power A ** 0.5", "power"):
         root = op**0.5
         judge.same(f"the square of {what}", [root, root], [op])
         judge.same(f"the transpose of {what}", [root.T], [root])
@@ -119,17 +104,17 @@ def _powers(judge: Identities, op: Operator) -> None:
 
 
 def _covariance(judge: Identities, op: Operator) -> None:
-    with judge.if_defined("whitener", what := "the whitener"):
+    with judge.attempt(what := "the whitener", "whitener"):
         W = op.whitener()
         judge.same(f"W @ A @ W.T of {what} W", [W, op, W.T])
-    with judge.if_defined("sample", what := "A.sample(rng)"):
+    with judge.attempt(what := "A.sample(rng)", "sample"):
         judge.compare(f"{what}, from one seed twice,", op.sample(1), op.sample(1).reshape(op.shape[0]), 0.0)
         root = op._root()
         judge.same(f"the covariance of {what}", [root, root.T], [op])
 
 
 def _spectrum(judge: Identities, op: Operator) -> None:
-    with judge.if_defined("spectrum", what := "the spectrum"):
+    with judge.attempt(what := "the spectrum", "spectrum"):
         values, multiplicities, projectors = zip(*op.spectrum(), strict=True)
         if (np.diff(values) <= 0).any() or min(multiplicities) < 1 or sum(multiplicities) != op.shape[0]:
             raise judge.fail(what, f"must ascend, and its multiplicities must add up to {op.shape[0]}")
@@ -145,58 +130,48 @@ def _spectrum(judge: Identities, op: Operator) -> None:
 
 def _logdet(judge: Identities, op: Operator, twin: Operator | None) -> None:
     """No product shows a determinant, so it is held against whatever else knows it."""
-    with judge.if_offered("logdet", what := "the log-determinant A.logdet()"):
-        value = op.logdet()
+    with judge.attempt(what := "the log-determinant A.logdet()", "logdet"):
+        value, size = op.logdet(), op.shape[0]
+        tolerance = judge.rtol * max(abs(value), 1.0) + size * rounding(op)
         try:
-            inverse = op.inv()
+            with suppress(StructureError):
+                tolerance += size * judge.noise * magnitude(op.inv())
+                judge.compare(f"{what}, against its inverse's,", value, -op.inv().logdet(), tolerance)
         except LinAlgError:
             if value > -np.inf:
                 raise judge.fail(what, f"is {value:.12g}, but inv() says that the operator is singular") from None
             return
-        except StructureError:
-            inverse = None
-        condition = 0.0 if inverse is None else judge.noise * magnitude(inverse)
-        tolerance = judge.rtol * max(abs(value), 1.0) + op.shape[0] * (condition + rounding(op))
-        others: dict[str, Callable[[], float]] = {
-            "its twin's": lambda: (twin or op).logdet(),
-            "its inverse's": lambda: -op.inv().logdet(),
-        }
-        for whose, other in others.items():
-            with suppress(StructureError):
-                if value != (expected := other()):
-                    judge.compare(f"{what}, against {whose},", value, expected, tolerance)
+        with suppress(StructureError):
+            if twin is not None and value != twin.logdet():
+                judge.compare(f"{what}, against its twin's,", value, twin.logdet(), tolerance)
         X = judge.signs()
-        logs: Array | None
         try:
-            # log A is the derivative of A^γ at 0.
-            logs = (op**1e-3 @ X - op**-1e-3 @ X) / 2e-3
+            logs = (op**1e-3 @ X - op**-1e-3 @ X) / 2e-3  # log A is the derivative of A^γ at 0
         except (StructureError, LinAlgError):
-            logs = _logarithm(op, X[:, :4])
-        if logs is not None:
+            logs = np.column_stack([_logarithm(op, x) for x in X.T[:4]])
+        if not np.isnan(logs).any():
             judge.is_trace(what, value, X[:, : logs.shape[1]], logs)
         elif twin is None:
-            judge.unavailable.append("logdet")
+            judge.unavailable.add("logdet")
 
 
-def _logarithm(op: Operator, X: Array) -> Array | None:
-    """½·log(A′A)·X from products alone, by Lanczos's method; None if that has not settled."""
-    columns = []
-    for x in X.T:
-        basis, projected = np.zeros((_LANCZOS_STEPS + 1, len(x))), np.zeros((_LANCZOS_STEPS,) * 2)
-        basis[0] = x / np.linalg.norm(x)
-        for j in range(_LANCZOS_STEPS):
-            image = op @ basis[j] if op.symmetric else op.T @ (op @ basis[j])
-            projected[j] = basis[:-1] @ image
-            rest = image - projected[j] @ basis[:-1]
-            rest -= (basis @ rest) @ basis
-            if (length := np.linalg.norm(rest)) <= 1e-12 * np.linalg.norm(image):
-                break
-            basis[j + 1] = rest / length
-        estimates = []
-        for steps in (min(j + 1, _LANCZOS_STEPS // 2), j + 1):
-            values, vectors = np.linalg.eigh(projected[:steps, :steps])
-            estimates.append(vectors @ (np.log(np.abs(values)) * vectors[0]) / (1 if op.symmetric else 2))
-        if not abs(estimates[0][0] - estimates[1][0]) <= 1e-3 * np.linalg.norm(estimates[1]):
-            return None
-        columns.append(np.linalg.norm(x) * estimates[1] @ basis[: j + 1])
-    return np.column_stack(columns)
+def _logarithm(op: Operator, x: Array) -> Array:
+    """½·log(A′A)·x from products alone, by Lanczos's method; NaN if half of the steps give another answer."""
+    basis, projected = np.zeros((_LANCZOS_STEPS + 1, len(x))), np.zeros((_LANCZOS_STEPS,) * 2)
+    basis[0] = x / np.linalg.norm(x)
+    for j in range(_LANCZOS_STEPS):
+        image = op @ basis[j] if op.symmetric else op.T @ (op @ basis[j])
+        projected[j] = basis[:-1] @ image
+        rest = image - projected[j] @ basis[:-1]
+        rest -= (basis @ rest) @ basis
+        if (length := np.linalg.norm(rest)) <= 1e-12 * np.linalg.norm(image):
+            break
+        basis[j + 1] = rest / length
+
+    def after(steps: int) -> Array:
+        values, vectors = np.linalg.eigh(projected[:steps, :steps])
+        return vectors @ (np.log(np.abs(values)) * vectors[0]) / (1 if op.symmetric else 2)
+
+    early, last = after(min(j + 1, _LANCZOS_STEPS // 2)), after(j + 1)
+    is_settled = abs(early[0] - last[0]) <= 1e-3 * np.linalg.norm(last)
+    return np.linalg.norm(x) * last @ basis[: j + 1] if is_settled else np.full(len(x), np.nan)
