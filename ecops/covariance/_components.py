@@ -54,7 +54,8 @@ def error_components(
         covariance = effect_covariance(effect, value, 1 if Z is None else Z.shape[1])
         if covariance.any():
             effects.append((panel._selector(effect, Z), covariance))
-    return summed(panel, variance("idiosyncratic", idiosyncratic), effects, errors)
+    base = Identity(panel.n_obs) if errors is None else errors._operator(panel)
+    return with_effects(variance("idiosyncratic", idiosyncratic) * base, effects)
 
 
 def require_panel(panel: Any) -> None:
@@ -62,14 +63,8 @@ def require_panel(panel: Any) -> None:
         raise TypeError(f"panel must be an ecops.Panel, not {type(panel).__name__}")
 
 
-def summed(
-    panel: Panel, idiosyncratic: float, effects: Iterable[tuple[Selector, Array]], errors: Process | None
-) -> Operator:
-    """σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from checked parts."""
-    return with_effects(idiosyncratic * (Identity(panel.n_obs) if errors is None else errors._operator(panel)), effects)
-
-
 def with_effects(omega: Operator, effects: Iterable[tuple[Selector, Array]]) -> Operator:
+    """Ω + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from checked parts."""
     for U, S in effects:
         omega = omega + (S.item() * (U @ U.T) if S.size == 1 else U @ Kronecker(Identity(U.n_levels), S) @ U.T)
     return omega

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from ecops._checks import finite_array
 from ecops._numerics import Array, StructureError, generic_vectors, tolerances
-from ecops.covariance._components import require_panel, summed
-from ecops.covariance._parameters import Parameter, Space, Variance, variance
-from ecops.operators import Operator, as_operator
+from ecops.covariance._components import require_panel, with_effects
+from ecops.covariance._parameters import Parameter, Space, Variance
+from ecops.operators import Identity, Operator, as_operator
 from ecops.panel import Panel, effect_names
 
 
@@ -113,16 +112,14 @@ class ErrorComponentsFamily(Family):
 
     def __init__(self, panel: Panel, effects: str = "unit") -> None:
         require_panel(panel)
-        self._panel, self._selectors = panel, {name: panel._selector(name) for name in effect_names(effects)}
-        self._space = Space.of(dict.fromkeys(["idiosyncratic", *self._selectors], Variance()))
+        names = effect_names(effects)
+        self._selectors = [panel._selector(name) for name in names]
+        self._space = Space.of(dict.fromkeys(["idiosyncratic", *names], Variance()))
 
     def __call__(self, theta: ArrayLike) -> Operator:
-        names, values = self._space.labels, finite_array("theta", theta, [1])
-        if len(values) != len(names):
-            raise ValueError(f"theta has {len(values)} entries, but the variances are {', '.join(names)}")
-        scale, *others = map(variance, names, values)
-        effects = zip(self._selectors.values(), np.reshape(others, (-1, 1, 1)), strict=True)
-        return summed(self._panel, scale, effects, None)
+        variances = self._space.checked("theta", theta)
+        effects = zip(self._selectors, variances[1:].reshape(-1, 1, 1), strict=True)
+        return with_effects(variances[0] * Identity(self._selectors[0].shape[0]), effects)
 
 
 def checked_covariance(name: str, value: Any, n_obs: int) -> Operator:

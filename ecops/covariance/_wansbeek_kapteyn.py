@@ -23,6 +23,8 @@ from ecops.operators import (
 )
 from ecops.panel import Z_OF_EFFECT, Panel
 
+_Side = tuple[Projection, Operator, Operator, Operator, Array]
+
 
 class Block(NamedTuple):
     """One of the four blocks: its columns of V, with rows in the caller's order, and its part of Ψ."""
@@ -64,14 +66,6 @@ class WansbeekKapteyn:
         return f"WansbeekKapteyn({', '.join(f'{name}: {V.shape[1]:,}' for name, (V, _) in self.blocks.items())})"
 
 
-class _Side(NamedTuple):
-    K: Projection
-    R: Operator
-    Q: Operator
-    basis: Operator
-    W: Array
-
-
 def wansbeek_kapteyn(
     panel: Panel,
     idiosyncratic: float = 1.0,
@@ -103,27 +97,28 @@ def wansbeek_kapteyn(
             "error_components gives Ω, with inv and **, on any panel"
         )
     sigma2 = variance("idiosyncratic", idiosyncratic)
-    one, two = _side(panel, "time", z_unit, time, spectral), _side(panel, "unit", z_time, unit, spectral)
-    p, q = len(one.W), len(two.W)
-    A1, A2 = sigma2 * np.eye(p) + one.W, sigma2 * np.eye(q) + two.W
-    A = np.kron(A1, np.eye(q)) + np.kron(np.eye(p), two.W)
+    K1, R1, Q1, basis1, W1 = _side(panel, "time", z_unit, time, spectral)
+    K2, R2, Q2, basis2, W2 = _side(panel, "unit", z_time, unit, spectral)
+    p, q = len(W1), len(W2)
+    A1, A2 = sigma2 * np.eye(p) + W1, sigma2 * np.eye(q) + W2
+    A = np.kron(A1, np.eye(q)) + np.kron(np.eye(p), W2)
     rows = panel._from_cells or Identity(N * T)
     blocks = {
-        "within": Block(rows @ Kronecker(one.Q, two.Q), sigma2 * Identity((N - p) * (T - q))),
-        "time": Block(rows @ Kronecker(one.R, two.Q), Kronecker(A1, Identity(T - q))),
-        "unit": Block(rows @ Kronecker(one.Q, two.R), Kronecker(Identity(N - p), A2)),
-        "mean": Block(rows @ Kronecker(one.R, two.R), as_operator(A)),
+        "within": Block(rows @ Kronecker(Q1, Q2), sigma2 * Identity((N - p) * (T - q))),
+        "time": Block(rows @ Kronecker(R1, Q2), Kronecker(A1, Identity(T - q))),
+        "unit": Block(rows @ Kronecker(Q1, R2), Kronecker(Identity(N - p), A2)),
+        "mean": Block(rows @ Kronecker(R1, R2), as_operator(A)),
     }
     # One product with [R₁ Q₁]⊗[R₂ Q₂] serves all four blocks, once its columns are sorted by block.
     cells = np.arange(N * T).reshape(N, T)
     by_block = np.concatenate([part.ravel() for part in (cells[p:, q:], cells[:p, q:], cells[p:, :q], cells[:p, :q])])
-    V = rows @ Kronecker(one.basis, two.basis) @ Permutation(by_block).T
+    V = rows @ Kronecker(basis1, basis2) @ Permutation(by_block).T
     Psi = BlockDiagonal([block.Psi for block in blocks.values()])
-    first, second = ((side.K, side.K.complement(), side.R, side.Q) for side in (one, two))
-    return WansbeekKapteyn(V, Psi, blocks, *first, *second, A1, A2, np.asarray(A))
+    return WansbeekKapteyn(V, Psi, blocks, K1, K1.complement(), R1, Q1, K2, K2.complement(), R2, Q2, A1, A2, A)
 
 
 def _side(panel: Panel, effect: str, z: ArrayLike | None, covariance: ArrayLike, spectral: bool) -> _Side:
+    """K, R, Q, the orthogonal [R Q] and W, for the Z whose coefficients are `effect`s."""
     size = panel.n_units if effect == "time" else panel.n_periods
     Z = np.ones((size, 1)) if z is None else panel._aligned(effect, z)
     K, width = Projection(Z), Z.shape[1]
@@ -137,4 +132,4 @@ def _side(panel: Panel, effect: str, z: ArrayLike | None, covariance: ArrayLike,
         values, vectors = small.eigh(W)
         R, W = R @ vectors, np.diag(values)
     basis = Householder(R)
-    return _Side(K, as_operator(R), basis @ Selector(np.arange(width, size), size).T, basis, W)
+    return K, as_operator(R), basis @ Selector(np.arange(width, size), size).T, basis, W

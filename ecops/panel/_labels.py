@@ -200,8 +200,6 @@ def label_text(levels: pd.Index, position: int) -> str:
 
 def _as_column(labels: Any, name: Hashable) -> Any:
     """A pandas Series or Index of the labels."""
-    if isinstance(labels, pd.MultiIndex):
-        return labels.to_flat_index()
     if isinstance(labels, pd.Series | pd.Index):
         return labels
     if not pd.api.types.is_list_like(labels) or isinstance(labels, Mapping | Set):
@@ -252,8 +250,6 @@ def _by_hashing(column: Any, name: Hashable) -> Labels:
 
 def _plain(levels: pd.Index) -> pd.Index:
     """Levels in pandas' ordinary type for their values, so that Arrow, nullable and object columns agree."""
-    if isinstance(levels, pd.MultiIndex):
-        return levels.to_flat_index()
     if isinstance(levels.dtype, pd.ArrowDtype):
         return pd.Index(levels.array.__arrow_array__().to_pandas(date_as_object=False))
     if levels.dtype.kind in "iufb":

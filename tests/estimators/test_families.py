@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -248,3 +249,10 @@ def test_a_fit_is_pickled_with_its_family_or_without_a_lambda():
     assert_allclose(copy.variance_table(), fit.variance_table(), rtol=1e-5)
     with pytest.raises(ValueError, match="could not be pickled"):
         copy.variance_table(intervals="profile")
+
+
+def test_the_error_components_family_reads_a_labelled_series_by_its_labels():
+    family = ecops.ErrorComponentsFamily(panel)
+    assert_allclose(family(pd.Series({"unit": 0.5, "idiosyncratic": 2.0})).to_dense(), 2 * np.eye(n) + 0.5 * SAME_UNIT)
+    with pytest.raises(ValueError, match="theta names 'firm'"):
+        family(pd.Series({"firm": 0.5, "idiosyncratic": 2.0}))

@@ -233,3 +233,8 @@ def test_panel_owns_read_only_codes_also_after_pickling(protocol):
     for it in (panel, pickle.loads(pickle.dumps(panel, protocol))):
         assert (it.unit_codes.tolist(), it.unit_codes.dtype, it.periods.name) == ([0, 1, 1], np.int32, "year")
         assert not (it.unit_codes.flags.writeable or it.time_codes.flags.writeable)
+
+
+def test_a_given_step_refuses_two_spellings_of_one_time_at_once():
+    with pytest.raises(ValueError, match=r"time_step=1 does not suit.*same time"):
+        Panel([1, 2, 3], ["9", "09", "10"], time_step=1)
