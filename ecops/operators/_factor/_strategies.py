@@ -232,7 +232,12 @@ class Structured(Factorised, TermSum):
     def _whitener(self) -> Operator:
         if not self.symmetric:
             raise no_rule("a whitener", self, "it is not symmetric")
-        return super()._whitener()
+        try:
+            return super()._whitener()
+        except StructureError as error:  # the base has none, but a small sum may
+            if isinstance(error, SizeError) or (factor := _in_dense_blocks(self, error)) is None:
+                raise
+            return factor.whitener()
 
     def _root(self) -> Operator:
         if self._has_semidefinite_terms:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Integers, Pattern, check_width, cost_text, no_rule, small, tolerances
+from ecops._numerics import Array, Integers, Pattern, StructureError, check_width, cost_text, no_rule, small, tolerances
 from ecops.operators._core import DoubtfulSign, Identity, LazyAlias, Operator, Product, product
 from ecops.operators._factor._arrangements import first_term
 from ecops.operators._factor._factor import Factor
@@ -98,10 +98,9 @@ class WoodburyInverse(LazyAlias):
         return self._apply(X) if self.symmetric else super()._apply_transpose(X)
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
-        solved = self.solved
-        if not (
-            self.symmetric and isinstance(solved, Selector) and isinstance(X, Selector) and isinstance(Y, Selector)
-        ):
+        if not (self.symmetric and isinstance(solved := self.solved, Selector)):
+            return None
+        if not (isinstance(X, Selector) and isinstance(Y, Selector)):
             return None
         left = solved._cross(X)
         right = left if Y is X else solved._cross(Y)
@@ -133,17 +132,17 @@ class SignedElimination(WoodburySteps):
         rest, width = list(self.rest), total_width(self.rest)
         check_width(width)
         if first := self.first:
-            step = _Step.by_level(self._precision, first)
+            step = _Step(self._precision, first)
             # A negative term may spoil a few directions that the others mend; those levels cannot go first.
             for spoiled in (step.weaknesses(width), step.nullities()) if rest else ():
                 if 0 < spoiled.sum() <= width:
                     rest.append(first.only(spoiled > 0))
                     cores = first.level_cores() * (spoiled == 0)[:, None, None]
-                    step = _Step.by_level(self._precision, first.with_core(cores))
+                    step = _Step(self._precision, first.with_core(cores))
                     break
             self._take(step)
         if rest:
-            self._take(_Step.at_once(self._precision, joined(rest)))
+            self._take(_Step(self._precision, joined(rest)))
 
     def _take(self, step: _Step) -> None:
         if step.nullities().any():
@@ -166,37 +165,40 @@ class SignedElimination(WoodburySteps):
             whitener = self.base.whitener()
         except LinAlgError:
             raise DoubtfulSign(f"the base of the sum is not positive definite:\n{self.base!r}") from None
+        except StructureError:
+            # A user's base may have no whitener, but a step can still show that the sum is indefinite.
+            for step in self._steps:
+                if small.is_semidefinite(step.grams):
+                    step.whitener()
+            raise
         return product([whitener, *(step.whitener() for step in self._steps)])
 
 
 class _Step:
     """A + U·C·U′, where C and G = U′A⁻¹U are block diagonal with the same blocks; `inner` has those of I + C·G."""
 
-    def __init__(self, precision: Operator, term: Term, solved: Operator, grams: Array, cores: Array) -> None:
-        self._precision, self._U, self._solved = precision, side_by_side(term.selectors), solved
+    def __init__(self, precision: Operator, term: Term) -> None:
+        self._precision, self._U = precision, side_by_side(term.selectors)
+        if term.levelwise:
+            values = precision._apply(term.selector._values)
+            self._solved: Operator = Selector._of(term.partition, values)
+            grams, cores = term.selector._level_grams(values), term.core
+        else:
+            self._solved = precision @ self._U
+            grams, cores = cross_product(precision, self._U, self._U)[None], term.core[None]
         self._symmetric = precision.symmetric and small.is_symmetric(cores)
         # The columns of U get length 1. G's diagonal may be zero, or rounding error, though its rows are not.
         squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in term.selectors])
         lengths = np.sqrt(np.where(squares > 0, squares, 1.0)).reshape(grams.shape[:2])
         self._scales = lengths[:, :, None] * lengths[:, None, :]
-        self._cores, self._grams = cores * self._scales, grams / self._scales
-        self.inner = small.times(self._cores, self._grams) + np.eye(cores.shape[1])
-
-    @classmethod
-    def by_level(cls, precision: Operator, term: Term) -> _Step:
-        values = precision._apply(term.selector._values)
-        return cls(precision, term, Selector._of(term.partition, values), term.selector._level_grams(values), term.core)
-
-    @classmethod
-    def at_once(cls, precision: Operator, term: Term) -> _Step:
-        U = side_by_side(term.selectors)
-        return cls(precision, term, precision @ U, cross_product(precision, U, U)[None], term.core[None])
+        self._cores, self.grams = cores * self._scales, grams / self._scales
+        self.inner = small.times(self._cores, self.grams) + np.eye(cores.shape[1])
 
     def nullities(self) -> Integers:
         """For each block, the number of directions in which A + UCU′ vanishes."""
         inner = self.inner
         values = np.abs(inner[:, 0]) if inner.shape[1] == 1 else np.linalg.svd(inner, compute_uv=False)
-        sizes = (np.abs(self._cores).sum(axis=1) * np.abs(self._grams).max(axis=2)).max(axis=1, keepdims=True)
+        sizes = (np.abs(self._cores).sum(axis=1) * np.abs(self.grams).max(axis=2)).max(axis=1, keepdims=True)
         return np.count_nonzero(values <= tolerances.CANCELLED * (1 + sizes), axis=1)
 
     def weaknesses(self, most: int) -> Integers:
@@ -216,7 +218,7 @@ class _Step:
 
     def whitener(self) -> Operator:
         """With the Θ that gives the symmetric whitener of F(A + UCU′)F′, where F whitens A."""
-        root = small.root(self._grams)
+        root = small.root(self.grams)
         values, vectors = small.eigh(root.factor @ self._cores @ small.transposed(root.factor))
         if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
             raise LinAlgError("the operator is not positive definite")

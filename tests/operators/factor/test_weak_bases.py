@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ecops
 from ecops import StructureError
-from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Operator, as_operator
+from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Operator, Selector, as_operator
 
 
 class Circulant(Operator):
@@ -108,6 +108,42 @@ INDEFINITE = as_operator(scipy.sparse.diags_array([-0.6, 1.0, -0.6], offsets=[-1
 def test_an_indefinite_sum_is_no_covariance(omega):
     with pytest.raises(LinAlgError, match="omega must be positive definite"):
         ecops.gls(np.sin(np.arange(N)), np.ones(N), omega)
+
+
+class Weights(Operator):
+    """A user's operator with an inverse, but no power and so no whitener."""
+
+    def __init__(self, entries):
+        super().__init__((len(entries),) * 2, symmetric=True)
+        self.entries = entries
+
+    def _apply(self, X):
+        return self.entries[:, None] * X
+
+    def _inverse(self):
+        return Weights(1 / self.entries)
+
+    def _logdet(self):
+        return np.log(np.abs(self.entries)).sum()
+
+    def _diagonal(self):
+        return self.entries
+
+
+@pytest.mark.parametrize(("n", "first", "variance"), [(12, 1.0, -2.0), (12, -9.0, 1.0), (3000, 1.0, -2.0)])
+def test_an_indefinite_sum_on_a_users_base_with_no_power_is_no_covariance(n, first, variance):
+    omega = Weights(np.r_[first, np.ones(n - 1)]) + variance * LowRank(Selector(np.arange(n) % 3, 3))
+    with pytest.raises(LinAlgError, match="omega must be positive definite"):
+        ecops.gls(np.sin(np.arange(n)), np.cos(np.arange(n)), omega)
+
+
+@pytest.mark.parametrize("n", [12, 300])
+@pytest.mark.parametrize(("first", "variance"), [(1.0, -0.005), (-1e-3, 1.0)])
+def test_a_definite_sum_on_a_users_base_with_no_power_is_a_covariance(n, first, variance):
+    omega = Weights(np.r_[first, np.ones(n - 1)]) + variance * LowRank(Selector(np.arange(n) % 3, 3))
+    y, x = np.sin(np.arange(n)), np.cos(np.arange(n))
+    solved = np.linalg.solve(omega.to_dense(), x)
+    assert ecops.gls(y, x, omega).params == pytest.approx([solved @ y / (solved @ x)])
 
 
 @pytest.mark.parametrize("entry", [0.0, -0.25])
