@@ -58,6 +58,7 @@ class Rules:
     gram: Callable[[Operator, Any, Any], Array]
     simplified: Callable[[Operator], Operator]
     rewrite: Callable[[Operator], Operator | None]
+    summed_kroneckers: Callable[[Sequence[tuple[Operator, Operator]], Array | float], Operator | None]
     uncancelled: Callable[[Sum], Operator | None]
     product_diagonal: Callable[[Product], Array]
     product_trace: Callable[[Product], float]

@@ -1,5 +1,3 @@
 """The factor of a form: its strategies, the check of its accuracy, and the traces that it gives."""
 
-from ecops.operators._factor._differences import uncancelled
-from ecops.operators._factor._strategies import rewrite
-from ecops.operators._factor._traces import product_trace
+from ecops.operators._factor import _differences, _kronecker_pair, _strategies, _traces  # each registers its rules

@@ -5,8 +5,9 @@ terms are too narrow to cover B's smallest directions. Otherwise short terms may
 be lifted, and a last negative term takes the lift back.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -19,16 +20,11 @@ from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse, StateSpa
 from ecops.operators._rules import Term, TermSum, diagonal_term, merged, sparse_budget, total_width
 
 Arrangement = tuple[Operator, list[Term]]
-Test = Callable[[Operator], bool]
 
 
-def is_definite(base: Operator) -> bool:
-    return base._is_definite()
-
-
-def seems_definite(base: Operator) -> bool:
-    """For `explain`: where only a factorisation could tell, a symmetric base is taken to be positive definite."""
-    return base._is_definite() if base._is_diagonal else base.symmetric
+def is_definite(base: Operator, on_trust: bool) -> bool:
+    """`explain` factorises nothing, so it takes it `on_trust` that a symmetric base is positive definite."""
+    return base.symmetric if on_trust and not base._is_diagonal else base._is_definite()
 
 
 def is_safe(base: Operator, terms: Sequence[Term]) -> bool:
@@ -42,15 +38,15 @@ def is_safe(base: Operator, terms: Sequence[Term]) -> bool:
     return spare > 2 and isinstance(inner, StateSpace) and np.ndim(inner.noise) == 0
 
 
-def prepared(base: Operator, terms: Sequence[Term], definite: Test = is_definite) -> Arrangement:
+def prepared(base: Operator, terms: Sequence[Term], on_trust: bool = False) -> Arrangement:
     """The same sum, on a positive definite base if one can be had."""
-    base, terms = absorbed(base, terms, definite)
-    eigen = None if definite(base) else base._eigen()
+    base, terms = absorbed(base, terms, on_trust)
+    eigen = None if is_definite(base, on_trust) else base._eigen()
     # The terms may mend a few directions in which the base is zero or negative.
     if eigen and eigen.multiplicities[eigen.values <= 0].sum() <= total_width(terms):
         with suppress(StructureError):
             base, terms = lifted(base, terms)
-            eigen = None if definite(base) else base._eigen()
+            eigen = None if is_definite(base, on_trust) else base._eigen()
     if eigen and eigen.multiplicities[eigen.values == 0].sum() > total_width(terms):
         raise LinAlgError("the operator is singular: its terms are too narrow to fill what its base lacks")
     return base, terms
@@ -58,12 +54,16 @@ def prepared(base: Operator, terms: Sequence[Term], definite: Test = is_definite
 
 def linked_rows(base: Operator, terms: Sequence[Term], most: int) -> Partition | None:
     """The groups of rows over which the sum is block diagonal, if none has more than `most`."""
-    base = explicit(base)
-    size, groups = base.shape[0], base._row_links()
-    for term in terms:
-        linked = groups.linked_by(term.partition if term.levelwise else Partition.whole(size))
-        groups = Partition(linked.codes[groups.codes], linked.n_levels)
+    groups = reduce(_linked, terms, explicit(base)._row_links())
     return groups if groups.counts.max() <= most else None
+
+
+def _linked(groups: Partition, term: Term) -> Partition:
+    """The groups of rows, joined where the term links them."""
+    if not term.levelwise or groups.n_levels == 1:
+        return Partition.whole(len(groups.codes))
+    linked = groups.linked_by(term.partition)
+    return Partition(linked.codes[groups.codes], linked.n_levels)
 
 
 def explicit(base: Operator) -> Operator:
@@ -83,7 +83,7 @@ def _stored_blocks(base: Operator) -> Operator | None:
     return None if matrix is None else (base if isinstance(base, Sparse) else Sparse(matrix))._as_small_blocks()
 
 
-def absorbed(base: Operator, terms: Sequence[Term], definite: Test = is_definite) -> Arrangement:
+def absorbed(base: Operator, terms: Sequence[Term], on_trust: bool = False) -> Arrangement:
     """A term such as S⊗I fills its blocks, so it can join the base.
 
     That mends a base that lacks rank, narrows the Schur complement, and spares the digits that a tiny base loses.
@@ -96,20 +96,17 @@ def absorbed(base: Operator, terms: Sequence[Term], definite: Test = is_definite
             continue
         others = [other for other in terms if other is not term]
         crowded = bool(others) and min(term.width, others[0].width) > thresholds.NARROW
+        blocks = None
         if base._is_diagonal and (height <= 1 or crowded or not base._is_definite()):
             blocks = term.as_blocks()._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
             matrix = total([base, term.as_blocks()])._sparse(sparse_budget(base.shape[0]))
             blocks = None if matrix is None else Sparse(matrix)._as_small_blocks()
-        else:
-            continue
-        if blocks is None:
-            continue
         # A negative term that would leave next to nothing of the base stays a term, which can be eliminated last.
-        reduced = (
-            blocks if term.is_semidefinite else blocks._shifted(-tolerances.MARGIN * np.maximum(base._diagonal(), 0.0))
-        )
-        if reduced is not None and definite(reduced):
+        reduced = blocks
+        if blocks and not term.is_semidefinite:
+            reduced = blocks._shifted(-tolerances.MARGIN * np.maximum(base._diagonal(), 0.0))
+        if blocks and reduced and is_definite(reduced, on_trust):
             base, terms = blocks, others
     return base, terms
 
@@ -133,9 +130,8 @@ def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | Non
     groups = base._row_links()
     short: list[Term] = []
     for term in terms:
-        linked = groups.linked_by(term.partition) if term.levelwise else Partition.whole(groups.n_levels)
-        larger = Partition(linked.codes[groups.codes], linked.n_levels)
-        if term.levelwise and larger.pairs() <= min(sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
+        larger = _linked(groups, term)
+        if larger.pairs() <= min(sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
             groups, short = larger, [*short, term]
     others = [term for term in terms if term not in short]
     return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None
@@ -150,12 +146,12 @@ def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array]:
     heights = np.where(heights > 0, heights, heights.max() or 1.0)
     eigen, width = base._eigen(), total_width(terms)
     if eigen is None:
-        try:
+        with suppress(LinAlgError, StructureError):
             conditional = 1 / np.abs(base.inv()._diagonal())
-        except (LinAlgError, StructureError):
-            return _anchors(base, width, float(heights.min())), heights
-        rows = conditional < tolerances.WEAK * min(np.sort(conditional)[width:].min(initial=np.inf), heights.min())
-        return rows if rows.any() else _anchors(base, width, float(heights.min())), heights
+            rows = conditional < tolerances.WEAK * min(np.sort(conditional)[width:].min(initial=np.inf), heights.min())
+            if rows.any():
+                return rows, heights
+        return _anchors(base, width, float(heights.min())), heights
     order = np.argsort(np.abs(eigen.values))
     beyond = np.abs(eigen.values[order])[np.cumsum(eigen.multiplicities[order]) > width]
     is_weak = np.abs(eigen.values) < tolerances.WEAK * min(beyond.min(initial=np.inf), heights.min())
@@ -186,16 +182,13 @@ def regrouped(base: Operator, terms: list[Term], joining: bool = False) -> list[
     """
     blocks = None if base._is_diagonal else base._row_links()
     for term in terms:
-        wide, rest = _holding(term, blocks) if term.levelwise else None, []
-        if wide is None:
-            continue
-        for other in (other for other in terms if other is not term):
-            is_wide = joining and other.levelwise and other.width > 2 * thresholds.NARROW
-            if is_wide and (both := _together(wide, other)):
-                wide = both
-            else:
-                rest.append(other)
-        return [wide, *rest]
+        if wide := term.levelwise and _holding(term, blocks):
+            rest = [other for other in terms if other is not term]
+            for other in list(rest) if joining else ():
+                if other.levelwise and other.width > 2 * thresholds.NARROW and (both := _together(wide, other)):
+                    wide = both
+                    rest.remove(other)
+            return [wide, *rest]
     return terms
 
 

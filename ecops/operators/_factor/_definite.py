@@ -156,13 +156,11 @@ class Elimination(WoodburySteps):
             explained += entries * (with_rest - 2 * values * solved.ravel()[codes * np.intp(len(K)) + columns])
         return weights * (1 - weights * explained) / self._scale
 
-    def is_sorted_two_way(self) -> bool:
-        """Whether the terms are two sets of dummies, and the rows sorted by the first: Ω⁻¹x then takes two passes."""
-        if self._precision or not self.first or len(self._selectors) != 2:
-            return False
-        return self._selectors[0].values is self._selectors[1].values is None and self.first.partition.is_sorted()
-
-    def solve_sorted_two_way(self, x: Array) -> Array:
+    def solve_in_two_passes(self, x: Array) -> Array | None:
+        """Ω⁻¹x, if the terms are two sets of dummies, and the rows are sorted by the first."""
+        are_dummies = [U.values is None for U in self._selectors]
+        if self._precision or not (self.first and are_dummies == [True, True] and self.first.partition.is_sorted()):
+            return None
         (shrink, capacitance), (units, periods) = self._capacitances(), self._selectors
         layout = (units._partition.starts(), shrink._diagonal(), periods.codes, x)
         sums, result = np.zeros(periods.shape[1]), np.empty(len(x))
@@ -177,9 +175,8 @@ class _Inverse(WrittenInverse):
     factor: Elimination
 
     def _apply(self, X: Array) -> Array:
-        if X.shape[1] == 1 and self.factor.is_sorted_two_way():
-            return self.factor.solve_sorted_two_way(X[:, 0])[:, None]
-        return super()._apply(X)
+        found = self.factor.solve_in_two_passes(X[:, 0]) if X.shape[1] == 1 else None
+        return super()._apply(X) if found is None else found[:, None]
 
     def _diagonal(self) -> Array:
         found = self.factor.diagonal()

@@ -11,11 +11,11 @@ from typing import cast
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, spans, thresholds, tolerances
+from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Sum, congruent, product, rules, total, unscaled
 from ecops.operators._engine import Projection
 from ecops.operators._factor._arrangements import absorbed, first_term, regrouped
-from ecops.operators._factor._factor import Inverse
+from ecops.operators._factor._factor import Inverse, is_same
 from ecops.operators._kinds import (
     FactorInverse,
     Formed,
@@ -25,7 +25,7 @@ from ecops.operators._kinds import (
     picked_rows,
     side_by_side,
 )
-from ecops.operators._rules import Sequenced, Term, TermSum, is_same, joined, rewritten, split, thin
+from ecops.operators._rules import Sequenced, Term, TermSum, joined, rewritten, split, thin
 
 
 def uncancelled(whole: Sum) -> Operator | None:
@@ -51,12 +51,11 @@ def _of_effects(prior: tuple[float, Operator], explained: tuple[float, Operator]
     terms = split(congruent(product([Identity(inverse.shape[0]), *factors[len(factors) // 2 + 1 : -1]]), G))[1]
     if len(terms) != 1 or terms[0].precision is None or (equations := inverse.factor.equations()) is None:
         return None
-    columns = np.arange(equations.Z.shape[1])
-    for effect, at in zip(equations._effects, spans(it.Z.shape[1] for it in equations._effects), strict=True):
-        variance = effect.variances[0, 0]
-        if terms[0].has_columns_of(effect.term) and np.isclose(-other_scale, scale * variance, tolerances.ROUNDING, 0):
-            return scale / variance * congruent(Selector(columns[at], len(columns)), FactorInverse(equations.factor))
-    return None
+    if (found := equations.find(terms[0])) is None:
+        return None
+    variance, width = found[0].variances[0, 0], equations.Z.shape[1]
+    block = congruent(Selector(np.arange(width)[found[1]], width), FactorInverse(equations.factor))
+    return scale / variance * block if np.isclose(-other_scale, scale * variance, tolerances.ROUNDING, 0) else None
 
 
 def _conditional(pairs: list[tuple[float, Operator]]) -> Operator | None:

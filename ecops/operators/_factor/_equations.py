@@ -8,43 +8,45 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Memo, Pattern, SparseFactor, cost_text, once, small, spans, tolerances
-from ecops.operators._core import Operator, rules
+from ecops.operators._core import Identity, Operator, rules, total
 from ecops.operators._engine import block_diagonal_csr
 from ecops.operators._factor._arrangements import absorbed, explicit
 from ecops.operators._factor._factor import Factor, Factorised, refined
 from ecops.operators._factor._woodbury import WoodburyInverse, whitening_step
-from ecops.operators._kinds import FactorInverse, HStack, Sparse, rational_power, whitening_core
-from ecops.operators._rules import SparseTerm, Term, TermSum, sparse_budget, sparse_parts, split, sum_of
+from ecops.operators._kinds import (
+    FactorInverse,
+    HStack,
+    Selector,
+    Sparse,
+    diagonal_operator,
+    rational_power,
+    whitening_core,
+)
+from ecops.operators._rules import SparseTerm, Term, TermSum, merged, normal_form, sparse_budget, split
+
+# A symmetric matrix as a CSR array plus terms.
+_Parts = tuple[Any, list[SparseTerm]]
 
 
-class _Effect(NamedTuple):
+class _Effect:
     """A term in the eigenvectors of its core. `variances` are (levels, q), and `size` is the largest of M's entries."""
 
-    term: SparseTerm
-    vectors: Array
-    variances: Array
-    Z: Any
-    size: float
-
-    @classmethod
-    def of(cls, term: SparseTerm, weights: Array) -> _Effect:
+    def __init__(self, term: SparseTerm, weights: Array) -> None:
         values, vectors = small.eigh(term.core)
-        q = values.shape[1]
-        vectors = np.broadcast_to(vectors, (term.Z.shape[1] // q, q, q))
-        Z = term.Z if q == 1 else (term.Z @ block_diagonal_csr([vectors])).tocsr()
+        levels, q = term.Z.shape[1] // values.shape[1], values.shape[1]
+        self.term, self.vectors = term, np.broadcast_to(vectors, (levels, q, q))
+        self.Z = term.Z if q == 1 else (term.Z @ block_diagonal_csr([self.vectors])).tocsr()
+        sizes = weights @ self.Z.power(2) / (1.0 if term.precision is None else term.precision.matrix.diagonal())
+        self.size = float(sizes.max()) or 1.0
         values = np.where(values > tolerances.EPS * 4 * q * values.max(axis=1, keepdims=True), values, 0.0)
-        sizes = weights @ Z.power(2) / (1.0 if term.precision is None else term.precision.matrix.diagonal())
-        size = float(sizes.max()) or 1.0
-        return cls(
-            term, vectors, np.maximum(values, tolerances.NO_VARIANCE / size) * np.ones((len(vectors), 1)), Z, size
-        )
+        self.variances = np.maximum(values, tolerances.NO_VARIANCE / self.size) * np.ones((levels, 1))
 
     def share_of(self, terms: Sequence[SparseTerm]) -> Array:
         """The sum of the cores of those terms that have this one's columns, in its eigenvectors."""
@@ -68,18 +70,17 @@ class _Effect(NamedTuple):
         # Exchanging rows would mix the real parts with the far smaller imaginary ones.
         return small.symmetrised(small.inverse_and_logdet(core)[0])
 
-    def prior(self, change: Any = 0.0) -> Any:
+    def prior(self, inverse_core: Any) -> Any:
         """Its block of P."""
-        inverse = self.inverse_core(change)
         precision = self.term.precision
-        return block_diagonal_csr([inverse]) if precision is None else inverse[0, 0, 0] * precision.matrix
+        return block_diagonal_csr([inverse_core]) if precision is None else inverse_core[0, 0, 0] * precision.matrix
 
 
 class MixedEquations(Memo):
     """W, Z, P and M for a base and its terms, with the sparse factor of P + M and the traces that it gives."""
 
     def __init__(self, W: Any, terms: Sequence[SparseTerm]) -> None:
-        self.W, self._effects = W, [_Effect.of(term, W.diagonal()) for term in terms]
+        self.W, self._effects = W, [_Effect(term, W.diagonal()) for term in terms]
         self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
 
     @classmethod
@@ -89,7 +90,7 @@ class MixedEquations(Memo):
 
     @cached_property
     def P(self) -> Any:
-        return scipy.sparse.block_diag([effect.prior() for effect in self._effects], format="csr")
+        return scipy.sparse.block_diag([effect.prior(effect.inverse_core()) for effect in self._effects], format="csr")
 
     @cached_property
     def M(self) -> Any:
@@ -108,6 +109,11 @@ class MixedEquations(Memo):
         given = sum(effect.term.precision.logdet() for effect in self._effects if effect.term.precision)
         return given - sum(float(np.log(effect.variances).sum()) for effect in self._effects)
 
+    def find(self, term: SparseTerm) -> tuple[_Effect, slice] | None:
+        """The effect that has this term's columns, and its place in Z."""
+        places = zip(self._effects, spans(effect.Z.shape[1] for effect in self._effects), strict=True)
+        return next(((effect, at) for effect, at in places if term.has_columns_of(effect.term)), None)
+
     def _including(self, terms: Sequence[SparseTerm]) -> MixedEquations:
         """The same Ω, with no variance on the columns of those terms that it lacks."""
         held = [effect.term for effect in self._effects]
@@ -118,19 +124,17 @@ class MixedEquations(Memo):
 
     def diagonal(self, U: Operator) -> Array | None:
         """That of U′Ω⁻¹U, for a sparse U."""
-        if (term := SparseTerm.of_columns(U)) is None:
+        if (Z := U._sparse(sparse_budget(U.shape[0]))) is None:
             return None
+        term = SparseTerm(Z, np.eye(U._q if isinstance(U, Selector) else 1)[None])
         whole = self._including([term])
-        places = spans(effect.Z.shape[1] for effect in whole._effects)
-        effect, place = next(
-            pair for pair in zip(whole._effects, places, strict=True) if term.has_columns_of(pair[0].term)
-        )
+        effect, place = cast("tuple[_Effect, slice]", whole.find(term))
         turn = block_diagonal_csr([effect.vectors])
         return whole.factor.forms((turn @ whole.P[place]).T.tocsr(), (turn @ whole.M[place]).tocsr())
 
     def trace(self, H: Operator, G: Operator | None = None) -> float | None:
         """tr(Ω⁻¹H), or tr(Ω⁻¹GΩ⁻¹H), which is minus its derivative along G. None unless both have sparse parts."""
-        first, second = sparse_parts(H), sparse_parts(0.0 * H if G is None else G)
+        first, second = _sparse_parts(H), _sparse_parts(0.0 * H if G is None else G)
         if first is None or second is None:
             return None
         whole = self._including([*first[1], *second[1]])
@@ -141,7 +145,7 @@ class MixedEquations(Memo):
         result = whole._slope(first, second[0], [a + b for a, b in zip(moves, cushions, strict=True)])
         return result - whole._slope(first, 0 * second[0], cushions) if any(map(np.any, cushions)) else result
 
-    def _slope(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array]) -> float:
+    def _slope(self, H: _Parts, base: Any, moves: list[Array]) -> float:
         """tr(Ω⁻¹GΩ⁻¹H), where G is `base` plus the `moves` of the cores, by an imaginary step h along G.
 
         The error is about h². Beside a tiny variance ratio v, a step below v loses ε/v to cancellation, and one above
@@ -156,32 +160,43 @@ class MixedEquations(Memo):
         step = share / (rate or 1.0)
         return float(-self._trace(H, base, moves, 1j * step).imag / step)
 
-    def _trace(self, H: tuple[Any, list[SparseTerm]], base: Any, moves: list[Array], step: Any) -> Any:
+    def _trace(self, H: _Parts, base: Any, moves: list[Array], step: Any) -> Any:
         """tr((Ω + step·G)⁻¹H), to first order in the step."""
         W = self.W - step * (self.W @ base @ self.W) if base.count_nonzero() else self.W
         M = (self.Z.T @ (W @ self.Z)).tocsr() if base.count_nonzero() else self.M
-        changes = [step * move for move in moves]
-        P = scipy.sparse.block_diag(
-            [effect.prior(change) for effect, change in zip(self._effects, changes, strict=True)], "csr"
-        )
-        result, on_M, on_P = W.multiply(H[0]).sum(), [], []
-        for effect, change in zip(self._effects, changes, strict=True):
+        result, priors, on_M, on_P = W.multiply(H[0]).sum(), [], [], []
+        for effect, move in zip(self._effects, moves, strict=True):
+            inverse_core = effect.inverse_core(step * move)
+            priors.append(effect.prior(inverse_core))
             # K·M is also I − K·P. Each form cancels where the other does not.
-            E = small.times(effect.share_of(H[1]), effect.inverse_core(change))
+            E = small.times(effect.share_of(H[1]), inverse_core)
             is_large = effect.variances[:, :, None] * effect.size > 1
             result += small.diagonals(E * is_large).sum()
             on_M.append(E * ~is_large)
             on_P.append(E * is_large)
+        P = scipy.sparse.block_diag(priors, "csr")
         weights = M @ block_diagonal_csr(on_M) - P @ block_diagonal_csr(on_P) - self.Z.T @ (W @ H[0] @ W @ self.Z)
         S = (M + P).tocsr()
         pattern = self.pattern.including(abs(weights) + abs(S))
-        return result + self._selected(pattern, _values(pattern, S)) @ _values(pattern, weights)
+        values = _values(pattern, S)
+        key = (pattern, values.tobytes())  # traces of the first order all take the same selected inverse
+        K = self._remember_last("selected", key, lambda: SparseFactor(pattern, values).selected_inverse())
+        return result + K @ _values(pattern, weights)
 
-    def _selected(self, pattern: Pattern, values: Any) -> Any:
-        last = self._memo.get("selected")
-        if last is None or last[0] is not pattern or not np.array_equal(last[1], values):
-            last = self._memo["selected"] = (pattern, values, SparseFactor(pattern, values).selected_inverse())
-        return last[2]
+
+def _sparse_parts(operator: Operator) -> _Parts | None:
+    if not operator.symmetric:
+        return None
+    (others, terms), size = split(operator), operator.shape[0]
+    form = normal_form(_sum_of(others, size))
+    base = total([diagonal_operator(form.diagonal, size), *form.others])._sparse(sparse_budget(size))
+    if base is None:
+        return None
+    return base.multiply(base != 0).tocsr(), [*terms, *map(SparseTerm.of, merged(form.terms))]
+
+
+def _sum_of(multiples: list[tuple[float, Operator]], size: int) -> Operator:
+    return total([scale * part for scale, part in multiples or [(0.0, Identity(size))]])
 
 
 def _values(pattern: Pattern, matrix: Any) -> Any:
@@ -194,7 +209,7 @@ def sparse_sum(whole: Operator) -> Operator | None:
     others, terms = split(whole) if whole.symmetric else ([], [])
     if not terms or len(others) + len(terms) < 2:
         return None
-    base = rules.rewrite(sum_of(others, whole.shape[0]))
+    base = rules.rewrite(_sum_of(others, whole.shape[0]))
     if isinstance(base, TermSum):
         base, unabsorbed = absorbed(base.base, base.terms)
         terms = [*terms, *map(SparseTerm.of, unabsorbed)]
@@ -227,38 +242,11 @@ def _is_identity(Z: Any) -> bool:
     return Z.shape[0] == Z.shape[1] == Z.nnz and bool((Z.diagonal() == 1).all())
 
 
-def _by_equations(form: _SparseSum, failure: Exception | None) -> Factor:
-    return _SolvedEquations(form.base, form.equations)
-
-
-class _SparseSum(Factorised):
-    """base + Σ terms, positive definite, by one sparse factor of its mixed-model equations."""
-
-    _strategies = (_by_equations, refined(_by_equations))
-
-    def __init__(self, expression: Operator, base: Operator, equations: MixedEquations) -> None:
-        super().__init__(expression, symmetric=True)
-        self.base, self.equations = base, equations
-
-    def _is_regular(self) -> bool:
-        return True
-
-    def _logdet(self) -> float:
-        """It is never singular, so a factor that breaks down must not pass for a determinant of zero."""
-        return self._factor().logdet()
-
-    def _root(self) -> Operator:
-        return HStack([self.base._root(), Sparse(self.equations.Z) @ Sparse(self.equations.P).whitener().T])
-
-    def _power(self, gamma: float) -> Operator:
-        return rational_power(self._twin(), gamma)
-
-
 class _SolvedEquations(Factor):
     """One Woodbury step, whose capacitance K is the inverse of the equations."""
 
-    def __init__(self, base: Operator, equations: MixedEquations) -> None:
-        self._base, self._equations = base, equations
+    def __init__(self, form: _SparseSum, failure: Exception | None) -> None:
+        self._base, self._equations = form.base, form.equations
 
     def explain(self) -> str:
         pattern = self._equations.pattern
@@ -291,3 +279,26 @@ class _SolvedEquations(Factor):
 
     def equations(self) -> MixedEquations:
         return self._equations
+
+
+class _SparseSum(Factorised):
+    """base + Σ terms, positive definite, by one sparse factor of its mixed-model equations."""
+
+    _strategies = (_SolvedEquations, refined(_SolvedEquations))
+
+    def __init__(self, expression: Operator, base: Operator, equations: MixedEquations) -> None:
+        super().__init__(expression, symmetric=True)
+        self.base, self.equations = base, equations
+
+    def _is_regular(self) -> bool:
+        return True
+
+    def _logdet(self) -> float:
+        """It is never singular, so a factor that breaks down must not pass for a determinant of zero."""
+        return self._factor().logdet()
+
+    def _root(self) -> Operator:
+        return HStack([self.base._root(), Sparse(self.equations.Z) @ Sparse(self.equations.P).whitener().T])
+
+    def _power(self, gamma: float) -> Operator:
+        return rational_power(self._twin(), gamma)

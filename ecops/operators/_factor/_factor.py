@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Memo, SizeError, StructureError, no_rule, once, tolerances
+from ecops._numerics import Array, Memo, SizeError, StructureError, generic_vectors, no_rule, once, tolerances
 from ecops.operators._core import Alias, Identity, LazyAlias, Operator, congruent
 from ecops.operators._kinds import PowerOf, magnitude
-from ecops.operators._rules import is_accurate
 
 
 class Factor(Memo):
@@ -192,24 +192,19 @@ class _Refined(Factor):
         self.rough, self.rough_inverse = rough, rough.inverse(form)
         self.form, self.norm = form, form._norm()
         A, identity = form._expression, Identity(form.shape[0])
-        self._precision = self._iterated(self.rough_inverse, lambda P: P + P @ (identity - A @ P), self._is_inverse)
+        self._precision = self._iterated(self.rough_inverse, lambda P: P + P @ (identity - A @ P), self._passes)
 
-    def _is_inverse(self, P: Operator, slack: float = 1.0) -> bool:
-        return is_accurate(self.form, P, slack * self.norm, may_be_singular=False)
-
-    def _is_whitener(self, W: Operator) -> bool:
-        return is_accurate(self.form, self._precision, self.norm, W, may_be_singular=False)
+    def _passes(self, P: Operator, W: Operator | None = None, slack: float = 1.0) -> bool:
+        return is_accurate(self.form, P, slack * self.norm, W, may_be_singular=False)
 
     @once
     def _is_close(self) -> bool:
-        return self._is_inverse(self.rough_inverse, slack=self.form.shape[0])
+        return self._passes(self.rough_inverse, slack=self.form.shape[0])
 
-    def _iterated(
-        self, start: Operator, step: Callable[[Operator], Operator], is_done: Callable[[Operator], bool]
-    ) -> Operator:
+    def _iterated(self, X: Operator, step: Callable[[Operator], Operator], is_done: Callable[..., bool]) -> Operator:
         for _ in range(2):
-            if is_done(start := step(start)):
-                return start
+            if is_done(X := step(X)):
+                return X
         raise inaccurate(self.form)
 
     def precision(self) -> Operator:
@@ -224,10 +219,11 @@ class _Refined(Factor):
         return self.rough.logdet()
 
     def whitener(self) -> Operator:
-        if self._is_whitener(rough := self.rough.whitener()):
+        is_whitener = partial(self._passes, self._precision)
+        if is_whitener(rough := self.rough.whitener()):
             return rough
         A, identity = self.form._expression, Identity(self.form.shape[0])
-        return self._iterated(rough, lambda W: (1.5 * identity - 0.5 * congruent(W, A)) @ W, self._is_whitener)
+        return self._iterated(rough, lambda W: (1.5 * identity - 0.5 * congruent(W, A)) @ W, is_whitener)
 
     def equations(self) -> Any:
         equations = self.rough.equations()
@@ -253,3 +249,48 @@ class _RefinedInverse(Inverse):
         if np.abs(errors).max() > tolerances.GROWTH * tolerances.EPS * self.factor.norm * magnitude(self) ** 2:
             raise inaccurate(self._original)
         return diagonal
+
+
+def is_accurate(
+    A: Operator, inverse: Operator, size: float, whitener: Operator | None = None, may_be_singular: bool = True
+) -> bool:
+    """Whether the error on two probes is a modest multiple of ε times the condition number, ‖A⁻¹‖·`size`.
+
+    A `whitener` is judged too. If A `may_be_singular`, and is so to rounding, `LinAlgError` is raised.
+    """
+    x = generic_vectors(A.shape[0], 2)
+    with np.errstate(all="ignore"):
+        y = inverse._apply(x)
+        residual = A._apply(y) - x
+        again, error = np.hsplit(inverse._apply(np.hstack([y, residual])), 2)
+        top_x, top_y, top_error = _top(x), _top(y), _top(error)
+        condition = size * max(top_y / top_x, _top(again) / top_y)
+        allowed = tolerances.GROWTH * tolerances.EPS * condition
+        if whitener is None and allowed > 1 and top_error > tolerances.EVEN * top_y:
+            if may_be_singular:
+                raise LinAlgError("the operator is singular to rounding; pinv() gives its pseudo-inverse")
+            return False
+        if not top_error <= allowed * top_y:
+            return False
+        if top_error * np.sqrt(len(x)) > allowed * top_y:
+            # An error in one direction shows √n times more clearly on that direction than on a random one.
+            worst = error / top_error
+            solved = inverse._apply(worst)
+            if not _top(inverse._apply(A._apply(solved) - worst)) <= 10 * allowed * top_y / top_x:
+                return False
+        # An inverse that has lost a direction altogether does not see its own error, but these do.
+        if whitener is None:
+            return bool(_top(residual) <= allowed * np.sqrt(condition) * top_x)
+        whitened = whitener._apply(A._apply(whitener._apply_transpose(x))) - x
+        squared = whitener._apply_transpose(whitener._apply(x)) - y
+        return bool(_top(whitened) <= allowed * top_x and _top(squared) <= allowed * top_y)
+
+
+def is_same(A: Operator, B: Operator, size: float) -> bool:
+    """Whether two operators agree on two probes, but for rounding in numbers of this size."""
+    x = generic_vectors(A.shape[1], 2)
+    return bool(_top(A._apply(x) - B._apply(x)) <= tolerances.GROWTH * tolerances.EPS * size * _top(x))
+
+
+def _top(X: Array) -> np.float64:
+    return np.abs(X).max()

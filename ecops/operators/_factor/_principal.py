@@ -35,10 +35,8 @@ class _FromTheWhole(Factor):
 
     def explain(self) -> str:
         block = "which may be dense" if self._are_few else "which must be sparse"
-        heading = (
-            f"from the inverse of the whole, and its block for the {self._others.shape[0]:,} rows left out, {block}."
-        )
-        return listed(heading, "whole", [self._whole])
+        heading = f"from the inverse of the whole, and its block for the {self._others.shape[0]:,} rows left out"
+        return listed(f"{heading}, {block}.", "whole", [self._whole])
 
     def compute(self) -> None:
         try:

@@ -11,27 +11,15 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Partition, SizeError, StructureError, no_rule, once, small, thresholds
 from ecops.operators._core import Identity, Operator, congruent, rules, total, unscaled
 from ecops.operators._eigen import Eigen
-from ecops.operators._factor._arrangements import (
-    Test,
-    absorbed,
-    explicit,
-    is_definite,
-    is_safe,
-    lifted,
-    linked_rows,
-    prepared,
-    regrouped,
-    seems_definite,
-    with_short_terms,
-)
+from ecops.operators._factor import _arrangements as arrangements
 from ecops.operators._factor._closed_forms import crossed_eigen, one_term_eigen
 from ecops.operators._factor._definite import Elimination, summed_inverses
 from ecops.operators._factor._equations import sparse_sum
-from ecops.operators._factor._factor import Factor, Factorised, has_lost_digits, refined
+from ecops.operators._factor._factor import Factor, Factorised, has_lost_digits, is_same, refined
 from ecops.operators._factor._principal import all_but_few
 from ecops.operators._factor._woodbury import SignedElimination
 from ecops.operators._kinds import HStack, SmallBlocks, magnitude, rational_power, side_by_side
-from ecops.operators._rules import Term, TermSum, is_same, joined, lies_off, rewritten, total_width
+from ecops.operators._rules import Term, TermSum, joined, lies_off, rewritten, total_width
 
 
 def rewrite(operator: Operator) -> Operator | None:
@@ -48,21 +36,21 @@ def _by_eigenvalues(form: Structured, failure: Exception | None) -> Factor | Non
     return None if eigen is None else _Explicit(eigen.same())
 
 
-def _as_written(form: Structured, failure: Exception | None, definite: Test = is_definite) -> Factor:
+def _as_written(form: Structured, failure: Exception | None, on_trust: bool = False) -> Factor:
     """Woodbury's identity, once the terms that fill their blocks have joined the base."""
-    base, terms = prepared(form.base, form.terms, definite)
-    return _woodbury_steps(base, terms, definite(base), negatives_last=failure is not None)
+    base, terms = arrangements.prepared(form.base, form.terms, on_trust)
+    return _woodbury_steps(base, terms, arrangements.is_definite(base, on_trust), negatives_last=failure is not None)
 
 
 def _with_lifted_rows(form: Structured, failure: Exception | None) -> Factor:
     """Woodbury's identity, on a base whose smallest directions have been raised to the size of the sum."""
-    base, terms = lifted(form.base, form.terms)
+    base, terms = arrangements.lifted(form.base, form.terms)
     return _woodbury_steps(base, terms, base._is_definite(), negatives_last=True)
 
 
 def _with_short_terms_in_base(form: Structured, failure: Exception | None) -> Factor | None:
     """The same, after every term that keeps the blocks of the base small has joined it."""
-    arrangement = with_short_terms(explicit(form.base), form.terms)
+    arrangement = arrangements.with_short_terms(arrangements.explicit(form.base), form.terms)
     return None if arrangement is None else _with_lifted_rows(Structured(*arrangement), failure)
 
 
@@ -90,7 +78,7 @@ def _woodbury_steps(base: Operator, terms: list[Term], has_definite_base: bool, 
     positive = [term for term in terms if term.is_semidefinite]
     if negatives_last and positive and total_width(others) <= 2 * thresholds.THIN:
         return SignedElimination(_Definite(base, positive), others, has_definite_base)
-    return SignedElimination(base, regrouped(base, terms, joining=True), has_definite_base)
+    return SignedElimination(base, arrangements.regrouped(base, terms, joining=True), has_definite_base)
 
 
 class _Definite(Factorised, TermSum):
@@ -143,7 +131,7 @@ class Structured(Factorised, TermSum):
         # For one term the closed form is taken on trust, since finding it would be the factorisation.
         if self._is_signed and self._shift is not None and self.symmetric and (len(self.terms) == 1 or self._eigen()):
             return "a multiple of I plus terms U*C*U', by its eigenvalues, which have a closed form."
-        return _as_written(self, None, seems_definite).explain()
+        return _as_written(self, None, on_trust=True).explain()
 
     @once
     def _eigen(self) -> Eigen | None:
@@ -162,11 +150,11 @@ class Structured(Factorised, TermSum):
     @once
     def _with_explicit_base(self) -> Structured:
         """The same sum, with the part of the plan that all its shifts share already done."""
-        return Structured(*absorbed(self.base, self.terms))
+        return Structured(*arrangements.absorbed(self.base, self.terms))
 
     def _as_blocks(self, most: int) -> Operator | None:
         """Dense blocks, which have every operation, if the sum links no more than `most` rows at a time."""
-        groups = linked_rows(self.base, self.terms, most)
+        groups = arrangements.linked_rows(self.base, self.terms, most)
         return None if groups is None else self._remember_last("blocks", None, lambda: self._formed(groups))
 
     def _formed(self, groups: Partition) -> Operator:
@@ -221,7 +209,8 @@ class Structured(Factorised, TermSum):
         if gamma > 0 and self._logdet() == -np.inf:
             return self._of_singular(f"the power {gamma}", lambda A: A**gamma)
         # A singular base is lifted before it is shifted: a step from a tiny shift alone would lose digits.
-        whole = Structured(*prepared(self._with_explicit_base().base, self._with_explicit_base().terms))
+        explicit = self._with_explicit_base()
+        whole = Structured(*arrangements.prepared(explicit.base, explicit.terms))
         try:
             return rational_power(whole, gamma, summed_inverses)
         except (LinAlgError, StructureError) as error:
@@ -253,7 +242,9 @@ class Structured(Factorised, TermSum):
         if not self._is_regular():
             return super()._bounds()
         low, high = self.base._bounds()
-        if self.terms and not is_safe(self.base, self.terms):  # the terms may cover the base's smallest directions
+        if self.terms and not arrangements.is_safe(
+            self.base, self.terms
+        ):  # the terms may cover the base's smallest directions
             low = max(low, super()._bounds()[0])
         return low, high + sum(term.norm() for term in self.terms)
 

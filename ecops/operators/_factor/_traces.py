@@ -6,7 +6,7 @@ sides are applied to the identity's columns; if not, they are multiplied as spar
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,17 +29,8 @@ from ecops.operators._kinds import Dense, FactorInverse, Kronecker, OperatorBloc
 from ecops.operators._rules import sparse_budget, without_removed
 
 Chain = tuple[Operator, ...]
-
-
-class _Piece(NamedTuple):
-    weight: float
-    chain: Chain
-    probed: bool
-
-    @property
-    def cost(self) -> float:
-        """In products with one column."""
-        return _cut_width(self.chain) if self.probed else thresholds.PROBED_CUT / 4
+# A weight, a chain, and whether that is probed with the identity's columns.
+_Piece = tuple[float, Chain, bool]
 
 
 def product_trace(operator: Product) -> float:
@@ -69,21 +60,30 @@ def _start(chain: Chain, probed: bool) -> int:
 def product_diagonal(operator: Product) -> Array:
     if (shorter := without_removed(operator)) is not None:
         return shorter._diagonal()
-    parts = operator.congruence()
-    if parts and parts[0]._is_diagonal:
-        return parts[0]._diagonal() ** 2 * parts[1]._diagonal()
-    is_wide = parts and thresholds.PROBED_CUT < operator.shape[0] < parts[0].shape[1]
-    equations = _equations(parts[1]) if parts and is_wide else None
-    if parts and equations and (found := equations.diagonal(parts[0].T)) is not None:
+    if (parts := operator.congruence()) and (found := _congruence_diagonal(*parts)) is not None:
         return found
-    if parts and isinstance(F := parts[0], Kronecker) and (squares := _squared_entries(F, parts[1])):
-        return squares @ parts[1]._diagonal()
-    if parts and isinstance(parts[0], Selector) and parts[0]._q == 1:
-        return parts[0]._values[:, 0] ** 2 * parts[1]._diagonal()[parts[0].codes]
     result = np.zeros(operator.shape[0])
     for weight, chain, probed in _pieces(1.0, operator.factors):
         result += weight * _chain_diagonal(chain, probed, operator)
     return result
+
+
+def _congruence_diagonal(F: Operator, A: Operator) -> Array | None:
+    """That of F·A·F′. It is (F∘F)·diag(A), if no row of F meets two rows that A links."""
+    if F._is_diagonal:
+        return F._diagonal() ** 2 * A._diagonal()
+    equations = _equations(A) if thresholds.PROBED_CUT < F.shape[0] < F.shape[1] else None
+    if equations and (found := equations.diagonal(F.T)) is not None:
+        return found
+    if isinstance(F, Selector) and F._q == 1:
+        return F._values[:, 0] ** 2 * A._diagonal()[F.codes]
+    if not (isinstance(F, Kronecker) and all(isinstance(B, Identity) or B._is_dense() for B in F._children())):
+        return None
+    shape, links = (F._left.shape[1], F._right.shape[1]), A._row_links()
+    for B, places in zip(F._children(), np.indices(shape), strict=True):
+        if not (isinstance(B, Identity) or links.refines(Partition(places.ravel(), B.shape[1]))):
+            return None
+    return Kronecker(*(B if isinstance(B, Identity) else B.to_dense() ** 2 for B in F._children())) @ A._diagonal()
 
 
 def _equations(operator: Operator) -> Any:
@@ -131,19 +131,6 @@ def _by_selected_inverse(chain: Chain) -> Array | None:
     return factor.forms(left, right.T.tocsr(), middle if len(at) == 2 else None)
 
 
-def _squared_entries(F: Kronecker, middle: Operator) -> Operator | None:
-    """F∘F, if it takes the diagonal of `middle` to that of F·`middle`·F′: no row of F meets two linked rows."""
-    sides = [F._left, F._right]
-    if not all(isinstance(A, Identity) or A._is_dense() for A in sides):
-        return None
-    shape, links = (F._left.shape[1], F._right.shape[1]), middle._row_links()
-    for axis, A in enumerate(sides):
-        along = Partition(np.indices(shape)[axis].ravel(), shape[axis])
-        if not isinstance(A, Identity) and not links.refines(along):
-            return None
-    return Kronecker(*(A if isinstance(A, Identity) else A.to_dense() ** 2 for A in sides))
-
-
 def _cut_width(chain: Chain) -> int:
     return min(factor.shape[1] for factor in chain)
 
@@ -163,46 +150,44 @@ def _pieces(weight: float, chain: Chain) -> list[_Piece]:
             number, inner = unscaled(factor)
             parts = inner.factors if isinstance(inner, Product) else (inner,)
             return _pieces(weight * number, chain[:position] + parts + chain[position + 1 :])
-    whole, width = _Piece(weight, chain, probed=True), _cut_width(chain)
+    width = _cut_width(chain)
     holds_a_core = any(isinstance(factor, Dense) and min(factor.shape) == width for factor in chain)
     if width <= thresholds.PROBED_CUT or (holds_a_core and _can_probe(chain)):
-        return [whole]
+        return [(weight, chain, True)]
     for position, factor in enumerate(chain):
         if summands := _summands(factor):
             chains = [(*chain[:position], summand, *chain[position + 1 :]) for summand in summands]
             pieces = [piece for shorter in chains for piece in _pieces(weight, shorter)]
-            return [whole] if _can_probe(chain) and whole.cost < sum(piece.cost for piece in pieces) else pieces
-    return [whole._replace(probed=False)]
+            # In products with one column.
+            cost = sum(_cut_width(part) if probed else thresholds.PROBED_CUT / 4 for _, part, probed in pieces)
+            return [(weight, chain, True)] if _can_probe(chain) and width < cost else pieces
+    return [(weight, chain, False)]
 
 
-def _summands(operator: Operator) -> list[Operator] | None:
+def _summands(operator: Operator) -> list[Operator]:
+    """Simpler operators that add up to this one; none if it cannot be taken apart."""
     if isinstance(operator, Sum):
         return list(operator.summands)
     if isinstance(operator, Transposed) and isinstance(operator.inner, Sum):
         return [summand.T for summand in operator.inner.summands]
     if isinstance(operator, Kronecker):
-        left, right = operator._left, operator._right
+        (a, left), (b, right) = unscaled(operator._left), unscaled(operator._right)
         if parts := _summands(left):
-            return [Kronecker(part, right) for part in parts]
+            return [a * b * Kronecker(part, right) for part in parts]
         if parts := _summands(right):
-            return [Kronecker(left, part) for part in parts]
-        for factor, place in ((left, lambda part: (part, right)), (right, lambda part: (left, part))):
-            if isinstance(factor, Scaled):
-                return [factor.factor * Kronecker(*place(factor.inner))]
+            return [a * b * Kronecker(left, part) for part in parts]
         if isinstance(left, Product) or isinstance(right, Product):
-            return [Product(_factor_by_factor(left, right))]
+            # This chain passes through the narrowest points of both sides.
+            return [a * b * Product(list(map(Kronecker, _halves(left), _halves(right))))]
     expansion = operator._expansion()
-    return None if expansion is None else [expansion]
+    return [] if expansion is None else [expansion]
 
 
-def _factor_by_factor(left: Operator, right: Operator) -> list[Operator]:
-    """A⊗B as a chain that passes through the narrowest points of both A and B."""
-    halves = []
-    for side in (left, right):
-        factors = side.factors if isinstance(side, Product) else (side,)
-        cut = 1 + int(np.argmin([factor.shape[1] for factor in factors[:-1]] or [0]))
-        halves.append((product(factors[:cut]), product([*factors[cut:], Identity(side.shape[1])])))
-    return [Kronecker(a, b) for a, b in zip(*halves, strict=True)]
+def _halves(operator: Operator) -> tuple[Operator, Operator]:
+    """Two factors that meet where a product is narrowest."""
+    factors = operator.factors if isinstance(operator, Product) else (operator,)
+    cut = 1 + int(np.argmin([factor.shape[1] for factor in factors[:-1]] or [0]))
+    return product(factors[:cut]), product([*factors[cut:], Identity(operator.shape[1])])
 
 
 def _blocks_match(chain: Sequence[Any]) -> bool:
@@ -225,13 +210,12 @@ def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
         by_block = zip(*(factor._children() for factor in chain), strict=True)
         return np.concatenate([product(blocks).diagonal() for blocks in by_block])
     widths = [factor.shape[1] for factor in chain]
-    longest = max(widths)
-    if not probed and (found := _by_selected_inverse(chain)) is not None:
-        return found
     if not probed:
+        if (found := _by_selected_inverse(chain)) is not None:
+            return found
         cut = _narrowest(widths[:-1])
-        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(longest))
-        right = sparse_product(chain[cut:], sparse_budget(longest))
+        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(max(widths)))
+        right = sparse_product(chain[cut:], sparse_budget(max(widths)))
         if left is not None and right is not None:
             return np.asarray(left.multiply(right).sum(axis=0)).ravel()
     if not _can_probe(chain):
@@ -239,7 +223,7 @@ def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
     cut = _narrowest(widths)
     left, right = product(chain[:cut]), product([*chain[cut:], Identity(size)])
     result = np.zeros(size)
-    for _, batch in unit_columns(min(widths), longest):
+    for _, batch in unit_columns(min(widths), max(widths)):
         result += np.einsum("ij,ij->i", left @ batch, right.T @ batch)
     return result
 

@@ -98,9 +98,8 @@ class WoodburyInverse(LazyAlias):
         return self._apply(X) if self.symmetric else super()._apply_transpose(X)
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
-        if not (self.symmetric and isinstance(solved := self.solved, Selector)):
-            return None
-        if not (isinstance(X, Selector) and isinstance(Y, Selector)):
+        solved = self.solved if self.symmetric else None
+        if not (isinstance(solved, Selector) and isinstance(X, Selector) and isinstance(Y, Selector)):
             return None
         left = solved._cross(X)
         right = left if Y is X else solved._cross(Y)

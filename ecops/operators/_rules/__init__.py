@@ -3,10 +3,9 @@
 from ecops.operators._rules._derivatives import Tangent, parts_of, tangent, without_row_scales
 from ecops.operators._rules._gram import cross_product
 from ecops.operators._rules._loops import Sequenced, simplified
-from ecops.operators._rules._normal_form import Form, lies_off, rewritten, summands, without_removed
-from ecops.operators._rules._probe import is_accurate, is_same
-from ecops.operators._rules._sparse_terms import SparseTerm, sparse_parts, split, sum_of
+from ecops.operators._rules._normal_form import Form, lies_off, normal_form, plain, rewritten, without_removed
 from ecops.operators._rules._terms import (
+    SparseTerm,
     Term,
     TermSum,
     as_selectors,
@@ -16,7 +15,9 @@ from ecops.operators._rules._terms import (
     merged,
     repeated,
     sparse_budget,
+    split,
     stored,
+    summands,
     thin,
     total_width,
 )

@@ -24,9 +24,8 @@ from ecops.operators._kinds import (
     diagonal_operator,
     picked_rows,
 )
-from ecops.operators._rules._normal_form import Form, _dense_form, collected, normal_form, summands
-from ecops.operators._rules._sparse_terms import split
-from ecops.operators._rules._terms import Term, sparse_budget
+from ecops.operators._rules._normal_form import Form, _dense_form, collected, normal_form
+from ecops.operators._rules._terms import Term, sparse_budget, split, summands
 
 
 def parts_of(omega: Operator) -> Form:

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import matrix_power
 from ecops._numerics import Array, SizeError, StructureError, no_rule, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, Transposed, product, rules, total, unscaled
 from ecops.operators._kinds import Dense, Formed, PowerOf, Sparse, magnitude
-from ecops.operators._rules._normal_form import Multiple, rewritten, summands
-from ecops.operators._rules._terms import TermSum, sparse_budget
+from ecops.operators._rules._normal_form import rewritten
+from ecops.operators._rules._terms import Multiple, TermSum, sparse_budget, summands
 
 # An operator to multiply by, or a sign of a sum: "(", "+" or ")".
 _Step = Operator | str

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ecops._numerics import (
     thresholds,
     tolerances,
 )
-from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, rules, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -35,7 +35,6 @@ from ecops.operators._kinds import (
     diagonal_operator,
     side_by_side,
 )
-from ecops.operators._rules._kronecker_pair import plain, summed_kroneckers
 from ecops.operators._rules._terms import (
     Term,
     TermSum,
@@ -44,10 +43,9 @@ from ecops.operators._rules._terms import (
     levelwise_core,
     merged,
     sparse_budget,
+    summands,
     thin,
 )
-
-Multiple = tuple[float, Operator]
 
 
 class Form(NamedTuple):
@@ -79,11 +77,9 @@ def rewritten(operator: Operator, kind: type[TermSum] = TermSum) -> Operator | N
     form = normal_form(operator)
     if any(other._is_dense() for other in form.others):
         return Formed(operator)
-    base = _base(form, operator)
-    if base is None and any(map(_is_small_product, form.others)):
-        return Formed(operator)
-    terms = merged(form.terms)
-    return kind(base, terms) if base is not None and terms else base
+    if (base := _base(form, operator)) is None:
+        return Formed(operator) if any(map(_is_small_product, form.others)) else None
+    return kind(base, terms) if (terms := merged(form.terms)) else base
 
 
 def _is_small_product(operator: Operator) -> bool:
@@ -99,19 +95,12 @@ def _base(form: Form, whole: Operator) -> Operator | None:
     multiples, operators = zip(*map(unscaled, form.others), strict=True)
     first = operators[0]
     if all(operator._equals(first) for operator in operators) and first is not whole:
-        factor = float(small.snapped(np.array(sum(multiples)), np.abs(multiples).sum()))
+        factor = _net(multiples)
         if not (form.has_diagonal and factor):
             return factor * first if factor else diagonal_operator(form.diagonal, size)
         # These three would be shifted by this very function.
         if not isinstance(first, Product | Kronecker | HStack) and (shifted := first._shifted(form.diagonal / factor)):
             return factor * shifted
-    congruences = [(isinstance(operator, Product) and operator.congruence()) or None for operator in operators]
-    F = congruences[0][0] if congruences[0] else None
-    shares_rotation = F and F._orthogonal and all(parts and parts[0]._equals(F) for parts in congruences)
-    if F and shares_rotation and first is not whole and np.ndim(form.diagonal) == 0:
-        middles = [factor * parts[1] for factor, parts in zip(multiples, congruences, strict=True) if parts]
-        if (inner := total([diagonal_operator(form.diagonal, size), *middles])) and rewritten(inner):
-            return congruent(F, inner)
     source = total([diagonal_operator(form.diagonal, size), *form.others])
     if not any(map(_is_full_kronecker, operators)) and (matrix := source._sparse(sparse_budget(size))) is not None:
         return Sparse(matrix, source if first is not whole else whole._twin())
@@ -146,6 +135,16 @@ def _diagonal(operator: Diagonal | Sparse) -> Form | None:
     return Form(operator._diagonal()) if operator._is_diagonal or plain(operator)._is_diagonal else None
 
 
+def plain(factor: Operator) -> Operator:
+    """A stored matrix with nothing off its diagonal as a diagonal operator, and any other operator as it is."""
+    scale, inner = unscaled(factor)
+    if isinstance(inner, Dense | Sparse) and inner.shape[0] == inner.shape[1]:
+        stored = np.count_nonzero(inner.matrix) if isinstance(inner, Dense) else inner.matrix.count_nonzero()
+        if stored == np.count_nonzero(inner._diagonal()):
+            return diagonal_operator(scale * inner._diagonal(), inner.shape[0])
+    return diagonal_operator(factor._diagonal(), factor.shape[0]) if factor._is_diagonal else factor
+
+
 @_rule.register
 def _scaled(operator: Scaled) -> Form:
     return normal_form(operator.inner).times(operator.factor)
@@ -165,31 +164,25 @@ def _sum(operator: Sum) -> Form:
             rest.append(form)
     if is_needed:
         others = _added(rest)
-        if len(pairs) + others.has_diagonal > 1 and (both := summed_kroneckers(pairs, others.diagonal)):
+        if len(pairs) + others.has_diagonal > 1 and (both := rules.summed_kroneckers(pairs, others.diagonal)):
             return Form(others=[both, *others.others], terms=others.terms)
     return _added(forms)
 
 
-def summands(operator: Operator, scale: float = 1.0) -> list[Multiple]:
-    """The multiples and the operators that add up to this one, with every nested sum opened."""
-    if isinstance(operator, Scaled):
-        scale, operator = scale * operator.factor, operator.inner
-    if not isinstance(operator, Sum):
-        return [(scale, operator)]
-    return [pair for summand in operator.summands for pair in summands(summand, scale)]
-
-
 def _added(forms: Sequence[Form]) -> Form:
     diagonals, others, terms = collected(forms)
-    diagonal = diagonals[0]
-    if len(diagonals) > 1:
-        # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
-        numbers = [part for part in diagonals if not isinstance(part, np.ndarray)]
-        number = small.snapped(np.asarray(sum(numbers, 0.0)), sum(map(abs, numbers)))
-        diagonals = [number, *(part for part in diagonals if isinstance(part, np.ndarray))]
-        exact = small.snapped(np.asarray(sum(diagonals)), sum(np.abs(part) for part in diagonals))
-        diagonal = exact if exact.ndim else float(exact)
-    return Form(diagonal, others, terms)
+    # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
+    numbers = [part for part in diagonals if not isinstance(part, np.ndarray)]
+    arrays = [part for part in diagonals if isinstance(part, np.ndarray)]
+    return Form(_net([_net(numbers), *arrays] if numbers else arrays), others, terms)
+
+
+def _net(parts: Sequence[Any]) -> Any:
+    """Their sum, with exact zeros where they cancel."""
+    if len(parts) == 1:
+        return parts[0]
+    exact = small.snapped(np.asarray(sum(parts)), sum(map(abs, parts)))
+    return exact if exact.ndim else float(exact)
 
 
 def collected(forms: Sequence[Form]) -> tuple[list[Array | float], list[Operator], list[Term]]:
@@ -259,21 +252,17 @@ def _cores_by_block(core: Operator, places: list[slice]) -> list[Operator] | Non
 
 def _at_rows(outer: Operator, inner: Form, rows: Codes | None, scale: Array | None) -> Form | None:
     """The form of F·A·F′, where F picks distinct rows and scales them."""
-    parts = [_principal_part(other, rows) if rows is not None and scale is None else None for other in inner.others]
-    if parts == [None] and not (inner.has_diagonal or inner.terms):
-        return None
+    others = []
+    for multiple, other in map(unscaled, inner.others):
+        if isinstance(other, StateSpace) and rows is not None and scale is None:
+            others.append(multiple * other.principal_part(rows))
+        elif len(inner.others) > 1 or inner.has_diagonal or inner.terms:
+            others.append(multiple * congruent(outer, other))
+        else:
+            return None  # A is one operand, which stays as it is
     diagonal = inner.diagonal[rows] if rows is not None and isinstance(inner.diagonal, np.ndarray) else inner.diagonal
-    return Form(
-        diagonal if scale is None else diagonal * scale**2,
-        [part or congruent(outer, other) for part, other in zip(parts, inner.others, strict=True)],
-        [term.at_rows(rows, scale) for term in inner.terms],
-    )
-
-
-def _principal_part(operator: Operator, rows: Codes) -> Operator | None:
-    """Some rows and the same columns, as an operator of the same kind."""
-    scale, inner = unscaled(operator)
-    return scale * inner.principal_part(rows) if isinstance(inner, StateSpace) else None
+    terms = [term.at_rows(rows, scale) for term in inner.terms]
+    return Form(diagonal if scale is None else diagonal * scale**2, others, terms)
 
 
 def _transformed(outer: Operator, inner: Form) -> Form | None:
@@ -310,12 +299,11 @@ def _kronecker(operator: Kronecker) -> Form | None:
     """(Σ Aᵢ)⊗(Σ Bⱼ) is Σ Aᵢ⊗Bⱼ, and the Kronecker product of two terms is a term."""
     if not operator._has_square_factors():
         return None
-    factors = (operator._left, operator._right)
-    forms = [_factor_form(factor) for factor in factors]
+    forms = [_factor_form(factor) for factor in operator._children()]
     if all(form.others for form in forms):
         return None
-    left, right = forms = [_spread(form) for form in forms]
-    m, n = (factor.shape[0] for factor in factors)
+    left, right = map(_spread, forms)
+    m, n = operator._left.shape[0], operator._right.shape[0]
     if left.others or right.others:
         local = right if left.others else left
         return None if local.terms or local.others else Form(others=[operator])
@@ -351,10 +339,8 @@ def _dense_form(matrix: Array) -> Form:
         excess = small.snapped(values - shift, np.abs(values).max() * np.sqrt(size))
         if 2 * np.count_nonzero(excess) >= size:
             shift, excess = 0.0, values
-        if not excess.all():
-            return Form(
-                shift, terms=merged([Term((thin(vectors[:, excess != 0]),), np.diag(excess[excess != 0])[None])])
-            )
+        if not (kept := excess != 0).all():
+            return Form(shift, terms=merged([Term((thin(vectors[:, kept]),), np.diag(excess[kept])[None])]))
     return Form(others=[Dense(matrix)])
 
 

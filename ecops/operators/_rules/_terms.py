@@ -1,6 +1,7 @@
-"""Terms U·C·U′ in which U is made of selectors, and how to recognise them.
+"""Terms U·C·U′, and how to recognise them.
 
-A thin matrix is a selector with one level.
+In a `Term`, U is made of selectors; a thin matrix is a selector with one level. In a `SparseTerm`, U is any sparse
+matrix, and C may be given by a sparse precision.
 """
 
 from __future__ import annotations
@@ -8,26 +9,39 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ecops._numerics import Array, Integers, Mask, Partition, check_dense, check_width, once, small, thresholds
-from ecops.operators._core import Identity, LazyAlias, Operator, Product, congruent, rules, total, unscaled
+from ecops.operators._core import Alias, Identity, LazyAlias, Operator, Product, Sum, congruent, rules, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
     Foreign,
     HStack,
     Kronecker,
+    PowerOf,
     Selector,
     SmallBlocks,
     Sparse,
+    SparseInverse,
+    as_csr,
     block_diagonal,
     side_by_side,
 )
 
-_width = attrgetter("width")
+Multiple = tuple[float, Operator]
+
+
+def summands(operator: Operator, scale: float = 1.0) -> list[Multiple]:
+    """The multiples and the operators that add up to this one, with every nested sum opened."""
+    found: list[Multiple] = []
+    for summand in operator.summands if isinstance(operator, Sum) else [operator]:
+        number, inner = unscaled(summand)
+        found += summands(inner, scale * number) if isinstance(inner, Sum) else [(scale * number, inner)]
+    return found
 
 
 def thin(columns: Array) -> Selector:
@@ -75,9 +89,9 @@ class Term:
         return np.broadcast_to(self.core, (self.partition.n_levels, *self.core.shape[1:]))
 
     def core_operator(self, symmetric: bool | None = None) -> Operator:
-        return (
-            repeated(self.core, self.partition.n_levels, symmetric) if self.levelwise else Dense(self.core, symmetric)
-        )
+        if not self.levelwise:
+            return Dense(self.core, symmetric)
+        return repeated(self.core, self.partition.n_levels, symmetric)
 
     def operator(self, symmetric: bool | None = None) -> Operator:
         return congruent(side_by_side(self.selectors), self.core_operator(symmetric))
@@ -114,8 +128,6 @@ class Term:
 
     def as_thin(self) -> Term:
         """The same term over one level."""
-        if self.levelwise and self.partition.n_levels == 1:
-            return self
         check_width(self.width)
         return Term((thin(side_by_side(self.selectors).to_dense()),), self.full_core()[None])
 
@@ -186,7 +198,7 @@ class TermSum(LazyAlias):
 
 
 def total_width(terms: Sequence[Term]) -> int:
-    return sum(map(_width, terms))
+    return sum(map(attrgetter("width"), terms))
 
 
 def kron_selectors(left: Selector, right: Selector) -> Selector:
@@ -217,7 +229,7 @@ def merged(terms: Sequence[Term]) -> list[Term]:
                 break
         else:
             result.append(term)
-    return sorted([term for term in result if term.core.any()], key=_width, reverse=True)
+    return sorted([term for term in result if term.core.any()], key=attrgetter("width"), reverse=True)
 
 
 def _on_one_partition(first: Term, second: Term) -> Term | None:
@@ -254,8 +266,7 @@ def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
     if isinstance(U, HStack):
         parts = [as_selectors(block) for block in U._members if block.shape[1]]
         return None if None in parts or not parts else tuple(selector for part in parts for selector in part or ())
-    selector = _as_selector(U)
-    if selector is not None:
+    if selector := _as_selector(U):
         return (selector,)
     rows, columns = U.shape
     is_thin = 0 < columns < rows and columns <= thresholds.THIN
@@ -311,3 +322,93 @@ def levelwise_core(core: Operator, selector: Selector) -> Array | None:
     blocks = np.zeros((levels, q, q))
     np.add.at(blocks, (i // q, i % q, j % q), values)
     return blocks
+
+
+class SparseTerm(NamedTuple):
+    """Z·C·Z′ for a CSR array Z. C has the blocks of `core`, (1 or levels, q, q), or is that number over `precision`."""
+
+    Z: Any
+    core: Array
+    precision: Sparse | None = None
+
+    @classmethod
+    def of(cls, term: Term) -> SparseTerm:
+        return cls(as_csr(term.selectors), np.array(term.core, ndmin=3))
+
+    def has_columns_of(self, other: SparseTerm) -> bool:
+        mine, theirs = self.precision, other.precision
+        if self.Z.shape != other.Z.shape or self.core.shape[1] != other.core.shape[1]:
+            return False
+        same_precision = mine is theirs or (mine is not None and theirs is not None and mine._equals(theirs))
+        return same_precision and (self.Z is other.Z or (self.Z != other.Z).nnz == 0)
+
+
+def split(operator: Operator) -> tuple[list[Multiple], list[SparseTerm]]:
+    """The ordinary summands, and those that only a `SparseTerm` holds in proportion to their entries."""
+    others, terms = [], []
+    for scale, summand in _opened(operator, 1.0):
+        if term := _as_term(scale, summand):
+            terms.append(term)
+        else:
+            others.append((scale, summand))
+    return others, terms
+
+
+def _opened(operator: Operator, scale: float) -> list[Multiple]:
+    """The summands that are not zero, with aliases opened, and F·A·F′ too where F is sparse."""
+    found: list[Multiple] = []
+    for number, summand in summands(operator, scale):
+        parts = summand.congruence() if isinstance(summand, Product) and len(summand.factors) == 3 else None
+        F = parts[0] if parts and isinstance(parts[1], Sum | Alias) else None
+        if isinstance(summand, Alias) and not isinstance(summand, PowerOf | TermSum):
+            found += _opened(summand._expression, number)
+        elif parts and F and (F._entry_columns() is not None or _is_plainly_sparse(F)):
+            found += [(multiple, congruent(F, part)) for multiple, part in _opened(parts[1], number)]
+        elif number:
+            found.append((number, summand))
+    return found
+
+
+def _as_term(scale: float, summand: Operator) -> SparseTerm | None:
+    factors = summand.factors if isinstance(summand, Product) else (summand,)
+    (half, odd), size = divmod(len(factors), 2), summand.shape[0]
+    width = factors[half].shape[0]
+    if not summand.symmetric or width <= thresholds.NARROW:
+        return None
+    middle = factors[half] if odd else Identity(width)
+    precision = _precision(middle)
+    has_sparse_columns = middle._is_diagonal and width < size and any(map(_is_plainly_sparse, factors[:half]))
+    if precision is None and not has_sparse_columns:
+        return None
+    if (Z := (Product(factors[:half]) if half else Identity(size))._sparse(sparse_budget(size))) is None:
+        return None
+    if precision is not None:
+        return SparseTerm(Z, np.full((1, 1, 1), scale), precision)
+    is_selector = np.diff(Z.indptr).max() <= 1
+    return None if is_selector else SparseTerm(scipy.sparse.csr_array(Z), scale * middle._diagonal()[:, None, None])
+
+
+def _precision(core: Operator) -> Sparse | None:
+    """Q, if the core is Q⁻¹; or Q⊗C⁻¹, if it is Q⁻¹⊗C for a small definite C, as with several traits."""
+    if isinstance(core, SparseInverse):
+        return core._original
+    if not isinstance(core, Kronecker):
+        return None
+    sides = [core._left, core._right]
+    others = [side for side in sides if not isinstance(unscaled(side)[1], SparseInverse)]
+    if len(others) > 1 or not all(A.shape[0] <= thresholds.SMALL_FACTOR and A._is_definite() for A in others):
+        return None
+
+    def formed() -> Sparse:
+        left, right = (side.inv()._sparse(np.inf) for side in sides)
+        return Sparse(scipy.sparse.kron((left + left.T) / 2, (right + right.T) / 2, format="csr"))
+
+    return core._remember_last("precision", None, formed)
+
+
+def _is_plainly_sparse(U: Operator) -> bool:
+    """Whether it is a sparse matrix or a sum of selectors, as rows that belong to several levels make it."""
+    inner = unscaled(U)[1]
+    if isinstance(inner, HStack):
+        return any(map(_is_plainly_sparse, inner._members))
+    return isinstance(inner, Sparse) or (isinstance(inner, Sum) and inner.shape[0] != inner.shape[1])

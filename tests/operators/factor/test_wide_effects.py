@@ -11,7 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import ecops
+from ecops._numerics import thresholds
 from ecops.operators import (
+    BlockDiagonal,
     Diagonal,
     HStack,
     Identity,
@@ -167,3 +169,18 @@ def test_a_stored_zero_needs_no_entry_of_the_selected_inverse():
     X = scipy.sparse.csr_array((np.tile([1.0, 0.0], 625), (rows, columns.ravel() % 625)))
     factor = as_operator(Q).inv()._sparse_factor()
     assert_allclose(factor.forms(X.T.tocsr(), X), np.linalg.inv(Q.toarray()).diagonal())
+
+
+def test_a_trace_with_the_projector_of_reml_needs_no_dense_block(monkeypatch):
+    monkeypatch.setattr(thresholds, "WIDEST_CUT", 64)
+    (base, B), (workers, W), (firms, F) = parts("crossed")
+    P, inverse, x = (base + workers + firms).inv(), np.linalg.inv(B + W + F), np.cos(np.arange(900))
+    w = inverse @ x / np.sqrt(x @ inverse @ x)
+    R, twin = P - LowRank(w), inverse - np.outer(w, w)
+    assert (R @ workers @ R @ firms).trace() == pytest.approx(np.vdot(W @ twin, twin @ F), rel=1e-8)
+
+
+def test_a_trace_of_block_diagonal_factors_goes_block_by_block():
+    G = LowRank(Selector(np.arange(30_000) % 3, 3))
+    omega, change = BlockDiagonal([Identity(30_000) + G, 2 * Identity(30_000) + G]), BlockDiagonal([G, G])
+    assert (omega.inv() @ change).trace() == pytest.approx(30_000 / 10_001 + 30_000 / 10_002)

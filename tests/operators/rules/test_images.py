@@ -67,3 +67,11 @@ def test_a_sum_with_sparse_terms_has_a_large_whole_power():
     Z = Selector(rows // 2, 300) + Selector(rows % 300, 300)
     op = 0.5 * Identity(600) + Z @ Z.T / 16
     assert_allclose(op**70 @ x, np.linalg.matrix_power(op.to_dense(), 70) @ x, atol=1e-10)
+
+
+def test_a_shift_of_a_rotated_matrix_must_be_written_inside_the_rotation():
+    parts = ecops.wansbeek_kapteyn(PANEL, 1.0, 0.5, 0.2)
+    with pytest.raises(ecops.StructureError, match="no exact rule"):
+        (parts.V @ parts.Psi @ parts.V.T + Identity(480)).logdet()
+    inside = parts.V @ (parts.Psi + Identity(480)) @ parts.V.T
+    assert inside.logdet() == pytest.approx(ecops.error_components(PANEL, 2.0, 0.5, 0.2).logdet())

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, cost_text, once, small, thresholds
-from ecops.operators._core import Alias, Identity, Operator, congruent, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, congruent, rules, total, unscaled
+from ecops.operators._factor._factor import is_accurate
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -20,8 +21,7 @@ from ecops.operators._kinds import (
     diagonal_operator,
     magnitude,
 )
-from ecops.operators._rules._probe import is_accurate
-from ecops.operators._rules._terms import sparse_budget
+from ecops.operators._rules import plain, sparse_budget
 
 Pair = tuple[Operator, Operator]
 
@@ -44,14 +44,7 @@ def summed_kroneckers(pairs: Sequence[Pair], diagonal: Array | float) -> Operato
     return Kronecker(*products[0]) if len(products) == 1 else KroneckerPair(*products) if len(products) == 2 else None
 
 
-def plain(factor: Operator) -> Operator:
-    """A stored matrix with nothing off its diagonal as a diagonal operator, and any other operator as it is."""
-    scale, inner = unscaled(factor)
-    if isinstance(inner, Dense | Sparse) and inner.shape[0] == inner.shape[1]:
-        stored = np.count_nonzero(inner.matrix) if isinstance(inner, Dense) else inner.matrix.count_nonzero()
-        if stored == np.count_nonzero(inner._diagonal()):
-            return diagonal_operator(scale * inner._diagonal(), inner.shape[0])
-    return diagonal_operator(factor._diagonal(), factor.shape[0]) if factor._is_diagonal else factor
+rules.summed_kroneckers = summed_kroneckers
 
 
 def _gathered(pairs: Sequence[Pair]) -> list[Pair]:
@@ -111,18 +104,14 @@ class KroneckerPair(Alias):
 
     def _in_bases(self, bases: dict[int, Any]) -> Operator:
         m, n = (side[0].shape[0] for side in self._sides)
-        F: Operator = Kronecker(
-            *(bases[side][0] if side in bases else Identity(order) for side, order in enumerate((m, n)))
-        )
+        F = Kronecker(bases[0][0] if 0 in bases else Identity(m), bases[1][0] if 1 in bases else Identity(n))
         if len(bases) == 2:
             first, second = (np.outer(bases[0][j], bases[1][j]).ravel() for j in (1, 2))
             return congruent(F, Diagonal(small.snapped(first + second, 4 * (np.abs(first) + np.abs(second)))))
         ((side, (_, a, c)),) = bases.items()
         B, D = self._sides[1 - side]
-        blocks: Operator = OperatorBlocks([float(a[i]) * B + float(c[i]) * D for i in range(len(a))])
-        return congruent(
-            F, congruent(Permutation(np.arange(m * n).reshape(n, m).T.ravel()), blocks) if side else blocks
-        )
+        order = Permutation(np.arange(m * n).reshape(n, m).T.ravel()) if side else Identity(m * n)
+        return congruent(F @ order, OperatorBlocks([float(a[i]) * B + float(c[i]) * D for i in range(len(a))]))
 
     def _explain_inverse(self) -> str:
         sides = [self._sides[side] for side in self._diagonalised_sides()]
