@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import pairwise
 from operator import attrgetter
 from typing import Any, overload
@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import count
 from ecops._numerics import (
@@ -38,7 +37,7 @@ from ecops._numerics import (
     thresholds,
 )
 from ecops.operators._eigen import Eigen, Eigenspace
-from ecops.operators._scipy import SciPyContract, is_linear_operator
+from ecops.operators._scipy import SCIPY_FIELDS, SciPyContract, is_linear_operator
 
 _SHOWN_CHILDREN, _SHOWN_DEPTH = 6, 10
 
@@ -97,7 +96,7 @@ class Operator(Memo, SciPyContract):
         rows, columns = shape
         if not (type(rows) is type(columns) is int and min(shape) >= 0):
             rows, columns = count("the number of rows", rows), count("the number of columns", columns)
-        vars(self).update(_scipy_fields())
+        vars(self).update(SCIPY_FIELDS)
         self.shape, self.symmetric = (rows, columns), bool(symmetric)
         if symmetric and rows != columns:
             self._require_square("symmetry")
@@ -164,8 +163,7 @@ class Operator(Memo, SciPyContract):
         draws = () if size is None else (count("size", size),)
         check_dense(self.shape[0] * sum(draws or [1]), "these draws")
         root = self._remember_last("root", None, self._root)
-        shape = (root.shape[1], *draws)
-        return root @ np.random.default_rng(rng).standard_normal(shape)
+        return root @ np.random.default_rng(rng).standard_normal((root.shape[1], *draws))
 
     @refusing
     def spectrum(self) -> list[Eigenspace]:
@@ -250,12 +248,12 @@ class Operator(Memo, SciPyContract):
             return _composed(product, self, other)
         if is_linear_operator(other):
             return self @ rules.as_operator(other)
-        return self._multiply(_no_scalar(other), transpose=False, axis=-2)
+        return self._multiply(other, transpose=False, axis=-2)
 
     def __rmatmul__(self, other: Any) -> Any:
         if is_linear_operator(other):
             return rules.as_operator(other) @ self
-        return self._multiply(_no_scalar(other), transpose=True, axis=-1)
+        return self._multiply(other, transpose=True, axis=-1)
 
     @overload
     def __mul__(self, other: float) -> Operator: ...
@@ -319,9 +317,6 @@ class Operator(Memo, SciPyContract):
 
     # The hooks that a user's subclass may write. Their defaults turn to `_rewritten`, then to the eigenvalues, and
     # then to small dense blocks.
-
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._apply(X) if self.symmetric else super()._apply_transpose(X)
 
     def _inverse(self) -> Operator:
         if self._orthogonal:
@@ -800,25 +795,25 @@ class Sum(Compound):
         """The same matrix in a form that loses no digits, if this is a difference that would."""
         return rules.uncancelled(self) if len(self.summands) == 2 else None
 
-    def _apply(self, X: Array) -> Array:
+    def _addends(self) -> Sequence[Operator]:
+        """What the arithmetic adds up: the summands, unless they would cancel."""
         other = self._uncancelled()
-        return other._apply(X) if other else accumulate(summand._apply(X) for summand in self.summands)
+        return self.summands if other is None else [other]
+
+    def _apply(self, X: Array) -> Array:
+        return accumulate(part._apply(X) for part in self._addends())
 
     def _apply_transpose(self, X: Array) -> Array:
-        other = self._uncancelled()
-        return other._apply(X) if other else accumulate(summand._apply_transpose(X) for summand in self.summands)
+        return accumulate(part._apply_transpose(X) for part in self._addends())
 
     def _diagonal(self) -> Array:
-        other = self._uncancelled()
-        return other._diagonal() if other else accumulate(summand._diagonal() for summand in self.summands)
+        return accumulate(part._diagonal() for part in self._addends())
 
     def _trace(self) -> float:
-        other = self._uncancelled()
-        return other._trace() if other else sum(summand._trace() for summand in self.summands)
+        return sum(part._trace() for part in self._addends())
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        other = self._uncancelled()
-        return other._gram(X, Y) if other else accumulate(summand._gram(X, Y) for summand in self.summands)
+        return accumulate(part._gram(X, Y) for part in self._addends())
 
     def _sparse(self, budget: float) -> Any:
         matrices = [summand._sparse(budget) for summand in self.summands]
@@ -1133,14 +1128,6 @@ def listed(heading: str, noun: str, parts: Sequence[Operator]) -> str:
     return "\n".join([heading, *texts]).replace("\n", "\n  ")
 
 
-@cache
-def _scipy_fields() -> dict[str, Any]:
-    """What SciPy's constructor sets. Its checks take longer than all else in making an operator."""
-    blank = object.__new__(Operator)
-    LinearOperator.__init__(blank, np.float64, (1, 1))
-    return vars(blank)
-
-
 @refusing
 def _composed(combine: Callable[[list[Operator]], Operator], left: Operator, right: Operator) -> Operator:
     """A user's sum or product. It is simplified when it gets deep, and each time that its size doubles."""
@@ -1166,12 +1153,6 @@ def _scalar(x: Any) -> float | None:
     if not np.isfinite(float(value)):
         raise ValueError(f"a number that scales an operator, or its power, must be finite, not {x}")
     return float(value)
-
-
-def _no_scalar(x: Any) -> Any:
-    if _scalar(x) is not None:
-        raise ValueError("@ takes arrays and operators; to scale an operator, use *")
-    return x
 
 
 def _summand(x: Any) -> Operator:

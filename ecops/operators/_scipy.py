@@ -48,6 +48,7 @@ class SciPyContract(LinearOperator):
     """Vectors, batches, complex and sparse arguments, handled once for every operator."""
 
     shape: tuple[int, int]
+    symmetric: bool
 
     def _apply(self, X: Array) -> Array:
         """A·X for a 2-D float64 X. It leaves X unchanged, and may return X itself."""
@@ -55,6 +56,8 @@ class SciPyContract(LinearOperator):
 
     def _apply_transpose(self, X: Array) -> Array:
         """A′·X, on the same terms as `_apply`."""
+        if self.symmetric:
+            return self._apply(X)
         raise NotImplementedError(f"{type(self).__name__} must define _apply_transpose(X), or be symmetric")
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -88,8 +91,10 @@ class SciPyContract(LinearOperator):
             check_dense(prod(x.shape), "this sparse array, made dense (as_operator keeps it sparse),")
             x = x.todense()
         array = np.asarray(x) if np.iscomplexobj(x) else real_array("the operand", x)
+        if array.ndim == 0:
+            raise ValueError("@ takes arrays and operators; to scale an operator, use *")
         axis = 0 if array.ndim == 1 else axis
-        if array.ndim == 0 or array.shape[axis] != columns:
+        if array.shape[axis] != columns:
             shapes = (array.shape, self.shape) if transpose else (self.shape, array.shape)
             raise ValueError(f"shapes {shapes[0]} and {shapes[1]} do not match in a product")
         moved = array.swapaxes(axis, 0)
@@ -130,3 +135,9 @@ class SciPyContract(LinearOperator):
 
     def _rmatmat(self, X: Any) -> Any:
         return self._multiply(X, transpose=True, axis=-2)
+
+
+# What SciPy's constructor sets. Its checks would take longer than all else in making an operator.
+_blank = object.__new__(SciPyContract)
+LinearOperator.__init__(_blank, np.float64, (1, 1))
+SCIPY_FIELDS = vars(_blank)

@@ -120,6 +120,8 @@ def test_an_incomplete_two_way_panel_has_no_closed_spectrum():
         Identity(0),
         Diagonal([]),
         Selector([], 2),
+        Selector([], 0),
+        as_operator(scipy.sparse.csr_array((0, 0))),
         Selector([0, 1], 2, np.ones((2, 0))),
         as_operator(np.ones((2, 0))),
         LowRank(np.ones((2, 0))),
@@ -231,6 +233,16 @@ def test_a_sparse_matrix_that_links_all_rows_has_an_inverse_and_a_logdet():
     assert_allclose(op.solve(x), np.linalg.solve(matrix.toarray(), x))
     assert_allclose(x @ op.inv(), np.linalg.solve(matrix.toarray().T, x))
     assert_allclose(op.logdet(), np.linalg.slogdet(matrix.toarray())[1])
+
+
+def test_a_selector_with_nearly_equal_columns_keeps_its_rank():
+    values = np.array([[1, 1], [1, 1 + 2.0**-30], [1, 1 - 2.0**-30], [3, 4]])
+    square = Selector([0, 0], 1, values[:2])
+    assert_allclose(square.logdet(), -30 * np.log(2))
+    assert_allclose(square.inv().to_dense(), np.linalg.inv(values[:2]), rtol=1e-5)
+    tall = Selector([0, 0, 0, 2], 3, values)
+    assert_allclose(tall.pinv().to_dense()[:2, :3], np.linalg.pinv(values[:3]), atol=1e-5 * 2**30)
+    assert_allclose(tall.pinv().to_dense()[2:, 3], [0, 0, 3 / 25, 4 / 25])
 
 
 def test_a_zero_kronecker_factor_makes_an_indefinite_one_harmless():

@@ -19,16 +19,23 @@ from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagon
 from ecops.operators._kinds._selector import Selector
 
 
-def _flattened(kind: type, blocks: Iterable[Any]) -> tuple[Operator, ...]:
-    """The blocks as operators. One that was itself stacked again and again gives its own blocks."""
-    operators = [as_operator(block) for block in blocks]
-    if not operators:
+def _opened(kind: type, block: Any) -> list[Operator]:
+    """A block as an operator. One that was itself stacked again and again gives its own blocks."""
+    operator = as_operator(block)
+    is_deep = type(operator) is kind and operator._depth_and_size()[0] > thresholds.DEPTH // 2
+    return operator._children() if is_deep else [operator]
+
+
+def _aligned(kind: type, blocks: Iterable[Any], axis: int) -> tuple[Operator, ...]:
+    """The blocks of a stack as operators, which must agree in their size along `axis`."""
+    parts = tuple(part for block in blocks for part in _opened(kind, block))
+    if not parts:
         raise ValueError(f"{kind.__name__} needs at least one block")
-    parts: list[Operator] = []
-    for block in operators:
-        is_deep = type(block) is kind and block._depth_and_size()[0] > thresholds.DEPTH // 2
-        parts += block._children() if is_deep else [block]
-    return tuple(parts)
+    for part in parts:
+        if part.shape[axis] != parts[0].shape[axis]:
+            side = "width" if axis else "height"
+            raise ValueError(f"blocks of shapes {parts[0].shape} and {part.shape} differ in {side}")
+    return parts
 
 
 def side_by_side(blocks: Sequence[Operator]) -> Operator:
@@ -46,13 +53,9 @@ class HStack(Compound):
     """
 
     def __init__(self, blocks: Iterable[Any]) -> None:
-        self._members = _flattened(HStack, blocks)
-        first = self._members[0]
-        for block in self._members:
-            if block.shape[0] != first.shape[0]:
-                raise ValueError(f"blocks of shapes {first.shape} and {block.shape} differ in height")
+        self._members = _aligned(HStack, blocks, axis=0)
         self._columns = spans(block.shape[1] for block in self._members)
-        super().__init__((first.shape[0], self._columns[-1].stop))
+        super().__init__((self._members[0].shape[0], self._columns[-1].stop))
 
     def _apply(self, X: Array) -> Array:
         return accumulate(block @ X[where] for block, where in zip(self._members, self._columns, strict=True))
@@ -87,10 +90,7 @@ class VStack(Alias):
     """
 
     def __init__(self, blocks: Iterable[Any]) -> None:
-        self._members = _flattened(VStack, blocks)
-        for block in self._members:
-            if block.shape[1] != self._members[0].shape[1]:
-                raise ValueError(f"blocks of shapes {self._members[0].shape} and {block.shape} differ in width")
+        self._members = _aligned(VStack, blocks, axis=1)
         super().__init__(HStack(block.T for block in self._members).T)
 
     def _transpose(self) -> Operator:
@@ -99,9 +99,6 @@ class VStack(Alias):
     def _sparse(self, budget: float) -> Any:
         matrices = [block._sparse(budget) for block in self._members]
         return None if any(matrix is None for matrix in matrices) else scipy.sparse.vstack(matrices, format="csr")
-
-    def _mirrors(self, other: Operator) -> bool:
-        return self._expression._mirrors(other)
 
     def _parts(self) -> tuple[Any, ...]:
         return self._members
@@ -121,7 +118,7 @@ class BlockDiagonal(Alias):
         if isinstance(blocks, np.ndarray) and len(blocks):
             super().__init__(SmallBlocks.consecutive(finite_array("blocks", blocks, [3])))
             return
-        parts = [part for block in blocks for part in _opened(block)]
+        parts = [part for block in blocks for part in _matrix_or_operators(block)]
         if not parts:
             raise ValueError("BlockDiagonal needs at least one block")
         if len(parts) >= thresholds.MANY_BLOCKS and all(
@@ -135,9 +132,9 @@ class BlockDiagonal(Alias):
         return self._expression._children() or [self._expression]
 
 
-def _opened(block: Any) -> Sequence[Any]:
+def _matrix_or_operators(block: Any) -> Sequence[Any]:
     """A matrix as it is, and anything else as operators: several, if it is block diagonal many times over."""
-    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else _flattened(BlockDiagonal, [block])
+    return [block] if isinstance(block, np.ndarray) and block.ndim == 2 else _opened(BlockDiagonal, block)
 
 
 def _batched(matrices: Sequence[Array]) -> Operator:
@@ -326,9 +323,9 @@ class Kronecker(PartByPart, Compound):
 
     def _fused_product(self, other: Operator) -> Operator | None:
         """(A⊗B)(C⊗D) = AC⊗BD, where the shapes allow it."""
-        if not isinstance(other, Kronecker) or self._left.shape[1] != other._left.shape[0]:
+        if not isinstance(other, Kronecker):
             return None
-        fits = self._right.shape[1] == other._right.shape[0]
+        fits = self._left.shape[1] == other._left.shape[0] and self._right.shape[1] == other._right.shape[0]
         return Kronecker(self._left @ other._left, self._right @ other._right) if fits else None
 
     def _explain_inverse(self) -> str:

@@ -41,7 +41,7 @@ def as_operator(x: Any) -> Operator:
         matrix = scipy.sparse.csr_array(x.reshape(-1, 1) if x.ndim == 1 else x, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
         require_finite("the sparse matrix's data", matrix.data)
-        return Sparse(matrix)
+        return Dense(np.zeros((0, 0))) if matrix.shape == (0, 0) else Sparse(matrix)
     array = finite_array("the matrix", x, [1, 2])
     return Dense(array[:, None] if array.ndim == 1 else array)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple, Self
 
@@ -170,12 +170,16 @@ class Batch(NamedTuple):
     matrices: Array
 
 
+def _lie_on_diagonal(batches: Sequence[Batch]) -> bool:
+    return all(rows is columns or np.array_equal(rows, columns) for rows, columns, _ in batches)
+
+
 class SmallBlocks(_Explicit):
     """Dense blocks that share no row or column and cover them all, applied in one batch for each shape."""
 
     def __init__(self, shape: tuple[int, int], batches: Sequence[Batch], symmetric: bool | None = None) -> None:
         if symmetric is None:
-            symmetric = all(np.array_equal(b.rows, b.columns) and small.is_symmetric(b.matrices) for b in batches)
+            symmetric = _lie_on_diagonal(batches) and all(small.is_symmetric(batch.matrices) for batch in batches)
         super().__init__(shape, symmetric)
         self.batches = tuple(batches)
         self._stacks = [batch.matrices for batch in batches]
@@ -211,8 +215,8 @@ class SmallBlocks(_Explicit):
 
     @once
     def _row_partition(self) -> Partition | None:
-        if not all(b.rows is b.columns or np.array_equal(b.rows, b.columns) for b in self.batches):
-            return None  # the blocks do not lie on the diagonal
+        if not _lie_on_diagonal(self.batches):
+            return None
         codes, blocks = np.empty(self.shape[0], dtype=np.int32), 0
         for rows, _, _ in self.batches:
             codes[rows] = blocks + np.arange(len(rows))[:, None]
@@ -232,15 +236,12 @@ class SmallBlocks(_Explicit):
     def _apply_transpose(self, X: Array) -> Array:
         return self._map(small.transposed)._apply(X)
 
-    def _entries(self) -> Iterator[tuple[Integers, Integers, Array]]:
-        for rows, columns, matrices in self.batches:
-            i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-            yield i, j, matrices
-
     def _diagonal(self) -> Array:
-        diagonal = np.zeros(self.shape[0])
-        for i, j, matrices in self._entries():
-            diagonal[i[i == j]] = matrices[i == j]
+        if not _lie_on_diagonal(self.batches):
+            return super()._diagonal()
+        diagonal = np.empty(self.shape[0])
+        for rows, _, matrices in self.batches:
+            diagonal[rows] = small.diagonals(matrices)
         return diagonal
 
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
@@ -251,17 +252,16 @@ class SmallBlocks(_Explicit):
     def _sparse(self, budget: float) -> Any:
         if sum(stack.size for stack in self._stacks) > budget:
             return None
-        i, j, values = (np.concatenate([a.ravel() for a in part]) for part in zip(*self._entries(), strict=True))
+        entries = [np.broadcast_arrays(b.rows[:, :, None], b.columns[:, None, :], b.matrices) for b in self.batches]
+        i, j, values = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
         return scipy.sparse.csr_array((values, (i, j)), shape=self.shape)
 
     def _shifted(self, shift: Array | float) -> Operator | None:
-        if not all(np.array_equal(rows, columns) for rows, columns, _ in self.batches):
+        if not _lie_on_diagonal(self.batches):
             return None
         shifts = np.broadcast_to(shift, self.shape[:1])
-        batches = [
-            b._replace(matrices=b.matrices + shifts[b.rows, None] * np.eye(b.rows.shape[1])) for b in self.batches
-        ]
-        return SmallBlocks(self.shape, batches, self.symmetric)
+        stacks = [matrices + shifts[rows, None] * np.eye(rows.shape[1]) for rows, _, matrices in self.batches]
+        return self._like(stacks, self.symmetric)
 
     def _parts(self) -> tuple[Any, ...]:
         return tuple(part for batch in self.batches for part in batch)

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
@@ -22,11 +21,13 @@ from ecops._numerics import (
     kernels,
     once,
     small,
+    spans,
     summed_in_threads,
     thresholds,
+    tolerances,
 )
 from ecops.operators._core import Operator, rules
-from ecops.operators._kinds._dense import block_diagonal
+from ecops.operators._kinds._dense import Batch, SmallBlocks, block_diagonal
 
 _ONE = frozen(np.ones((1, 1)))
 
@@ -137,17 +138,25 @@ class Selector(Operator):
         table = self._cross(other)
         return table if isinstance(table, np.ndarray) else table.toarray()
 
+    @once
+    def _by_level(self) -> SmallBlocks:
+        """The rows and the columns of each level are a dense block."""
+        levels, columns = self._partition, np.arange(self.shape[1]).reshape(self.n_levels, self._q)
+        batches = [Batch(rows, columns[self.codes[rows[:, 0]]], self._values[rows]) for rows in levels.batches()]
+        if len(unused := columns[levels.counts == 0]):
+            batches.append(Batch(unused[:, :0], unused, np.zeros((len(unused), 0, self._q))))
+        return SmallBlocks(self.shape, batches, symmetric=False)
+
+    def _rewritten(self) -> Operator | None:
+        return None if self._orthogonal else self._by_level()
+
     def _pinv(self) -> Operator:
+        """(U′U)⁺U′ lets U·U⁺ be seen as a term, but it squares the condition number of each level."""
+        stacks = self._by_level()._stacks if self._q > 1 else []
+        conditions = (np.linalg.norm(V, axis=(1, 2)) * np.linalg.norm(small.pinv(V), axis=(1, 2)) for V in stacks)
+        if any(condition.max() > tolerances.GROWTH for condition in conditions):
+            return self._by_level().pinv()
         return block_diagonal(self._own_grams(), symmetric=True).pinv() @ self.T
-
-    def _inverse(self) -> Operator:
-        if self._logdet() == -np.inf:
-            raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
-        return self._pinv()
-
-    def _logdet(self) -> float:
-        grams = self._own_grams()
-        return float(np.linalg.slogdet(grams)[1].sum() / 2) if small.root(grams).kept.all() else -np.inf
 
     def _entry_columns(self) -> Integers | None:
         return self.codes if self._q == 1 else None
@@ -156,10 +165,7 @@ class Selector(Operator):
         return super()._explain_inverse() if self._orthogonal else "a square selector, level by level."
 
     def _sparse(self, budget: float) -> Any:
-        kind: Any = np.int32 if max(self.shape[0] * self._q, self.shape[1]) < 2**31 else np.int64
-        columns = self.codes[:, None].astype(kind) * self._q + np.arange(self._q, dtype=kind)
-        starts = np.arange(self.shape[0] + 1, dtype=kind) * self._q
-        return scipy.sparse.csr_array((self._values.flatten(), columns.ravel(), starts), shape=self.shape)
+        return as_csr([self])
 
     def _parts(self) -> tuple[Any, ...]:
         return (self.codes, self._own_values)
@@ -191,34 +197,16 @@ class Permutation(Selector):
     def _apply_transpose(self, X: Array) -> Array:
         return self._undoing()._apply(X)
 
-    def _inverse(self) -> Operator:
-        return self.T
-
-    _pinv = _inverse
-
-    def _logdet(self) -> float:
-        return 0.0
-
-    def _power(self, gamma: float) -> Operator:
-        """A whole power, by repeated squaring."""
-        if gamma != round(gamma):
-            return super()._power(gamma)
-        order: Integers = np.arange(self.shape[0])
-        square = self.codes if gamma > 0 else self._undoing().codes
-        for bit in reversed(f"{round(abs(gamma)):b}"):
-            order = square[order] if bit == "1" else order
-            square = square[square]
-        return Permutation(order)
-
 
 def as_csr(selectors: Sequence[Selector]) -> Any:
     """The selectors side by side, with their zeros stored."""
     size, per_row = selectors[0].shape[0], sum(U._q for U in selectors)
-    columns, values, start = np.empty((size, per_row), dtype=np.int32), np.empty((size, per_row)), 0
-    for U, end in zip(selectors, np.cumsum([U._q for U in selectors]), strict=True):
-        columns[:, end - U._q : end] = U.codes[:, None] * U._q + np.arange(start, start + U._q, dtype=np.int32)
-        values[:, end - U._q : end], start = U._values, start + U.shape[1]
-    starts = np.arange(0, columns.size + 1, per_row, dtype=np.int32 if columns.size < 2**31 else np.int64)
+    kind: Any = np.int32 if max(size * per_row, sum(U.shape[1] for U in selectors)) < 2**31 else np.int64
+    columns, values, start = np.empty((size, per_row), dtype=kind), np.empty((size, per_row)), 0
+    for U, at in zip(selectors, spans(U._q for U in selectors), strict=True):
+        columns[:, at] = U.codes[:, None].astype(kind, copy=False) * U._q + np.arange(start, start + U._q, dtype=kind)
+        values[:, at], start = U._values, start + U.shape[1]
+    starts = np.arange(size + 1, dtype=kind) * per_row
     return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(size, start))
 
 

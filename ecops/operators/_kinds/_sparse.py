@@ -112,7 +112,7 @@ class Sparse(Operator):
         return Triangle(factor)
 
     def _power(self, gamma: float) -> Operator:
-        if self._as_small_blocks() or (gamma > 0 and self.factors() is None):
+        if gamma == round(gamma) or self._as_small_blocks() or (gamma > 0 and self.factors() is None):
             return super()._power(gamma)
         return rational_power(self._twin(), gamma)
 
