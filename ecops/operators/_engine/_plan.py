@@ -254,9 +254,8 @@ class Plan(Memo):
         return np.concatenate([np.zeros((0, X.shape[1])), *(U._apply_transpose(X) for U, _ in self.rest)])
 
     def effects(self, H: Array) -> tuple[Array, Array]:
-        """The least-squares effects A and V of H, in one pass."""
-        coordinates = self.coordinates(self.solved._apply_transpose(H))
-        sums = self.rest_sums(H if self.precision is None else self.precision._apply(H))
+        """The least-squares effects A and V of H, in one pass. Only the plan in the plain metric is asked for them."""
+        coordinates, sums = self.coordinates(self.first._apply_transpose(H)), self.rest_sums(H)
         V = self.schur().fit(sums - tall_product(self.table, coordinates), sums)
         coordinates -= tall_times(self.table, V)
         return per_level(self.root.inverse, coordinates, out=coordinates), V
