@@ -8,11 +8,10 @@ invariant, and the operator acts on it as a small matrix A_F ⊗ I.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,8 +44,7 @@ def _with_values(term: Term, vectors: Array, present: Any, values: Array) -> Ope
     return TermSum(float(values[0]) * Identity(term.selector.shape[0]), [term.with_core(small.symmetrised(core))])
 
 
-@dataclass(frozen=True, eq=False)
-class _Grid:
+class _Grid(NamedTuple):
     """Each row's coordinate along each axis, and its cell; `cells` is None where the rows are in the cells' order."""
 
     axes: Sequence[Partition]

@@ -86,7 +86,8 @@ class Elimination(WoodburySteps):
             steps.append(WoodburyInverse(precision, U, product([precision, U]), capacitances[-1]))
         return steps
 
-    def precision(self) -> Operator:
+    @cached_property
+    def precision(self) -> Operator:  # type: ignore[override]
         return self._steps()[-1] / self._scale
 
     def inverse(self, form: Operator) -> Operator:

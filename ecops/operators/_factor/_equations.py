@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Memo, Pattern, SparseFactor, cost_text, once, small, spans, tolerances
+from ecops._numerics import Array, Memo, Pattern, SparseFactor, cost_text, small, spans, tolerances
 from ecops.operators._core import Identity, Operator, rules, total
 from ecops.operators._engine import block_diagonal_csr
 from ecops.operators._factor._arrangements import absorbed, explicit
@@ -259,15 +259,13 @@ class _SolvedEquations(Factor):
     def compute(self) -> None:
         if not (self._equations.factor.pivots > 0).all():
             raise LinAlgError("the operator is singular to rounding")
-        self._Z, self._solved = Sparse(self._equations.Z), Sparse((self._equations.W @ self._equations.Z).tocsr())
-
-    @once
-    def precision(self) -> Operator:
-        Z, K = self._equations.Z, FactorInverse(self._equations.factor)
+        Z, W, K = self._equations.Z, self._equations.W, FactorInverse(self._equations.factor)
+        self._Z, self._solved = Sparse(Z), Sparse((W @ Z).tocsr())
         # If each row has a level to itself, Ω⁻¹ = WZ·K·P·Z⁺, in which nothing is subtracted however small the base.
         if (np.diff(Z.indptr) == 1).all() and Z.data.all() and np.bincount(Z.indices).max() == 1:
-            return self._solved @ K @ Sparse((self._equations.P @ Z.power(-1).T).tocsr())
-        return WoodburyInverse(Sparse(self._equations.W), self._Z, self._solved, K)
+            self.precision = self._solved @ K @ Sparse((self._equations.P @ Z.power(-1).T).tocsr())
+        else:
+            self.precision = WoodburyInverse(Sparse(W), self._Z, self._solved, K)
 
     def logdet(self) -> float:
         return self._base.logdet() + float(np.log(self._equations.factor.pivots).sum()) - self._equations.prior_logdet()

@@ -23,11 +23,13 @@ class Factor(Memo):
     """One way to invert a form. Making it decides the plan, and `compute` begins the arithmetic.
 
     Attributes:
+        precision: An expression for the inverse, once it is computed.
         is_stable: Whether its formulas cannot lose digits, so that it needs no probe.
         is_covariance: Whether it shows that the form is positive definite. The whitener is then probed too.
         has_exact_logdet: Whether the determinant keeps its digits even if the inverse does not.
     """
 
+    precision: Operator
     is_stable = is_covariance = has_exact_logdet = False
 
     def explain(self) -> str:
@@ -36,10 +38,6 @@ class Factor(Memo):
 
     def compute(self) -> None:
         """Raises `LinAlgError` if the form is singular, and `StructureError` if a part of it lacks a rule."""
-
-    def precision(self) -> Operator:
-        """An expression for the inverse."""
-        raise NotImplementedError
 
     def inverse(self, form: Operator) -> Operator:
         """The inverse, which knows that its own inverse is `form`."""
@@ -72,7 +70,7 @@ class WrittenInverse(Inverse, LazyAlias):
     """An inverse whose expression the rules may multiply out."""
 
     def _write_out(self) -> Operator:
-        return self.factor.precision()
+        return self.factor.precision
 
 
 # A strategy is given the form, and the reason why those before it have failed. It returns None if it does not apply.
@@ -192,7 +190,7 @@ class _Refined(Factor):
         self.rough, self.rough_inverse = rough, rough.inverse(form)
         self.form, self.norm = form, form._norm()
         A, identity = form._expression, Identity(form.shape[0])
-        self._precision = self._iterated(self.rough_inverse, lambda P: P + P @ (identity - A @ P), self._passes)
+        self.precision = self._iterated(self.rough_inverse, lambda P: P + P @ (identity - A @ P), self._passes)
 
     def _passes(self, P: Operator, W: Operator | None = None, slack: float = 1.0) -> bool:
         return is_accurate(self.form, P, slack * self.norm, W, may_be_singular=False)
@@ -207,9 +205,6 @@ class _Refined(Factor):
                 return X
         raise inaccurate(self.form)
 
-    def precision(self) -> Operator:
-        return self._precision
-
     def inverse(self, form: Operator) -> Operator:
         return _RefinedInverse(form, self)
 
@@ -219,7 +214,7 @@ class _Refined(Factor):
         return self.rough.logdet()
 
     def whitener(self) -> Operator:
-        is_whitener = partial(self._passes, self._precision)
+        is_whitener = partial(self._passes, self.precision)
         if is_whitener(rough := self.rough.whitener()):
             return rough
         A, identity = self.form._expression, Identity(self.form.shape[0])
@@ -236,10 +231,10 @@ class _RefinedInverse(Inverse):
     factor: _Refined
 
     def _apply(self, X: Array) -> Array:
-        return self.factor.precision()._apply(X)
+        return self.factor.precision._apply(X)
 
     def _apply_transpose(self, X: Array) -> Array:
-        return self.factor.precision()._apply_transpose(X)
+        return self.factor.precision._apply_transpose(X)
 
     def _diagonal(self) -> Array:
         """The unrefined one, if its error is spread too thinly to show in the entries that are tried."""

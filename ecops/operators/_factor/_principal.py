@@ -49,10 +49,7 @@ class _FromTheWhole(Factor):
             reason = f"{F.shape[0]:,} rows are left out, and the inverse of the whole is not sparse"
             raise no_rule("the inverse of a part", self._whole, reason)
         self._corner = Formed(corner) if entries is None else Sparse(entries, corner)
-        self._precision = congruent(self._kept, P - P @ F.T @ self._corner.inv() @ F @ P)
-
-    def precision(self) -> Operator:
-        return self._precision
+        self.precision = congruent(self._kept, P - P @ F.T @ self._corner.inv() @ F @ P)
 
     def logdet(self) -> float:
         return self._corner.logdet() + self._whole.logdet()

@@ -126,34 +126,31 @@ class SignedElimination(WoodburySteps):
         self.is_stable = not terms
 
     def compute(self) -> None:
-        self._precision = precision_of(self.base)
+        self.precision = precision_of(self.base)
         self._steps: list[_Step] = []
         rest, width = list(self.rest), total_width(self.rest)
         check_width(width)
         if first := self.first:
-            step = _Step(self._precision, first)
+            step = _Step(self.precision, first)
             # A negative term may spoil a few directions that the others mend; those levels cannot go first.
             for spoiled in (step.weaknesses(width), step.nullities()) if rest else ():
                 if 0 < spoiled.sum() <= width:
                     rest.append(first.only(spoiled > 0))
                     cores = first.level_cores() * (spoiled == 0)[:, None, None]
-                    step = _Step(self._precision, first.with_core(cores))
+                    step = _Step(self.precision, first.with_core(cores))
                     break
             self._take(step)
         if rest:
-            self._take(_Step(self._precision, joined(rest)))
+            self._take(_Step(self.precision, joined(rest)))
 
     def _take(self, step: _Step) -> None:
         if step.nullities().any():
             raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
         self._steps.append(step)
-        self._precision = step.inverse()
-
-    def precision(self) -> Operator:
-        return self._precision
+        self.precision = step.inverse()
 
     def inverse(self, form: Operator) -> Operator:
-        return super().inverse(form) if self.terms else self._precision
+        return super().inverse(form) if self.terms else self.precision
 
     def logdet(self) -> float:
         return self.base.logdet() + sum(float(np.linalg.slogdet(step.inner)[1].sum()) for step in self._steps)

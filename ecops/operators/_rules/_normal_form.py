@@ -171,17 +171,17 @@ def _sum(operator: Sum) -> Form:
 
 def _added(forms: Sequence[Form]) -> Form:
     diagonals, others, terms = collected(forms)
+    if len(diagonals) == 1:
+        return Form(diagonals[0], others, terms)
     # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
     numbers = [part for part in diagonals if not isinstance(part, np.ndarray)]
     arrays = [part for part in diagonals if isinstance(part, np.ndarray)]
-    return Form(_net([_net(numbers), *arrays] if numbers else arrays), others, terms)
+    return Form(_net([_net(numbers), *arrays]), others, terms)
 
 
 def _net(parts: Sequence[Any]) -> Any:
     """Their sum, with exact zeros where they cancel."""
-    if len(parts) == 1:
-        return parts[0]
-    exact = small.snapped(np.asarray(sum(parts)), sum(map(abs, parts)))
+    exact = small.snapped(np.asarray(sum(parts, 0.0)), sum(map(abs, parts)))
     return exact if exact.ndim else float(exact)
 
 

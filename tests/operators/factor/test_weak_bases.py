@@ -163,3 +163,9 @@ def test_a_refused_whitener_does_not_keep_its_operator_alive():
         assert watched() is None
     finally:
         gc.enable()
+
+
+def test_a_users_base_with_a_small_eigenvalue_has_a_refined_whitener():
+    op = on_the_constant(1e-6, 100)
+    W = op.whitener().to_dense()
+    assert_allclose(W @ op.to_dense() @ W.T, np.eye(100), atol=1e-12)
