@@ -27,8 +27,8 @@ from ecops.data import (
 )
 from ecops.estimators import IdentificationError, regress
 from ecops.estimators import gmm as solve
+from ecops.models._instruments import quoted
 from ecops.models._least_squares import ABSORBED
-from ecops.models._two_stage import quoted
 from ecops.operators import Identity, Operator, Selector, VStack
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
@@ -109,32 +109,34 @@ def dynamic_gmm(
     extra = {} if exogenous is None else {INSTRUMENTS: " + ".join(["1", *listed_terms("exogenous", exogenous)])}
     design = build_design(formula, frame, unit, time, time_step=time_step, extra=extra, needs={"unit", "time"})
     terms = [_Lagged(text, values, *ends) for text, ends in lags.items() for values in _by_cell(design, frame, text)]
-    levels = _Levels(design, effects == "both", system)
+    levels = _WithPeriods(design, system) if effects == "both" else Sample(design)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw = levels if system else changes, levels.whole("levels")._H
-    fit = regress(sample.whole("levels")._H, sample.columns(), lengths_of(raw))
-    kept, added = fit.columns.kept, levels.n_added
+    first = 0 if system or levels.intercept is None else 1  # F removes the constant
+    fit = regress(sample.whole("levels")._H, sample.columns(but=0 if first else None), lengths_of(raw)[first:])
+    # The constant and the period dummies come before the formula's terms.
+    kept, n_dummies = fit.columns.kept, len(levels.names) - len(design.names)
+    is_term = kept >= n_dummies + (levels.intercept is not None)
     dropped = dropped_columns(levels, fit.columns, ABSORBED)
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
     if not system:
         changes.drop_isolated_rows(warns=False)  # they may still give instruments
 
-    regressors = [levels.terms[j - added] for j in kept if j >= added]
-    W, names = _ordinary_instruments(design, frame, regressors, terms, system)
-    FW, constants = without_rounding(changes.F @ W, lengths_of(W)), raw[:, kept[kept < added]]
+    W, names = _ordinary_instruments(design, frame, (kept[is_term] - n_dummies).tolist(), terms, system)
+    FW, constants = without_rounding(changes.F @ W, lengths_of(W)), raw[:, kept[~is_term]]
     varies = FW.any(axis=0)
     if not system and (absorbed := np.array(names)[~varies].tolist()):
         warn(f"dropped the instruments {quoted(absorbed)} as absorbed by the effects", DataWarning)
         names = [name for name in names if name not in absorbed]
     FW = FW[:, varies] if system else np.hstack([FW[:, varies], changes.F @ constants])
-    F, Z, units = _Moments.of(panel, changes, terms, FW, np.hstack([W, constants]) if system else None, collapse)
+    F, Z, units = _moments(panel, changes, terms, FW, np.hstack([W, constants]) if system else None, collapse)
     FH, kind = F @ (H := fit.columns.of(raw)), cov if steps == 2 else "robust"
     try:
         estimate = solve(FH[:, -1], FH[:, :-1], Z, steps=steps, cov=kind, cluster=units, omega=F @ F.T)
     except IdentificationError as error:
         raise ValueError(
-            f"too few instruments for {quoted([levels.names[j] for j in kept[kept >= added]])}: the lags in "
+            f"too few instruments for {quoted([levels.names[j] for j in kept[is_term]])}: the lags in "
             f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "
             "need enough periods for those lags, which go by distance in time"
         ) from None
@@ -156,7 +158,7 @@ def dynamic_gmm(
     V, hansen = (0 * V, None) if fit.is_exact else (V, estimate.overidentification)
     fit = fit.at(estimate.params, V)
 
-    order = np.argsort(kept < added, kind="stable")  # the formula's terms are reported first
+    order = np.argsort(~is_term, kind="stable")  # the formula's terms are reported first
     estimator = f"{'System' if system else 'Difference'} GMM, {'one step' if estimate.steps == 1 else 'two steps'}"
     notes = [f"Exogenous instruments: {some_of(names) or 'none'}."]
     if estimate.steps != steps:
@@ -174,51 +176,38 @@ def dynamic_gmm(
     )
 
 
-class _Levels(Sample):
-    """The model in levels, with its constant and its period dummies before the formula's terms.
+class _WithPeriods(Sample):
+    """The model in levels, with dummies for the periods after any constant and before the formula's terms.
 
     In that order, a term that the period effects absorb is the one to be dropped.
-
-    Attributes:
-        terms: The positions of the formula's terms in the design.
-        n_added: The number of columns before them.
     """
 
-    def __init__(self, design: Design, has_periods: bool, is_system: bool) -> None:
+    def __init__(self, design: Design, is_system: bool) -> None:
         time = design._recipe.time
         codes, periods = design._labels[time]
-        self.terms = [j for j in range(len(design.names)) if j != design._intercept]
-        self._constant = [design._intercept] if is_system and design._intercept is not None else []
-        self._periods = np.arange(int(bool(self._constant) or not is_system), len(periods) * has_periods)
-        self._has_periods, self.n_added = has_periods, len(self._constant) + len(self._periods)
-        mark = "T." * (len(self._periods) < len(periods))
-        names = [*["Intercept"] * len(self._constant), *(f"C({time})[{mark}{periods[t]}]" for t in self._periods)]
-        rounding = design._rounding
-        super().__init__(
-            replace(
-                design,
-                _H=self._columns(design._H, codes, [-1]),
-                names=[*names, *(design.names[j] for j in self.terms)],
-                _intercept=0 if self._constant else None,
-                _rounding=None if rounding is None else np.pad(rounding[:, self.terms], ((0, 0), (self.n_added, 0))),
-            )
-        )
+        self._start = start = int(design._intercept is not None)
+        has_baseline = bool(start) or not is_system
+        self._periods = np.arange(int(has_baseline), len(periods))
+        dummies = [f"C({time})[{'T.' * has_baseline}{periods[t]}]" for t in self._periods]
+        names = [*design.names[:start], *dummies, *design.names[start:]]
+        rounding = None if design._rounding is None else np.insert(design._rounding, [start] * len(dummies), 0.0, 1)
+        super().__init__(replace(design, _H=self._columns(design._H, codes), names=names, _rounding=rounding))
 
-    def _columns(self, X: Array, codes: Integers, more: list[int]) -> Array:
-        return np.hstack([X[:, self._constant], codes[:, None] == self._periods, X[:, self.terms + more]])
+    def _columns(self, X: Array, codes: Integers) -> Array:
+        return np.hstack([X[:, : self._start], codes[:, None] == self._periods, X[:, self._start :]])
 
     def regressors(
         self, new_data: Any, but: Collection[str] = ()
     ) -> tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]:
         X, extra, index, frame = super().regressors(new_data, but)
         time = self.recipe.time
-        codes = self.recipe.codes(frame, time, self.levels(time)) if self._has_periods else np.zeros(len(X), np.intp)
+        codes = self.recipe.codes(frame, time, self.levels(time))
         if n_unseen := int(((codes < 0) & np.isfinite(X).all(axis=1)).sum()):
             warn(
                 f"{n_unseen:,} rows have a {time!r} that the fit has not seen, so they have no effect and give NaN",
                 DataWarning,
             )
-        return np.where(codes[:, None] < 0, np.nan, self._columns(X, codes, [])), extra, index, frame
+        return np.where(codes[:, None] < 0, np.nan, self._columns(X, codes)), extra, index, frame
 
 
 def _serial_test(
@@ -302,35 +291,28 @@ def _by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
         yield values[:-1]
 
 
-class _Moments(NamedTuple):
-    """The moment conditions E[Z′Fu] = 0, for the disturbances u in levels. `units` are those of the rows of Z.
+def _moments(
+    panel: Panel, changes: Differenced, terms: Sequence[_Lagged], FW: Array, W: Array | None, collapse: bool
+) -> tuple[Operator, Operator, Codes]:
+    """F and Z in the conditions E[Z′Fu] = 0, for the disturbances u in levels; and the unit of each row of Z.
 
-    F removes the unit effects, and in a system has the identity below it.
+    F removes the unit effects, and in a system has the identity below it. FW are the ordinary instruments of the
+    transformed equation, and W those in levels, if it is a system.
     """
-
-    F: Operator
-    Z: Operator
-    units: Codes
-
-    @classmethod
-    def of(
-        cls, panel: Panel, changes: Differenced, terms: Sequence[_Lagged], FW: Array, W: Array | None, collapse: bool
-    ) -> "_Moments":
-        """FW are the ordinary instruments of the transformed equation, and W those in levels, if it is a system."""
-        F, positions, cells = changes.F, panel._positions, (panel.unit_codes, panel.time_codes)
-        distances = positions[:, None] - positions
-        units, periods = (codes[changes.rows] for codes in cells)
-        blocks = [_slots(units, periods, FW, terms, distances + changes.is_forward, collapse)]
-        if W is not None:
-            blocks.append(_slots(*cells, W, [term.for_levels(positions) for term in terms], distances, collapse))
-            F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
-        if units.min() == units.max():
-            raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
-        # Z is block diagonal, and each slot of each period goes to one of its block's columns.
-        starts, Z = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in blocks)]).tolist(), []
-        for (slots, columns), start in zip(blocks, starts, strict=False):
-            Z.append(slots @ Selector(np.where(columns < 0, 0, start + columns), max(starts[-1], 1), columns >= 0))
-        return cls(F, VStack(Z) if len(Z) > 1 else Z[0], units)
+    F, positions, cells = changes.F, panel._positions, (panel.unit_codes, panel.time_codes)
+    distances = positions[:, None] - positions
+    units, periods = (codes[changes.rows] for codes in cells)
+    blocks = [_slots(units, periods, FW, terms, distances + changes.is_forward, collapse)]
+    if W is not None:
+        blocks.append(_slots(*cells, W, [term.for_levels(positions) for term in terms], distances, collapse))
+        F, units = VStack([F, Identity(panel.n_obs)]), np.append(units, panel.unit_codes)
+    if units.min() == units.max():
+        raise ValueError("dynamic_gmm needs several units with enough periods, and the data have one")
+    # Z is block diagonal, and each slot of each period goes to one of its block's columns.
+    starts, Z = np.cumsum([0, *(columns.max(initial=-1) + 1 for _, columns in blocks)]).tolist(), []
+    for (slots, columns), start in zip(blocks, starts, strict=False):
+        Z.append(slots @ Selector(np.where(columns < 0, 0, start + columns), max(starts[-1], 1), columns >= 0))
+    return F, VStack(Z) if len(Z) > 1 else Z[0], units
 
 
 def _slots(

@@ -27,7 +27,7 @@ from ecops.data import (
     without_rounding,
 )
 from ecops.estimators import Columns, Regression, regress
-from ecops.models._two_stage import Roles, TwoStage, instruments_of
+from ecops.models._instruments import TwoStage, instruments_of
 from ecops.operators import CrossProducts, FixedFactor, Identity
 from ecops.panel import StepLength
 from ecops.results import (
@@ -286,16 +286,24 @@ def _inference(
     if sample.recipe.bracket is None:
         return fit, errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, regressors_and_residuals, fixed), None
     design = sample.whole("instruments")
-    Z = weighted(design, weights, instruments_of(sample)[1])
-    lengths = lengths_of(Z)
+    _, excluded, roles = instruments_of(design)
+    Z = weighted(design, weights, excluded)
+    H, lengths, kept = transformed(design), lengths_of(Z), fit.columns.kept.tolist()
     if fixed is not None and Z.size:
         Z = CrossProducts.of(fixed.selectors(design), Z, random=False).fixed().residuals(Z)
-    H, roles = transformed(design), Roles.of(sample)
     # The exogenous regressors are their own instruments, and are known not to be collinear.
-    k = np.count_nonzero(fit.columns.kept < min(roles.endogenous))
-    stage = TwoStage(fit, H, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
+    k = len(set(kept) - set(roles.endogenous))
+    stage = TwoStage(sample, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
+    fit = stage.fit(fit, H)
     stage.warn_of_unused()
-    return stage.fit, *stage.inference(sample, errors, df_resid, fixed)
+    covariance, instruments = stage.inference(fit, H, errors, df_resid, fixed)
+    endogenous = H[:, :-1] @ np.linalg.inv(fit.regressors)[:, k:]
+    terms = {sample.names[j]: column for j, column in zip(kept[k:], endogenous.T, strict=True)}
+    return (
+        fit,
+        covariance,
+        instruments._replace(first_stage=stage.first_stage(terms, errors, df_resid + len(kept), fixed)),
+    )
 
 
 def _gram(sample: Sample, weights: Hashable, pick: Pick) -> Array:

@@ -1,6 +1,7 @@
 """Models with random effects: error components, Mundlak's, Wansbeek and Kapteyn's, and mixed models."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from ecops._checks import choice
@@ -23,7 +24,7 @@ from ecops.data import (
     weighted,
 )
 from ecops.estimators import VarianceComponents
-from ecops.models._instrumented_effects import fit_instrumented
+from ecops.models._instruments import fit_instrumented
 from ecops.models._variance_components import ANOVA_METHODS, CLOSED_FORMS, LIKELIHOODS, RandomEffects
 from ecops.panel import StepLength
 from ecops.results import (
@@ -104,84 +105,76 @@ def random_effects(
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     choice("iv", iv, [None, "g2sls", "ec2sls"])
+    given = _written(errors=errors, variance=variance, groups=request.groups or None, weights=weights)
     if bracket_of(formula) is not None:
-        given = {
-            "errors": errors,
-            "variance": variance,
-            "groups": request.groups or None,
-            "weights": weights,
-            "dof": dof,
-        }
-        given |= {"effects": None if request.names == ["unit"] else effects}
-        given |= {"method": None if method == "swamy-arora" else method}
-        for name in (name for name, value in given.items() if value is not None):
+        given += _written(dof=dof, effects=None if request.names == ["unit"] else effects)
+        for option in given + _written(method=None if method == "swamy-arora" else method):
             raise ValueError(
-                f"{name}={given[name]!r} does not work with instruments, for which random_effects has unit effects and "
-                "Swamy and Arora's variances only"
+                f"{option} does not work with instruments, for which random_effects has unit effects and Swamy and "
+                "Arora's variances only"
             )
     elif iv is not None:
         raise ValueError(f"iv={iv!r} needs instruments in the formula, as in y ~ x + [w ~ z1 + z2]")
-    method = checked_method(method, errors, request, weights, variance)
-    check_dof(dof, method in LIKELIHOODS, options.kind)
-    in_memory = options.in_memory(unit) + _disturbance_options(errors, variance)
+    estimator = Estimator(checked_method(method, request, given), options, errors, variance, dof, weights)
+    in_memory = options.in_memory(unit) + _written(errors=errors, variance=variance)
     if weights is not None and options.kind == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
-    needs = reading(request, options, errors, weights, variance)
-    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **needs)
+    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **estimator.reading(request))
     model = Effects(sample, request, weights)
     if sample.recipe.bracket is not None:
         return fit_instrumented(sample, model, iv or "g2sls", options)
-    return fit_random("Random effects", sample, model, method, errors, options, dof)
+    return fit_random("Random effects", sample, model, estimator)
 
 
-def checked_method(
-    method: str | None, errors: Any, request: Request, weights: Hashable = None, variance: Any = None
-) -> str:
+def _written(**options: Any) -> list[str]:
+    """The options that were given, as they were written."""
+    return [f"{name}={value!r}" for name, value in options.items() if value is not None]
+
+
+def checked_method(method: str | None, request: Request, given: Sequence[str] = ()) -> str:
+    """By default REML, if options were `given` that Swamy and Arora's method lacks."""
     if method is None:
-        needs_likelihood = _disturbance_options(errors, variance) or request.groups or weights is not None
-        method = "reml" if needs_likelihood else "swamy-arora"
+        return "reml" if given else "swamy-arora"
     choice("method", method, [*ANOVA_METHODS, "minque", *LIKELIHOODS])
-    check_errors(method, errors, variance)
     if request.groups and method in ANOVA_METHODS:
         raise ValueError(f"groups needs method='reml', 'ml' or 'minque', not {method!r}")
-    if weights is not None and method not in LIKELIHOODS:
-        raise ValueError(f"weights needs method='reml' or 'ml', not {method!r}")
     return method
 
 
-def _disturbance_options(errors: Any, variance: Any) -> list[str]:
-    """Those that were given, as they were written."""
-    return [f"{name}={value!r}" for name, value in (("errors", errors), ("variance", variance)) if value is not None]
+@dataclass
+class Estimator:
+    """The arguments that the models with random effects share, checked against one another."""
 
+    method: str
+    options: StandardErrors
+    errors: str | Family | None = None
+    variance: str | None = None
+    dof: str | None = None
+    weights: Hashable = None
 
-def check_errors(method: str, errors: Any, variance: Any) -> None:
-    if not isinstance(variance, str | None):
-        raise TypeError(f'variance must be the terms of a formula, such as "x + C(group)", not {variance!r:.80}')
-    for option in _disturbance_options(errors, variance) * (method not in LIKELIHOODS):
-        raise ValueError(f"{option} needs method='reml' or 'ml', not {method!r}")
+    def __post_init__(self) -> None:
+        if not isinstance(self.variance, str | None):
+            raise TypeError(
+                f'variance must be the terms of a formula, such as "x + C(group)", not {self.variance!r:.80}'
+            )
+        given = _written(errors=self.errors, variance=self.variance, weights=self.weights)
+        if given and self.method not in LIKELIHOODS:
+            raise ValueError(f"{given[0]} needs method='reml' or 'ml', not {self.method!r}")
+        check_dof(self.dof, self.method in LIKELIHOODS, self.options.kind)
+
+    def reading(self, request: Request) -> dict[str, Any]:
+        """The options of `read_sample`."""
+        needs = self.options.needs | (set() if self.errors is None else {"time"})
+        reading = request.reading(self.options.labels, needs, self.weights)
+        return reading | {"extra": reading["extra"] | _variance_formula(self.variance)}
 
 
 def _variance_formula(variance: str | None) -> dict[str, str]:
     return {} if variance is None else {"variance": variance}
 
 
-def reading(
-    request: Request, options: StandardErrors, errors: Any, weights: Hashable = None, variance: str | None = None
-) -> dict[str, Any]:
-    """The options of `read_sample` for a model with random effects."""
-    needs = request.reading(options.labels, options.needs | (set() if errors is None else {"time"}), weights)
-    return needs | {"extra": needs["extra"] | _variance_formula(variance)}
-
-
-def fit_random(
-    title: str,
-    sample: Sample,
-    model: Effects,
-    method: str,
-    errors: Any,
-    options: StandardErrors,
-    dof: str | None,
-) -> Fit:
+def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator) -> Fit:
+    method, options, errors, dof = estimator.method, estimator.options, estimator.errors, estimator.dof
     found = RandomEffects(sample, model, method, errors)
     fit, process, covariances = found.fit, found.errors and found.errors.process, found.covariances
     dropped = dropped_columns(sample, fit.columns)
@@ -265,15 +258,11 @@ def mundlak(
         {'Intercept': 0.833333, 'x': 3.0, 'unit_mean(x)': 1.0}
     """
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
-    method = checked_method(method, errors, request, variance=variance)
-    check_dof(dof, method in LIKELIHOODS, options.kind)
-    sample = WithMeans(
-        build_design(
-            formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance=variance)
-        ),
-        request.names,
-    )
-    return fit_random("Mundlak", sample, Effects(sample, request), method, errors, options, dof)
+    given = _written(errors=errors, variance=variance, groups=request.groups or None)
+    estimator = Estimator(checked_method(method, request, given), options, errors, variance, dof)
+    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request))
+    sample = WithMeans(design, request.names)
+    return fit_random("Mundlak", sample, Effects(sample, request), estimator)
 
 
 @progress("random coefficients")
@@ -320,19 +309,13 @@ def random_coefficients(
         raise ValueError(
             "random_coefficients needs z_unit, z_time or both; for random levels alone, use random_effects"
         )
-    check_errors(method, errors, variance)
-    check_dof(dof, method in LIKELIHOODS, "classical")
-    request, options = Request(None, z_unit, z_time), StandardErrors()
+    estimator, request = Estimator(method, StandardErrors(), errors, variance, dof), Request(None, z_unit, z_time)
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
-    sample = Sample(
-        build_design(
-            formula, data, unit, time, time_step=time_step, **reading(request, options, errors, variance=variance)
-        )
-    )
+    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request)))
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
-    return fit_random("Random coefficients", sample, Effects(sample, request), method, errors, options, dof)
+    return fit_random("Random coefficients", sample, Effects(sample, request), estimator)
 
 
 @progress("mixed")
@@ -383,16 +366,16 @@ def mixed(
         (['Intercept', 'x'], (30, 2))
     """
     choice("method", method, LIKELIHOODS)
-    check_errors(method, errors, variance)
     fixed, terms = random_terms(formula)
-    if not terms and not _disturbance_options(errors, variance):
+    if not terms and errors is None and variance is None:
         raise ValueError(f"the formula {formula!r} has no random term, such as (1 | firm); for none, use pooled")
     frame, groups = frames.as_frame(data), [term.group for term in terms]
     unit, time = frames.panel_names(frame, unit, time, ())
     options = StandardErrors(cov, cluster, small_sample, lags, {"unit": unit, "time": time})
     for role in (way for way in options.labels if way in ("unit", "time") and not frames.has(frame, way)):
         raise ValueError(f"cluster={cluster!r} needs {role}=, the name of that column")
-    check_dof(dof := "satterthwaite" if dof is None and options.kind == "classical" else dof, True, options.kind)
+    dof = "satterthwaite" if dof is None and options.kind == "classical" else dof
+    estimator = Estimator(method, options, errors, variance, dof)
     design = build_design(
         fixed,
         frame,
@@ -407,5 +390,4 @@ def mixed(
         not_in_dot=[part for group in groups for part in frames.parts(frame, group)],
     )
     sample = Sample(design)
-    model = MixedEffects(sample, terms, weights)
-    return fit_random("Mixed model", sample, model, method, errors, options, dof)
+    return fit_random("Mixed model", sample, MixedEffects(sample, terms, weights), estimator)

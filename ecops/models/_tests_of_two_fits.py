@@ -17,8 +17,8 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, Effects, Request, Sample, WithMeans, build_design, term_key
 from ecops.estimators import orthonormal_basis, regress
 from ecops.models._least_squares import fit_within
-from ecops.models._random_effects import checked_method, fit_random, reading
-from ecops.models._tests_of_residuals import require_residuals
+from ecops.models._random_effects import Estimator, checked_method, fit_random
+from ecops.models._tests_of_one_model import require_residuals
 from ecops.operators import CrossProducts, Identity, Kronecker, Selector
 from ecops.panel import StepLength
 from ecops.reports import TestResult, chi2_test, f_test
@@ -76,11 +76,11 @@ def hausman(
     request, options = Request(effects), StandardErrors(cov, cluster, small_sample, lags)
     if form != "regression" and options.kind != "classical":
         raise ValueError(f"cov={options.kind!r} applies to form='regression' only; form={form!r} takes cov='classical'")
-    method = checked_method(method, None, request)
-    design = build_design(formula, data, unit, time, time_step=time_step, **reading(request, options, None))
+    estimator = Estimator(checked_method(method, request), options)
+    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request))
     sample = WithMeans(design, request.names) if form == "regression" else Sample(design)
     model = Effects(sample, request)
-    fit = fit_random("Random effects", sample, model, method, None, options, None)
+    fit = fit_random("Random effects", sample, model, estimator)
     if form != "regression":
         return _contrast(fit_within(sample, model, options, warns=False), fit, form)
     added = ~fit.params.index.isin(design.names)

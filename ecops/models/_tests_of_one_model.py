@@ -1,23 +1,171 @@
-"""Tests of a fit's residuals, for correlation over time and between units."""
+"""Tests of a model's residuals: for effects, for slopes that differ by unit, and for correlation."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array, Integers, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
+from ecops._numerics import Array, Mask, Partition, check_dense, lengths_of, thresholds, tolerances
 from ecops._progress import progress, tick
+from ecops.data import Effects, Request, Sample, build_design
 from ecops.estimators import orthonormal_basis, sandwich
-from ecops.panel import Panel
+from ecops.models._least_squares import pooled_regression, within_regression
+from ecops.operators import Projection, Selector
+from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, chi2_test, f_test, normal_test, number
-from ecops.results import Fit, Specification
+from ecops.results import Fit, Specification, dropped_columns, require_df, with_constant
 
 
 def require_residuals(ssr: float | None) -> None:
     if ssr == 0:
         raise ValueError("the model fits the data exactly, so there are no residuals to test with")
+
+
+class _Pooled:
+    """A sample, the effects under test, and the pooled regression that every test starts from."""
+
+    def __init__(self, formula: str, data: Any, unit: Hashable, time: Hashable, time_step: Any, effects: str) -> None:
+        request = Request(effects)
+        self.design = build_design(formula, data, unit, time, time_step=time_step, **request.reading())
+        self.sample = Sample(self.design)
+        self.model = Effects(self.sample, request)
+        self.no_effects = f"there are no {self.model.description} effects"
+        self.fit, self.df_resid = pooled_regression(self.sample)
+        dropped_columns(self.sample, self.fit.columns)
+
+    def honda_statistics(self) -> list[float]:
+        require_residuals(self.fit.ssr)
+        e, statistics = self.design._H @ self.fit.combination, []
+        for name, dummies in zip(self.model.columns, self.model.selectors(self.design), strict=True):
+            pairs = dummies._partition.pairs() - len(e)
+            if pairs == 0 or dummies.shape[1] < 2:
+                raise ValueError(f"a test for {name} effects needs several levels, and one with several rows")
+            sums = dummies.T @ e
+            statistics.append(len(e) * (sums @ sums / (e @ e) - 1) / np.sqrt(2.0 * pairs))
+        return statistics
+
+
+def _nested_f(name: str, null: str, restricted: tuple[float, int], free: tuple[float, int]) -> TestResult:
+    """The F test of a restricted regression against a free one, each given by its SSR and degrees of freedom."""
+    (ssr, df), (free_ssr, free_df) = restricted, free
+    require_residuals(free_ssr)
+    if df <= free_df:
+        raise ValueError(f"there is nothing to test: the two models are the same on these data (null: {null})")
+    return f_test(name, null, max(ssr - free_ssr, 0.0) / (df - free_df) / (free_ssr / free_df), df - free_df, free_df)
+
+
+@progress("F test")
+def effects_f(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: StepLength = None,
+) -> TestResult:
+    """The F test of `pooled` against `within`, whose numerator has the difference in their degrees of freedom.
+
+    It costs those two fits. `effects` is `"unit"`, `"time"` or `"both"`; the other arguments are those of `pooled`.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> test = ecops.effects_f("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> round(test.statistic, 6), test.df
+        (18.0, (1, 2))
+    """
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
+    within, df_resid = within_regression(pooled.sample, pooled.model)
+    return _nested_f("F test for effects", pooled.no_effects, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
+
+
+@progress("Honda test")
+def honda(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: StepLength = None,
+) -> TestResult:
+    """Honda's one-sided test for random effects: H = n(e′ΔΔ′e/e′e − 1)/√(2(ΣTᵢ² − n)), against N(0, 1).
+
+    e are the pooled residuals, and for both effects the statistic is (Hᵤ + Hₜ)/√2. It costs one `pooled` fit.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> test = ecops.honda("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> round(test.statistic, 4)
+        1.1314
+    """
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
+    statistics = pooled.honda_statistics()
+    return normal_test("Honda test", pooled.no_effects, sum(statistics) / np.sqrt(len(statistics)))
+
+
+@progress("Breusch–Pagan test")
+def breusch_pagan(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    effects: str = "unit",
+    time_step: StepLength = None,
+) -> TestResult:
+    """The Lagrange multiplier test for random effects: the sum of the squares of `honda`'s H, against χ².
+
+    It costs one `pooled` fit.
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> test = ecops.breusch_pagan("y ~ 1", pd.DataFrame({"firm": [1, 1, 2, 2], "y": [0, 2, 6, 8]}), unit="firm")
+        >>> round(test.statistic, 6), test.df
+        (1.28, 1)
+    """
+    pooled = _Pooled(formula, data, unit, time, time_step, effects)
+    statistics = np.array(pooled.honda_statistics())
+    return chi2_test("Breusch–Pagan test", pooled.no_effects, statistics @ statistics, len(statistics))
+
+
+@progress("poolability test")
+def poolability(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    restricted: str = "pooled",
+    time_step: StepLength = None,
+) -> TestResult:
+    """Chow's F test of one regression for each unit against `"pooled"`, or against `"within"`, which pools the slopes.
+
+    There are (N − 1)k or (N − 1)(k − 1) restrictions, or fewer where a unit's regressors lack rank. It costs O(nk²).
+
+    Examples:
+        >>> import pandas as pd, ecops
+        >>> data = pd.DataFrame({"firm": [1, 1, 1, 2, 2, 2], "x": [0, 1, 2] * 2, "y": [0, 2, 3, 1, 5, 8]})
+        >>> ecops.poolability("y ~ x", data, unit="firm", restricted="within").df
+        (1, 2)
+    """
+    choice("restricted", restricted, ["pooled", "within"])
+    pooled = _Pooled(formula, data, unit, time, time_step, "unit")
+    H, fit, df_resid = pooled.fit.columns.of(pooled.design._H), pooled.fit, pooled.df_resid
+    X, y = H[:, :-1], H[:, -1]
+    if restricted == "within":
+        fit, df_resid = within_regression(pooled.sample, pooled.model)
+        X = with_constant(X) if pooled.sample.intercept is None else X
+    units = pooled.model.selectors(pooled.design)[0]._partition
+    apart = Projection(Selector._of(units, X)).complement()
+    require_df(apart.rank, len(y), "the units' own regressions")
+    ssr = float(apart.gram(y))
+    ssr = ssr if ssr > tolerances.CANCELLED**2 * (y @ y) else 0.0
+    null = "all units have the same " + ("coefficients" if restricted == "pooled" else "slopes")
+    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr, apart.rank))
 
 
 def serial_test(fit: Fit) -> TestResult:
@@ -125,9 +273,11 @@ def dependence_test(fit: Fit, test: str = "pesaran") -> TestResult:
     # Centring changes no correlation, and keeps the digits that a unit effect would take.
     E[panel.unit_codes, panel.time_codes] = resid - (D.T @ resid / np.bincount(D.codes))[D.codes]
     seen[panel.unit_codes, panel.time_codes] = True
-    sums = _Pairs(E, seen, tolerances.EQUAL**2 * np.mean(resid**2), test != "pesaran").sums()
-    total, pairs, mean, variance = sum(sums, np.zeros(4))
-    if not pairs:
+    found = _Pairs(E, seen, tolerances.EQUAL**2 * np.mean(resid**2), test != "pesaran")
+    # Under independence, Tρ² has this mean and variance for a pair that shares T periods.
+    total, counts, T = found.total, found.counts[2:], np.arange(2.0, len(found.counts))
+    mean, variance = counts @ (T / (T - 1)), counts @ (2 * T**2 * (T - 2) / ((T - 1) ** 2 * (T + 1)))
+    if not (pairs := counts.sum()):
         raise ValueError("dependence_test needs two units whose residuals vary over two or more periods that both have")
     null = "the disturbances of different units are uncorrelated"
     if test == "pesaran":
@@ -160,14 +310,8 @@ def _refuse_period_effects(model: Specification | None, panel: Panel, resid: Arr
         )
 
 
-def _moments(shared: Array) -> Array:
-    """For pairs with these numbers of periods T: one, and the mean and the variance of Tρ² under independence."""
-    variance = 2 * shared**2 * (shared - 2) / ((shared - 1) ** 2 * (shared + 1))
-    return np.array([np.ones(len(shared)), shared / (shared - 1), variance])
-
-
 class _Pairs:
-    """Sums over pairs of units, a set of pairs at a time: of √T·ρ or its square, and of their `_moments`.
+    """The `total` of √T·ρ or its square over pairs of units, and the `counts` of pairs by the T periods they share.
 
     A cohort is many units with the same periods, whose pairs can be summed without visiting each.
 
@@ -179,43 +323,36 @@ class _Pairs:
     """
 
     def __init__(self, E: Array, seen: Mask, floor: float, squared: bool) -> None:
-        self._E, self._seen, self._floor, self._squared = E, seen, floor, squared
-
-    def sums(self) -> Iterator[Array]:
-        partition = Partition.of_rows(self._seen)
-        patterns, counts = partition.codes, partition.counts
-        common = [j for j in np.argsort(-counts)[: thresholds.COHORTS] if counts[j] >= thresholds.COHORT_UNITS]
-        cohorts = [np.flatnonzero(patterns == j) for j in common]
-        for one, other in combinations_with_replacement(cohorts, 2):
-            yield self._of_cohorts(one, other)
-        is_alone = ~np.isin(patterns, common)
-        order = np.argsort(~is_alone, kind="stable")
-        E, seen, n_alone = self._E[order], self._seen[order].astype(float), int(is_alone.sum())
-        step = int(thresholds.CACHE_ENTRIES**0.5)
+        self._floor, self._squared, self.total, self.counts = floor, squared, 0.0, np.zeros(E.shape[1] + 1)
+        patterns = Partition.of_rows(seen)
+        largest = np.argsort(-patterns.counts)[: thresholds.COHORTS]
+        common = largest[patterns.counts[largest] >= thresholds.COHORT_UNITS]
+        for one, other in combinations_with_replacement([np.flatnonzero(patterns.codes == j) for j in common], 2):
+            if len(shared := np.flatnonzero(seen[one[0]] & seen[other[0]])) > 1:
+                self._add_cohorts(E[np.ix_(one, shared)], E[np.ix_(other, shared)], one is other)
+        # Each unit that is in no cohort is paired with all that come after it.
+        is_alone = ~np.isin(patterns.codes, common)
+        order, n_alone = np.argsort(~is_alone, kind="stable"), int(is_alone.sum())
+        E, present, step = E[order], seen[order].astype(float), int(thresholds.CACHE_ENTRIES**0.5)
         for first in range(0, n_alone, step):
             tick()
             rows = slice(first, min(first + step, n_alone))
             for second in range(first, len(E), step):
                 others = slice(second, second + step)
-                yield self._of_blocks(E[rows], seen[rows], E[others], seen[others], second == first)
+                self._add_blocks(E[rows], present[rows], E[others], present[others], second == first)
 
     def _varies(self, centred: Array, squares: Array, count: Array | int) -> Mask:
         return centred > tolerances.CANCELLED * squares + self._floor * count
 
-    def _of_cohorts(self, one: Integers, other: Integers) -> Array:
-        shared = np.flatnonzero(self._seen[one[0]] & self._seen[other[0]])
-        if len(shared) < 2:
-            return np.zeros(4)
-        A, B = (self._standardised(self._E[np.ix_(units, shared)]) for units in (one, other))
+    def _add_cohorts(self, one: Array, other: Array, is_same: bool) -> None:
+        A, B, T = self._standardised(one), self._standardised(other), one.shape[1]
         if not self._squared:
             total = A.sum(axis=0) @ B.sum(axis=0)
         else:
-            total = np.vdot(A.T @ A, B.T @ B) if len(shared) ** 2 < len(A) * len(B) else np.sum((A @ B.T) ** 2)
-        found = np.array([total, len(A) * len(B)])
-        total, pairs = (found - len(A)) / 2 if one is other else found
-        return np.append(
-            total * len(shared) ** (1 if self._squared else 0.5), pairs * _moments(np.array([len(shared)]))
-        )
+            total = np.vdot(A.T @ A, B.T @ B) if len(A) * len(B) > T**2 else np.sum((A @ B.T) ** 2)
+        # Within a cohort, that has each pair twice, and each unit with itself.
+        self.total += ((total - len(A)) / 2 if is_same else total) * (T if self._squared else np.sqrt(T))
+        self.counts[T] += len(A) * (len(A) - 1) / 2 if is_same else len(A) * len(B)
 
     def _standardised(self, E: Array) -> Array:
         centred = E - E.mean(axis=1, keepdims=True)
@@ -223,13 +360,12 @@ class _Pairs:
         varies = self._varies(squares, (E**2).sum(axis=1), E.shape[1])
         return centred[varies] / np.sqrt(squares[varies, None])
 
-    def _of_blocks(self, A: Array, in_A: Array, B: Array, in_B: Array, is_diagonal: bool) -> Array:
-        count, a, b = np.maximum(in_A @ in_B.T, 1.0), A @ in_B.T, in_A @ B.T
+    def _add_blocks(self, A: Array, in_A: Array, B: Array, in_B: Array, is_same: bool) -> None:
+        T, a, b = np.maximum(in_A @ in_B.T, 1.0), A @ in_B.T, in_A @ B.T
         squares = A**2 @ in_B.T, in_A @ (B**2).T
-        left, right = squares[0] - a**2 / count, squares[1] - b**2 / count
-        counts = self._varies(left, squares[0], count) & self._varies(right, squares[1], count)
-        counts = np.triu(counts, 1) if is_diagonal else counts
-        scaled = (A @ B.T - a * b / count) * np.sqrt(count / np.where(counts, left * right, np.inf))
-        pairs = np.bincount(count[counts].astype(np.intp), minlength=2)[2:]
-        total = np.vdot(scaled, scaled) if self._squared else scaled.sum()
-        return np.append(total, _moments(np.arange(2.0, len(pairs) + 2)) @ pairs)
+        left, right = squares[0] - a**2 / T, squares[1] - b**2 / T
+        is_pair = self._varies(left, squares[0], T) & self._varies(right, squares[1], T)
+        is_pair = np.triu(is_pair, 1) if is_same else is_pair
+        scaled = (A @ B.T - a * b / T) * np.sqrt(T / np.where(is_pair, left * right, np.inf))
+        self.total += np.vdot(scaled, scaled) if self._squared else scaled.sum()
+        self.counts += np.bincount(T[is_pair].astype(np.intp), minlength=len(self.counts))
