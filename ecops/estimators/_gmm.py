@@ -9,15 +9,17 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from ecops._checks import choice, count, finite_array, require_finite
+from ecops._checks import choice, count, require_finite
 from ecops._numerics import Array, Partition, check_dense, small, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import checked_symmetric
 from ecops.estimators._estimate import Estimate
 from ecops.estimators._regression import Data, Regression, independent_columns
-from ecops.operators import Identity, Operator, Selector, as_operator, operator_or_array, stored
-from ecops.panel import encode
+from ecops.estimators._sandwich import clusters_of
+from ecops.operators import Identity, Operator, Selector, as_operator, stored
 from ecops.reports import TestResult, chi2_test, some_of
+
+_NULL = "the instruments are valid"
 
 
 class IdentificationError(LinAlgError):
@@ -84,12 +86,13 @@ def gmm(
         raise ValueError('cluster applies to cov="robust" or steps=2, not to one step with cov="classical"')
     if omega is not None and (is_plain or weight is not None):
         raise ValueError('omega stands in the place of weight, and applies to cov="robust" or steps=2')
-    if df_resid is not None and not finite_array("df_resid", df_resid, [0]) > 0:
-        raise ValueError(f"df_resid must be positive, not {df_resid}")
     data = Data(y, X, Z=Z, cluster=cluster, omega=omega)
-    df_resid, clusters = data.n_obs - data.k if df_resid is None else df_resid, _clusters(cluster, data.n_obs)
+    df_resid, n_obs = data.checked_df(df_resid), data.n_obs
+    clusters = Partition(np.arange(n_obs), n_obs) if cluster is None else clusters_of(cluster, n_obs)
+    if cluster is not None and clusters.n_levels < 2:
+        raise ValueError("cluster has one label only, and the covariance of the moments needs more")
     fit = data.least_squares()
-    moments = _Moments(fit, _checked_instruments(Z, data))
+    moments = _Moments(fit, _checked_instruments(data.checked_columns("Z", Z)))
 
     first = moments.first_root(weight, omega)
     step = moments.step(first)
@@ -108,10 +111,10 @@ def gmm(
         elif moments.excess:  # otherwise the weight changes nothing
             second = step if steps == 1 and first is not None else moments.step(K)
             g = K.T @ moments.sums @ second.weights
-            test = _overidentification("Hansen", float(g @ g), moments.excess)
+            test = chi2_test("Hansen test", _NULL, float(g @ g), moments.excess)
             if steps == 2:
                 step = second
-                read = step.bread if cov == "classical" else _windmeijer(moments, step, read, by_cluster, K @ g)
+                read = step.bread if cov == "classical" else moments.windmeijer(step, read, by_cluster, K @ g)
         resid = moments.H @ step.weights if steps == 2 else resid
     how = "robust" if cluster is None else "clustered"
     return Estimate(
@@ -127,31 +130,13 @@ def gmm(
     )
 
 
-def _overidentification(name: str, statistic: float, df: int) -> TestResult:
-    return chi2_test(f"{name} test", "the instruments are valid", statistic, df)
-
-
-def _checked_instruments(Z: Any, data: Data) -> Array | Operator:
-    Z = operator_or_array("Z", Z)
-    if Z.ndim not in (1, 2) or Z.shape[0] != data.n_obs:
-        raise ValueError(f"Z has shape {Z.shape}, but y has {data.n_obs} rows")
-    size = Z.shape[1] if Z.ndim == 2 else 1  # about eight L × L matrices are held at once
+def _checked_instruments(Z: Array | Operator) -> Array | Operator:
+    size = Z.shape[1]  # about eight L × L matrices are held at once
     check_dense(8 * size**2, f"the cross-products of {size:,} instruments (collapse them, or limit the lags)")
     if isinstance(Z, Operator):
         return stored(Z)
     require_finite("Z", Z)
-    return Z.reshape(data.n_obs, -1)
-
-
-def _clusters(labels: Any, n_obs: int) -> Partition:
-    if labels is None:
-        return Partition(np.arange(n_obs), n_obs)
-    codes, levels = encode(labels, "cluster")
-    if len(codes) != n_obs:
-        raise ValueError(f"cluster has {len(codes)} labels, but y has {n_obs} rows")
-    if len(levels) < 2:
-        raise ValueError("cluster has one label only, and the covariance of the moments needs more")
-    return Partition(codes, len(levels))
+    return Z
 
 
 class _Step(NamedTuple):
@@ -193,10 +178,6 @@ class _Moments:
         """Q′V."""
         return self._root.T @ Identity(V.shape[0]).gram(self._Z, V)
 
-    def times(self, v: Array) -> Array:
-        """Qv."""
-        return self._Z @ (self._root @ v)
-
     def first_root(self, weight: Any, omega: Any) -> Array | None:
         """K for which step one has the weight KK′ on Q′r; None for 2SLS."""
         if weight is None and omega is None:
@@ -223,10 +204,7 @@ class _Moments:
         # With the heaviest rows first, QR keeps the digits of the light ones.
         order = np.argsort(-np.abs(K).max(axis=0, initial=0.0))
         Q, R = np.linalg.qr(weighted[order])
-        if (
-            len(R) < R.shape[1]
-            or (np.abs(R.diagonal()) <= tolerances.ROUNDING * np.abs(R).max(axis=0, initial=0)).any()
-        ):
+        if len(R) < R.shape[1] or (abs(R.diagonal()) <= tolerances.ROUNDING * abs(R).max(axis=0, initial=0)).any():
             raise LinAlgError(f"the weight has rank {K.shape[1]}, and leaves too few moments for the regressors")
         half = self._unit @ np.linalg.inv(R)
         G = half @ Q.T @ K[:, order].T
@@ -236,7 +214,7 @@ class _Moments:
         weights = self.step(None).weights
         ssr = self._fit.at(-weights[:-1], self._fit.bread).ssr
         explained = np.sum((self.sums @ weights) ** 2)
-        return _overidentification("Sargan", n_obs * explained / ssr, self.excess) if ssr and self.excess else None
+        return chi2_test("Sargan test", _NULL, n_obs * explained / ssr, self.excess) if ssr and self.excess else None
 
     def spread(self, by_cluster: Selector) -> tuple[Array, Array]:
         """S′S for S = `by_cluster`′Q, and a root of its inverse, which lacks columns if it is singular."""
@@ -251,6 +229,14 @@ class _Moments:
         kept = turned.diagonal() > tolerances.NULL_VECTOR * values[-1]
         root = small.root(turned[kept][:, kept])
         return spread, vectors[:, kept] @ root.inverse[:, root.kept]
+
+    def windmeijer(self, second: _Step, first_cov: Array, by_cluster: Selector, v: Array) -> Array:
+        """B + DB + BD′ + DV₁D′. D has the columns G(Sⱼ′S + S′Sⱼ)v, for Sⱼ as S with regressor j for the residuals."""
+        X, clusters, Qv = self.H[:, :-1], by_cluster._partition, self._Z @ (self._root @ v)
+        changes = X * (Selector._of(clusters) @ (by_cluster.T @ Qv))[:, None]
+        changes += by_cluster @ (Selector._of(clusters, Qv[:, None]).T @ X)
+        D, B = second.G @ self.of(changes), second.bread
+        return B + D @ B + B @ D.T + D @ first_cov @ D.T
 
 
 def _semidefinite(name: str, A: Array, size: int) -> Array:
@@ -276,12 +262,3 @@ def _warn_of_singular_moments(rank: int, n_instruments: int, n_clusters: int, st
         "in dynamic_gmm, pass collapse=True, a last lag or both",
         InferenceWarning,
     )
-
-
-def _windmeijer(moments: _Moments, second: _Step, first_cov: Array, by_cluster: Selector, v: Array) -> Array:
-    """B + DB + BD′ + DV₁D′. D has the columns G(Sⱼ′S + S′Sⱼ)v, where Sⱼ is S with regressor j for the residuals."""
-    X, clusters, Qv = moments.H[:, :-1], by_cluster._partition, moments.times(v)
-    changes = X * (Selector._of(clusters) @ (by_cluster.T @ Qv))[:, None]
-    changes += by_cluster @ (Selector._of(clusters, Qv[:, None]).T @ X)
-    D, B = second.G @ moments.of(changes), second.bread
-    return B + D @ B + B @ D.T + D @ first_cov @ D.T

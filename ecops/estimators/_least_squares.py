@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecops._checks import finite_array, flag
+from ecops._checks import flag
 from ecops._numerics import Array, StructureError, generic_vectors, small, tolerances
 from ecops.covariance import checked_covariance, checked_symmetric
 from ecops.estimators._estimate import Estimate, links_rows
@@ -68,10 +68,7 @@ def least_squares(y: ArrayLike, X: Any, weight: Any = None, df_resid: float | No
     data = Data(y, X, weight=weight)
     A = _weight(weight, data.n_obs)
     shape = unscaled(A)[1]
-    if df_resid is None:
-        df_resid = (shape.rank if isinstance(shape, Projection) else data.n_obs) - data.k
-    elif not finite_array("df_resid", df_resid, [0]) > 0:
-        raise ValueError(f"df_resid must be positive, not {df_resid}")
+    df_resid = data.checked_df(df_resid, shape.rank if isinstance(shape, Projection) else None)
     fit = _regression(data, A) if A._is_diagonal or isinstance(A, Projection) else _any_regression(data, A)
     cov = _scaled_covariance(fit, df_resid)
     return Estimate(fit.params, cov, data.resid(fit.params), df_resid, _has_effects=links_rows(A))

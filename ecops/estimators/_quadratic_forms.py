@@ -1,7 +1,6 @@
 """Variance components from quadratic forms in residuals, which need no search."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,7 +12,7 @@ from ecops._checks import choice, finite_array
 from ecops._numerics import Array, generic_vectors, small, tolerances
 from ecops._progress import progress, tick
 from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
-from ecops.estimators._regression import Columns, Data, regress
+from ecops.estimators._regression import Columns, Data, independent_columns, regress
 from ecops.operators import CrossProducts, Identity, Operator, RandomFactor, shifts_and_weights, total
 
 # σ², and the covariance of each effect.
@@ -178,12 +177,11 @@ def _coefficient_map(X: Array, A: Operator, fit_removed: bool = False) -> Array:
 
     With `fit_removed`, the combinations of X that A removes are then fitted to the residuals.
     """
-    AX, k = A @ np.column_stack([X, np.zeros(len(X))]), X.shape[1]
-    start = replace(Columns.all(k), exact=np.ones(1, dtype=bool))  # K needs no response, so that is zero
-    fit = regress(AX, start, 1.0, tolerances.COLLINEAR_IN_GRAM)
-    change = fit.columns.change[:, :-1]
-    K = AX @ change @ fit.bread @ change[:k].T
-    removed = np.linalg.qr(fit.columns.removed[:k])[0] if fit_removed else np.zeros((k, 0))
+    columns, root = independent_columns(AX := A @ X, 1.0, tolerances.COLLINEAR_IN_GRAM)
+    K = columns.of(AX) @ root @ (columns.change @ root).T
+    if not fit_removed:
+        return K
+    removed = np.linalg.qr(columns.removed)[0]
     return K + (X - K) @ removed @ removed.T
 
 

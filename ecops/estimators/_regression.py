@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._checks import real_array, require_finite, require_same_index
+from ecops._checks import finite_array, real_array, require_finite, require_same_index
 from ecops._numerics import Array, Integers, Mask, in_pieces, small, tall_product, tall_times, thresholds, tolerances
 from ecops._progress import tick
 from ecops.operators import HStack, Identity, Operator, as_operator, operator_or_array
@@ -183,7 +184,7 @@ def regress(
     if callable(H) and not isinstance(H, Operator):
         read, rows = H, None
     else:
-        read, columns = _gram_of_rows(rows := _matrix("H", H)), columns or Columns.all(rows.shape[1] - 1)
+        read, columns = partial(_gram_of, rows := _matrix("H", H)), columns or Columns.all(rows.shape[1] - 1)
     if not isinstance(columns, Columns) or (rows is not None and rows.shape[1] != len(columns.change)):
         raise ValueError("columns must describe those of H, as Columns.all(k) does for k regressors and a response")
     found, reading, in_H = _settled(read, columns, lengths, collinear)
@@ -223,14 +224,14 @@ def _gram(reading: Any) -> Array:
     return getattr(reading, "gram", reading)
 
 
-def _gram_of_rows(H: Array) -> Callable[[Columns], Array]:
-    return lambda columns: tall_product(read := columns.of(H), read)
+def _gram_of(H: Array | Operator, columns: Columns) -> Array:
+    read = columns.of(H)
+    return Identity(H.shape[0]).gram(read) if isinstance(H, Operator) else tall_product(read, read)
 
 
-def independent_columns(Z: Any, lengths: Array | None = None) -> tuple[Columns, Array]:
+def independent_columns(Z: Any, lengths: Any = None, collinear: float = tolerances.COLLINEAR) -> tuple[Columns, Array]:
     """Well-conditioned columns with the span of an array or operator Z, and the C that makes them orthonormal."""
-    read = _gram_of_rows(Z) if isinstance(Z, np.ndarray) else lambda new: Identity(Z.shape[0]).gram(new.of(Z))
-    columns, gram, _ = _settled(read, Columns.all(Z.shape[1], responses=0), lengths, tolerances.COLLINEAR)
+    columns, gram, _ = _settled(partial(_gram_of, Z), Columns.all(Z.shape[1], responses=0), lengths, collinear)
     return columns, _factor(gram)[1]
 
 
@@ -332,10 +333,7 @@ class Data:
         if y.ndim != 1 and y.shape[1:] != (1,):
             raise ValueError(f"y must be a vector, but its shape is {y.shape}")
         self.y, self.n_obs = y.reshape(len(y)), len(y)
-        X = operator_or_array("X", X)
-        if X.ndim not in (1, 2) or X.shape[0] != len(y):
-            raise ValueError(f"X has shape {X.shape}, but y has {len(y)} rows")
-        self.X: Array | Operator = X if X.ndim == 2 else X[:, None]
+        self.X = self.checked_columns("X", X)
         self.k = self.X.shape[1]
         if self.n_obs < max(self.k, 1):
             raise ValueError(f"{self.n_obs} rows are too few for {self.k} regressors")
@@ -345,6 +343,19 @@ class Data:
         else:
             self.H = _joined(self.X, self.y)
             self.X, self.y = self.H[:, :-1], self.H[:, -1]  # the caller may change theirs
+
+    def checked_columns(self, name: str, values: Any) -> Array | Operator:
+        """A matrix with a row for each of y. A vector is one column."""
+        X = operator_or_array(name, values)
+        if X.ndim not in (1, 2) or X.shape[0] != self.n_obs:
+            raise ValueError(f"{name} has shape {X.shape}, but y has {self.n_obs} rows")
+        return X if X.ndim == 2 else X[:, None]
+
+    def checked_df(self, df_resid: float | None, rank: int | None = None) -> float:
+        """By default the number of rows, or the `rank` of their weight, less k."""
+        if df_resid is not None and not finite_array("df_resid", df_resid, [0]) > 0:
+            raise ValueError(f"df_resid must be positive, not {df_resid}")
+        return df_resid or (self.n_obs if rank is None else rank) - self.k
 
     def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
         """For estimators that have no names by which to report a dropped column, and so drop none."""

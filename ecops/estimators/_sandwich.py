@@ -1,6 +1,6 @@
 """Covariance estimators that are robust to heteroskedasticity and to correlation between rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations
 from typing import Any
@@ -9,14 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, real_array, require_finite, require_same_index
-from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds, tolerances
+from ecops._numerics import Array, Integers, Partition, StructureError, check_dense, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import require_panel
-from ecops.operators import Selector
+from ecops.operators import Identity, Projection, Selector, side_by_side
 from ecops.panel import Panel, encode
 
 SANDWICHES = ("cluster", "robust", "driscoll-kraay", "beck-katz")
+# Up to this leverage, a power series reaches rounding sooner than an eigendecomposition.
+_LOW_LEVERAGE = 0.1
 
 
 def sandwich(
@@ -57,9 +59,7 @@ def sandwich(
         raise ValueError(f'lags applies to cov="driscoll-kraay" only, not to cov={cov!r}')
     if cov == "beck-katz" and not isinstance(scores, tuple):
         raise ValueError('cov="beck-katz" needs the residuals apart from the regressors: pass scores=(X, resid)')
-    by_row = dict(zip(["scores", "resid"], scores if isinstance(scores, tuple) else [scores], strict=False))
-    require_same_index(**by_row, cluster=cluster)
-    X, resid = _factors(scores)
+    X, resid = _checked_scores(*(scores[:2] if isinstance(scores, tuple) else [scores]), cluster=cluster)
     outer = finite_array("bread", bread, [2])
     if outer.shape[1] != X.shape[1]:
         raise ValueError(f"bread has shape {outer.shape}, but the scores have shape {X.shape}")
@@ -68,43 +68,43 @@ def sandwich(
         assert panel is not None
         if panel.n_obs != len(X):
             raise ValueError(f"the scores have {len(X)} rows, but the panel has {panel.n_obs}")
-    if by_name:
-        choice("cluster", cluster, ["unit", "time", "both"])
-    ways = (["unit", "time"] if cluster == "both" else [cluster]) if by_name else _ways(cluster, len(X))
-    result = small.symmetrised(outer @ meat(X, resid, panel, cov, ways, lags) @ outer.T)
-    if is_indefinite(result):
-        warn_indefinite()
+    result = small.symmetrised(outer @ meat(X, resid, panel, cov, _ways(cluster, len(X)), lags) @ outer.T)
+    warn_if_indefinite(result)
     return result
 
 
-def _ways(labels: Any, n_rows: int) -> list[Partition]:
-    if len(getattr(labels, "shape", ())) != 2:
-        columns = [labels]
-    else:
-        columns = [column for _, column in labels.items()] if hasattr(labels, "items") else list(np.asarray(labels).T)
-    encoded = [encode(column, "cluster") for column in columns]
-    if (count := len(encoded[0].codes) if encoded else 0) != n_rows:
-        raise ValueError(f"cluster has {count} labels, but the scores have {n_rows} rows")
-    return [Partition(codes, len(levels)) for codes, levels in encoded]
+def _ways(cluster: Any, n_rows: int) -> Sequence[str | Partition]:
+    if isinstance(cluster, str):
+        choice("cluster", cluster, ["unit", "time", "both"])
+        return ["unit", "time"] if cluster == "both" else [cluster]
+    if len(getattr(cluster, "shape", ())) != 2 or not cluster.shape[1]:
+        return [clusters_of(cluster, n_rows)]
+    columns = [column for _, column in cluster.items()] if hasattr(cluster, "items") else np.asarray(cluster).T
+    return [clusters_of(column, n_rows) for column in columns]
 
 
-def is_indefinite(cov: Array) -> bool:
+def clusters_of(labels: Any, n_rows: int) -> Partition:
+    codes, levels = encode(labels, "cluster")
+    if len(codes) != n_rows:
+        raise ValueError(f"cluster has {len(codes)} labels, but the data have {n_rows} rows")
+    return Partition(codes, len(levels))
+
+
+def warn_if_indefinite(cov: Array) -> None:
     scale = np.sqrt(np.abs(cov.diagonal())) + (cov.diagonal() == 0)
-    return bool(np.linalg.eigvalsh(cov / np.outer(scale, scale)).min(initial=0.0) < -tolerances.HALF_DIGITS)
+    if np.linalg.eigvalsh(cov / np.outer(scale, scale)).min(initial=0.0) < -tolerances.HALF_DIGITS:
+        warn(
+            "the covariance is not positive semidefinite, so some combinations of the coefficients have a negative "
+            "variance. Multiway clusters cause that when they are few, and Beck–Katz on an incomplete panel",
+            InferenceWarning,
+        )
 
 
-def warn_indefinite() -> None:
-    warn(
-        "the covariance is not positive semidefinite, so some combinations of the coefficients have a negative "
-        "variance. Multiway clusters cause that when they are few, and Beck–Katz on an incomplete panel",
-        InferenceWarning,
-    )
-
-
-def _factors(scores: Any) -> tuple[Array, Array]:
-    X = real_array("scores", scores[0] if isinstance(scores, tuple) else scores)
+def _checked_scores(X: Any, resid: Any = None, *, cluster: Any) -> tuple[Array, Array]:
+    require_same_index(scores=X, resid=resid, cluster=cluster)
+    X = real_array("scores", X)
     X = X[:, None] if X.ndim == 1 else X
-    resid = real_array("resid", scores[1]) if isinstance(scores, tuple) else np.ones(X.shape[:1])
+    resid = np.ones(X.shape[:1]) if resid is None else real_array("resid", resid)
     if X.ndim != 2 or resid.shape != X.shape[:1]:
         raise ValueError(f"scores must be n × k, or a pair (X, resid) of n rows, not {X.shape} and {resid.shape}")
     require_finite("scores", X)
@@ -190,4 +190,95 @@ def _beck_katz(X: Array, resid: Array, panel: Panel) -> Array:
         block = slice(start, start + step)
         sigma = E[block] @ E.T / np.maximum(present[block] @ present.T, 1.0)
         result += np.tensordot(cube[block], (sigma @ flat).reshape(cube[block].shape), ([0, 1], [0, 1]))
+    return result
+
+
+class BiasReduced:
+    """Bell and McCaffrey's CR2: a clustered sandwich that is unbiased if the errors are in fact independent and alike.
+
+    The regressors X are orthonormal, and any fixed `effects` have been taken out of them. The hat matrix is the
+    projector on the effects that are nested in the clusters, plus QQ′. A cluster's residuals are orthogonal to the
+    first, so they are adjusted by A = (I − Q_gQ_g′)^+½, which needs only the narrower side of Q_g.
+
+    With r columns in X and in the effects that cross the clusters, it costs O(nr·min(r, rows of a cluster)).
+
+    Attributes:
+        meat: The sum of the squares of the scores X_g′A·r_g.
+        alone: For each cluster, the covariance of its scores under independent errors of variance 1.
+        shared: The scores of two clusters then have the covariance −`shared[g]`′·`shared[h]`.
+    """
+
+    def __init__(self, X: Array, resid: Array, clusters: Partition, effects: Sequence[Selector] = ()) -> None:
+        crossing, k = _crossing_basis(effects, clusters), X.shape[1]
+        width = crossing.shape[1] + k
+        check_dense(clusters.n_levels * (width + k) * k, 'the degrees of freedom of small_sample="cr2"')
+        self.meat, alone, shared = np.zeros((k, k)), [], []
+        for rows in _batches(clusters, width):
+            Q = np.concatenate([crossing[rows], regressors := X[rows]], axis=2)
+            if rows.shape[1] <= width:
+                adjusted = _adjusted(Q @ small.transposed(Q), regressors)
+            else:
+                adjusted = Q @ _adjusted(small.transposed(Q) @ Q, np.eye(width)[:, width - k :])
+            self.meat += _square((resid[rows][:, None] @ adjusted)[:, 0])
+            shared.append(small.transposed(Q) @ adjusted)
+            alone.append(small.transposed(adjusted) @ adjusted - small.transposed(shared[-1]) @ shared[-1])
+        self.alone, self.shared = np.concatenate(alone), np.concatenate(shared)
+
+    def wishart_dof(self, R: Array) -> float:
+        """The degrees of freedom of the Wishart matrix with the mean and the total variance of R·`meat`·R′.
+
+        That is Pustejovsky and Tipton's (2018) approximation. For one row it is Bell and McCaffrey's.
+        """
+        root = small.root(R @ self.alone.sum(axis=0) @ R.T)
+        if not root.kept.all():
+            return np.nan
+        (n_clusters, width, k), q, standard = self.shared.shape, len(R), R.T @ root.inverse
+        check_dense((width * q) ** 2, "the degrees of freedom of this joint test")
+        shared = (self.shared.reshape(-1, k) @ standard).reshape(n_clusters, width, q)
+        flat = shared.reshape(n_clusters, -1)
+        pairs = (flat.T @ flat).reshape(width, q, width, q)
+        variance = np.vdot(pairs, pairs) + np.einsum("asbt,bsat->", pairs, pairs)
+        # That sum over all pairs of clusters has the wrong terms for a cluster with itself.
+        variance += _squares(standard.T @ self.alone @ standard) - _squares(small.transposed(shared) @ shared)
+        return float(q * (q + 1) / variance)
+
+
+def _squares(stack: Array) -> float:
+    return float(np.vdot(stack, stack) + (small.diagonals(stack).sum(axis=1) ** 2).sum())
+
+
+def _crossing_basis(effects: Sequence[Selector], clusters: Partition) -> Array:
+    """An orthonormal basis of what the effects that cross the clusters add to those that are nested in them."""
+    nested = [U for U in effects if U._partition.refines(clusters)]
+    crossing, n_obs = [U for U in effects if not U._partition.refines(clusters)], len(clusters.codes)
+    if not crossing:
+        return np.zeros((n_obs, 0))
+    U = side_by_side(crossing)
+    what = 'small_sample="cr2", unlike small_sample=True, forms the dummies that cross the clusters, which'
+    check_dense(2 * n_obs * U.shape[1], what)
+    within = Projection(side_by_side(nested)).complement() if nested else Identity(n_obs)
+    sizes = np.concatenate([small.diagonals(V._own_grams()).ravel() for V in crossing])
+    root = small.root(within.gram(U), sizes, tolerances.DEPENDENT)
+    return within @ (U @ root.inverse[:, root.kept])
+
+
+def _batches(clusters: Partition, width: int) -> Iterator[Integers]:
+    """The rows of clusters of one size, as many at a time as stay in the cache."""
+    for rows in clusters.batches():
+        step = max(1, 4 * thresholds.CACHE_ENTRIES // max(rows.shape[1] * width, 1))
+        for start in range(0, len(rows), step):
+            tick()
+            yield rows[start : start + step]
+
+
+def _adjusted(hats: Array, Y: Array) -> Array:
+    """(I − H)^+½·Y for a stack of H, whose eigenvalues lie between 0 and 1."""
+    bound = np.sqrt(np.einsum("gij,gij->g", hats, hats).max()) + tolerances.EPS
+    if bound > _LOW_LEVERAGE:
+        values, vectors = np.linalg.eigh(hats)
+        left = np.where(1 - values > tolerances.NULL_PIVOT, 1 - values, np.inf)
+        return small.from_eigen(left**-0.5, vectors) @ Y
+    result = Y
+    for j in range(int(np.log(tolerances.EPS) / np.log(bound)), 0, -1):  # the binomial series, by Horner's rule
+        result = Y + (1 - 0.5 / j) * (hats @ result)
     return result

@@ -94,7 +94,7 @@ def sur_gls(
     cov = small.symmetrised(N @ cov @ N.T)
     np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
     shifts = (shift[span] for span in spans(len(fit.params) for fit in fits))
-    resid = np.concatenate([table @ np.append(-own, 1.0) for table, own in zip(tables, shifts, strict=True)])
+    resid = np.concatenate([table @ np.append(-part, 1.0) for table, part in zip(tables, shifts, strict=True)])
     loglik, df_resid = system.loglik(shift, sigma) if iterate else None, len(resid) - len(gamma)
     return Estimate(origin + N @ gamma, cov, resid, df_resid, loglik, converged=converged, parameters={"sigma": sigma})
 
@@ -132,9 +132,8 @@ def _basis_and_residuals(fit: Regression) -> Array:
 def _checked_rows(given: ArrayLike | None, sizes: list[int]) -> Integers:
     rows = np.tile(np.arange(sizes[0]), (len(sizes), 1)) if given is None else np.asarray(given)
     is_table = rows.dtype.kind == "i" and rows.ndim == 2 and len(rows) == len(sizes)
-    if not is_table or not all(
-        np.array_equal(np.bincount(own[own != -1]), np.ones(n)) for own, n in zip(rows, sizes, strict=True)
-    ):
+    uses = (np.bincount(at[at != -1]) for at in np.atleast_2d(rows))
+    if not is_table or not all(np.array_equal(used, np.ones(n)) for used, n in zip(uses, sizes, strict=True)):
         raise ValueError(f"the equations have {sizes} rows, so rows must give each of them a period, and -1 to others")
     return rows
 

@@ -112,8 +112,8 @@ def dynamic_gmm(
     levels = _WithPeriods(design, system) if effects == "both" else Sample(design)
     changes, panel = Differenced(levels, has_trend=False, forward=is_forward), design._with_all_periods()
     sample, raw = levels if system else changes, levels.whole("levels")._H
-    first = 0 if system or levels.intercept is None else 1  # F removes the constant
-    fit = regress(sample.whole("levels")._H, sample.columns(but=0 if first else None), lengths_of(raw)[first:])
+    start = sample.columns(but=None if system else levels.intercept)
+    fit = regress(sample.whole("levels")._H, start, lengths_of(start.of(raw)))
     # The constant and the period dummies come before the formula's terms.
     kept, n_dummies = fit.columns.kept, len(levels.names) - len(design.names)
     is_term = kept >= n_dummies + (levels.intercept is not None)

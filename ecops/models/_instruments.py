@@ -15,6 +15,7 @@ from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import error_components
 from ecops.data import INSTRUMENTS, Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns, Regression, orthonormal_basis, regress
+from ecops.operators import RandomFactor
 from ecops.panel import StepLength
 from ecops.reports import TestResult, chi2_test, f_test, some_of
 from ecops.results import (
@@ -67,7 +68,7 @@ class TwoStage:
     def __init__(self, sample: Sample, Z: Array, lengths: Array, roles: Roles) -> None:
         self._sample, self._endogenous, first = sample, roles.endogenous, Z.shape[1] - len(roles.excluded)
         self._Q, independent = orthonormal_basis(Z, lengths)
-        self._used = [roles.excluded[j - first] for j in independent if j >= first]
+        self.rank, self._used = len(independent), [roles.excluded[j - first] for j in independent if j >= first]
         self._unused = [name for name in roles.excluded if name not in self._used]
 
     def fit(self, least_squares: Regression, H: Array, where: str = "") -> Regression:
@@ -75,17 +76,16 @@ class TwoStage:
 
         `where` says in an error which regression this is.
         """
-        kept, rank = least_squares.columns.kept.tolist(), self._Q.shape[1]
-        projected = regress(tall_product(self._Q, H), lengths=lengths_of(H))
+        kept, projected = least_squares.columns.kept.tolist(), regress(tall_product(self._Q, H), lengths=lengths_of(H))
         if len(projected.params) == len(kept):
             return least_squares.at(-projected.combination[:-1], projected.covariance(projected.bread))
         terms = quoted([name for j, name in self._endogenous.items() if j in kept])
-        if rank < len(kept):
+        if self.rank < len(kept):
             has = f"there are only {quoted(self._used)}" if self._used else "there are none"
             lost = f"; absorbed or collinear, and so of no use: {quoted(self._unused)}" if self._unused else ""
             raise ValueError(
                 f"too few instruments for {terms or 'the regressors'}{where}: {has}{lost}. That is "
-                f"{len(kept) - rank} too few"
+                f"{len(kept) - self.rank} too few"
             )
         term = self._endogenous.get(np.delete(kept, projected.columns.kept)[0])
         raise ValueError(
@@ -100,7 +100,7 @@ class TwoStage:
 
     def inference(
         self, fit: Regression, H: Array, errors: StandardErrors, df_resid: int, fixed: Effects | None = None
-    ) -> tuple[Covariance, Instruments]:
+    ) -> tuple[Covariance, TestResult | None]:
         """The covariance of the 2SLS `fit`, and Sargan's or Hansen's test."""
         sample, Q, resid, sums = self._sample, self._Q, H @ fit.weights, tall_product(self._Q, H)[:, :-1]
         rank, k = sums.shape
@@ -108,7 +108,7 @@ class TwoStage:
             sample, fit, fit.ssr / df_resid, df_resid, lambda _: (tall_times(Q, sums), resid), fixed
         )
         if rank == k or fit.ssr == 0:
-            return covariance, Instruments(rank)
+            return covariance, None
         # The moments that the coefficients leave free. Their Wald statistic is the minimum of the GMM criterion.
         free = Q @ np.linalg.qr(sums, mode="complete")[0][:, k:]
         factor = errors.adjustment(sample, k, df_resid, fixed)[0]
@@ -118,9 +118,9 @@ class TwoStage:
                 "there is no Hansen test",
                 InferenceWarning,
             )
-            return covariance, Instruments(rank)
+            return covariance, None
         name = "Sargan test" if errors.kind == "classical" else "Hansen test"
-        return covariance, Instruments(rank, chi2_test(name, "the instruments are valid", statistic, rank - k))
+        return covariance, chi2_test(name, "the instruments are valid", statistic, rank - k)
 
     def first_stage(
         self, terms: dict[str, Array], errors: StandardErrors, n_obs: int, fixed: Effects | None = None
@@ -178,14 +178,14 @@ class _LastStep:
         self._gls = regress(lambda columns: self._read(columns.of), sample.columns())
         self.dropped = dropped_columns(sample, self._gls.columns)
 
-    def _read(self, pick: Callable[[Array], Array]) -> Any:
+    def _read(self, pick: Callable[[Array], Array]) -> RandomFactor:
         return self._model.cross_products(self._design, pick).random(self._roots)
 
     def fit(self, title: str, stage: TwoStage, errors: StandardErrors, first_stage: dict[str, TestResult]) -> Fit:
         sample, gls, noise, unit = self._sample, self._gls, self._noise, self._unit
         H, df_resid = self.whitening @ gls.columns.of(self._design._H), sample.n_obs - len(gls.params)
         fit = stage.fit(gls, H)
-        covariance, instruments = stage.inference(fit, H, errors, df_resid)
+        covariance, overidentification = stage.inference(fit, H, errors, df_resid)
         errors.warn_if_effects_are_ignored(self._model)
         effects = PredictedEffects(sample, fit, self._model, noise, self._roots, {"unit": np.array([[unit]])})
         total = centred_squares(sample, gls, lambda pick: self._read(pick).gram)
@@ -197,7 +197,7 @@ class _LastStep:
             RowResults([FittedEquation.of(sample, fit)], noise, effects=effects),
             Model(title, "unit", "random"),
             Disturbances({"idiosyncratic": noise, "unit": unit}, at_boundary=[] if unit else ["unit"]),
-            instruments._replace(first_stage=first_stage),
+            Instruments(stage.rank, overidentification, first_stage),
         )
 
 

@@ -296,14 +296,11 @@ def _inference(
     stage = TwoStage(sample, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
     fit = stage.fit(fit, H)
     stage.warn_of_unused()
-    covariance, instruments = stage.inference(fit, H, errors, df_resid, fixed)
     endogenous = H[:, :-1] @ np.linalg.inv(fit.regressors)[:, k:]
     terms = {sample.names[j]: column for j, column in zip(kept[k:], endogenous.T, strict=True)}
-    return (
-        fit,
-        covariance,
-        instruments._replace(first_stage=stage.first_stage(terms, errors, df_resid + len(kept), fixed)),
-    )
+    first_stage = stage.first_stage(terms, errors, df_resid + len(kept), fixed)
+    covariance, overidentification = stage.inference(fit, H, errors, df_resid, fixed)
+    return fit, covariance, Instruments(stage.rank, overidentification, first_stage)
 
 
 def _gram(sample: Sample, weights: Hashable, pick: Pick) -> Array:

@@ -1,6 +1,6 @@
 """Models with random effects: error components, Mundlak's, Wansbeek and Kapteyn's, and mixed models."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,7 +119,8 @@ def random_effects(
     in_memory = options.in_memory(unit) + _written(errors=errors, variance=variance)
     if weights is not None and options.kind == "cluster" and (effects != "unit" or groups):
         in_memory.append("weights with clusters that the effects cross")
-    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **estimator.reading(request))
+    reading = estimator.reading(**request.reading())
+    sample = read_sample(formula, data, unit, time, in_memory, time_step=time_step, **reading)
     model = Effects(sample, request, weights)
     if sample.recipe.bracket is not None:
         return fit_instrumented(sample, model, iv or "g2sls", options)
@@ -162,15 +163,16 @@ class Estimator:
             raise ValueError(f"{given[0]} needs method='reml' or 'ml', not {self.method!r}")
         check_dof(self.dof, self.method in LIKELIHOODS, self.options.kind)
 
-    def reading(self, request: Request) -> dict[str, Any]:
-        """The options of `read_sample`."""
-        needs = self.options.needs | (set() if self.errors is None else {"time"})
-        reading = request.reading(self.options.labels, needs, self.weights)
-        return reading | {"extra": reading["extra"] | _variance_formula(self.variance)}
-
-
-def _variance_formula(variance: str | None) -> dict[str, str]:
-    return {} if variance is None else {"variance": variance}
+    def reading(
+        self, extra: dict[str, str], labels: list[Any], needs: Iterable[str] = (), **more: Any
+    ) -> dict[str, Any]:
+        """The options of `read_sample`: those that the effects call for, with what these arguments add."""
+        return more | {
+            "extra": extra if self.variance is None else extra | {"variance": self.variance},
+            "labels": [*labels, *self.options.labels],
+            "numbers": [] if self.weights is None else [self.weights],
+            "needs": {*needs, *self.options.needs, *([] if self.errors is None else ["unit", "time"])},
+        }
 
 
 def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator) -> Fit:
@@ -178,13 +180,12 @@ def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator)
     found = RandomEffects(sample, model, method, errors)
     fit, process, covariances = found.fit, found.errors and found.errors.process, found.covariances
     dropped = dropped_columns(sample, fit.columns)
-    factor = fit.reading
     effects = PredictedEffects(sample, fit, model, found.idiosyncratic, found.roots, covariances, found.errors)
     rows = RowResults([FittedEquation.of(sample, fit)], found.idiosyncratic, model.weights, effects)
 
     def solved(part: Design) -> tuple[Array, Array]:
         """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
-        X = model.residuals(factor, part, fit.columns.of, slice(-1))
+        X = model.residuals(fit.reading, part, fit.columns.of, slice(-1))
         X = X if found.errors is None else effects.correlation(part).solve(X)
         return X, weighted(part, model.weights, (part._H @ fit.combination)[:, None])[:, 0]
 
@@ -260,7 +261,7 @@ def mundlak(
     request, options = Request(effects, groups=groups), StandardErrors(cov, cluster, small_sample, lags)
     given = _written(errors=errors, variance=variance, groups=request.groups or None)
     estimator = Estimator(checked_method(method, request, given), options, errors, variance, dof)
-    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request))
+    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(**request.reading()))
     sample = WithMeans(design, request.names)
     return fit_random("Mundlak", sample, Effects(sample, request), estimator)
 
@@ -312,7 +313,8 @@ def random_coefficients(
     estimator, request = Estimator(method, StandardErrors(), errors, variance, dof), Request(None, z_unit, z_time)
     if method in CLOSED_FORMS and len(request.terms) < 2:
         raise ValueError(f'method={method!r} needs both z_unit and z_time; use method="reml"')
-    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request)))
+    reading = estimator.reading(**request.reading())
+    sample = Sample(build_design(formula, data, unit, time, time_step=time_step, **reading))
     if method in CLOSED_FORMS and not sample.is_balanced:
         raise ValueError(f'method={method!r} needs a complete panel, and this one lacks some cells; use method="reml"')
     return fit_random("Random coefficients", sample, Effects(sample, request), estimator)
@@ -375,19 +377,8 @@ def mixed(
     for role in (way for way in options.labels if way in ("unit", "time") and not frames.has(frame, way)):
         raise ValueError(f"cluster={cluster!r} needs {role}=, the name of that column")
     dof = "satterthwaite" if dof is None and options.kind == "classical" else dof
-    estimator = Estimator(method, options, errors, variance, dof)
-    design = build_design(
-        fixed,
-        frame,
-        unit,
-        time,
-        time_step=time_step,
-        extra=slope_formulas(terms) | _variance_formula(variance),
-        labels=[*groups, *options.labels],
-        numbers=[] if weights is None else [weights],
-        repeats=True,
-        needs=options.needs | (set() if errors is None else {"unit", "time"}),
-        not_in_dot=[part for group in groups for part in frames.parts(frame, group)],
-    )
-    sample = Sample(design)
+    estimator = Estimator(method, options, errors, variance, dof, weights)
+    not_in_dot = [part for group in groups for part in frames.parts(frame, group)]
+    reading = estimator.reading(slope_formulas(terms), groups, repeats=True, not_in_dot=not_in_dot)
+    sample = Sample(build_design(fixed, frame, unit, time, time_step=time_step, **reading))
     return fit_random("Mixed model", sample, MixedEffects(sample, terms, weights), estimator)

@@ -77,18 +77,17 @@ def hausman(
     if form != "regression" and options.kind != "classical":
         raise ValueError(f"cov={options.kind!r} applies to form='regression' only; form={form!r} takes cov='classical'")
     estimator = Estimator(checked_method(method, request), options)
-    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(request))
+    design = build_design(formula, data, unit, time, time_step=time_step, **estimator.reading(**request.reading()))
     sample = WithMeans(design, request.names) if form == "regression" else Sample(design)
     model = Effects(sample, request)
     fit = fit_random("Random effects", sample, model, estimator)
     if form != "regression":
         return _contrast(fit_within(sample, model, options, warns=False), fit, form)
-    added = ~fit.params.index.isin(design.names)
-    df = _require_slopes(int(added.sum()))
-    statistic = wald_statistic(np.eye(len(added))[added], np.zeros(df), fit._params, fit._covariance.cov)
-    test = chi2_test("Hausman test", _NULL, statistic, df)
+    added = np.eye(len(fit._params))[~fit.params.index.isin(design.names)]
+    df = _require_slopes(len(added))
     if options.is_cr2:
-        return replace(fit.wald(np.eye(len(added))[added]), name=test.name, null=test.null)
+        return replace(fit.wald(added), name="Hausman test", null=_NULL)
+    test = chi2_test("Hausman test", _NULL, wald_statistic(added, np.zeros(df), fit._params, fit._covariance.cov), df)
     if options.is_adjusted:
         return _as_f(test, df, fit._dof()[0])
     if options.kind != "classical" or "time" not in request.names:
@@ -363,11 +362,12 @@ def _require_same_data(first: Fit, second: Fit) -> tuple[bool, bool]:
     mine, theirs = _fingerprint(first), _fingerprint(second)
     if mine is None or theirs is None:  # beside a fit with a design, estimates without one have only made-up names
         return True, names == others if mine is theirs else len(names) == len(others)
+    (y, weights, X), (other_y, other_weights, other_X) = mine, theirs
     # Beside a regressor that both have, the response must lie in the same rows.
-    pairs = [(sums, theirs[2][term]) for term, sums in mine[2].items() if term in theirs[2]]
-    if not _agree(mine[0], theirs[0]) or any(_agree(a[0], b[0]) and not _agree(a, b) for a, b in pairs):
+    pairs = [(sums, other_X[term]) for term, sums in X.items() if term in other_X]
+    if not _agree(y, other_y) or any(_agree(a[0], b[0]) and not _agree(a, b) for a, b in pairs):
         raise ValueError("the two fits have different values of the response or a regressor; fit both to the same data")
-    return _agree(mine[1], theirs[1]), names == others and all(_agree(a, b) for a, b in pairs)
+    return _agree(weights, other_weights), names == others and all(_agree(a, b) for a, b in pairs)
 
 
 def _agree(one: Any, other: Any) -> bool:

@@ -9,7 +9,7 @@ from ecops._checks import choice, count
 from ecops._numerics import Array, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, Effects, Sample
-from ecops.estimators import SANDWICHES, Regression, bias_reduced, default_lags, is_indefinite, meat, warn_indefinite
+from ecops.estimators import SANDWICHES, BiasReduced, Regression, default_lags, meat, warn_if_indefinite
 from ecops.results._records import Covariance
 from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
 
@@ -110,7 +110,7 @@ class StandardErrors:
             design, root = sample.whole("small_sample"), np.linalg.cholesky(fit.bread)
             self._n_clusters(sample)
             (X, resid), clusters = transformed(design), design._partition(self._columns(sample)[0])
-            found = bias_reduced(X @ root, resid, clusters, [] if fixed is None else fixed.selectors(design))
+            found = BiasReduced(X @ root, resid, clusters, [] if fixed is None else fixed.selectors(design))
             cov, df_adjusted = fit.covariance(root @ found.meat @ root.T), BellMcCaffrey(fit.regressors @ root, found)
         else:
             factor, df_adjusted = self.adjustment(sample, len(fit.params), df_resid, fixed)
@@ -118,8 +118,8 @@ class StandardErrors:
             cov = factor * fit.covariance(fit.bread @ middle @ fit.bread)
         # Scores sum to zero, so that with two clusters, or a dummy for each, only rounding is left.
         is_lost = np.abs(cov.diagonal()) < tolerances.NO_SANDWICH * classical.diagonal()
-        if (cov.diagonal()[~is_lost] >= 0).all() and is_indefinite(cov[~is_lost][:, ~is_lost]):
-            warn_indefinite()  # `Fit` itself warns of a negative variance
+        if (cov.diagonal()[~is_lost] >= 0).all():  # `Fit` itself warns of a negative variance
+            warn_if_indefinite(cov[~is_lost][:, ~is_lost])
         cov, df = np.where(is_lost[:, None] | is_lost, np.nan, cov), df_adjusted if self.is_adjusted else df_test
         name, notes = "Beck–Katz" if self.kind == "beck-katz" else self.kind, []
         if self.kind == "cluster":

@@ -133,6 +133,16 @@ def test_the_errors_of_blups_under_a_sparse_precision_need_no_solve_for_each():
     assert_allclose(errors[:5], henderson.solve(np.eye(size + 1, 5, -1))[1:6].diagonal(), rtol=1e-10)
 
 
+def test_a_blup_for_every_row_takes_a_solve_each_where_no_rule_gives_its_error():
+    n, rng = 1500, np.random.default_rng(0)
+    spread = as_operator(scipy.sparse.diags_array([-0.3, 1.0, -0.3], offsets=[-2, 0, 1], shape=(n, n))).inv()
+    estimate = ecops.gls(rng.normal(size=n), np.ones(n), spread @ spread.T)
+    # The innovations of u = spread·e are known, but for the error in the mean.
+    innovations, errors = estimate.forecast(None, spread.T, 1.0)
+    assert_allclose(spread @ innovations, estimate.resid, atol=1e-10)
+    assert_allclose(errors, (spread.inv() @ np.ones(n)) ** 2 * estimate.cov.item(), atol=1e-10)
+
+
 @pytest.mark.parametrize("form", ["operators", "arrays", "scaled"])
 def test_an_estimate_forecasts_from_covariances_in_any_form(data, form):
     whole = ecops.error_components(ecops.Panel(data.firm, data.year), 1.0, 2.0, 0.5, errors=ecops.AR1(0.6))
