@@ -6,7 +6,6 @@ R is a process or a matrix between periods, and D holds exp(z′γ/2) for each r
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from ecops.covariance._processes import (
     path_through,
 )
 from ecops.operators import Diagonal, Operator, Selector, SharedBlocks, congruent
-from ecops.panel import Labels, Panel, column_name, label_text
+from ecops.panel import Panel, column_name, label_text
 
 
 class _Structure(NamedTuple):
@@ -212,7 +211,7 @@ class ErrorFamily:
     def _structure(self) -> _Structure:
         errors, panel = self.errors, self.panel
         if errors is None or panel is None:
-            return _Structure({}, [], lambda x: None, grid=())
+            return _Structure({}, [], lambda x: None)
         if errors == _LOST:
             raise ValueError("this needs the family of the errors, which could not be pickled with this fit")
         if errors in _MATRICES and panel.n_periods > thresholds.PATTERN_PERIODS:
@@ -344,16 +343,6 @@ class ErrorFamily:
         if of_variance:
             notes.append(f"The idiosyncratic variance is times exp(z'gamma), with {', '.join(of_variance)}.")
         return notes
-
-    def on(self, rows: Integers) -> ErrorFamily:
-        """The same family on the `rows` of some units."""
-        few, whole = copy(self), self.panel
-        assert whole is not None
-        time = Labels(whole.time_codes[rows], whole.periods) if whole._has_time else None
-        kept, codes = np.unique(whole.unit_codes[rows], return_inverse=True)
-        few.panel = Panel._of(Labels(codes.astype(np.int32), whole.units[kept]), time, whole._step)
-        few._z, few._structure = self._z[rows] if self._z.size else self._z, self._structure
-        return few
 
 
 _LOST = "a family that was not pickled"

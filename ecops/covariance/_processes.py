@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,22 +57,18 @@ class Process:
         if self.continuous:
             matrix = self._at(np.abs(np.subtract.outer(*[panel._instants] * 2)))
         else:
-            steps, is_off_step = steps_between(panel)
+            # A remainder is left where no unit can have both periods.
+            steps, is_off_step = np.divmod(np.abs(np.subtract.outer(*[panel._positions] * 2)), panel._serial_step)
             matrix = np.where(is_off_step, 0.0, self._at(steps))
         return covariance_matrix(f"the covariance that {type(self).__name__}.autocovariance gives", matrix)
 
     def _operator(self, panel: Panel) -> Operator:
         """Σ/σ² on the panel's rows."""
         if not self.continuous or len(panel.periods) <= thresholds.PATTERN_PERIODS:
-            return SharedBlocks(panel._patterns, self._between_periods(panel))
+            return _shared(self, panel)
         times = panel._instants[panel.time_codes]
         units = panel.unit_selector._partition
         return SmallBlocks.over(units, lambda rows: self._at(np.abs(times[rows, None] - times[rows][:, None])), True)
-
-
-def steps_between(panel: Panel) -> tuple[Integers, Integers]:
-    """The steps of a process between any two periods, and a remainder where no unit can have both."""
-    return np.divmod(np.abs(np.subtract.outer(*[panel._positions] * 2)), panel._serial_step)
 
 
 class _Arma(Process):
@@ -95,7 +92,14 @@ class _Arma(Process):
 
     def _operator(self, panel: Panel) -> Operator:
         path, gaps = path_through(panel, self._stride)
-        return StateSpace(path, *moves_and_shocks(*self._state_model(), gaps))
+        filtered = StateSpace(path, *moves_and_shocks(*self._state_model(), gaps))
+        if len(panel.periods) <= thresholds.PATTERN_PERIODS:
+            filtered.as_shared = partial(_shared, self, panel)
+        return filtered
+
+
+def _shared(process: Process, panel: Panel) -> SharedBlocks:
+    return SharedBlocks(panel._patterns, process._between_periods(panel))
 
 
 def _number(name: str, value: Any) -> float:

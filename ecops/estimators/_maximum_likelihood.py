@@ -30,7 +30,7 @@ from ecops.estimators.likelihood import (
     FunctionEvaluator,
     Maximum,
     Point,
-    SerialData,
+    RowsWithErrors,
     TransformedEvaluator,
     Triple,
     checked_transform,
@@ -39,7 +39,17 @@ from ecops.estimators.likelihood import (
     variance_from_theta,
     warn_unconverged,
 )
-from ecops.operators import CrossProducts, Identity, Operator, Term, as_operator, parts_of, total
+from ecops.operators import (
+    CrossProducts,
+    Identity,
+    Operator,
+    StateSpace,
+    Term,
+    as_operator,
+    parts_of,
+    total,
+    without_row_scales,
+)
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
 
@@ -108,9 +118,7 @@ class Likelihood:
             self._transform = NamedFamily(transform, vars(covariance)["_space"]).unchecked if is_named else transform
 
     @classmethod
-    def of(
-        cls, sums: CrossProducts | SerialData, reml: bool = False, loadings: Sequence[Any] | None = None
-    ) -> Likelihood:
+    def of(cls, sums: CrossProducts, reml: bool = False, loadings: Sequence[Any] | None = None) -> Likelihood:
         """That of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y], which may be those of summed parts.
 
         θ is σ², and then the lower triangle of each Σⱼ by rows. No rows are read. This is the likelihood and the
@@ -122,12 +130,11 @@ class Likelihood:
             loadings: For each effect None, or a list of q × r matrices Fₛ. Then Σⱼ = Σₛ FₛΣⱼₛFₛ′, and θ has the lower
                 triangle of each Σⱼₛ. The columns of the identity, one at a time, give independent slopes.
         """
-        if not isinstance(sums, CrossProducts | SerialData):
+        if not isinstance(sums, CrossProducts):
             raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
         self = cls.__new__(cls)
         self._data, self._reml = None, flag("reml", reml)
-        plain = sums.plain if isinstance(sums, SerialData) else sums
-        self._components = ErrorComponents(sums, _checked_loadings(loadings, plain.levels))
+        self._components = ErrorComponents(sums, _checked_loadings(loadings, sums.levels))
         self._space, deviance = self._components.space, self._components.deviance(self._reml)
         self._last = Columns.all(deviance.k), deviance
         return self
@@ -243,9 +250,9 @@ class Likelihood:
         fitted.warn(self._components.space.labels)
         return fitted.found.theta
 
-    def _fitted(self) -> FittedComponents:
+    def _fitted(self, errors: RowsWithErrors | None = None) -> FittedComponents:
         """After `of`, the highest maximum with all that a model reports of it."""
-        return FittedComponents(self._components, self._reml)
+        return FittedComponents(self._components, self._reml, errors)
 
     def _checked(self, name: str, theta: Any) -> Array:
         if self._space is not None:
@@ -350,10 +357,13 @@ class Likelihood:
         if self._data is None:
             return False
         omega, y, least = self._omega(theta), self._data.y, tolerances.NEAR_ZERO
-        if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(parts_of(omega).diagonal):
+        form = parts_of(omega)
+        if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(form.diagonal):
             return False
         errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
-        return bool(errors @ (omega.inv() @ errors) > least)
+        # Effects only make it smaller, and a process alone is cheap to ask.
+        processes = [part for part in form.others if isinstance(without_row_scales(part)[2], StateSpace)]
+        return all(errors @ (A.inv() @ errors) > least for A in [*processes, omega])
 
     def _maximum(self, start: Any, bounds: Bounds) -> Regression:
         space, theta, given = self._start(start, bounds)

@@ -12,7 +12,7 @@ from ecops.covariance import Unstructured, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
 from ecops.operators import CrossProducts, RandomFactor
-from ecops.results import BuiltInVariances, error_family, require_df, serial_data, with_constant
+from ecops.results import BuiltInVariances, error_family, require_df, rows_with_errors, with_constant
 
 LIKELIHOODS = ("ml", "reml")
 ANOVA_METHODS = VarianceComponents.ANOVA_METHODS
@@ -50,7 +50,7 @@ class RandomEffects:
             is_first = columns is pooled.columns
             self.sums = pooled.reading if is_first else self._read(columns.of)
             if method in LIKELIHOODS:
-                return self._maximise()
+                return self._maximise(columns.of)
             if is_first:
                 self._equate_forms(columns)
             return self.sums.random(self.roots)
@@ -62,15 +62,11 @@ class RandomEffects:
             self._report_likelihood(has_twins)
 
     def _read(self, pick: Pick) -> CrossProducts:
-        if self.family is None:
-            self._serial = None
-            return self._sample.total(lambda part: self._model.cross_products(part, pick))
-        self._serial = serial_data(self._sample, self._model, pick, self.family)
-        return self._serial.plain
+        return self._sample.total(lambda part: self._model.cross_products(part, pick))
 
-    def _maximise(self) -> RandomFactor:
-        likelihood = Likelihood.of(self._serial or self.sums, self._method == "reml", self._model.loadings)
-        self.fitted = fitted = likelihood._fitted()
+    def _maximise(self, pick: Pick) -> RandomFactor:
+        errors = rows_with_errors(self._sample, self._model, pick, self.family) if self.family else None
+        self.fitted = fitted = Likelihood.of(self.sums, self._method == "reml", self._model.loadings)._fitted(errors)
         self.sums, self.errors, self.converged = fitted.sums, fitted.errors, fitted.converged
         self.set_roots = dict(zip(self._model.columns, fitted.roots, strict=True))
         return fitted.factor
@@ -177,7 +173,8 @@ class RandomEffects:
         """σ²·H′Ω⁻¹H for other columns."""
         if self.family is None:
             return self._read(pick).random(self.roots).gram
-        return serial_data(self._sample, self._model, pick, self.family).under(self.errors.x).random(self.roots).gram
+        sums = rows_with_errors(self._sample, self._model, pick, self.family).sums(self.errors.x)
+        return sums.random(self.roots).gram
 
     @property
     def notes(self) -> list[str]:

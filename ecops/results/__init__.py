@@ -20,5 +20,5 @@ from ecops.results._rows import FittedEquation, Given, RowResults, Specification
 from ecops.results._satterthwaite import KenwardRoger, Satterthwaite, check_dof, likelihood_dof
 from ecops.results._standard_errors import Clusters, StandardErrors
 from ecops.results._tables import compare
-from ecops.results._variances import BuiltInVariances, error_family, serial_data
+from ecops.results._variances import BuiltInVariances, error_family, rows_with_errors
 from ecops.results._wald import restrictions, wald_statistic

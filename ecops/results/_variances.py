@@ -11,7 +11,7 @@ import pandas as pd
 from ecops._numerics import Array
 from ecops.covariance import ErrorFamily, lower_triangle, symmetric_matrix
 from ecops.data import Effects, Pick, Sample, weighted
-from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, SerialData
+from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, RowsWithErrors, WithErrors
 
 
 class Variances:
@@ -41,9 +41,9 @@ def error_family(sample: Sample, errors: Any) -> ErrorFamily | None:
     return ErrorFamily(errors, design.panel, terms)
 
 
-def serial_data(sample: Sample, model: Effects, pick: Pick, family: ErrorFamily) -> SerialData:
+def rows_with_errors(sample: Sample, model: Effects, pick: Pick, family: ErrorFamily) -> RowsWithErrors:
     design = sample.whole("errors")
-    return SerialData(model.selectors(design), weighted(design, model.weights, pick(design._H)), family)
+    return RowsWithErrors(model.selectors(design), weighted(design, model.weights, pick(design._H)), family)
 
 
 @dataclass(eq=False)
@@ -62,11 +62,11 @@ class BuiltInVariances(Variances):
         return super().table(level, profile).iloc[int(not self.found.point.space.is_free[0]) :]
 
     def _reported(self) -> tuple[Maximum, Reporting]:
-        if self.family is None:
-            data: Any = self.sample.total(lambda part: self.model.cross_products(part, self.columns.of))
-        else:
-            data = serial_data(self.sample, self.model, self.columns.of, self.family)
-        deviance = ErrorComponents(data, self.model.loadings).deviance(self.reml)
+        sums = self.sample.total(lambda part: self.model.cross_products(part, self.columns.of))
+        model: ErrorComponents | WithErrors = (components := ErrorComponents(sums, self.model.loadings))
+        if self.family is not None:
+            model = WithErrors(components, rows_with_errors(self.sample, self.model, self.columns.of, self.family))
+        deviance = model.deviance(self.reml)
         maximum = Maximum.at(deviance, self.found._replace(is_weak=True), may_move=False)
         labels, (_, is_variance, is_correlation, _) = self.labels, maximum.reporting
         is_named = ~self.found.point.space.is_variance & bool(self.family and isinstance(self.family.errors, str))

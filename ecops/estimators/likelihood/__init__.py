@@ -3,7 +3,7 @@
 from ecops.estimators.likelihood._any_covariance import maximise
 from ecops.estimators.likelihood._density import Density, Triple
 from ecops.estimators.likelihood._deviance import Deviance
-from ecops.estimators.likelihood._error_components import ErrorComponents, FittedComponents, SerialData
+from ecops.estimators.likelihood._error_components import ErrorComponents, FittedComponents, RowsWithErrors, WithErrors
 from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum, Reporting, warn_unconverged
 from ecops.estimators.likelihood._optimiser import LocalMaximum, expand

@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, StructureError, part_of_job, tolerances
+from ecops._numerics import Array, Mask, tolerances
 from ecops.covariance import Space
 from ecops.estimators.likelihood._deviance import Deviance
-from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum
 from ecops.estimators.likelihood._optimiser import LocalMaximum, expand, off_plateau, optimise, optimise_holding
 from ecops.estimators.likelihood._parametrisation import Centring, Point
@@ -30,7 +29,6 @@ def maximise(
 
     Where the likelihood `is_unbounded`, only rounding has ended the optimisation, and nothing higher is sought.
     """
-    theta, given = _from_subsample(deviance, space, theta, given)
     may_be_collinear = space.is_free.any() and not space.is_variance.all()
     if (differenced := deviance.evaluator.is_differenced) is not None:
         may_be_collinear &= differenced.sum() > 1
@@ -45,17 +43,6 @@ def maximise(
         if bounded.point.on_boundary[centring.follows].any():
             return bounded
     return replace(maximum, centring=centring)
-
-
-def _from_subsample(deviance: Deviance, space: Space, theta: Array, given: Mask) -> tuple[Array, Mask]:
-    """A better start for a large panel. Variances that cost no reading are searched again on all the rows."""
-    if isinstance(deviance.evaluator, FunctionEvaluator) and (few := deviance.evaluator.subsample()) is not None:
-        assert few.rows is not None
-        with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
-            found = _local_maximum(replace(deviance, evaluator=few, n_obs=len(few.rows)), space, theta, given)
-            if found.converged and deviance.value(found.theta) < np.inf:
-                return found.theta, given | (True if few.is_differenced is None else few.is_differenced)
-    return theta, given
 
 
 def maximum_as_written(
@@ -79,19 +66,22 @@ def maximum_as_written(
 def _local_maximum(deviance: Deviance, space: Space, theta: Array, given: Mask) -> LocalMaximum:
     scaling = _scaling(deviance, space, theta)
     space, signed = _with_signs(replace(space, scaling=scaling), theta)
-    profiled = deviance.profiled(bool(scaling.any()))
+    linear = deviance.as_linear(theta, Point.at(signed, theta).directions)
+    profiled = linear.profiled(bool(scaling.any()))
     if given.all():
-        found = optimise(profiled, at_best_scale(profiled, Point.at(signed, theta)))
+        found = Search(profiled, signed).nearest(theta)
     elif not given.any():
         found = Search(profiled, signed).highest(theta)
     else:
-        partial = deviance if (given & scaling).any() else profiled
+        partial = linear if (given & scaling).any() else profiled
         theta = at_best_scale(partial, Search(partial, signed.holding(given, theta)).highest(theta).point).theta
         found = optimise(profiled, Point.at(signed, theta))
     point = at_best_scale(profiled, found.point)
     # A bound other than zero does not scale with Ω, so it may have held the profiled search where it should not.
     is_bound = any(((end <= space.low) & (end != 0))[scaling].any() for end in (found.theta, point.theta))
-    if scaling.any() and (is_bound or abs(deviance.value(point.theta) - found.deviance) > tolerances.SAME_DEVIANCE):
+    # That Ω scales, or is linear, was seen only near the start.
+    is_assumed = scaling.any() or linear.evaluator is not deviance.evaluator
+    if is_assumed and (is_bound or not abs(deviance.value(point.theta) - found.deviance) <= tolerances.SAME_DEVIANCE):
         found = optimise(deviance, point if deviance.value(point.theta) < np.inf else Point.at(signed, theta))
     else:
         found = found._replace(point=point)
@@ -113,6 +103,8 @@ def _absorbed(deviance: Deviance, space: Space, theta: Array) -> Mask:
     gram, logdet = deviance.gram_and_logdet(theta)
     scale = deviance.best_scale(gram)  # so that neither part of the deviance drowns the other
     is_suspect = ~space.in_matrix & space.is_free
+    if (of_process := deviance.evaluator.is_differenced) is not None:
+        is_suspect &= ~of_process
     if is_suspect.sum() > _FEW and (local := expand(deviance.profiled(), Point.at(space, theta), by_average=True)):
         is_suspect &= local.hessian.diagonal() < tolerances.WEAKLY_IDENTIFIED
     scalars = np.flatnonzero(is_suspect).tolist()

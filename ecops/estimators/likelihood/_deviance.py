@@ -45,6 +45,13 @@ class Deviance:
     def profiled(self, profile: bool = True) -> Deviance:
         return Deviance(self.evaluator, self.n_obs, self.k, self.reml, profile)
 
+    def subsample(self) -> Deviance | None:
+        few = self.evaluator.subsample()
+        return few and Deviance(*few, self.reml, self.profile)
+
+    def as_linear(self, theta: Array, directions: Array) -> Deviance:
+        return Deviance(self.evaluator.as_linear(theta, directions), self.n_obs, self.k, self.reml, self.profile)
+
     @property
     def df(self) -> int:
         return self.n_obs - self.k * self.reml

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import groupby
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, Mask, Partition, part_of_job, small, spans, thresholds, tolerances
+from ecops._numerics import Array, Mask, small, spans, tolerances
 from ecops.covariance import (
     CovarianceMatrix,
     ErrorFamily,
@@ -23,141 +22,51 @@ from ecops.covariance import (
     with_effects,
 )
 from ecops.estimators._quadratic_forms import within_fit
-from ecops.estimators._regression import Columns, Regression, regress
+from ecops.estimators._regression import Columns, Regression
 from ecops.estimators.likelihood._any_covariance import maximum_as_written
 from ecops.estimators.likelihood._deviance import Deviance
-from ecops.estimators.likelihood._evaluation import (
-    Differences,
-    Evaluation,
-    Evaluator,
-    Root,
-    SumsFactor,
-    concatenated,
-    passes,
-    recall,
-    spaced_units,
-)
+from ecops.estimators.likelihood._evaluation import LinearEvaluator
 from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum, warn_unconverged
 from ecops.estimators.likelihood._optimiser import LocalMaximum
 from ecops.estimators.likelihood._parametrisation import Point
-from ecops.estimators.likelihood._search import Effect, Search, best, from_both_ends, scanned
+from ecops.estimators.likelihood._search import Effect, Search, best, from_both_ends
 from ecops.operators import CrossProducts, Operator, RandomFactor, Selector, Sums
 
 # For each effect, the matrices F of a covariance Σₛ FₛΣₛFₛ′, or None if it is one free matrix.
 Loadings = Sequence[Sequence[Array] | None]
 
 
-class SerialData:
-    """The data, read so that their cross-products under any member of a `family` of errors take one more pass."""
-
-    def __init__(self, selectors: Sequence[Selector], H: Array, family: ErrorFamily) -> None:
-        self.selectors, self.H, self.family = selectors, H, family
-        # Any member of the family shows the plan which rows are linked.
-        self._sums = CrossProducts.of(selectors, H, family.operator(family.space.start).inv())
-
-    @cached_property
-    def plain(self) -> CrossProducts:
-        """Those under independent errors."""
-        return self._sums.under(None)
-
-    def under(self, x: Array) -> CrossProducts:
-        return self._sums.under(self.family.operator(x).inv())
-
-    def subsample(self) -> SerialData | None:
-        """Evenly spaced units of a large panel, if they leave enough of a residual."""
-        if (whole := self.family.panel) is None or (rows := spaced_units(whole.unit_selector._partition)) is None:
-            return None
-        selectors = [
-            Selector._of(Partition.of_keys(U.codes[rows]), None if U.values is None else U.values[rows])
-            for U in self.selectors
-        ]
-        H = self.H[rows]
-        few = SerialData(selectors, regress(H).columns.of(H), self.family.on(rows))
-        within = within_fit(few.plain)
-        return few if within.ssr > 0 and within.df_resid >= thresholds.SUBSAMPLE_UNITS else None
-
-
-class ErrorComponents(Evaluator):
-    """θ is σ², the lower triangle of each covariance matrix, and then the coordinates of any family of errors.
-
-    Where those are few, they are marked `is_differenced`, and each of their values has cross-products of its own.
-    Otherwise `omega` is a function like any user's.
+class ErrorComponents(LinearEvaluator):
+    """θ is σ², and then the lower triangle of each covariance matrix.
 
     Attributes:
         matrices: For each effect, the loading and the place in θ of each of its matrices.
     """
 
-    is_linear = True
-
-    def __init__(self, data: CrossProducts | SerialData, loadings: Loadings | None) -> None:
-        self.serial = data if isinstance(data, SerialData) else None
-        self.sums = data.plain if isinstance(data, SerialData) else data
-        self.loadings = loadings or [None] * len(self.sums.levels)
-        self.cost = self.sums.cost
-        kinds: dict[Any, Parameter] = {"idiosyncratic": Variance()}
+    def __init__(self, sums: CrossProducts, loadings: Loadings | None) -> None:
+        self.sums, self.cost, self.loadings = sums, sums.cost, loadings or [None] * len(sums.levels)
+        self.kinds: dict[Any, Parameter] = {"idiosyncratic": Variance()}
         named: list[dict[str, Array]] = []
-        for j, (given, effect) in enumerate(zip(self.loadings, self.sums.levels, strict=True)):
+        for j, (given, effect) in enumerate(zip(self.loadings, sums.levels, strict=True)):
             sets = given or [np.eye(effect.q)]
             named.append({f"effect {j}" + f".{s}" * (len(sets) > 1): F for s, F in enumerate(sets)})
             for name, F in named[-1].items():
-                kinds[name] = CovarianceMatrix(F.shape[1]) if F.shape[1] > 1 else Variance()
-        family = self.serial.family if self.serial else None
-        space = Space.of(kinds | {("errors", name): kind for name, kind in (family.kinds if family else {}).items()})
-        positions = np.arange(len(space.start))
-        self.space = space.holding(positions == 0, space.start) if family and family.is_whole else space
-        self.matrices = [[(F, space.places[name]) for name, F in sets.items()] for sets in named]
-        self.of_errors = positions >= space.places[[*kinds][-1]].stop
-        self.is_general = bool(family and family.grid is None)
-        self.is_differenced = self.of_errors if family else None
-        self._last: list[tuple[Array, CrossProducts]] = []
-        self._known: list[tuple[Array, Sums]] = []
+                self.kinds[name] = CovarianceMatrix(F.shape[1]) if F.shape[1] > 1 else Variance()
+        self.space = Space.of(self.kinds)
+        self.matrices = [[(F, self.space.places[name]) for name, F in sets.items()] for sets in named]
 
     def deviance(self, reml: bool) -> Deviance:
-        evaluator = self.with_all_derivatives() if self.is_general else self
-        return Deviance(evaluator, self.sums.n_obs, len(self.sums.gram) - 1, reml)
+        return Deviance(self, self.sums.n_obs, len(self.sums.gram) - 1, reml)
 
-    def with_all_derivatives(self) -> Evaluator:
-        return self if self.serial is None else FunctionEvaluator(self.omega, self.serial.H)
+    def sums_at(self, theta: Array) -> Sums:
+        return self.sums._sums
 
-    def omega(self, theta: Array) -> Operator:
-        assert self.serial is not None
-        cores = [core[0, 0] for core in self._cores(theta[None], _through_root)]
-        base = float(theta[0]) * self.serial.family.operator(theta[self.of_errors])
-        return with_effects(base, zip(self.serial.selectors, cores, strict=True))
+    def leaves(self, thetas: Array) -> tuple[Array, list[Array]]:
+        return thetas[:, 0], self._cores(thetas, _through_root)
 
-    def sums_at(self, theta: Array) -> CrossProducts:
-        """Under the errors in θ."""
-        if self.serial is None:
-            return self.sums
-        x = theta[self.of_errors]
-        return recall(self._last, x, np.array_equal, partial(self.serial.under, x), 1)
-
-    def _short_sums_at(self, theta: Array) -> Sums:
-        """Without what is as long as the rows, so that as many can be kept as one Hessian needs."""
-
-        def shortened() -> Sums:
-            sums = self.sums_at(theta)._sums
-            return replace(sums, plan=None, data=None, parts_logdet=sums.base_logdet)
-
-        return recall(self._known, theta[self.of_errors], np.array_equal, shortened, passes(self.of_errors))
-
-    def at(self, thetas: Array) -> Evaluation:
-        return concatenated(factor.evaluation for factor in self._factors(thetas))
-
-    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        changes = differences.directions.T
-        cores = self._cores(changes, lambda F, change: F @ change @ F.T)
-        return concatenated(factor.slopes(changes[:, 0], cores, root, with_moves) for factor in self._factors(thetas))
-
-    def _factors(self, thetas: Array) -> Iterator[SumsFactor]:
-        """One for each run of θ with the same errors."""
-        runs: Any = [thetas]
-        if self.serial is not None:
-            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[self.of_errors].tobytes()))
-        for run in runs:
-            sums = self.sums._sums if self.serial is None else self._short_sums_at(run[0])
-            yield SumsFactor(sums, run[:, 0], self._cores(run, _through_root))
+    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
+        return directions[:, 0], self._cores(directions, lambda F, change: F @ change @ F.T)
 
     def _cores(self, thetas: Array, loaded: Callable[[Array, Array], Array]) -> list[Array]:
         return [
@@ -167,34 +76,12 @@ class ErrorComponents(Evaluator):
             for sets, given in zip(self.matrices, self.loadings, strict=True)
         ]
 
-
-def _through_root(F: Array, covariances: Array) -> Array:
-    """FΣF′, as a square: where its terms cancel, rounding would make it indefinite."""
-    if not small.is_semidefinite(covariances):
-        raise LinAlgError("a covariance of effects is not positive semidefinite")
-    root = small.root(covariances).factor @ F.T
-    return small.transposed(root) @ root
-
-
-class _ComponentSearch(Search):
-    """The variances start at Amemiya's estimate, and a process on the grid of its family."""
-
-    def __init__(self, model: ErrorComponents, reml: bool, scans: bool = True) -> None:
-        super().__init__(model.deviance(reml).profiled(), model.space)
-        self._model, self._scans = model, scans
-
-    def _over_variances(self, theta: Array) -> LocalMaximum:
-        """Each effect starts with the spread of its fixed estimates."""
-        space = self._space.holding(self._others, theta)
-        guess = np.where(self._others, theta, self._space.start)
-        try:
-            ratios = _spreads(sums := self._model.sums_at(theta))
-        except LinAlgError:
-            return LocalMaximum(Point.at(space, guess), np.inf, False)
-        effects, together = [], guess.copy()
-        for sets, levels, ratio in zip(self._model.matrices, sums.levels, ratios, strict=True):
+    def highest(self, reml: bool) -> LocalMaximum:
+        """The maximum for some multiple of Ω. Each effect starts with the spread of its fixed estimates."""
+        effects, guess, together = [], self.space.start.copy(), self.space.start.copy()
+        for sets, levels, ratio in zip(self.matrices, self.sums.levels, _spreads(self.sums), strict=True):
             loading = np.hstack([F for F, _ in sets])
-            inverse = np.linalg.pinv(loading) if any(self._model.loadings) else loading
+            inverse = np.linalg.pinv(loading) if any(self.loadings) else loading
             for (F, at), rows in zip(sets, spans(F.shape[1] for F, _ in sets), strict=True):
                 alone = inverse if len(sets) == 1 else np.linalg.pinv(F)
                 effects.append(effect := Effect(at, alone @ alone.T / levels.size))
@@ -203,41 +90,53 @@ class _ComponentSearch(Search):
                     together[at] = _lifted(inverse[rows] @ ratio @ inverse[rows].T, effect.floor)
         # Loadings that are far from orthogonal can share an effect's spread in very different ways, each a maximum.
         starts = [guess] if (np.abs(together) <= 4 * np.abs(guess)).all() else [guess, together]
-        options = {"is_start": bool(self._others.any()), "scans": self._scans}
-        return best(from_both_ends(self._deviance, space, start, effects, None, **options) for start in starts)
+        return best(from_both_ends(self.deviance(reml).profiled(), self.space, start, effects) for start in starts)
 
-    def _scan(self, theta: Array) -> list[Point]:
-        """A large panel is scanned on a subsample, and all its rows are read only under the maxima of that."""
-        serial, others, n_obs = self._model.serial, self._others, self._deviance.n_obs
-        assert serial is not None and serial.family.grid is not None
-        if (few := serial.subsample()) is None:
-            maxima = scanned(theta, others, serial.family.grid, self._over_variances)
-        else:
-            search = _ComponentSearch(ErrorComponents(few, self._model.loadings), self._deviance.reml, scans=False)
-            with part_of_job(n_obs, 0):
-                found = self._distinct(search._local_maxima(theta))
-            maxima = [self._over_variances(maximum.theta) for maximum in found]
-        return [
-            replace(
-                point.on(self._space),
-                lengths=np.where(others, n_obs**-0.5, point.lengths),
-                sizes=np.where(others, 0.3, point.sizes),
-            )
-            for point, *_ in maxima
-        ]
 
-    def _distinct(self, maxima: list[LocalMaximum]) -> list[LocalMaximum]:
-        """Those with different processes, highest first."""
-        maxima = sorted(maxima, key=lambda maximum: maximum.deviance)
-        processes = np.array([maximum.theta[self._others] for maximum in maxima])
-        distances = [np.abs(processes[:j] - x).max(axis=1).min(initial=np.inf) for j, x in enumerate(processes)]
-        return [maximum for maximum, apart in zip(maxima, distances, strict=True) if apart > tolerances.NEAR_ZERO]
+class RowsWithErrors(NamedTuple):
+    """A `family` of errors, with the rows that it needs."""
 
-    def _chosen(self, maxima: list[LocalMaximum]) -> LocalMaximum:
-        """Where every gap is even, −ρ fits as well as ρ; the positive one is taken."""
-        maxima = self._distinct(maxima)
-        equals = (other for other in maxima if other.deviance < maxima[0].deviance + tolerances.SAME_DEVIANCE / 10)
-        return max(equals, key=lambda maximum: maximum.theta[self._others][0])
+    selectors: Sequence[Selector]
+    H: Array
+    family: ErrorFamily
+
+    def sums(self, x: Array) -> CrossProducts:
+        return CrossProducts.of(self.selectors, self.H, self.family.operator(x).inv())
+
+
+class WithErrors:
+    """Error components beside a family of errors, whose coordinates end θ. Ω(θ) is a function like any user's."""
+
+    def __init__(self, components: ErrorComponents, errors: RowsWithErrors) -> None:
+        self._components, self._errors, family = components, errors, errors.family
+        space = Space.of(components.kinds | {("errors", name): kind for name, kind in family.kinds.items()})
+        positions = np.arange(len(space.start))
+        self.space = space.holding((positions == 0) & family.is_whole, space.start)
+        self.of_errors = positions >= len(components.space.start)
+
+    def omega(self, theta: Array) -> Operator:
+        (selectors, _, family), (_, cores) = self._errors, self._components.leaves(theta[None])
+        base = float(theta[0]) * family.operator(theta[self.of_errors])
+        return with_effects(base, zip(selectors, (core[0, 0] for core in cores), strict=True))
+
+    def deviance(self, reml: bool) -> Deviance:
+        return replace(self._components.deviance(reml), evaluator=FunctionEvaluator(self.omega, self._errors.H))
+
+    def start(self) -> tuple[Array, Mask]:
+        """A first θ, with the errors' from the residuals of least squares; and which of its entries need no scan."""
+        (_, H, family), theta, is_given = self._errors, self.space.start.copy(), self.of_errors.copy()
+        resid = H @ Regression(Columns.all(H.shape[1] - 1), self._components.sums, np.zeros(H.shape[1])).weights
+        theta[self.of_errors], is_given[self.of_errors] = family.start(resid)
+        is_given[0] = is_given[1:].all() or (is_given.any() and family.is_whole)
+        return theta, is_given
+
+
+def _through_root(F: Array, covariances: Array) -> Array:
+    """FΣF′, as a square: where its terms cancel, rounding would make it indefinite."""
+    if not small.is_semidefinite(covariances):
+        raise LinAlgError("a covariance of effects is not positive semidefinite")
+    root = small.root(covariances).factor @ F.T
+    return small.transposed(root) @ root
 
 
 def _spreads(sums: CrossProducts) -> list[Array]:
@@ -257,16 +156,6 @@ def _lifted(ratio: Array, floor: Array) -> Array:
     return lower_triangle(small.from_eigen(np.maximum(values, 0.02 + tolerances.EQUAL * values.max()), root @ vectors))
 
 
-def _start(model: ErrorComponents) -> tuple[Array, Mask]:
-    """A first θ, with the errors' from the residuals of least squares; and which of its entries need no scan."""
-    assert model.serial is not None
-    theta, is_given, k = model.space.start.copy(), model.of_errors.copy(), len(model.sums.gram) - 1
-    resid = model.serial.H @ Regression(Columns.all(k), model.sums, np.zeros(k + 1)).weights
-    theta[model.of_errors], is_given[model.of_errors] = model.serial.family.start(resid)
-    is_given[0] = is_given[1:].all() or (is_given.any() and not model.space.is_free[0])
-    return theta, is_given
-
-
 class FittedComponents:
     """An error-components model at the highest maximum of its likelihood.
 
@@ -276,17 +165,14 @@ class FittedComponents:
         factor: That of Ω/σ².
     """
 
-    def __init__(self, model: ErrorComponents, reml: bool) -> None:
-        self._model, self._deviance = model, model.deviance(reml)
-        if model.is_general:
-            self.maximum = maximum_as_written(self._deviance, model.space, *_start(model))
-            self.found = self._found = self.maximum.found
-            self.scale = float(self.found.theta[0])
-            self._deviance.evaluator.forget()
+    def __init__(self, model: ErrorComponents, reml: bool, errors: RowsWithErrors | None = None) -> None:
+        self._model, self.sums = model, model.sums
+        self.errors: Any = None
+        if errors is None:
+            self._deviance, self._found = model.deviance(reml), model.highest(reml)
         else:
-            self._found = _ComponentSearch(model, reml).highest(model.space.start)
+            self._maximise_with(errors, reml)
         theta, self.converged = self._found.theta, self._found.converged
-        self.errors = model.serial.family.fitted(theta[model.of_errors]) if model.serial else None
         matrices = {at.start: (root, values) for at, root, values in self._found.point.matrices}
 
         def root(at: slice) -> Array:
@@ -294,8 +180,21 @@ class FittedComponents:
             return vectors * np.sqrt(values / theta[0])
 
         self.roots = [[root(at) for _, at in sets] for sets in model.matrices]
-        self.sums = model.sums_at(theta)
         self.factor = self._factor(self.roots)
+
+    def _maximise_with(self, errors: RowsWithErrors, reml: bool) -> None:
+        model = WithErrors(self._model, errors)
+        self._deviance, space = model.deviance(reml), model.space
+        if errors.family.grid is None:
+            self.maximum = maximum_as_written(self._deviance, space, *model.start())
+            self.found = self._found = self.maximum.found
+            self.scale = float(self.found.theta[0])
+        else:
+            linear = self._deviance.as_linear(space.start, Point.at(space, space.start).directions)
+            self._found = Search(linear.profiled(), space, errors.family.grid).highest(space.start)
+        self._deviance.evaluator.forget()
+        x = self._found.theta[model.of_errors]
+        self.sums, self.errors = errors.sums(x), errors.family.fitted(x)
 
     def _factor(self, roots: Sequence[Sequence[Array]]) -> RandomFactor:
         effects = zip(self._model.matrices, roots, strict=True)
@@ -304,7 +203,7 @@ class FittedComponents:
     def loglik(self, roots: Sequence[Sequence[Array]] | None = None) -> float:
         """At the maximum, or at other `roots` with the best σ² for them, if that is free."""
         factor = self.factor if roots is None else self._factor(roots)
-        deviance = self._deviance.profiled(bool(self._model.space.is_free[0]))
+        deviance = self._deviance.profiled(bool(self._found.point.space.is_free[0]))
         return -float(deviance.of(factor.gram, factor.logdet)) / 2
 
     @cached_property

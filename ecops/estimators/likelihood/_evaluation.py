@@ -6,9 +6,9 @@ An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, groupby
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,9 +16,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import (
     Array,
-    Integers,
     Mask,
-    Partition,
     StructureError,
     check_dense,
     part_of_job,
@@ -111,12 +109,6 @@ def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], co
     return entry[1]
 
 
-def spaced_units(units: Partition) -> Integers | None:
-    """The rows of evenly spaced units, on which a search can start; None unless they are a small share of all."""
-    every = min(len(units.codes) // thresholds.SUBSAMPLE_ROWS, units.n_levels // thresholds.SUBSAMPLE_UNITS)
-    return None if every < 3 else np.flatnonzero((np.arange(units.n_levels) % every == 0)[units.codes])
-
-
 class Evaluator:
     """Its methods take a stack of θ, and raise `ValueError` if one of them gives no covariance.
 
@@ -165,9 +157,13 @@ class Evaluator:
             " each trial of the variances."
         )
 
-    def with_all_derivatives(self) -> Evaluator:
-        """One that has the expected information in every parameter, and unless it `is_linear`, the operators Ω̇."""
+    def as_linear(self, theta: Array, directions: Array) -> Evaluator:
+        """A `LinearEvaluator` that may stand in for this one during a search, if Ω is linear along these directions."""
         return self
+
+    def subsample(self) -> tuple[Evaluator, int, int] | None:
+        """That of some of the units, with its n and k, if the rows are many and are read for each θ."""
+        return None
 
     def through(self, change: Callable[[Callable[[Array], Any], Array], Any]) -> Evaluator:
         """The evaluator in other parameters, where it has a user's functions."""
@@ -175,6 +171,40 @@ class Evaluator:
 
     def forget(self) -> None:
         """Free what is as long as the rows, and can be worked out again."""
+
+
+class LinearEvaluator(Evaluator):
+    """Ω = σ²B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′, where σ² and the cores are linear in θ, so that a stack of θ takes one `SumsFactor`.
+
+    B depends only on the parameters that are marked `is_differenced`.
+    """
+
+    is_linear = True
+    counts: list[int] | None = None
+
+    def sums_at(self, theta: Array) -> Sums:
+        raise NotImplementedError
+
+    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
+        """Those of σ² and of each core, along each row of `directions`."""
+        raise NotImplementedError
+
+    def leaves(self, thetas: Array) -> tuple[Array, list[Array]]:
+        return self.changes(thetas)
+
+    def at(self, thetas: Array) -> Evaluation:
+        return concatenated(factor.evaluation for factor in self._factors(thetas))
+
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        changes = self.changes(differences.directions.T)
+        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self._factors(thetas))
+
+    def _factors(self, thetas: Array) -> Iterator[SumsFactor]:
+        """One for each run of θ with the same B."""
+        runs: Any = [thetas]
+        if (of_base := self.is_differenced) is not None:
+            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[of_base].tobytes()))
+        return (SumsFactor(self.sums_at(run[0]), *self.leaves(run), self.counts) for run in runs)
 
 
 class SumsFactor:

@@ -19,11 +19,12 @@ from ecops.operators import (
     Operator,
     Patterns,
     SharedBlocks,
+    StateSpace,
     Term,
     merged,
     parts_of,
     summands,
-    unscaled,
+    without_row_scales,
 )
 
 _MOST_EQUATIONS = 16
@@ -36,7 +37,9 @@ def pattern_evaluator(
     with suppress(Unsuited):
         return _SystemEvaluator(omega_at, H, omega_at(beside))
     here, there = parts_of(omega_at(theta)), parts_of(omega_at(beside))
-    found = [blocks.patterns for _, blocks in map(unscaled, there.others) if isinstance(blocks, SharedBlocks)]
+    found = [
+        blocks.patterns for *_, blocks in map(without_row_scales, there.others) if isinstance(blocks, SharedBlocks)
+    ]
     for term in there.terms:
         if (
             term.levelwise
@@ -55,7 +58,7 @@ def pattern_evaluator(
 class PatternEvaluator(Evaluator):
     """The leaves of Ω are S and C. It raises `Unsuited` where another factor must serve."""
 
-    rows: Integers | None = None
+    _rows: Integers | None = None
 
     def __init__(self, omega_at: Callable[[Array], Operator], H: Array | Operator, patterns: Patterns) -> None:
         self._omega_at, self._H, self._patterns = omega_at, H, patterns
@@ -75,12 +78,17 @@ class PatternEvaluator(Evaluator):
     def _array(self) -> Array:
         return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 
+    def at_rows(self, rows: Integers, H: Array) -> PatternEvaluator:
+        few = PatternEvaluator(self._omega_at, H, self._patterns)
+        few._rows = rows
+        return few
+
     def _read(self) -> PatternSums:
-        if (rows := self.rows) is None:
+        if self._rows is None:
             return PatternSums.of_units(self._patterns, self._terms, self._array)
-        units, periods = self._patterns.units, self._patterns.periods
+        rows, units, periods = self._rows, self._patterns.units, self._patterns.periods
         patterns = Patterns(Partition.of_keys(units.codes[rows]), Partition(periods.codes[rows], periods.n_levels))
-        return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array[rows])
+        return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array)
 
     def _leaves(self, theta: Array) -> Array:
         """S and C, flat. What a unit has by period alone becomes part of S."""
@@ -88,10 +96,12 @@ class PatternEvaluator(Evaluator):
         if (variances := patterns.by_period(form.diagonal)) is None:
             raise Unsuited
         matrix = np.diag(variances)
-        for scale, blocks in map(unscaled, form.others):
-            if not (isinstance(blocks, SharedBlocks) and blocks.patterns.equals(patterns)):
+        for scale, D, blocks in map(without_row_scales, form.others):
+            blocks = blocks.as_shared() if isinstance(blocks, StateSpace) and blocks.as_shared else blocks
+            deviations = patterns.by_period(D._entries if D else 1.0)
+            if not (isinstance(blocks, SharedBlocks) and blocks.patterns.equals(patterns)) or deviations is None:
                 raise Unsuited
-            matrix += scale * blocks.matrix
+            matrix += scale * np.outer(deviations, deviations) * blocks.matrix
         largest = tolerances.FOLDED_RATIO * matrix.diagonal().max()
         for term in form.terms:
             is_on_units = term.levelwise and len(term.core) == 1 and term.partition.equals(patterns.units)

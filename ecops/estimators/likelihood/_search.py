@@ -8,12 +8,14 @@ evaluations are cheap, it scans a grid between them too.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations, product
+from contextlib import suppress
+from dataclasses import replace
+from itertools import combinations, compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, small, thresholds, tolerances
+from ecops._numerics import Array, StructureError, part_of_job, small, thresholds, tolerances
 from ecops.covariance import Space, lower_triangle, symmetric_matrix
 from ecops.estimators.likelihood._deviance import Deviance
 from ecops.estimators.likelihood._optimiser import CLOSE, LocalMaximum, expand, optimise, optimise_holding, wide_grid
@@ -43,28 +45,63 @@ class Effect(NamedTuple):
         return float(np.arcsinh(np.sqrt(max(ratio, 0.0))))
 
 
+def _rank(maximum: LocalMaximum) -> float:
+    """Of maxima that are as high but for rounding, one that has converged comes first."""
+    return maximum.deviance - tolerances.SAME_DEVIANCE * maximum.converged
+
+
 def best(maxima: Iterable[LocalMaximum]) -> LocalMaximum:
-    """Of maxima that are as high but for rounding, one that has converged."""
-    return min(maxima, key=lambda maximum: maximum.deviance - tolerances.SAME_DEVIANCE * maximum.converged)
+    return min(maxima, key=_rank)
 
 
 class Search:
     """First over the variances, with the other parameters held; then a scan of the others; then over all together.
 
-    This class knows nothing of Ω, and finds the scale of each variance by trial. A subclass may know better starts.
+    It knows nothing of Ω, and finds the scale of each variance by trial. A large panel is searched on a subsample
+    first. If the deviance is profiled, a maximum is that of some multiple of Ω.
     """
 
-    def __init__(self, deviance: Deviance, space: Space) -> None:
-        self._deviance, self._space, self._others = deviance, space, space.is_free & ~space.is_variance
+    def __init__(self, deviance: Deviance, space: Space, grid: Sequence[Array] | None = None) -> None:
+        """A `grid` has values for each of the others, and all their combinations are scanned."""
+        self._deviance, self._space, self._grid = deviance, space, grid
+        self._others = space.is_free & ~space.is_variance
         self._effects: list[Effect] = []
         self._has_zero_variance = False
 
+    def nearest(self, theta: Array) -> LocalMaximum:
+        (start,) = self._from_subsample(lambda few: [few.nearest(theta)]) or [Point.at(self._space, theta)]
+        return optimise(self._deviance, at_best_scale(self._deviance, start))
+
     def highest(self, theta: Array) -> LocalMaximum:
-        """If the deviance is profiled, it is the maximum for some multiple of Ω."""
-        return self._chosen(self._local_maxima(theta)) if self._others.any() else self._over_variances(theta)
+        if self._others.any():
+            return self._chosen(self._local_maxima(theta))
+        starts = self._from_subsample(lambda few: [few.highest(theta)])
+        return optimise(self._deviance, starts[0]) if starts else self._over_variances(theta)
 
     def _local_maxima(self, theta: Array) -> list[LocalMaximum]:
-        return [optimise(self._deviance, start) for start in self._scan(theta)]
+        starts = self._from_subsample(lambda few: few._local_maxima(theta)) or self._scan(theta)
+        return [optimise(self._deviance, start) for start in starts]
+
+    def _from_subsample(self, search: Callable[[Search], list[LocalMaximum]]) -> list[Point]:
+        """Starts at the maxima of a subsample. Their axes for a process shrink as its standard errors will."""
+        deviance, starts = self._deviance, []
+        with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
+            if (few := deviance.subsample()) is None:
+                return []
+            for found in self._distinct(search(Search(few, self._space, self._grid))):
+                start, of_process = Point.at(self._space, found.theta), deviance.evaluator.is_differenced
+                if of_process is not None:
+                    lengths = found.point.lengths * (few.n_obs / deviance.n_obs) ** 0.5
+                    start = replace(start, lengths=np.where(of_process, lengths, start.lengths))
+                starts += [start] * found.converged
+        return [start for start in starts if deviance.value(start.theta) < np.inf]
+
+    def _distinct(self, maxima: list[LocalMaximum]) -> list[LocalMaximum]:
+        """Those that differ in the other parameters, highest first."""
+        maxima = sorted(maxima, key=_rank)
+        others = np.array([maximum.theta[self._others] for maximum in maxima])
+        is_new = [not np.isclose(others[:j], x, 0, tolerances.NEAR_ZERO).all(1).any() for j, x in enumerate(others)]
+        return list(compress(maxima, is_new))
 
     def _over_variances(self, theta: Array) -> LocalMaximum:
         """The highest maximum with the other parameters as they are in θ."""
@@ -79,7 +116,8 @@ class Search:
 
     def _higher_over_variances(self, maximum: LocalMaximum) -> LocalMaximum:
         deviance, space, effects = self._deviance, maximum.point.space, self._effects
-        if deviance.affords(3 ** len(effects)):  # the noise has changed, and with it the floors
+        # The noise has changed, and with it the floors. After a subsample, there are none yet.
+        if deviance.affords(3 ** len(effects)) or (deviance.evaluator.is_linear and not effects):
             effects = _effects(deviance, space, maximum.theta) or effects
         return best([maximum, from_both_ends(deviance, space, maximum.theta, effects, maximum)])
 
@@ -91,18 +129,25 @@ class Search:
         is_scanned = is_bounded if is_bounded.sum() <= _MOST_SCANS else others & space.is_correlation
 
         def given(theta: Array) -> LocalMaximum:
-            if deviance.affords(50) or self._has_zero_variance:
-                return optimise_holding(deviance, space, others, theta)
+            if deviance.evaluator.is_linear or deviance.affords(50) or self._has_zero_variance:
+                return optimise_holding(deviance, space, others, theta, CLOSE)
             return LocalMaximum(Point.at(space, theta), deviance.value(theta), True)
 
-        for j in np.flatnonzero(is_scanned).tolist():
+        if self._grid is not None:
+            maxima = _scanned(maxima[0].theta, others, self._grid, given) or maxima
+        for j in np.flatnonzero(is_scanned & (self._grid is None)).tolist():
             grid = _CORRELATIONS.clip(space.low[j], space.high[j]) if space.is_correlation[j] else wide_grid(space, j)
-            maxima = scanned(best(maxima).theta, [j], [np.unique(grid)], given) or maxima
+            maxima = _scanned(best(maxima).theta, [j], [np.unique(grid)], given) or maxima
         return [Point.at(space, maximum.theta) for maximum in maxima]
 
     def _chosen(self, maxima: list[LocalMaximum]) -> LocalMaximum:
-        """The scan has stayed near one maximum over the variances, and another may have overtaken it."""
-        found = best(maxima)
+        """The scan has stayed near one maximum over the variances, and another may have overtaken it.
+
+        Where every gap is even, −ρ fits as well as ρ, and the positive one is taken.
+        """
+        maxima = self._distinct(maxima)
+        equals = (other for other in maxima if _rank(other) <= _rank(maxima[0]) + tolerances.SAME_DEVIANCE / 10)
+        found = max(equals, key=lambda maximum: maximum.theta[self._others][0])
         other = self._higher_over_variances(found.on(self._space.holding(self._others, found.theta)))
         is_higher = other.deviance < found.deviance - tolerances.SAME_DEVIANCE
         return optimise(self._deviance, other.point.on(self._space)) if is_higher else found
@@ -141,21 +186,13 @@ def _without(theta: Array, places: Iterable[slice]) -> Array:
 
 
 def from_both_ends(
-    deviance: Deviance,
-    space: Space,
-    guess: Array,
-    effects: Sequence[Effect],
-    found: LocalMaximum | None = None,
-    is_start: bool = False,
-    scans: bool = True,
+    deviance: Deviance, space: Space, guess: Array, effects: Sequence[Effect], found: LocalMaximum | None = None
 ) -> LocalMaximum:
     """The highest maximum over the variances.
 
     Args:
         guess: A θ at or above the largest variances that a maximum can have.
         found: The maximum that is nearest to it, if that is known.
-        is_start: If true, stop within a third of a standard error.
-        scans: Whether to try a grid between the ends, where that is cheap.
     """
     maxima: list[LocalMaximum] = []
 
@@ -164,13 +201,13 @@ def from_both_ends(
             if found is not None and theta is guess:
                 maxima.append(found)
             else:
-                maxima.append(optimise(deviance, Point.at(space, theta), enough=CLOSE * is_start, known=maxima))
+                maxima.append(optimise(deviance, Point.at(space, theta), known=maxima))
 
     if not effects:
         start_from([guess])
         return maxima[0]
     full = _POINTS_PER_AXIS.get(len(effects), 3)
-    per_axis = scans * min(full, int((thresholds.GRID_COST / deviance.evaluator.cost) ** (1 / len(effects))))
+    per_axis = min(full, int((thresholds.GRID_COST / deviance.evaluator.cost) ** (1 / len(effects))))
     # A grid has one axis for a whole matrix, so it can miss the maximum that the guess is near.
     is_fine = per_axis == full and sum(effect.floor.size for effect in effects) < 3
     if not is_fine:
@@ -251,7 +288,7 @@ def _cost_of_rank(deviance: Deviance, maximum: LocalMaximum, effect: Effect, roo
     return deviance.value(theta) - maximum.deviance
 
 
-def scanned(
+def _scanned(
     theta: Array, entries: Any, axes: Sequence[Array], given: Callable[[Array], LocalMaximum]
 ) -> list[LocalMaximum]:
     """The highest maxima of a grid over some `entries` of θ that are no variances. `given` finds the variances."""

@@ -89,12 +89,12 @@ class Layout:
         return cores
 
     def read(self, H: Array, rows: Integers | None = None) -> tuple[Plan, Split] | None:
-        """Of all the `rows` or some. None if the engine would lose digits, or would have no derivative in the cores."""
-        if not (self.terms or self.links) or sum(term.width for term in self.terms) >= len(H):
+        """H may have only some `rows`. None if the engine would lose digits, or have no derivative in the cores."""
+        if not (self.terms or self.links) or (rows is None and sum(term.width for term in self.terms) >= len(H)):
             return None
         selectors = [U for group in self._groups for U in _selectors(group)]
         if rows is not None:
-            selectors, H = [cast("Selector", U[rows]) for U in selectors], H[rows]
+            selectors = [cast("Selector", U[rows]) for U in selectors]
             if self._has_first and not any(map(_generality, self._groups[0])):
                 selectors[0] = Selector._of(Partition.of_keys(selectors[0].codes), selectors[0].values)
         plan = Plan.of(selectors, 0 if self._has_first else None, n_rows=len(H))

@@ -47,8 +47,11 @@ class StateSpace(Operator):
     """Σ + diag(noise), factorised as L·D·L′ by the Kalman filter. With p states, a product or a solve costs O(np²).
 
     `moves` and `shocks` hold the transition matrix and the shock's covariance for each kind of step. The process is
-    stationary, so `moves[0]` is zero and `shocks[0]` is the state's covariance.
+    stationary, so `moves[0]` is zero and `shocks[0]` is the state's covariance. If the periods are few, `as_shared`
+    gives the same matrix as one covariance between them.
     """
+
+    as_shared: Callable[[], Any] | None = None
 
     def __init__(self, path: Path, moves: Array, shocks: Array, noise: Array | float = 0.0) -> None:
         super().__init__((len(path.rows),) * 2, symmetric=True)

@@ -9,7 +9,7 @@ import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops._numerics import thresholds
 from ecops.estimators.likelihood import _optimiser, _search
-from ecops.operators import CoreFactor, CrossProducts
+from ecops.operators import CoreFactor, CrossProducts, Sums
 
 N, T = 25, 10
 RATIOS = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 600)])
@@ -101,23 +101,27 @@ def test_the_search_for_costly_evaluations_leads_to_the_same_maximum(monkeypatch
     assert_same_maximum(fit_workload(frame, model, **options), expected)
 
 
-def recorded(monkeypatch, method, note):
-    """A list that gets `note(result)` for each call of a method of the cross-products."""
-    notes, original = [], getattr(CrossProducts, method)
-
-    def spy(self, argument):
-        result = original(self, argument)
-        notes.append(note(result))
-        return result
-
-    monkeypatch.setattr(CrossProducts, method, spy)
-    return notes
+def own_ar1(frame):
+    d = ecops.design(FORMULA, frame, unit="unit", time="time")
+    omega = ecops.family(noise=ecops.Variance(), unit=ecops.Variance(), rho=ecops.Correlation())(
+        lambda noise, unit, rho: ecops.error_components(d.panel, noise, unit, errors=ecops.AR1(rho))
+    )
+    return ecops.maximum_likelihood(d.y, d.X, omega)
 
 
-def test_a_large_panel_is_read_under_fewer_processes_than_their_grid_has(monkeypatch):
-    frame, rows_read = incomplete_panel(5000, 10, rho=0.5), recorded(monkeypatch, "under", lambda sums: sums.n_obs)
-    assert fit_workload(frame, ecops.random_effects, errors="ar1").converged
-    assert 0 < rows_read.count(len(frame)) <= 8
+@pytest.mark.parametrize(
+    ("fit", "most"), [(lambda frame: fit_workload(frame, ecops.random_effects, errors="ar1"), 8), (own_ar1, 14)]
+)
+def test_a_large_panel_is_read_under_fewer_processes_than_their_grid_has(monkeypatch, fit, most):
+    frame, rows_read, read = incomplete_panel(5000, 10, rho=0.5), [], Sums.of
+
+    def spy(plan, split, precision=None, **options):
+        rows_read.append(precision and precision.shape[0])
+        return read(plan, split, precision, **options)
+
+    monkeypatch.setattr(Sums, "of", spy)
+    assert fit(frame).converged
+    assert 0 < rows_read.count(len(frame)) <= most
 
 
 @pytest.mark.parametrize("time_variance", [0.0, 1.0])
