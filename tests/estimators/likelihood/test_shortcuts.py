@@ -80,6 +80,5 @@ def test_a_dummy_that_is_zero_in_the_subsample_does_not_change_the_maximum(monke
     expected = ecops.random_effects(FORMULA + " + rare", frame, **options)
     monkeypatch.setattr(thresholds, "SUBSAMPLE_ROWS", 300)
     monkeypatch.setattr(thresholds, "SUBSAMPLE_UNITS", 20)
-    assert ecops.random_effects(FORMULA + " + rare", frame, **options).loglik == pytest.approx(
-        expected.loglik, abs=1e-7
-    )
+    found = ecops.random_effects(FORMULA + " + rare", frame, **options)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-7)
