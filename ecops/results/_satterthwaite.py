@@ -5,7 +5,7 @@ They depend on what is tested. `of_each(R)` gives those of the t test of each ro
 internal coefficients to the fit's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -104,6 +104,7 @@ def likelihood_dof(dof: str, maximum: Maximum, regressors: Array, cov: Array) ->
         raise ValueError(f"dof={dof!r} needs the covariance function, which could not be pickled with this estimate")
     if not deviance.reml:
         raise ValueError(f"dof={dof!r} needs a fit by REML; after maximum likelihood, use dof='satterthwaite'")
+    deviance = replace(deviance, evaluator=deviance.evaluator.as_written())
     values, vectors = np.linalg.eigh(deviance.expected(maximum.point.theta, maximum.point.directions) / 2)
     is_identified = values > tolerances.UNIDENTIFIED
     root = vectors[:, is_identified] / np.sqrt(values[is_identified])

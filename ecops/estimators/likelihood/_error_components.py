@@ -120,7 +120,9 @@ class WithErrors:
         return with_effects(base, zip(selectors, (core[0, 0] for core in cores), strict=True))
 
     def deviance(self, reml: bool) -> Deviance:
-        return replace(self._components.deviance(reml), evaluator=FunctionEvaluator(self.omega, self._errors.H))
+        deviance = replace(self._components.deviance(reml), evaluator=FunctionEvaluator(self.omega, self._errors.H))
+        start = Point.at(self.space, self.space.start)
+        return deviance if self._errors.family.grid is None else deviance.as_linear(start.theta, start.directions)
 
     def start(self) -> tuple[Array, Mask]:
         """A first θ, with the errors' from the residuals of least squares; and which of its entries need no scan."""
@@ -190,8 +192,7 @@ class FittedComponents:
             self.found = self._found = self.maximum.found
             self.scale = float(self.found.theta[0])
         else:
-            linear = self._deviance.as_linear(space.start, Point.at(space, space.start).directions)
-            self._found = Search(linear.profiled(), space, errors.family.grid).highest(space.start)
+            self._found = Search(self._deviance.profiled(), space, errors.family.grid).highest(space.start)
         self._deviance.evaluator.forget()
         x = self._found.theta[model.of_errors]
         self.sums, self.errors = errors.sums(x), errors.family.fitted(x)

@@ -161,6 +161,10 @@ class Evaluator:
         """A `LinearEvaluator` that may stand in for this one during a search, if Ω is linear along these directions."""
         return self
 
+    def as_written(self) -> Evaluator:
+        """The one that this stands in for."""
+        return self
+
     def subsample(self) -> tuple[Evaluator, int, int] | None:
         """That of some of the units, with its n and k, if the rows are many and are read for each θ."""
         return None

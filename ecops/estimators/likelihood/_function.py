@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from operator import is_
 from typing import Any
@@ -239,7 +240,7 @@ class FunctionEvaluator(Evaluator):
         """The factor of these forms, if one reading of the rows serves them all, and their `changes`."""
         if not self._layouts_left or not self._adopt(self._wider(forms, changes)):
             return None
-        sums = self._sums_under(_scale_and_base(forms[0], self._size)[1])
+        sums = self._sums_under(_scale_and_base(forms[0], self._size)[1], passes(self.is_differenced))
         return SumsFactor(sums, *self._leaves(self._layout, forms), self._layout.counts)
 
     def _wider(self, forms: list[Form], changes: list[Form] | None = None) -> Layout | None:
@@ -265,11 +266,14 @@ class FunctionEvaluator(Evaluator):
         assert isinstance(self._H, np.ndarray)
         return recall(self._readings, self._layout, is_, partial(self._layout.read, self._H, self._rows), 1)
 
-    def _sums_under(self, base: Operator | None) -> Sums:
-        def read() -> Sums:
-            return self._layout.sums(self._reading(), self._at_rows(base))
+    def _sums_under(self, base: Operator | None, most: int) -> Sums:
+        """The `most` recent are kept, without what is as long as the rows."""
 
-        sums = recall(self._sums, base, _is_same, read, passes(self.is_differenced))
+        def read() -> Sums:
+            sums = self._layout.sums(self._reading(), self._at_rows(base))
+            return replace(sums, plan=None, data=None, parts_logdet=sums.base_logdet) if base else sums
+
+        sums = recall(self._sums, base, _is_same, read, most)
         self.cost = thresholds.CALL_COST + sums.cost
         return sums
 
@@ -319,22 +323,25 @@ class _Linear(LinearEvaluator):
     def __init__(self, source: FunctionEvaluator, inside: Array, slopes: list[Array]) -> None:
         self._source, self._inside, self._slopes = source, inside, slopes
         self.is_differenced, self.counts = source.is_differenced, source._layout.counts
-        self._bases: list[tuple[Array, Operator | None]] = []
+        self._sums: list[tuple[Array, Sums]] = []
 
     def sums_at(self, theta: Array) -> Sums:
         source, of_process = self._source, self.is_differenced
         theta = self._inside if of_process is None else np.where(of_process, theta, self._inside)
 
-        def base() -> Operator | None:
-            return _scale_and_base(parts_of(source._omega(theta)), source._size)[1]
+        def read() -> Sums:
+            return source._sums_under(_scale_and_base(parts_of(source._omega(theta)), source._size)[1], 1)
 
-        sums = source._sums_under(recall(self._bases, theta, np.array_equal, base, passes(of_process)))
+        sums = recall(self._sums, theta, np.array_equal, read, passes(of_process))
         self.cost = sums.cost
         return sums
 
     def changes(self, directions: Array) -> tuple[Array, list[Array]]:
         scales, *cores = (np.tensordot(directions, slope, 1) for slope in self._slopes)
         return scales, cores
+
+    def as_written(self) -> Evaluator:
+        return self._source
 
     def subsample(self) -> tuple[Evaluator, int, int] | None:
         few = self._source.subsample()
