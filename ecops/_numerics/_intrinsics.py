@@ -43,6 +43,7 @@ class _Place:
         down, self.across = cgutils.unpack_tuple(builder, array.strides)
         offset = builder.add(builder.mul(row, down), builder.mul(column, self.across))
         self.start = cgutils.pointer_add(builder, array.data, offset)
+        self.pointer = builder.bitcast(self.start, _VECTOR.as_pointer())
         self.room = builder.sub(cgutils.unpack_tuple(builder, array.shape)[1], column)
         numbers = ir.Constant(ir.VectorType(_INT64, WIDTH), list(range(WIDTH)))
         self.mask = builder.icmp_signed("<", numbers, _repeated(builder, self.room))
@@ -52,10 +53,6 @@ class _Place:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self._builder.module, kind, f"llvm.masked.{verb}.v{WIDTH}f64.p0")
         return self._builder.call(function, arguments)
-
-    @property
-    def pointer(self) -> Any:
-        return self._builder.bitcast(self.start, _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -116,22 +113,19 @@ def zeros(_: Any) -> Any:
     return _ROW_VECTOR(), lambda *_: ir.Constant(_VECTOR, None)
 
 
-@intrinsic(prefer_literal=True)
-def scratch(_: Any, unrolled: Any, columns: Any) -> Any:
-    """len(`unrolled`) rows of zeros, which can live in registers. `columns` must be a constant."""
-    if not isinstance(columns, types.IntegerLiteral):
-        return None
-    kind, generate = _on_stack((len(unrolled), columns.literal_value))
-    return kind(unrolled, columns), generate
+@intrinsic
+def vectors(_: Any, unrolled: Any) -> Any:
+    """len(`unrolled`) rows of WIDTH zeros, which can live in registers."""
+    return _on_stack(unrolled, (len(unrolled), WIDTH))
 
 
 @intrinsic
 def square(_: Any, unrolled: Any) -> Any:
-    kind, generate = _on_stack((len(unrolled), len(unrolled)))
-    return kind(unrolled), generate
+    """The same with as many columns as rows."""
+    return _on_stack(unrolled, (len(unrolled), len(unrolled)))
 
 
-def _on_stack(shape: tuple[int, int]) -> Any:
+def _on_stack(unrolled: Any, shape: tuple[int, int]) -> Any:
     kind = types.Array(types.float64, 2, "C")
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
@@ -149,7 +143,7 @@ def _on_stack(shape: tuple[int, int]) -> Any:
         )
         return array._getvalue()
 
-    return kind, generate
+    return kind(unrolled), generate
 
 
 @intrinsic
@@ -189,5 +183,5 @@ def _define(symbol: Any, instruction: str) -> None:
 for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _define(_symbol, _instruction)
 
-INTRINSICS = {function.__name__: function for function in (load, store, zeros, scratch, square, call_fortran)}
+INTRINSICS = {function.__name__: function for function in (load, store, zeros, vectors, square, call_fortran)}
 INTRINSICS["WIDTH"] = WIDTH

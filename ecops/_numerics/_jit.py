@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, get_args, get_origin
 
 import numpy as np
 
@@ -49,8 +49,8 @@ def part_of_job(rows: int, entries: int) -> Iterator[None]:
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on first use, without the GIL.
 
-    Its annotations are its signature; an `Unrolled` argument comes first. Kernels check no bounds: their callers check
-    codes and shapes.
+    Its annotations are its signature; an `Unrolled` argument comes first, and arrays that belong together come as a
+    plain tuple. Kernels check no bounds: their callers check codes and shapes.
     """
     first = next(iter(function.__annotations__.values()))
     is_unrolled, is_generic = first in (Unrolled, "Unrolled"), first in (Numbers, "Numbers")
@@ -77,18 +77,27 @@ def kernel_or(twin: Callable[..., None]) -> Callable[[Callable[P, None]], Callab
 
         @functools.wraps(function)
         def call(*arguments: Any) -> None:
-            rows = len(arguments[isinstance(arguments[0], tuple)])
+            arrays = _arrays(arguments)
             # A stack does not count: NumPy hands each of its matrices to BLAS.
-            sizes = [array.size for array in arguments if isinstance(array, np.ndarray) and array.ndim < 3]
-            (quiet_twin if is_for_twins(rows, max(sizes, default=0)) else compiled)(*arguments)
+            entries = max([array.size for array in arrays if array.ndim < 3], default=0)
+            (quiet_twin if is_for_twins(len(arrays[0]), entries) else compiled)(*arguments)
 
         return cast(Callable[P, None], call)
 
     return decorate
 
 
+def _arrays(arguments: tuple[Any, ...]) -> list[Any]:
+    parts = [part for argument in arguments for part in (argument if type(argument) is tuple else (argument,))]
+    return [part for part in parts if isinstance(part, np.ndarray)]
+
+
 def step(function: Callable[P, R]) -> Callable[P, R]:
-    """A part of a kernel, compiled along with it. It may reorder sums, and it neither makes nor returns an array."""
+    """A part of a kernel, which is inlined there. It may reorder sums, and it neither makes nor returns an array.
+
+    A view that is passed to it costs nothing, unless it is made in one arm of a conditional expression: Numba then
+    counts its references, which can triple the time of a loop.
+    """
     vars(function)["is_step"] = True
     return function
 
@@ -145,7 +154,7 @@ def _linked(function: Any, variant: Any = 0) -> Any:
 def _compiled_step(function: Any) -> Any:
     from numba import njit
 
-    return njit(error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)(_linked(function))
+    return njit(error_model="numpy", fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)(_linked(function))
 
 
 @functools.cache
@@ -163,5 +172,7 @@ def _numba_type(annotation: Any, variant: Any) -> Any:
         return types.UniTuple(types.int64, variant)
     if annotation in scalars:
         return scalars[annotation]
+    if get_origin(annotation) is tuple:
+        return types.Tuple([_numba_type(part, variant) for part in get_args(annotation)])
     element, ndim, layout, readonly = get_args(annotation)[1]
     return types.Array(getattr(types, element or variant.name), ndim, layout, readonly=readonly)

@@ -1,16 +1,18 @@
-"""Compiled passes over the rows of selectors.
+"""Compiled passes over the rows of selectors. A kernel's twin does the same in NumPy, and stands just before it.
 
 A selector arrives as `codes` and n × q `values`; its columns are numbered code·q + a. Indices are cast to
 unsigned where that spares numba's test for negative ones.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
 
-from ecops._numerics import _twins as twins
-from ecops._numerics._jit import kernel, kernel_or
+from ecops._numerics._jit import kernel, kernel_or, step
 from ecops._numerics._types import (
+    Array,
+    Csr,
     Indices,
     Matrix,
     OutMatrix,
@@ -25,12 +27,61 @@ from ecops._numerics._types import (
 )
 
 if TYPE_CHECKING:
-    from ecops._numerics._intrinsics import WIDTH, load, square, store, zeros
+    from ecops._numerics._intrinsics import WIDTH, load, square, store, vectors, zeros
 
 _TILE, _LEVELS = 64, 16
+# A selector's codes and values, and the matrix that it multiplies.
+Effect = tuple[Indices, Matrix, PackedMatrix]
+# Units by pattern of periods: their rows, the first unit of each pattern, and the periods that are present in it.
+Patterns = tuple[Indices, Indices, Indices]
 
 
-@kernel_or(twins.scatter)
+@step
+def dot(count: int, x: Array, y: Array) -> Any:
+    """Σ x[c]·y[c] over the first `count` entries."""
+    total = 0.0
+    for c in range(count):
+        total += x[np.uint64(c)] * y[np.uint64(c)]
+    return total
+
+
+@step
+def combination(count: int, weights: Array, X: Array, first: Any, j: int) -> Any:
+    """Σ weights[b]·X[first + b] over `count` rows, as the vector of the columns from j on."""
+    total = zeros()
+    for b in range(count):
+        total = total + weights[b] * load(X, first + b, j)
+    return total
+
+
+@step
+def multiply(order: Unrolled, A: Array, B: Array, out: Array, start: Array | None = None, sign: float = 1.0) -> None:
+    """out = `start` + `sign`·A·B, for square matrices of the order len(`order`)."""
+    for a in range(len(order)):
+        for b in range(len(order)):
+            product = sign * dot(len(order), A[a], B[:, b])
+            out[a, b] = product if start is None else start[a, b] + product
+
+
+def _as_scipy(matrix: Csr, width: int) -> Any:
+    starts, columns, data = matrix
+    return scipy.sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, width))
+
+
+def _scatter_twin(codes: Indices, values: Array, X: Array, out: Array) -> None:
+    n, q = values.shape
+    if q * X.size > 20_000:
+        columns = codes[:, None] * q + np.arange(q, dtype=np.int32)
+        out += _as_scipy((np.arange(n + 1, dtype=np.int32) * q, columns.ravel(), values.ravel()), len(out)).T @ X
+    elif X.shape[1] == 1 == q:
+        out[:, 0] += np.bincount(codes, values[:, 0] * X[:, 0], len(out))
+    else:
+        places = np.arange(width := q * X.shape[1])[:, None] + codes * np.intp(width)
+        products = np.multiply(values.T[:, None], X.T, order="C")
+        out += np.bincount(places.ravel(), products.ravel(), out.size).reshape(out.shape)
+
+
+@kernel_or(_scatter_twin)
 def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
     """out += U′X."""
     q, k = values.shape[1], X.shape[1]
@@ -70,7 +121,20 @@ def tally(codes: Indices, out: OutVector) -> None:
             run = 0.0
 
 
-@kernel_or(twins.gather)
+def _gathered(codes: Indices, values: Array, A: Array) -> Array:
+    q = values.shape[1]
+    if q == 1:
+        return values * A.take(codes, 0)
+    if q == 0:
+        return np.zeros((len(codes), A.shape[1]))
+    return np.einsum("ra,raj->rj", values, A.reshape(len(A) // q, q, A.shape[1]).take(codes, 0))
+
+
+def _gather_twin(codes: Indices, values: Array, A: Array, out: Array) -> None:
+    out[:] = _gathered(codes, values, A)
+
+
+@kernel_or(_gather_twin)
 def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> None:
     """out = U·A."""
     q, k = values.shape[1], A.shape[1]
@@ -80,13 +144,18 @@ def gather(codes: Indices, values: Matrix, A: PackedMatrix, out: OutMatrix) -> N
         return
     for j in range(0, k, WIDTH):
         for r in range(len(codes)):
-            total = zeros()
-            for a in range(q):
-                total = total + values[r, a] * load(A, codes[r] * q + a, j)
-            store(out, r, j, total)
+            store(out, r, j, combination(q, values[r], A, codes[r] * q, j))
 
 
-@kernel_or(twins.cross)
+def _cross_twin(codes: Indices, values: Array, other_codes: Indices, other_values: Array, out: Array) -> None:
+    q, p = values.shape[1], other_values.shape[1]
+    corners = codes * np.intp(q * out.shape[1]) + other_codes * np.intp(p)
+    for a, value in enumerate(values.T):
+        places = corners if p * q == 1 else (corners[:, None] + (a * out.shape[1] + np.arange(p))).ravel()
+        out += np.bincount(places, (value[:, None] * other_values).ravel(), out.size).reshape(out.shape)
+
+
+@kernel_or(_cross_twin)
 def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Matrix, out: OutMatrix) -> None:
     """out += U′V, for two selectors."""
     q, p = values.shape[1], other_values.shape[1]
@@ -100,168 +169,131 @@ def cross(codes: Indices, values: Matrix, other_codes: Indices, other_values: Ma
                 out[codes[r] * q + a, other_codes[r] * p + b] += values[r, a] * other_values[r, b]
 
 
-@kernel_or(twins.remove_effects)
-def remove_effects(
-    H: Matrix,
-    first_codes: Indices,
-    first_values: Matrix,
-    A: PackedMatrix,
-    rest_codes: Indices,
-    rest_values: Matrix,
-    V: PackedMatrix,
-    R: OutMatrix,
-) -> None:
+def _remove_effects_twin(H: Array, first: Effect, rest: Effect, R: Array) -> None:
+    one, two = _gathered(*first), _gathered(*rest)
+    both = one + two
+    part = both - one
+    np.subtract(H - both, (one - (both - part)) + (two - part), out=R)
+
+
+@kernel_or(_remove_effects_twin)
+def remove_effects(H: Matrix, first: Effect, rest: Effect, R: OutMatrix) -> None:
     """R = H − U₁A − U₂V.
 
     The rounding error of U₁A + U₂V is put back (Knuth's two-sum), so a column that the effects explain leaves a
     remainder that is accurate relative to its own size.
     """
-    q, p = first_values.shape[1], rest_values.shape[1]
+    q, p = first[1].shape[1], rest[1].shape[1]
+    if q == 1 and p == 1:  # dummies, the commonest case, are compiled without the inner loops
+        _remove(H, first, 1, rest, 1, R)
+    else:
+        _remove(H, first, q, rest, p, R)
+
+
+@step
+def _remove(H: Array, first: Effect, q: int, rest: Effect, p: int, R: Array) -> None:
+    (first_codes, first_values, A), (rest_codes, rest_values, V) = first, rest
     for j in range(0, H.shape[1], WIDTH):
-        # Dummies, the commonest case, need no inner loops.
-        if q == 1 and p == 1:
-            for r in range(len(first_codes)):
-                one = zeros() + first_values[r, 0] * load(A, first_codes[r], j)
-                two = zeros() + rest_values[r, 0] * load(V, rest_codes[r], j)
-                both = one + two
-                part = both - one
-                store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
-            continue
-        for r in range(len(first_codes)):
-            one, two = zeros(), zeros()
-            for a in range(q):
-                one = one + first_values[r, a] * load(A, first_codes[r] * q + a, j)
-            for b in range(p):
-                two = two + rest_values[r, b] * load(V, rest_codes[r] * p + b, j)
+        for r in range(len(H)):
+            one = combination(q, first_values[r], A, first_codes[r] * q, j)
+            two = combination(p, rest_values[r], V, rest_codes[r] * p, j)
             both = one + two
             part = both - one
             store(R, r, j, (load(H, r, j) - both) - ((one - (both - part)) + (two - part)))
 
 
-@kernel_or(twins.class_products)
+def _class_products_twin(order: Indices, starts: Indices, A: Array, B: Array, out: Array) -> None:
+    A, B, bounds = A.take(order, 0), B.take(order, 0), starts.tolist()
+    if len(out) > 8 and A.size * B.shape[1] < 1000 * len(out):
+        filled = starts[1:] > starts[:-1]
+        out[filled] += np.add.reduceat(A[:, :, None] * B[:, None, :], starts[:-1][filled])
+        return
+    for target, start, stop in zip(out, bounds, bounds[1:], strict=False):
+        target += A[start:stop].T @ B[start:stop]
+
+
+@kernel_or(_class_products_twin)
 def class_products(order: Indices, starts: Indices, A: Matrix, B: PackedMatrix, out: OutStack) -> None:
-    """out[c] += A′B over the rows order[starts[c] : starts[c + 1]], four columns of A at a time."""
-    last = A.shape[1] - 1
+    """out[c] += A′B over the rows order[starts[c] : starts[c + 1]]."""
     for c in range(len(starts) - 1):
-        target = out[c]
         for first in range(starts[c], starts[c + 1], _TILE):
-            rows = order[first : min(first + _TILE, starts[c + 1])]
-            for a in range(0, last + 1, 4):
-                a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-                for j in range(0, B.shape[1], WIDTH):
-                    s0, s1, s2, s3 = load(target, a, j), load(target, a1, j), load(target, a2, j), load(target, a3, j)
-                    t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
-                    for i in range(len(rows)):
-                        r = np.uint32(rows[i])
-                        row = load(B, r, j)
-                        t0, t1 = t0 + A[r, a] * row, t1 + A[r, a1] * row
-                        t2, t3 = t2 + A[r, a2] * row, t3 + A[r, a3] * row
-                    store(target, a, j, s0 + t0)
-                    store(target, a1, j, s1 + t1)
-                    store(target, a2, j, s2 + t2)
-                    store(target, a3, j, s3 + t3)
+            rows, target = order[first : min(first + _TILE, starts[c + 1])], out[c]
+            for j in range(0, B.shape[1], WIDTH):
+                _add_products(rows, A, 0, B, j, target, j)
 
 
-@kernel_or(twins.level_products)
-def level_products(stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
+@step
+def _add_products(rows: Any, A: Array, first: int, B: Array, column: int, out: Array, j: int) -> None:
+    """out[first:, j : j + WIDTH] += A[rows, first:]′·B[rows, column : column + WIDTH], four columns of A at a time."""
+    last = A.shape[1] - 1
+    for a in range(first, last + 1, 4):
+        a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        s0, s1, s2, s3 = load(out, a, j), load(out, a1, j), load(out, a2, j), load(out, a3, j)
+        t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
+        for i in range(len(rows)):
+            r = np.uint32(rows[i])
+            row = load(B, r, column)
+            t0, t1 = t0 + A[r, np.uint32(a)] * row, t1 + A[r, np.uint32(a1)] * row
+            t2, t3 = t2 + A[r, np.uint32(a2)] * row, t3 + A[r, np.uint32(a3)] * row
+        store(out, a, j, s0 + t0)
+        store(out, a1, j, s1 + t1)
+        store(out, a2, j, s2 + t2)
+        store(out, a3, j, s3 + t3)
+
+
+@np.errstate(all="ignore")
+def level_products_twin(order: Unrolled, stack: Array, X: Array, out: Array) -> None:
+    """This twin also serves large jobs, if the blocks are too large to unroll."""
+    levels, q, _ = stack.shape
+    shape, product = (levels, q, X.shape[1]), np.multiply if q == 1 else np.matmul
+    product(stack, X.reshape(shape), out=out.reshape(shape))
+
+
+@kernel_or(level_products_twin)
+def level_products(order: Unrolled, stack: Stack, X: PackedMatrix, out: OutMatrix) -> None:
     """out = diag(stack[0], stack[1], …)·X. `out` may be X."""
-    q = stack.shape[1]
-    held = np.zeros((q, WIDTH))
+    q, held = len(order), vectors(order)
     for i in range(len(stack)):
         for j in range(0, X.shape[1], WIDTH):
-            # The commonest sizes stay in registers.
-            if q == 1:
-                store(out, i, j, stack[i, 0, 0] * load(X, i, j))
-                continue
-            if q == 2:
-                first, second = load(X, 2 * i, j), load(X, 2 * i + 1, j)
-                store(out, 2 * i, j, stack[i, 0, 0] * first + stack[i, 0, 1] * second)
-                store(out, 2 * i + 1, j, stack[i, 1, 0] * first + stack[i, 1, 1] * second)
-                continue
-            if q == 3:
-                first, second, third = load(X, 3 * i, j), load(X, 3 * i + 1, j), load(X, 3 * i + 2, j)
-                for a in range(3):
-                    store(out, 3 * i + a, j, stack[i, a, 0] * first + stack[i, a, 1] * second + stack[i, a, 2] * third)
-                continue
-            for b in range(q):
-                store(held, b, 0, load(X, i * q + b, j))
             for a in range(q):
-                total = zeros()
-                for b in range(q):
-                    total = total + stack[i, a, b] * load(held, b, 0)
-                store(out, i * q + a, j, total)
+                store(held, a, 0, load(X, i * q + a, j))
+            for a in range(q):
+                store(out, i * q + a, j, combination(q, stack[i, a], held, 0, 0))
 
 
 @kernel
 def level_outers(order: Unrolled, A: PackedMatrix, B: PackedMatrix, out: OutStack) -> None:
     """out[i] = AᵢBᵢ′, where level i has len(`order`) rows of each."""
     q = len(order)
-    sums = square(order)
     for i in range(len(out)):
         for a in range(q):
             for b in range(q):
-                sums[a, b] = 0.0
-        for j in range(A.shape[1]):
-            for a in range(q):
-                for b in range(q):
-                    sums[a, b] += A[i * q + a, j] * B[i * q + b, j]
-        for a in range(q):
-            for b in range(q):
-                out[i, a, b] = sums[a, b]
+                out[i, a, b] = dot(A.shape[1], A[i * q + a], B[i * q + b])
 
 
 @kernel
 def weighted_gram(order: Unrolled, weights: Stack, A: PackedMatrix, out: OutMatrix) -> None:
     """The lower triangle of out += A′·diag(weights[0], weights[1], …)·A. Some entries above it change too."""
-    q, last = len(order), A.shape[1] - 1
-    weighted = np.zeros((_LEVELS * q, WIDTH))
+    q = len(order)
+    weighted, rows = np.zeros((_LEVELS * q, WIDTH)), np.arange(_LEVELS * q)
     for first in range(0, len(weights), _LEVELS):
-        count = min(_LEVELS, len(weights) - first)
-        for j in range(0, last + 1, WIDTH):
+        count, part = min(_LEVELS, len(weights) - first), A[first * q :]
+        for j in range(0, A.shape[1], WIDTH):
             for i in range(count):
                 for a in range(q):
-                    total = zeros()
-                    for b in range(q):
-                        total = total + weights[first + i, a, b] * load(A, (first + i) * q + b, j)
-                    store(weighted, i * q + a, 0, total)
-            for a in range(j, last + 1, 4):
-                a1, a2, a3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-                s0, s1, s2, s3 = load(out, a, j), load(out, a1, j), load(out, a2, j), load(out, a3, j)
-                t0, t1, t2, t3 = zeros(), zeros(), zeros(), zeros()
-                for i in range(count * q):
-                    r, row = np.uint64(first * q + i), load(weighted, i, 0)
-                    t0, t1 = t0 + A[r, np.uint32(a)] * row, t1 + A[r, np.uint32(a1)] * row
-                    t2, t3 = t2 + A[r, np.uint32(a2)] * row, t3 + A[r, np.uint32(a3)] * row
-                store(out, a, j, s0 + t0)
-                store(out, a1, j, s1 + t1)
-                store(out, a2, j, s2 + t2)
-                store(out, a3, j, s3 + t3)
+                    store(weighted, i * q + a, 0, combination(q, weights[first + i, a], part, i * q, j))
+            _add_products(rows[: count * q], part, j, weighted, 0, out, j)
 
 
 @kernel
 def level_gradients(order: Unrolled, weights: Stack, roots: Stack, forms: Stack, out: OutStack) -> None:
     """out[i] += (roots[i] − forms[i]·D)′D, for D = weights[i]·roots[i]. A single `out` matrix takes them all."""
-    q = len(order)
     damped, excess = square(order), square(order)
     for i in range(len(roots)):
-        for a in range(q):
-            for b in range(q):
-                total = 0.0
-                for c in range(q):
-                    total += weights[i, a, c] * roots[i, c, b]
-                damped[a, b] = total
-        for a in range(q):
-            for b in range(q):
-                total = roots[i, a, b]
-                for c in range(q):
-                    total -= forms[i, a, c] * damped[c, b]
-                excess[a, b] = total
-        for a in range(q):
-            for b in range(q):
-                total = 0.0
-                for c in range(q):
-                    total += excess[c, a] * damped[c, b]
-                out[min(i, len(out) - 1), a, b] += total
+        total = out[min(i, len(out) - 1)]
+        multiply(order, weights[i], roots[i], damped)
+        multiply(order, forms[i], damped, excess, roots[i], -1.0)
+        multiply(order, excess.T, damped, total, total)
 
 
 @kernel
@@ -270,18 +302,10 @@ def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: Ou
     q = len(order)
     S, M = square(order), square(order)
     for i in range(len(out)):
+        multiply(order, roots[i], L[i], S)
+        multiply(order, S, S.T, M)
         for a in range(q):
-            for b in range(q):
-                total = 0.0
-                for c in range(q):
-                    total += roots[i, a, c] * L[i, c, b]
-                S[a, b] = total
-        for a in range(q):
-            for b in range(q):
-                total = 1.0 if a == b else 0.0
-                for c in range(q):
-                    total += S[a, c] * S[b, c]
-                M[a, b] = total
+            M[a, a] += 1.0
         logdet, product = 0.0, 1.0
         for j in range(q):
             if product > 1e100:
@@ -300,9 +324,16 @@ def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: Ou
                 out[i, a, b] = M[a, b]
 
 
-@kernel_or(twins.sparse_gram)
-def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: Vector, out: OutMatrix) -> None:
+def _sparse_gram_twin(matrix: Csr, weights: Array, out: Array) -> None:
+    starts, columns, data = matrix
+    weighted = _as_scipy((starts, columns, data * np.repeat(weights, np.diff(starts))), len(out))
+    out += np.tril((_as_scipy(matrix, len(out)).T @ weighted).toarray())
+
+
+@kernel_or(_sparse_gram_twin)
+def sparse_gram(matrix: Csr, weights: Vector, out: OutMatrix) -> None:
     """The lower triangle of out += S′·diag(weights)·S, for a CSR matrix S with sorted columns."""
+    starts, columns, data = matrix
     for r in range(len(starts) - 1):
         first = starts[r]
         for a in range(first, starts[r + 1]):
@@ -311,20 +342,18 @@ def sparse_gram(starts: Indices, columns: Indices, data: PackedVector, weights: 
                 line[np.uint32(columns[b])] += value * data[b]
 
 
-@kernel_or(twins.product_gram)
-def product_gram(
-    starts: Indices,
-    columns: Indices,
-    data: PackedVector,
-    right_starts: Indices,
-    right_columns: Indices,
-    right_data: PackedVector,
-    out: OutMatrix,
-) -> None:
+def _product_gram_twin(left: Csr, right: Csr, out: Array) -> None:
+    M = _as_scipy(left, len(right[0]) - 1) @ _as_scipy(right, len(out))
+    out += (M.T @ M).toarray()
+
+
+@kernel_or(_product_gram_twin)
+def product_gram(left: Csr, right: Csr, out: OutMatrix) -> None:
     """The lower triangle of out += M′M, for the product M of two CSR matrices. Some entries above it change too.
 
     Each row of M is made in turn, and only the tiles of eight columns in which it has entries are visited.
     """
+    (starts, columns, data), (right_starts, right_columns, right_data) = left, right
     n_tiles = (len(out) + WIDTH - 1) // WIDTH
     row, last_row, tiles = np.zeros((1, n_tiles * WIDTH)), np.full(n_tiles, -1), np.empty(n_tiles, dtype=np.int64)
     for i in range(len(starts) - 1):
@@ -348,9 +377,16 @@ def product_gram(
             store(row, 0, tiles[u], zeros())
 
 
-@kernel_or(twins.sparse_forms)
-def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: PackedMatrix, out: OutVector) -> None:
+def _sparse_forms_twin(matrix: Csr, Z: Array, out: Array) -> None:
+    starts, columns, data = matrix
+    rows = np.repeat(np.arange(len(out)), np.diff(starts))
+    out[:] = np.bincount(rows, data * (_as_scipy(matrix, len(Z)) @ Z)[rows, columns], len(out))
+
+
+@kernel_or(_sparse_forms_twin)
+def sparse_forms(matrix: Csr, Z: PackedMatrix, out: OutVector) -> None:
     """out[r] = sᵣ′Zsᵣ for each row of a CSR matrix and a symmetric Z."""
+    starts, columns, data = matrix
     for r in range(len(starts) - 1):
         first, total = starts[r], 0.0
         for a in range(first, starts[r + 1]):
@@ -362,20 +398,32 @@ def sparse_forms(starts: Indices, columns: Indices, data: PackedVector, Z: Packe
         out[r] = 2.0 * total
 
 
-@kernel_or(twins.shrunk_sums)
+def _shrunk(starts: Indices, shrink: Array, x: Array) -> Array:
+    levels = np.repeat(np.arange(len(shrink)), np.diff(starts))
+    return x - (shrink * np.bincount(levels, x, len(shrink)))[levels]
+
+
+def _shrunk_sums_twin(starts: Indices, shrink: Array, codes: Indices, x: Array, sums: Array) -> None:
+    sums += np.bincount(codes, _shrunk(starts, shrink, x), len(sums))
+
+
+@kernel_or(_shrunk_sums_twin)
 def shrunk_sums(starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, sums: OutVector) -> None:
     """sums += Δ₂′(x − Δ₁·diag(shrink)·Δ₁′x), where level i of Δ₁ has the rows from starts[i] on."""
     for i in range(len(shrink)):
         part, levels = x[starts[i] : starts[i + 1]], codes[starts[i] : starts[i + 1]]
-        total = 0.0
-        for r in range(len(part)):
-            total += part[r]
-        total *= shrink[i]
+        total = shrink[i] * part.sum()
         for r in range(len(part)):
             sums[np.uint32(levels[r])] += part[r] - total
 
 
-@kernel_or(twins.shrunk_rest)
+def _shrunk_rest_twin(
+    starts: Indices, shrink: Array, codes: Indices, x: Array, v: Array, scale: float, out: Array
+) -> None:
+    out[:] = scale * _shrunk(starts, shrink, x - v[codes])
+
+
+@kernel_or(_shrunk_rest_twin)
 def shrunk_rest(
     starts: Indices, shrink: PackedVector, codes: Indices, x: Vector, v: PackedVector, scale: float, out: OutVector
 ) -> None:
@@ -392,7 +440,26 @@ def shrunk_rest(
             rest[r] = scale * (rest[r] - total)
 
 
-@kernel_or(twins.pivoted_roots)
+def _pivoted_roots_twin(
+    grams: Array, scales: Array, tolerance: float, factors: Array, inverses: Array, ranks: Array
+) -> None:
+    each, left, squares = np.arange(len(grams)), grams.diagonal(axis1=1, axis2=2).copy(), scales**2
+    identity = np.eye(grams.shape[1])
+    for j in range(grams.shape[1]):
+        shares = left / squares
+        pivot = shares.argmax(axis=1)
+        if not (goes_on := shares[each, pivot] > tolerance).any():
+            return
+        length, above = np.sqrt(np.where(goes_on, left[each, pivot], np.inf))[:, None], factors[each, :j, pivot]
+        entries = grams[each, pivot] - (above[:, None] @ factors[:, :j])[:, 0]
+        factors[:, j] = row = np.where(left > -np.inf, entries / length, 0.0)
+        inverses[:, :, j] = (identity[pivot] - (inverses[:, :, :j] @ above[:, :, None])[:, :, 0]) / length
+        left -= row**2
+        left[each, pivot] = -np.inf
+        ranks += goes_on
+
+
+@kernel_or(_pivoted_roots_twin)
 def pivoted_roots(
     grams: PackedStack, scales: Matrix, tolerance: float, factors: OutStack, inverses: OutStack, ranks: OutVector
 ) -> None:
@@ -423,35 +490,35 @@ def pivoted_roots(
             ranks[g] = j + 1
 
 
-@kernel_or(twins.mirror)
-def mirror(matrix: OutMatrix, from_lower: bool) -> None:
-    """Copy one triangle to the other, in tiles that stay in the cache."""
-    for first in range(0, len(matrix), _TILE):
-        for i in range(first, len(matrix)):
-            for j in range(first, min(first + _TILE, i)):
-                if from_lower:
-                    matrix[j, i] = matrix[i, j]
-                else:
-                    matrix[i, j] = matrix[j, i]
+def _solve_patterns_twin(
+    X: Array, patterns: Patterns, matrix: Array, inverses: Array, logdets: Array, out: Array
+) -> None:
+    (rows, starts, present), size = patterns, len(matrix)
+    seen, places = present.reshape(-1, size) > 0, rows.reshape(-1, size)[starts[0] : starts[-1]]
+    pairs = seen[:, :, None] & seen[:, None, :]
+    blocks = np.where(pairs, matrix, np.eye(size))
+    try:
+        lower = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        logdets[:] = np.nan
+        return
+    roots = np.linalg.inv(lower)
+    inverses[:], logdets[:] = roots.swapaxes(1, 2) @ roots * pairs, 2 * np.log(lower.diagonal(0, 1, 2)).sum(axis=1)
+    of_unit = np.repeat(np.arange(len(seen)), np.diff(starts))
+    kept = seen[of_unit]
+    out[places[kept]] = (inverses[of_unit] @ np.where(kept[:, :, None], X[places], 0.0))[kept]
 
 
-@kernel_or(twins.solve_patterns)
+@kernel_or(_solve_patterns_twin)
 def solve_patterns(
-    X: PackedMatrix,
-    rows: Indices,
-    starts: Indices,
-    present: Indices,
-    matrix: PackedMatrix,
-    inverses: OutStack,
-    logdets: OutVector,
-    out: OutMatrix,
+    X: PackedMatrix, patterns: Patterns, matrix: PackedMatrix, inverses: OutStack, logdets: OutVector, out: OutMatrix
 ) -> None:
     """Invert the part of a T × T `matrix` that is `present` in each pattern, and apply that to its units' rows of X.
 
     Pattern p has the units from starts[p] to starts[p + 1], and unit i has the row rows[i·T + t] in period t. An
     inverse is padded with zeros. A part that is not positive definite has no finite `logdets`.
     """
-    T = len(matrix)
+    (rows, starts, present), T = patterns, len(matrix)
     periods = np.empty(T, dtype=np.uint32)
     for p in range(len(starts) - 1):
         Q, size = inverses[p], 0

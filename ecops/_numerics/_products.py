@@ -11,7 +11,9 @@ from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import is_for_twins
 from ecops._numerics._partition import Partition
 from ecops._numerics._threads import in_threads, summed_in_threads
-from ecops._numerics._types import Array, Codes
+from ecops._numerics._types import Array, Csr
+
+_STRIP = 64
 
 
 def class_products(classes: Partition, A: Array, B: Array) -> Array:
@@ -26,9 +28,8 @@ def class_products(classes: Partition, A: Array, B: Array) -> Array:
 
 def tall_product(A: Any, B: Array) -> Array:
     """A′B, for a dense or sparse A. BLAS is several times slower than the kernel when there are only a few columns."""
-    if not isinstance(A, np.ndarray):
-        return A.T @ B
-    if A.shape[1] * B.shape[1] > thresholds.FEW_PRODUCTS or is_for_twins(len(A)) or not B.flags.c_contiguous:
+    is_narrow = isinstance(A, np.ndarray) and A.shape[1] * B.shape[1] <= thresholds.FEW_PRODUCTS
+    if not is_narrow or is_for_twins(len(A)) or not B.flags.c_contiguous:
         return A.T @ B
 
     def add(rows: slice, out: Array) -> None:
@@ -40,14 +41,22 @@ def tall_product(A: Any, B: Array) -> Array:
 
 def product_gram(left: Any, right: Any) -> Array:
     """M′M for the product M of two CSR arrays, which is never formed."""
-    (starts, columns, data), others = csr_parts(left), csr_parts(right)
+    (starts, columns, data), other = csr_parts(left), csr_parts(right)
 
     def add(rows: slice, out: Array) -> None:
-        kernels.product_gram(starts[rows.start : rows.stop + 1], columns, data, *others, out)
+        kernels.product_gram((starts[rows.start : rows.stop + 1], columns, data), other, out)
 
-    gram = summed_in_threads(add, (right.shape[1],) * 2, left.shape[0], 4 * right.nnz)
-    kernels.mirror(gram, True)
-    return gram
+    return mirrored(summed_in_threads(add, (right.shape[1],) * 2, left.shape[0], 4 * right.nnz))
+
+
+def mirrored(lower: Array) -> Array:
+    """The symmetric matrix with this lower triangle, which is used up. It goes in strips that stay in the cache."""
+    for start in range(0, len(lower), _STRIP):
+        strip, rest = slice(start, start + _STRIP), slice(start + _STRIP, None)
+        corner = lower[strip, strip]
+        np.copyto(corner.T, corner, where=np.tri(len(corner), dtype=bool))
+        lower[strip, rest] = lower[rest, strip].T
+    return lower if lower.flags.c_contiguous else lower.T
 
 
 def tall_times(A: Any, B: Array) -> Array:
@@ -68,18 +77,21 @@ def tall_times(A: Any, B: Array) -> Array:
     return product
 
 
-def csr_parts(matrix: Any) -> tuple[Codes, Codes, Array]:
-    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data
+def csr_parts(matrix: Any) -> Csr:
+    """A CSR array as kernels take it."""
+    starts, columns = np.ascontiguousarray(matrix.indptr, np.int32), np.ascontiguousarray(matrix.indices, np.int32)
+    return starts, columns, np.ascontiguousarray(matrix.data)
 
 
 def per_level(stack: Array, X: Array, out: Array | None = None) -> Array:
     """diag(stack[0], stack[1], …)·X."""
     out = np.empty(X.shape) if out is None else out
     X, q = np.ascontiguousarray(X), stack.shape[1]
+    product = kernels.level_products if 0 < q <= thresholds.UNROLLED_ORDER else kernels.level_products_twin
 
     def multiply(levels: slice) -> None:
         rows = slice(q * levels.start, q * levels.stop)
-        kernels.level_products(stack[levels], X[rows], out[rows])
+        product((0,) * q, stack[levels], X[rows], out[rows])
 
     in_threads(multiply, len(stack), X.size + stack.size)
     return out
@@ -90,10 +102,7 @@ def accumulate(arrays: Iterable[Array]) -> Array:
     parts = iter(arrays)
     result = next(parts)
     for position, part in enumerate(parts):
-        if position == 0:
-            result = result + part
-        else:
-            result += part
+        result = np.add(result, part, out=result if position else None)
     return result
 
 

@@ -11,7 +11,7 @@ from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics import _tolerances as tolerances
 from ecops._numerics._jit import is_for_twins
-from ecops._numerics._products import per_level
+from ecops._numerics._products import mirrored, per_level
 from ecops._numerics._threads import in_threads
 from ecops._numerics._types import Array, Mask
 
@@ -78,13 +78,6 @@ def dampings(roots: Array, L: Array) -> tuple[Array, Array]:
 def stacked(matrices: list[Array]) -> Array:
     """A stack of the matrices, with no copy of a single one."""
     return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
-
-
-def mirrored(lower: Array) -> Array:
-    """The symmetric matrix with this lower triangle, which is used up."""
-    full = lower if lower.flags.c_contiguous else lower.T
-    kernels.mirror(full, full is lower)
-    return full
 
 
 def is_symmetric(stack: Array) -> bool:

@@ -43,30 +43,23 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class _Helpers:
-    """A pool that starts on first use, and ends before a `fork`."""
-
-    def __init__(self) -> None:
-        self._pool: futures.Executor | None = None
-
-    def start(self, work: Callable[[], None], count: int) -> None:
-        with suppress(RuntimeError):  # the system has no thread to give, or the pool or the main thread has ended
-            pool = self._pool = self._pool or futures.ThreadPoolExecutor(256, "ecops")
-            for _ in range(count):
-                pool.submit(copy_context().run, work)
-
-    def end(self) -> None:
-        pool, self._pool = self._pool, None
-        if pool is not None:
-            pool.shutdown()
+@functools.cache
+def _pool() -> futures.Executor:
+    """It starts on first use, and ends before a `fork`."""
+    return futures.ThreadPoolExecutor(256, "ecops")
 
 
-_helpers = _Helpers()
+def _end_pool() -> None:
+    if _pool.cache_info().currsize:
+        _pool().shutdown()
+        _pool.cache_clear()
+
+
 if hasattr(os, "register_at_fork"):
     # Hooks run in reverse. Ours must end the pool before that of this module takes the lock which the pool needs.
     with suppress(RuntimeError):  # the main thread has ended
         import concurrent.futures.thread  # noqa: F401
-    os.register_at_fork(before=_helpers.end, after_in_child=_helpers.__init__)  # type: ignore[misc]
+    os.register_at_fork(before=_end_pool, after_in_child=_pool.cache_clear)
 
 
 def in_threads(
@@ -81,8 +74,6 @@ def in_threads(
         cut: Moves the end of a part to where the parts are independent.
         held: The entries of what each part needs a copy of.
     """
-    if entries < thresholds.THREAD_ENTRIES:
-        return [work(slice(0, size))]
     most = min(size, int(entries // max(thresholds.THREAD_ENTRIES, 8 * held)))
     if most < 2 or (count := min(most, allowed_threads())) < 2:
         return [work(slice(0, size))]
@@ -103,7 +94,9 @@ def in_threads(
                         take()[1].set_exception(error)
 
     # From both ends, so that each thread's rows lie together.
-    _helpers.start(lambda: run(parts.pop), count - 1)
+    with suppress(RuntimeError):  # the system has no thread to give, or the pool or the main thread has ended
+        for _ in range(count - 1):
+            _pool().submit(copy_context().run, run, parts.pop)
     run(parts.popleft)
     wait(results)
     return [result.result() for result in results]
@@ -129,9 +122,6 @@ def summed_in_threads(
 ) -> Array:
     """The sum of what `add` adds to zeros for each part. With `cut`, no two parts add to the same entry."""
     total = np.zeros(shape)
-    if entries < thresholds.THREAD_ENTRIES:
-        add(slice(0, size), total)
-        return total
 
     def part(rows: slice) -> Array | None:
         partial = None if cut or rows.start == 0 else np.zeros(shape)

@@ -25,6 +25,9 @@ OutStack = Annotated[Array, ("float64", 3, "C", False)]
 OutIndices = Annotated[Codes, ("int32", 1, "C", False)]
 Offsets = Annotated[Integers, ("int64", 1, "C", True)]
 OutOffsets = Annotated[Integers, ("int64", 1, "C", False)]
+# The row starts and the columns of a CSR array; and those with its values. A kernel takes a tuple as one argument.
+Links = tuple[Indices, Indices]
+Csr = tuple[Indices, Indices, PackedVector]
 # Real or complex, as the first argument is. The kernel is compiled for each.
 Numbers = Annotated[NDArray[Any], (None, 1, "C", False)]
 # A tuple whose length is a small dimension. The kernel is compiled for that length, so its loops unroll.

@@ -69,7 +69,7 @@ def test_cross_adds_the_product_of_two_selectors(rng, n, q, p):
 def test_remove_effects_subtracts_both(rng, n, q, p, k):
     (first, U1), (second, U2) = random_selector(rng, n, q), random_selector(rng, n, p)
     H, A, V = in_any_layout(rng, n, k), rng.normal(size=(U1.shape[1], k)), rng.normal(size=(U2.shape[1], k))
-    found = after(kernels.remove_effects, H, *first, A, *second, V, start=np.full((n, k), np.nan))
+    found = after(kernels.remove_effects, H, (*first, A), (*second, V), start=np.full((n, k), np.nan))
     assert_equal_to_rounding(found, H - U1 @ A - U2 @ V)
 
 
@@ -85,7 +85,7 @@ def test_class_products_adds_a_product_for_each_class(rng, n, a, b):
 def test_level_products_multiplies_by_a_block_diagonal_also_in_place(rng, levels, q, k):
     stack, X = rng.normal(size=(levels, q, q)), rng.normal(size=(levels * q, k))
     expected = scipy.linalg.block_diag(*stack) @ X
-    kernels.level_products(stack, X, X)
+    kernels.level_products((0,) * q, stack, X, X)
     assert_equal_to_rounding(X, expected)
 
 
@@ -126,14 +126,14 @@ def test_the_sparse_kernels_give_a_gram_matrix_and_quadratic_forms(rng, n, k):
     S, weights, Z = rng.normal(size=(n, k)) * (rng.random((n, k)) < 0.5), rng.normal(size=n), rng.normal(size=(k, k))
     matrix, Z = scipy.sparse.csr_array(S), Z + Z.T
     parts = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
-    assert_equal_to_rounding(after(kernels.sparse_gram, *parts, weights, start=Z), Z + np.tril(S.T * weights @ S))
-    assert_equal_to_rounding(after(kernels.sparse_forms, *parts, Z, start=weights), (S @ Z @ S.T).diagonal())
+    assert_equal_to_rounding(after(kernels.sparse_gram, parts, weights, start=Z), Z + np.tril(S.T * weights @ S))
+    assert_equal_to_rounding(after(kernels.sparse_forms, parts, Z, start=weights), (S @ Z @ S.T).diagonal())
 
 
 @given(generators, heights, few, widths)
 def test_product_gram_is_that_of_the_product_of_two_sparse_matrices(rng, n, m, k):
     left, right = (rng.normal(size=shape) * (rng.random(shape) < 0.3) for shape in ((m, n), (n, k)))
-    parts = [part for matrix in (left, right) for part in csr_parts(scipy.sparse.csr_array(matrix))]
+    parts = [csr_parts(scipy.sparse.csr_array(matrix)) for matrix in (left, right)]
     found = after(kernels.product_gram, *parts, start=np.ones((k, k)))
     assert_equal_to_rounding(np.tril(found), np.tril(1 + (left @ right).T @ (left @ right)))
 

@@ -17,9 +17,9 @@ from ecops._numerics._limits import SizeError
 from ecops._numerics._partition import Partition
 from ecops._numerics._products import csr_parts, lengths_of
 from ecops._numerics._threads import summed_in_threads
-from ecops._numerics._types import Array, Indices, Integers, OutMatrix, PackedMatrix, PackedVector
+from ecops._numerics._types import Array, Csr, Integers, OutMatrix, PackedMatrix, PackedVector
+from ecops._numerics.sparse._analysis import minimum_degree
 from ecops._numerics.sparse._factor import SparseFactor
-from ecops._numerics.sparse._ordering import minimum_degree
 from ecops._numerics.sparse._pattern import Pattern
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class Laplacian:
         The prediction is for solves with `n_columns`, and with a few columns of data.
         """
         size = matrix.shape[0]
-        thin = minimum_degree(*csr_parts(matrix)[:2], np.inf, THIN_FRONT).columns
+        thin = minimum_degree(csr_parts(matrix)[:2], np.inf, THIN_FRONT).columns
         step_cost = (_ENTRY_COST * matrix.nnz + _NODE_COST * size) * (1 + np.ceil(n_columns / _BATCH))
         dense = (size - len(thin)) / 2  # about half of a well-connected core fills in
         return cls(matrix, thin, step_cost) if dense**3 / 3 >= TYPICAL_STEPS * step_cost else None
@@ -131,43 +131,30 @@ class Laplacian:
 
     def _multiply(self, X: Array, product: Array) -> Array:
         """Write the matrix times X, and return the quadratic form of each column."""
-        starts, columns, values = self._pattern.starts, self._pattern.columns, self._values
 
         def add(rows: slice, forms: Array) -> None:
-            _product_rows(starts, columns, values, rows.start, rows.stop, X, product, forms)
+            _product_rows((*self._pattern.links, self._values), rows.start, rows.stop, X, product, forms)
 
-        return summed_in_threads(add, (1, X.shape[1]), len(X), len(values))[0]
+        return summed_in_threads(add, (1, X.shape[1]), len(X), len(self._values))[0]
 
 
-def _combine(a: Array, X: Array, b: Array, Y: Array) -> Array:
+@kernel
+def _combine(a: PackedVector, X: PackedMatrix, b: PackedVector, Y: OutMatrix) -> Array:
     """Y ← aX + bY, with multiples for each column. It returns their new sums of squares."""
-    _combine_rows(np.array([a, b]), X, Y, squares := np.empty((1, len(a))))
+    of_X, of_Y, total = load(a.reshape(1, -1), 0, 0), load(b.reshape(1, -1), 0, 0), zeros()
+    for i in range(len(X)):
+        row = of_X * load(X, i, 0) + of_Y * load(Y, i, 0)
+        store(Y, i, 0, row)
+        total = total + row * row
+    squares = np.empty((1, len(a)))
+    store(squares, 0, 0, total)
     return squares[0]
 
 
 @kernel
-def _combine_rows(multiples: PackedMatrix, X: PackedMatrix, Y: OutMatrix, squares: OutMatrix) -> None:
-    a, b, total = load(multiples, 0, 0), load(multiples, 1, 0), zeros()
-    for i in range(len(X)):
-        row = a * load(X, i, 0) + b * load(Y, i, 0)
-        store(Y, i, 0, row)
-        total = total + row * row
-    store(squares, 0, 0, total)
-
-
-@kernel
-def _product_rows(
-    starts: Indices,
-    columns: Indices,
-    values: PackedVector,
-    first: int,
-    last: int,
-    X: PackedMatrix,
-    product: OutMatrix,
-    forms: OutMatrix,
-) -> None:
+def _product_rows(matrix: Csr, first: int, last: int, X: PackedMatrix, product: OutMatrix, forms: OutMatrix) -> None:
     """SciPy's product takes several times as long on so few columns."""
-    total = zeros()
+    (starts, columns, values), total = matrix, zeros()
     for i in range(first, last):
         row = zeros()
         for at in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):

@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from ecops._numerics._jit import kernel
+from ecops._numerics._kernels import dot
 from ecops._numerics._limits import check_pattern, limits
 from ecops._numerics._memo import Memo, frozen, once
+from ecops._numerics._products import csr_parts
 from ecops._numerics._threads import in_threads
-from ecops._numerics._types import Array, Codes, Indices, OutIndices, OutMatrix, OutVector, PackedMatrix, PackedVector
+from ecops._numerics._types import Array, Codes, Csr, Indices, Links, OutIndices, OutMatrix, OutVector, PackedMatrix
 from ecops._numerics.sparse._analysis import Analysis
 
 _MOST_ENTRIES = np.iinfo(np.int32).max
@@ -23,7 +25,7 @@ class Pattern(Memo):
     """Symmetric, with its diagonal, as sorted CSR indices. A matrix on it is a vector with a value for each entry."""
 
     def __init__(self, starts: Codes, columns: Codes) -> None:
-        self.starts, self.columns = frozen(starts), frozen(columns)
+        self.links = self.starts, self.columns = frozen(starts), frozen(columns)
         self.size, self.n_entries = len(starts) - 1, len(columns)
 
     @classmethod
@@ -31,10 +33,11 @@ class Pattern(Memo):
         """The entries that some square CSR arrays store."""
         union = scipy.sparse.eye_array(matrices[0].shape[0], dtype=bool, format="csr")
         for matrix in matrices:
-            union = union + scipy.sparse.csr_array((np.ones(matrix.nnz, bool), *_csr(matrix)[1::-1]), matrix.shape)
+            starts, columns, _ = csr_parts(matrix)
+            union = union + scipy.sparse.csr_array((np.ones(matrix.nnz, bool), columns, starts), matrix.shape)
         union = (union + union.T).tocsr()
         union.sort_indices()
-        return cls(*_csr(union)[:2])
+        return cls(*csr_parts(union)[:2])
 
     @classmethod
     def of_gram(cls, table: Any, transposed: Any, most: float = np.inf, needs_factor: bool = False) -> Pattern | None:
@@ -42,7 +45,7 @@ class Pattern(Memo):
 
         One too large is refused unmade, and so, with `needs_factor`, may be one whose factor would be.
         """
-        size, links = table.shape[1], (*_csr(transposed)[:2], *_csr(table)[:2])
+        size, A, B = table.shape[1], csr_parts(transposed)[:2], csr_parts(table)[:2]
         starts = np.zeros(size + 1, dtype=np.int32)
         allowed = min(limits.dense_bytes / 4, _MOST_ENTRIES)
         # Counting up to the limit is slow, so a matrix that a sample of its rows puts far beyond it is not counted.
@@ -52,17 +55,17 @@ class Pattern(Memo):
             for stride in _SUBSETS if needs_factor and size > _SAMPLED else ():
                 subset = table @ scipy.sparse.diags_array(1.0 * (np.arange(size) % stride == 0), format="csr")
                 cls.of(subset.T.tocsr() @ subset).analysis()
-            entries = _count_links(*links, size, True, float(min(allowed, most)), starts)
+            entries = _count_links(A, B, size, True, float(min(allowed, most)), starts)
         if entries > most and (most <= allowed or size <= limits.core_width):
             return None
         check_pattern(size, entries)
         columns = np.empty(starts[-1], dtype=np.int32)
-        _fill_links(*links, starts.copy(), columns)
+        _fill_links(A, B, starts.copy(), columns)
         return cls(starts, columns)
 
     @once
     def analysis(self) -> Analysis:
-        return Analysis(self.starts, self.columns)
+        return Analysis(self.links)
 
     @once
     def rows(self) -> Codes:
@@ -81,7 +84,7 @@ class Pattern(Memo):
     def values(self, matrix: Any) -> Array | None:
         """Those of a sparse matrix, or None if it has an entry that is not on the pattern."""
         values = np.zeros(self.n_entries)
-        return values if _place(self.starts, self.columns, *_csr(matrix.tocsr()), values) else None
+        return values if _place(self.links, csr_parts(matrix.tocsr()), values) else None
 
     def including(self, matrix: Any) -> Pattern:
         """This pattern if it holds the matrix, and else a wider one."""
@@ -96,48 +99,33 @@ class Pattern(Memo):
         """The symmetric product of two CSR arrays, apart for each class of the rows of `right`."""
         classes = np.zeros(right.shape[0], dtype=np.int32) if classes is None else classes
         grams = np.empty((n_classes, self.n_entries))
-        arrays = (self.starts, self.columns, *_csr(left), *_csr(right), classes, grams)
+        arrays = (self.links, csr_parts(left), csr_parts(right), classes, grams)
         in_threads(lambda rows: _grams(rows.start, rows.stop, *arrays), self.size, left.nnz)
         return grams
 
     def forms(self, transposed: Any, values: Array, right: Any) -> Array:
         """The diagonal of X·A·Y′, from the CSR arrays X′ and Y. It is NaN where it needs an entry off the pattern."""
         forms = np.zeros(right.shape[0])
-        _forms(self.starts, self.columns, np.ascontiguousarray(values), *_csr(transposed), *_csr(right), forms)
+        _forms((*self.links, np.ascontiguousarray(values)), csr_parts(transposed), csr_parts(right), forms)
         return forms
 
     def outer(self, X: Array, Y: Array) -> Array:
         """X·Y′ on the pattern."""
         values = np.empty(self.n_entries)
-        _outer(self.starts, self.columns, np.ascontiguousarray(X), np.ascontiguousarray(Y), values)
+        _outer(self.links, np.ascontiguousarray(X), np.ascontiguousarray(Y), values)
         return values
 
 
 def product_entries(A: Any, B: Any, most: float) -> float:
     """How many entries the product of two CSR arrays has. Beyond `most` it is estimated."""
     starts = np.zeros(A.shape[0] + 1, dtype=np.int32)
-    return float(_count_links(*_csr(A)[:2], *_csr(B)[:2], B.shape[1], False, float(most), starts))
-
-
-def _csr(matrix: Any) -> tuple[Codes, Codes, Array]:
-    return tuple(
-        np.ascontiguousarray(part, dtype=kind)
-        for part, kind in ((matrix.indptr, np.int32), (matrix.indices, np.int32), (matrix.data, matrix.dtype))
-    )  # type: ignore[return-value]
+    return float(_count_links(csr_parts(A)[:2], csr_parts(B)[:2], B.shape[1], False, float(most), starts))
 
 
 @kernel
-def _count_links(
-    a_starts: Indices,
-    a_columns: Indices,
-    b_starts: Indices,
-    b_columns: Indices,
-    width: int,
-    with_diagonal: bool,
-    most: float,
-    starts: OutIndices,
-) -> float:
+def _count_links(A: Links, B: Links, width: int, with_diagonal: bool, most: float, starts: OutIndices) -> float:
     """The starts of the rows of A·B, and its entries; beyond `most`, an estimate from the rows so far."""
+    (a_starts, a_columns), (b_starts, b_columns) = A, B
     seen, total = np.full(width, -1, dtype=np.int32), 0
     for i in range(len(starts) - 1):
         if with_diagonal:
@@ -153,10 +141,9 @@ def _count_links(
 
 
 @kernel
-def _fill_links(
-    a_starts: Indices, a_columns: Indices, b_starts: Indices, b_columns: Indices, ends: OutIndices, columns: OutIndices
-) -> None:
+def _fill_links(A: Links, B: Links, ends: OutIndices, columns: OutIndices) -> None:
     """Row i of a symmetric product is written as its column, which leaves every row sorted."""
+    (a_starts, a_columns), (b_starts, b_columns) = A, B
     seen = np.full(len(ends), -1, dtype=np.int32)
     for i in range(len(ends) - 1):
         columns[ends[i]], seen[i], ends[i] = i, i, ends[i] + 1
@@ -167,14 +154,8 @@ def _fill_links(
 
 
 @kernel
-def _place(
-    starts: Indices,
-    columns: Indices,
-    given_starts: Indices,
-    given_columns: Indices,
-    given: PackedVector,
-    values: OutVector,
-) -> bool:
+def _place(pattern: Links, matrix: Csr, values: OutVector) -> bool:
+    (starts, columns), (given_starts, given_columns, given) = pattern, matrix
     places = np.full(len(starts), -1, dtype=np.int32)
     for i in range(len(starts) - 1):
         for at in range(starts[i], starts[i + 1]):
@@ -188,20 +169,8 @@ def _place(
 
 
 @kernel
-def _grams(
-    first: int,
-    last: int,
-    starts: Indices,
-    columns: Indices,
-    a_starts: Indices,
-    a_columns: Indices,
-    a: PackedVector,
-    b_starts: Indices,
-    b_columns: Indices,
-    b: PackedVector,
-    classes: Indices,
-    grams: OutMatrix,
-) -> None:
+def _grams(first: int, last: int, pattern: Links, A: Csr, B: Csr, classes: Indices, grams: OutMatrix) -> None:
+    (starts, columns), (a_starts, a_columns, a), (b_starts, b_columns, b) = pattern, A, B
     sums = np.zeros((len(starts) - 1, len(grams)))
     for i in range(first, last):
         for left in range(a_starts[i], a_starts[i + 1]):
@@ -215,18 +184,8 @@ def _grams(
 
 
 @kernel
-def _forms(
-    starts: Indices,
-    columns: Indices,
-    values: PackedVector,
-    a_starts: Indices,
-    a_columns: Indices,
-    a: PackedVector,
-    b_starts: Indices,
-    b_columns: Indices,
-    b: PackedVector,
-    forms: OutVector,
-) -> None:
+def _forms(matrix: Csr, A: Csr, B: Csr, forms: OutVector) -> None:
+    (starts, columns, values), (a_starts, a_columns, a), (b_starts, b_columns, b) = matrix, A, B
     row = np.full(len(starts) - 1, np.nan)
     for i in range(len(starts) - 1):
         for at in range(starts[i], starts[i + 1]):
@@ -241,10 +200,8 @@ def _forms(
 
 
 @kernel
-def _outer(starts: Indices, columns: Indices, X: PackedMatrix, Y: PackedMatrix, values: OutVector) -> None:
+def _outer(pattern: Links, X: PackedMatrix, Y: PackedMatrix, values: OutVector) -> None:
+    starts, columns = pattern
     for i in range(len(starts) - 1):
         for at in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
-            total, j = 0.0, np.uint32(columns[at])
-            for c in range(np.uint32(X.shape[1])):
-                total += X[i, c] * Y[j, c]
-            values[at] = total
+            values[at] = dot(X.shape[1], X[i], Y[np.uint32(columns[at])])

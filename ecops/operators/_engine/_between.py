@@ -228,7 +228,7 @@ class ByLevel(Memo):
             (starts, columns, data), scalars = _sorted_parts(table), weights[:, 0, 0]
 
             def add_sparse(at: slice, out: Array) -> None:
-                kernels.sparse_gram(starts[at.start : at.stop + 1], columns, data, scalars[at], out)
+                kernels.sparse_gram((starts[at.start : at.stop + 1], columns, data), scalars[at], out)
 
             return small.mirrored(summed_in_threads(add_sparse, result.shape, len(weights), self.cost / 2))
         if small.is_for_kernels(weights) and len(result) <= thresholds.FEW_COLUMNS:
@@ -303,7 +303,7 @@ def _sparse_forms(table: Any, Z: Array) -> Array:
     forms, (starts, columns, data), Z = np.empty(table.shape[0]), _sorted_parts(table), np.ascontiguousarray(Z)
 
     def fill(at: slice) -> None:
-        kernels.sparse_forms(starts[at.start : at.stop + 1], columns, data, Z, forms[at])
+        kernels.sparse_forms((starts[at.start : at.stop + 1], columns, data), Z, forms[at])
 
     in_threads(fill, len(forms), table.nnz**2 / max(2 * len(forms), 1))
     return forms

@@ -278,7 +278,8 @@ class Plan(Memo):
         def remove(rows: slice, out: Array) -> None:
             left = H[rows]
             for (codes1, values1, one), (codes2, values2, two) in pairs:
-                kernels.remove_effects(left, codes1[rows], values1[rows], one, codes2[rows], values2[rows], two, out)
+                first, second = (codes1[rows], values1[rows], one), (codes2[rows], values2[rows], two)
+                kernels.remove_effects(left, first, second, out)
                 left = out
 
         return remove

@@ -78,7 +78,7 @@ def solve_patterns(
 ) -> tuple[Array, Array]:
     """Write B⁻¹X to `out` for the units of some patterns. It returns each pattern's inverse and log-determinant."""
     inverses, logdets = np.empty((len(present), *matrix.shape)), np.empty(len(present))
-    kernels.solve_patterns(X, rows.ravel(), starts, present.astype(np.int32).ravel(), matrix, inverses, logdets, out)
+    kernels.solve_patterns(X, (rows.ravel(), starts, present.astype(np.int32).ravel()), matrix, inverses, logdets, out)
     if not np.isfinite(logdets).all():
         raise LinAlgError("the covariance of some unit's rows is not positive definite")
     return inverses, logdets

@@ -147,9 +147,9 @@ class StateSpace(Operator):
         return _as_sparse(self, self.path.series, budget)
 
 
-def _model(path: Path, moves: Array, at: slice) -> tuple[tuple[int, ...], Codes, Codes, Array]:
+def _model(path: Path, moves: Array, at: slice) -> tuple[tuple[int, ...], tuple[Codes, Codes, Array]]:
     """The arguments that every kernel starts with, for some whole series."""
-    return (0,) * moves.shape[1], path.rows[at], path.steps[at], moves
+    return (0,) * moves.shape[1], (path.rows[at], path.steps[at], moves)
 
 
 def _as_sparse(operator: Operator, series: Partition, budget: float) -> Any:
@@ -210,10 +210,10 @@ class Precision(PowerOf):
         gains, variances = covariance.factors()
 
         def apply(at: slice, X: Array) -> Array:
-            states, rows, *others = _model(path, covariance.moves, at)
-            model: Any = (states, rows - np.int32(at.start), *others, gains[at], True)
-            kalman.forward(*model, X, result := np.empty(X.shape))  # type: ignore[call-arg]
-            kalman.backward(*model, variances[at], result)  # type: ignore[call-arg]
+            states, (rows, steps, moves) = _model(path, covariance.moves, at)
+            model = (states, (rows - np.int32(at.start), steps, moves), gains[at], True)
+            kalman.forward(*model, X, result := np.empty(X.shape))
+            kalman.backward(*model, variances[at], result)
             return result
 
         def visits_in_order() -> bool:
@@ -228,7 +228,7 @@ class Precision(PowerOf):
         def summed(at: slice) -> Array:
             sums = np.zeros(upper.shape) if at.start else upper
             model = (*_model(path, covariance.moves, at), gains[at], variances)
-            kalman.precision_entries(*model, U.codes, U._values, V.codes, V._values, diagonal, sums)
+            kalman.precision_entries(*model, (U.codes, U._values, V.codes, V._values), diagonal, sums)
             return sums
 
         for sums in in_threads(summed, len(gains), 8 * gains.size, path.cut, upper.size)[1:]:
