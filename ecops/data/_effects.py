@@ -239,7 +239,7 @@ class Effects(Memo):
 
     @property
     def description(self) -> str:
-        return listed(list(self.columns))
+        return listed(list(self.columns) or ["no effects"])
 
 
 def listed(names: Sequence[Any]) -> str:

@@ -15,27 +15,11 @@ from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import error_components
 from ecops.data import INSTRUMENTS, Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns, Regression, orthonormal_basis, regress
-from ecops.operators import RandomFactor
-from ecops.panel import StepLength
+from ecops.models._variance_components import RandomEffects
+from ecops.operators import Operator
+from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, chi2_test, f_test, some_of
-from ecops.results import (
-    Clusters,
-    Coefficients,
-    Covariance,
-    Disturbances,
-    Fit,
-    FittedEquation,
-    Instruments,
-    Model,
-    PredictedEffects,
-    RowResults,
-    StandardErrors,
-    Statistics,
-    centred_squares,
-    dropped_columns,
-    r_squared,
-    require_df,
-)
+from ecops.results import Clusters, Covariance, Fit, Instruments, StandardErrors, require_df
 
 
 class Roles(NamedTuple):
@@ -162,43 +146,19 @@ class TwoStage:
         return float((sums @ vectors) ** 2 @ (1 / values)) if is_definite else np.nan
 
 
-class _LastStep:
-    """The regression of Ω^−½y on Ω^−½X, for the idiosyncratic variance `noise` and that of the `unit` effects."""
+def _whitening(panel: Panel, noise: float, unit: float) -> Operator:
+    """(Ω/σ²)^−½, for the idiosyncratic variance `noise` and that of the `unit` effects."""
+    return error_components(panel, unit=max(unit, 0.0) / noise) ** -0.5
 
-    def __init__(self, sample: Sample, model: Effects, noise: float, unit: float) -> None:
-        if noise == 0:
-            raise ValueError(
-                f"the unit effects and the regressors fit {sample.response} exactly, so the idiosyncratic variance is "
-                "zero and Ω is singular; within gives that exact fit"
-            )
-        self._sample, self._model, self._noise, self._unit = sample, model, noise, max(float(unit), 0.0)
-        self._design, self._roots = sample.whole("instruments"), [np.sqrt([[self._unit / noise]])]
-        assert self._design.panel is not None
-        self.whitening = error_components(self._design.panel, unit=self._unit / noise) ** -0.5
-        self._gls = regress(lambda columns: self._read(columns.of), sample.columns())
-        self.dropped = dropped_columns(sample, self._gls.columns)
 
-    def _read(self, pick: Callable[[Array], Array]) -> RandomFactor:
-        return self._model.cross_products(self._design, pick).random(self._roots)
-
-    def fit(self, title: str, stage: TwoStage, errors: StandardErrors, first_stage: dict[str, TestResult]) -> Fit:
-        sample, gls, noise, unit = self._sample, self._gls, self._noise, self._unit
-        H, df_resid = self.whitening @ gls.columns.of(self._design._H), sample.n_obs - len(gls.params)
-        fit = stage.fit(gls, H)
-        covariance, overidentification = stage.inference(fit, H, errors, df_resid)
-        errors.warn_if_effects_are_ignored(self._model)
-        effects = PredictedEffects(sample, fit, self._model, noise, self._roots, {"unit": np.array([[unit]])})
-        total = centred_squares(sample, gls, lambda pick: self._read(pick).gram)
-        return Fit(
-            title,
-            Coefficients.of(sample, fit, self.dropped),
-            covariance,
-            Statistics(sample.n_obs, df_resid, sample.shape, fit.ssr, r_squared(fit, total)),
-            RowResults([FittedEquation.of(sample, fit)], noise, effects=effects),
-            Model(title, "unit", "random"),
-            Disturbances({"idiosyncratic": noise, "unit": unit}, at_boundary=[] if unit else ["unit"]),
-            Instruments(stage.rank, overidentification, first_stage),
-        )
+def _last_step(
+    title: str, found: RandomEffects, H: Array, stage: TwoStage, errors: StandardErrors, first_stage: dict[str, Any]
+) -> Fit:
+    """2SLS of Ω^−½y on Ω^−½X, which are the columns H."""
+    found.fit = stage.fit(found.fit, H)
+    covariance, overidentification = stage.inference(found.fit, H, errors, found.df_resid)
+    errors.warn_if_effects_are_ignored(found.effects.model)
+    return found.as_fit(title, title, covariance, Instruments(stage.rank, overidentification, first_stage))
 
 
 def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardErrors) -> Fit:
@@ -226,13 +186,13 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
         noise = within.ssr / df_within
         return noise, (between.ssr - df_between * noise) / (n - sizes @ (basis**2).sum(axis=1))
 
-    last = _LastStep(sample, model, *variances(within, between))
+    known = variances(within, between)
+    found, whitening = RandomEffects(sample, model, iv, known=known), _whitening(panel, *known)
     # The variances of 2SLS favour whichever of the within and between parts an irrelevant instrument happens to
     # fit, which doubles the size of the first stage's test. Those of least squares do not see the instruments.
-    noise, unit = variances(plain_within, plain_between)
-    plain = error_components(panel, unit=max(unit, 0.0) / noise) ** -0.5
+    plain = _whitening(panel, *variances(plain_within, plain_between))
     if iv == "g2sls":
-        stage, first = (TwoStage(sample, whitening @ Z, lengths, roles) for whitening in (last.whitening, plain))
+        stage, first = (TwoStage(sample, A @ Z, lengths, roles) for A in (whitening, plain))
     else:
         parts = [(A @ block, lengths_of(block)) for block in (exogenous, excluded) for A in (W, P)]
         (Z, lengths), roles = map(np.hstack, zip(*parts, strict=True)), roles._replace(excluded=2 * roles.excluded)
@@ -240,10 +200,11 @@ def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardEr
         # On an incomplete panel these miss a little of the exogenous regressors, which a first stage must hold whole.
         first = TwoStage(sample, np.hstack([plain @ exogenous, Z]), np.append(lengths_of(exogenous), lengths), roles)
     stage.warn_of_unused()
-    terms = {name: plain @ design.X[:, j] for j, name in roles.endogenous.items() if name not in last.dropped}
+    terms = {name: plain @ design.X[:, j] for j, name in roles.endogenous.items() if name not in found.dropped}
     # Ω^−½ whitens the errors of y. Those of a first stage have a unit variance of their own, which clusters allow for.
     first_stage = first.first_stage(terms, StandardErrors("cluster") if errors.kind == "classical" else errors, n)
-    return last.fit(f"Random effects, {iv.upper()}", stage, errors, first_stage)
+    H = whitening @ found.fit.columns.of(design._H)
+    return _last_step(f"Random effects, {iv.upper()}", found, H, stage, errors, first_stage)
 
 
 @progress("Hausman–Taylor")
@@ -304,15 +265,17 @@ def hausman_taylor(
     where = " (the instruments are the unit means of the uncorrelated regressors that vary over time)"
     between = TwoStage(sample, X[:, order], lengths[order], roles).fit(first, first.columns.of(H), where)
     noise = within.ssr / (n - N)
-    last = _LastStep(sample, Effects(sample, request), noise, (between.ssr - N * noise) / n)
+    known = noise, (between.ssr - N * noise) / n
+    found = RandomEffects(sample, Effects(sample, request), "hausman-taylor", known=known)
 
     # A term that is constant over time has one value for each unit, so each unit counts once in its first stage.
     means, once = P @ X[:, order], np.bincount(panel.unit_codes)[panel.unit_codes] ** -0.5
-    terms = {name: once * (P @ X[:, j]) for j, name in endogenous.items() if name not in last.dropped}
+    terms = {name: once * (P @ X[:, j]) for j, name in endogenous.items() if name not in found.dropped}
     first_stage = TwoStage(sample, once[:, None] * means, lengths[order], roles).first_stage(terms, errors, N)
     Z = np.hstack([WH[:, within.columns.kept], means])
     stage = TwoStage(sample, Z, lengths[[*within.columns.kept, *order]], Roles(endogenous, excluded))
-    return last.fit("Hausman–Taylor", stage, errors, first_stage)
+    H = _whitening(panel, *known) @ found.fit.columns.of(design._H)
+    return _last_step("Hausman–Taylor", found, H, stage, errors, first_stage)
 
 
 def _among(design: Design, terms: list[str]) -> Mask:

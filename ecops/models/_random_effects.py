@@ -27,23 +27,7 @@ from ecops.estimators import VarianceComponents
 from ecops.models._instruments import fit_instrumented
 from ecops.models._variance_components import ANOVA_METHODS, CLOSED_FORMS, LIKELIHOODS, RandomEffects
 from ecops.panel import StepLength
-from ecops.results import (
-    Clusters,
-    Coefficients,
-    Disturbances,
-    Fit,
-    FittedEquation,
-    Model,
-    PredictedEffects,
-    RowResults,
-    StandardErrors,
-    Statistics,
-    centred_squares,
-    check_dof,
-    dropped_columns,
-    likelihood_dof,
-    r_squared,
-)
+from ecops.results import Clusters, Fit, StandardErrors, check_dof, likelihood_dof
 
 _TITLES = {"ml": "ML", "reml": "REML", "minque": "MINQUE"}
 
@@ -178,10 +162,7 @@ class Estimator:
 def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator) -> Fit:
     method, options, errors, dof = estimator.method, estimator.options, estimator.errors, estimator.dof
     found = RandomEffects(sample, model, method, errors)
-    fit, process, covariances = found.fit, found.errors and found.errors.process, found.covariances
-    dropped = dropped_columns(sample, fit.columns)
-    effects = PredictedEffects(sample, fit, model, found.idiosyncratic, found.roots, covariances, found.errors)
-    rows = RowResults([FittedEquation.of(sample, fit)], found.idiosyncratic, model.weights, effects)
+    fit, effects = found.fit, found.effects
 
     def solved(part: Design) -> tuple[Array, Array]:
         """Where Ω links no two clusters, their sums of scores are those of σ²Ω⁻¹X, which is Σ⁻¹(X less its BLUPs)."""
@@ -194,7 +175,7 @@ def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator)
         if sample.is_split:
             H = sum(weight * model.residuals(shifted, part, fit.columns.of) for weight, shifted in shifts)
         else:
-            H = rows.scaled_omega(1.0) ** -0.5 @ H
+            H = effects.omega(part, 1.0) ** -0.5 @ H
         return H[:, :-1], H @ fit.weights
 
     is_held = options.holds_effects(sample, model, serial=errors is not None)
@@ -210,20 +191,8 @@ def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator)
     if model.columns:
         options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
-    components = {"idiosyncratic": found.idiosyncratic * (found.errors.multiple if found.errors else 1.0)}
-    components |= {name: model.component(name, matrix) for name, matrix in covariances.items()}
-    description = model.description if model.columns else "no effects"
-    total, shape = centred_squares(sample, fit, found.gram_of), model.shape(sample)
-    measures = fit.ssr, r_squared(fit, total), found.loglik
-    return Fit(
-        f"{title} ({description}; {how}{'' if model.weights is None else f'; weights {model.weights}'})",
-        Coefficients.of(sample, fit, dropped),
-        covariance,
-        Statistics(sample.n_obs, found.df_resid, shape, *measures, found.n_parameters, found.converged),
-        rows,
-        Model(f"{title}, {how}", description, "random", method == "reml", notes=found.notes),
-        Disturbances(components, process, found.at_boundary, found.variances),
-    )
+    details = [model.description, how, *([] if model.weights is None else [f"weights {model.weights}"])]
+    return found.as_fit(f"{title} ({'; '.join(details)})", f"{title}, {how}", covariance)
 
 
 @progress("Mundlak")

@@ -1,6 +1,7 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +13,26 @@ from ecops.covariance import Unstructured, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
 from ecops.operators import CrossProducts, RandomFactor
-from ecops.results import BuiltInVariances, error_family, require_df, rows_with_errors, with_constant
+from ecops.results import (
+    BuiltInVariances,
+    Coefficients,
+    Covariance,
+    Disturbances,
+    Fit,
+    FittedEquation,
+    Instruments,
+    Model,
+    PredictedEffects,
+    RowResults,
+    Statistics,
+    centred_squares,
+    dropped_columns,
+    error_family,
+    r_squared,
+    require_df,
+    rows_with_errors,
+    with_constant,
+)
 
 LIKELIHOODS = ("ml", "reml")
 ANOVA_METHODS = VarianceComponents.ANOVA_METHODS
@@ -20,18 +40,21 @@ CLOSED_FORMS = ("wansbeek-kapteyn", "transformed")
 
 
 class RandomEffects:
-    """The variances by `method`, and GLS under them.
+    """The variances by `method`, GLS under them, and the `Fit` that reports it.
+
+    An estimator with instruments finds σ² and the variance of each effect itself, and passes them as `known`.
 
     Attributes:
-        fit: The GLS regression, whose reading is the factor of Ω/σ².
+        fit: The GLS regression, whose reading is the factor of Ω/σ². With instruments, it is then moved to 2SLS.
+        dropped: The regressors that it leaves out.
         set_roots: For each effect, the roots over σ² of the covariance of each of its sets of coefficients.
         scale: The estimate of σ² that standard errors use; `idiosyncratic` is that of the method.
         sums: The cross-products, under the `errors` if the model has a `family` of them.
         fitted: The maximum of the likelihood, for ML and REML.
     """
 
-    def __init__(self, sample: Sample, model: Effects, method: str, errors: Any = None) -> None:
-        self._sample, self._model, self._method = sample, model, method
+    def __init__(self, sample: Sample, model: Effects, method: str, errors: Any = None, known: Any = None) -> None:
+        self._sample, self._model, self._method, self._known = sample, model, method, known
         self.family = error_family(sample, errors)
         self.errors: Any = None
         self.loglik: float | None = None
@@ -60,6 +83,7 @@ class RandomEffects:
         self.scale = self.fit.ssr / (sample.n_obs if method == "ml" else self.df_resid)
         if method in LIKELIHOODS:
             self._report_likelihood(has_twins)
+        self.dropped = dropped_columns(sample, self.fit.columns)
 
     def _read(self, pick: Pick) -> CrossProducts:
         return self._sample.total(lambda part: self._model.cross_products(part, pick))
@@ -91,7 +115,9 @@ class RandomEffects:
         if method in ("amemiya", "nerlove") and sample.intercept is None:
             start = Columns.all(len(sample.names) + 1)
             sums = regress(lambda columns: self._read(lambda H: columns.of(with_constant(H))), start).reading
-        if method == "minque":
+        if self._known is not None:
+            variance, *covariances = self._known
+        elif method == "minque":
             variance, covariances = VarianceComponents(sums).minque()
         elif method in CLOSED_FORMS:
             variance, covariances = self._closed_form(columns.of)
@@ -102,7 +128,7 @@ class RandomEffects:
                 f"method={method!r} estimates the idiosyncratic variance as {variance:.3g}, which leaves no "
                 'covariance to weight by; use method="reml"'
             )
-        pairs = [np.linalg.eigh(covariance / variance) for covariance in covariances]
+        pairs = [np.linalg.eigh(np.atleast_2d(covariance / variance)) for covariance in covariances]
         roots = ([V * np.sqrt(np.maximum(values, 0.0))] for values, V in pairs)
         self.idiosyncratic, self.set_roots = variance, dict(zip(self._model.columns, roots, strict=True))
 
@@ -169,12 +195,27 @@ class RandomEffects:
             for name, roots in self.set_roots.items()
         ]
 
-    def gram_of(self, pick: Pick) -> Array:
-        """σ²·H′Ω⁻¹H for other columns."""
-        if self.family is None:
-            return self._read(pick).random(self.roots).gram
-        sums = rows_with_errors(self._sample, self._model, pick, self.family).sums(self.errors.x)
-        return sums.random(self.roots).gram
+    @cached_property
+    def effects(self) -> PredictedEffects:
+        variances = self.idiosyncratic, self.roots, self.covariances
+        return PredictedEffects(self._sample, self.fit, self._model, *variances, self.errors)
+
+    def as_fit(self, name: str, estimator: str, covariance: Covariance, instruments: Instruments | None = None) -> Fit:
+        sample, model, fit, errors = self._sample, self._model, self.fit, self.errors
+        components = {"idiosyncratic": self.idiosyncratic * (errors.multiple if errors else 1.0)}
+        components |= {effect: model.component(effect, matrix) for effect, matrix in self.covariances.items()}
+        total = centred_squares(sample, fit, lambda pick: self.effects.factor(pick).gram)
+        measures = fit.ssr, r_squared(fit, total), self.loglik, self.n_parameters, self.converged
+        return Fit(
+            name,
+            Coefficients.of(sample, fit, self.dropped),
+            covariance,
+            Statistics(sample.n_obs, self.df_resid, model.shape(sample), *measures),
+            RowResults([FittedEquation.of(sample, fit)], self.idiosyncratic, model.weights, self.effects),
+            Model(estimator, model.description, "random", self._method == "reml", notes=self.notes),
+            Disturbances(components, errors and errors.process, self.at_boundary, self.variances),
+            instruments,
+        )
 
     @property
     def notes(self) -> list[str]:

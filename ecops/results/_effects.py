@@ -13,7 +13,7 @@ import scipy
 from ecops._numerics import Array, Mask, limits, small, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import FittedErrors, with_effects
-from ecops.data import Design, Effects, Sample, weighted
+from ecops.data import Design, Effects, Pick, Sample, weighted
 from ecops.estimators import Regression
 from ecops.operators import (
     CrossProducts,
@@ -24,6 +24,7 @@ from ecops.operators import (
     Operator,
     Product,
     Projection,
+    RandomFactor,
     Selector,
     Term,
     parts_of,
@@ -231,25 +232,26 @@ class PredictedEffects(_FittedEffects):
         """The sum of the effects. That of an unseen level is its mean, which is zero."""
         return self._sum_at(frame, extra)[0]
 
+    def factor(self, pick: Pick) -> RandomFactor:
+        """That of Ω/σ², with some columns. A fit keeps no factor, so this reads the rows again."""
+        sample, model = self._sample, self.model
+        if self.errors is None:
+            return sample.total(lambda part: model.cross_products(part, pick)).random(self._roots)
+        design = sample.whole("errors")
+        H = weighted(design, model.weights, pick(design._H))
+        return CrossProducts.of(model.selectors(design), H, self.correlation(design).inv()).random(self._roots)
+
     @cached_property
     def standard_errors(self) -> dict[str, Labelled]:
-        """A fit keeps no factor, so this reads the rows again. The response does not matter, and is taken as zero."""
-        sample, model = self._sample, self.model
-
         def zero(H: Array) -> Array:
+            """The response does not matter."""
             return np.zeros((len(H), 1))
 
-        if self.errors is None:
-            sums = sample.total(lambda part: model.cross_products(part, zero))
-        else:
-            design = sample.whole("errors")
-            sums = CrossProducts.of(model.selectors(design), zero(design._H), self.correlation(design).inv())
-        factor = sums.random(self._roots)
-
         def on(part: Design, name: Any) -> Array:
-            return factor.on(model.selectors(part), zero(part._H)).conditional_covariances()[0]
+            return factor.on(self.model.selectors(part), zero(part._H)).conditional_covariances()[0]
 
-        stored = zip(model.columns, factor.conditional_covariances(), strict=True)
+        factor = self.factor(zero)
+        stored = zip(self.model.columns, factor.conditional_covariances(), strict=True)
         return {name: self._by_level(name, covariances, on, self._deviations) for name, covariances in stored}
 
     def _deviations(self, name: Any, covariances: Array, levels: pd.Index) -> Labelled:

@@ -165,20 +165,16 @@ class RowResults:
         """In a system it runs down each equation in turn."""
         if self.system is not None:
             return system_covariance(self.system.sigma, self.system.alignment.rows >= 0)
-        if self.variance is not None:
-            return self.scaled_omega(self.variance)
-        if self.given.omega is None:
+        if self.given.omega is not None:
+            return self.given.omega
+        if self.variance is None:
             raise undefined("omega")
-        return self.given.omega
-
-    def scaled_omega(self, variance: float) -> Operator:
-        """The multiple of Ω that has this idiosyncratic variance."""
         design = self.equations[0].sample.whole("fit.omega")
         if isinstance(self.effects, PredictedEffects):
-            return self.effects.omega(design, variance)
+            return self.effects.omega(design, self.variance)
         if self.weights is None:
-            return variance * Identity(len(design.index))
-        return Diagonal(variance / design._numbers[self.weights])
+            return self.variance * Identity(len(design.index))
+        return Diagonal(self.variance / design._numbers[self.weights])
 
     @property
     def panel(self) -> Panel:
