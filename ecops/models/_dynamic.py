@@ -28,7 +28,6 @@ from ecops.data import (
 from ecops.estimators import IdentificationError, regress
 from ecops.estimators import gmm as solve
 from ecops.models._instruments import quoted
-from ecops.models._least_squares import ABSORBED
 from ecops.operators import Identity, Operator, Selector, VStack
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
@@ -117,7 +116,7 @@ def dynamic_gmm(
     # The constant and the period dummies come before the formula's terms.
     kept, n_dummies = fit.columns.kept, len(levels.names) - len(design.names)
     is_term = kept >= n_dummies + (levels.intercept is not None)
-    dropped = dropped_columns(levels, fit.columns, ABSORBED)
+    dropped = dropped_columns(levels, fit.columns, after_effects=True)
     if not len(kept):
         raise ValueError(f"{formula!r} has no regressor that the unit effects leave")
     if not system:
@@ -170,7 +169,7 @@ def dynamic_gmm(
         Coefficients([levels.names[j] for j in kept[order]], fit.params[order], dropped),
         Covariance(fit.covariance(V)[np.ix_(order, order)], cov_name),
         Statistics(sample.n_obs, sample.n_obs - len(kept), sample.shape, fit.ssr),
-        RowResults([FittedEquation.of(sample, fit)]),
+        RowResults([FittedEquation(sample, kept, fit.params)]),
         Model(estimator, removed, "fixed", removal="" if system else "difference", notes=notes),
         instruments=Instruments(estimate.n_instruments, hansen, serial_tests=serial_tests),
     )

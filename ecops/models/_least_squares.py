@@ -43,13 +43,10 @@ from ecops.results import (
     RowResults,
     StandardErrors,
     Statistics,
-    centred_squares,
     dropped_columns,
     r_squared,
     require_df,
 )
-
-ABSORBED = "absorbed by the effects, or collinear with earlier ones"
 
 
 @progress("pooled")
@@ -233,17 +230,10 @@ def _fit(
     warns: bool = True,
 ) -> Fit:
     """Least squares or 2SLS on a sample, after any `fixed` effects are taken out. `details` go into the title."""
-    if fixed is None:
-        fit, df_resid = pooled_regression(sample, weights)
-        dropped, aliases = dropped_columns(sample, fit.columns), None
-        total = centred_squares(sample, fit, partial(_gram, sample, weights))
-    else:
-        fit, df_resid = within_regression(sample, fixed)
-        lost = [name for j, name in enumerate(sample.names) if j not in fit.columns.kept and j != sample.intercept]
-        dropped = dropped_columns(sample, fit.columns, ABSORBED) if warns else lost
-        shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped else ()
-        aliases = {name: share for name, share in shares if name in dropped}
-        total = fit.total_squares(centred=False)
+    fit, df_resid = pooled_regression(sample, weights) if fixed is None else within_regression(sample, fixed)
+    dropped = dropped_columns(sample, fit.columns, after_effects=fixed is not None, warns=warns)
+    shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped and fixed is not None else ()
+    aliases = {name: share for name, share in shares if name in dropped}
     fit, covariance, instruments = _inference(sample, fit, df_resid, errors, weights, fixed)
 
     n, variance, loglik = sample.n_obs, fit.ssr / df_resid, None
@@ -252,6 +242,8 @@ def _fit(
         loglik = fit.loglik(n, -log_weights)
     shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
     effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
+    rsquared = r_squared(sample, fit, partial(_gram, sample, weights) if fixed is None else None)
+    equation = FittedEquation(sample, fit.columns.kept, fit.params)
 
     if instruments is not None:
         model = model._replace(estimator=f"{model.estimator} 2SLS")
@@ -259,10 +251,10 @@ def _fit(
     details = details if weights is None else [*details, f"weights {weights}"]
     return Fit(
         f"{title} ({'; '.join(details)})" if details else title,
-        Coefficients.of(sample, fit, dropped)._replace(aliases=aliases),
+        Coefficients(equation.terms, fit.params, dropped, aliases),
         covariance,
-        Statistics(n, df_resid, shape, fit.ssr, r_squared(fit, total), loglik, n_effects + 1),
-        RowResults([FittedEquation.of(sample, fit)], variance, weights, effects),
+        Statistics(n, df_resid, shape, fit.ssr, rsquared, loglik, n_effects + 1),
+        RowResults([equation], variance, weights, effects),
         model,
         Disturbances({"idiosyncratic": variance}),
         instruments,

@@ -9,7 +9,7 @@ import pandas as pd
 from ecops._numerics import Array, spans
 from ecops._progress import progress
 from ecops.data import Sample, aligned, build_design, read_equations
-from ecops.estimators import Regression, gls, parks_kmenta_gls, sur_gls
+from ecops.estimators import gls, parks_kmenta_gls, sur_gls
 from ecops.panel import StepLength
 from ecops.results import (
     Coefficients,
@@ -57,14 +57,11 @@ def multivariate(formula: str, data: Any) -> Fit:
     assert estimate.parameters is not None
     n, df_resid, n_equations = sample.n_obs, sample.n_obs - len(fits[0].params), len(names)
     sigma, alignment = estimate.parameters["sigma"] * n / df_resid, aligned(dict.fromkeys(names, design.index), None)
-    equations = [
-        FittedEquation.with_params(sample, fit.columns.kept, fit.params, p - n_equations) for p, fit in enumerate(fits)
-    ]
+    equations = [FittedEquation(sample, fit.columns.kept, fit.params, p - n_equations) for p, fit in enumerate(fits)]
     n_variances = n_equations * (n_equations + 1) // 2
-    terms = _terms(names, [sample] * n_equations, fits)
     return Fit(
         "Multivariate least squares",
-        Coefficients(terms, estimate.params, dropped_columns(sample, fits[0].columns)),
+        Coefficients(_terms(names, equations), estimate.params, dropped_columns(sample, fits[0].columns)),
         Covariance(estimate.cov * n / df_resid, df_test=df_resid),
         Statistics(n, df_resid, {"equations": n_equations}, loglik=estimate.loglik, n_covariance_params=n_variances),
         RowResults(equations, system=System(names, alignment, sigma, design.dropped_rows)),
@@ -115,19 +112,17 @@ def sur(
     designs, alignment, dropped_rows = read_equations(equations, data, time, time_step)
     names, samples = list(designs), [Sample(design) for design in designs.values()]
     fits = [sample.regression() for sample in samples]
-    terms, widths = _terms(names, samples, fits), [len(fit.params) for fit in fits]
+    alone = [FittedEquation(sample, fit.columns.kept, fit.params) for sample, fit in zip(samples, fits, strict=True)]
+    terms, places = _terms(names, alone), spans(len(fit.params) for fit in fits)
     imposed = None if restrictions is None else read_restrictions(restrictions, terms)
     estimate = sur_gls(dict(zip(names, fits, strict=True)), alignment.rows, iterate=iterate, restrictions=imposed)
     assert estimate.parameters is not None
     dropped = [
         (name, term)
         for name, sample, fit in zip(names, samples, fits, strict=True)
-        for term in dropped_columns(sample, fit.columns, f"collinear with earlier ones in the equation {name!r}")
+        for term in dropped_columns(sample, fit.columns, where=f" in the equation {name!r}")
     ]
-    fitted = [
-        FittedEquation.with_params(sample, fit.columns.kept, estimate.params[span])
-        for sample, fit, span in zip(samples, fits, spans(widths), strict=True)
-    ]
+    fitted = [equation._replace(params=estimate.params[at]) for equation, at in zip(alone, places, strict=True)]
     sigma, n_imposed = estimate.parameters["sigma"], 0 if imposed is None else len(imposed[1])
     nobs, df_resid, n_further = len(estimate.resid), estimate.df_resid, len(names) * (len(names) + 1) // 2 - n_imposed
     shape = {"equations": len(names), "periods": len(alignment.index)}
@@ -197,18 +192,17 @@ def parks_kmenta(
         Coefficients([design.names[j] for j in kept], estimate.params, dropped_columns(sample, columns)),
         Covariance(estimate.cov, df_test=estimate.df_resid),
         Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
-        RowResults([FittedEquation.with_params(sample, kept, estimate.params)], given=Given(omega=omega)),
+        RowResults([FittedEquation(sample, kept, estimate.params)], given=Given(omega=omega)),
         Model(name, notes=sample.step_notes(panel._serial_step)),
         Disturbances(sigma=labelled, rho=pd.Series(rho, index=units, name="rho")),
     )
 
 
-def _terms(names: Sequence[Hashable], samples: Sequence[Sample], fits: Sequence[Regression]) -> pd.MultiIndex:
-    terms = [sample.names[j] for sample, fit in zip(samples, fits, strict=True) for j in fit.columns.kept]
-    codes, levels = pd.factorize(pd.Index(terms))
+def _terms(names: Sequence[Hashable], equations: Sequence[FittedEquation]) -> pd.MultiIndex:
+    codes, levels = pd.factorize(pd.Index([term for equation in equations for term in equation.terms]))
     # Codes that ascend let `params[name]` and `cov.loc[name, name]` work without pandas' warning about order.
-    equations = np.repeat(np.arange(len(fits)), [len(fit.params) for fit in fits])
-    return pd.MultiIndex([equation_index(names), levels], [equations, codes], names=["equation", "term"])
+    owners = np.repeat(np.arange(len(names)), [len(equation.kept) for equation in equations])
+    return pd.MultiIndex([equation_index(names), levels], [owners, codes], names=["equation", "term"])
 
 
 def _labelled(sigma: Array, names: Sequence[Hashable]) -> pd.DataFrame:

@@ -25,7 +25,6 @@ from ecops.results import (
     PredictedEffects,
     RowResults,
     Statistics,
-    centred_squares,
     dropped_columns,
     error_family,
     r_squared,
@@ -202,16 +201,17 @@ class RandomEffects:
 
     def as_fit(self, name: str, estimator: str, covariance: Covariance, instruments: Instruments | None = None) -> Fit:
         sample, model, fit, errors = self._sample, self._model, self.fit, self.errors
+        equation = FittedEquation(sample, fit.columns.kept, fit.params)
         components = {"idiosyncratic": self.idiosyncratic * (errors.multiple if errors else 1.0)}
         components |= {effect: model.component(effect, matrix) for effect, matrix in self.covariances.items()}
-        total = centred_squares(sample, fit, lambda pick: self.effects.factor(pick).gram)
-        measures = fit.ssr, r_squared(fit, total), self.loglik, self.n_parameters, self.converged
+        rsquared = r_squared(sample, fit, lambda pick: self.effects.factor(pick).gram)
+        measures = fit.ssr, rsquared, self.loglik, self.n_parameters, self.converged
         return Fit(
             name,
-            Coefficients.of(sample, fit, self.dropped),
+            Coefficients(equation.terms, fit.params, self.dropped),
             covariance,
             Statistics(sample.n_obs, self.df_resid, model.shape(sample), *measures),
-            RowResults([FittedEquation.of(sample, fit)], self.idiosyncratic, model.weights, self.effects),
+            RowResults([equation], self.idiosyncratic, model.weights, self.effects),
             Model(estimator, model.description, "random", self._method == "reml", notes=self.notes),
             Disturbances(components, errors and errors.process, self.at_boundary, self.variances),
             instruments,

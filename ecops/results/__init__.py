@@ -10,7 +10,6 @@ from ecops.results._records import (
     Instruments,
     Model,
     Statistics,
-    centred_squares,
     dropped_columns,
     r_squared,
     require_df,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,10 +32,6 @@ class Coefficients(NamedTuple):
     params: Array
     dropped: Sequence[Any] = ()
     aliases: Mapping[str, Array] | None = None
-
-    @classmethod
-    def of(cls, sample: Sample, fit: Regression, dropped: Sequence[str]) -> Self:
-        return cls([sample.names[j] for j in fit.columns.kept], fit.params, dropped)
 
 
 class Covariance(NamedTuple):
@@ -123,7 +119,9 @@ class Instruments(NamedTuple):
     serial_tests: Mapping[int, TestResult | None] | None = None
 
 
-def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear with earlier ones") -> list[str]:
+def dropped_columns(
+    sample: Sample, columns: Columns, after_effects: bool = False, where: str = "", warns: bool = True
+) -> list[str]:
     """The formula's regressors that were left out, other than the constant.
 
     It warns of each, unless it is the dummy of a named reference, or an absorbed main effect of an interaction.
@@ -138,7 +136,8 @@ def dropped_columns(sample: Sample, columns: Columns, cause: str = "collinear wi
         is_main_effect = name in absorbed and any(factors < interaction for interaction in interactions)
         return is_main_effect or name in sample.recipe.references
 
-    if shown := [repr(name) for name in dropped if not is_expected(name)]:
+    if shown := [repr(name) for name in dropped if warns and not is_expected(name)]:
+        cause = f"{'absorbed by the effects, or ' * after_effects}collinear with earlier ones{where}"
         warn(f"dropped the regressors {some_of(shown, 8)} as {cause}; they are listed in dropped_columns", DataWarning)
     return dropped
 
@@ -152,17 +151,17 @@ def with_constant(H: Array) -> Array:
     return np.column_stack([np.ones(len(H)), H])
 
 
-def centred_squares(sample: Sample, fit: Regression, gram_of: Callable[[Pick], Array]) -> float:
-    """The least value of (y − c)′A(y − c) over constants c, where `gram_of` gives H′AH for any columns H."""
-    if sample.intercept is not None:
-        return fit.total_squares(centred=True)
-    return regress(lambda columns: gram_of(lambda H: columns.of(with_constant(H[:, -1:]))), Columns.all(1)).ssr
+def r_squared(sample: Sample, fit: Regression, gram_of: Callable[[Pick], Array] | None) -> float | None:
+    """1 − SSR over the least (y − c)′A(y − c) for a constant c. A constant response has none.
 
-
-def r_squared(fit: Regression, total: float) -> float | None:
-    """1 − SSR/`total`. A constant response has none."""
-    varies = total > tolerances.CANCELLED**2 * fit.total_squares(centred=False) and total > 0
-    return 1 - fit.ssr / total if varies else None
+    `gram_of` gives H′AH for any columns H. With None, as after fixed effects, c is zero.
+    """
+    total = uncentred = fit.total_squares(centred=False)
+    if gram_of is not None and sample.intercept is not None:
+        total = fit.total_squares(centred=True)
+    elif gram_of is not None:
+        total = regress(lambda columns: gram_of(lambda H: columns.of(with_constant(H[:, -1:]))), Columns.all(1)).ssr
+    return 1 - fit.ssr / total if total > tolerances.CANCELLED**2 * uncentred else None
 
 
 def records_of(
@@ -226,7 +225,7 @@ def _on_rows(params: Any, design: Design | None, resid: Any) -> tuple[Coefficien
             "indexed by equation and term"
         )
     kept = term_positions(coefficients.terms, design.names)
-    equation = FittedEquation.with_params(Sample(design), kept, coefficients.params)
+    equation = FittedEquation(Sample(design), kept, coefficients.params)
     resid = y - design.X @ equation.beta if resid is None else resid
     if len(resid) != len(y):
         raise ValueError(f"resid has {len(resid)} values, but the design has {len(y)} rows")

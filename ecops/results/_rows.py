@@ -6,7 +6,7 @@ They are worked out only when they are asked for.
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import scipy
 from ecops._numerics import Array, Integers, check_dense, if_picklable
 from ecops.covariance import Process, error_components, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
-from ecops.estimators import Regression, best_linear
+from ecops.estimators import best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.panel import Panel
 from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
@@ -44,22 +44,23 @@ class FittedEquation(NamedTuple):
 
     Attributes:
         kept: The columns of X that are in the model.
-        beta: A coefficient for every column of X.
+        params: Their coefficients.
         response: The column of [X, Y] that is y.
     """
 
     sample: Sample
     kept: Integers
-    beta: Array
+    params: Array
     response: int = -1
 
-    @classmethod
-    def of(cls, sample: Sample, fit: Regression) -> Self:
-        return cls(sample, fit.columns.kept, -fit.combination[:-1])
+    @property
+    def terms(self) -> list[str]:
+        return [self.sample.names[j] for j in self.kept]
 
-    @classmethod
-    def with_params(cls, sample: Sample, kept: Integers, params: Array, response: int = -1) -> Self:
-        return cls(sample, kept, np.bincount(kept, params, len(sample.names)).astype(float), response)
+    @property
+    def beta(self) -> Array:
+        """A coefficient for every column of X."""
+        return np.bincount(self.kept, self.params, len(self.sample.names)).astype(float)
 
 
 class System(NamedTuple):
@@ -232,7 +233,7 @@ class RowResults:
             raise undefined("forecast" if self.equations else "predict")
         self._require_known_effects("forecast", "give its covariances to the `forecast` of the estimate")
         X, extra, index, frame = sample.regressors(new_data, ["variance"] * is_mean)
-        kept, beta = self.equations[0].kept, self.equations[0].beta
+        kept, params = self.equations[0].kept, self.equations[0].params
         deviations = None if is_mean else self._deviations(partial(_weights_of, frame), extra, len(X))
         carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2
         if len(X) and (self.effects is not None or process is not None):
@@ -255,7 +256,7 @@ class RowResults:
                 loadings = rows if A is None else [V - A @ term.U._sparse(np.inf) for term, V in pairs]
                 means, variances = given_errors(base, [it.over(scale) for it in terms], loadings, H / scale[:, None])
                 carried, errors = carried + means, errors + variances + sum(unseen)
-        estimates, of_params = best_linear(beta[kept], cov, X[:, kept], carried)
+        estimates, of_params = best_linear(params, cov, X[:, kept], carried)
         estimates[np.isnan(errors) | np.isnan(X).any(axis=1)] = np.nan
         errors = np.where(np.isnan(estimates), np.nan, np.sqrt(np.maximum(errors + of_params, 0.0)))
         return pd.DataFrame({"estimate": estimates, "std_error": errors}, index=index)
