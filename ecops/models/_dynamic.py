@@ -28,20 +28,11 @@ from ecops.data import (
 from ecops.estimators import IdentificationError, regress
 from ecops.estimators import gmm as solve
 from ecops.models._instruments import quoted
+from ecops.models._regressions import dropped_columns
 from ecops.operators import Identity, Operator, Selector, VStack
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, normal_test, some_of
-from ecops.results import (
-    Coefficients,
-    Covariance,
-    Fit,
-    FittedEquation,
-    Instruments,
-    Model,
-    RowResults,
-    Statistics,
-    dropped_columns,
-)
+from ecops.results import Coefficients, Covariance, Fit, FittedEquation, Instruments, Model, RowResults, Statistics
 
 # A column is compared with a lag on about this many rows, and on no fewer than this.
 _COMPARED_ROWS, _FEWEST_ROWS = 1000, 8

@@ -15,11 +15,12 @@ from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import error_components
 from ecops.data import INSTRUMENTS, Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns, Regression, orthonormal_basis, regress
+from ecops.models._regressions import require_df
 from ecops.models._variance_components import RandomEffects
 from ecops.operators import Operator
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, chi2_test, f_test, some_of
-from ecops.results import Clusters, Covariance, Fit, Instruments, StandardErrors, require_df
+from ecops.results import Clusters, Covariance, Fit, Instruments, StandardErrors
 
 
 class Roles(NamedTuple):
@@ -157,7 +158,6 @@ def _last_step(
     """2SLS of Ω^−½y on Ω^−½X, which are the columns H."""
     found.fit = stage.fit(found.fit, H)
     covariance, overidentification = stage.inference(found.fit, H, errors, found.df_resid)
-    errors.warn_if_effects_are_ignored(found.effects.model)
     return found.as_fit(title, title, covariance, Instruments(stage.rank, overidentification, first_stage))
 
 

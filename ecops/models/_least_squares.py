@@ -6,18 +6,17 @@ With instruments in the formula, each becomes 2SLS on the same transformed data.
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ecops._checks import choice
-from ecops._numerics import Array, lengths_of, tolerances
+from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
 from ecops.data import (
     Design,
     Differenced,
     Effects,
-    Pick,
     Request,
     Sample,
     build_design,
@@ -26,9 +25,10 @@ from ecops.data import (
     weighted,
     without_rounding,
 )
-from ecops.estimators import Columns, Regression, regress
+from ecops.estimators import Regression
 from ecops.models._instruments import TwoStage, instruments_of
-from ecops.operators import CrossProducts, FixedFactor, Identity
+from ecops.models._regressions import dropped_columns, pooled_gram, pooled_regression, r_squared, within_regression
+from ecops.operators import CrossProducts
 from ecops.panel import StepLength
 from ecops.results import (
     Clusters,
@@ -43,9 +43,6 @@ from ecops.results import (
     RowResults,
     StandardErrors,
     Statistics,
-    dropped_columns,
-    r_squared,
-    require_df,
 )
 
 
@@ -242,7 +239,7 @@ def _fit(
         loglik = fit.loglik(n, -log_weights)
     shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
     effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
-    rsquared = r_squared(sample, fit, partial(_gram, sample, weights) if fixed is None else None)
+    rsquared = r_squared(sample, fit, partial(pooled_gram, sample, weights) if fixed is None else None)
     equation = FittedEquation(sample, fit.columns.kept, fit.params)
 
     if instruments is not None:
@@ -293,63 +290,3 @@ def _inference(
     first_stage = stage.first_stage(terms, errors, df_resid + len(kept), fixed)
     covariance, overidentification = stage.inference(fit, H, errors, df_resid, fixed)
     return fit, covariance, Instruments(stage.rank, overidentification, first_stage)
-
-
-def _gram(sample: Sample, weights: Hashable, pick: Pick) -> Array:
-    return sample.total(lambda part: Identity(len(part.index)).gram(weighted(part, weights, pick(part._H))))
-
-
-def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
-    """Least squares on all rows, and its residual degrees of freedom."""
-    fit = regress(lambda columns: _gram(sample, weights, columns.of), sample.columns())
-    df_resid = sample.n_obs - len(fit.params)
-    require_df(df_resid, sample.n_obs, "the regressors")
-    return fit, df_resid
-
-
-class _WithinSums(NamedTuple):
-    """H′WH, the factor that applies W, and the lengths of the columns of H before it."""
-
-    gram: Array
-    W: FixedFactor
-    lengths: Array
-
-
-def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
-    """Least squares weighted by W, which takes out the effects, and its residual degrees of freedom."""
-
-    def read(columns: Columns) -> _WithinSums:
-        sums = sample.total(lambda part: model.cross_products(part, columns.of, random=False))
-        W = sums.fixed()
-        gram = W.gram
-        if sample.is_split and "time" in model.columns:
-            # A second pass, on the residuals, adds the parts' sums without cancellation. Absorbed columns then show.
-            gram = sample.total(lambda part: Identity(len(part.index)).gram(model.residuals(W, part, columns.of)))
-        return _WithinSums(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
-
-    has_level = any(model.constant(name) is not None for name in model.columns)
-    start = sample.columns(but=sample.intercept if has_level else None)
-    fit = regress(read, start, lambda first: first.lengths)
-    df_resid = sample.n_obs - _rank(sample, model, fit.reading.W) - len(fit.params)
-    uses = f"the {model.description} effects and the regressors"
-    require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
-    return fit, df_resid
-
-
-def _rank(sample: Sample, model: Effects, W: FixedFactor) -> int:
-    """The rank of the effects. Weights do not change it, but very uneven ones can hide a link between two levels."""
-    if model.weights is None or len(model.columns) < 2:
-        return W.rank
-    ends = sample.total(lambda part: [part._numbers[model.weights].min(), part._numbers[model.weights].max()])
-    if min(ends) > tolerances.REFINED * max(ends):
-        return W.rank
-    plain = model.without_weights()
-    rank = sample.total(lambda part: plain.cross_products(part, lambda H: H[:, -1:], random=False)).fixed().rank
-    typical = np.exp(sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / sample.n_obs)
-    # Missing a link of very light rows changes no coefficient. Missing one of typical rows does.
-    if rank != W.rank and typical < tolerances.WELL_CONDITIONED * max(ends):
-        raise ValueError(
-            f"some weights in {model.weights!r} are {max(ends) / typical:.1e} times the typical one, which is too much "
-            "to tell the effects apart; cap them"
-        )
-    return rank

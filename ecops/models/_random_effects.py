@@ -188,8 +188,6 @@ def fit_random(title: str, sample: Sample, model: Effects, estimator: Estimator)
     elif dof is not None:
         cov, df_test = likelihood_dof(dof, found.fitted.maximum, fit.regressors, covariance.cov)
         covariance = covariance._replace(cov=cov, df_test=df_test)
-    if model.columns:
-        options.warn_if_effects_are_ignored(model)
     how = _TITLES.get(method, method.title().replace("-", "–"))
     details = [model.description, how, *([] if model.weights is None else [f"weights {model.weights}"])]
     return found.as_fit(f"{title} ({'; '.join(details)})", f"{title}, {how}", covariance)

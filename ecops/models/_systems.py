@@ -10,6 +10,7 @@ from ecops._numerics import Array, spans
 from ecops._progress import progress
 from ecops.data import Sample, aligned, build_design, read_equations
 from ecops.estimators import gls, parks_kmenta_gls, sur_gls
+from ecops.models._regressions import dropped_columns
 from ecops.panel import StepLength
 from ecops.results import (
     Coefficients,
@@ -22,7 +23,6 @@ from ecops.results import (
     RowResults,
     Statistics,
     System,
-    dropped_columns,
     equation_index,
 )
 from ecops.results import restrictions as read_restrictions

@@ -12,11 +12,11 @@ from ecops._numerics import Array, Mask, Partition, check_dense, lengths_of, thr
 from ecops._progress import progress, tick
 from ecops.data import Effects, Request, Sample, build_design
 from ecops.estimators import orthonormal_basis, sandwich
-from ecops.models._least_squares import pooled_regression, within_regression
+from ecops.models._regressions import dropped_columns, pooled_regression, require_df, with_constant, within_regression
 from ecops.operators import Projection, Selector
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, chi2_test, f_test, normal_test, number
-from ecops.results import Fit, Specification, dropped_columns, require_df, with_constant
+from ecops.results import Fit, Specification
 
 
 def require_residuals(ssr: float | None) -> None:

@@ -12,6 +12,7 @@ from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Unstructured, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
+from ecops.models._regressions import dropped_columns, r_squared, require_df, with_constant
 from ecops.operators import CrossProducts, RandomFactor
 from ecops.results import (
     BuiltInVariances,
@@ -25,12 +26,8 @@ from ecops.results import (
     PredictedEffects,
     RowResults,
     Statistics,
-    dropped_columns,
     error_family,
-    r_squared,
-    require_df,
     rows_with_errors,
-    with_constant,
 )
 
 LIKELIHOODS = ("ml", "reml")
@@ -201,6 +198,12 @@ class RandomEffects:
 
     def as_fit(self, name: str, estimator: str, covariance: Covariance, instruments: Instruments | None = None) -> Fit:
         sample, model, fit, errors = self._sample, self._model, self.fit, self.errors
+        if covariance.cov_name == "robust" and model.columns:
+            warn(
+                f"cov='robust' ignores the {model.description} effect of this model, which mixes the rows' variances, "
+                'so its standard errors may be too small; use cov="cluster", or cov="classical"',
+                InferenceWarning,
+            )
         equation = FittedEquation(sample, fit.columns.kept, fit.params)
         components = {"idiosyncratic": self.idiosyncratic * (errors.multiple if errors else 1.0)}
         components |= {effect: model.component(effect, matrix) for effect, matrix in self.covariances.items()}

@@ -3,18 +3,7 @@
 from ecops.results._effects import FixedEffects, PredictedEffects
 from ecops.results._fit import Fit
 from ecops.results._plots import plot_operator
-from ecops.results._records import (
-    Coefficients,
-    Covariance,
-    Disturbances,
-    Instruments,
-    Model,
-    Statistics,
-    dropped_columns,
-    r_squared,
-    require_df,
-    with_constant,
-)
+from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics
 from ecops.results._rows import FittedEquation, Given, RowResults, Specification, System, equation_index
 from ecops.results._satterthwaite import KenwardRoger, Satterthwaite, check_dof, likelihood_dof
 from ecops.results._standard_errors import Clusters, StandardErrors

@@ -1,6 +1,6 @@
-"""The small records that a `Fit` is made of, and what a regression or a user's own estimates contribute to them."""
+"""The small records that a `Fit` is made of, and how a user's own estimates fill them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,11 +9,10 @@ import pandas as pd
 
 from ecops._checks import finite_array
 from ecops._numerics import Array, small, tolerances
-from ecops._warnings import DataWarning, warn
 from ecops.covariance import Process
-from ecops.data import Design, Pick, Sample, term_label, term_positions
-from ecops.estimators import Columns, Estimate, Regression, regress
-from ecops.reports import TestResult, some_of
+from ecops.data import Design, Sample, term_label, term_positions
+from ecops.estimators import Estimate
+from ecops.reports import TestResult
 from ecops.results._effects import OwnEffects
 from ecops.results._rows import FittedEquation, Given, RowResults
 from ecops.results._satterthwaite import EstimatedDof, check_dof, likelihood_dof
@@ -117,51 +116,6 @@ class Instruments(NamedTuple):
     overidentification: TestResult | None = None
     first_stage: Mapping[str, TestResult] | None = None
     serial_tests: Mapping[int, TestResult | None] | None = None
-
-
-def dropped_columns(
-    sample: Sample, columns: Columns, after_effects: bool = False, where: str = "", warns: bool = True
-) -> list[str]:
-    """The formula's regressors that were left out, other than the constant.
-
-    It warns of each, unless it is the dummy of a named reference, or an absorbed main effect of an interaction.
-    """
-    products, kept = sample.recipe.products, {sample.names[j] for j in columns.kept}
-    dropped = [name for name in sample.names if name in products and name not in kept and name != "Intercept"]
-    absorbed = {sample.names[involved.argmax()] for involved in columns.removed.T != 0 if involved.sum() == 1}
-    interactions = {frozenset(products[name]) for name in kept if len(products.get(name, ())) > 1}
-
-    def is_expected(name: str) -> bool:
-        factors = {factor for factor in products[name] if factor in name}
-        is_main_effect = name in absorbed and any(factors < interaction for interaction in interactions)
-        return is_main_effect or name in sample.recipe.references
-
-    if shown := [repr(name) for name in dropped if warns and not is_expected(name)]:
-        cause = f"{'absorbed by the effects, or ' * after_effects}collinear with earlier ones{where}"
-        warn(f"dropped the regressors {some_of(shown, 8)} as {cause}; they are listed in dropped_columns", DataWarning)
-    return dropped
-
-
-def require_df(df_resid: int, n_obs: int, uses: str, way_out: str = "use fewer regressors") -> None:
-    if df_resid <= 0:
-        raise ValueError(f"no degrees of freedom are left: {uses} use up all {n_obs:,} rows; {way_out}")
-
-
-def with_constant(H: Array) -> Array:
-    return np.column_stack([np.ones(len(H)), H])
-
-
-def r_squared(sample: Sample, fit: Regression, gram_of: Callable[[Pick], Array] | None) -> float | None:
-    """1 − SSR over the least (y − c)′A(y − c) for a constant c. A constant response has none.
-
-    `gram_of` gives H′AH for any columns H. With None, as after fixed effects, c is zero.
-    """
-    total = uncentred = fit.total_squares(centred=False)
-    if gram_of is not None and sample.intercept is not None:
-        total = fit.total_squares(centred=True)
-    elif gram_of is not None:
-        total = regress(lambda columns: gram_of(lambda H: columns.of(with_constant(H[:, -1:]))), Columns.all(1)).ssr
-    return 1 - fit.ssr / total if total > tolerances.CANCELLED**2 * uncentred else None
 
 
 def records_of(

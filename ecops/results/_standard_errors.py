@@ -7,7 +7,6 @@ import numpy as np
 
 from ecops._checks import choice, count
 from ecops._numerics import Array, tolerances
-from ecops._warnings import InferenceWarning, warn
 from ecops.data import Design, Effects, Sample
 from ecops.estimators import SANDWICHES, BiasReduced, Regression, default_lags, meat, warn_if_indefinite
 from ecops.results._records import Covariance
@@ -162,14 +161,6 @@ class StandardErrors:
         if (fewest := min(self._cluster_counts(sample).values())) < 2:
             raise ValueError(f'cluster={self._given!r} gives one cluster, and a sandwich needs more; use cov="robust"')
         return fewest
-
-    def warn_if_effects_are_ignored(self, random: Effects) -> None:
-        if self.kind == "robust":
-            warn(
-                f"cov='robust' ignores the {random.description} effect of this model, which mixes the rows' variances, "
-                'so its standard errors may be too small; use cov="cluster", or cov="classical"',
-                InferenceWarning,
-            )
 
     def holds_effects(self, sample: Sample, model: Effects, serial: bool) -> bool:
         """Whether the rows need no whitening: the model links no two clusters, and only their sums are wanted."""
