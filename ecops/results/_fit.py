@@ -14,7 +14,7 @@ import scipy
 from ecops._checks import choice, count, flag
 from ecops._numerics import Array
 from ecops._warnings import InferenceWarning, warn
-from ecops.data import Design, term_label, with_any_spacing
+from ecops.data import Design, term_label, unspaced, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
@@ -568,6 +568,10 @@ class Fit:
             factors = products.get(name) or re.split(r":(?![^()]*\))", re.sub(r"\[[^][]*\]", "", term_label(name)))
             found.setdefault(tuple(factors), []).append(j)
         return found
+
+    def _columns_of(self, name: str) -> list[int]:
+        """The positions of the coefficients of a term, such as `C(year)`; none if the formula has no such term."""
+        return {unspaced(":".join(term)): at for term, at in self._formula_terms().items()}.get(unspaced(name), [])
 
     def _labelled(self, values: Array, name: str) -> pd.Series:
         return with_any_spacing(pd.Series(values, index=self._index(), name=name, copy=True))

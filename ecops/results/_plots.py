@@ -11,7 +11,7 @@ import scipy
 
 from ecops._checks import choice, import_extra
 from ecops._numerics import Array
-from ecops.data import term_label, term_positions, unspaced
+from ecops.data import term_label, term_positions
 from ecops.operators import Operator, as_operator
 from ecops.reports import number
 
@@ -37,8 +37,7 @@ def plot_coefficients(fit: Fit, terms: Sequence[str] | None, level: float, ax: A
     table = fit.tidy(level).set_axis([term_label(term) for term in fit._terms])
     if terms is not None:
         names, given = table["term"].to_numpy(), [terms] if isinstance(terms, str) else terms
-        groups = {unspaced(":".join(term)): at for term, at in fit._formula_terms().items()}
-        chosen = [names[j] for name in given for j in groups.get(unspaced(name)) or term_positions([name], names)]
+        chosen = [names[j] for name in given for j in fit._columns_of(name) or term_positions([name], names)]
         table = table.iloc[[row for name in dict.fromkeys(chosen) for row in np.flatnonzero(names == name)]]
     if table.empty:
         raise ValueError("there are no coefficients to plot")

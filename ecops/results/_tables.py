@@ -13,7 +13,7 @@ import pandas as pd
 
 from ecops import _checks as checks
 from ecops.covariance import Process, Unstructured
-from ecops.data import term_label, term_positions, unspaced
+from ecops.data import term_label, term_positions
 from ecops.reports import Numeral, Report, Row, Table, TestResult, count, decimals, number, probability, some_of
 from ecops.results._satterthwaite import EstimatedDof
 
@@ -232,8 +232,8 @@ def compare(
     numeral: Format = number if digits is None else partial(decimals, places=checks.count("digits", digits))
     terms = list(dict.fromkeys(term_label(term) for fit in columns for term in fit._terms))
     new_names = {terms[at]: str(name) for at, name in zip(term_positions(rename, terms), rename.values(), strict=True)}
-    kept = terms if keep is None else _named("keep", keep, terms)
-    dropped = [] if drop is None else _named("drop", drop, terms)
+    kept = terms if keep is None else _named("keep", keep, columns, terms)
+    dropped = [] if drop is None else _named("drop", drop, columns, terms)
     labels = {term: new_names.get(term, term) for term in kept if term not in dropped}
     of_omega, figures = _statistic_rows(columns, statistics, numeral)
     sections = [_merged(map(_description, columns)), _estimate_rows(columns, labels, stars, numeral), of_omega, figures]
@@ -260,11 +260,11 @@ def _texts(argument: str, given: Any) -> list[str]:
     return names
 
 
-def _named(argument: str, given: Any, terms: list[str]) -> list[str]:
+def _named(argument: str, given: Any, fits: list[Fit], terms: list[str]) -> list[str]:
     """The terms that an argument names. A factor stands for its dummies."""
     found = []
     for name in _texts(argument, given):
-        dummies = [term for term in terms if unspaced(re.sub(r"\[[^][]*\]", "", term)) == unspaced(name)]
+        dummies = [term_label(fit._terms[j]) for fit in fits for j in fit._columns_of(name)]
         found += dummies or [terms[term_positions([name], terms)[0]]]
     return found
 

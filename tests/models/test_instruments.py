@@ -301,3 +301,12 @@ def test_each_test_rejects_a_true_null_about_one_time_in_twenty():
     need_long_series = ["t, Parks–Kmenta", "t, within, driscoll-kraay", "t, within, beck-katz"]
     rates = rejection_rates((5, False), 200).drop([*need_long_series, "t, nine unequal clusters"])  # that needs CR2
     assert rates.max() < 0.13 and 0.03 < rates.mean() < 0.07
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ [x ~ z]"])
+def test_random_effects_refuses_an_all_but_exact_fit_with_or_without_instruments(formula):
+    rng, firm = np.random.default_rng(0), np.repeat(range(20), 4)
+    z, v, noise, effect = rng.normal(size=(4, 80))
+    data = pd.DataFrame({"firm": firm, "z": z, "x": z + v, "y": z + v + effect[firm] + 1e-9 * noise})
+    with pytest.raises(ValueError, match="fit y exactly"):
+        ecops.random_effects(formula, data, unit="firm")

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -139,3 +140,13 @@ def test_a_users_r_squared_is_that_of_the_raw_residuals_and_a_built_in_one_is_we
     centred = y - (weight @ y).sum() / weight.sum()
     assert ML.rsquared == pytest.approx(1 - r @ weight @ r / (centred @ weight @ centred))
     assert abs(fit.rsquared - ML.rsquared) > 0.01
+
+
+@pytest.mark.parametrize("term", ["C(g, levels=['a', 'b', 'c'])", "band", "bs(x, knots=[4.0])"])
+def test_keep_and_drop_take_a_term_whose_name_or_categories_have_brackets(term):
+    x = np.arange(12.0)
+    data = pd.DataFrame({"y": np.sin(x), "x": x, "g": list("abc") * 4, "band": pd.cut(x, [-1, 3, 7, 11])})
+    fit = ecops.pooled(f"y ~ {term}", data)
+    columns = list(fit.params.index[1:])
+    assert str(ecops.compare([fit], keep=[term])) == str(ecops.compare([fit], keep=columns))
+    assert str(ecops.compare([fit], drop=[term])) == str(ecops.compare([fit], keep=["Intercept"]))
