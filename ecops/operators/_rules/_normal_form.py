@@ -101,10 +101,24 @@ def _base(form: Form, whole: Operator) -> Operator | None:
         # These three would be shifted by this very function.
         if not isinstance(first, Product | Kronecker | HStack) and (shifted := first._shifted(form.diagonal / factor)):
             return factor * shifted
+    if first is not whole and (rotated := _under_one_rotation(form, size)):
+        return rotated
     source = total([diagonal_operator(form.diagonal, size), *form.others])
     if not any(map(_is_full_kronecker, operators)) and (matrix := source._sparse(sparse_budget(size))) is not None:
         return Sparse(matrix, source if first is not whole else whole._twin())
     return None
+
+
+def _under_one_rotation(form: Form, size: int) -> Operator | None:
+    """c·I + Σ V·Aᵢ·V′ as V(c·I + Σ Aᵢ)V′, if V is orthogonal and the sum inside has a rule."""
+    V, inside = None, []
+    for multiple, other in map(unscaled, form.others):
+        parts = other.congruence() if isinstance(other, Product) else None
+        if parts is None or not (V := V or parts[0])._orthogonal or not V._equals(parts[0]):
+            return None
+        inside.append(multiple * parts[1])
+    inner = total([diagonal_operator(form.diagonal, size), *inside])
+    return congruent(V, inner) if V and np.ndim(form.diagonal) == 0 and rewritten(inner) else None
 
 
 def _is_full_kronecker(operator: Operator) -> bool:

@@ -69,9 +69,21 @@ def test_a_sum_with_sparse_terms_has_a_large_whole_power():
     assert_allclose(op**70 @ x, np.linalg.matrix_power(op.to_dense(), 70) @ x, atol=1e-10)
 
 
-def test_a_shift_of_a_rotated_matrix_must_be_written_inside_the_rotation():
+@pytest.mark.parametrize("spectral", [False, True])
+@pytest.mark.parametrize("with_second", [False, True])
+def test_a_sum_that_shares_an_orthogonal_factor_has_an_inverse_and_powers(spectral, with_second):
+    parts = ecops.wansbeek_kapteyn(PANEL, 1.0, 0.5, 0.2, spectral=spectral)
+    V, x = parts.V, np.sin(np.arange(480.0))
+    op = V @ parts.Psi @ V.T + Identity(480)
+    if with_second:
+        op += 2 * V @ parts.Psi @ V.T
+    values, vectors = np.linalg.eigh(op.to_dense())
+    assert op.logdet() == pytest.approx(np.log(values).sum())
+    for gamma in (-1, -0.5, 0.3):
+        assert_allclose(op**gamma @ x, vectors @ (values**gamma * (vectors.T @ x)), atol=1e-12)
+
+
+def test_a_rotated_matrix_plus_an_uneven_diagonal_is_refused():
     parts = ecops.wansbeek_kapteyn(PANEL, 1.0, 0.5, 0.2)
     with pytest.raises(ecops.StructureError, match="no exact rule"):
-        (parts.V @ parts.Psi @ parts.V.T + Identity(480)).logdet()
-    inside = parts.V @ (parts.Psi + Identity(480)) @ parts.V.T
-    assert inside.logdet() == pytest.approx(ecops.error_components(PANEL, 2.0, 0.5, 0.2).logdet())
+        (parts.V @ parts.Psi @ parts.V.T + B).logdet()
