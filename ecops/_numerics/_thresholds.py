@@ -74,3 +74,8 @@ PATTERN_PERIODS, PATTERN_EFFECTS, PATTERN_UNITS = 64, 64, 1024
 DIFFERENCED_PARAMETERS = 3
 # The search over a serial process starts on a subsample with about this many rows, and no fewer units than this.
 SUBSAMPLE_ROWS, SUBSAMPLE_UNITS = 10_000, 200
+
+
+def sparse_budget(size: int) -> float:
+    """The most entries that a sparse matrix of this order may have, and still be called sparse."""
+    return min(SPARSE_ROW * size, SPARSE_ENTRIES)

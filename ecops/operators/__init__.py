@@ -44,7 +44,6 @@ from ecops.operators._kinds import (
     VStack,
     Woodbury,
     as_operator,
-    magnitude,
     operator_or_array,
     pattern_batches,
     shifts_and_weights,

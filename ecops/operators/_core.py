@@ -345,8 +345,8 @@ class Operator(Memo, SciPyContract):
 
     def _diagonal(self) -> Array:
         """The entries Aᵢᵢ."""
-        if blocks := self._as_small_blocks():
-            return blocks._diagonal()
+        if other := self._expansion() or self._as_small_blocks():
+            return other._diagonal()
         if (matrix := self._sparse(np.inf)) is None:
             raise no_rule("the diagonal", self)
         return matrix.diagonal()
@@ -414,7 +414,7 @@ class Operator(Memo, SciPyContract):
         return f"its row groups are formed as {self._blocks_for('the inverse')._explain_inverse()}"
 
     def _trace(self) -> float:
-        return float(self._diagonal().sum())
+        return expansion._trace() if (expansion := self._expansion()) else float(self._diagonal().sum())
 
     def _gram(self, X: Array, Y: Array) -> Array:
         return X.T @ self._apply(Y)
@@ -454,6 +454,10 @@ class Operator(Memo, SciPyContract):
 
     def _expansion(self) -> Operator | None:
         """The same matrix as sums and products of simpler operators, for the rules that look inside."""
+        return None
+
+    def _congruence(self) -> tuple[Operator, Operator] | None:
+        """(F, A), if this is written as F·A·F′."""
         return None
 
     def _row_partition(self) -> Partition | None:
@@ -511,6 +515,23 @@ class Operator(Memo, SciPyContract):
         groups = Operator._row_partition(self) if self.shape[0] == self.shape[1] else None
         is_small = groups is not None and 0 < groups.counts.max(initial=0) <= thresholds.LINKED_ROWS
         return rules.small_blocks(self, groups) if groups and is_small else None
+
+    def _sparse_by_parts(self, budget: float, join: Callable[[list[Any]], Any]) -> Any:
+        """`_sparse`, as `join` makes it from that of each part."""
+        matrices = [part._sparse(budget) for part in self._children()]
+        return None if any(matrix is None for matrix in matrices) else join(matrices).tocsr()
+
+    def _if_sparse(self) -> Any:
+        """The entries as a CSR array, or None unless they are few for its order."""
+        return self._sparse(thresholds.sparse_budget(max(self.shape)))
+
+    def _magnitude(self) -> float:
+        """About ‖A‖, by a few steps of the power method."""
+        x, value = generic_vectors(self.shape[1], 2), 0.0
+        for _ in range(3):
+            x = self._apply(x / max(lengths_of(x).max(), np.finfo(float).tiny))
+            value = max(value, float(lengths_of(x).max()))
+        return value
 
     def _blocks_for(self, operation: str) -> Operator:
         if (blocks := self._as_small_blocks()) is None:
@@ -816,8 +837,7 @@ class Sum(Compound):
         return accumulate(part._gram(X, Y) for part in self._addends())
 
     def _sparse(self, budget: float) -> Any:
-        matrices = [summand._sparse(budget) for summand in self.summands]
-        return None if any(matrix is None for matrix in matrices) else sum(matrices[1:], matrices[0]).tocsr()
+        return self._sparse_by_parts(budget, lambda matrices: sum(matrices[1:], matrices[0]))
 
     def _parts(self) -> tuple[Any, ...]:
         return self.summands
@@ -835,8 +855,8 @@ class Product(Compound):
         super().__init__((factors[0].shape[0], factors[-1].shape[1]), symmetric)
         self._orthogonal = factors[0]._orthogonal and all(factor._orthogonal for factor in factors)
 
-    def congruence(self) -> tuple[Operator, Operator] | None:
-        """(F, A), if this is F·A·F′ with F the first factor."""
+    def _congruence(self) -> tuple[Operator, Operator] | None:
+        """F is the first factor."""
         first, *middle, last = self.factors
         if not (self.symmetric or first._mirrors(last)):
             return None
@@ -862,7 +882,7 @@ class Product(Compound):
         return self if self.symmetric else Product([factor.T for factor in reversed(self.factors)])
 
     def _eigen(self) -> Eigen | None:
-        parts = self.congruence()
+        parts = self._congruence()
         if parts and parts[0]._orthogonal and (eigen := parts[1]._eigen()):
             return eigen._replace(rebuild=partial(_rotated, parts[0], eigen))
         return super()._eigen()
@@ -871,13 +891,13 @@ class Product(Compound):
         if self._is_rank_deficient():
             raise LinAlgError("the operator is singular: a factor is narrower than it. pinv() may have a rule")
         if self._has_square_factors():
-            if self.symmetric and (parts := self.congruence()):
+            if self.symmetric and (parts := self._congruence()):
                 return congruent(parts[0].inv().T, parts[1].inv())
             return product([factor.inv() for factor in reversed(self.factors)])
         return super()._inverse()
 
     def _pinv(self) -> Operator:
-        if (parts := self.congruence()) and parts[0]._orthogonal:
+        if (parts := self._congruence()) and parts[0]._orthogonal:
             return congruent(parts[0], parts[1].pinv())
         if self._has_square_factors():
             with suppress(LinAlgError):
@@ -898,25 +918,25 @@ class Product(Compound):
 
     def _row_partition(self) -> Partition | None:
         """That of A in F·A·F′, if F only scales or picks rows."""
-        parts = self.congruence()
+        parts = self._congruence()
         rows = parts and parts[0]._entry_columns()
         groups = None if parts is None or rows is None else parts[1]._row_partition()
         return None if groups is None else Partition(groups.codes[rows], groups.n_levels)
 
     def _power(self, gamma: float) -> Operator:
-        if (parts := self.congruence()) and parts[0]._orthogonal:
+        if (parts := self._congruence()) and parts[0]._orthogonal:
             return congruent(parts[0], parts[1] ** gamma)
         return super()._power(gamma)
 
     def _whitener(self) -> Operator:
         if self._is_rank_deficient():
             raise LinAlgError("the operator is not positive definite: a factor is narrower than it")
-        if (parts := self.congruence()) and parts[0].shape == self.shape:
+        if (parts := self._congruence()) and parts[0].shape == self.shape:
             return parts[1].whitener() @ parts[0].inv()
         return super()._whitener()
 
     def _root(self) -> Operator:
-        if parts := self.congruence():
+        if parts := self._congruence():
             with suppress(LinAlgError, StructureError):
                 return parts[0] @ parts[1]._root()
         return super()._root()
@@ -933,7 +953,7 @@ class Product(Compound):
         return False
 
     def _trace(self) -> float:
-        if (parts := self.congruence()) and parts[0]._orthogonal:
+        if (parts := self._congruence()) and parts[0]._orthogonal:
             return parts[1]._trace()
         try:
             return rules.product_trace(self)
@@ -941,17 +961,33 @@ class Product(Compound):
             return super()._trace()
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        if parts := self.congruence():
+        if parts := self._congruence():
             left = parts[0]._apply_transpose(X)
             return parts[1]._gram(left, left if Y is X else parts[0]._apply_transpose(Y))
         return super()._gram(X, Y)
 
     def _dense(self) -> Array:
-        parts = self.congruence()
+        parts = self._congruence()
         return parts[1].gram(parts[0].T) if parts and parts[0].shape[1] > self.shape[0] else super()._dense()
 
     def _sparse(self, budget: float) -> Any:
-        return sparse_product(self.factors, budget)
+        """Taken from the left; None if any step could have more than `budget` entries."""
+        result = self.factors[0]._sparse(budget)
+        for factor in self.factors[1:]:
+            right = None if result is None else factor._sparse(budget)
+            if right is None:
+                return None
+            if factor._entry_columns() is not None and right.nnz == right.shape[0]:
+                result = _relabelled(result, right)
+                continue
+            entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
+            if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
+                entries = product_entries(result, right, budget)
+            if entries > budget:
+                return None
+            check_dense(1.5 * entries, "the sparse entries of this product")
+            result = (result @ right).tocsr()
+        return result
 
     def _parts(self) -> tuple[Any, ...]:
         return self.factors
@@ -972,12 +1008,6 @@ class Alias(Compound):
 
     def _apply_transpose(self, X: Array) -> Array:
         return self._expression._apply_transpose(X)
-
-    def _diagonal(self) -> Array:
-        return self._expression._diagonal()
-
-    def _trace(self) -> float:
-        return self._expression._trace()
 
     def _gram(self, X: Array, Y: Array) -> Array:
         return self._expression._gram(X, Y)
@@ -1014,12 +1044,15 @@ class LazyAlias(Alias):
     def _expression(self) -> Operator:  # type: ignore[override]
         return self._write_out()
 
+    def _is_dense(self) -> bool:
+        return False  # the question must not write the expression out
 
-class _LazyProjector(LazyAlias):
+
+class _LazyProjector(Alias):
     """The projector on some entries of an `Eigen`."""
 
     def __init__(self, size: int, eigen: Eigen, members: Integers) -> None:
-        super().__init__((size, size), symmetric=True)
+        Operator.__init__(self, (size, size), symmetric=True)
         self._known, self._members = eigen, members
 
     @property
@@ -1072,26 +1105,6 @@ def product(operators: Sequence[Operator]) -> Operator:
 def congruent(outer: Operator, middle: Operator) -> Operator:
     """F·A·F′."""
     return product([outer, middle, outer.T])
-
-
-def sparse_product(factors: Sequence[Operator], budget: float) -> Any:
-    """The product as a CSR array, taken from the left; None if a step could have more than `budget` entries."""
-    result = factors[0]._sparse(budget)
-    for factor in factors[1:]:
-        right = None if result is None else factor._sparse(budget)
-        if right is None:
-            return None
-        if factor._entry_columns() is not None and right.nnz == right.shape[0]:
-            result = _relabelled(result, right)
-            continue
-        entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
-        if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
-            entries = product_entries(result, right, budget)
-        if entries > budget:
-            return None
-        check_dense(1.5 * entries, "the sparse entries of this product")
-        result = (result @ right).tocsr()
-    return result
 
 
 def _relabelled(left: Any, right: Any) -> Any:

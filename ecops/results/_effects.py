@@ -22,7 +22,6 @@ from ecops.operators import (
     FixedFactor,
     Identity,
     Operator,
-    Product,
     Projection,
     RandomFactor,
     Selector,
@@ -331,7 +330,7 @@ class OwnEffects:
     def _takes_precision(self, design: Design, operand: Operator) -> bool:
         """Whether it is U·Q⁻¹·U′, as for a pedigree."""
         scale, inner = unscaled(operand)
-        parts = inner.congruence() if isinstance(inner, Product) and scale > 0 else None
+        parts = inner._congruence() if scale > 0 else None
         for column in design._labels:
             if parts and parts[0]._equals(U := design.selectors[column]):
                 L = np.sqrt(scale) * scipy.sparse.eye_array(U.shape[1], format="csr")

@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
-from ecops.operators import Operator, magnitude
+from ecops.operators import Operator
 from ecops.testing._comparisons import Judge, on_random_vectors, rounding, top
 
 _PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
@@ -87,7 +87,7 @@ def _inverse(judge: Identities, op: Operator) -> None:
         judge.same(f"A⁻¹ @ A for {what}", [inverse, op])
         judge.same(f"the transpose of {what}", [op.T, inverse.T])
         solved = inverse @ X
-        share = judge.rtol + judge.noise * magnitude(inverse)
+        share = judge.rtol + judge.noise * inverse._magnitude()
         judge.compare("the inverse in A.solve(b)", op.solve(X[:, 0]), solved[:, 0], share * top(solved))
         judge.compare(f"{what}.gram(X)", inverse.gram(X), X.T @ solved, share * float(np.linalg.norm(solved)))
 
@@ -135,7 +135,7 @@ def _logdet(judge: Identities, op: Operator, twin: Operator | None) -> None:
         tolerance = judge.rtol * max(abs(value), 1.0) + size * rounding(op)
         try:
             with suppress(StructureError):
-                tolerance += size * judge.noise * magnitude(op.inv())
+                tolerance += size * judge.noise * op.inv()._magnitude()
                 judge.compare(f"{what}, against its inverse's,", value, -op.inv().logdet(), tolerance)
         except LinAlgError:
             if value > -np.inf:

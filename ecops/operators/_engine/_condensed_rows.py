@@ -27,13 +27,12 @@ class _OnLevels(LazyAlias):
     def _write_out(self) -> Operator:
         return OperatorBlocks([0.0 * Identity(self._start), block_diagonal(self._blocks, symmetric=True)])
 
-    def _gram(self, X: Array, Y: Array) -> Array:
-        return X.T @ self._apply(Y)
-
     def _apply(self, X: Array) -> Array:
         result = np.zeros(X.shape)
         per_level(self._blocks, X[self._start :], out=result[self._start :])
         return result
+
+    _gram = Operator._gram
 
 
 class Condensed:

@@ -33,11 +33,11 @@ from ecops._numerics import (
     thresholds,
     tolerances,
 )
-from ecops.operators._core import Identity, Operator
+from ecops.operators._core import Identity, Operator, congruent
 from ecops.operators._engine._between import Bordered, ByLevel, SparseByLevel, beside, times_blocks
 from ecops.operators._engine._schur import FixedSchur, IterativeSchur, SparseFixedSchur
-from ecops.operators._kinds import Precision, Selector, as_csr
-from ecops.operators._rules import cross_product, sparse_budget, without_row_scales
+from ecops.operators._kinds import Precision, Selector, as_csr, block_diagonal, side_by_side
+from ecops.operators._rules import cross_product, without_row_scales
 
 # A factor is always cheap for an effect with no more levels than this.
 ITERATED_LEVELS = 2000
@@ -176,7 +176,7 @@ class Plan(Memo):
         U = solved = as_csr([U for U, _ in self.rest])
         self.table = self.coordinates(as_csr([self.solved]).T.tocsr() @ U)
         if self.precision is not None:
-            if (precision := self.precision._sparse(sparse_budget(self.n_rows))) is None:
+            if (precision := self.precision._if_sparse()) is None:
                 raise no_rule("sparse cross-products in the metric", self.precision, "it links too many rows")
             solved = precision @ U
         raw, levels = pattern.grams(U.T.tocsr(), solved)[0], SparseByLevel.of(self.root.factor, self.table, pattern)
@@ -216,7 +216,7 @@ class Plan(Memo):
             return self
         pattern = self.pattern
         if pattern is not None and precision is not None and not precision._is_diagonal:
-            if precision._row_links().pairs() > sparse_budget(self.n_rows):
+            if precision._row_links().pairs() > thresholds.sparse_budget(self.n_rows):
                 pattern = None
             elif self.order.first is None:
                 pattern = predicted_pattern(self.selectors, self.order, precision._row_links())
@@ -259,6 +259,19 @@ class Plan(Memo):
         V = self.schur().fit(sums - tall_product(self.table, coordinates), sums)
         coordinates -= tall_times(self.table, V)
         return per_level(self.root.inverse, coordinates, out=coordinates), V
+
+    def fitted(self, H: Array) -> Array:
+        """U₁A + U₂V, for the least-squares effects."""
+        return side_by_side([self.first, *(U for U, _ in self.rest)])._apply(np.vstack(self.effects(H)))
+
+    def projector(self) -> Operator:
+        """`fitted` as an expression: K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
+        inverse = self.root.inverse
+        first = congruent(self.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
+        if not self.schur().rank:
+            return first
+        U = side_by_side([U for U, _ in self.rest])
+        return first + congruent((Identity(self.n_rows) - first) @ U, self.schur().inverse())
 
     def residual(self, H: Array, effects: tuple[Array, Array] | None = None) -> Array:
         """H − U₁A − U₂V, for the given effects or else the least-squares ones."""

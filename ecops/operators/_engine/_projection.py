@@ -11,21 +11,12 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import finite_array
 from ecops._numerics import Array, lengths_of, no_rule, once, small, thresholds, tolerances
-from ecops.operators._core import Identity, Operator, congruent, unscaled
+from ecops.operators._core import Identity, Operator, unscaled
 from ecops.operators._eigen import Eigen
 from ecops.operators._engine._cross_products import FixedFactor
 from ecops.operators._engine._plan import Plan, first_effect
 from ecops.operators._engine._sums import Sums
-from ecops.operators._kinds import (
-    Dense,
-    Householder,
-    Kronecker,
-    Selector,
-    as_operator,
-    block_diagonal,
-    diagonalised,
-    side_by_side,
-)
+from ecops.operators._kinds import Dense, Householder, Kronecker, Selector, as_operator, diagonalised
 from ecops.operators._rules import as_selectors
 
 
@@ -90,9 +81,7 @@ class Projection(Operator):
         onto = self._span.projector
         if not isinstance(onto, Plan):
             return X - onto @ X if self._is_complement else onto @ X
-        if self._is_complement:
-            return onto.residual(X)
-        return side_by_side([onto.first, *(U for U, _ in onto.rest)])._apply(np.vstack(onto.effects(X)))
+        return onto.residual(X) if self._is_complement else onto.fitted(X)
 
     def _apply(self, X: Array) -> Array:
         if self._span.rank == self.shape[0]:  # exactly I or 0, so that no rounding error passes for a matrix
@@ -135,7 +124,7 @@ class Projection(Operator):
         if self.rank in (0, self.shape[0]):
             return float(self.rank > 0) * Identity(self.shape[0])
         onto = self._span.projector
-        onto = _written_out(onto) if isinstance(onto, Plan) else onto
+        onto = onto.projector() if isinstance(onto, Plan) else onto
         return Identity(self.shape[0]) - onto if self._is_complement else onto
 
     def _eigen(self) -> Eigen:
@@ -147,9 +136,6 @@ class Projection(Operator):
 
     def _pinv(self) -> Operator:
         return self._twin()
-
-    def _diagonal(self) -> Array:
-        return self._expansion()._diagonal()
 
     def _trace(self) -> float:
         return self.rank
@@ -221,16 +207,6 @@ class _Effects(Operator):
     def _apply(self, X: Array) -> Array:
         parts, k = zip(self._changes, self.plan.by_effect(*self.plan.effects(X)), strict=True), X.shape[1]
         return np.vstack([(change @ part.reshape(-1, change.shape[1], k)).reshape(-1, k) for change, part in parts])
-
-
-def _written_out(plan: Plan) -> Operator:
-    """K₁ + M₁U₂(U₂′M₁U₂)⁺U₂′M₁."""
-    inverse = plan.root.inverse
-    first = congruent(plan.first, block_diagonal(inverse @ small.transposed(inverse), symmetric=True))
-    if not plan.schur().rank:
-        return first
-    U = side_by_side([U for U, _ in plan.rest])
-    return first + congruent((Identity(first.shape[0]) - first) @ U, plan.schur().inverse())
 
 
 def _well_scaled(selector: Selector) -> tuple[Selector, Array]:

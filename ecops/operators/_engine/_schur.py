@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from ecops._numerics import Array, Laplacian, Pattern, SparseFactor, check_dense, once, small, spans, tolerances
 from ecops.operators._core import Operator, congruent, product
 from ecops.operators._engine._between import Bordered
-from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal, whitening_core
+from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal
 
 
 class Roots:
@@ -435,7 +435,7 @@ class _SparseSchurFactor(SparseFactor):
 
     def whitening(self) -> Operator:
         prior = 1.0 * (self.pattern.rows() == self.pattern.columns)
-        return Sparse(self.L) @ whitening_core(self, prior) @ Sparse(self.L).T
+        return Sparse(self.L) @ FactorInverse(self).whitening(prior) @ Sparse(self.L).T
 
 
 def _summed_blocks(A: Any, B: Any, place: slice, q: int) -> Array:

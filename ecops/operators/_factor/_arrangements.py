@@ -17,7 +17,7 @@ from ecops._numerics import Array, Mask, Partition, StructureError, generic_vect
 from ecops.operators._core import Alias, Identity, Operator, Product, total, unscaled
 from ecops.operators._engine import first_effect
 from ecops.operators._kinds import OperatorBlocks, SmallBlocks, Sparse, StateSpace
-from ecops.operators._rules import Term, TermSum, diagonal_term, merged, sparse_budget, total_width
+from ecops.operators._rules import Term, TermSum, merged, total_width
 
 Arrangement = tuple[Operator, list[Term]]
 
@@ -79,8 +79,8 @@ def explicit(base: Operator) -> Operator:
 
 
 def _stored_blocks(base: Operator) -> Operator | None:
-    matrix = base._sparse(sparse_budget(base.shape[0]))
-    return None if matrix is None else (base if isinstance(base, Sparse) else Sparse(matrix))._as_small_blocks()
+    entries = base if isinstance(base, Sparse) else Sparse.of(base)
+    return entries and entries._as_small_blocks()
 
 
 def absorbed(base: Operator, terms: Sequence[Term], on_trust: bool = False) -> Arrangement:
@@ -100,8 +100,7 @@ def absorbed(base: Operator, terms: Sequence[Term], on_trust: bool = False) -> A
         if base._is_diagonal and (height <= 1 or crowded or not base._is_definite()):
             blocks = term.as_blocks()._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
-            matrix = total([base, term.as_blocks()])._sparse(sparse_budget(base.shape[0]))
-            blocks = None if matrix is None else Sparse(matrix)._as_small_blocks()
+            blocks = _stored_blocks(total([base, term.as_blocks()]))
         # A negative term that would leave next to nothing of the base stays a term, which can be eliminated last.
         reduced = blocks
         if blocks and not term.is_semidefinite:
@@ -122,7 +121,7 @@ def lifted(base: Operator, terms: Sequence[Term]) -> Arrangement:
     raised = base._shifted(rows * heights) if rows.any() else base
     if raised is None:
         raise no_rule("a lift of the smallest directions", base)
-    return raised, terms + [diagonal_term(-heights, len(rows)).only(rows)] * bool(rows.any())
+    return raised, terms + [Term.of_diagonal(-heights, len(rows)).only(rows)] * bool(rows.any())
 
 
 def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | None:
@@ -131,7 +130,7 @@ def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | Non
     short: list[Term] = []
     for term in terms:
         larger = _linked(groups, term)
-        if larger.pairs() <= min(sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
+        if larger.pairs() <= min(thresholds.sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
             groups, short = larger, [*short, term]
     others = [term for term in terms if term not in short]
     return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None

@@ -227,8 +227,5 @@ class _OnGrid(Operator):
                 terms.append(Term((Selector._of(levels, values),), small.symmetrised(core)[None]))
         return TermSum(float(self._cores[()][0, 0]) * Identity(size), merged(terms))
 
-    def _diagonal(self) -> Array:
-        return self._expansion()._diagonal()
-
     def _label(self) -> str:
         return f"OnGrid({' x '.join(map(str, self._grid.shape))})"

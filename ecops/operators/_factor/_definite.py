@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics import Array, Pattern, kernels, memo_of, once, per_level, small
-from ecops.operators._core import Alias, Identity, Operator, Product, product, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, product, total, unscaled
 from ecops.operators._engine import CoreFactor, Cores, Order, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
 from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
 from ecops.operators._factor._equations import MixedEquations
 from ecops.operators._factor._factor import WrittenInverse
-from ecops.operators._factor._woodbury import WoodburyInverse, WoodburySteps, precision_of, whitening_step
+from ecops.operators._factor._woodbury import WoodburyInverse, WoodburySteps, precision_of
 from ecops.operators._kinds import HStack, Selector, side_by_side
-from ecops.operators._rules import Term, as_selectors, levelwise_core
+from ecops.operators._rules import SparseTerm, Term, as_selectors, levelwise_core
 
 
 class Elimination(WoodburySteps):
@@ -28,42 +28,38 @@ class Elimination(WoodburySteps):
         self.has_exact_logdet = len(terms) == terms[0].width == 1  # nothing is subtracted for a term of rank one
         terms = regrouped(base, terms)
         super().__init__(base, terms, first_term(base, terms))
-        self._selectors = [U for term in self.terms for U in term.selectors]
+        self.selectors = [U for term in self.terms for U in term.selectors]
 
     def _pattern(self) -> Pattern | None:
         first, links = 0 if self.first else None, None if self.base._is_diagonal else self.base._row_links()
-        return predicted_pattern(self._selectors, Order.of(self._selectors, first), links)
+        return predicted_pattern(self.selectors, Order.of(self.selectors, first), links)
 
     def compute(self) -> None:
         scale, inner = unscaled(self.base)
         is_plain = isinstance(inner, Identity)
-        self._scale, self._B = (scale, inner) if is_plain else (1.0, self.base)
-        self._precision = None if is_plain else precision_of(self.base)
-        self._plan()  # now, so that a Schur complement that is too wide is refused here
+        self.scale, self._B = (scale, inner) if is_plain else (1.0, self.base)
+        self.base_precision = None if is_plain else precision_of(self.base)
+        self._plan = Plan.of(self.selectors, 0 if self.first else None)
 
-    @once
-    def _plan(self) -> Plan:
-        return Plan.of(self._selectors, 0 if self.first else None)
-
-    def _random_factor(self, H: Array | None) -> RandomFactor:
-        plan, deviation, keep = self._plan(), np.sqrt(self._scale), self._precision is not None
+    def random_factor(self, H: Array | None) -> RandomFactor:
+        plan, deviation, keep = self._plan, np.sqrt(self.scale), self.base_precision is not None
         first = (self.first.root() if self.first else np.zeros((1, 1, 1)))[None] / deviation
         rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
         counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
         read = partial(plan.split, keep=keep, plain_sums=not keep)
         split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: read(H))
-        sums = Sums.of(plan, split, self._precision, pooled=None if first.shape[1] == 1 else False)
+        sums = Sums.of(plan, split, self.base_precision, pooled=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
         return factor
 
-    def _any_factor(self) -> RandomFactor:
+    def any_factor(self) -> RandomFactor:
         """The last `gram` has factorised the Schur complement already."""
-        return self._memo.get("factor") or self._random_factor(None)
+        return self._memo.get("factor") or self.random_factor(None)
 
     @once
     def _cores(self) -> list[Any]:
         """For each of the two steps, what gives its capacitance and the core of its whitener."""
-        factor, cores = self._any_factor(), []
+        factor, cores = self.any_factor(), []
         if self.first:
             L = factor._first_roots[0]
             inner = small.times(small.times(small.transposed(L), factor._plan().first_grams), L)
@@ -71,13 +67,9 @@ class Elimination(WoodburySteps):
         return [*cores, factor._schur.cores()] if self.rest else cores
 
     @once
-    def _capacitances(self) -> list[Operator]:
-        return [cores.capacitance() for cores in self._cores()]
-
-    @once
-    def _steps(self) -> list[WoodburyInverse]:
-        plan, capacitances = self._any_factor()._plan(), self._capacitances()
-        precision, steps = self._precision or self._B, []
+    def steps(self) -> list[WoodburyInverse]:
+        plan, capacitances = self.any_factor()._plan(), [cores.capacitance() for cores in self._cores()]
+        precision, steps = self.base_precision or self._B, []
         if self.first:
             precision = WoodburyInverse(precision, self.first.selector, plan.solved, capacitances[0])
             steps.append(precision)
@@ -88,41 +80,37 @@ class Elimination(WoodburySteps):
 
     @cached_property
     def precision(self) -> Operator:  # type: ignore[override]
-        return self._steps()[-1] / self._scale
+        return self.steps()[-1] / self.scale
 
     def inverse(self, form: Operator) -> Operator:
         return _Inverse(form, self)
 
     def logdet(self) -> float:
-        return self._any_factor().logdet + self.base.shape[0] * np.log(self._scale)
+        return self.any_factor().logdet + self.base.shape[0] * np.log(self.scale)
 
     def whitener(self) -> Operator:
-        pairs = zip(self._steps(), self._cores(), strict=True)
-        steps = [whitening_step(step.U, cores.whitening(), step.solved) for step, cores in pairs]
-        return product([self._B.whitener(), *steps]) / np.sqrt(self._scale)
-
-    def gram(self, H: Array) -> Array:
-        """H′Ω⁻¹H."""
-        return self._random_factor(H).gram / self._scale
+        pairs = zip(self.steps(), self._cores(), strict=True)
+        steps = [step.whitening(cores.whitening()) for step, cores in pairs]
+        return product([self._B.whitener(), *steps]) / np.sqrt(self.scale)
 
     @once
     def equations(self) -> MixedEquations | None:
-        return None if self._plan().pattern is None else MixedEquations.of(self.base, self.terms)
+        return None if self._plan.pattern is None else MixedEquations.of(self.base, map(SparseTerm.of, self.terms))
 
     @once
     def _term_grams(self) -> list[tuple[Term, Array]]:
         """For each term, U′Ω⁻¹U where its core can have entries, summed over the levels that share one."""
-        factor = self._any_factor()
-        if any(len(term.core) > 1 if term.levelwise else self._plan().pattern for term in self.rest):
+        factor = self.any_factor()
+        if any(len(term.core) > 1 if term.levelwise else self._plan.pattern for term in self.rest):
             return []
-        cores = [np.array(term.core, ndmin=4) / self._scale for term in self.terms]
+        cores = [np.array(term.core, ndmin=4) / self.scale for term in self.terms]
         grams = CoreFactor(factor._sums, cores, factor._roots.counts).gradients(np.zeros(factor.gram.shape))
         pairs = zip(self.terms, grams, strict=True)
-        return [(term, gram.reshape(term.core.shape) / self._scale) for term, gram in pairs]
+        return [(term, gram.reshape(term.core.shape) / self.scale) for term, gram in pairs]
 
     def trace_with(self, other: Operator) -> float | None:
         """tr(Ω⁻¹·U·C·U′), if Ω has a term on these columns whose core has the shape of C."""
-        parts = other.congruence() if isinstance(other, Product) else None
+        parts = other._congruence()
         if parts is None or not isinstance(U := parts[0], Selector):
             return None
         if not any(term.has_columns([U]) for term in self.terms):
@@ -135,40 +123,6 @@ class Elimination(WoodburySteps):
         fitting = (gram for term, gram in self._term_grams() if term.has_columns([U]) and gram.shape == core.shape)
         return next((float(np.vdot(gram, core)) for gram in fitting), None)
 
-    def diagonal(self) -> Array | None:
-        """That of Ω⁻¹, over a diagonal base and effects with one coefficient each, whose table is dense."""
-        plan = self._any_factor()._plan()
-        selectors = [plan.first, *(U for U, _ in plan.rest)]
-        is_dense = self.first and isinstance(plan.table, np.ndarray) and plan.pattern is None
-        if not (is_dense and self.base._is_diagonal and all(U._q == 1 for U in selectors)):
-            return None
-        weights, codes = 1.0 if self._precision is None else self._precision._diagonal(), plan.first.codes
-        shrink, values = self._capacitances()[0]._diagonal(), plan.first._values[:, 0]
-        rest = [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
-        if plan.rest:
-            # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
-            K = self._capacitances()[1]._dense()
-            taken = per_level(shrink[:, None, None] * plan.root.factor, plan.table)
-            solved = taken @ K
-            shrink = shrink + np.einsum("ij,ij->i", solved, taken)
-        explained = shrink[codes] * values**2
-        for columns, entries in rest:
-            with_rest = sum((K.diagonal()[at] if at is columns else K[columns, at]) * other for at, other in rest)
-            explained += entries * (with_rest - 2 * values * solved.ravel()[codes * np.intp(len(K)) + columns])
-        return weights * (1 - weights * explained) / self._scale
-
-    def solve_in_two_passes(self, x: Array) -> Array | None:
-        """Ω⁻¹x, if the terms are two sets of dummies, and the rows are sorted by the first."""
-        are_dummies = [U.values is None for U in self._selectors]
-        if self._precision or not (self.first and are_dummies == [True, True] and self.first.partition.is_sorted()):
-            return None
-        (shrink, capacitance), (units, periods) = self._capacitances(), self._selectors
-        layout = (units._partition.starts(), shrink._diagonal(), periods.codes, x)
-        sums, result = np.zeros(periods.shape[1]), np.empty(len(x))
-        kernels.shrunk_sums(*layout, sums)
-        kernels.shrunk_rest(*layout, capacitance._apply(sums[:, None])[:, 0], 1 / self._scale, result)
-        return result
-
 
 class _Inverse(WrittenInverse):
     """Ω⁻¹, with the products that the engine does faster than its expression would."""
@@ -176,15 +130,42 @@ class _Inverse(WrittenInverse):
     factor: Elimination
 
     def _apply(self, X: Array) -> Array:
-        found = self.factor.solve_in_two_passes(X[:, 0]) if X.shape[1] == 1 else None
-        return super()._apply(X) if found is None else found[:, None]
-
-    def _diagonal(self) -> Array:
-        found = self.factor.diagonal()
-        return super()._diagonal() if found is None else found
+        """Two passes do for one column, if the terms are two sets of dummies, and the rows are sorted by the first."""
+        factor = self.factor
+        are_dummies = X.shape[1] == 1 and [U.values is None for U in factor.selectors] == [True, True]
+        if factor.base_precision or not (are_dummies and factor.first and factor.first.partition.is_sorted()):
+            return super()._apply(X)
+        (first, rest), (units, periods) = factor.steps(), factor.selectors
+        layout = (units._partition.starts(), first.capacitance._diagonal(), periods.codes, X[:, 0])
+        sums, result = np.zeros(periods.shape[1]), np.empty(len(X))
+        kernels.shrunk_sums(*layout, sums)
+        kernels.shrunk_rest(*layout, rest.capacitance._apply(sums[:, None])[:, 0], 1 / factor.scale, result)
+        return result[:, None]
 
     def _gram(self, X: Array, Y: Array) -> Array:
-        return self.factor.gram(X) if Y is X else self.factor.gram(np.hstack([X, Y]))[: X.shape[1], X.shape[1] :]
+        gram = self.factor.random_factor(X if Y is X else np.hstack([X, Y])).gram / self.factor.scale
+        return gram if Y is X else gram[: X.shape[1], X.shape[1] :]
+
+    def _diagonal(self) -> Array:
+        """By a formula, over a diagonal base and effects with one coefficient each, whose table is dense."""
+        factor, plan = self.factor, self.factor.any_factor()._plan()
+        is_dense = factor.first and isinstance(plan.table, np.ndarray) and plan.pattern is None
+        if not (is_dense and factor.base._is_diagonal and all(U._q == 1 for U in factor.selectors)):
+            return super()._diagonal()
+        weights, codes = factor.base_precision._diagonal() if factor.base_precision else 1.0, plan.first.codes
+        shrink, values = factor.steps()[0].capacitance._diagonal(), plan.first._values[:, 0]
+        rest = [(U.codes + at.start, U._values[:, 0]) for U, at in plan.rest]
+        if plan.rest:
+            # A row of U₂, less what the first effect takes of it, has a quadratic form in the capacitance K.
+            K = factor.steps()[1].capacitance._dense()
+            taken = per_level(shrink[:, None, None] * plan.root.factor, plan.table)
+            solved = taken @ K
+            shrink = shrink + np.einsum("ij,ij->i", solved, taken)
+        explained = shrink[codes] * values**2
+        for columns, entries in rest:
+            with_rest = sum((K.diagonal()[at] if at is columns else K[columns, at]) * other for at, other in rest)
+            explained += entries * (with_rest - 2 * values * solved.ravel()[codes * np.intp(len(K)) + columns])
+        return weights * (1 - weights * explained) / factor.scale
 
 
 def summed_inverses(terms: list[Operator]) -> Operator:

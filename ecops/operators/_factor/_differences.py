@@ -6,7 +6,6 @@ products, unless one with more structure agrees with it.
 """
 
 from itertools import permutations
-from typing import cast
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -16,15 +15,7 @@ from ecops.operators._core import Identity, Operator, Product, Sum, congruent, p
 from ecops.operators._engine import Projection
 from ecops.operators._factor._arrangements import absorbed, first_term, regrouped
 from ecops.operators._factor._factor import Inverse, is_same
-from ecops.operators._kinds import (
-    FactorInverse,
-    Formed,
-    Selector,
-    diagonal_operator,
-    magnitude,
-    picked_rows,
-    side_by_side,
-)
+from ecops.operators._kinds import FactorInverse, Formed, Selector, diagonal_operator, picked_rows, principal_part
 from ecops.operators._rules import Sequenced, Term, TermSum, joined, rewritten, split, thin
 
 
@@ -61,10 +52,9 @@ def _of_effects(prior: tuple[float, Operator], explained: tuple[float, Operator]
 def _conditional(pairs: list[tuple[float, Operator]]) -> Operator | None:
     """The form that has the other operations, if two scaled products are written as a conditional covariance."""
     (scale, marginal), (other_scale, explained) = sorted(pairs, key=lambda pair: len(pair[1]._children()))
-    parts = cast("Product", marginal).congruence()
-    if parts is None or (f := picked_rows(parts[0])) is None or not parts[1].symmetric:
+    if (parts := principal_part(marginal)) is None or not parts[1].symmetric:
         return None
-    A, factors, side = parts[1], explained._children(), len(marginal._children())
+    f, A, factors, side = parts[0].codes, parts[1], explained._children(), len(marginal._children())
     if len(factors) <= 2 * side or (o := picked_rows(factors[-side])) is None or factors[-side].shape[1] != A.shape[0]:
         return None
     across = parts[0] @ A @ factors[-side].T
@@ -100,7 +90,7 @@ def _given(A: Operator, f: Integers, o: Integers) -> Operator:
         rounding = plain @ x.sum(axis=1) - images.sum(axis=1)
         size = np.abs(images).max() + np.abs(rounding).max() / (8 * tolerances.EPS)
         if len(f) > thresholds.THIN:  # too large to form, so what rounding in A's norm could do is allowed too
-            size += magnitude(A) * (np.abs(residual.T @ x).max() / np.abs(x).max()) ** 2
+            size += A._magnitude() * (np.abs(residual.T @ x).max() / np.abs(x).max()) ** 2
         if is_same(found, plain, size):
             return found
     except SizeError:
@@ -135,13 +125,13 @@ def _by_terms(whole: TermSum, f: Integers, o: Integers) -> Operator:
     regression = base[np.ix_(f, o)] @ seen.inv()
     for term in ([] if first is None else [terms[first]]) + ([joined(rest)] if rest else []):
         known, unknown, precision, L = term.at_rows(o, None), term.at_rows(f, None), seen.inv(), term.root()
-        U = side_by_side(known.selectors)
+        U = known.U
         if term.levelwise:
             values = np.array(known.selector._values)
             grams = known.selector._level_grams(precision @ values)
             V = Selector._of(unknown.partition, unknown.selector._values - regression @ values)
         else:
-            grams, V = precision.gram(U)[None], thin((side_by_side(unknown.selectors) - regression @ U).to_dense())
+            grams, V = precision.gram(U)[None], thin((unknown.U - regression @ U).to_dense())
         half = L @ small.Cholesky.of(small.transposed(L) @ grams @ L + np.eye(L.shape[-1])).inverse_root
         added = Term((V,), half @ small.transposed(half))
         regression = regression + V @ added.core_operator(True) @ U.T @ precision

@@ -6,7 +6,7 @@ The equations also factorise a sum with terms that no selector can hold: sparse 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -19,17 +19,9 @@ from ecops.operators._core import Identity, Operator, rules, total
 from ecops.operators._engine import block_diagonal_csr
 from ecops.operators._factor._arrangements import absorbed, explicit
 from ecops.operators._factor._factor import Factor, Factorised, refined
-from ecops.operators._factor._woodbury import WoodburyInverse, whitening_step
-from ecops.operators._kinds import (
-    FactorInverse,
-    HStack,
-    Selector,
-    Sparse,
-    diagonal_operator,
-    rational_power,
-    whitening_core,
-)
-from ecops.operators._rules import SparseTerm, Term, TermSum, merged, normal_form, sparse_budget, split
+from ecops.operators._factor._woodbury import WoodburyInverse
+from ecops.operators._kinds import FactorInverse, HStack, Selector, Sparse, diagonal_operator, rational_power
+from ecops.operators._rules import SparseTerm, TermSum, merged, normal_form, split
 
 # A symmetric matrix as a CSR array plus terms.
 _Parts = tuple[Any, list[SparseTerm]]
@@ -79,14 +71,15 @@ class _Effect:
 class MixedEquations(Memo):
     """W, Z, P and M for a base and its terms, with the sparse factor of P + M and the traces that it gives."""
 
-    def __init__(self, W: Any, terms: Sequence[SparseTerm]) -> None:
+    def __init__(self, W: Any, terms: Iterable[SparseTerm]) -> None:
         self.W, self._effects = W, [_Effect(term, W.diagonal()) for term in terms]
         self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
 
     @classmethod
-    def of(cls, base: Operator, terms: Sequence[Term]) -> MixedEquations | None:
-        W = base.inv()._sparse(sparse_budget(base.shape[0]))
-        return None if W is None else cls(W, [SparseTerm.of(term) for term in terms])
+    def of(cls, base: Operator, terms: Iterable[SparseTerm]) -> MixedEquations | None:
+        """None unless the base has a sparse inverse."""
+        W = base.inv()._if_sparse()
+        return None if W is None else cls(W, terms)
 
     @cached_property
     def P(self) -> Any:
@@ -124,7 +117,7 @@ class MixedEquations(Memo):
 
     def diagonal(self, U: Operator) -> Array | None:
         """That of U′Ω⁻¹U, for a sparse U."""
-        if (Z := U._sparse(sparse_budget(U.shape[0]))) is None:
+        if (Z := U._if_sparse()) is None:
             return None
         term = SparseTerm(Z, np.eye(U._q if isinstance(U, Selector) else 1)[None])
         whole = self._including([term])
@@ -189,7 +182,7 @@ def _sparse_parts(operator: Operator) -> _Parts | None:
         return None
     (others, terms), size = split(operator), operator.shape[0]
     form = normal_form(_sum_of(others, size))
-    base = total([diagonal_operator(form.diagonal, size), *form.others])._sparse(sparse_budget(size))
+    base = total([diagonal_operator(form.diagonal, size), *form.others])._if_sparse()
     if base is None:
         return None
     return base.multiply(base != 0).tocsr(), [*terms, *map(SparseTerm.of, merged(form.terms))]
@@ -217,8 +210,8 @@ def sparse_sum(whole: Operator) -> Operator | None:
         return None
     base, terms = _on_the_largest(base, terms)
     base = explicit(base)
-    W = base.inv()._sparse(sparse_budget(base.shape[0])) if base._is_definite() else None
-    return None if W is None else _SparseSum(whole._twin(), base, MixedEquations(W, terms))
+    equations = MixedEquations.of(base, terms) if base._is_definite() else None
+    return None if equations is None else _SparseSum(whole._twin(), base, equations)
 
 
 def _on_the_largest(base: Operator, terms: list[SparseTerm]) -> tuple[Operator, list[SparseTerm]]:
@@ -260,20 +253,17 @@ class _SolvedEquations(Factor):
         if not (self._equations.factor.pivots > 0).all():
             raise LinAlgError("the operator is singular to rounding")
         Z, W, K = self._equations.Z, self._equations.W, FactorInverse(self._equations.factor)
-        self._Z, self._solved = Sparse(Z), Sparse((W @ Z).tocsr())
+        self.precision = self._step = WoodburyInverse(Sparse(W), Sparse(Z), Sparse((W @ Z).tocsr()), K)
         # If each row has a level to itself, Ω⁻¹ = WZ·K·P·Z⁺, in which nothing is subtracted however small the base.
         if (np.diff(Z.indptr) == 1).all() and Z.data.all() and np.bincount(Z.indices).max() == 1:
-            self.precision = self._solved @ K @ Sparse((self._equations.P @ Z.power(-1).T).tocsr())
-        else:
-            self.precision = WoodburyInverse(Sparse(W), self._Z, self._solved, K)
+            self.precision = self._step.solved @ K @ Sparse((self._equations.P @ Z.power(-1).T).tocsr())
 
     def logdet(self) -> float:
         return self._base.logdet() + float(np.log(self._equations.factor.pivots).sum()) - self._equations.prior_logdet()
 
     def whitener(self) -> Operator:
-        equations = self._equations
-        core = whitening_core(equations.factor, _values(equations.pattern, equations.P))
-        return self._base.whitener() @ whitening_step(self._Z, core, self._solved)
+        core = FactorInverse(self._equations.factor).whitening(_values(self._equations.pattern, self._equations.P))
+        return self._base.whitener() @ self._step.whitening(core)
 
     def equations(self) -> MixedEquations:
         return self._equations

@@ -16,7 +16,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Memo, SizeError, StructureError, generic_vectors, no_rule, once, tolerances
 from ecops.operators._core import Alias, Identity, LazyAlias, Operator, congruent
-from ecops.operators._kinds import PowerOf, magnitude
+from ecops.operators._kinds import PowerOf
 
 
 class Factor(Memo):
@@ -88,7 +88,7 @@ class Factorised(Alias):
 
     def _norm(self) -> float:
         """About the norm that it would have if nothing in it cancelled, which is what rounding is relative to."""
-        return magnitude(self)
+        return self._magnitude()
 
     @once
     def _factor(self) -> Factor:
@@ -241,7 +241,7 @@ class _RefinedInverse(Inverse):
         diagonal, size = self.factor.rough_inverse._diagonal(), self.shape[0]
         rows = np.unique([diagonal.argmin(), diagonal.argmax(), *np.linspace(0, size - 1, 6).astype(int)])
         errors = self._apply(1.0 * (np.arange(size)[:, None] == rows))[rows].diagonal() - diagonal[rows]
-        if np.abs(errors).max() > tolerances.GROWTH * tolerances.EPS * self.factor.norm * magnitude(self) ** 2:
+        if np.abs(errors).max() > tolerances.GROWTH * tolerances.EPS * self.factor.norm * self._magnitude() ** 2:
             raise inaccurate(self._original)
         return diagonal
 

@@ -19,9 +19,9 @@ from ecops.operators._kinds import (
     Permutation,
     Sparse,
     diagonal_operator,
-    magnitude,
+    eigenvectors,
 )
-from ecops.operators._rules import plain, sparse_budget
+from ecops.operators._rules import plain
 
 Pair = tuple[Operator, Operator]
 
@@ -67,12 +67,14 @@ class KroneckerPair(Alias):
     def _expansion(self) -> None:
         """Its two products would only be put together again."""
 
+    def _diagonal(self) -> Array:
+        return self._expression._diagonal()
+
     @once
     def _stored(self) -> Sparse | None:
         if all(any(factor._is_dense() for factor in side) for side in self._sides):
             return None
-        matrix = self._sparse(sparse_budget(self.shape[0]))
-        return None if matrix is None else Sparse(matrix, self._expression)
+        return Sparse.of(self, self._expression)
 
     @once
     def _diagonalised_sides(self) -> list[int]:
@@ -93,7 +95,7 @@ class KroneckerPair(Alias):
     def _rewritten(self) -> Operator | None:
         bases = {side: _common_basis(self._sides[side], self._sides[1 - side]) for side in self._diagonalised_sides()}
         if bases and None not in bases.values():
-            form, size = self._in_bases(bases), sum(magnitude(part) for part in self._expression._children())
+            form, size = self._in_bases(bases), sum(part._magnitude() for part in self._expression._children())
             try:
                 if form._children()[0]._orthogonal or is_accurate(self._expression, form.inv(), size):
                     return form
@@ -134,13 +136,11 @@ def _common_basis(factors: Sequence[Operator], partners: Sequence[Operator]) -> 
         return Identity(A.shape[0]), A._diagonal(), C._diagonal()
     for j in (0, 1):
         if isinstance(unscaled(factors[j])[1], Identity):
-            values, vectors = small.eigh(factors[1 - j].to_dense())
-            F = Dense(vectors, symmetric=False)
-            F._orthogonal = True
+            values, F = eigenvectors(factors[1 - j])
             return (F, A._diagonal(), values) if j == 0 else (F, values, C._diagonal())
     a, c = A.to_dense(), C.to_dense()
     # Weighted by the partners' norms, the sum is no worse conditioned than the whole.
-    weights = [magnitude(partner) for partner in partners]
+    weights = [partner._magnitude() for partner in partners]
     for signs in ((1, 1), (0, 1), (1, 0), (0, -1), (-1, 0), (-1, -1)):
         scaled = [sign * weight * matrix for sign, weight, matrix in zip(signs, weights, (a, c), strict=True)]
         with suppress(LinAlgError):

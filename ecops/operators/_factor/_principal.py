@@ -7,19 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Integers, no_rule, thresholds
-from ecops.operators._core import DoubtfulSign, LazyAlias, Operator, Product, congruent, listed
+from ecops._numerics import no_rule, thresholds
+from ecops.operators._core import DoubtfulSign, LazyAlias, Operator, congruent, listed
 from ecops.operators._factor._factor import Factor, Factorised
-from ecops.operators._kinds import Formed, Householder, Kronecker, Selector, Sparse, picked_rows
-from ecops.operators._rules import sparse_budget
+from ecops.operators._kinds import Formed, Householder, Kronecker, Selector, Sparse, principal_part
 
 
 def all_but_few(operator: Operator) -> Operator | None:
     """The form of a principal part, which takes its rules from the inverse of the whole."""
-    parts = operator.congruence() if isinstance(operator, Product) else None
-    if parts is None or (rows := picked_rows(parts[0])) is None or len(rows) == parts[1].shape[0]:
-        return None
-    return _PrincipalPart(parts[1], rows)
+    parts = principal_part(operator)
+    return _PrincipalPart(*parts) if parts and operator.shape != parts[1].shape else None
 
 
 class _FromTheWhole(Factor):
@@ -66,7 +63,7 @@ class _FromTheWhole(Factor):
 
 def _sparse_block(P: Operator, F: Selector) -> Any:
     """F·P·F′ as a CSR array, or None. That of Q⊗S is found without the whole, which has T² times the entries of Q."""
-    budget = sparse_budget(P.shape[0])
+    budget = thresholds.sparse_budget(P.shape[0])
     if not (isinstance(P, Kronecker) and P._right._is_dense()):
         return congruent(F, P)._sparse(budget)
     units, periods = np.divmod(F.codes, P._right.shape[0])
@@ -97,6 +94,6 @@ class _PrincipalPart(Factorised):
 
     _strategies = (_FromTheWhole,)
 
-    def __init__(self, whole: Operator, rows: Integers) -> None:
-        self.whole, self.kept = whole, Selector(rows, whole.shape[0])
-        super().__init__(congruent(self.kept, whole))
+    def __init__(self, kept: Selector, whole: Operator) -> None:
+        super().__init__(congruent(kept, whole))
+        self.kept, self.whole = kept, whole

@@ -18,8 +18,8 @@ from ecops.operators._factor._equations import sparse_sum
 from ecops.operators._factor._factor import Factor, Factorised, has_lost_digits, is_same, refined
 from ecops.operators._factor._principal import all_but_few
 from ecops.operators._factor._woodbury import SignedElimination
-from ecops.operators._kinds import HStack, SmallBlocks, magnitude, rational_power, side_by_side
-from ecops.operators._rules import Term, TermSum, joined, lies_off, rewritten, total_width
+from ecops.operators._kinds import HStack, SmallBlocks, rational_power
+from ecops.operators._rules import Term, TermSum, joined, rewritten, total_width
 
 
 def rewrite(operator: Operator) -> Operator | None:
@@ -125,7 +125,7 @@ class Structured(Factorised, TermSum):
         return self._has_semidefinite_terms and self._with_explicit_base().base._is_definite()
 
     def _norm(self) -> float:
-        return magnitude(self.base) + sum(term.norm() for term in self.terms)
+        return self.base._magnitude() + sum(term.norm() for term in self.terms)
 
     def _explain_inverse(self) -> str:
         # For one term the closed form is taken on trust, since finding it would be the factorisation.
@@ -190,7 +190,7 @@ class Structured(Factorised, TermSum):
             if (eigen := head._eigen()) is None or eigen.present.all() or not eigen.present.any():
                 continue
             null = eigen.map(lambda values: 1.0 * (values == 0))
-            if all(lies_off(null, U) for term in rest for U in term.selectors):
+            if all(U._lies_off(null) for term in rest for U in term.selectors):
                 filled = eigen.map(lambda values: np.where(values == 0, np.abs(values).max(), values))
                 whole = total([filled, *(term.operator(symmetric=True) for term in rest)])
                 return (Identity(self.shape[0]) - null, whole) if whole.logdet() > -np.inf else None
@@ -231,7 +231,8 @@ class Structured(Factorised, TermSum):
     def _root(self) -> Operator:
         if self._has_semidefinite_terms:
             with suppress(LinAlgError, StructureError):
-                return HStack([self.base._root(), *(_times_root(term) for term in self.terms)])
+                roots = [term.U @ term.with_core(term.root()).core_operator(symmetric=False) for term in self.terms]
+                return HStack([self.base._root(), *roots])
         return self @ self._whitener().T if self._eigen() is None and self._logdet() > -np.inf else self._power(0.5)
 
     def _shifted(self, shift: Array | float) -> Operator | None:
@@ -242,12 +243,7 @@ class Structured(Factorised, TermSum):
         if not self._is_regular():
             return super()._bounds()
         low, high = self.base._bounds()
-        if self.terms and not arrangements.is_safe(
-            self.base, self.terms
-        ):  # the terms may cover the base's smallest directions
+        # The terms may cover the base's smallest directions.
+        if self.terms and not arrangements.is_safe(self.base, self.terms):
             low = max(low, super()._bounds()[0])
         return low, high + sum(term.norm() for term in self.terms)
-
-
-def _times_root(term: Term) -> Operator:
-    return side_by_side(term.selectors) @ term.with_core(term.root()).core_operator(symmetric=False)

@@ -11,22 +11,10 @@ from typing import Any
 import numpy as np
 
 from ecops._numerics import Array, Partition, SparseFactor, no_rule, thresholds
-from ecops.operators._core import (
-    Identity,
-    Operator,
-    Product,
-    Scaled,
-    Sum,
-    Transposed,
-    product,
-    rules,
-    sparse_product,
-    unit_columns,
-    unscaled,
-)
+from ecops.operators._core import Identity, Operator, Product, Sum, Transposed, product, rules, unit_columns, unscaled
 from ecops.operators._factor._factor import Inverse
 from ecops.operators._kinds import Dense, FactorInverse, Kronecker, OperatorBlocks, Selector, Sparse, SparseInverse
-from ecops.operators._rules import sparse_budget, without_removed
+from ecops.operators._rules import without_removed
 
 Chain = tuple[Operator, ...]
 # A weight, a chain, and whether that is probed with the identity's columns.
@@ -60,7 +48,7 @@ def _start(chain: Chain, probed: bool) -> int:
 def product_diagonal(operator: Product) -> Array:
     if (shorter := without_removed(operator)) is not None:
         return shorter._diagonal()
-    if (parts := operator.congruence()) and (found := _congruence_diagonal(*parts)) is not None:
+    if (parts := operator._congruence()) and (found := _congruence_diagonal(*parts)) is not None:
         return found
     result = np.zeros(operator.shape[0])
     for weight, chain, probed in _pieces(1.0, operator.factors):
@@ -70,13 +58,11 @@ def product_diagonal(operator: Product) -> Array:
 
 def _congruence_diagonal(F: Operator, A: Operator) -> Array | None:
     """That of F·A·F′. It is (F∘F)·diag(A), if no row of F meets two rows that A links."""
-    if F._is_diagonal:
-        return F._diagonal() ** 2 * A._diagonal()
     equations = _equations(A) if thresholds.PROBED_CUT < F.shape[0] < F.shape[1] else None
     if equations and (found := equations.diagonal(F.T)) is not None:
         return found
-    if isinstance(F, Selector) and F._q == 1:
-        return F._values[:, 0] ** 2 * A._diagonal()[F.codes]
+    if (columns := F._entry_columns()) is not None:
+        return (F @ np.ones(F.shape[1])) ** 2 * A._diagonal()[columns]
     if not (isinstance(F, Kronecker) and all(isinstance(B, Identity) or B._is_dense() for B in F._children())):
         return None
     shape, links = (F._left.shape[1], F._right.shape[1]), A._row_links()
@@ -112,9 +98,9 @@ def _by_equations(chain: Chain) -> float | None:
 
 
 def _holds_equations(operator: Operator) -> bool:
-    if isinstance(operator, Sum | Product | Scaled):
-        return any(map(_holds_equations, operator._children()))
-    return _equations(operator) is not None
+    if isinstance(inner := unscaled(operator)[1], Sum | Product):
+        return any(map(_holds_equations, inner._children()))
+    return _equations(inner) is not None
 
 
 def _by_selected_inverse(chain: Chain) -> Array | None:
@@ -123,9 +109,9 @@ def _by_selected_inverse(chain: Chain) -> Array | None:
     factor = _sparse_factor(chain[at[0]]) if 0 < len(at) <= 2 else None
     if factor is None or _sparse_factor(chain[at[-1]]) is not factor:
         return None
-    identity, budget = Identity(factor.pattern.size), sparse_budget(max(max(part.shape) for part in chain))
+    identity, budget = Identity(factor.pattern.size), thresholds.sparse_budget(max(max(A.shape) for A in chain))
     sides = ([part.T for part in reversed(chain[: at[0]])], chain[at[-1] + 1 :], chain[at[0] + 1 : at[-1]])
-    left, right, middle = (sparse_product(side or [identity], budget) for side in sides)
+    left, right, middle = (Product(side or [identity])._sparse(budget) for side in sides)
     if left is None or right is None or middle is None or (len(at) == 2 and not Sparse(middle).symmetric):
         return None
     return factor.forms(left, right.T.tocsr(), middle if len(at) == 2 else None)
@@ -146,8 +132,8 @@ def _can_probe(chain: Chain) -> bool:
 def _pieces(weight: float, chain: Chain) -> list[_Piece]:
     """Multiply sums out, as far as that is cheaper than probing the chain as it is."""
     for position, factor in enumerate(chain):
-        if isinstance(factor, Product | Scaled):
-            number, inner = unscaled(factor)
+        number, inner = unscaled(factor)
+        if number != 1 or isinstance(inner, Product):
             parts = inner.factors if isinstance(inner, Product) else (inner,)
             return _pieces(weight * number, chain[:position] + parts + chain[position + 1 :])
     width = _cut_width(chain)
@@ -213,9 +199,9 @@ def _chain_diagonal(chain: Chain, probed: bool, whole: Operator) -> Array:
     if not probed:
         if (found := _by_selected_inverse(chain)) is not None:
             return found
-        cut = _narrowest(widths[:-1])
-        left = sparse_product([factor.T for factor in reversed(chain[:cut])], sparse_budget(max(widths)))
-        right = sparse_product(chain[cut:], sparse_budget(max(widths)))
+        cut, budget = _narrowest(widths[:-1]), thresholds.sparse_budget(max(widths))
+        left = Product([factor.T for factor in reversed(chain[:cut])])._sparse(budget)
+        right = Product(chain[cut:])._sparse(budget)
         if left is not None and right is not None:
             return np.asarray(left.multiply(right).sum(axis=0)).ravel()
     if not _can_probe(chain):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -11,7 +12,7 @@ from ecops._numerics import Array, Integers, Pattern, StructureError, check_widt
 from ecops.operators._core import DoubtfulSign, Identity, LazyAlias, Operator, Product, product
 from ecops.operators._factor._arrangements import first_term
 from ecops.operators._factor._factor import Factor
-from ecops.operators._kinds import Selector, block_diagonal, side_by_side
+from ecops.operators._kinds import Selector, block_diagonal
 from ecops.operators._rules import Term, cross_product, joined, total_width
 
 
@@ -107,10 +108,9 @@ class WoodburyInverse(LazyAlias):
             right = factor._sparse(np.inf) @ right
         return np.asarray(cross_product(self.precision, X, Y) - left.T @ right)
 
-
-def whitening_step(U: Operator, theta: Operator, solved: Operator) -> Operator:
-    """I − U·Θ·U′A⁻¹. For the right Θ, a whitener of A times this whitens the sum."""
-    return Identity(U.shape[0]) - U @ theta @ solved.T
+    def whitening(self, theta: Operator) -> Operator:
+        """I − U·Θ·U′A⁻¹. For the right Θ, a whitener of A times this whitens the sum."""
+        return Identity(self.shape[0]) - self.U @ theta @ self.solved.T
 
 
 class SignedElimination(WoodburySteps):
@@ -147,7 +147,7 @@ class SignedElimination(WoodburySteps):
         if step.nullities().any():
             raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
         self._steps.append(step)
-        self.precision = step.inverse()
+        self.precision = step.inverse
 
     def inverse(self, form: Operator) -> Operator:
         return super().inverse(form) if self.terms else self.precision
@@ -174,7 +174,7 @@ class _Step:
     """A + U·C·U′, where C and G = U′A⁻¹U are block diagonal with the same blocks; `inner` has those of I + C·G."""
 
     def __init__(self, precision: Operator, term: Term) -> None:
-        self._precision, self._U = precision, side_by_side(term.selectors)
+        self._precision, self._U = precision, term.U
         if term.levelwise:
             values = precision._apply(term.selector._values)
             self._solved: Operator = Selector._of(term.partition, values)
@@ -206,7 +206,8 @@ class _Step:
         limit = np.inf if values.size <= most else np.partition(values.ravel(), most)[most] / 2
         return np.count_nonzero(values <= min(limit, tolerances.MARGIN), axis=1)
 
-    def inverse(self) -> Operator:
+    @cached_property
+    def inverse(self) -> WoodburyInverse:
         """With the capacitance (I + CG)⁻¹C."""
         blocks = self._cores / self.inner if self.inner.shape[1] == 1 else np.linalg.solve(self.inner, self._cores)
         blocks = small.symmetrised(blocks / self._scales) if self._symmetric else blocks / self._scales
@@ -219,4 +220,4 @@ class _Step:
         if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
             raise LinAlgError("the operator is not positive definite")
         theta = small.from_eigen(-np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
-        return whitening_step(self._U, block_diagonal(theta / self._scales, symmetric=False), self._solved)
+        return self.inverse.whitening(block_diagonal(theta / self._scales, symmetric=False))

@@ -14,7 +14,7 @@ from ecops._numerics import Array, Partition, accumulate, check_dense, once, sma
 from ecops.operators._core import Alias, Compound, Identity, Operator, congruent, listed, total, unscaled
 from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._convert import Foreign, as_operator
-from ecops.operators._kinds._dense import Batch, Dense, SmallBlocks
+from ecops.operators._kinds._dense import Batch, Dense, SmallBlocks, eigenvectors
 from ecops.operators._kinds._diagonal import Diagonal, diagonal_operator, diagonalised
 from ecops.operators._kinds._selector import Selector
 
@@ -71,8 +71,7 @@ class HStack(Compound):
         return all(block._is_dense() for block in self._members)
 
     def _sparse(self, budget: float) -> Any:
-        matrices = [block._sparse(budget) for block in self._members]
-        return None if any(matrix is None for matrix in matrices) else scipy.sparse.hstack(matrices, format="csr")
+        return self._sparse_by_parts(budget, partial(scipy.sparse.hstack, format="csr"))
 
     def _parts(self) -> tuple[Any, ...]:
         return self._members
@@ -97,8 +96,7 @@ class VStack(Alias):
         return self._expression.T
 
     def _sparse(self, budget: float) -> Any:
-        matrices = [block._sparse(budget) for block in self._members]
-        return None if any(matrix is None for matrix in matrices) else scipy.sparse.vstack(matrices, format="csr")
+        return self._sparse_by_parts(budget, partial(scipy.sparse.vstack, format="csr"))
 
     def _parts(self) -> tuple[Any, ...]:
         return self._members
@@ -236,10 +234,7 @@ class OperatorBlocks(PartByPart):
         return listed(f"{len(self.blocks):,} diagonal blocks, each by its own rule.", "block", self.blocks)
 
     def _sparse(self, budget: float) -> Any:
-        matrices = [block._sparse(budget) for block in self.blocks]
-        if any(matrix is None for matrix in matrices):
-            return None
-        return scipy.sparse.csr_array(scipy.sparse.block_diag(matrices, format="csr"))
+        return self._sparse_by_parts(budget, lambda blocks: scipy.sparse.csr_array(scipy.sparse.block_diag(blocks)))
 
     def _shifted(self, shift: Array | float) -> Operator | None:
         if self.rows != self.columns:
@@ -411,11 +406,10 @@ def _outer_sum(a: Array, b: Array) -> Array:
 
 def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Array], Array]) -> Eigen | None:
     """The eigenvalues `combine(a, b)` on the products of two operators' eigenspaces."""
-    sides = [_eigenvectors(factor) for factor in (left, right)]
-    if sides[0] is not None and sides[1] is not None:
-        values = combine(sides[0][0], sides[1][0]).ravel()
-        build = partial(_in_basis, Kronecker(sides[0][1], sides[1][1]))
-        return diagonalised(values, np.ones(len(values), dtype=int), build)
+    if all(A._is_diagonal or (A.symmetric and isinstance(unscaled(A)[1], Dense)) for A in (left, right)):
+        (left_values, V), (right_values, W) = eigenvectors(left), eigenvectors(right)
+        values = combine(left_values, right_values).ravel()
+        return diagonalised(values, np.ones(len(values), dtype=int), partial(_in_basis, Kronecker(V, W)))
     eigens = [factor._eigen() for factor in (left, right)]
     if any(eigen is None or len(eigen.spaces()) > thresholds.EIGENSPACES for eigen in eigens):
         return None
@@ -424,15 +418,6 @@ def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Arra
     )
     build = partial(_on_projectors, left_projectors, right_projectors)
     return diagonalised(combine(np.array(a), np.array(b)).ravel(), np.outer(left_counts, right_counts).ravel(), build)
-
-
-def _eigenvectors(operator: Operator) -> tuple[Array, Operator] | None:
-    if operator._is_diagonal:
-        return operator._diagonal(), Identity(operator.shape[0])
-    if isinstance(unscaled(operator)[1], Dense) and operator.symmetric:
-        values, vectors = small.eigh(operator.to_dense())
-        return values, Dense(vectors, symmetric=False)
-    return None
 
 
 def _in_basis(basis: Operator, values: Array) -> Operator:

@@ -22,7 +22,7 @@ from ecops._numerics import (
     once,
     small,
 )
-from ecops.operators._core import LazyAlias, Operator, rules
+from ecops.operators._core import Identity, LazyAlias, Operator, rules
 from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._diagonal import Diagonal
 
@@ -272,6 +272,16 @@ def block_diagonal(stack: Array, symmetric: bool | None = None) -> Operator:
     if stack.shape[1:] == (1, 1):
         return Diagonal(stack[:, 0, 0])
     return Dense(stack[0], symmetric) if len(stack) == 1 else SmallBlocks.consecutive(stack, symmetric)
+
+
+def eigenvectors(operator: Operator) -> tuple[Array, Operator]:
+    """The eigenvalues of a symmetric operator, which is formed unless it is diagonal, and their orthogonal basis."""
+    if operator._is_diagonal:
+        return operator._diagonal(), Identity(operator.shape[0])
+    values, vectors = small.eigh(operator.to_dense())
+    basis = Dense(vectors, symmetric=False)
+    basis._orthogonal = True
+    return values, basis
 
 
 class Formed(LazyAlias):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, generic_vectors, lengths_of, no_rule, tolerances
+from ecops._numerics import Array, no_rule, tolerances
 from ecops.operators._core import Identity, LazyAlias, Operator, total
 from ecops.operators._eigen import Eigen
 
@@ -48,7 +48,7 @@ def _zolotarev_points(ratio: float, count: int) -> Array:
 
 
 class PowerOf(Operator):
-    """A^γ, which passes its rules on to A. A subclass gives its products, or derives from `WrittenPower`."""
+    """A^γ, which passes its rules on to A. A subclass gives its products, or is an alias too."""
 
     def __init__(self, original: Operator, gamma: float) -> None:
         Operator.__init__(self, original.shape, original.symmetric)
@@ -85,11 +85,7 @@ class PowerOf(Operator):
         return (self._gamma, self._original)
 
 
-class WrittenPower(PowerOf, LazyAlias):
-    """A power whose products are those of an expression."""
-
-
-class _RationalPower(WrittenPower):
+class _RationalPower(PowerOf, LazyAlias):
     def __init__(self, original: Operator, gamma: float, expression: Operator) -> None:
         super().__init__(original, gamma)
         self._expression = expression
@@ -107,7 +103,7 @@ def rational_power(A: Operator, gamma: float, summed: Callable[[list[Operator]],
     if whole <= 0:
         return _RationalPower(A, gamma, A._any_power(whole) @ summed([w * _shifted_inverse(A, t) for t, w in rule]))
     # A·(A + tI)⁻¹ would magnify the inverse's rounding by λ_max/t, and I − t(A + tI)⁻¹ cancels by t/λ_max.
-    turn = magnitude(A)
+    turn = A._magnitude()
     parts = [sum(w for t, w in rule if t < turn) * Identity(A.shape[0])]
     if low := [-w * t * _shifted_inverse(A, t) for t, w in rule if t < turn]:
         parts.append(summed(low))
@@ -122,12 +118,3 @@ def _shifted_inverse(A: Operator, shift: float) -> Operator:
         raise no_rule("a fractional power", A)
     inverse = shifted._inverse()
     return inverse._expansion() or inverse
-
-
-def magnitude(A: Operator) -> float:
-    """About ‖A‖, by a few steps of the power method."""
-    x, value = generic_vectors(A.shape[1], 2), 0.0
-    for _ in range(3):
-        x = A._apply(x / max(lengths_of(x).max(), np.finfo(float).tiny))
-        value = max(value, float(lengths_of(x).max()))
-    return value

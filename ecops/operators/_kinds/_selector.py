@@ -17,6 +17,7 @@ from ecops._numerics import (
     Partition,
     check_dense,
     frozen,
+    generic_vectors,
     in_threads,
     kernels,
     once,
@@ -133,10 +134,21 @@ class Selector(Operator):
         shape, entries = (self.shape[1], other.shape[1]), self.shape[0] * self._q * other._q
         return summed_in_threads(add, shape, self.shape[0], entries, self._partition.cut())
 
-    def _dense_cross(self, other: Selector) -> Array:
-        check_dense(self.shape[1] * other.shape[1], "the cross-product of these selectors")
-        table = self._cross(other)
-        return table if isinstance(table, np.ndarray) else table.toarray()
+    def _combination(self) -> Array:
+        """A random combination of the columns, in which their units do not matter."""
+        squares = small.diagonals(self._own_grams()).reshape(-1, 1)
+        return self._apply(generic_vectors(self.shape[1], 1) / np.sqrt(np.where(squares > 0, squares, 1.0)))
+
+    def _is_removed_by(self, F: Operator) -> bool:
+        """Whether F·U is zero but for rounding: only then does F take a random combination of the columns to zero."""
+        x = self._combination()
+        uncancelled = np.abs(F._apply(x * generic_vectors(len(x), 4))).max(axis=1)
+        return bool((np.abs(F._apply(x)[:, 0]) <= tolerances.SHORT_SUM * uncancelled).all())
+
+    def _lies_off(self, projector: Operator) -> bool:
+        """Whether the columns are orthogonal to the range of a projector, whose own entries were computed."""
+        x = self._combination()
+        return bool(np.abs(projector._apply(x)).max() <= tolerances.EQUAL * np.abs(x).max())
 
     @once
     def _by_level(self) -> SmallBlocks:
@@ -274,6 +286,12 @@ def _along(axis: str, key: Any, size: int) -> Integers | None:
 
 
 rules.part_at = part_at
+
+
+def principal_part(operator: Operator) -> tuple[Selector, Operator] | None:
+    """F and A, if this is F·A·F′ for an F that picks rows."""
+    F, A = operator._congruence() or (None, operator)
+    return (F, A) if isinstance(F, Selector) and picked_rows(F) is not None else None
 
 
 def picked_rows(F: Operator) -> Integers | None:

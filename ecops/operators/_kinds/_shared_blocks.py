@@ -16,7 +16,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Codes, Mask, Memo, Partition, kernels, once, thresholds
 from ecops.operators._core import LazyAlias, Operator
 from ecops.operators._kinds._dense import SmallBlocks
-from ecops.operators._kinds._power import WrittenPower
+from ecops.operators._kinds._power import PowerOf
 
 
 class Patterns(Memo):
@@ -130,9 +130,6 @@ class SharedBlocks(LazyAlias):
     def _row_partition(self) -> Partition:
         return self.patterns.units
 
-    def _is_dense(self) -> bool:
-        return False
-
     def _expansion(self) -> None:
         """A likelihood needs to see the shared matrix."""
 
@@ -140,7 +137,7 @@ class SharedBlocks(LazyAlias):
         return (self.patterns.units.codes, self.patterns.periods.codes, self.matrix)
 
 
-class _SharedPrecision(WrittenPower):
+class _SharedPrecision(PowerOf, LazyAlias):
     _original: SharedBlocks
 
     def _write_out(self) -> Operator:
@@ -150,15 +147,10 @@ class _SharedPrecision(WrittenPower):
         return self._original.solve_with_logdet(X)[0]
 
     _apply_transpose = _apply
-
-    def _gram(self, X: Array, Y: Array) -> Array:
-        return X.T @ self._apply(Y)
+    _gram = Operator._gram
 
     def _is_definite(self) -> bool:
         return True
-
-    def _is_dense(self) -> bool:
-        return False
 
     def _row_partition(self) -> Partition:
         return self._original.patterns.units

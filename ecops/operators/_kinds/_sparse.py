@@ -41,6 +41,12 @@ class Sparse(Operator):
         super().__init__(matrix.shape, symmetric)
         self.matrix, self._source = matrix, source
 
+    @classmethod
+    def of(cls, operator: Operator, source: Operator | None = None) -> "Sparse | None":
+        """The entries of an operator, if they are few."""
+        matrix = operator._if_sparse()
+        return None if matrix is None else cls(matrix, source)
+
     @once
     def _small_parts(self) -> Partition | None:
         """The connected parts, if they are small or nearly full."""
@@ -236,6 +242,11 @@ class FactorInverse(Operator):
     def _diagonal(self) -> Array:
         return self._factor.selected()[self._factor.pattern.diagonal()]
 
+    def whitening(self, prior: Array) -> Operator:
+        """(R + G)⁻¹R′⁻¹, where S = R′R, and G′G has the values `prior` on the same pattern."""
+        both = self._factor.plus(SparseFactor(self._factor.pattern, prior))
+        return Triangle(both, is_inverse=True).T @ Triangle(self._factor, is_inverse=True)
+
     def _label(self) -> str:
         return "Inverse of a sparse factor"
 
@@ -268,9 +279,3 @@ class Triangle(Operator):
 
     def _sparse(self, budget: float) -> Any:
         return None if self._is_inverse else self._entries()
-
-
-def whitening_core(factor: SparseFactor, prior: Array) -> Operator:
-    """(R + G)⁻¹R′⁻¹, where S = R′R, and G′G has the values `prior` on the same pattern."""
-    both = factor.plus(SparseFactor(factor.pattern, prior))
-    return Triangle(both, is_inverse=True).T @ Triangle(factor, is_inverse=True)

@@ -3,18 +3,16 @@
 from ecops.operators._rules._derivatives import Tangent, parts_of, tangent, without_row_scales
 from ecops.operators._rules._gram import cross_product
 from ecops.operators._rules._loops import Sequenced, simplified
-from ecops.operators._rules._normal_form import Form, lies_off, normal_form, plain, rewritten, without_removed
+from ecops.operators._rules._normal_form import Form, normal_form, plain, rewritten, without_removed
 from ecops.operators._rules._terms import (
     SparseTerm,
     Term,
     TermSum,
     as_selectors,
-    diagonal_term,
     joined,
     levelwise_core,
     merged,
     repeated,
-    sparse_budget,
     split,
     stored,
     summands,

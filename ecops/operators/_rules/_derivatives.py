@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecops._numerics import Array, check_dense
-from ecops.operators._core import Identity, Operator, Product, congruent, total, unscaled
+from ecops.operators._core import Identity, Operator, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -21,36 +21,28 @@ from ecops.operators._kinds import (
     SharedBlocks,
     SmallBlocks,
     Sparse,
-    diagonal_operator,
-    picked_rows,
+    principal_part,
 )
-from ecops.operators._rules._normal_form import Form, _dense_form, collected, normal_form
-from ecops.operators._rules._terms import Term, sparse_budget, split, summands
+from ecops.operators._rules._normal_form import Form, _dense_form, added, normal_form
+from ecops.operators._rules._terms import Term, split, summands
 
 
 def parts_of(omega: Operator) -> Form:
     """Its normal form, but with nothing merged or formed: that would depend on the values of the parameters."""
-    diagonals, others, terms = collected([_form(part).times(scale) for scale, part in summands(omega)])
-    return Form(sum(diagonals[1:], diagonals[0]), others, terms)
+    return added([_form(part).times(scale) for scale, part in summands(omega)])
 
 
 def _form(part: Operator) -> Form:
     if (blocks := _as_shared(part)) is not None:
         return Form(others=[blocks])
-    if (picked := _picked(part)) and any(_as_shared(inner) for _, inner in summands(picked[1])):
+    if (picked := principal_part(part)) and any(_as_shared(inner) for _, inner in summands(picked[1])):
         return parts_of(total([scale * congruent(picked[0], inner) for scale, inner in summands(picked[1])]))
     return Form(others=[part]) if split(part)[1] else normal_form(part)
 
 
-def _picked(part: Operator) -> tuple[Selector, Operator] | None:
-    """F and A, if this is the principal part F·A·F′."""
-    F, A = (isinstance(part, Product) and part.congruence()) or (None, part)
-    return (F, A) if isinstance(F, Selector) and picked_rows(F) is not None else None
-
-
 def _as_shared(part: Operator) -> SharedBlocks | None:
     """I⊗S or a principal part of it, where S has no structure of its own."""
-    if picked := _picked(part):
+    if picked := principal_part(part):
         whole = _as_shared(picked[1])
         return whole and SharedBlocks(whole.patterns.at_rows(picked[0]._partition), whole.matrix)
     if not (isinstance(part, Kronecker) and part.symmetric and part._right._is_dense()):
@@ -64,7 +56,7 @@ def _as_shared(part: Operator) -> SharedBlocks | None:
 def without_row_scales(operator: Operator) -> tuple[float, Diagonal | None, Operator]:
     """c, D and A for c·D·A·D."""
     multiple, inner = unscaled(operator)
-    D, A = (isinstance(inner, Product) and inner.congruence()) or (None, inner)
+    D, A = inner._congruence() or (None, inner)
     return (multiple, D, A) if isinstance(D, Diagonal) else (multiple, None, inner)
 
 
@@ -82,21 +74,18 @@ class Tangent(NamedTuple):
 
     def summands(self, size: int) -> list[Operator]:
         parts = self.parts
-        diagonal = [
-            diagonal_operator(parts.diagonal, size)
-            if np.ndim(parts.diagonal) == 0
-            else Diagonal._of(np.asarray(parts.diagonal))
-        ]
+        entries = np.asarray(parts.diagonal)
+        diagonal = [Diagonal._of(entries) if entries.ndim else float(entries) * Identity(size)]
         terms = [term.operator(symmetric=True) for term in parts.terms]
         return [*diagonal * bool(parts.has_diagonal), *parts.others, *terms, *self.changing]
 
     def operator(self, size: int) -> Operator:
         halves = [Diagonal._of(weights) @ A for weights, A in self.by_row]
-        return total([*self.summands(size), *halves, *(half.T for half in halves)] or [diagonal_operator(0.0, size)])
+        return total([*self.summands(size), *halves, *(half.T for half in halves)] or [0.0 * Identity(size)])
 
     def formed(self, size: int) -> Operator:
         """The operator, with what cancels taken out entry by entry if that can be done."""
-        entries = total(self.changing)._sparse(sparse_budget(size)) if self.changing else None
+        entries = total(self.changing)._if_sparse() if self.changing else None
         return (self if entries is None else self._replace(changing=[_symmetric(entries)])).operator(size)
 
 
@@ -207,7 +196,7 @@ def _by_entries(operands: list[Operator]) -> Operator | None:
         check_dense(size**2, "the derivative of this covariance")
         return Dense((matrix := whole._dense()) / 2 + matrix.T / 2, symmetric=True)
     stores = all(isinstance(unscaled(operand)[1], SmallBlocks | SharedBlocks | Sparse) for operand in operands)
-    entries = whole._sparse(sparse_budget(size)) if stores else None
+    entries = whole._if_sparse() if stores else None
     return None if entries is None else _symmetric(entries)
 
 

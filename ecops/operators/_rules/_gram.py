@@ -7,7 +7,6 @@ import numpy as np
 from ecops._numerics import Array, check_dense, product_gram
 from ecops.operators._core import Alias, Identity, Operator, Product, Transposed, product, rules, unit_columns, unscaled
 from ecops.operators._kinds import Dense, HStack, Selector, Sparse, operator_or_array
-from ecops.operators._rules._terms import sparse_budget
 
 
 def gram(A: Operator, X: Any, Y: Any) -> Array:
@@ -50,7 +49,7 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
     factor, inner = unscaled(A)
     if inner._is_diagonal and isinstance(X, Selector) and isinstance(Y, Selector):
         weighted = Y if isinstance(inner, Identity) else Selector._of(Y._partition, inner._apply(Y._values))
-        return factor * X._dense_cross(weighted)
+        return factor * (table if isinstance(table := X._cross(weighted), np.ndarray) else table.toarray())
     if (result := inner._thin_gram(X, Y)) is not None:
         return factor * result
     result = np.empty((X.shape[1], Y.shape[1]))
@@ -62,13 +61,12 @@ def cross_product(A: Operator, X: Array | Operator, Y: Array | Operator) -> Arra
 def _sparse_gram(A: Operator, X: Operator) -> Array | None:
     """X′X, or X′FF′X, as the Gram matrix of a product of two sparse matrices."""
     scale, inner = unscaled(A)
-    congruence = inner.congruence() if isinstance(inner, Product) else None
+    congruence = inner._congruence()
     if not isinstance(congruence[1] if congruence else inner, Identity):
         return None
     *others, last = X.factors if isinstance(X, Product) else [X]
-    first = product([congruence[0].T if congruence else inner, *others])
-    left = first._sparse(sparse_budget(max(first.shape)))
-    right = None if left is None else last._sparse(sparse_budget(last.shape[0]))
+    left = product([congruence[0].T if congruence else inner, *others])._if_sparse()
+    right = None if left is None else last._if_sparse()
     return None if right is None else scale * product_gram(left, right)
 
 

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import matrix_power
 
 from ecops._numerics import Array, SizeError, StructureError, no_rule, thresholds, tolerances
 from ecops.operators._core import Identity, Operator, Product, Scaled, Sum, Transposed, product, rules, total, unscaled
-from ecops.operators._kinds import Dense, Formed, PowerOf, Sparse, magnitude
+from ecops.operators._kinds import Dense, Formed, PowerOf, Sparse
 from ecops.operators._rules._normal_form import rewritten
-from ecops.operators._rules._terms import Multiple, TermSum, sparse_budget, summands
+from ecops.operators._rules._terms import Multiple, Term, TermSum, summands
 
 # An operator to multiply by, or a sign of a sum: "(", "+" or ")".
 _Step = Operator | str
@@ -29,14 +29,13 @@ def simplified(operator: Operator) -> Operator:
         form = Dense(form.to_dense()) if isinstance(form, Formed) else form
         form = Sparse(form.matrix) if isinstance(form, Sparse) else form
         # Terms that nearly cancel would grow from step to step, and their rounding with them.
-        if isinstance(form, TermSum) and sum(term.norm() for term in form.terms) > tolerances.GROWTH * magnitude(form):
+        if isinstance(form, TermSum) and sum(map(Term.norm, form.terms)) > tolerances.GROWTH * form._magnitude():
             form = None
         if form is not None and form._depth_and_size()[0] <= thresholds.DEPTH // 2 and form._depth_and_size()[1] < size:
             return form
     if max(operator.shape) <= thresholds.LINKED_ROWS:
         return Dense(operator.to_dense())
-    matrix = operator._sparse(sparse_budget(max(operator.shape)))
-    return Sequenced(operator) if matrix is None else Sparse(matrix)
+    return Sparse.of(operator) or Sequenced(operator)
 
 
 def _distinct(operator: Operator) -> list[Operator]:
@@ -79,12 +78,6 @@ class Sequenced(Operator):
 
     def _expansion(self) -> Operator | None:
         return self._source
-
-    def _diagonal(self) -> Array:
-        return super()._diagonal() if self._source is None else self._source._diagonal()
-
-    def _trace(self) -> float:
-        return super()._trace() if self._source is None else self._source._trace()
 
     def _apply(self, X: Array) -> Array:
         return _run(self._steps, X)
@@ -140,7 +133,7 @@ def whole_power(A: Operator, times: int) -> Operator:
     """A large power: by repeated squaring if the squares take no more room than A, and otherwise by products."""
     if A._is_dense() or isinstance(unscaled(A)[1]._rewritten(), Formed):
         return Dense(np.linalg.matrix_power(A.to_dense(), times))
-    if (matrix := A._sparse(sparse_budget(A.shape[0]))) is not None:
+    if (matrix := A._if_sparse()) is not None:
         if np.diff(matrix.indptr).max() <= 1:
             return Sparse(matrix_power(matrix, times).tocsr())
         if blocks := Sparse(matrix.copy())._as_small_blocks():

@@ -8,18 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import (
-    Array,
-    Codes,
-    Partition,
-    StructureError,
-    check_width,
-    generic_vectors,
-    small,
-    spans,
-    thresholds,
-    tolerances,
-)
+from ecops._numerics import Array, Codes, Partition, StructureError, check_width, small, spans, thresholds, tolerances
 from ecops.operators._core import Alias, Identity, Operator, Product, Scaled, Sum, congruent, rules, total, unscaled
 from ecops.operators._kinds import (
     Dense,
@@ -33,19 +22,8 @@ from ecops.operators._kinds import (
     Sparse,
     StateSpace,
     diagonal_operator,
-    side_by_side,
 )
-from ecops.operators._rules._terms import (
-    Term,
-    TermSum,
-    as_selectors,
-    diagonal_term,
-    levelwise_core,
-    merged,
-    sparse_budget,
-    summands,
-    thin,
-)
+from ecops.operators._rules._terms import Term, TermSum, as_selectors, levelwise_core, merged, summands, thin
 
 
 class Form(NamedTuple):
@@ -104,25 +82,21 @@ def _base(form: Form, whole: Operator) -> Operator | None:
     if first is not whole and (rotated := _under_one_rotation(form, size)):
         return rotated
     source = total([diagonal_operator(form.diagonal, size), *form.others])
-    if not any(map(_is_full_kronecker, operators)) and (matrix := source._sparse(sparse_budget(size))) is not None:
-        return Sparse(matrix, source if first is not whole else whole._twin())
-    return None
+    if any(isinstance(A, Kronecker) and A._left._is_dense() and A._right._is_dense() for A in operators):
+        return None
+    return Sparse.of(source, source if first is not whole else whole._twin())
 
 
 def _under_one_rotation(form: Form, size: int) -> Operator | None:
     """c·I + Σ V·Aᵢ·V′ as V(c·I + Σ Aᵢ)V′, if V is orthogonal and the sum inside has a rule."""
     V, inside = None, []
     for multiple, other in map(unscaled, form.others):
-        parts = other.congruence() if isinstance(other, Product) else None
+        parts = other._congruence()
         if parts is None or not (V := V or parts[0])._orthogonal or not V._equals(parts[0]):
             return None
         inside.append(multiple * parts[1])
     inner = total([diagonal_operator(form.diagonal, size), *inside])
     return congruent(V, inner) if V and np.ndim(form.diagonal) == 0 and rewritten(inner) else None
-
-
-def _is_full_kronecker(operator: Operator) -> bool:
-    return isinstance(operator, Kronecker) and operator._left._is_dense() and operator._right._is_dense()
 
 
 def normal_form(operator: Operator) -> Form:
@@ -177,14 +151,16 @@ def _sum(operator: Sum) -> Form:
         else:
             rest.append(form)
     if is_needed:
-        others = _added(rest)
+        others = added(rest)
         if len(pairs) + others.has_diagonal > 1 and (both := rules.summed_kroneckers(pairs, others.diagonal)):
             return Form(others=[both, *others.others], terms=others.terms)
-    return _added(forms)
+    return added(forms)
 
 
-def _added(forms: Sequence[Form]) -> Form:
-    diagonals, others, terms = collected(forms)
+def added(forms: Sequence[Form]) -> Form:
+    diagonals = [form.diagonal for form in forms if form.has_diagonal] or [0.0]
+    others = [other for form in forms for other in form.others]
+    terms = [term for form in forms for term in form.terms]
     if len(diagonals) == 1:
         return Form(diagonals[0], others, terms)
     # Multiples of I go first: those that cancel, as in v·I − v·W, must not take a diagonal's digits with them.
@@ -199,25 +175,14 @@ def _net(parts: Sequence[Any]) -> Any:
     return exact if exact.ndim else float(exact)
 
 
-def collected(forms: Sequence[Form]) -> tuple[list[Array | float], list[Operator], list[Term]]:
-    """The diagonals, of which there is at least one, the other operands and the terms of several forms."""
-    diagonals, others, terms = [], list[Operator](), list[Term]()
-    for form in forms:
-        if form.has_diagonal:
-            diagonals.append(form.diagonal)
-        others += form.others
-        terms += form.terms
-    return diagonals or [0.0], others, terms
-
-
 @_rule.register
 def _term_sum(operator: TermSum) -> Form:
-    return _added([normal_form(operator.base), Form(terms=operator.terms)])
+    return added([normal_form(operator.base), Form(terms=operator.terms)])
 
 
 @_rule.register
-def _congruence(operator: Product) -> Form | None:
-    parts = None if operator._is_dense() else operator.congruence()
+def _product(operator: Product) -> Form | None:
+    parts = None if operator._is_dense() else operator._congruence()
     return parts and _conjugated(*parts)
 
 
@@ -229,7 +194,7 @@ def _conjugated(outer: Operator, middle: Operator) -> Form | None:
     if isinstance(outer, Diagonal):
         return _at_rows(outer, normal_form(middle), None, outer._entries)
     if isinstance(outer, HStack) and (cores := _cores_by_block(middle, outer._columns)):
-        return _added([normal_form(congruent(U, core)) for U, core in zip(outer._members, cores, strict=True)])
+        return added([normal_form(congruent(U, core)) for U, core in zip(outer._members, cores, strict=True)])
     if not isinstance(outer, Selector) and rows <= thresholds.NARROW and columns > 4 * rows:
         return None  # a small product of tall factors
     selectors = as_selectors(outer)
@@ -286,12 +251,12 @@ def _transformed(outer: Operator, inner: Form) -> Form | None:
         return None
     bases = [diagonal_operator(inner.diagonal, outer.shape[1])] * inner.has_diagonal + list(inner.others)
     terms = Form(terms=[term for found in images for term in found or ()])
-    return _added([terms, normal_form(congruent(outer, total(bases)))]) if bases else terms
+    return added([terms, normal_form(congruent(outer, total(bases)))]) if bases else terms
 
 
 def without_removed(whole: Product) -> Operator | None:
     """F·A·F′ without the terms of A that F removes, whose rounding would swamp the rest. None if there are none."""
-    parts = whole.congruence()
+    parts = whole._congruence()
     if parts is None or parts[0]._entry_columns() is not None:
         return None
     (F, middle), inner = parts, unscaled(parts[1])[1]
@@ -301,7 +266,7 @@ def without_removed(whole: Product) -> Operator | None:
         form = normal_form(middle)
     except StructureError:
         return None
-    kept = [term for term in form.terms if not all(_removes(F, U) for U in term.selectors)]
+    kept = [term for term in form.terms if not all(U._is_removed_by(F) for U in term.selectors)]
     if len(kept) == len(form.terms):
         return None
     rest = [diagonal_operator(form.diagonal, F.shape[1]), *form.others, *(term.operator() for term in kept)]
@@ -326,8 +291,8 @@ def _kronecker(operator: Kronecker) -> Form | None:
     else:
         diagonal = left.diagonal * right.diagonal
     pairs = [(a, b) for a in left.terms for b in right.terms]
-    pairs += [(diagonal_term(left.diagonal, m), b) for b in right.terms if left.has_diagonal]
-    pairs += [(a, diagonal_term(right.diagonal, n)) for a in left.terms if right.has_diagonal]
+    pairs += [(Term.of_diagonal(left.diagonal, m), b) for b in right.terms if left.has_diagonal]
+    pairs += [(a, Term.of_diagonal(right.diagonal, n)) for a in left.terms if right.has_diagonal]
     return Form(diagonal, terms=[a.kron(b) for a, b in pairs])
 
 
@@ -391,35 +356,16 @@ def _image(F: Operator, term: Term) -> list[Term] | None:
             return [Term(selectors, term.full_core()[np.ix_(columns, columns)])]
     if term.width > thresholds.THIN:
         return None
-    return [Term((thin((F @ side_by_side(term.selectors)).to_dense()),), term.full_core()[None])]
-
-
-def _removes(F: Operator, U: Selector) -> bool:
-    """Whether F·U is zero but for rounding: only then does it take a random combination of U's columns to zero."""
-    x = _combination(U)
-    uncancelled = np.abs(F._apply(x * generic_vectors(len(x), 4))).max(axis=1)
-    return bool((np.abs(F._apply(x)[:, 0]) <= tolerances.SHORT_SUM * uncancelled).all())
-
-
-def lies_off(projector: Operator, U: Selector) -> bool:
-    """Whether U's columns are orthogonal to the range of a projector, whose own entries were computed."""
-    x = _combination(U)
-    return bool(np.abs(projector._apply(x)).max() <= tolerances.EQUAL * np.abs(x).max())
-
-
-def _combination(U: Selector) -> Array:
-    squares = small.diagonals(U._own_grams()).reshape(-1, 1)
-    return U._apply(generic_vectors(U.shape[1], 1) / np.sqrt(np.where(squares > 0, squares, 1.0)))
+    return [Term((thin((F @ term.U).to_dense()),), term.full_core()[None])]
 
 
 def _as_sum(F: Operator, U: Selector) -> list[Selector] | None:
     """Selectors whose sum is F·U: as many as the most levels that one of its rows lies in."""
-    if _removes(F, U):
+    if U._is_removed_by(F):
         return []
     if U.n_levels == 1:
         return [thin(F @ U._values)]
-    left = F._sparse(sparse_budget(max(F.shape)))
-    if left is None:
+    if (left := F._if_sparse()) is None:
         return None
     right = U._sparse(np.inf)
     entries = left @ right

@@ -48,11 +48,6 @@ def thin(columns: Array) -> Selector:
     return Selector._of(Partition.whole(len(columns)), columns)
 
 
-def diagonal_term(entries: Array | float, size: int) -> Term:
-    """A diagonal matrix as a term with one level for each row."""
-    return Term((Selector._of(Partition(np.arange(size), size)),), np.reshape(entries, (-1, 1, 1)))
-
-
 def repeated(core: Array, n_levels: int, symmetric: bool | None = None) -> Operator:
     """The block-diagonal operator of a core that holds a block for each level, or one for them all."""
     if len(core) == n_levels:
@@ -75,6 +70,15 @@ class Term:
         self.selector, self.partition = selectors[0], selectors[0]._partition
         self.width = self.selector.shape[1] if self.levelwise else len(core)
 
+    @classmethod
+    def of_diagonal(cls, entries: Array | float, size: int) -> Term:
+        """A diagonal matrix, with one level for each row."""
+        return cls((Selector._of(Partition(np.arange(size), size)),), np.reshape(entries, (-1, 1, 1)))
+
+    @property
+    def U(self) -> Operator:
+        return side_by_side(self.selectors)
+
     @cached_property
     def is_semidefinite(self) -> bool:
         return small.is_semidefinite(self.core)
@@ -94,7 +98,7 @@ class Term:
         return repeated(self.core, self.partition.n_levels, symmetric)
 
     def operator(self, symmetric: bool | None = None) -> Operator:
-        return congruent(side_by_side(self.selectors), self.core_operator(symmetric))
+        return congruent(self.U, self.core_operator(symmetric))
 
     def diagonal_sizes(self) -> Array:
         """The diagonal that the term would have if nothing in it cancelled."""
@@ -105,7 +109,7 @@ class Term:
         """U′U, in the blocks of the core."""
         if self.levelwise:
             return self.selector._own_grams()
-        return np.block([[U._dense_cross(V) for V in self.selectors] for U in self.selectors])
+        return Identity(self.selector.shape[0]).gram(self.U)
 
     def norm(self) -> float:
         """A bound on the norm that the term would have if nothing in it cancelled."""
@@ -129,7 +133,7 @@ class Term:
     def as_thin(self) -> Term:
         """The same term over one level."""
         check_width(self.width)
-        return Term((thin(side_by_side(self.selectors).to_dense()),), self.full_core()[None])
+        return Term((thin(self.U.to_dense()),), self.full_core()[None])
 
     def as_blocks(self) -> SmallBlocks:
         values, codes, cores = self.selector._values, self.partition.codes, self.level_cores()
@@ -248,17 +252,9 @@ def _on_one_partition(first: Term, second: Term) -> Term | None:
     return Term((Selector._of(first.partition, np.hstack([mine._values, theirs._values])),), both)
 
 
-def sparse_budget(size: int) -> float:
-    """The most entries that a sparse matrix of this order may have, and still be called sparse."""
-    return min(thresholds.SPARSE_ROW * size, thresholds.SPARSE_ENTRIES)
-
-
 def stored(operator: Operator) -> Array | Operator:
     """A thin operator that will be read several times, as an array or a sparse matrix if it has such a form."""
-    if operator._is_dense():
-        return operator.to_dense()
-    matrix = operator._sparse(sparse_budget(operator.shape[0]))
-    return operator if matrix is None else Sparse(matrix)
+    return operator.to_dense() if operator._is_dense() else Sparse.of(operator) or operator
 
 
 def as_selectors(U: Operator) -> tuple[Selector, ...] | None:
@@ -358,7 +354,7 @@ def _opened(operator: Operator, scale: float) -> list[Multiple]:
     """The summands that are not zero, with aliases opened, and F·A·F′ too where F is sparse."""
     found: list[Multiple] = []
     for number, summand in summands(operator, scale):
-        parts = summand.congruence() if isinstance(summand, Product) and len(summand.factors) == 3 else None
+        parts = summand._congruence() if isinstance(summand, Product) and len(summand.factors) == 3 else None
         F = parts[0] if parts and isinstance(parts[1], Sum | Alias) else None
         if isinstance(summand, Alias) and not isinstance(summand, PowerOf | TermSum):
             found += _opened(summand._expression, number)
@@ -380,7 +376,7 @@ def _as_term(scale: float, summand: Operator) -> SparseTerm | None:
     has_sparse_columns = middle._is_diagonal and width < size and any(map(_is_plainly_sparse, factors[:half]))
     if precision is None and not has_sparse_columns:
         return None
-    if (Z := (Product(factors[:half]) if half else Identity(size))._sparse(sparse_budget(size))) is None:
+    if (Z := (Product(factors[:half]) if half else Identity(size))._if_sparse()) is None:
         return None
     if precision is not None:
         return SparseTerm(Z, np.full((1, 1, 1), scale), precision)
