@@ -16,7 +16,7 @@ from ecops._numerics._limits import (
     no_rule,
     refusing,
 )
-from ecops._numerics._memo import Memo, constant, frozen, if_picklable, memo_of, once
+from ecops._numerics._memo import Memo, constant, frozen, if_picklable, memo_of, once, recall
 from ecops._numerics._partition import Partition
 from ecops._numerics._products import (
     accumulate,

@@ -86,3 +86,13 @@ def frozen(array: Owned) -> Owned:
     """`array`, which its maker owns, made read-only."""
     array.flags.writeable = False
     return array
+
+
+def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], compute: Callable[[], T], most: int) -> T:
+    """A value that is kept in `known`, among the `most` that were used last."""
+    entries = list(known)  # a sampler's chains may share it between threads
+    entry = next((entry for entry in entries if is_same(key, entry[0])), None)
+    known[:] = entries = [other for other in entries if other is not entry][::-1][: most - 1][::-1]
+    entry = entry or (key, compute())
+    known[:] = [*entries, entry]
+    return entry[1]

@@ -1,7 +1,7 @@
 """Ω of each model as an operator; serial processes; parametrised families."""
 
 from ecops.covariance._components import error_components, require_panel, with_effects
-from ecops.covariance._error_families import ErrorFamily, FittedErrors
+from ecops.covariance._error_families import ErrorFamily, FittedErrors, RowsWithErrors, triangle_labels
 from ecops.covariance._families import (
     ErrorComponentsFamily,
     Family,

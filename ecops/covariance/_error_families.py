@@ -5,7 +5,7 @@ R is a process or a matrix between periods, and D holds exp(z′γ/2) for each r
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,20 +13,11 @@ import numpy as np
 
 from ecops._checks import choice
 from ecops._numerics import Array, Integers, Mask, if_picklable, small, thresholds, tolerances
+from ecops.covariance._components import with_effects
 from ecops.covariance._families import NamedFamily
 from ecops.covariance._parameters import CovarianceMatrix, Parameter, Real, Space, lower_triangle, symmetric_matrix
-from ecops.covariance._processes import (
-    AR,
-    AR1,
-    ARMA,
-    MA1,
-    Exponential,
-    Process,
-    SeasonalAR,
-    Unstructured,
-    path_through,
-)
-from ecops.operators import Diagonal, Operator, Selector, SharedBlocks, congruent
+from ecops.covariance._processes import AR, AR1, ARMA, MA1, Exponential, Process, SeasonalAR, Unstructured, path_through
+from ecops.operators import CrossProducts, Diagonal, Operator, Selector, SharedBlocks, congruent
 from ecops.panel import Panel, column_name, label_text
 
 
@@ -108,6 +99,11 @@ def _toeplitz(panel: Panel) -> _Structure:
     return _correlations([f"rho[{lag}]" for lag in lags[1:]], places.reshape(distances.shape), -1.0)
 
 
+def triangle_labels(name: str, terms: Sequence[str]) -> list[str]:
+    """Those of the lower triangle of a covariance between `terms`, by rows."""
+    return [f"{name}[{a}]" if a == b else f"{name}[{a}, {b}]" for j, b in enumerate(terms) for a in terms[: j + 1]]
+
+
 def _unstructured(panel: Panel) -> _Structure:
     names = [label_text(panel.periods, t) for t in range(panel.n_periods)]
     for first, second in np.argwhere(_shared_units(panel) == 0):
@@ -126,15 +122,13 @@ def _unstructured(panel: Panel) -> _Structure:
         values, vectors = np.linalg.eigh(covariance / deviations)
         return lower_triangle(deviations * small.from_eigen(np.maximum(np.abs(values), 0.01), vectors))
 
-    periods = panel.periods.astype(str)
-    labels = [
-        f"errors[{a}]" if a == b else f"errors[{a}, {b}]" for j, b in enumerate(periods) for a in periods[: j + 1]
-    ]
+    labels = triangle_labels("errors", panel.periods.astype(str))
     return _Structure({"matrix": CovarianceMatrix(len(names))}, labels, symmetric_matrix, start=start, is_whole=True)
 
 
 _MATRICES = {"exchangeable": _exchangeable, "toeplitz": _toeplitz, "unstructured": _unstructured}
 _NESTED = [("ar1", "ar2"), ("ar1", "arma11"), ("ma1", "arma11")]
+_LOST = "a family that was not pickled"
 
 
 def _shared_units(panel: Panel, values: Array | float = 1.0) -> Array:
@@ -197,7 +191,6 @@ class ErrorFamily:
                 raise ValueError(f"the terms of variance ({', '.join(terms)}) and a constant are collinear; drop one")
             self._centre = mean * (errors == "unstructured" or not self.is_whole)  # it needs a free scale
             self.kinds["variance[]"] = Real(0.0, size=len(terms))
-        self.space = Space.of(self.kinds)
         is_few = structure.grid is not None and len(self.labels) <= thresholds.DIFFERENCED_PARAMETERS
         self.grid = (*(structure.grid or ()), *[np.zeros(1)] * len(terms)) if is_few else None
         is_short = errors is not None and panel is not None and panel._patterns.fits_table()
@@ -325,7 +318,7 @@ class ErrorFamily:
 
     def start(self, resid: Array) -> tuple[Array, Mask]:
         """A first x, and which of its entries need no scan. A process starts with a moderate correlation."""
-        x, (_, labels, _, _, grid, start, _) = self.space.start.copy(), self._structure
+        x, (_, labels, _, _, grid, start, _) = Space.of(self.kinds).start, self._structure
         if start is not None and self.panel is not None:
             x[: len(labels)] = start(_shared_units(self.panel, resid) / np.maximum(_shared_units(self.panel), 1.0))
         elif grid:
@@ -345,4 +338,15 @@ class ErrorFamily:
         return notes
 
 
-_LOST = "a family that was not pickled"
+class RowsWithErrors(NamedTuple):
+    """A `family` of errors, with the effects and the data H on its rows."""
+
+    selectors: Sequence[Selector]
+    H: Array
+    family: ErrorFamily
+
+    def omega(self, variance: float, covariances: Sequence[Array], x: Array) -> Operator:
+        return with_effects(variance * self.family.operator(x), zip(self.selectors, covariances, strict=True))
+
+    def sums(self, x: Array) -> CrossProducts:
+        return CrossProducts.of(self.selectors, self.H, self.family.operator(x).inv())

@@ -8,4 +8,4 @@ from ecops.estimators._quadratic_forms import VarianceComponents, minque
 from ecops.estimators._regression import Columns, Regression, independent_columns, orthonormal_basis, regress
 from ecops.estimators._sandwich import SANDWICHES, BiasReduced, default_lags, meat, sandwich, warn_if_indefinite
 from ecops.estimators._systems import parks_kmenta_gls, sur_gls
-from ecops.estimators.likelihood import ErrorComponents, LocalMaximum, Maximum, Reporting, RowsWithErrors, WithErrors
+from ecops.estimators.likelihood import ErrorComponents, LocalMaximum, Maximum, Reporting, WithErrors

@@ -17,7 +17,7 @@ from ecops._checks import choice, finite_array, flag, real_array
 from ecops._numerics import Array, Mask, small, tolerances
 from ecops._progress import progress
 from ecops._warnings import ConvergenceWarning, warn
-from ecops.covariance import ErrorComponentsFamily, NamedFamily, Space, checked_symmetric
+from ecops.covariance import ErrorComponentsFamily, NamedFamily, RowsWithErrors, Space, checked_symmetric
 from ecops.estimators._estimate import Estimate, links_rows
 from ecops.estimators._regression import Columns, Data, Regression, regress
 from ecops.estimators._samplers import jax_function, pytensor_op
@@ -30,26 +30,15 @@ from ecops.estimators.likelihood import (
     FunctionEvaluator,
     Maximum,
     Point,
-    RowsWithErrors,
     TransformedEvaluator,
     Triple,
     checked_transform,
     expand,
+    fits_rounding,
     maximise,
-    variance_from_theta,
     warn_unconverged,
 )
-from ecops.operators import (
-    CrossProducts,
-    Identity,
-    Operator,
-    StateSpace,
-    Term,
-    as_operator,
-    parts_of,
-    total,
-    without_row_scales,
-)
+from ecops.operators import CrossProducts, Identity, Operator, Term, as_operator, parts_of, total
 
 Bounds = Sequence[tuple[float | None, float | None]] | None
 
@@ -186,8 +175,8 @@ class Likelihood:
     def derivatives(self, theta: Any) -> list[Operator]:
         """The operators Ω̇ⱼ = ∂Ω/∂θⱼ, from differences of the parts of Ω, with the accuracy that `score` describes."""
         data, (deviance, point) = self._rows("derivatives"), self._near(theta)
-        form, differences = parts_of(self._omega(point.theta)), deviance.differences(point.directions, 4)
-        tangents = FunctionEvaluator(self._function, data.H).tangents(point.theta, form, differences)
+        differences = deviance.differences(point.directions, 4)
+        *_, tangents = FunctionEvaluator(self._function, data.H).linearised(point.theta, differences)
         along = [change.formed(data.n_obs) for change in tangents]
         inverse = np.linalg.inv(point.directions)
         return [total([float(weights[i]) * along[i] for i in np.flatnonzero(weights)]) for weights in inverse.T]
@@ -353,17 +342,7 @@ class Likelihood:
         return replace(space, start=theta), theta, given
 
     def _fits_rounding(self, theta: Array) -> bool:
-        """Whether errors as small as the rounding of y would count in r′Ω⁻¹r."""
-        if self._data is None:
-            return False
-        omega, y, least = self._omega(theta), self._data.y, tolerances.NEAR_ZERO
-        form = parts_of(omega)
-        if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(form.diagonal):
-            return False
-        errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
-        # Effects only make it smaller, and a process alone is cheap to ask.
-        processes = [part for part in form.others if isinstance(without_row_scales(part)[2], StateSpace)]
-        return all(errors @ (A.inv() @ errors) > least for A in [*processes, omega])
+        return self._data is not None and fits_rounding(self._omega(theta), self._data.y)
 
     def _maximum(self, start: Any, bounds: Bounds) -> Regression:
         space, theta, given = self._start(start, bounds)
@@ -396,7 +375,7 @@ class Likelihood:
             )
         maximum.warn_if_flat(space.labels)
         if self._transform is not None:
-            fit.bread = fit.bread + variance_from_theta(maximum)
+            fit.bread = fit.bread + maximum.variance_from_theta
         fit.reading.deviance.evaluator.forget()
         return fit
 
@@ -448,10 +427,8 @@ def maximum_likelihood(
     vanished: Sequence[Term] = ()
     with suppress(ValueError):
         if maximum.at_boundary:
-            inside = maximum.reporting.values(
-                maximum.point.theta + tolerances.NEAR_ZERO * maximum.point.directions.sum(1)
-            )
-            vanished = parts_of(likelihood._omega(inside)).terms
+            inside = maximum.point.theta + tolerances.NEAR_ZERO * maximum.point.directions.sum(1)
+            vanished = parts_of(likelihood._omega(maximum.reporting.values(inside))).terms
     return Estimate(
         fit.params,
         fit.covariance(fit.bread),

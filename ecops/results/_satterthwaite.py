@@ -117,7 +117,8 @@ def likelihood_dof(dof: str, maximum: Maximum, regressors: Array, cov: Array) ->
 
 def _by_operators(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
     """X′Ω⁻¹X, each Kᵢ = X′Ω⁻¹Gᵢ, and Σ Gᵢ′Ω⁻¹Gᵢ, where Gᵢ = Ω̇ᵢΩ⁻¹X along the columns of `root`."""
-    H, omega, changes = deviance.evaluator.linearised(point.theta, deviance.differences(point.directions, 4))
+    omega, _, tangents = deviance.evaluator.linearised(point.theta, deviance.differences(point.directions, 4))
+    H, changes = deviance.evaluator.H, [change.operator(deviance.n_obs) for change in tangents]
     check_dense(2 * len(root) * deviance.n_obs * deviance.k, "dof='kenward-roger'")
     X, inverse = H @ np.eye(deviance.k + 1, deviance.k), omega.inv()
     solved = inverse @ X
@@ -130,7 +131,7 @@ def _by_differences(deviance: Any, point: Any, root: Array) -> tuple[Array, Arra
     k, directions, (i, j) = deviance.k, point.directions, np.triu_indices(len(root))
     # Every line stays inside the parameter space, as it runs between two directions that do.
     lines = deviance.differences((directions[:, i] + directions[:, j]) / 8, 4)
-    batches = deviance._batches(np.vstack([point.theta, *lines.around(point.theta)]))
+    batches = deviance._batches(lines.points(point.theta))
     grams = np.concatenate([deviance.evaluator.at(batch).gram[:, :k, :k] for batch in batches])
     first, second = 4 * lines.of(grams)[i == j], np.empty((len(root), len(root), k, k))
     second[i, j] = second[j, i] = np.tensordot(

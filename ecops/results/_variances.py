@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ecops._numerics import Array
-from ecops.covariance import ErrorFamily, lower_triangle, symmetric_matrix
+from ecops.covariance import ErrorFamily, RowsWithErrors, lower_triangle, symmetric_matrix, triangle_labels
 from ecops.data import Effects, Pick, Sample, weighted
-from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, RowsWithErrors, WithErrors
+from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, WithErrors
 
 
 class Variances:
@@ -80,8 +80,7 @@ class BuiltInVariances(Variances):
         for name in self.model.columns:
             for correlated in self.model.sets(name):
                 terms = [self.model.terms(name)[j] for j in correlated.positions]
-                entries = [a if a == b else f"{a}, {b}" for j, b in enumerate(terms) for a in terms[: j + 1]]
-                labels += [f"{name}[{entry}]" for entry in entries] if name in self.model.slopes else [name]
+                labels += triangle_labels(name, terms) if name in self.model.slopes else [name]
         return [*labels, *(self.family.labels if self.family else ())]
 
     def _values(self, theta: Array) -> Array:

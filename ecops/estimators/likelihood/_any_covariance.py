@@ -17,6 +17,7 @@ from ecops.estimators.likelihood._inference import Maximum
 from ecops.estimators.likelihood._optimiser import LocalMaximum, expand, off_plateau, optimise, optimise_holding
 from ecops.estimators.likelihood._parametrisation import Centring, Point
 from ecops.estimators.likelihood._search import Search, at_best_scale
+from ecops.operators import Operator, StateSpace, parts_of, without_row_scales
 
 # Up to this many parameters are tried one at a time.
 _FEW = 6
@@ -61,6 +62,17 @@ def maximum_as_written(
             break
         maximum = Maximum.at(deviance, _onto_bounds(deviance, higher))
     return replace(maximum, is_flat=maximum.is_flat | is_absorbed)
+
+
+def fits_rounding(omega: Operator, y: Array) -> bool:
+    """Whether errors as small as the rounding of y would count in r′Ω⁻¹r. Then the likelihood is unbounded."""
+    form, least = parts_of(omega), tolerances.NEAR_ZERO
+    if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(form.diagonal):
+        return False
+    errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
+    # Effects only make it smaller, and a process alone is cheap to ask.
+    processes = [part for part in form.others if isinstance(without_row_scales(part)[2], StateSpace)]
+    return all(errors @ (A.inv() @ errors) > least for A in [*processes, omega])
 
 
 def _local_maximum(deviance: Deviance, space: Space, theta: Array, given: Mask) -> LocalMaximum:

@@ -7,26 +7,13 @@ neither depends on the number of parameters. Qᵢ is the inverse of unit i's blo
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import (
-    Array,
-    Codes,
-    Integers,
-    Mask,
-    Partition,
-    StructureError,
-    check_dense,
-    class_products,
-    small,
-    thresholds,
-    tolerances,
-)
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, class_products, small, thresholds, tolerances
 from ecops.covariance import triangle
-from ecops.estimators.likelihood._evaluation import recall
 from ecops.operators import CrossProducts, Patterns, Selector, Term, pattern_batches, side_by_side, solve_patterns
 
 
@@ -48,7 +35,7 @@ class PatternSums(NamedTuple):
     V: Array
     present: Mask
     counts: Integers
-    starts: Codes
+    starts: Integers
     batches: list[tuple[int, slice]]
 
     @classmethod
@@ -63,15 +50,12 @@ class PatternSums(NamedTuple):
         counts = np.diff(firsts)
         heights = np.minimum(counts, present.sum(axis=1) * H.shape[1])
         starts = np.append(0, heights.cumsum()).astype(np.int32)
-        try:
-            check_dense((4 * rows.shape[1] * H.shape[1] + heights.sum()) * rows.shape[1] * H.shape[1], "these sums")
-        except StructureError:
-            raise Unsuited from None
+        check_dense((4 * rows.shape[1] * H.shape[1] + heights.sum()) * rows.shape[1] * H.shape[1], "these sums")
         places = rows[np.arange(starts[-1]) + np.repeat(firsts[:-1] - starts[:-1], heights)]
         Z = np.empty((*places.shape, H.shape[1]))
         for j, column in enumerate(H.T):
             Z[:, :, j] = column[places]
-        for p in np.flatnonzero((heights < counts) & (heights > 0)):
+        for p in np.flatnonzero((heights < counts) & (heights > 0)):  # a principal part may have units with no rows
             units = H[rows[firsts[p] : firsts[p + 1], present[p]]].reshape(counts[p], -1)
             root = small.root(units.T @ units).factor
             Z[starts[p] : starts[p + 1], present[p]] = root.reshape(len(root), -1, H.shape[1])
@@ -139,7 +123,7 @@ class PatternFactor:
         remainder = self._shrink @ (sums.V - core @ G[:width, width:])
         self._outer = np.vstack([remainder, np.eye(len(G) - width)])  # Ω⁻¹H = B⁻¹Z·outer
         self.gram = small.symmetrised(self._outer.T @ G @ self._outer + self._effect_sums.T @ core @ self._effect_sums)
-        self._pairs: list[tuple[Array, Array]] = []
+        self._last_pairs: tuple[Array, Array] | None = None
 
     def _sweep(self) -> Iterator[tuple[tuple[int, slice], Array, Array, Array, Array]]:
         """For a few patterns at a time: their units' Z and B⁻¹Z, and their own inverses and log-determinants."""
@@ -197,19 +181,12 @@ class PatternFactor:
         """W′Ω⁻¹W and W′Ω⁻¹H, where column j of W is Ω̇ⱼΩ⁻¹H·`weights`."""
         z, width = self._outer @ weights, len(self.core)
         residual = z[:, None] / z[-1]  # the same, whether or not the scale is profiled out
-        pairs = z[-1] ** 2 * recall(
-            self._pairs,
-            residual,
-            partial(np.allclose, rtol=tolerances.ROUNDING, atol=0),
-            lambda: self._sweep_again(residual),
-            1,
-        )
-        of_blocks, of_effects = (
-            np.tensordot(changes.matrix, self._moments @ z, 3),
-            changes.core @ (self._effect_sums @ weights),
-        )
+        if (last := self._last_pairs) is None or not np.allclose(residual, last[0], tolerances.ROUNDING, 0):
+            self._last_pairs = last = residual, self._sweep_again(residual)
+        of_blocks = np.tensordot(changes.matrix, self._moments @ z, 3)
+        of_effects = changes.core @ (self._effect_sums @ weights)
         cross, in_effects = of_blocks[:, :width] @ self._shrink @ of_effects.T, of_blocks[:, :width]
-        with_W = _form(pairs, changes.matrix) - in_effects @ self._K @ in_effects.T
+        with_W = z[-1] ** 2 * _form(last[1], changes.matrix) - in_effects @ self._K @ in_effects.T
         with_W += cross + cross.T + of_effects @ self._in_effects @ of_effects.T
         return small.symmetrised(with_W), of_blocks @ self._outer + of_effects @ self._effect_sums
 

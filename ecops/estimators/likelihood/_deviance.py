@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,14 +43,14 @@ class Deviance:
     profile: bool = False
 
     def profiled(self, profile: bool = True) -> Deviance:
-        return Deviance(self.evaluator, self.n_obs, self.k, self.reml, profile)
+        return replace(self, profile=profile)
 
     def subsample(self) -> Deviance | None:
         few = self.evaluator.subsample()
         return few and Deviance(*few, self.reml, self.profile)
 
     def as_linear(self, theta: Array, directions: Array) -> Deviance:
-        return Deviance(self.evaluator.as_linear(theta, directions), self.n_obs, self.k, self.reml, self.profile)
+        return replace(self, evaluator=self.evaluator.as_linear(theta, directions))
 
     @property
     def df(self) -> int:
@@ -170,7 +170,7 @@ class Deviance:
         outer = self.differences(directions, order, twice=order > 1)
         within, lines = Differences(directions, outer.step, inner), outer.around(theta)
         if self.evaluator.is_linear:
-            found = self.slopes(np.concatenate([theta[None], *lines]), within)
+            found = self.slopes(outer.points(theta), within)
             grams, gradient, hessian = found.gram, found.gradient[0], small.symmetrised(outer.of(found.gradient))
             if inner == 1 and (which := self._differenced(directions)) is not None:
                 gradient = gradient - which * outer.step * hessian.diagonal() / 2  # the bias of a first difference
@@ -210,6 +210,6 @@ class Deviance:
             return self.evaluator.square_traces(theta, differences, self.k * self.reml)
         traces = concatenated(
             self.evaluator.slopes(batch, differences, lambda gram: self.slope_root(gram)[..., :-1])
-            for batch in self._batches(np.vstack([theta, *differences.around(theta)]))
+            for batch in self._batches(differences.points(theta))
         )
         return -small.symmetrised(differences.of(traces.gradient))

@@ -5,33 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Mask, small, spans, tolerances
-from ecops.covariance import (
-    CovarianceMatrix,
-    ErrorFamily,
-    Parameter,
-    Space,
-    Variance,
-    lower_triangle,
-    symmetric_matrix,
-    with_effects,
-)
+from ecops.covariance import CovarianceMatrix, RowsWithErrors, Space, Variance, lower_triangle, symmetric_matrix
 from ecops.estimators._quadratic_forms import within_fit
 from ecops.estimators._regression import Columns, Regression
 from ecops.estimators.likelihood._any_covariance import maximum_as_written
+from ecops.estimators.likelihood._by_sums import LinearEvaluator
 from ecops.estimators.likelihood._deviance import Deviance
-from ecops.estimators.likelihood._evaluation import LinearEvaluator
 from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.estimators.likelihood._inference import Maximum, warn_unconverged
 from ecops.estimators.likelihood._optimiser import LocalMaximum
 from ecops.estimators.likelihood._parametrisation import Point
 from ecops.estimators.likelihood._search import Effect, Search, best, from_both_ends
-from ecops.operators import CrossProducts, Operator, RandomFactor, Selector, Sums
+from ecops.operators import CrossProducts, Operator, RandomFactor, Sums
 
 # For each effect, the matrices F of a covariance Σₛ FₛΣₛFₛ′, or None if it is one free matrix.
 Loadings = Sequence[Sequence[Array] | None]
@@ -46,13 +37,12 @@ class ErrorComponents(LinearEvaluator):
 
     def __init__(self, sums: CrossProducts, loadings: Loadings | None) -> None:
         self.sums, self.cost, self.loadings = sums, sums.cost, loadings or [None] * len(sums.levels)
-        self.kinds: dict[Any, Parameter] = {"idiosyncratic": Variance()}
         named: list[dict[str, Array]] = []
         for j, (given, effect) in enumerate(zip(self.loadings, sums.levels, strict=True)):
             sets = given or [np.eye(effect.q)]
             named.append({f"effect {j}" + f".{s}" * (len(sets) > 1): F for s, F in enumerate(sets)})
-            for name, F in named[-1].items():
-                self.kinds[name] = CovarianceMatrix(F.shape[1]) if F.shape[1] > 1 else Variance()
+        orders = {"idiosyncratic": 1} | {name: F.shape[1] for sets in named for name, F in sets.items()}
+        self.kinds = {name: CovarianceMatrix(q) if q > 1 else Variance() for name, q in orders.items()}
         self.space = Space.of(self.kinds)
         self.matrices = [[(F, self.space.places[name]) for name, F in sets.items()] for sets in named]
 
@@ -93,31 +83,19 @@ class ErrorComponents(LinearEvaluator):
         return best(from_both_ends(self.deviance(reml).profiled(), self.space, start, effects) for start in starts)
 
 
-class RowsWithErrors(NamedTuple):
-    """A `family` of errors, with the rows that it needs."""
-
-    selectors: Sequence[Selector]
-    H: Array
-    family: ErrorFamily
-
-    def sums(self, x: Array) -> CrossProducts:
-        return CrossProducts.of(self.selectors, self.H, self.family.operator(x).inv())
-
-
 class WithErrors:
     """Error components beside a family of errors, whose coordinates end θ. Ω(θ) is a function like any user's."""
 
     def __init__(self, components: ErrorComponents, errors: RowsWithErrors) -> None:
         self._components, self._errors, family = components, errors, errors.family
-        space = Space.of(components.kinds | {("errors", name): kind for name, kind in family.kinds.items()})
+        space = Space.of({**components.kinds, **{("errors", name): kind for name, kind in family.kinds.items()}})
         positions = np.arange(len(space.start))
         self.space = space.holding((positions == 0) & family.is_whole, space.start)
         self.of_errors = positions >= len(components.space.start)
 
     def omega(self, theta: Array) -> Operator:
-        (selectors, _, family), (_, cores) = self._errors, self._components.leaves(theta[None])
-        base = float(theta[0]) * family.operator(theta[self.of_errors])
-        return with_effects(base, zip(selectors, (core[0, 0] for core in cores), strict=True))
+        cores = [core[0, 0] for core in self._components.leaves(theta[None])[1]]
+        return self._errors.omega(float(theta[0]), cores, theta[self.of_errors])
 
     def deviance(self, reml: bool) -> Deviance:
         deviance = replace(self._components.deviance(reml), evaluator=FunctionEvaluator(self.omega, self._errors.H))
@@ -171,31 +149,34 @@ class FittedComponents:
         self._model, self.sums = model, model.sums
         self.errors: Any = None
         if errors is None:
-            self._deviance, self._found = model.deviance(reml), model.highest(reml)
+            self._deviance, found = model.deviance(reml), model.highest(reml)
         else:
-            self._maximise_with(errors, reml)
-        theta, self.converged = self._found.theta, self._found.converged
-        matrices = {at.start: (root, values) for at, root, values in self._found.point.matrices}
+            found = self._maximise_with(errors, reml)
+        theta, matrices = found.theta, {at.start: (root, values) for at, root, values in found.point.matrices}
 
         def root(at: slice) -> Array:
             vectors, values = matrices.get(at.start, (np.ones((1, 1)), theta[at]))
             return vectors * np.sqrt(values / theta[0])
 
         self.roots = [[root(at) for _, at in sets] for sets in model.matrices]
-        self.factor = self._factor(self.roots)
+        self.factor, self.found, self.converged = self._factor(self.roots), found, found.converged
+        if errors is None or errors.family.grid is not None:  # these searches leave the scale of Ω open
+            self.found = found._replace(
+                point=found.point.scaled(self._deviance.best_scale(self.factor.gram) / theta[0])
+            )
 
-    def _maximise_with(self, errors: RowsWithErrors, reml: bool) -> None:
+    def _maximise_with(self, errors: RowsWithErrors, reml: bool) -> LocalMaximum:
         model = WithErrors(self._model, errors)
         self._deviance, space = model.deviance(reml), model.space
         if errors.family.grid is None:
             self.maximum = maximum_as_written(self._deviance, space, *model.start())
-            self.found = self._found = self.maximum.found
-            self.scale = float(self.found.theta[0])
+            found = self.maximum.found
         else:
-            self._found = Search(self._deviance.profiled(), space, errors.family.grid).highest(space.start)
+            found = Search(self._deviance.profiled(), space, errors.family.grid).highest(space.start)
         self._deviance.evaluator.forget()
-        x = self._found.theta[model.of_errors]
+        x = found.theta[model.of_errors]
         self.sums, self.errors = errors.sums(x), errors.family.fitted(x)
+        return found
 
     def _factor(self, roots: Sequence[Sequence[Array]]) -> RandomFactor:
         effects = zip(self._model.matrices, roots, strict=True)
@@ -204,18 +185,8 @@ class FittedComponents:
     def loglik(self, roots: Sequence[Sequence[Array]] | None = None) -> float:
         """At the maximum, or at other `roots` with the best σ² for them, if that is free."""
         factor = self.factor if roots is None else self._factor(roots)
-        deviance = self._deviance.profiled(bool(self._found.point.space.is_free[0]))
+        deviance = self._deviance.profiled(bool(self.found.point.space.is_free[0]))
         return -float(deviance.of(factor.gram, factor.logdet)) / 2
-
-    @cached_property
-    def scale(self) -> float:
-        """σ²."""
-        return self._deviance.best_scale(self.factor.gram)
-
-    @cached_property
-    def found(self) -> LocalMaximum:
-        """The search has left the scale of Ω open, and this has it."""
-        return self._found._replace(point=self._found.point.scaled(self.scale / self._found.theta[0]))
 
     @cached_property
     def maximum(self) -> Maximum:

@@ -6,42 +6,21 @@ An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from itertools import combinations_with_replacement, groupby
-from typing import Any, NamedTuple, TypeVar
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Mask,
-    StructureError,
-    check_dense,
-    part_of_job,
-    small,
-    thresholds,
-)
+from ecops._numerics import Array, Mask, StructureError, check_dense, recall, small, thresholds
 from ecops.covariance import checked_covariance
 from ecops.estimators._quadratic_forms import projected_traces
-from ecops.operators import (
-    CoreFactor,
-    Form,
-    Identity,
-    Operator,
-    Selector,
-    SharedBlocks,
-    Sums,
-    Tangent,
-    unit_columns,
-    without_row_scales,
-)
+from ecops.operators import Form, Identity, Operator, Selector, SharedBlocks, Tangent, unit_columns, without_row_scales
 
 # From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
 Root = Callable[[Array], Array]
-
-T = TypeVar("T")
 
 _WEIGHTS = {1: [1.0], 2: [2.0, -1 / 2], 4: [4.0, -3.0, 4 / 3, -1 / 4]}
 
@@ -66,8 +45,12 @@ class Differences(NamedTuple):
         moves = (self.step * np.arange(1, self.order + 1))[:, None] * self.directions.T[:, None]
         return thetas[..., None, None, :] + moves
 
+    def points(self, theta: Array) -> Array:
+        """One θ and then the points `around` it, as rows."""
+        return np.vstack([theta, *self.around(theta)])
+
     def of(self, values: Array) -> Array:
-        """The derivatives, a row for each direction, from f at one θ and then at the points `around` it."""
+        """The derivatives, a row for each direction, from f at the `points`."""
         return self.weights @ (values[1:] - values[0]).reshape(self.directions.shape[1], self.order, -1)
 
 
@@ -93,22 +76,6 @@ def concatenated(evaluations: Iterable[Evaluation]) -> Evaluation:
     return Evaluation(np.concatenate(gram), np.concatenate(logdet), gradients, first.moves)
 
 
-def passes(is_differenced: Mask | None) -> int:
-    """The values of the differenced parameters that one Hessian needs."""
-    count = 0 if is_differenced is None else int(is_differenced.sum())
-    return (count + 1) * (count + 2) // 2
-
-
-def recall(known: list[tuple[Any, T]], key: Any, is_same: Callable[..., Any], compute: Callable[[], T], most: int) -> T:
-    """A value that is kept in `known`, among the `most` that were used last."""
-    entries = list(known)  # a sampler's chains may share it between threads
-    entry = next((entry for entry in entries if is_same(key, entry[0])), None)
-    known[:] = entries = [other for other in entries if other is not entry][::-1][: most - 1][::-1]
-    entry = entry or (key, compute())
-    known[:] = [*entries, entry]
-    return entry[1]
-
-
 class Evaluator:
     """Its methods take a stack of θ, and raise `ValueError` if one of them gives no covariance.
 
@@ -123,6 +90,12 @@ class Evaluator:
     cost: float = thresholds.CALL_COST
     is_rough = is_linear = has_curvature = False
     is_differenced: Mask | None = None
+
+    @property
+    def passes(self) -> int:
+        """The values of the differenced parameters that one Hessian needs."""
+        count = 0 if self.is_differenced is None else int(self.is_differenced.sum())
+        return (count + 1) * (count + 2) // 2
 
     def at(self, thetas: Array) -> Evaluation:
         raise NotImplementedError
@@ -153,7 +126,7 @@ class Evaluator:
         return (
             "The rows are read once for each value of the process.\n"
             f"One factor gives the score in the variances; that in theta{np.flatnonzero(differenced).tolist()} takes "
-            f"differences of the likelihood.\nA step costs {passes(differenced)} passes over the rows, and {cost} for"
+            f"differences of the likelihood.\nA step costs {self.passes} passes over the rows, and {cost} for"
             " each trial of the variances."
         )
 
@@ -175,77 +148,6 @@ class Evaluator:
 
     def forget(self) -> None:
         """Free what is as long as the rows, and can be worked out again."""
-
-
-class LinearEvaluator(Evaluator):
-    """Ω = σ²B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′, where σ² and the cores are linear in θ, so that a stack of θ takes one `SumsFactor`.
-
-    B depends only on the parameters that are marked `is_differenced`.
-    """
-
-    is_linear = True
-    counts: list[int] | None = None
-
-    def sums_at(self, theta: Array) -> Sums:
-        raise NotImplementedError
-
-    def changes(self, directions: Array) -> tuple[Array, list[Array]]:
-        """Those of σ² and of each core, along each row of `directions`."""
-        raise NotImplementedError
-
-    def leaves(self, thetas: Array) -> tuple[Array, list[Array]]:
-        return self.changes(thetas)
-
-    def at(self, thetas: Array) -> Evaluation:
-        return concatenated(factor.evaluation for factor in self._factors(thetas))
-
-    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        changes = self.changes(differences.directions.T)
-        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self._factors(thetas))
-
-    def _factors(self, thetas: Array) -> Iterator[SumsFactor]:
-        """One for each run of θ with the same B."""
-        runs: Any = [thetas]
-        if (of_base := self.is_differenced) is not None:
-            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[of_base].tobytes()))
-        return (SumsFactor(self.sums_at(run[0]), *self.leaves(run), self.counts) for run in runs)
-
-
-class SumsFactor:
-    """Ω = σ²V = σ²B + Σⱼ Uⱼ(I⊗Cⱼ)Uⱼ′ for a stack of `scales` σ² and `cores` C, on one set of cross-products."""
-
-    def __init__(self, sums: Sums, scales: Array, cores: list[Array], counts: list[int] | None = None) -> None:
-        if not (scales > 0).all():
-            raise LinAlgError("Ω is singular when the idiosyncratic variance is zero")
-        self._scales, self._n_obs = scales, sums.n_obs
-        self._ratios = [core / scales[:, None, None, None] for core in cores]
-        with part_of_job(sums.n_obs, 0):
-            self._factor = factor = CoreFactor(sums, self._ratios, counts)
-        self.evaluation = Evaluation(factor.gram / scales[:, None, None], factor.logdet + sums.n_obs * np.log(scales))
-
-    def slopes(self, scale_changes: Array, core_changes: list[Array], root: Root, with_moves: bool) -> Evaluation:
-        """The changes have the direction as their leading axis. They are used as Ω̇ = (σ̇²/σ²)·Ω + σ²V̇."""
-        (gram, logdet, *_), scales = self.evaluation, self._scales
-        R = root(gram)
-        slope, growth = R @ small.transposed(R), scale_changes / scales[:, None]
-        in_scale, gradient = self._n_obs - np.einsum("bij,bij->b", slope, gram), np.zeros(growth.shape)
-        with part_of_job(self._n_obs, 0):
-            in_ratios = self._factor.gradients(slope / scales[:, None, None])
-            moves = self._moves(R[0, :, -1], growth[0], core_changes) if with_moves else None
-        for in_ratio, ratio, changes in zip(in_ratios, self._ratios, core_changes, strict=True):
-            gradient += (changes.reshape(len(changes), -1) @ in_ratio.reshape(len(in_ratio), -1, 1))[..., 0]
-            in_scale -= np.einsum("blij,blij->b", in_ratio, ratio)
-        return Evaluation(gram, logdet, gradient / scales[:, None] + growth * in_scale[:, None], moves)
-
-    def _moves(self, w: Array, growth: Array, core_changes: list[Array]) -> tuple[Array, Array]:
-        scale, gram = self._scales[0], self._factor.gram[0]
-        ratio_changes = [
-            change / scale - growth[:, None, None, None] * ratio[0]
-            for change, ratio in zip(core_changes, self._ratios, strict=True)
-        ]
-        with_W, with_H = self._factor.moves(w, ratio_changes, len(growth))
-        cross = growth[:, None] * (with_H @ w + growth * (w @ gram @ w) / 2)
-        return (with_W + cross + cross.T) / scale, (with_H + growth[:, None] * (gram @ w)) / scale
 
 
 class RowsFactor:

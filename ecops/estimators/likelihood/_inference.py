@@ -52,7 +52,7 @@ class Maximum:
         deviance: None once it has been pickled without its covariance function.
         root: R, for which RR′ is that inverse.
         is_flat: The parameters that the likelihood does not determine.
-        bread_changes: The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`, for the X that was read.
+        grams: The derivatives of G = H′Ω⁻¹H along the columns of `root`, and then G, for the H that was read.
         centring: What takes the coordinates of all these to θ, if they are not θ itself.
     """
 
@@ -60,7 +60,7 @@ class Maximum:
     found: LocalMaximum
     root: Array
     is_flat: Mask
-    bread_changes: Array
+    grams: Array
     centring: Centring | None = None
 
     @classmethod
@@ -79,8 +79,8 @@ class Maximum:
                 loose, (down, up) = loose_axes(local), local.point.room
                 curvatures, vectors = np.linalg.eigh(local.hessian[loose][:, loose])
         except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
-            root, changes = np.full((size, 1), np.nan), np.full((int(point.space.is_free.any()), k, k), np.nan)
-            return cls(deviance, found, root, np.zeros(size, bool), changes)
+            root, grams = np.full((size, 1), np.nan), np.full((1 + point.space.is_free.any(), k + 1, k + 1), np.nan)
+            return cls(deviance, found, root, np.zeros(size, bool), grams)
         inside = loose & (down < 0) & (up > 0)
         values, axes = np.linalg.eigh(local.hessian[inside][:, inside])
         if (is_saddle := values.min(initial=0.0) < -tolerances.WEAKLY_IDENTIFIED) and found.converged and may_move:
@@ -93,7 +93,7 @@ class Maximum:
             is_flat[at] = is_flat[at].any()
         root = local.point.axes[:, inside] @ axes[:, values >= least] * np.sqrt(2 / values[values >= least])
         found = found._replace(point=local.point, converged=found.converged and not is_saddle)
-        return cls(deviance, found, root, is_flat, _bread_changes(point, derivatives, root))
+        return cls(deviance, found, root, is_flat, _along_root(point, derivatives, root))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"deviance": if_picklable(self.deviance)}
@@ -133,6 +133,22 @@ class Maximum:
     def theta_cov(self) -> Array:
         root = self.reporting.jacobian(self.point.space, self.point.theta) @ self.root
         return np.where(self.has_no_error[:, None] | self.has_no_error, np.nan, root @ root.T)
+
+    @property
+    def bread_changes(self) -> Array:
+        """The derivatives of (X′Ω⁻¹X)⁻¹ along the columns of `root`."""
+        bread = np.linalg.inv(self.grams[-1, :-1, :-1])
+        return -bread @ self.grams[:-1, :-1, :-1] @ bread
+
+    @property
+    def variance_from_theta(self) -> Array:
+        """B·Cov(θ̂)·B′, where B is the derivative in θ of the GLS coefficients.
+
+        With (X′Ω⁻¹X)⁻¹, it makes their block of the inverse of the joint observed information.
+        """
+        gram, bread = self.grams[-1], np.linalg.inv(self.grams[-1, :-1, :-1])
+        slopes = self.grams[:-1, :-1] @ np.append(-bread @ gram[:-1, -1], 1.0) @ bread
+        return slopes.T @ slopes
 
     @property
     def at_boundary(self) -> list[str]:
@@ -220,12 +236,13 @@ def _with_ridges(deviance: Deviance, point: Point, local: Derivatives) -> Deriva
     return local._replace(hessian=off @ local.hessian @ off)
 
 
-def _bread_changes(point: Point, local: Derivatives, root: Array) -> Array:
+def _along_root(point: Point, local: Derivatives, root: Array) -> Array:
+    """Its `grams`, with the derivatives along the columns of `root`."""
     assert local.grams is not None
-    free, grams = point.space.is_free, local.grams[:, :-1, :-1]
-    lengths, bread = np.abs(point.directions[free]).max(axis=1, keepdims=True), np.linalg.inv(grams[-1])
+    free = point.space.is_free
+    lengths = np.abs(point.directions[free]).max(axis=1, keepdims=True)
     steps = np.linalg.solve(point.directions[free] / lengths, root[free] / lengths)
-    return -bread @ np.einsum("ji,jab->iab", steps, grams[:-1]) @ bread
+    return np.concatenate([np.tensordot(steps.T, local.grams[:-1], 1), local.grams[-1:]])
 
 
 class _Spring(NamedTuple):

@@ -31,26 +31,20 @@ _MOST_EQUATIONS = 16
 
 
 def pattern_evaluator(
-    omega_at: Callable[[Array], Operator], H: Array | Operator, theta: Array, beside: Array
+    omega_at: Callable[[Array], Operator], H: Array | Operator, omega: Operator, beside: Operator
 ) -> PatternEvaluator | None:
-    """The one that suits Ω, if any does. A start such as S = I hides the structure, so it looks `beside` θ."""
+    """The one that suits Ω, if any does. A start such as S = I hides the structure, so it looks `beside` Ω too."""
     with suppress(Unsuited):
-        return _SystemEvaluator(omega_at, H, omega_at(beside))
-    here, there = parts_of(omega_at(theta)), parts_of(omega_at(beside))
-    found = [
-        blocks.patterns for *_, blocks in map(without_row_scales, there.others) if isinstance(blocks, SharedBlocks)
-    ]
+        return _SystemEvaluator(omega_at, H, beside)
+    here, there = parts_of(omega), parts_of(beside)
+    others = (without_row_scales(part)[2] for part in there.others)
+    found = [blocks.patterns for blocks in others if isinstance(blocks, SharedBlocks)]
     for term in there.terms:
-        if (
-            term.levelwise
-            and term.selector.values is not None
-            and not any(t.has_columns(term.selectors) for t in here.terms)
-        ):
+        is_new = not any(known.has_columns(term.selectors) for known in here.terms)
+        if is_new and term.levelwise and (values := term.selector.values) is not None:
             # Loadings that move with θ tell the periods apart.
-            values = term.selector.values
-            codes, distinct = pd.factorize(
-                (values * generic_vectors(values.shape[1], 1).T).sum(axis=1) + there.diagonal
-            )
+            keys = (values * generic_vectors(values.shape[1], 1).T).sum(axis=1) + there.diagonal
+            codes, distinct = pd.factorize(keys)
             found.append(Patterns(term.partition, Partition(codes, len(distinct))))
     return PatternEvaluator(omega_at, H, found[0]) if found and found[0].fits_table() else None
 
@@ -148,8 +142,7 @@ class PatternEvaluator(Evaluator):
         return last
 
     def _slopes_of_leaves(self, theta: Array, differences: Differences) -> Array:
-        points = np.vstack([theta, *differences.around(theta)])
-        return differences.of(self._all_leaves(points))
+        return differences.of(self._all_leaves(differences.points(theta)))
 
     def _changes(self, theta: Array, differences: Differences) -> Changes:
         """Leaves that are linear in θ keep their derivatives, and one generic direction shows whether they have."""
@@ -159,9 +152,8 @@ class PatternEvaluator(Evaluator):
             is_free, mixed = known.any(axis=1), _generic(differences)
             slopes = np.linalg.solve(known[is_free], directions[is_free]).T @ slopes
             found = self._slopes_of_leaves(theta, differences._replace(directions=directions @ mixed))
-            if found.shape[1] == slopes.shape[1] and _is_small(
-                found - mixed.T @ slopes, mixed.T @ np.abs(slopes), 1e-7
-            ):
+            expected, sizes = mixed.T @ slopes, mixed.T @ np.abs(slopes)
+            if found.shape == expected.shape and _is_small(found - expected, sizes, 1e-7):
                 return self._apart(slopes)
         slopes = self._slopes_of_leaves(theta, differences)
         self._known[differences.order] = directions, slopes

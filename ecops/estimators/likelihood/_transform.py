@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,16 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import Array, StructureError, small, thresholds
-from ecops.estimators.likelihood._evaluation import (
-    Differences,
-    Evaluation,
-    Evaluator,
-    Root,
-    concatenated,
-)
+from ecops._numerics import Array, StructureError, recall, small, thresholds
+from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, concatenated
 from ecops.estimators.likelihood._function import FunctionEvaluator
-from ecops.estimators.likelihood._inference import Maximum
 from ecops.operators import HStack, Operator, as_operator
 
 Function = Callable[[Array], Any]
@@ -29,9 +21,8 @@ _REMEMBERED = 9
 
 
 class _Transformed(NamedTuple):
-    """A, the last column of H with A·y for y, and log|det A|."""
+    """The last column of H with A·y for y, and log|det A|."""
 
-    operator: Operator
     response: Array
     logdet: float
 
@@ -59,8 +50,8 @@ class TransformedEvaluator(Evaluator):
         return TransformedEvaluator(covariance, transform, self._columns, self._y)
 
     def forget(self) -> None:
-        self._known: deque[_Transformed] = deque(maxlen=_REMEMBERED)
-        self._reading: tuple[Array, Evaluator] | None = None
+        self._known: list[tuple[Operator, _Transformed]] = []
+        self._evaluators: list[tuple[Array, Evaluator]] = []
 
     def at(self, thetas: Array) -> Evaluation:
         return concatenated(map(self._value_at, thetas))
@@ -76,24 +67,24 @@ class TransformedEvaluator(Evaluator):
 
     def _transformed(self, theta: Array) -> _Transformed:
         A = checked_transform(self._transform(theta.copy()), len(self._y))
-        for known in tuple(self._known):
-            if known.operator._equals(A):
-                return known
-        # A second copy is factorised, so that those that are remembered hold no factors.
-        logdet = as_operator(self._transform(theta.copy())).logdet()
-        if not np.isfinite(logdet):
-            raise LinAlgError("transform(theta) must be invertible, but it is singular")
-        self._known.append(found := _Transformed(A, A @ self._y - self._fitted, logdet))
-        return found
+
+        def transformed() -> _Transformed:
+            # A second copy is factorised, so that those that are remembered hold no factors.
+            if not np.isfinite(logdet := as_operator(self._transform(theta.copy())).logdet()):
+                raise LinAlgError("transform(theta) must be invertible, but it is singular")
+            return _Transformed(A @ self._y - self._fitted, logdet)
+
+        return recall(self._known, A, Operator._equals, transformed, _REMEMBERED)
 
     def _beside_regressors(self, responses: list[Array]) -> Evaluator:
         """The evaluator of Ω on the regressors and these columns."""
         Y = np.column_stack(responses)
-        if (reading := self._reading) is None or not np.array_equal(reading[0], Y):
+
+        def evaluator() -> Evaluator:
             X = self._columns[:, :-1]
-            H = HStack([X, Y]) if isinstance(X, Operator) else np.hstack([X, Y])
-            self._reading = reading = Y, FunctionEvaluator(self._covariance, H)
-        return reading[1]
+            return FunctionEvaluator(self._covariance, HStack([X, Y]) if isinstance(X, Operator) else np.hstack([X, Y]))
+
+        return recall(self._evaluators, Y, np.array_equal, evaluator, 1)
 
     def _value_at(self, theta: Array) -> Evaluation:
         here = self._transformed(theta)
@@ -137,19 +128,3 @@ def checked_transform(value: Any, n_obs: int) -> Operator:
     if (A := as_operator(value)).shape != (n_obs, n_obs):
         raise ValueError(f"transform(theta) has shape {A.shape}, but the data have {n_obs} rows")
     return A
-
-
-def variance_from_theta(maximum: Maximum) -> Array:
-    """B·Cov(θ̂)·B′, where B is the derivative in θ of the GLS coefficients of the columns that were read.
-
-    With (X′Ω⁻¹X)⁻¹, it makes their block of the inverse of the joint observed information.
-    """
-    deviance, point = maximum.deviance, maximum.point
-    assert deviance is not None
-    free, differences = point.space.is_free, deviance.differences(point.directions, 2, twice=True)
-    grams = deviance.evaluator.at(np.vstack([point.theta, *differences.around(point.theta)])).gram
-    if not free.any():
-        return np.zeros_like(grams[0, :-1, :-1])
-    slopes = differences.of(np.linalg.inv(grams[:, :-1, :-1]) @ grams[:, :-1, -1:])
-    root = slopes.T @ np.linalg.solve(point.directions[free], maximum.root[free])
-    return root @ root.T

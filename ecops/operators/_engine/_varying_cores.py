@@ -1,124 +1,15 @@
-"""Covariances σ²B + Σ U·C·U′ that differ only in σ² and their cores, as those of a likelihood do.
-
-`Layout` finds the effects that they share, so that the rows are read once. `CoreFactor` gives the derivatives in the
-cores.
-"""
-
-from __future__ import annotations
+"""The factor of B + Σ U·C·U′ for a batch of cores C, with the derivatives in them that a likelihood needs."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Integers,
-    Partition,
-    per_level,
-    small,
-    spans,
-    tall_product,
-    tall_times,
-    thresholds,
-    tolerances,
-)
-from ecops.operators._core import Operator
+from ecops._numerics import Array, per_level, small, spans, tall_product, tall_times, tolerances
 from ecops.operators._engine._between import corner
 from ecops.operators._engine._cross_products import RandomFactor
-from ecops.operators._engine._plan import Plan, Split
 from ecops.operators._engine._schur import Roots
 from ecops.operators._engine._sums import Sums
-from ecops.operators._kinds import Selector
-from ecops.operators._rules import Form, Term
-
-
-class Layout:
-    """The effects that hold some terms. Terms that group the rows alike are one effect, and the widest goes first.
-
-    Attributes:
-        terms: One for each set of columns, with the most general core that was seen on them.
-        counts: How often the core of each effect is repeated, but for the first.
-        links: The groups of rows that B links. The first effect must keep them together.
-    """
-
-    def __init__(self, terms: Sequence[Term] = (), links: Partition | None = None) -> None:
-        def width_as_first(group: list[Term]) -> int:
-            can_be_first = group[0].levelwise and (links is None or links.refines(group[0].partition))
-            return can_be_first * sum(term.width for term in group)
-
-        groups: list[list[Term]] = []
-        for term in sorted(terms, key=lambda term: not term.levelwise):
-            alike = (group for group in groups if term.levelwise and group[0].partition.equals(term.partition))
-            if (group := next(alike, None)) is None:
-                groups.append(group := [])
-            group.append(term)
-        self._groups = sorted(groups, key=width_as_first, reverse=True)
-        self.terms, self.links = [term for group in self._groups for term in group], links
-        self._has_first = bool(self.terms) and width_as_first(self._groups[0]) > 0
-        self.counts = [g[0].partition.n_levels if g[0].levelwise else 1 for g in self._groups[self._has_first :]]
-
-    def including(self, form: Form) -> Layout | None:
-        """The layout that holds the terms of `form` too: this one, if it does. None if there is none."""
-        terms = list(self.terms)
-        for term in form.terms:
-            at = next((j for j, known in enumerate(terms) if known.has_columns(term.selectors)), len(terms))
-            if at == len(terms) or _generality(term) > _generality(terms[at]):
-                terms[at : at + 1] = [term]
-        if terms == self.terms:
-            return self
-        # Only the first effect can have a core for each level.
-        wider = Layout(terms, self.links)
-        rest = [term for group in wider._groups[wider._has_first :] for term in group if _generality(term) == 1]
-        if any(term.width > thresholds.NARROW for term in rest):
-            return None
-        return Layout([term.with_core(term.full_core()) if term in rest else term for term in terms], self.links)
-
-    def cores(self, form: Form) -> list[Array]:
-        """Those of the effects, each of shape (1 or levels, q, q)."""
-        cores = []
-        for group in self._groups:
-            places = spans(term.core.shape[-1] for term in group)
-            core = np.zeros((max(len(term.core) if term.levelwise else 1 for term in group), *[places[-1].stop] * 2))
-            for held, at in zip(group, places, strict=True):
-                for term in form.terms:
-                    if held.has_columns(term.selectors):
-                        core[:, at, at] += term.core if held.levelwise else term.full_core()
-            cores.append(core)
-        return cores
-
-    def read(self, H: Array, rows: Integers | None = None) -> tuple[Plan, Split] | None:
-        """H may have only some `rows`. None if the engine would lose digits, or have no derivative in the cores."""
-        if not (self.terms or self.links) or (rows is None and sum(term.width for term in self.terms) >= len(H)):
-            return None
-        selectors = [U for group in self._groups for U in _selectors(group)]
-        if rows is not None:
-            selectors = [cast("Selector", U[rows]) for U in selectors]
-            if self._has_first and not any(map(_generality, self._groups[0])):
-                selectors[0] = Selector._of(Partition.of_keys(selectors[0].codes), selectors[0].values)
-        plan = Plan.of(selectors, 0 if self._has_first else None, n_rows=len(H))
-        if plan.pattern is not None and not all(term.levelwise for term in self.terms):
-            return None
-        return plan, plan.split(H, keep=self.links is not None)
-
-    def sums(self, reading: tuple[Plan, Split], base: Operator | None) -> Sums:
-        """Those of what was `read`, under B."""
-        precision = base and base.inv()
-        if any(_generality(term) == 1 for term in self.terms):
-            return Sums.of(*reading, precision, pooled=False)
-        return Sums.of(*reading, precision).pooled()
-
-
-def _generality(term: Term) -> int:
-    """0 for one core that all levels share, 1 for a core for each, and 2 for one that links them."""
-    return int(len(term.core) > 1) if term.levelwise else 2
-
-
-def _selectors(group: list[Term]) -> Sequence[Selector]:
-    if len(group) == 1:
-        return group[0].selectors
-    return [Selector._of(group[0].partition, np.hstack([term.selector._values for term in group]))]
 
 
 class CoreFactor(RandomFactor):
