@@ -86,10 +86,13 @@ class SumsFactor:
 
 
 def linear_slopes(leaf: Array, theta: Array, steps: Array) -> Array | None:
-    """Those of a leaf, from its values at θ and after each of the `steps`. None unless they explain the first."""
+    """Those of a leaf, from its values at θ, under another process, and after each of the `steps` from θ.
+
+    None unless they explain the first two.
+    """
     values, is_moved = leaf.reshape(len(leaf), -1), steps.any(axis=0)
     slopes = np.zeros((len(theta), leaf[0].size))
-    slopes[is_moved] = np.linalg.solve(steps[:, is_moved], values[1:] - values[0])
+    slopes[is_moved] = np.linalg.solve(steps[:, is_moved], values[2:] - values[0])
     noise = 1e3 * tolerances.SHORT_SUM * np.abs(values).max(axis=0)
     slopes[np.abs(slopes * theta[:, None]) < noise] = 0.0
-    return None if (np.abs(theta @ slopes - values[0]) > noise).any() else slopes.reshape(-1, *leaf.shape[1:])
+    return None if (np.abs(theta @ slopes - values[:2]) > noise).any() else slopes.reshape(-1, *leaf.shape[1:])

@@ -62,15 +62,20 @@ class FunctionEvaluator(Evaluator):
         return few, len(H), H.shape[1] - 1
 
     def as_linear(self, theta: Array, directions: Array) -> Evaluator:
-        """The slopes of σ² and the cores come from a step in each direction, and must explain their values too."""
+        """The slopes of σ² and the cores come from a step in each direction, and must explain their values too.
+
+        A core must not move with the process: where its variance is zero, nothing would show that it had.
+        """
         self._survey(theta)
         of_process = np.zeros(len(theta), dtype=bool) if self.is_differenced is None else self.is_differenced
-        steps = directions[:, ~(of_process @ (directions != 0))].T / 2
+        moves_process = of_process @ (directions != 0)
+        steps, shift = directions[:, ~moves_process].T / 2, directions @ moves_process / 2
         if self._by_pattern or not self._layouts_left or not len(steps):
             return self
         inside = theta + np.abs(np.sin(generic_vectors(len(steps), 1)[:, 0])) @ steps
         try:
-            forms = [parts_of(self.omega(inside))]
+            form = parts_of(self.omega(inside))
+            forms = [form, form._replace(terms=parts_of(self.omega(inside + shift)).terms)]
             for step in steps:
                 forms.append(parts_of(self.omega(inside + step)))
                 if (layout := self.layout.including(forms)) is None:

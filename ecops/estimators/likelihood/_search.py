@@ -204,8 +204,7 @@ def from_both_ends(
                 maxima.append(optimise(deviance, Point.at(space, theta), known=maxima))
 
     if not effects:
-        start_from([guess])
-        return maxima[0]
+        return found or optimise(deviance, Point.at(space, guess))
     full = _POINTS_PER_AXIS.get(len(effects), 3)
     per_axis = min(full, int((thresholds.GRID_COST / deviance.evaluator.cost) ** (1 / len(effects))))
     # A grid has one axis for a whole matrix, so it can miss the maximum that the guess is near.
@@ -213,7 +212,7 @@ def from_both_ends(
     if not is_fine:
         start_from([guess])
     if per_axis >= 3:
-        start_from(_grid_starts(deviance, guess, effects, per_axis, maxima))
+        start_from(_grid_starts(deviance, space, guess, effects, per_axis, maxima))
     if not is_fine:
         start_from(_low_ends(deviance, best(maxima), effects))
     if per_axis >= 3:
@@ -222,7 +221,7 @@ def from_both_ends(
 
 
 def _grid_starts(
-    deviance: Deviance, guess: Array, effects: Sequence[Effect], per_axis: int, known: list[LocalMaximum]
+    deviance: Deviance, space: Space, guess: Array, effects: Sequence[Effect], per_axis: int, known: list[LocalMaximum]
 ) -> list[Array]:
     """The grid's maxima that lie beside no `known` one. If none is known, the guess stands in for the one beside it."""
     tops = np.array([effect.height(guess) + 1 for effect in effects])
@@ -230,7 +229,7 @@ def _grid_starts(
     thetas = np.tile(guess, (len(heights) + 1, 1))
     for effect, column in zip(effects, heights.T, strict=True):
         thetas[:-1, effect.at] = np.sinh(column)[:, None] ** 2 * lower_triangle(effect.floor)
-    values = deviance.values(thetas)
+    values = deviance.values(thetas := thetas.clip(space.low, space.high))
     lowest = _grid_minima(values[:-1].reshape((per_axis,) * len(effects)))[:_MOST_STARTS]
     if not known and lowest and values[lowest[0]] <= values[-1]:
         return [thetas[at] for at in lowest]

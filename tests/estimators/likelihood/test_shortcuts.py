@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import ecops
 from benchmarks.workloads import FORMULA, incomplete_panel
 from ecops._numerics import thresholds
-from ecops.operators import Diagonal
+from ecops.operators import Diagonal, Identity, Kronecker
 from ecops.testing import dense
 from property_tests.dense_likelihood import derivatives
 
@@ -82,3 +82,43 @@ def test_a_dummy_that_is_zero_in_the_subsample_does_not_change_the_maximum(monke
     monkeypatch.setattr(thresholds, "SUBSAMPLE_UNITS", 20)
     found = ecops.random_effects(FORMULA + " + rare", frame, **options)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-7)
+
+
+@pytest.mark.parametrize("rho", [(0, 0), (None, None)], ids=["independent", "serial"])
+def test_the_grid_over_a_variance_keeps_to_its_upper_bound(rho):
+    @ecops.family(noise=ecops.Variance(), unit=ecops.Variance(), rho=ecops.Correlation())
+    def omega(noise, unit, rho):
+        return ecops.error_components(PANEL, noise, unit, errors=ecops.AR1(rho))
+
+    fit = ecops.maximum_likelihood(y, X, omega, bounds=[(0, None), (0, 0.05), rho])
+    held = ecops.maximum_likelihood(y, X, omega, bounds=[(0, None), (0.05, 0.05), rho])
+    assert fit.converged
+    assert fit.at_boundary == ["unit"]
+    assert_allclose(fit.theta, held.theta, rtol=1e-5)
+
+
+def test_a_variance_whose_effect_changes_with_the_process_does_not_stay_at_zero():
+    rng = np.random.default_rng(1)
+    noise = np.linalg.cholesky(0.5**LAGS * SAME_UNIT + SAME_UNIT) @ rng.standard_normal(len(y))
+    response = noise - (np.bincount(PANEL.time_codes, noise) / np.bincount(PANEL.time_codes))[PANEL.time_codes]
+
+    @ecops.family(noise=ecops.Variance(), effects=ecops.Variance(), rho=ecops.Correlation())
+    def omega(noise, effects, rho):
+        return ecops.error_components(PANEL, noise, effects * rho**4, effects * 1e-3, errors=ecops.AR1(rho))
+
+    fit = ecops.maximum_likelihood(response, None, omega)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(ecops.maximum_likelihood(response, None, omega, [1, 10, 0.5]).loglik, abs=1e-6)
+    assert_allclose(ecops.Likelihood(response, None, omega).score(fit.theta), 0.0, atol=1e-4)
+
+
+def test_a_shared_covariance_allows_units_with_no_rows():
+    rows = np.flatnonzero(np.arange(60) % 15 > 5)[:-1]
+    response = y[: len(rows)]
+
+    def omega(theta):
+        S = theta[0] * theta[1] ** np.abs(np.subtract.outer(range(3), range(3)))
+        return Kronecker(Identity(20), S)[rows][:, rows]
+
+    expected = dense.loglik(response, X[: len(rows)], omega([2.0, 0.5]).to_dense())
+    assert ecops.Likelihood(response, X[: len(rows)], omega).value([2.0, 0.5]) == pytest.approx(expected, rel=1e-12)
