@@ -62,6 +62,8 @@ _constants: dict[int, Memo] = {}
 
 def constant(array: Owned) -> Owned:
     """A view of an array that its maker owns and never changes. What is worked out from it is kept while it lives."""
+    if id(array) in _constants:
+        return array
     view = array.view()
     _constants[id(view)] = Memo()
     weakref.finalize(view, _constants.pop, id(view))

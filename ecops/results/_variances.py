@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Array
+from ecops._numerics import Array, constant
 from ecops.covariance import ErrorFamily, RowsWithErrors, lower_triangle, symmetric_matrix, triangle_labels
 from ecops.data import Effects, Pick, Sample, weighted
 from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, WithErrors
@@ -43,7 +43,7 @@ def error_family(sample: Sample, errors: Any) -> ErrorFamily | None:
 
 def rows_with_errors(sample: Sample, model: Effects, pick: Pick, family: ErrorFamily) -> RowsWithErrors:
     design = sample.whole("errors")
-    return RowsWithErrors(model.selectors(design), weighted(design, model.weights, pick(design._H)), family)
+    return RowsWithErrors(model.selectors(design), constant(weighted(design, model.weights, pick(design._H))), family)
 
 
 @dataclass(eq=False)

@@ -171,9 +171,9 @@ class FittedComponents:
         if errors.family.grid is None:
             self.maximum = maximum_as_written(self._deviance, space, *model.start())
             found = self.maximum.found
+            self._deviance.evaluator.forget()
         else:
             found = Search(self._deviance.profiled(), space, errors.family.grid).highest(space.start)
-        self._deviance.evaluator.forget()
         x = found.theta[model.of_errors]
         self.sums, self.errors = errors.sums(x), errors.family.fitted(x)
         return found

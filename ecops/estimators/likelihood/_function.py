@@ -47,7 +47,7 @@ class FunctionEvaluator(Evaluator):
 
     def subsample(self) -> tuple[FunctionEvaluator, int, int] | None:
         """Evenly spaced units, if they are a small share of all. It takes no Ω that needs a factor on the rows."""
-        units = self._by_pattern.units if self._by_pattern else self.layout.links
+        units = self._by_pattern.units if self._by_pattern else self.layout.units
         if units is None or self.layout.rows is not None:
             return None
         every = max(min(self._size // thresholds.SUBSAMPLE_ROWS, units.n_levels // thresholds.SUBSAMPLE_UNITS), 1)

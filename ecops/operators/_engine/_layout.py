@@ -52,6 +52,12 @@ class Layout:
         self._has_first = bool(self.terms) and width_as_first(self._groups[0]) > 0
         self.counts = [g[0].partition.n_levels if g[0].levelwise else 1 for g in self._groups[self._has_first :]]
 
+    @property
+    def units(self) -> Partition | None:
+        """What a subsample keeps whole: the `links`, or short levels that hold them, as a unit holds its seasons."""
+        first = self.terms[0].partition if self.links and self._has_first else None
+        return first if first and first.counts.max() <= thresholds.PATTERN_PERIODS else self.links
+
     @staticmethod
     def share_base(one: Form, other: Form) -> bool:
         """Whether they have the same B."""

@@ -23,10 +23,12 @@ from ecops._numerics import (
     check_width,
     in_threads,
     kernels,
+    memo_of,
     no_rule,
     once,
     part_of_job,
     per_level,
+    recall,
     small,
     tall_product,
     tall_times,
@@ -121,12 +123,16 @@ def _laplacian_columns(selectors: Sequence[Selector], first: int | None, columns
 
 
 class Split(NamedTuple):
-    """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R."""
+    """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R.
+
+    `last` remembers them under one precision, for a model that is fitted where its search has ended.
+    """
 
     A: Array
     V: Array
     R: Array
     sums: RowSums
+    last: list[tuple[Operator, tuple[Plan, RowSums]]]
 
 
 @dataclass(eq=False, repr=False)
@@ -300,18 +306,31 @@ class Plan(Memo):
     def split(self, H: Array, keep: bool = False, plain_sums: bool = True) -> Split:
         """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`.
 
-        Without `plain_sums`, R is only made and kept, to be summed under a precision.
+        Without `plain_sums`, R is only made and kept, to be summed under a precision. A `constant` H is split once.
         """
+        return memo_of(H)._remember_last("split", (self, keep, plain_sums), lambda: self._split(H, keep, plain_sums))
+
+    def _split(self, H: Array, keep: bool, plain_sums: bool) -> Split:
         A, V = self.effects(H)
         if not plain_sums:
-            return Split(A, V, self.residual(H, (A, V)), ())
+            return Split(A, V, self.residual(H, (A, V)), (), [])
         R, remove = np.empty((len(H) * keep, H.shape[1])), self._remover(H, A, V)
 
         def piece(rows: slice) -> tuple[Array, Array]:
             remove(rows, left := R[rows] if keep else np.empty((rows.stop - rows.start, H.shape[1])))
             return left, left
 
-        return Split(A, V, R, self._summed(piece, H.shape[1], by_level=False))
+        return Split(A, V, R, self._summed(piece, H.shape[1], by_level=False), [])
+
+    def read_under(self, precision: Operator | None, split: Split | None) -> tuple[Plan, RowSums]:
+        """The plan in that metric, and the sums of the split data there."""
+        if precision is None or split is None:
+            return self.under(precision), split.sums if split else ()
+
+        def read() -> tuple[Plan, RowSums]:
+            return (plan := self.under(precision)), plan.sums_under(precision, split.R)
+
+        return recall(split.last, precision, Operator._equals, read, 1)
 
     def sums_under(self, precision: Operator, R: Array) -> RowSums:
         """R′, U₁′ and U₂′ times `precision`·R. If that can be made a few levels at a time, it is never stored."""

@@ -46,10 +46,10 @@ class Sums:
 
         `pooled` overrules the plan on whether levels of equal size are pooled.
         """
-        plan, schur = plain.under(precision), plain.schur()
+        (plan, row_sums), schur = plain.read_under(precision, split), plain.schur()
         within, V, data = plan.within, np.zeros((plan.width, 0)), np.zeros((plan.table.shape[0], 0))
         if split is not None:
-            gram, first_sums, rest_sums = split.sums if precision is None else plan.sums_under(precision, split.R)
+            gram, first_sums, rest_sums = row_sums
             left = plan.coordinates(first_sums.copy())
             edge, last = rest_sums - tall_product(plan.table, left), small.symmetrised(gram) - tall_product(left, left)
             within, V, data = bordered(within, edge, last), split.V, per_level(plan.root.factor, split.A) + left

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Pattern, kernels, memo_of, once, per_level, small
+from ecops._numerics import Array, Pattern, kernels, once, per_level, small
 from ecops.operators._core import Alias, Identity, Operator, product, total, unscaled
 from ecops.operators._engine import CoreFactor, Cores, Order, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
 from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
@@ -46,8 +46,7 @@ class Elimination(WoodburySteps):
         first = (self.first.root() if self.first else np.zeros((1, 1, 1)))[None] / deviation
         rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
         counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
-        read = partial(plan.split, keep=keep, plain_sums=not keep)
-        split = None if H is None else memo_of(H)._remember_last("split", (plan, keep), lambda: read(H))
+        split = None if H is None else plan.split(H, keep, plain_sums=not keep)
         sums = Sums.of(plan, split, self.base_precision, pooled=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
         return factor

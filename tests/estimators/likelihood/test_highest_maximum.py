@@ -101,6 +101,10 @@ def test_the_search_for_costly_evaluations_leads_to_the_same_maximum(monkeypatch
     assert_same_maximum(fit_workload(frame, model, **options), expected)
 
 
+def built_in(errors):
+    return lambda frame: fit_workload(frame, ecops.random_effects, errors=errors)
+
+
 def own_ar1(frame):
     d = ecops.design(FORMULA, frame, unit="unit", time="time")
     omega = ecops.family(noise=ecops.Variance(), unit=ecops.Variance(), rho=ecops.Correlation())(
@@ -109,9 +113,7 @@ def own_ar1(frame):
     return ecops.maximum_likelihood(d.y, d.X, omega)
 
 
-@pytest.mark.parametrize(
-    ("fit", "most"), [(lambda frame: fit_workload(frame, ecops.random_effects, errors="ar1"), 8), (own_ar1, 14)]
-)
+@pytest.mark.parametrize(("fit", "most"), [(built_in("ar1"), 8), (built_in("seasonal"), 8), (own_ar1, 14)])
 def test_a_large_panel_is_read_under_fewer_processes_than_their_grid_has(monkeypatch, fit, most):
     frame, rows_read, read = incomplete_panel(5000, 10, rho=0.5), [], Sums.of
 
