@@ -1,7 +1,5 @@
 """Covariances that depend on parameters, and the checks on what they give."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable

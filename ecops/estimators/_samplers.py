@@ -1,7 +1,5 @@
 """A log-density with its gradients, as a JAX function and as a PyTensor `Op`. Each package is imported on first use."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The table of a likelihood fit's covariance parameters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """log N(y; Xβ, Ω(θ)) with its gradients, at any β and θ that a sampler may try."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import partial
 

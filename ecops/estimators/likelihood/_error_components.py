@@ -1,7 +1,5 @@
 """The likelihood of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′ from cross-products, and what is known of where its maximum lies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -249,9 +249,6 @@ class _Linear(LinearEvaluator):
     def as_written(self) -> Evaluator:
         return self._source
 
-    def forget(self) -> None:
-        self._source.forget()
-
     def subsample(self) -> tuple[Evaluator, int, int] | None:
         few = self._source.subsample()
         if few is None or not few[0].layout.reading:

@@ -404,10 +404,13 @@ def predicted_pattern(selectors: Sequence[Selector], order: Order, links: Partit
         size = selectors[0].shape[0]
         groups = (links or Partition(np.arange(size), size)) if first is None else selectors[first]._partition
         members = (np.ones(size), groups.order().astype(np.int32), groups.starts())
-        U = as_csr([selectors[j] for j in order.columns])
+        U = as_csr(rest := [selectors[j] for j in order.columns])
         U.data[:] = 1.0  # a value that happens to be zero still has its entries
         table = scipy.sparse.csr_array(members, (groups.n_levels, size)) @ U
         is_full = groups.n_levels * width <= thresholds.CELLS_PER_ROW * table.nnz and share < 1
+        if U.nnz > size * len(rest):  # a root links the slopes of one level, even if that has no rows
+            levels = [scipy.sparse.kron(scipy.sparse.eye_array(V.n_levels), np.ones((1, V._q))) for V in rest]
+            table = scipy.sparse.vstack([table, scipy.sparse.block_diag(levels)], "csr")
         pattern = None if is_full else Pattern.of_gram(table, table.T.tocsr(), share * width**2, needs_factor)
         if pattern is not None and (not needs_factor or factor_cost(pattern) <= share * width**3):
             return pattern

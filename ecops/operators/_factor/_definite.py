@@ -1,7 +1,5 @@
 """A positive definite base plus semidefinite terms: its inverse, whitener and determinant, from the random factor."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 

@@ -4,8 +4,6 @@ A form is an operator such as a base plus terms. It lists its strategies in orde
 plan, which is a `Factor` that has not been computed. `factorise` computes these in turn, until one keeps its digits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial

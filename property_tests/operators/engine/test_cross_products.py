@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -115,6 +115,7 @@ def test_the_random_factor_has_the_likelihood_its_derivatives_and_the_blups(rout
 
 
 @given(route=any_route, case=cases())
+@example(route="sparse", case=Case(np.random.default_rng(21991962), ["time"], "identity", ["unit", "time"]))
 def test_conditional_covariances_are_the_blocks_of_the_effects_covariance_given_the_data(route, case):
     with taking(route):
         found = CrossProducts.of(case.selectors, case.H, case.precision()).random(case.roots).conditional_covariances()

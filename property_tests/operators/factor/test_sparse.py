@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse
-from hypothesis import given, note
+from hypothesis import assume, given, note
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -106,6 +106,8 @@ def test_any_sum_of_wide_terms_is_inverted_whitened_and_sampled(route, market, b
 
 @given(route=any_route, market=markets, base=bases, variances=some([1.0, 0.0, 1e-10, 20.0, 1e4]))
 def test_traces_of_the_first_and_second_order(route, market, base, variances):
+    # With no variance, a second sparse inverse is no term of Ω, and the trace of two unrelated inverses has no rule.
+    assume(variances.get("inverse") != 0)
     with taking(route):
         omega, A, parts, _ = covariance(market, base, variances)
         P, inverse = omega.inv(), np.linalg.inv(A)
