@@ -24,11 +24,13 @@ from ecops._numerics import (
     check_dense,
     class_products,
     csr_parts,
+    frozen,
     in_threads,
     kernels,
     once,
     part_of_job,
     per_level,
+    recall,
     small,
     summed_in_threads,
     tall_product,
@@ -214,6 +216,10 @@ class ByLevel(Memo):
         return self._weighted(np.broadcast_to(np.eye(self.roots.shape[1]), self.roots.shape))
 
     def weighted(self, weights: Array) -> Any:
+        """A search often returns to the same weights with other effects changed, so two costly results are kept."""
+        if len(weights) == 1 and thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
+            known = self._memo.setdefault("weighted", [])
+            return recall(known, weights, np.array_equal, lambda: frozen(self._weighted(weights[0])[None]), 2)
         if not self.is_short(len(weights)):
             return small.stacked([self._weighted(weight) for weight in weights])
         rows = self.table.reshape(*self.roots.shape[:2], self.table.shape[1])
