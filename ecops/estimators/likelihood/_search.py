@@ -86,7 +86,8 @@ class Search:
         """Starts at the maxima of a subsample. Their axes for a process shrink as its standard errors will."""
         deviance, starts = self._deviance, []
         with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
-            if (few := deviance.subsample()) is None:
+            # With very many parameters, the maximum of a subsample is a worse start than a guess from all the rows.
+            if (few := deviance.subsample()) is None or self._space.is_free.sum() ** 2 > few.n_obs:
                 return []
             for found in self._distinct(search(Search(few, self._space, self._grid))):
                 start, of_process = Point.at(self._space, found.theta), deviance.evaluator.is_differenced
