@@ -132,8 +132,9 @@ def factorise(form: Factorised) -> Factor:
                 if factor.is_stable:
                     return factor
                 whitener = factor.whitener() if is_covariance else None
-                is_regular = is_covariance or form._is_regular()
-                if is_accurate(form, factor.inverse(form), form._norm(), whitener, may_be_singular=not is_regular):
+                # The steps for an asymmetric form can lose far more digits than its condition would explain.
+                may_be_singular = form.symmetric and not (is_covariance or form._is_regular())
+                if is_accurate(form, factor.inverse(form), form._norm(), whitener, may_be_singular):
                     return factor
                 failure = inaccurate(form)
             except SizeError:

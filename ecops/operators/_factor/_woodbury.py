@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Integers, Pattern, StructureError, check_width, cost_text, no_rule, small, tolerances
 from ecops.operators._core import DoubtfulSign, Identity, LazyAlias, Operator, Product, product
 from ecops.operators._factor._arrangements import first_term
-from ecops.operators._factor._factor import Factor
+from ecops.operators._factor._factor import Factor, inaccurate
 from ecops.operators._kinds import Selector, block_diagonal
 from ecops.operators._rules import Term, cross_product, joined, total_width
 
@@ -145,6 +145,9 @@ class SignedElimination(WoodburySteps):
 
     def _take(self, step: _Step) -> None:
         if step.nullities().any():
+            # A large asymmetric step can be far worse conditioned than the sum, and then shows nothing.
+            if not step.is_symmetric and np.abs(step.inner).max() * tolerances.CANCELLED > tolerances.HALF_DIGITS:
+                raise inaccurate(self.base)
             raise LinAlgError("the operator is singular; pinv() gives its pseudo-inverse")
         self._steps.append(step)
         self.precision = step.inverse
@@ -182,7 +185,7 @@ class _Step:
         else:
             self._solved = precision @ self._U
             grams, cores = cross_product(precision, self._U, self._U)[None], term.core[None]
-        self._symmetric = precision.symmetric and small.is_symmetric(cores)
+        self.is_symmetric = precision.symmetric and small.is_symmetric(cores)
         # The columns of U get length 1. G's diagonal may be zero, or rounding error, though its rows are not.
         squares = np.concatenate([small.diagonals(U._own_grams()).ravel() for U in term.selectors])
         lengths = np.sqrt(np.where(squares > 0, squares, 1.0)).reshape(grams.shape[:2])
@@ -210,14 +213,14 @@ class _Step:
     def inverse(self) -> WoodburyInverse:
         """With the capacitance (I + CG)⁻¹C."""
         blocks = self._cores / self.inner if self.inner.shape[1] == 1 else np.linalg.solve(self.inner, self._cores)
-        blocks = small.symmetrised(blocks / self._scales) if self._symmetric else blocks / self._scales
-        return WoodburyInverse(self._precision, self._U, self._solved, block_diagonal(blocks, self._symmetric))
+        blocks = small.symmetrised(blocks / self._scales) if self.is_symmetric else blocks / self._scales
+        return WoodburyInverse(self._precision, self._U, self._solved, block_diagonal(blocks, self.is_symmetric))
 
     def whitener(self) -> Operator:
         """With the Θ that gives the symmetric whitener of F(A + UCU′)F′, where F whitens A."""
         root = small.root(self.grams)
         values, vectors = small.eigh(root.factor @ self._cores @ small.transposed(root.factor))
-        if not self._symmetric or (1 + values <= tolerances.CANCELLED).any():
+        if not self.is_symmetric or (1 + values <= tolerances.CANCELLED).any():
             raise LinAlgError("the operator is not positive definite")
         theta = small.from_eigen(-np.expm1(-0.5 * np.log1p(values)), root.inverse @ vectors)
         return self.inverse.whitening(block_diagonal(theta / self._scales, symmetric=False))

@@ -169,3 +169,11 @@ def test_a_users_base_with_a_small_eigenvalue_has_a_refined_whitener():
     op = on_the_constant(1e-6, 100)
     W = op.whitener().to_dense()
     assert_allclose(W @ op.to_dense() @ W.T, np.eye(100), atol=1e-12)
+
+
+@pytest.mark.parametrize("link", [1e7, 1e8])
+def test_terms_on_a_very_asymmetric_base_are_not_taken_for_singular(link):
+    base = scipy.sparse.diags_array([np.ones(300), link * (np.arange(299) < 2)], offsets=[0, 1], format="csr")
+    U = np.random.default_rng(0).normal(size=(300, 3))
+    expected = np.linalg.slogdet(base.toarray() + U @ U.T)[1]
+    assert (as_operator(base) + LowRank(U)).logdet() == pytest.approx(expected, rel=1e-8)
