@@ -15,7 +15,7 @@ from ecops._numerics import Array, check_dense, small, tolerances
 from ecops.estimators import BiasReduced, Maximum
 
 # The weights of f(i) − f(0), for i from 1, in a one-sided second derivative.
-_SECOND_DIFFERENCE = np.array([-104, 114, -56, 11]) / 12
+_SECOND_DIFFERENCE = np.array([-3132, 5265, -5080, 2970, -972, 137]) / 180
 
 
 def check_dof(dof: Any, has_likelihood: bool, cov: str) -> None:
@@ -130,12 +130,12 @@ def _by_differences(deviance: Any, point: Any, root: Array) -> tuple[Array, Arra
     """The same with no rows. If Ω is linear in θ, the derivatives of X′Ω⁻¹X are −Kᵢ and 2Gᵢ′Ω⁻¹Gᵢ."""
     k, directions, (i, j) = deviance.k, point.directions, np.triu_indices(len(root))
     # Every line stays inside the parameter space, as it runs between two directions that do.
-    lines = deviance.differences((directions[:, i] + directions[:, j]) / 8, 4)
+    lines = deviance.differences((directions[:, i] + directions[:, j]) / 2, 6)
     batches = deviance._batches(lines.points(point.theta))
     grams = np.concatenate([deviance.evaluator.at(batch).gram[:, :k, :k] for batch in batches])
-    first, second = 4 * lines.of(grams)[i == j], np.empty((len(root), len(root), k, k))
+    first, second = lines.of(grams)[i == j], np.empty((len(root), len(root), k, k))
     second[i, j] = second[j, i] = np.tensordot(
-        16 * _SECOND_DIFFERENCE / lines.step**2, (grams[1:] - grams[0]).reshape(len(i), 4, k, k), (0, 1)
+        _SECOND_DIFFERENCE / lines.step**2, (grams[1:] - grams[0]).reshape(len(i), 6, k, k), (0, 1)
     )
     alone = np.einsum("iiab->iab", second)
     second = 2 * second - (alone[:, None] + alone) / 2

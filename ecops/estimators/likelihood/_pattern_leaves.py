@@ -200,7 +200,7 @@ class PatternEvaluator(Evaluator):
 
     def _bending(self, theta: Array, differences: Differences, gradient: Array) -> Array:
         """The leaves' second derivatives, times the `gradient` in them."""
-        differences = differences._replace(step=max(differences.step, 2.0**-9))
+        differences = differences._replace(step=max(differences.step, 2.0 ** (-7 if differences.order > 2 else -9)))
         found, move = np.zeros((differences.directions.shape[1],) * 2), differences.directions @ _generic(differences)
         with suppress(ValueError):
             line = self._all_leaves(theta + np.arange(3)[:, None] * move.T / 8)
