@@ -156,7 +156,8 @@ def test_parks_kmenta_is_dense_gls(panel, rng, correlated, common_rho):
     unit, time = panel.unit_codes[rows], panel.periods.to_numpy()[panel.time_codes[rows]]
     x = rng.standard_normal(len(unit))
     y, X = x + np.sin(time * (unit + 1)) + (unit + 1) * rng.standard_normal(len(x)), np.column_stack([x**0, x])
-    steps = dense_parks_kmenta(y, X, unit, time, correlated, common_rho)
+    step = np.gcd.reduce(np.diff(np.unique(time)))  # a process steps by the common divisor of the gaps
+    steps = dense_parks_kmenta(y, X, unit, time // step, correlated, common_rho)
     data = pd.DataFrame({"y": y, "x": x}, index=[unit, time])
     if steps is None:
         with pytest.raises(ValueError, match=r"no degrees of freedom|more periods than units"):
