@@ -155,7 +155,8 @@ def _from_arrays(R: Any, r: Any, terms: list[Any]) -> Array:
 def _from_text(text: str, terms: list[Any], groups: Mapping[str, list[int]]) -> Array:
     """[R, r] from text. A restriction on a group is repeated for each of its coefficients."""
     runs = groupby(_tokens(text.strip(), terms, groups), lambda meanings: meanings == [","])
-    equations = [tokens for is_comma, run in runs if not is_comma for tokens in product(*run)]
+    # Two commas in a row stay as an equation, which cannot be read.
+    equations = [tokens for is_comma, (*run,) in runs if not is_comma or len(run) > 1 for tokens in product(*run)]
     try:
         rows = [row for tokens in equations for row in _equation(tokens, len(terms))]
     except ValueError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array, StructureError, tolerances
 from ecops.operators import Alias, Kronecker, Operator, Product, Projection, Scaled, Sum, as_operator
 
 _PROBES = 4
@@ -167,7 +167,8 @@ class Judge:
         except AssertionError:
             raise
         except Exception as error:
-            if operation is not None and isinstance(error, self.refusals):
+            refusals = StructureError if operation in ("diagonal", "trace", "logdet") else self.refusals
+            if operation is not None and isinstance(error, refusals):
                 self.unavailable.add(operation)
             elif exists or not isinstance(error, np.linalg.LinAlgError):
                 raise self.fail(what, f"raised {type(error).__name__} ({error})") from error

@@ -293,3 +293,17 @@ def test_a_kronecker_product_takes_long_columns_in_either_layout(order):
     product, matrix = Kronecker(A, B), np.kron(A, B)
     assert_allclose(product @ np.asarray(X, order=order), matrix @ X, atol=1e-9)
     assert_allclose(Kronecker(B.T, A.T).T @ np.asarray(X, order=order), np.kron(B, A) @ X, atol=1e-9)
+
+
+@pytest.mark.parametrize("start", [40.0, 1990.0])
+def test_the_projector_of_an_intercept_and_a_slope_is_a_term_of_a_sum(start):
+    rows = np.arange(6000)
+    U = Selector(rows // 2000, 3, np.column_stack([np.ones(6000), start + rows % 10]))
+    assert_allclose((Identity(6000) + U @ U.pinv()).logdet(), 6 * np.log(2), rtol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e7, 1e9])
+def test_a_selector_with_columns_in_very_different_units_keeps_its_rank(unit):
+    values = np.random.default_rng(0).normal(size=(5, 2))
+    expected = np.linalg.pinv(values) / [[1.0], [unit]]
+    assert_allclose(Selector([0] * 5, 1, values * [1, unit]).pinv().to_dense(), expected, rtol=1e-6)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ecops import DataWarning
+from ecops import DataWarning, pooled
 from ecops.data._design import design
 from ecops.results._fit import Fit
 from tests.results.test_fit import BETA, COV
@@ -76,3 +76,9 @@ def test_estimates_that_do_not_match_are_refused(data, arguments, message):
     valid = {"params": [1.0, 2.0], "cov": np.eye(2), "design": design("y ~ x", data, unit="firm")}
     with pytest.raises(ValueError, match=message):
         Fit.from_estimates(**valid | arguments)
+
+
+def test_a_restriction_that_is_missing_between_commas_is_refused():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 3)), columns=["y", "x", "z"])
+    with pytest.raises(ValueError, match="cannot read the restrictions"):
+        pooled("y ~ x + z", frame.assign(unit=range(9)), unit="unit").wald("x = 0, , z = 0")

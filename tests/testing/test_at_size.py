@@ -145,3 +145,17 @@ def test_a_log_determinant_is_held_against_products_or_else_reported_unchecked()
     with pytest.raises(AssertionError, match="log-determinant"):
         check_operator(WithLogdet(np.linspace(2, 9, 4000), 0.5))
     assert "logdet" in check_operator(WithLogdet(np.geomspace(1, 1e12, 4000), 0.5)).unavailable
+
+
+@pytest.mark.parametrize("operation", ["diagonal", "trace", "logdet"])
+def test_a_failure_of_what_every_matrix_has_is_no_refusal(operation):
+    class Broken(Operator):
+        def _apply(self, X):
+            return 2 * X
+
+    def fail(self):
+        raise np.linalg.LinAlgError("a bug")
+
+    setattr(Broken, operation, fail)
+    with pytest.raises(AssertionError, match="a bug"):
+        check_operator(Broken((N, N), symmetric=True))

@@ -159,9 +159,8 @@ class FittedComponents:
         self.roots = [[root(at) for _, at in sets] for sets in model.matrices]
         self.factor, self.found, self.converged = self._factor(self.roots), found, found.converged
         if errors is None or errors.family.grid is not None:  # these searches leave the scale of Ω open
-            self.found = found._replace(
-                point=found.point.scaled(self._deviance.best_scale(self.factor.gram) / theta[0])
-            )
+            variance = self._deviance.best_scale(self.factor.gram)
+            self.found = found._replace(point=found.point.scaled(variance / theta[0]))
 
     def _maximise_with(self, errors: RowsWithErrors, reml: bool) -> LocalMaximum:
         model = WithErrors(self._model, errors)

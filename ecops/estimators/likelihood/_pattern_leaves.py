@@ -27,11 +27,12 @@ from ecops.operators import (
     without_row_scales,
 )
 
+OmegaAt = Callable[[Array], Operator]
 _MOST_EQUATIONS = 16
 
 
 def pattern_evaluator(
-    omega_at: Callable[[Array], Operator], H: Array | Operator, omega: Operator, beside: Operator
+    omega_at: OmegaAt, H: Array | Operator, omega: Operator, beside: Operator
 ) -> PatternEvaluator | None:
     """The one that suits Ω, if any does. A start such as S = I hides the structure, so it looks `beside` Ω too."""
     with suppress(Unsuited):
@@ -52,10 +53,10 @@ def pattern_evaluator(
 class PatternEvaluator(Evaluator):
     """The leaves of Ω are S and C. It raises `Unsuited` where another factor must serve."""
 
-    _rows: Integers | None = None
-
-    def __init__(self, omega_at: Callable[[Array], Operator], H: Array | Operator, patterns: Patterns) -> None:
-        self._omega_at, self._H, self._patterns = omega_at, H, patterns
+    def __init__(
+        self, omega_at: OmegaAt, H: Array | Operator, patterns: Patterns, rows: Integers | None = None
+    ) -> None:
+        self._omega_at, self._H, self._patterns, self._rows = omega_at, H, patterns, rows
         self._shape = (1, patterns.periods.n_levels, patterns.periods.n_levels)
         self._terms: list[Term] = []
         self._sums: PatternSums | None = None
@@ -73,9 +74,7 @@ class PatternEvaluator(Evaluator):
         return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 
     def at_rows(self, rows: Integers, H: Array) -> PatternEvaluator:
-        few = PatternEvaluator(self._omega_at, H, self._patterns)
-        few._rows = rows
-        return few
+        return PatternEvaluator(self._omega_at, H, self._patterns, rows)
 
     def _read(self) -> PatternSums:
         if self._rows is None:
@@ -227,7 +226,7 @@ class _SystemEvaluator(PatternEvaluator):
     So each is a unit, whose periods are the equations.
     """
 
-    def __init__(self, omega_at: Callable[[Array], Operator], H: Array | Operator, omega: Operator) -> None:
+    def __init__(self, omega_at: OmegaAt, H: Array | Operator, omega: Operator) -> None:
         first = next((part for _, part in summands(omega) if isinstance(part, Kronecker)), None)
         if first is None or (order := min(first._left.shape[0], first._right.shape[0])) > _MOST_EQUATIONS:
             raise Unsuited
