@@ -27,12 +27,12 @@ from ecops.operators import (
     without_row_scales,
 )
 
-OmegaAt = Callable[[Array], Operator]
+Omega = Callable[[Array], Operator]
 _MOST_EQUATIONS = 16
 
 
 def pattern_evaluator(
-    omega_at: OmegaAt, H: Array | Operator, omega: Operator, beside: Operator
+    omega_at: Omega, H: Array | Operator, omega: Operator, beside: Operator
 ) -> PatternEvaluator | None:
     """The one that suits Ω, if any does. A start such as S = I hides the structure, so it looks `beside` Ω too."""
     with suppress(Unsuited):
@@ -53,9 +53,7 @@ def pattern_evaluator(
 class PatternEvaluator(Evaluator):
     """The leaves of Ω are S and C. It raises `Unsuited` where another factor must serve."""
 
-    def __init__(
-        self, omega_at: OmegaAt, H: Array | Operator, patterns: Patterns, rows: Integers | None = None
-    ) -> None:
+    def __init__(self, omega_at: Omega, H: Array | Operator, patterns: Patterns, rows: Integers | None = None) -> None:
         self._omega_at, self._H, self._patterns, self._rows = omega_at, H, patterns, rows
         self._shape = (1, patterns.periods.n_levels, patterns.periods.n_levels)
         self._terms: list[Term] = []
@@ -226,7 +224,7 @@ class _SystemEvaluator(PatternEvaluator):
     So each is a unit, whose periods are the equations.
     """
 
-    def __init__(self, omega_at: OmegaAt, H: Array | Operator, omega: Operator) -> None:
+    def __init__(self, omega_at: Omega, H: Array | Operator, omega: Operator) -> None:
         first = next((part for _, part in summands(omega) if isinstance(part, Kronecker)), None)
         if first is None or (order := min(first._left.shape[0], first._right.shape[0])) > _MOST_EQUATIONS:
             raise Unsuited
