@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecops._numerics import Array, Mask, in_threads, limits
 from ecops.data._formulas import Terms
-from ecops.panel import Labels, factorize, for_lookup, is_blank, label_text, require_same_type, row_name
+from ecops.panel import LOCK, Labels, factorize, for_lookup, is_blank, label_text, require_same_type, row_name
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _NUMERAL = r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’\s\u00a0\u202f]*([eE][-+]?\d+)?[-%)$€£¥\s]*"
@@ -359,7 +359,7 @@ def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> Any:
     values = {factor.text: for_formulaic(factors[factor.text]) for factor in terms.factors}
     formula, no_columns = Formula(list(terms.parsed), _ordering="none"), pd.DataFrame(index=pd.RangeIndex(n_rows))
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), LOCK:  # formulaic parses code, and Python 3.11's parser can fail in threads
             return formula.get_model_matrix(no_columns, values, na_action="ignore")
     except FormulaicError as error:
         raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error

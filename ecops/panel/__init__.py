@@ -2,6 +2,7 @@
 
 from ecops.panel._calendar import StepLength, TimeStep, in_time_order, positions
 from ecops.panel._labels import (
+    LOCK,
     Labels,
     column_name,
     combined,

@@ -16,7 +16,7 @@ from ecops._numerics import Codes, Integers, Mask, Partition, frozen, in_threads
 from ecops._warnings import DataWarning, warn
 
 _WITH_TEXT = ("string", "mixed", "mixed-integer")
-_FILLING = threading.Lock()
+LOCK = threading.RLock()  # for calls of other libraries that threads must not make at once
 
 
 class Labels(NamedTuple):
@@ -53,7 +53,7 @@ class Labels(NamedTuple):
 
 def for_lookup(index: pd.Index) -> pd.Index:
     """The index, with its hash table made. pandas 2 makes it on first use, and lets other threads read it half full."""
-    with _FILLING:
+    with LOCK:
         if index.is_unique:
             index.get_indexer_for(index[:1].repeat(2))  # labels that equal the index would skip the table
     return index
