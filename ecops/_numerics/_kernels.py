@@ -493,7 +493,7 @@ def pivoted_roots(
 def _solve_patterns_twin(
     X: Array, patterns: Patterns, matrix: Array, inverses: Array, logdets: Array, out: Array
 ) -> None:
-    (rows, starts, present), size = patterns, len(matrix)
+    (rows, starts, present), size = patterns, matrix.shape[1]
     seen, places = present.reshape(-1, size) > 0, rows.reshape(-1, size)[starts[0] : starts[-1]]
     pairs = seen[:, :, None] & seen[:, None, :]
     blocks = np.where(pairs, matrix, np.eye(size))
@@ -511,22 +511,23 @@ def _solve_patterns_twin(
 
 @kernel_or(_solve_patterns_twin)
 def solve_patterns(
-    X: PackedMatrix, patterns: Patterns, matrix: PackedMatrix, inverses: OutStack, logdets: OutVector, out: OutMatrix
+    X: PackedMatrix, patterns: Patterns, matrix: PackedStack, inverses: OutStack, logdets: OutVector, out: OutMatrix
 ) -> None:
     """Invert the part of a T × T `matrix` that is `present` in each pattern, and apply that to its units' rows of X.
 
+    That is a stack, of one for all patterns or of one for each.
     Pattern p has the units from starts[p] to starts[p + 1], and unit i has the row rows[i·T + t] in period t. An
     inverse is padded with zeros. A part that is not positive definite has no finite `logdets`.
     """
-    (rows, starts, present), T = patterns, len(matrix)
+    (rows, starts, present), T = patterns, matrix.shape[1]
     periods = np.empty(T, dtype=np.uint32)
     for p in range(len(starts) - 1):
-        Q, size = inverses[p], 0
+        S, Q, size = matrix[min(p, len(matrix) - 1)], inverses[p], 0
         for t in range(T):
             periods[size] = t
             size += present[p * T + t]
             for s in range(T):
-                Q[t, s] = matrix[t, s] * (present[p * T + t] * present[p * T + s])
+                Q[t, s] = S[t, s] * (present[p * T + t] * present[p * T + s])
         seen, logdets[p] = periods[:size], 0.0
         for t in seen:  # Gauss–Jordan, which needs no pivoting here
             reciprocal = 1.0 / Q[t, t]

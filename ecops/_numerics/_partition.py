@@ -11,6 +11,7 @@ import scipy.sparse
 from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import is_for_twins
+from ecops._numerics._limits import check_dense
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._threads import summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
@@ -97,10 +98,17 @@ class Partition(Memo):
         ranks[self.order()] = np.arange(len(self.codes)) - np.repeat(self.starts()[:-1], self.counts)
         return ranks
 
-    def batches(self) -> Iterator[Integers]:
-        """For each size s, the (G, s) array of the rows of the G levels of that size."""
-        for size in np.unique(self.counts[self.counts > 0]):
-            yield self.order()[self.starts()[:-1][self.counts == size, None] + np.arange(size)]
+    def probes(self) -> Array:
+        """Column j marks the jth row of each level. A block diagonal matrix times these holds all its blocks."""
+        check_dense(len(self.codes) * (widest := int(self.counts.max())), "the diagonal blocks of this operator")
+        return np.eye(widest).take(self.ranks(), axis=0)
+
+    def batches(self, most_rows: int = 1 << 62) -> Iterator[Integers]:
+        """The rows as (G, s) arrays, for G levels of size s. Each has up to `most_rows`, or else one level."""
+        for size in np.unique(self.counts[self.counts > 0]).tolist():
+            starts, step = self.starts()[:-1][self.counts == size, None], max(most_rows // size, 1)
+            for first in range(0, len(starts), step):
+                yield self.order()[starts[first : first + step] + np.arange(size)]
 
     def parents(self, coarse: Partition) -> Codes | None:
         """For each level, the level of `coarse` that holds it; None unless every level lies in just one."""

@@ -17,7 +17,7 @@ from ecops.covariance._components import with_effects
 from ecops.covariance._families import NamedFamily
 from ecops.covariance._parameters import CovarianceMatrix, Parameter, Real, Space, lower_triangle, symmetric_matrix
 from ecops.covariance._processes import AR, AR1, ARMA, MA1, Exponential, Process, SeasonalAR, Unstructured, path_through
-from ecops.operators import CrossProducts, Diagonal, Operator, Selector, SharedBlocks, congruent
+from ecops.operators import CrossProducts, Diagonal, Operator, Selector, congruent
 from ecops.panel import Panel, column_name, label_text
 
 
@@ -193,8 +193,6 @@ class ErrorFamily:
             self.kinds["variance[]"] = Real(0.0, size=len(terms))
         is_few = structure.grid is not None and len(self.labels) <= thresholds.DIFFERENCED_PARAMETERS
         self.grid = (*(structure.grid or ()), *[np.zeros(1)] * len(terms)) if is_few else None
-        is_short = errors is not None and panel is not None and panel._patterns.fits_table()
-        self._z_by_period = panel._patterns.by_period(self._z) if panel and terms and is_short and not is_few else None
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_structure"}
@@ -301,12 +299,8 @@ class ErrorFamily:
         return Unstructured(matrix)._on(self.panel.periods)
 
     def operator(self, x: Array) -> Operator:
-        """D·R·D at x. Where D depends on the period alone, the units share it."""
-        errors = self._at(x)
-        if self._z_by_period is None or errors.process is None or self.panel is None:
-            return errors.operator(self.panel, self._z)
-        D = errors.deviations(self._z_by_period)
-        return SharedBlocks(self.panel._patterns, np.outer(D, D) * errors.process._between_periods(self.panel))
+        """D·R·D at x."""
+        return self._at(x).operator(self.panel, self._z)
 
     def values(self, x: Array) -> tuple[float, Array]:
         """The `multiple` of σ², and the parameters that `labels` name."""

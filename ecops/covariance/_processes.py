@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
 from ecops._numerics import Array, Integers, Partition, check_dense, frozen, small, thresholds, tolerances
-from ecops.covariance._parameters import covariance_matrix, require_semidefinite
+from ecops.covariance._parameters import covariance_matrix, require_semidefinite, symmetric_matrix, triangle
 from ecops.operators import Operator, Path, SharedBlocks, SmallBlocks, StateSpace
 from ecops.panel import Panel, for_lookup
 
@@ -45,7 +45,7 @@ class Process:
 
     def _at(self, distances: Any) -> Array:
         """The autocovariances, checked, in the shape of `distances`."""
-        places, lags = pd.factorize(distances.ravel(), sort=not self.continuous)
+        places, lags = (slice(None), distances.ravel()) if self.continuous else pd.factorize(distances.ravel(), True)
         name = f"{type(self).__name__}.autocovariance"
         values = finite_array(name, self.autocovariance(lags), [1])
         if values.shape != lags.shape:
@@ -67,8 +67,12 @@ class Process:
         if not self.continuous or len(panel.periods) <= thresholds.PATTERN_PERIODS:
             return _shared(self, panel)
         times = panel._instants[panel.time_codes]
-        units = panel.unit_selector._partition
-        return SmallBlocks.over(units, lambda rows: self._at(np.abs(times[rows, None] - times[rows][:, None])), True)
+
+        def blocks(rows: Integers) -> Array:
+            later, earlier, *_ = triangle(rows.shape[1])
+            return symmetric_matrix(self._at(np.abs(times[rows].take(later, 1) - times[rows].take(earlier, 1))))
+
+        return SmallBlocks.over(panel.unit_selector._partition, blocks, True)
 
 
 class _Arma(Process):
@@ -295,6 +299,8 @@ class Matern(Process):
     def autocovariance(self, lags: ArrayLike) -> Array:
         """The correlation at each distance in `lags`."""
         nu, z = self.nu, np.sqrt(2 * self.nu) * np.abs(lags) / self.scale
+        if nu in (0.5, 1.5, 2.5):  # the usual choices, which need no Bessel function
+            return np.exp(-z) * (1 + (nu > 1) * z * (1 + (nu > 2) / 3 * z))
         with np.errstate(all="ignore"):
             values = 2 / scipy.special.gamma(nu) * np.exp(nu * np.log(z / 2) - z) * scipy.special.kve(nu, z)
         return np.where(np.isfinite(values), values, z < 1)

@@ -1,6 +1,6 @@
 """Covariance estimators that are robust to heteroskedasticity and to correlation between rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import combinations
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, count, finite_array, real_array, require_finite, require_same_index
-from ecops._numerics import Array, Integers, Partition, StructureError, check_dense, small, thresholds, tolerances
+from ecops._numerics import Array, Partition, StructureError, check_dense, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import require_panel
@@ -213,7 +213,8 @@ class BiasReduced:
         width = crossing.shape[1] + k
         check_dense(clusters.n_levels * (width + k) * k, 'the degrees of freedom of small_sample="cr2"')
         self.meat, alone, shared = np.zeros((k, k)), [], []
-        for rows in _batches(clusters, width):
+        for rows in clusters.batches(4 * thresholds.CACHE_ENTRIES // max(width, 1)):
+            tick()
             Q = np.concatenate([crossing[rows], regressors := X[rows]], axis=2)
             if rows.shape[1] <= width:
                 adjusted = _adjusted(Q @ small.transposed(Q), regressors)
@@ -260,15 +261,6 @@ def _crossing_basis(effects: Sequence[Selector], clusters: Partition) -> Array:
     sizes = np.concatenate([small.diagonals(V._own_grams()).ravel() for V in crossing])
     root = small.root(within.gram(U), sizes, tolerances.DEPENDENT)
     return within @ (U @ root.inverse[:, root.kept])
-
-
-def _batches(clusters: Partition, width: int) -> Iterator[Integers]:
-    """The rows of clusters of one size, as many at a time as stay in the cache."""
-    for rows in clusters.batches():
-        step = max(1, 4 * thresholds.CACHE_ENTRIES // max(rows.shape[1] * width, 1))
-        for start in range(0, len(rows), step):
-            tick()
-            yield rows[start : start + step]
 
 
 def _adjusted(hats: Array, Y: Array) -> Array:

@@ -50,7 +50,18 @@ from ecops.operators._kinds import (
     side_by_side,
     solve_patterns,
 )
-from ecops.operators._rules import Form, Tangent, Term, merged, parts_of, stored, summands, tangent, without_row_scales
+from ecops.operators._rules import (
+    Form,
+    Tangent,
+    Term,
+    merged,
+    parts_of,
+    scaled_blocks,
+    stored,
+    summands,
+    tangent,
+    without_row_scales,
+)
 from ecops.operators._scipy import is_pydata_sparse
 
 __all__ = [

@@ -1,28 +1,36 @@
 """The likelihood where the units share one T × T covariance S: Ω = B(S) + U·C·U′, for a narrow U.
 
-One sweep over the patterns of periods gives the gradient in all of S and C, and another gives an information. So
-neither depends on the number of parameters. Qᵢ is the inverse of unit i's block, padded with zeros to T × T.
+One sweep over the patterns of periods gives the gradient in all of S, and another gives an information. So neither
+depends on the number of parameters. Qᵢ is the inverse of unit i's block, padded with zeros to T × T.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, Integers, Mask, Partition, check_dense, class_products, small, thresholds, tolerances
+from ecops._numerics import (
+    Array,
+    Integers,
+    Mask,
+    Partition,
+    check_dense,
+    class_products,
+    recall,
+    small,
+    thresholds,
+    tolerances,
+)
 from ecops.covariance import triangle
-from ecops.operators import CrossProducts, Patterns, Selector, Term, pattern_batches, side_by_side, solve_patterns
-
-
-class Unsuited(Exception):
-    """At this θ, Ω is not of this kind, or its factor would lose digits."""
+from ecops.estimators.likelihood._narrow_effects import NarrowFactor, Unsuited, beside_effects, flat
+from ecops.operators import CrossProducts, Patterns, Selector, Term, pattern_batches, solve_patterns
 
 
 class PatternSums(NamedTuple):
-    """The columns Z = [U, E] by unit and period, where the data are H = E + U·V for their least-squares effects V.
+    """The columns Z = [U, E] by unit and period, and V, as `beside_effects` gives them.
 
     The units of a common pattern are replaced by fewer with the same cross-products, so no θ reads their rows again.
 
@@ -40,13 +48,7 @@ class PatternSums(NamedTuple):
 
     @classmethod
     def of_units(cls, patterns: Patterns, terms: list[Term], H: Array) -> PatternSums:
-        V = np.zeros((0, H.shape[1]))
-        if terms:
-            U = side_by_side([U for term in terms for U in term.selectors]).to_dense()
-            inverse = small.root(U.T @ U).inverse
-            V = inverse @ (inverse.T @ (U.T @ H))
-            H = np.hstack([U, H - U @ V])
-        present, firsts, rows = patterns.table()
+        (H, V), (present, firsts, rows) = beside_effects(terms, H), patterns.table()
         counts = np.diff(firsts)
         heights = np.minimum(counts, present.sum(axis=1) * H.shape[1])
         starts = np.append(0, heights.cumsum()).astype(np.int32)
@@ -89,41 +91,18 @@ class PatternSums(NamedTuple):
         return 8.0 * self.Z.shape[1] * (self.Z.size + self.present.size * self.Z.shape[1])
 
 
-class Changes(NamedTuple):
-    """Ṡ and Ċ, with a leading axis for the directions."""
-
-    matrix: Array
-    core: Array
-
-
-class PatternFactor:
-    """Ω⁻¹ = B⁻¹ − B⁻¹U·K·U′B⁻¹ at one S and C.
-
-    Its derivatives are those of log|Ω| + tr(RR′G). With a = Ω⁻¹H·R for R's last column, and F for the others beside a
-    root of B⁻¹U·K·U′B⁻¹, they hold Π = B⁻¹ − FF′.
-    """
+class PatternFactor(NarrowFactor):
+    """That of one S, or of one for each batch of patterns. The changes of B are those of S."""
 
     def __init__(self, sums: PatternSums, matrix: Array, core: Array) -> None:
-        self.sums, self.matrix, self.core, width = sums, matrix, core, len(core)
-        G, self.logdet, self._inverses = np.zeros((sums.Z.shape[2],) * 2), 0.0, np.zeros(matrix.shape)
+        self.sums, self.matrix = sums, matrix
+        G, logdet, self._inverses = np.zeros((sums.Z.shape[2],) * 2), 0.0, np.zeros(matrix.shape)
         for (which, at), Z, solved, inverses, logdets in self._sweep():
             G += Z.reshape(-1, len(G)).T @ solved.reshape(-1, len(G))
-            self.logdet += float(sums.counts[at] @ logdets)
+            logdet += float(sums.counts[at] @ logdets)
             self._inverses[which] += np.tensordot(sums.counts[at], inverses, 1)
-        G_U = G[:width, :width]
-        if width and not (
-            small.is_semidefinite(core) and np.abs(core * G_U).sum(axis=1).max() < tolerances.CROSSED_RATIO
-        ):
-            raise Unsuited
-        # Written as products, so that nothing is subtracted after it is squared.
-        self._shrink = np.linalg.inv(np.eye(width) + core @ G_U)
-        self.logdet -= np.linalg.slogdet(self._shrink)[1]
-        self._K, self._in_effects = small.symmetrised(self._shrink @ core), G_U @ self._shrink
-        self._effect_sums = self._shrink.T @ (G_U @ sums.V + G[:width, width:])  # U′Ω⁻¹H
-        remainder = self._shrink @ (sums.V - core @ G[:width, width:])
-        self._outer = np.vstack([remainder, np.eye(len(G) - width)])  # Ω⁻¹H = B⁻¹Z·outer
-        self.gram = small.symmetrised(self._outer.T @ G @ self._outer + self._effect_sums.T @ core @ self._effect_sums)
-        self._last_pairs: tuple[Array, Array] | None = None
+        self._pairs: list[tuple[Array, Array]] = []
+        super().__init__(G, logdet, sums.V, core)
 
     def _sweep(self) -> Iterator[tuple[tuple[int, slice], Array, Array, Array, Array]]:
         """For a few patterns at a time: their units' Z and B⁻¹Z, and their own inverses and log-determinants."""
@@ -132,7 +111,7 @@ class PatternFactor:
             Z, starts = sums.Z[sums.starts[at.start] : sums.starts[at.stop]], sums.starts[at.start : at.stop + 1]
             X, solved = Z.reshape(-1, Z.shape[2]), np.zeros((Z.size // Z.shape[2], Z.shape[2]))
             rows = np.arange(len(X), dtype=np.int32)
-            found = solve_patterns(self.matrix[which], sums.present[at], starts - starts[0], rows, X, solved)
+            found = solve_patterns(self.matrix[[which]], sums.present[at], starts - starts[0], rows, X, solved)
             yield (which, at), Z, solved.reshape(Z.shape), *found
 
     def _sweep_again(self, weights: Array | None, with_inverses: float = 0.0) -> Array:
@@ -167,48 +146,18 @@ class PatternFactor:
         self._sweep_again(None)
         return vars(self)["_moments"]
 
-    def _low_rank(self, R: Array) -> Array:
-        """The weights on B⁻¹Z that give F, for some columns of R."""
-        of_effects = np.eye(len(self._outer), len(self.core)) @ small.root(self._K).factor.T if self.core.size else None
-        return self._outer @ R if of_effects is None else np.hstack([of_effects, self._outer @ R])
+    def _gradient(self, weights: Array) -> Callable[[Array], Array]:
+        gradient = (self._inverses - np.tensordot(self._moments, weights @ weights.T)).ravel()
+        return lambda changes: flat(changes) @ gradient
 
-    def gradients(self, R: Array) -> Changes:
-        """In S and in C."""
-        F, sums = self._low_rank(R), self._effect_sums @ R
-        return Changes(self._inverses - np.tensordot(self._moments, F @ F.T), self._in_effects - sums @ sums.T)
+    def _moves(self, weights: Array, changes: Array) -> tuple[Array, Array]:
+        residual = weights[:, None] / weights[-1]  # the same, whether or not the scale is profiled out
+        is_same = partial(np.allclose, rtol=tolerances.ROUNDING, atol=0)
+        pairs = recall(self._pairs, residual, is_same, lambda: self._sweep_again(residual), 1)
+        return weights[-1] ** 2 * _form(pairs, changes), np.tensordot(changes, self._moments @ weights, 3)
 
-    def moves(self, weights: Array, changes: Changes) -> tuple[Array, Array]:
-        """W′Ω⁻¹W and W′Ω⁻¹H, where column j of W is Ω̇ⱼΩ⁻¹H·`weights`."""
-        z, width = self._outer @ weights, len(self.core)
-        residual = z[:, None] / z[-1]  # the same, whether or not the scale is profiled out
-        if (last := self._last_pairs) is None or not np.allclose(residual, last[0], tolerances.ROUNDING, 0):
-            self._last_pairs = last = residual, self._sweep_again(residual)
-        of_blocks = np.tensordot(changes.matrix, self._moments @ z, 3)
-        of_effects = changes.core @ (self._effect_sums @ weights)
-        cross, in_effects = of_blocks[:, :width] @ self._shrink @ of_effects.T, of_blocks[:, :width]
-        with_W = z[-1] ** 2 * _form(last[1], changes.matrix) - in_effects @ self._K @ in_effects.T
-        with_W += cross + cross.T + of_effects @ self._in_effects @ of_effects.T
-        return small.symmetrised(with_W), of_blocks @ self._outer + of_effects @ self._effect_sums
-
-    def square_traces(self, R: Array, changes: Changes) -> Array:
-        """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where R has only the regressors' columns."""
-        F, sums = self._low_rank(R), self._effect_sums @ R
-        grams = np.tensordot(changes.matrix, self._moments, 3)  # Z′B⁻¹ḂB⁻¹Z
-        Y = np.eye(len(F), len(self.core)) @ self._shrink - self._outer @ R @ sums.T  # ΠU = B⁻¹Z·Y
-        low_rank, cross = flat(F.T @ grams @ F), flat(changes.core) @ flat(Y.T @ grams @ Y).T
-        in_effects = changes.core @ (self._in_effects - sums @ sums.T)
-        traces = low_rank @ low_rank.T + cross + cross.T + flat(in_effects) @ flat(small.transposed(in_effects)).T
-        return small.symmetrised(traces - 2 * _form(self._sweep_again(F, -0.5), changes.matrix))
-
-    def gram_changes(self, changes: Changes) -> Array:
-        """The derivatives of G."""
-        grams, sums = np.tensordot(changes.matrix, self._moments, 3), self._effect_sums
-        return -self._outer.T @ grams @ self._outer - sums.T @ changes.core @ sums
-
-
-def flat(stack: Array) -> Array:
-    """With a row for each entry of the leading axis."""
-    return stack.reshape(len(stack), stack[0].size)
+    def _squares(self, weights: Array, changes: Array) -> tuple[Array, Array]:
+        return -2 * _form(self._sweep_again(weights, -0.5), changes), np.tensordot(changes, self._moments, 3)
 
 
 def _form(pairs: Array, changes: Array) -> Array:

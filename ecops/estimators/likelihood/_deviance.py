@@ -187,17 +187,22 @@ class Deviance:
 
     def _exact(self, theta: Array, directions: Array, order: int) -> Derivatives | None:
         """Twice the average information, less the expected one, and a term in Ω's second derivatives."""
-        found = self.evaluator.curvature(theta, self.differences(directions, order), self.slope_root)
-        if found is None:
+        tick()
+        curvature = self.evaluator.curvature(theta, self.differences(directions, order), self.slope_root)
+        if curvature is None:
             return None
-        value, gradient, average, squares, _ = self.average(theta, directions, max(order, 2))
+        found, rest, grams = curvature
+        value, gradient, average, squares, _ = self._average(found)
         of_scale = np.outer(squares, squares) / self.df if self.profile and squares is not None else 0.0
-        return Derivatives(value, gradient, 2 * average + found[0] - of_scale, grams=found[1])
+        return Derivatives(value, gradient, 2 * average + rest - of_scale, grams=grams)
 
     def average(self, theta: Array, directions: Array, order: int = 2) -> Derivatives:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""
         tick()
-        found = self.evaluator.slopes(theta[None], self.differences(directions, order), self.slope_root, True)
+        differences = self.differences(directions, order)
+        return self._average(self.evaluator.slopes(theta[None], differences, self.slope_root, True))
+
+    def _average(self, found: Evaluation) -> Derivatives:
         (with_W, with_H), k = found.moves, self.k
         explained = with_H[:, :k] @ small.Cholesky.of(found.gram).inverse_root[0, :k, :k]
         value, squares = float(self.of(found.gram, found.logdet)[0]), with_H @ self.slope_root(found.gram)[0, :, -1]

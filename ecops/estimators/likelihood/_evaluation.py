@@ -1,7 +1,7 @@
 """All that a likelihood needs of Ω(θ) and the data H = [X, y]: G = H′Ω⁻¹H, log|Ω|, and their derivatives.
 
 An `Evaluator` turns θ into Ω and its changes Ω̇, and a factor does the rest. `SumsFactor` works on cross-products,
-`PatternFactor` on a covariance that the units share, and `RowsFactor` on any operator.
+`PatternFactor` on a covariance that the units share, `BlockFactor` on one for each, and `RowsFactor` on any operator.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, Mask, StructureError, check_dense, recall, small, thresholds
 from ecops.covariance import checked_covariance
 from ecops.estimators._quadratic_forms import projected_traces
-from ecops.operators import Form, Identity, Operator, Selector, SharedBlocks, Tangent, unit_columns, without_row_scales
+from ecops.operators import Form, Identity, Operator, Tangent, unit_columns
 
 # From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
 Root = Callable[[Array], Array]
@@ -107,8 +107,8 @@ class Evaluator:
         """tr(ΠΩ̇ᵢΠΩ̇ⱼ), where Π is Ω⁻¹ less its projection on the first k columns of H."""
         raise NotImplementedError
 
-    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Array, Array] | None:
-        """What the Hessian of the deviance has beside twice the average information, and the derivatives of G.
+    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Evaluation, Array, Array] | None:
+        """The `slopes` with their moves; what the Hessian has beside twice the average information; and Ġ, then G.
 
         It is None where they take differences of the gradient.
         """
@@ -179,18 +179,12 @@ class RowsFactor:
     def _trace(self, part: Operator) -> float:
         if part._is_diagonal:
             return float(np.einsum("i,i", self._diagonal_with(Identity(self._size)), part._diagonal()))
-        multiple, D, blocks = without_row_scales(part)
-        if not (isinstance(blocks, SharedBlocks) and self.omega._row_links().refines(blocks.patterns.units)):
-            return (self._inverse @ part).trace()
-        periods = Selector._of(blocks.patterns.periods, None if D is None else D._entries[:, None])
-        return multiple * float(np.vdot(self._gradient(periods, lambda: self._inverse.gram(periods)), blocks.matrix))
+        return (self._inverse @ part).trace()
 
     def _diagonal_with(self, A: Operator) -> Array:
-        return self._gradient(A, lambda: (A @ self._inverse).diagonal())
-
-    def _gradient(self, leaf: Operator, compute: Callable[[], Array]) -> Array:
-        """That of log|Ω| in a leaf. It is found once, however many parameters the leaf has."""
-        return recall(self._gradients, leaf, Operator._equals, compute, len(self._gradients) + 1)
+        """That of A·Ω⁻¹ is the gradient of log|Ω| in a leaf. It is found once, however many parameters that has."""
+        known = self._gradients
+        return recall(known, A, Operator._equals, lambda: (A @ self._inverse).diagonal(), len(known) + 1)
 
     def _solved(self, weights: Array) -> Array:
         check_dense(self._size * weights.shape[1], "Ω⁻¹X")

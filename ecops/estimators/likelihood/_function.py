@@ -13,11 +13,12 @@ from numpy.linalg import LinAlgError
 from ecops._numerics import Array, StructureError, constant, generic_vectors, memo_of, part_of_job, recall, thresholds
 from ecops.covariance import checked_symmetric
 from ecops.estimators._regression import regress
-from ecops.estimators.likelihood._by_pattern import Unsuited
+from ecops.estimators.likelihood._by_blocks import BlockEvaluator
 from ecops.estimators.likelihood._by_sums import LinearEvaluator, SumsFactor, linear_slopes
 from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, RowsFactor, concatenated
-from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, pattern_evaluator
-from ecops.operators import Form, Layout, Operator, StateSpace, Sums, Tangent, parts_of, tangent, without_row_scales
+from ecops.estimators.likelihood._narrow_effects import NarrowEvaluator, Unsuited
+from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, SystemEvaluator, pattern_evaluator
+from ecops.operators import Form, Layout, Operator, Sums, Tangent, parts_of, scaled_blocks, tangent
 
 # Terms may appear as their variances leave zero. A function that keeps bringing new ones has no structure to reuse.
 _MOST_LAYOUTS = 8
@@ -33,7 +34,7 @@ class FunctionEvaluator(Evaluator):
         self.omega = partial(_checked, function, self._size)
         self._layouts_left = _MOST_LAYOUTS * isinstance(H, np.ndarray)
         self._is_surveyed = isinstance(H, Operator) and H.shape[1] > thresholds.PATTERN_EFFECTS  # too wide to form
-        self._by_pattern: PatternEvaluator | None = None
+        self._by_units: NarrowEvaluator | None = None
         self._last: RowsFactor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +48,8 @@ class FunctionEvaluator(Evaluator):
 
     def subsample(self) -> tuple[FunctionEvaluator, int, int] | None:
         """Evenly spaced units, if they are a small share of all. It takes no Ω that needs a factor on the rows."""
-        units = self._by_pattern.units if self._by_pattern else self.layout.units
+        patterns = self._by_units if isinstance(self._by_units, PatternEvaluator) else None
+        units = patterns.units if patterns else self.layout.units
         if units is None or self.layout.rows is not None:
             return None
         every = max(min(self._size // thresholds.SUBSAMPLE_ROWS, units.n_levels // thresholds.SUBSAMPLE_UNITS), 1)
@@ -58,7 +60,7 @@ class FunctionEvaluator(Evaluator):
         few = FunctionEvaluator(self._function, H := regress(H).columns.of(H))  # a rare dummy may be zero there
         few.omega, few._size, few.is_differenced = self.omega, self._size, self.is_differenced
         few.layout = Layout(few.H, self.layout.terms, self.layout.links, rows)
-        few._is_surveyed, few._by_pattern = True, self._by_pattern and self._by_pattern.at_rows(rows, H)
+        few._is_surveyed, few._by_units = True, patterns and patterns.at_rows(rows, H)
         return few, len(H), H.shape[1] - 1
 
     def as_linear(self, theta: Array, directions: Array) -> Evaluator:
@@ -70,7 +72,7 @@ class FunctionEvaluator(Evaluator):
         of_process = np.zeros(len(theta), dtype=bool) if self.is_differenced is None else self.is_differenced
         moves_process = of_process @ (directions != 0)
         steps, shift = directions[:, ~moves_process].T / 2, directions @ moves_process / 2
-        if self._by_pattern or not self._layouts_left or not len(steps):
+        if self._by_units or not self._layouts_left or not len(steps):
             return self
         inside = theta + np.abs(np.sin(generic_vectors(len(steps), 1)[:, 0])) @ steps
         try:
@@ -89,15 +91,15 @@ class FunctionEvaluator(Evaluator):
         return _Linear(self, inside, slopes) if is_linear and self._adopt(layout) else self
 
     def forget(self) -> None:
-        if self._by_pattern:
-            self._by_pattern.forget()
+        if self._by_units:
+            self._by_units.forget()
         self.layout.forget()
         self._last = None
         memo_of(self.H)._memo.clear()
 
     def at(self, thetas: Array) -> Evaluation:
         self._survey(thetas[0])
-        if found := self._ask_patterns(PatternEvaluator.at, thetas):
+        if found := self._ask_units("at", thetas):
             return found
         omegas = [self.omega(theta) for theta in thetas]
         forms = [parts_of(omega) for omega in omegas]
@@ -111,40 +113,40 @@ class FunctionEvaluator(Evaluator):
     def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
         self._survey(thetas[0])
         return concatenated(
-            self._ask_patterns(PatternEvaluator.slopes, theta[None], differences, root, with_moves)
+            self._ask_units("slopes", theta[None], differences, root, with_moves)
             or self._slopes(theta, differences, root, with_moves)
             for theta in thetas
         )
 
     def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
-        if (found := self._ask_patterns(PatternEvaluator.square_traces, theta, differences, k)) is not None:
+        if (found := self._ask_units("square_traces", theta, differences, k)) is not None:
             return found
         omega, form, tangents = self.linearised(theta, differences)
         return self._on_rows(omega, form).square_traces(tangents, k)
 
-    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Array, Array] | None:
+    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Evaluation, Array, Array] | None:
         self._survey(theta)
-        return self._ask_patterns(PatternEvaluator.curvature, theta, differences, root)
+        return self._ask_units("curvature", theta, differences, root)
 
     def linearised(self, theta: Array, differences: Differences) -> tuple[Operator, Form, list[Tangent]]:
         """Ω, its parts, and Ω̇ in each direction from differences of those."""
         form = parts_of(omega := self.omega(theta))
         lines = ([form, *(parts_of(self.omega(other)) for other in line)] for line in differences.around(theta))
-        return omega, form, [tangent(forms, differences.weights) for forms in lines]
+        return omega, form, [tangent(forms, differences.weights).by_entries() for forms in lines]
 
-    def _ask_patterns(self, method: Callable[..., Any], *arguments: Any) -> Any:
+    def _ask_units(self, method: str, *arguments: Any) -> Any:
         self.has_curvature = False
         with suppress(Unsuited, StructureError), part_of_job(self._size, 0):
-            if self._by_pattern is not None:
-                found = method(self._by_pattern, *arguments)
-                self.cost, self.has_curvature = self._by_pattern.cost, True
+            if self._by_units is not None:
+                found = getattr(self._by_units, method)(*arguments)
+                self.cost, self.has_curvature = self._by_units.cost, self._by_units.has_curvature
                 return found
         return None
 
     def _survey(self, theta: Array) -> None:
-        """Find, once, whether the units share a matrix, and which parameters move a process.
+        """Find, once, which factor suits Ω. A start such as S = I hides its structure, so this looks beside it too.
 
-        A process of many parameters is read as the matrix that it gives, whose gradient takes one sweep.
+        A process of few parameters goes through its filter, in O(n). Any other is read as the blocks that it gives.
         """
         if self._is_surveyed:
             return
@@ -157,14 +159,21 @@ class FunctionEvaluator(Evaluator):
                     return self.omega(theta + sign * move)
             return omega
 
-        self._by_pattern, self._is_surveyed = pattern_evaluator(self.omega, self.H, omega, beside(moves)), True
-        form = Form() if self._by_pattern or not self._layouts_left else parts_of(omega)
-        if len(form.others) == 1 and isinstance(process := without_row_scales(form.others[0])[2], StateSpace):
-            moving = np.array([not Layout.share_base(form, parts_of(beside(move))) for move in np.diag(moves)])
+        other, self._is_surveyed = beside(moves), True
+        with suppress(Unsuited):
+            self._by_units = SystemEvaluator(self.omega, self.H, other)
+            return
+        here, there = parts_of(omega), parts_of(other)
+        if self._layouts_left and (series := Layout.series_of(there)):
+            moving = np.array([not Layout.share_base(here, parts_of(beside(move))) for move in np.diag(moves)])
             if moving.sum() <= thresholds.DIFFERENCED_PARAMETERS:
-                self.layout, self.is_differenced = Layout(self.H, links=process.path.series), moving
-            elif process.as_shared:
-                self._by_pattern = PatternEvaluator(self.omega, self.H, process.as_shared().patterns)
+                self.layout, self.is_differenced = Layout(self.H, links=series), moving
+                return
+        self._by_units = pattern_evaluator(self.omega, self.H, here, there)
+        if self._by_units is None and there.others:
+            units = min((scaled_blocks(part)[2]._row_links() for part in there.others), key=lambda it: it.n_levels)
+            if units.n_levels > 1 and units.counts.max() <= thresholds.PATTERN_PERIODS:
+                self._by_units = BlockEvaluator(self.omega, self.H, units)
 
     def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
         omega, form, tangents = self.linearised(theta, differences)
@@ -207,7 +216,7 @@ class FunctionEvaluator(Evaluator):
         return last
 
     def explain(self, theta: Array) -> str:
-        if found := self._ask_patterns(lambda patterns: patterns.explain(theta)):
+        if found := self._ask_units("explain", theta):
             return found
         self._last = None
         differences = Differences(np.diag(np.abs(theta) + _NUDGE), 2.0**-20, 2)

@@ -4,42 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import combinations_with_replacement, product
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ecops._numerics import Array, Integers, Partition, generic_vectors, small, spans, thresholds, tolerances
-from ecops.estimators.likelihood._by_pattern import Changes, PatternFactor, PatternSums, Unsuited, flat
-from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, concatenated
-from ecops.operators import (
-    Form,
-    Kronecker,
-    Operator,
-    Patterns,
-    SharedBlocks,
-    StateSpace,
-    Term,
-    merged,
-    parts_of,
-    summands,
-    without_row_scales,
-)
+from ecops._numerics import Array, Integers, Partition, generic_vectors, thresholds, tolerances
+from ecops.estimators.likelihood._by_pattern import PatternFactor, PatternSums
+from ecops.estimators.likelihood._evaluation import Differences, Evaluator
+from ecops.estimators.likelihood._narrow_effects import Changes, NarrowEvaluator, Omega, Unsuited
+from ecops.operators import Form, Kronecker, Operator, Patterns, SharedBlocks, merged, parts_of, scaled_blocks, summands
 
-Omega = Callable[[Array], Operator]
 _MOST_EQUATIONS = 16
 
 
-def pattern_evaluator(
-    omega_at: Omega, H: Array | Operator, omega: Operator, beside: Operator
-) -> PatternEvaluator | None:
-    """The one that suits Ω, if any does. A start such as S = I hides the structure, so it looks `beside` Ω too."""
-    with suppress(Unsuited):
-        return _SystemEvaluator(omega_at, H, beside)
-    here, there = parts_of(omega), parts_of(beside)
-    others = (without_row_scales(part)[2] for part in there.others)
-    found = [blocks.patterns for blocks in others if isinstance(blocks, SharedBlocks)]
+def pattern_evaluator(omega_at: Omega, H: Array | Operator, here: Form, there: Form) -> PatternEvaluator | None:
+    """The one for Ω at two nearby points, if its units share a matrix."""
+    found = [A.patterns for _, _, A in map(scaled_blocks, there.others) if isinstance(A, SharedBlocks)]
     for term in there.terms:
         is_new = not any(known.has_columns(term.selectors) for known in here.terms)
         if is_new and term.levelwise and (values := term.selector.values) is not None:
@@ -47,29 +28,28 @@ def pattern_evaluator(
             keys = (values * generic_vectors(values.shape[1], 1).T).sum(axis=1) + there.diagonal
             codes, distinct = pd.factorize(keys)
             found.append(Patterns(term.partition, Partition(codes, len(distinct))))
-    return PatternEvaluator(omega_at, H, found[0]) if found and found[0].fits_table() else None
+    with suppress(Unsuited):
+        if found and found[0].fits_table():
+            PatternEvaluator(omega_at, H, found[0])._leaves_of(there, np.inf)
+            return PatternEvaluator(omega_at, H, found[0])
+    return None
 
 
-class PatternEvaluator(Evaluator):
-    """The leaves of Ω are S and C. It raises `Unsuited` where another factor must serve."""
+class PatternEvaluator(NarrowEvaluator):
+    """The leaves of Ω are S and C. H has only its `rows`, if it is a subsample.
+
+    Attributes:
+        units: Those that a subsample keeps whole, if most are read again for each θ.
+    """
+
+    has_curvature = True
+    units: Partition | None = None
 
     def __init__(self, omega_at: Omega, H: Array | Operator, patterns: Patterns, rows: Integers | None = None) -> None:
-        self._omega_at, self._H, self._patterns, self._rows = omega_at, H, patterns, rows
-        self._shape = (1, patterns.periods.n_levels, patterns.periods.n_levels)
-        self._terms: list[Term] = []
-        self._sums: PatternSums | None = None
-        self._last: PatternFactor | None = None
+        super().__init__(omega_at, H)
+        self._rows = rows
+        self._patterns, self._shape = patterns, (1, patterns.periods.n_levels, patterns.periods.n_levels)
         self._known: dict[int, tuple[Array, Array]] = {}
-
-    @property
-    def units(self) -> Partition | None:
-        """If most of them are read again for each θ."""
-        is_read = self._sums is not None and 4 * len(self._sums.Z) > self._patterns.units.n_levels > 1
-        return self._patterns.units if is_read else None
-
-    @property
-    def _array(self) -> Array:
-        return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 
     def at_rows(self, rows: Integers, H: Array) -> PatternEvaluator:
         return PatternEvaluator(self._omega_at, H, self._patterns, rows)
@@ -82,18 +62,20 @@ class PatternEvaluator(Evaluator):
         return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array)
 
     def _leaves(self, theta: Array) -> Array:
-        """S and C, flat. What a unit has by period alone becomes part of S."""
-        form, patterns, others = parts_of(self._omega_at(theta)), self._patterns, []
+        return self._leaves_of(parts_of(self._omega_at(theta)), tolerances.FOLDED_RATIO)
+
+    def _leaves_of(self, form: Form, ratio: float) -> Array:
+        """S and C, flat. What a unit has by period alone becomes part of S, unless it is `ratio` times the rest."""
+        patterns, others = self._patterns, []
         if (variances := patterns.by_period(form.diagonal)) is None:
             raise Unsuited
         matrix = np.diag(variances)
-        for scale, D, blocks in map(without_row_scales, form.others):
-            blocks = blocks.as_shared() if isinstance(blocks, StateSpace) and blocks.as_shared else blocks
+        for scale, D, blocks in map(scaled_blocks, form.others):
             deviations = patterns.by_period(D._entries if D else 1.0)
             if not (isinstance(blocks, SharedBlocks) and blocks.patterns.equals(patterns)) or deviations is None:
                 raise Unsuited
             matrix += scale * np.outer(deviations, deviations) * blocks.matrix
-        largest = tolerances.FOLDED_RATIO * matrix.diagonal().max()
+        largest = matrix.diagonal().max()
         for term in form.terms:
             is_on_units = term.levelwise and len(term.core) == 1 and term.partition.equals(patterns.units)
             values = 1.0 if term.selector.values is None else term.selector.values
@@ -101,23 +83,9 @@ class PatternEvaluator(Evaluator):
                 matrix += (Z := Z.reshape(len(matrix), -1)) @ term.core[0] @ Z.T
             else:
                 others.append(term)
-        if matrix.diagonal().max() > largest:
+        if matrix.diagonal().max() / ratio > largest:
             raise Unsuited
-        return np.append(matrix, self._core(others))
-
-    def _core(self, terms: list[Term]) -> Array:
-        """C, on the columns of every term that has been seen."""
-        for term in terms:
-            if not any(held.has_columns(term.selectors) for held in self._terms):
-                if term.width + sum(held.width for held in self._terms) > thresholds.PATTERN_EFFECTS:
-                    raise Unsuited
-                self._terms, self._sums = [*self._terms, term], None
-        places = spans(held.width for held in self._terms)
-        core = np.zeros((places[-1].stop if places else 0,) * 2)
-        for (held, at), term in product(zip(self._terms, places, strict=True), terms):
-            if held.has_columns(term.selectors):
-                core[at, at] += term.full_core()
-        return core
+        return np.append(matrix, self._cores([others]))
 
     def _all_leaves(self, thetas: Array) -> Array:
         """A term may appear at a later point, and the earlier ones then need its place."""
@@ -130,9 +98,10 @@ class PatternEvaluator(Evaluator):
         return Changes(matrix.reshape(*stack, *self._shape), core.reshape(*stack, width, width))
 
     def _factor(self, theta: Array) -> PatternFactor:
-        leaves = self._apart(self._leaves(theta))
+        leaves, units = self._apart(self._leaves(theta)), self._patterns.units
         if self._sums is None:
             self._sums, self._last = self._read(), None
+        self.units = units if 4 * len(self._sums.Z) > units.n_levels > 1 else None
         self.cost = thresholds.CALL_COST + self._sums.cost
         if (last := self._last) is None or not all(map(np.array_equal, leaves, (last.matrix, last.core))):
             self._last = last = PatternFactor(self._sums, *leaves)
@@ -156,31 +125,16 @@ class PatternEvaluator(Evaluator):
         self._known[differences.order] = directions, slopes
         return self._apart(slopes)
 
-    def at(self, thetas: Array) -> Evaluation:
-        factors = map(self._factor, thetas)
-        return concatenated(Evaluation(factor.gram[None], np.array([factor.logdet])) for factor in factors)
+    def _is_linear(self, theta: Array, differences: Differences) -> bool:
+        with suppress(ValueError):
+            move = differences.directions @ _generic(differences)
+            line = self._all_leaves(theta + np.arange(3)[:, None] * move.T / 8)
+            return _is_small(np.diff(line, 2, axis=0), line, tolerances.SHORT_SUM)
+        return False
 
-    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        (theta,) = thetas
-        changes, factor = self._changes(theta, differences), self._factor(theta)
-        R = root(factor.gram[None])[0]
-        moves = factor.moves(R[:, -1], changes) if with_moves else None
-        gradient = np.hstack([flat(change) for change in changes]) @ np.append(*factor.gradients(R))
-        return Evaluation(factor.gram[None], np.array([factor.logdet]), np.array([gradient]), moves)
-
-    def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
-        changes, factor = self._changes(theta, differences), self._factor(theta)
-        root = small.Cholesky.of(factor.gram[None]).inverse_root[0]
-        return factor.square_traces(root[:, :k], changes)
-
-    def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Array, Array]:
-        changes = self._changes(theta, differences._replace(order=max(differences.order, 2)))
-        factor = self._factor(theta)
-        R = root(factor.gram[None])[0]
-        factor.moves(R[:, -1], changes)  # the average information comes next, and its sweep serves the gradient too
-        bending = self._bending(theta, differences, np.append(*factor.gradients(R)))
-        grams = np.concatenate([factor.gram_changes(changes), factor.gram[None]])
-        return bending - factor.square_traces(R[:, :-1], changes), grams
+    def _rises(self, theta: Array, points: Array, gradient: Callable[[Changes], Array]) -> Array:
+        centre = self._leaves(theta)
+        return np.concatenate([gradient(self._apart(self._leaves(point)[None] - centre)) for point in points])
 
     def explain(self, theta: Array) -> str:
         sums = self._factor(theta).sums
@@ -192,32 +146,8 @@ class PatternEvaluator(Evaluator):
             f"A step costs three sweeps of about {self.cost:.0e} multiplications, whatever the number of parameters."
         )
 
-    def forget(self) -> None:
-        self._sums = self._last = None
 
-    def _bending(self, theta: Array, differences: Differences, gradient: Array) -> Array:
-        """The leaves' second derivatives, times the `gradient` in them."""
-        differences = differences._replace(step=max(differences.step, 2.0 ** (-7 if differences.order > 2 else -9)))
-        found, move = np.zeros((differences.directions.shape[1],) * 2), differences.directions @ _generic(differences)
-        with suppress(ValueError):
-            line = self._all_leaves(theta + np.arange(3)[:, None] * move.T / 8)
-            if _is_small(np.diff(line, 2, axis=0), line, tolerances.SHORT_SUM):
-                return found
-        weights, centre = differences.weights, self._leaves(theta)
-
-        def rises(points: Array) -> Array:
-            leaves = self._all_leaves(points.reshape(-1, len(theta)))
-            return ((leaves - centre) @ gradient).reshape(points.shape[:-1])
-
-        lines = differences.around(theta)
-        along = rises(lines)
-        for j, k in combinations_with_replacement(range(len(found)), 2):
-            mixed = rises(lines[j, :, None] + (lines[k] - theta)) - along[j, :, None] - along[k]
-            found[j, k] = found[k, j] = weights @ mixed @ weights
-        return found
-
-
-class _SystemEvaluator(PatternEvaluator):
+class SystemEvaluator(PatternEvaluator):
     """Ω = Σⱼ Aⱼ⊗Ωⱼ for a few equations, where each Ωⱼ is c·I plus effects. The rows are read once.
 
     Turned into their within and between parts, the rows of an equation are independent but for the narrower effects.

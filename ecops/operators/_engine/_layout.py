@@ -59,6 +59,13 @@ class Layout:
         return first if first and first.counts.max() <= thresholds.PATTERN_PERIODS else self.links
 
     @staticmethod
+    def series_of(form: Form) -> Partition | None:
+        """Those of its B, if that is a process with a filter."""
+        base = _scale_and_base(form)[1]
+        process = base and without_row_scales(base)[2]
+        return process.path.series if isinstance(process, StateSpace) else None
+
+    @staticmethod
     def share_base(one: Form, other: Form) -> bool:
         """Whether they have the same B."""
         return _is_same(_scale_and_base(one)[1], _scale_and_base(other)[1])
@@ -148,10 +155,14 @@ def _scale_and_base(form: Form) -> tuple[float, Operator | None]:
     """σ² and B, for the part σ²B that is no term. None stands for I."""
     if not form.others and not np.ptp(form.diagonal):
         return float(np.ravel(form.diagonal)[0]), None
-    if len(form.others) == 1 and not form.has_diagonal:
-        return unscaled(form.others[0])
+    if len(form.others) == 1:
+        scale, base = unscaled(form.others[0])
+        if not form.has_diagonal:
+            return scale, base
+        if isinstance(base, StateSpace) and (noisy := base._shifted(form.diagonal / scale)):
+            return scale, noisy
     size = form.others[0].shape[0] if form.others else np.size(form.diagonal)
-    return 1.0, Tangent(form._replace(terms=()), [], []).operator(size)
+    return 1.0, Tangent(form._replace(terms=())).operator(size)
 
 
 def _is_same(one: Operator | None, other: Operator | None) -> bool:

@@ -98,9 +98,9 @@ def absorbed(base: Operator, terms: Sequence[Term], on_trust: bool = False) -> A
         crowded = bool(others) and min(term.width, others[0].width) > thresholds.NARROW
         blocks = None
         if base._is_diagonal and (height <= 1 or crowded or not base._is_definite()):
-            blocks = term.as_blocks()._shifted(base._diagonal())
+            blocks = SmallBlocks.over(term.partition, term.blocks)._shifted(base._diagonal())
         elif crowded and isinstance(unscaled(base)[1], SmallBlocks):
-            blocks = _stored_blocks(total([base, term.as_blocks()]))
+            blocks = _stored_blocks(total([base, SmallBlocks.over(term.partition, term.blocks)]))
         # A negative term that would leave next to nothing of the base stays a term, which can be eliminated last.
         reduced = blocks
         if blocks and not term.is_semidefinite:

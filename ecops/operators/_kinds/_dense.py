@@ -203,11 +203,7 @@ class SmallBlocks(_Explicit):
     @classmethod
     def probed(cls, operator: Operator, partition: Partition) -> SmallBlocks:
         """The blocks of an operator that is block diagonal over `partition`: one product finds all first columns."""
-        size, widest = len(partition.codes), int(partition.counts.max())
-        check_dense(size * widest, "the diagonal blocks of this operator")
-        probes = np.zeros((size, widest))
-        probes[np.arange(size), partition.ranks()] = 1.0
-        columns = operator._apply(probes)
+        columns = operator._apply(partition.probes())
         return cls.over(partition, lambda rows: columns[rows, : rows.shape[1]], operator.symmetric or None)
 
     def _by_block(self, by_row: Array) -> list[Array]:

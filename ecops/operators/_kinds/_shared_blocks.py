@@ -77,7 +77,7 @@ def solve_patterns(
     matrix: Array, present: Mask, starts: Codes, rows: Codes, X: Array, out: Array
 ) -> tuple[Array, Array]:
     """Write B⁻¹X to `out` for the units of some patterns. It returns each pattern's inverse and log-determinant."""
-    inverses, logdets = np.empty((len(present), *matrix.shape)), np.empty(len(present))
+    inverses, logdets = np.empty((len(present), *matrix.shape[1:])), np.empty(len(present))
     kernels.solve_patterns(X, (rows.ravel(), starts, present.astype(np.int32).ravel()), matrix, inverses, logdets, out)
     if not np.isfinite(logdets).all():
         raise LinAlgError("the covariance of some unit's rows is not positive definite")
@@ -87,7 +87,8 @@ def solve_patterns(
 class SharedBlocks(LazyAlias):
     """The entry of two rows of one unit is that of their periods in the symmetric T × T `matrix`.
 
-    A solve costs O(T³) for each pattern, and O(T²) for each unit. Other operations form each unit's block.
+    A product costs O(T²) for each unit, and a solve O(T³) more for each pattern.
+    Other operations form each unit's block.
     """
 
     def __init__(self, patterns: Patterns, matrix: Array) -> None:
@@ -100,12 +101,24 @@ class SharedBlocks(LazyAlias):
             self.patterns.units, lambda rows: self.matrix[periods[rows][:, :, None], periods[rows][:, None, :]], True
         )
 
+    def _apply(self, X: Array) -> Array:
+        if not self.patterns.fits_table():
+            return super()._apply(X)
+        units, periods = self.patterns.units, self.patterns.periods
+        cells = units.codes * np.intp(periods.n_levels) + periods.codes
+        table = np.zeros((X.shape[1], units.n_levels * periods.n_levels))
+        table[:, cells] = X.T
+        return (table.reshape(-1, periods.n_levels) @ self.matrix).reshape(table.shape).take(cells, axis=1).T
+
+    _apply_transpose = _apply
+    _gram = Operator._gram
+
     def solve_with_logdet(self, X: Array) -> tuple[Array, float]:
         present, starts, rows = self.patterns.table()
         X, solved, logdet = np.ascontiguousarray(X), np.empty(X.shape), 0.0
         for at in pattern_batches(starts):
             units = starts[at.start : at.stop + 1]
-            logdet += float(np.diff(units) @ solve_patterns(self.matrix, present[at], units, rows, X, solved)[1])
+            logdet += float(np.diff(units) @ solve_patterns(self.matrix[None], present[at], units, rows, X, solved)[1])
         return solved, logdet
 
     @cached_property

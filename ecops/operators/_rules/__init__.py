@@ -1,6 +1,6 @@
 """The normal form, a base plus terms U·C·U′, with the rules that find it; Gram matrices; derivatives."""
 
-from ecops.operators._rules._derivatives import Tangent, parts_of, tangent, without_row_scales
+from ecops.operators._rules._derivatives import Tangent, parts_of, scaled_blocks, tangent, without_row_scales
 from ecops.operators._rules._gram import cross_product
 from ecops.operators._rules._loops import Sequenced, simplified
 from ecops.operators._rules._normal_form import Form, normal_form, plain, rewritten, without_removed

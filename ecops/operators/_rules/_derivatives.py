@@ -21,6 +21,7 @@ from ecops.operators._kinds import (
     SharedBlocks,
     SmallBlocks,
     Sparse,
+    StateSpace,
     principal_part,
 )
 from ecops.operators._rules._normal_form import Form, _dense_form, added, normal_form
@@ -60,6 +61,12 @@ def without_row_scales(operator: Operator) -> tuple[float, Diagonal | None, Oper
     return (multiple, D, A) if isinstance(D, Diagonal) else (multiple, None, inner)
 
 
+def scaled_blocks(operator: Operator) -> tuple[float, Diagonal | None, Operator]:
+    """The same, with a process on few periods as one covariance between them."""
+    multiple, D, A = without_row_scales(operator)
+    return multiple, D, A.as_shared() if isinstance(A, StateSpace) and A.as_shared else A
+
+
 class Tangent(NamedTuple):
     """A sum of three kinds of summand.
 
@@ -69,8 +76,8 @@ class Tangent(NamedTuple):
     """
 
     parts: Form
-    changing: list[Operator]
-    by_row: list[tuple[Array, Operator]]
+    changing: Sequence[Operator] = ()
+    by_row: Sequence[tuple[Array, Operator]] = ()
 
     def summands(self, size: int) -> list[Operator]:
         parts = self.parts
@@ -82,6 +89,12 @@ class Tangent(NamedTuple):
     def operator(self, size: int) -> Operator:
         halves = [Diagonal._of(weights) @ A for weights, A in self.by_row]
         return total([*self.summands(size), *halves, *(half.T for half in halves)] or [0.0 * Identity(size)])
+
+    def by_entries(self) -> "Tangent":
+        """With the `changing` operands summed, if they store their entries. A filter is cheaper to factorise again."""
+        if not self.changing or (entries := _by_entries(self.changing)) is None:
+            return self
+        return Tangent(self.parts._replace(others=[*self.parts.others, entries]), (), self.by_row)
 
     def formed(self, size: int) -> Operator:
         """The operator, with what cancels taken out entry by entry if that can be done."""
@@ -117,8 +130,6 @@ def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
     for other, scales in others:
         if slope := float(_difference(scales, weights)):
             (steady if scales[1:].all() else changing).append(slope * other)
-    if changing and (entries := _by_entries(changing)) is not None:
-        steady, changing = [*steady, entries], []
     is_steady = all(np.array_equal(form.diagonal, forms[0].diagonal) for form in forms[1:])
     diagonal = 0.0 if is_steady else _difference([form.diagonal for form in forms], weights)
     return Tangent(Form(diagonal, steady, steady_terms), changing, by_row)
@@ -189,8 +200,7 @@ def _difference(values: Sequence[Array | float] | Array, weights: Array) -> Arra
     return result
 
 
-def _by_entries(operands: list[Operator]) -> Operator | None:
-    """Their sum, if they store their entries. A filter does not, and is cheaper to factorise again."""
+def _by_entries(operands: Sequence[Operator]) -> Operator | None:
     whole, size = total(operands), operands[0].shape[0]
     if all(operand._is_dense() for operand in operands):
         check_dense(size**2, "the derivative of this covariance")

@@ -24,7 +24,7 @@ from ecops.operators._kinds import (
     Kronecker,
     PowerOf,
     Selector,
-    SmallBlocks,
+    SharedBlocks,
     Sparse,
     SparseInverse,
     as_csr,
@@ -135,11 +135,10 @@ class Term:
         check_width(self.width)
         return Term((thin(self.U.to_dense()),), self.full_core()[None])
 
-    def as_blocks(self) -> SmallBlocks:
-        values, codes, cores = self.selector._values, self.partition.codes, self.level_cores()
-        return SmallBlocks.over(
-            self.partition, lambda rows: values[rows] @ cores[codes[rows[:, 0]]] @ small.transposed(values[rows])
-        )
+    def blocks(self, rows: Integers) -> Array:
+        """The entries among the rows of each of some levels, which are the rows of the array `rows`."""
+        values, cores = self.selector._values[rows], self.level_cores()[self.partition.codes[rows[:, 0]]]
+        return small.times(small.times(values, cores), small.transposed(values))
 
     def at_rows(self, rows: Integers | None, scale: Array | None) -> Term:
         """F·term·F′, where row r of F is `scale[r]` times the unit vector of `rows[r]`."""
@@ -356,7 +355,7 @@ def _opened(operator: Operator, scale: float) -> list[Multiple]:
     for number, summand in summands(operator, scale):
         parts = summand._congruence() if isinstance(summand, Product) and len(summand.factors) == 3 else None
         F = parts[0] if parts and isinstance(parts[1], Sum | Alias) else None
-        if isinstance(summand, Alias) and not isinstance(summand, PowerOf | TermSum):
+        if isinstance(summand, Alias) and not isinstance(summand, PowerOf | SharedBlocks | TermSum):
             found += _opened(summand._expression, number)
         elif parts and F and (F._entry_columns() is not None or _is_plainly_sparse(F)):
             found += [(multiple, congruent(F, part)) for multiple, part in _opened(parts[1], number)]
