@@ -67,8 +67,8 @@ CHECKED_DENSE = 3000
 GRID_COST, DIFFERENCED_COST, BECK_KATZ_COST = 2e8, 2e6, 1e12
 # A call of a user's covariance function takes about as long as this many.
 CALL_COST = 3e6
-# Units that share a covariance between up to this many periods are taken by pattern; in a likelihood, beside other
-# effects of up to this width. This many units are worked on at once.
+# A unit with up to this many periods is short: its block is dense, and taken by pattern if the units share it. In a
+# likelihood, that is beside other effects of up to this width. This many units are worked on at once.
 PATTERN_PERIODS, PATTERN_EFFECTS, PATTERN_UNITS = 64, 64, 1024
 # The likelihood is differenced in up to this many parameters of the disturbances' covariance.
 DIFFERENCED_PARAMETERS = 3

@@ -33,6 +33,8 @@ MARGIN = 1e-3
 # The share of a column's square that earlier columns must leave: for its Cholesky factor to keep twelve digits, and
 # for the column to be left as it is when others are orthogonalised.
 WELL_CONDITIONED, NEARLY_ORTHOGONAL = 1e-4, 0.1
+# In a pseudo-inverse, units of measurement count only where columns differ in length by more than this factor.
+UNLIKE_UNITS = 300.0
 # Two estimators whose variances differ by less than this share are equally efficient.
 SAME_VARIANCE = 1e-8
 # A sandwich variance below this share of the classical one is rounding.
@@ -53,7 +55,7 @@ SAME_DEVIANCE = 1e-6
 DIFFERENCE_STEP, WIDE_STEP, NEAR_ZERO = 1e-4, 1e-3, 1e-3
 # The least eigenvalue of an information with unit diagonal: that calls for a closer look, and that then counts as 0.
 WEAKLY_IDENTIFIED, UNIDENTIFIED = 1e-2, 1e-6
-# Effects may exceed the disturbances by these factors before a likelihood by patterns would lose digits: those of a
+# Effects may exceed the disturbances by these factors before a likelihood by dense blocks would lose digits: those of a
 # unit, which join its block, and the others, summed over their rows.
 FOLDED_RATIO, CROSSED_RATIO = 1e3, 1e7
 # tanh(7).

@@ -29,10 +29,11 @@ def test_a_process_alone_and_its_inverse_have_every_operation(data, panel):
 @given(long_panels, st.sampled_from([0.999, -0.999, -0.5]))
 def test_the_ar1_whitener_is_that_of_prais_and_winsten_with_gaps(panel, rho):
     x, years = np.sin(np.arange(panel.n_obs) + 1.0), np.asarray(panel.periods)[panel.time_codes]
-    expected = np.empty(panel.n_obs)
+    gaps = np.subtract.outer(years, years)[np.equal.outer(panel.unit_codes, panel.unit_codes)]
+    expected, step = np.empty(panel.n_obs), (panel.n_periods > 2 and np.gcd.reduce(gaps)) or 1
     for unit in range(panel.n_units):
         rows = np.flatnonzero(panel.unit_codes == unit)
         rows = rows[np.argsort(years[rows])]
-        decay = np.append(0.0, rho ** np.diff(years[rows]))
+        decay = np.append(0.0, rho ** (np.diff(years[rows]) // step))
         expected[rows] = (x[rows] - decay * np.roll(x[rows], 1)) * np.sqrt((1 - rho**2) / (1 - decay**2))
     assert_allclose(ecops.error_components(panel, errors=ecops.AR1(rho)).whitener() @ x, expected, atol=1e-10)

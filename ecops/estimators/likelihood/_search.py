@@ -87,7 +87,7 @@ class Search:
         deviance, starts = self._deviance, []
         with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
             # With very many parameters, the maximum of a subsample is a worse start than a guess from all the rows.
-            if (few := deviance.subsample()) is None or self._space.is_free.sum() ** 2 > few.n_obs:
+            if self._space.is_free.sum() ** 2 > thresholds.SUBSAMPLE_ROWS or (few := deviance.subsample()) is None:
                 return []
             for found in self._distinct(search(Search(few, self._space, self._grid))):
                 start, of_process = Point.at(self._space, found.theta), deviance.evaluator.is_differenced
@@ -136,7 +136,7 @@ class Search:
 
         if self._grid is not None:
             maxima = _scanned(maxima[0].theta, others, self._grid, given) or maxima
-        for j in np.flatnonzero(is_scanned & (self._grid is None)).tolist():
+        for j in np.flatnonzero(is_scanned).tolist() if self._grid is None else ():
             grid = _CORRELATIONS.clip(space.low[j], space.high[j]) if space.is_correlation[j] else wide_grid(space, j)
             maxima = _scanned(best(maxima).theta, [j], [np.unique(grid)], given) or maxima
         return [Point.at(space, maximum.theta) for maximum in maxima]

@@ -165,9 +165,9 @@ class Selector(Operator):
     def _pinv(self) -> Operator:
         """(U′U)⁺U′ lets U·U⁺ be seen as a term, but it squares the condition number of each level."""
         stacks = self._by_level()._stacks if self._q > 1 else []
-        # Units of measurement, as of a year beside an intercept, count only where they differ by more than 300.
         lengths = [np.linalg.norm(V, axis=1, keepdims=True) + np.finfo(float).tiny for V in stacks]
-        scaled = (V / L.clip(L.max(axis=2, keepdims=True) / 300) for V, L in zip(stacks, lengths, strict=True))
+        units = (L.clip(L.max(axis=2, keepdims=True) / tolerances.UNLIKE_UNITS) for L in lengths)
+        scaled = map(np.divide, stacks, units)
         if any(np.linalg.norm(small.pinv(V), axis=(1, 2)).max() > 1 / tolerances.WELL_CONDITIONED for V in scaled):
             return self._by_level().pinv()
         return block_diagonal(self._own_grams(), symmetric=True).pinv() @ self.T
