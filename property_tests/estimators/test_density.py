@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -65,6 +65,7 @@ def test_derivatives_of_the_covariance(seed, base, terms, on_boundary):
 
 @fewer
 @given(seed=seeds, base=bases, terms=some_terms, reml=st.booleans(), is_shared=st.booleans())
+@example(seed=12535, base="matern", terms=["loadings"], reml=False, is_shared=False)
 def test_a_transform(seed, base, terms, reml, is_shared):
     """A has two parameters of its own, and may share the first of Ω."""
     omega, twin, theta = (study := Study(seed)).model(base, terms, False)

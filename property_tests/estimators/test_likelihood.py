@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ecops
+from ecops._numerics import thresholds
+from ecops.estimators.likelihood._by_blocks import BlockEvaluator
 from ecops.operators import (
     BlockDiagonal,
     CrossProducts,
@@ -112,6 +115,15 @@ class Study:
                 lambda p: np.outer(D(p), D(p)) * twin(p[:-2]),
             )
 
+        def noisy(name):
+            points, _, operator, twin = self.bases[name]
+            return (
+                [[*point, 0.4] for point in points],
+                [[*points[0], 0.0]],
+                lambda p: operator(p[:-1]) + p[-1] * Identity(n),
+                lambda p: twin(p[:-1]) + p[-1] * eye,
+            )
+
         times = t + rng.uniform(0, 0.9, n)
         visits, distances = ecops.Panel(i, times), np.abs(times[:, None] - times)
         self.bases = {
@@ -141,7 +153,8 @@ class Study:
                 lambda p: p[0] * powers(p[1], lags) * unit / (1 - p[1] ** 2),
             ),
         }
-        self.bases |= {f"scaled {name}": scaled(name) for name in ("process", "unstructured")}
+        self.bases |= {f"scaled {name}": scaled(name) for name in ("process", "unstructured", "exponential", "matern")}
+        self.bases |= {f"noisy {name}": noisy(name) for name in ("process", "matern", "scaled process")}
         self.terms = {
             "unit": ([[0.5], [30.0]], [[0.0]], lambda p: p[0] * D1 @ D1.T, lambda p: p[0] * unit),
             "time": ([[0.2]], [[0.0]], lambda p: p[0] * D2 @ D2.T, lambda p: p[0] * time),
@@ -219,10 +232,20 @@ seeds, SAMPLE = st.integers(0, 2**32 - 1), Study(0)
 some_terms = st.lists(st.sampled_from(list(SAMPLE.terms)), unique=True, max_size=2)
 
 
+@pytest.fixture(scope="module")
+def irregular_times():
+    """The visits have more distinct times than a shared matrix may, as those of a real study do."""
+    with mock.patch.object(thresholds, "PATTERN_PERIODS", T):
+        yield
+
+
+pytestmark = pytest.mark.usefixtures("irregular_times")
+OWN_BLOCKS = "Each unit has a dense block of its own, of up to 5 rows"
 BASES = {
-    "sums": ["identity", "logarithm", "process", "exponential"],
+    "sums": ["identity", "logarithm", "process", "exponential", "noisy process"],
     "patterns": ["unstructured", "kron", "principal part"],
     "rows": ["strata", "blocks", "matern", "scaled process", "scaled unstructured"],
+    "blocks": ["scaled exponential", "scaled matern", "noisy matern", "noisy scaled process"],
 }
 
 
@@ -243,6 +266,15 @@ def test_value_score_and_informations(route, bases, seed, terms, on_boundary, re
     omega, twin, theta = study.model(bases[seed % len(bases)], terms, on_boundary)
     with taking(route):
         assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
+
+
+@pytest.mark.parametrize("base", ["blocks", "scaled unstructured", "noisy matern"])
+def test_the_informations_of_blocks_take_no_further_factor(base, monkeypatch):
+    omega, twin, theta = (study := Study(2)).model(base, ["unit slopes", "time"], False)
+    factorised, factorise = set(), BlockEvaluator._factor
+    monkeypatch.setattr(BlockEvaluator, "_factor", lambda self, at: factorised.add(tuple(at)) or factorise(self, at))
+    assert_dense(ecops.Likelihood(study.y, study.X, omega, True), study, twin, theta, True)
+    assert factorised == {tuple(theta)}
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -287,8 +319,9 @@ def test_a_system_in_kronecker_notation(n_effects, by_equation, reml):
         *((base, ["unit", "time"], "The units share one covariance") for base in BASES["patterns"]),
         ("identity", ["loadings"], "The units share one covariance"),
         ("strata", ["unit"], "a few times for each theta.\n.*parts of Omega.\n"),
-        ("scaled unstructured", ["unit slopes"], "a few times for each theta.\n.*parts of Omega.\n"),
-        ("scaled unstructured", ["loadings"], "a few times for each theta.\n.*parts of Omega.\n"),
+        ("noisy process", ["unit"], r"once for each value of the process.\n.*theta\[0, 1, 2\] takes differences"),
+        *(("scaled unstructured", [term], OWN_BLOCKS) for term in ("unit slopes", "loadings")),
+        *((base, ["unit", "time"], OWN_BLOCKS) for base in ("blocks", "scaled matern", "noisy scaled process")),
     ],
 )
 def test_each_spelling_gets_its_factor(base, terms, text):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import scipy.special
 import scipy.stats
 from numpy.testing import assert_allclose
 
@@ -352,6 +353,14 @@ def test_matern_has_its_closed_forms():
     assert_allclose(ecops.Matern(2.0, 0.5).autocovariance(d), np.exp(-d / 2))
     z = 5**0.5 * d / 2
     assert_allclose(ecops.Matern(2.0, 2.5).autocovariance(d), (1 + z + z**2 / 3) * np.exp(-z))
+
+
+@pytest.mark.parametrize("nu", [0.5, 0.8, 1.5, 2.5, 3.5])
+def test_matern_is_its_bessel_function(nu):
+    d = np.array([1e-6, 0.3, 2.0, 40.0])
+    z = (2 * nu) ** 0.5 * d / 2
+    expected = 2 ** (1 - nu) / scipy.special.gamma(nu) * z**nu * scipy.special.kv(nu, z)
+    assert_allclose(ecops.Matern(2.0, nu).autocovariance(d), expected, rtol=1e-12)
 
 
 def test_arma_is_its_moving_average_of_all_past_shocks():
