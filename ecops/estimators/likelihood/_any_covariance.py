@@ -30,6 +30,7 @@ def maximise(
 
     Where the likelihood `is_unbounded`, only rounding has ended the optimisation, and nothing higher is sought.
     """
+    deviance = replace(deviance, recent=[])
     may_be_collinear = space.is_free.any() and not space.is_variance.all()
     if (differenced := deviance.evaluator.is_differenced) is not None:
         may_be_collinear &= differenced.sum() > 1

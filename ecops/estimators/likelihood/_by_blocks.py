@@ -170,9 +170,9 @@ class BlockEvaluator(NarrowEvaluator):
         self._batches = list(units.batches(2 * thresholds.CACHE_ENTRIES // self._longest))
         self.cost = 4 * thresholds.CALL_COST + 20.0 * self._longest * H.shape[0] * H.shape[1]
 
-    def _parts(self, theta: Array) -> tuple[Form, list[Term]]:
+    def _parts(self, omega: Operator) -> tuple[Form, list[Term]]:
         """B, and the other terms."""
-        form, units = parts_of(self._omega_at(theta)), self._units
+        form, units = parts_of(omega), self._units
         others = [scaled_blocks(other) for other in form.others]
         if not all(A._row_links().refines(units) for _, _, A in others):
             raise Unsuited
@@ -181,25 +181,26 @@ class BlockEvaluator(NarrowEvaluator):
         return Form(form.diagonal, operands, inside), [term for term in form.terms if term not in inside]
 
     def _factor(self, theta: Array) -> BlockFactor:
-        if self._sums is None or self._last is None or not np.array_equal(theta, self._last[0]):
-            (B, crossed), self._last = self._parts(theta), None
+        omega = self._omega_at(theta)
+        if self._sums is None or self._last is None or not omega._equals(self._last[0]):
+            (B, crossed), self._last = self._parts(omega), None
             (core,) = self._cores([crossed])
             Z, V = self._sums = self._sums or beside_effects(self._terms, np.ascontiguousarray(self._array))
-            self._last = theta.copy(), BlockFactor(self._units, self._batches, Z, V, B, core)
+            self._last = omega, BlockFactor(self._units, self._batches, Z, V, B, core)
         return self._last[1]
 
     def _changes(self, theta: Array, differences: Differences) -> Changes:
-        (B, terms), tangents = self._parts(theta), []
+        (B, terms), tangents = self._parts(self._omega_at(theta)), []
         crossed = [terms]
         for line in differences.around(theta):
-            forms, others = zip(*map(self._parts, line), strict=True)
+            forms, others = zip(*map(self._parts, map(self._omega_at, line)), strict=True)
             tangents.append(tangent([B, *forms], differences.weights))
             crossed += others
         cores = self._cores(crossed)
         return Changes(tangents, differences.of(flat(cores)).reshape(len(tangents), *cores.shape[1:]))
 
     def _rises(self, theta: Array, points: Array, gradient: Callable[[Changes], Array]) -> Array:
-        parts = map(self._parts, [theta, *points])
+        parts = map(self._parts, map(self._omega_at, [theta, *points]))
         values = np.concatenate([gradient(Changes([Tangent(B)], self._cores([crossed]))) for B, crossed in parts])
         return values[1:] - values[0]
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, StructureError, small, thresholds, tolerances
+from ecops._numerics import Array, Mask, StructureError, recall, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops.estimators._regression import gaussian_deviance
 from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, concatenated
@@ -33,7 +34,8 @@ class Derivatives(NamedTuple):
 class Deviance:
     """−2ℓ(θ) for k regressors, with β at its best, and with `profile` the scale of Ω too.
 
-    Directions are columns, each about one standard error long, along which θ has room to move.
+    Directions are columns, each about one standard error long, along which θ has room to move. A search asks about its
+    start several times, so it gives a list in which the `recent` answers are kept.
     """
 
     evaluator: Evaluator
@@ -41,6 +43,7 @@ class Deviance:
     k: int
     reml: bool
     profile: bool = False
+    recent: list[tuple[Any, Evaluation]] | None = None
 
     def profiled(self, profile: bool = True) -> Deviance:
         return replace(self, profile=profile)
@@ -50,7 +53,10 @@ class Deviance:
         return few and Deviance(*few, self.reml, self.profile)
 
     def as_linear(self, theta: Array, directions: Array) -> Deviance:
-        return replace(self, evaluator=self.evaluator.as_linear(theta, directions))
+        return self.on(self.evaluator.as_linear(theta, directions))
+
+    def on(self, evaluator: Evaluator) -> Deviance:
+        return self if evaluator is self.evaluator else replace(self, evaluator=evaluator, recent=None)
 
     @property
     def df(self) -> int:
@@ -200,7 +206,9 @@ class Deviance:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""
         tick()
         differences = self.differences(directions, order)
-        return self._average(self.evaluator.slopes(theta[None], differences, self.slope_root, True))
+        slopes = partial(self.evaluator.slopes, theta[None], differences, self.slope_root, True)
+        key = self.profile, theta.tobytes(), directions.tobytes(), *differences[1:]
+        return self._average(slopes() if self.recent is None else recall(self.recent, key, tuple.__eq__, slopes, 3))
 
     def _average(self, found: Evaluation) -> Derivatives:
         (with_W, with_H), k = found.moves, self.k

@@ -1,7 +1,6 @@
 """The likelihood of Ω = σ²B + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′ from cross-products, and what is known of where its maximum lies."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -96,7 +95,7 @@ class WithErrors:
         return self._errors.omega(float(theta[0]), cores, theta[self.of_errors])
 
     def deviance(self, reml: bool) -> Deviance:
-        deviance = replace(self._components.deviance(reml), evaluator=FunctionEvaluator(self.omega, self._errors.H))
+        deviance = self._components.deviance(reml).on(FunctionEvaluator(self.omega, self._errors.H))
         start = Point.at(self.space, self.space.start)
         return deviance if self._errors.family.grid is None else deviance.as_linear(start.theta, start.directions)
 

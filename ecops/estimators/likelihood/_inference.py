@@ -199,8 +199,12 @@ class Maximum:
         def excess(distance: float) -> float:
             if distance not in known:
                 start = known[max(nearer for nearer in known if nearer < distance)][0]
-                spring = _Spring(reporting, start.space, j, estimate + distance * unit, unit / 10)
-                pulled = _Pulled(**vars(deviance), plain=deviance, spring=spring)
+                pulled = _Pulled(
+                    **vars(deviance),
+                    plain=deviance,
+                    stretch=lambda theta: 10 * ((reporting.values(theta)[j] - estimate) / unit - distance),
+                    pull=lambda theta: 10 * reporting.jacobian(start.space, theta)[j] / unit,
+                )
                 found = optimise(pulled, start)
                 point = (off_plateau(pulled, found, other_flat) or found).point
                 rise = max(deviance.value(point.theta) - self.found.deviance, 0.0)
@@ -245,40 +249,28 @@ def _along_root(point: Point, local: Derivatives, root: Array) -> Array:
     return np.concatenate([np.tensordot(steps.T, local.grams[:-1], 1), local.grams[-1:]])
 
 
-class _Spring(NamedTuple):
-    """It pulls the reported parameter at `position` to `target`, and adds 1 to the deviance at a distance `slack`."""
-
-    reporting: Reporting
-    space: Space
-    position: int
-    target: float
-    slack: float
-
-    def stretch(self, theta: Array) -> float:
-        return float(self.reporting.values(theta)[self.position] - self.target) / self.slack
-
-    def added(self, local: Derivatives, theta: Array, directions: Array) -> Derivatives:
-        slopes = self.reporting.jacobian(self.space, theta)[self.position] @ directions / self.slack
-        stretch, hessian = self.stretch(theta), local.hessian + 2 * np.outer(slopes, slopes)
-        return Derivatives(local.value + stretch**2, local.gradient + 2 * stretch * slopes, hessian)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Pulled(Deviance):
-    """The `plain` deviance plus a spring.
+    """The `plain` deviance plus a spring: the square of a `stretch` of θ, whose gradient is `pull`.
 
     Wherever its parameter ends, the others are at their best for it. So each minimum is a point of the profile, even
     for an entry of a matrix, which no bound could hold.
     """
 
     plain: Deviance
-    spring: _Spring
+    stretch: Callable[[Array], float]
+    pull: Callable[[Array], Array]
 
     def values(self, thetas: Array) -> Array:
-        return self.plain.values(thetas) + np.square([self.spring.stretch(theta) for theta in thetas])
+        return self.plain.values(thetas) + np.square([self.stretch(theta) for theta in thetas])
 
     def observed(self, theta: Array, directions: Array, order: int = 1, inner: int = 1) -> Derivatives:
-        return self.spring.added(self.plain.observed(theta, directions, order, inner), theta, directions)
+        return self._with_spring(self.plain.observed(theta, directions, order, inner), theta, directions)
 
     def average(self, theta: Array, directions: Array, order: int = 2) -> Derivatives:
-        return self.spring.added(self.plain.average(theta, directions, order), theta, directions)
+        return self._with_spring(self.plain.average(theta, directions, order), theta, directions)
+
+    def _with_spring(self, local: Derivatives, theta: Array, directions: Array) -> Derivatives:
+        stretch, slopes = self.stretch(theta), self.pull(theta) @ directions
+        hessian = local.hessian + 2 * np.outer(slopes, slopes)
+        return Derivatives(local.value + stretch**2, local.gradient + 2 * stretch * slopes, hessian)

@@ -354,7 +354,7 @@ class Centring:
         """The deviance of φ, and its space. A parameter that follows others keeps no bound but its sign."""
         follows, space = self.follows, self.space
         low = np.where(self.is_scaled & (space.low >= 0), 0.0, -np.inf)
-        return replace(deviance, evaluator=deviance.evaluator.through(self._apply)), replace(
+        return deviance.on(deviance.evaluator.through(self._apply)), replace(
             space,
             low=np.where(follows, low, space.low),
             high=np.where(follows, np.inf, space.high),
