@@ -44,7 +44,7 @@ def main():
                 models.tests,
             ),
             *(examples.own_models, examples.own_covariances, wide.wide_effects, mixed.mixed, instruments.instruments),
-            *(within_units.within_units, samplers.logpdf, samplers.spatial),
+            *(within_units.within_units, within_units.own_blocks, samplers.logpdf, samplers.spatial),
             *(operators.by_hand, operators.inverse, operators.powers, operators.decomposition, rules.scaling),
             *(peers.million_rows, peers.smaller_data, peers.sur, peers.start_up),
         )

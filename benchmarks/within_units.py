@@ -39,6 +39,13 @@ heteroskedastic = own(
     [0.0, 0.0, 1.0],
     [FREE, FREE, POSITIVE],
 )
+noisy_matern = own(
+    lambda theta, d: (
+        ecops.error_components(d.panel, *theta[:2], errors=ecops.Matern(theta[2], 1.5)) + theta[3] * Identity(len(d.y))
+    ),
+    [1.0, 1.0, 1.0, 0.3],
+    [POSITIVE, POSITIVE, (0.01, None), POSITIVE],
+)
 
 
 def unstructured(frame):
@@ -91,6 +98,23 @@ def within_units():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         yield Row(f"{job}: peak extra memory", peak, "the frame", data.memory_usage().sum(), 4, unit="bytes")
+
+
+def own_blocks():
+    """A variance by row or irregular times leave no matrix that the units share."""
+    frame, seen = earnings_panel(6250), visits_panel(10_000)
+    mixed = partial(ecops.mixed, f"{FORMULA} + (1 | unit)", frame, unit="unit", time="time")
+    for job, fit, data in (
+        ("a variance function alone", partial(mixed, variance="x1"), frame),
+        (
+            "AR(1), with five terms in the variance",
+            partial(mixed, errors="ar1", variance="x1 + x2 + x3 + x4 + x5"),
+            frame,
+        ),
+        ("Toeplitz, with a variance function", call(ecops.mixed, frame, errors="toeplitz", variance="x1"), frame),
+        ("a user's Matérn process plus noise", partial(noisy_matern, seen), seen),
+    ):
+        yield against(job, fit, "one_ols", partial(one_ols, data))
 
 
 def within_units_peers():
