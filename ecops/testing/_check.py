@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ecops._numerics import limits, thresholds
+from ecops._numerics import if_picklable, limits, thresholds
 from ecops.operators import Operator, as_operator
-from ecops.testing._comparisons import Judge, assert_equal, checked_rtol
-from ecops.testing._dense_checks import Reference, check_operations
-from ecops.testing._identities import Identities, check_identities
+from ecops.testing._comparisons import Judge, checked_rtol
+from ecops.testing._dense_checks import Reference
+from ecops.testing._identities import Identities
 
 
 class OperatorReport(NamedTuple):
@@ -61,9 +61,7 @@ def check_operator(
     twin = as_operator(dense) if isinstance(dense, LinearOperator) else None
     is_large = max(op.shape) > thresholds.CHECKED_DENSE or 8 * max(op.shape) ** 2 > limits.dense_bytes
     if is_large and min(op.shape) and (dense is None or twin is not None):
-        judge: Identities | Reference = Identities(op, rtol, rng)
-        if twin is not None:
-            assert_equal(op, twin, rtol, int(rng.integers(2**32)))
+        judge: Identities | Reference = Identities(op, twin, rtol, rng)
     else:
         judge = Reference(op, dense if twin is None else twin.to_dense(), rtol, rng)
     _check_products(judge, transpose=False)
@@ -76,10 +74,7 @@ def check_operator(
     if isinstance(op, Operator):
         _check_row_groups(judge, op)
         _check_gram(judge, op)
-        if isinstance(judge, Identities):
-            check_identities(judge, op, twin)
-        else:
-            check_operations(judge, op)
+        judge.check_operations(op)
         _check_pickle(judge, op)
     return OperatorReport(sorted(judge.checked - judge.unavailable), sorted(judge.unavailable))
 
@@ -140,10 +135,9 @@ def _check_row_groups(judge: Judge, op: Operator) -> None:
 
 
 def _check_pickle(judge: Judge, op: Operator) -> None:
-    try:
-        stored = pickle.dumps(op)
-    except (pickle.PicklingError, AttributeError):  # a class or function that was defined inside a function
+    """An operator need not be picklable, as one that holds a lambda or SciPy's LU factors is not."""
+    if if_picklable(op) is None:
         return
     with judge.attempt(what := "the operator after pickling"):
         X = judge.probe(op.shape[1], 3)
-        judge.compare(what, pickle.loads(stored) @ X, op @ X, judge.tolerance)
+        judge.compare(what, pickle.loads(pickle.dumps(op)) @ X, op @ X, judge.tolerance)

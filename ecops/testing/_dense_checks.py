@@ -66,13 +66,11 @@ class Reference(Judge):
         self.compare(f"{what} @ x", found @ x, expected @ x, tolerance)
         self.compare(f"the transpose of {what}", y @ found, y @ expected, tolerance)
 
-
-def check_operations(reference: Reference, op: Operator) -> None:
-    checks = [_operands, _arithmetic, _entries]
-    if op.shape[0] == op.shape[1] > 0:
-        checks += [_inverse, _logdet, _whole_powers, _real_powers, _whitener, _sample, _spectrum]
-    for check in [*checks, _pseudo_inverse]:
-        check(reference, op)
+    def check_operations(self, op: Operator) -> None:
+        if_square = [_inverse, _logdet, _whole_powers, _real_powers, _whitener, _sample, _spectrum]
+        is_square = op.shape[0] == op.shape[1] > 0
+        for check in [_operands, _arithmetic, _entries, *(if_square if is_square else []), _pseudo_inverse]:
+            check(self, op)
 
 
 def _operands(reference: Reference, op: Operator) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
 from ecops.operators import Operator
-from ecops.testing._comparisons import Judge, on_random_vectors, rounding, top
+from ecops.testing._comparisons import Judge, assert_equal, on_random_vectors, rounding, top
 
 _PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
 
@@ -19,11 +19,14 @@ class Identities(Judge):
 
     against, refusals = "its identity", (StructureError, LinAlgError)
 
-    def __init__(self, op: LinearOperator, rtol: float, rng: np.random.Generator) -> None:
+    def __init__(self, op: LinearOperator, twin: Operator | None, rtol: float, rng: np.random.Generator) -> None:
         super().__init__(op, rtol, rng)
         with self.attempt("the product A @ x with a vector"):
             x = rng.standard_normal(op.shape[1])
             self.set_tolerances(top(op.matvec(x)) / max(top(x), 1.0))
+        self.twin = twin
+        if twin is not None:
+            assert_equal(op, twin, rtol, int(rng.integers(2**32)))
 
     def times(self, X: Array, transpose: bool = False) -> Array:
         """The operator's own product, a vector at a time."""
@@ -46,13 +49,13 @@ class Identities(Judge):
     def signs(self) -> Array:
         return self.rng.choice([-1.0, 1.0], (self.op.shape[0], _PROBES))
 
+    def check_operations(self, op: Operator) -> None:
+        if_square = [_inverse, _powers, _covariance, _spectrum, _logdet]
+        for check in [_entries, *(if_square if op.shape[0] == op.shape[1] else []), _pseudo_inverse]:
+            check(self, op)
 
-def check_identities(judge: Identities, op: Operator, twin: Operator | None) -> None:
-    _entries(judge, op)
-    if op.shape[0] == op.shape[1]:
-        for check in (_inverse, _powers, _covariance, _spectrum):
-            check(judge, op)
-        _logdet(judge, op, twin)
+
+def _pseudo_inverse(judge: Identities, op: Operator) -> None:
     with judge.attempt(what := "the pseudo-inverse P = A.pinv()", "pinv"):
         P = op.pinv()
         judge.same(f"A @ P @ A for {what}", [op, P, op], [op])
@@ -128,10 +131,10 @@ def _spectrum(judge: Identities, op: Operator) -> None:
             judge.same(f"the square of a projector of {what}", [projectors[j]] * 2, [projectors[j]])
 
 
-def _logdet(judge: Identities, op: Operator, twin: Operator | None) -> None:
+def _logdet(judge: Identities, op: Operator) -> None:
     """No product shows a determinant, so it is held against whatever else knows it."""
     with judge.attempt(what := "the log-determinant A.logdet()", "logdet"):
-        value, size = op.logdet(), op.shape[0]
+        value, size, twin = op.logdet(), op.shape[0], judge.twin
         tolerance = judge.rtol * max(abs(value), 1.0) + size * rounding(op)
         try:
             with suppress(StructureError):

@@ -293,44 +293,27 @@ class _Builder:
         return self.one_of(options)
 
 
-def _sum(a: Pair, b: Pair) -> Pair:
-    return a[0] + b[0], a[1] + b[1]
+def _paired(
+    on_operators: Callable[..., Operator], on_matrices: Callable[..., Any] | None = None
+) -> Callable[..., Pair]:
+    """An operation on pairs. By default, the matrices take the same expression as the operators."""
+    twin = on_matrices or on_operators
+    return lambda *pairs: (on_operators(*(op for op, _ in pairs)), np.asarray(twin(*(matrix for _, matrix in pairs))))
 
 
-def _product(a: Pair, b: Pair) -> Pair:
-    return a[0] @ b[0], a[1] @ b[1]
+_sum = _paired(lambda A, B: A + B)
+_product = _paired(lambda A, B: A @ B)
+_transposed = _paired(lambda A: A.T)
+_congruent = _paired(lambda U, C: U @ C @ U.T)
+_woodbury = _paired(ops.Woodbury, lambda B, U, C: B + U @ C @ U.T)
+_kronecker = _paired(ops.Kronecker, np.kron)
+_kronecker_sum = _paired(ops.KroneckerSum, lambda A, B: np.kron(A, np.eye(len(B))) + np.kron(np.eye(len(A)), B))
+_stacked = _paired(lambda *parts: ops.HStack(parts), lambda *parts: np.hstack(parts))
+_blocks = _paired(lambda *parts: ops.BlockDiagonal(parts), scipy.linalg.block_diag)
 
 
 def _scaled(factor: float, a: Pair) -> Pair:
     return factor * a[0], factor * a[1]
-
-
-def _transposed(a: Pair) -> Pair:
-    return a[0].T, a[1].T
-
-
-def _congruent(outer: Pair, middle: Pair) -> Pair:
-    return _product(_product(outer, middle), _transposed(outer))
-
-
-def _woodbury(base: Pair, U: Pair, core: Pair) -> Pair:
-    return ops.Woodbury(base[0], U[0], core[0]), base[1] + U[1] @ core[1] @ U[1].T
-
-
-def _kronecker(a: Pair, b: Pair) -> Pair:
-    return ops.Kronecker(a[0], b[0]), np.asarray(np.kron(a[1], b[1]))
-
-
-def _kronecker_sum(a: Pair, b: Pair) -> Pair:
-    return ops.KroneckerSum(a[0], b[0]), np.kron(a[1], np.eye(len(b[1]))) + np.kron(np.eye(len(a[1])), b[1])
-
-
-def _stacked(*pairs: Pair) -> Pair:
-    return ops.HStack(op for op, _ in pairs), np.hstack([matrix for _, matrix in pairs])
-
-
-def _blocks(*pairs: Pair) -> Pair:
-    return ops.BlockDiagonal(op for op, _ in pairs), scipy.linalg.block_diag(*(matrix for _, matrix in pairs))
 
 
 def _power(a: Pair, gamma: float) -> Pair:

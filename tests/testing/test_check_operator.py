@@ -5,7 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from ecops.operators import Diagonal, Operator, as_operator
 from ecops.testing import check_operator, dense
@@ -118,6 +119,19 @@ def test_a_plain_scipy_operator_is_checked_by_its_products():
     check_operator(LinearOperator((3, 3), matvec=SKEWED.dot, dtype=float))
     with pytest.raises(AssertionError, match="transpose"):
         check_operator(LinearOperator((3, 3), matvec=SKEWED.dot, rmatvec=SKEWED.dot, dtype=float))
+
+
+class Solver(Operator):
+    def __init__(self, matrix):
+        super().__init__(matrix.shape, symmetric=True)
+        self.factors = splu(csc_array(matrix))
+
+    def _apply(self, X):
+        return self.factors.solve(X)
+
+
+def test_an_operator_need_not_be_picklable():
+    check_operator(Solver(DEFINITE), np.linalg.inv(DEFINITE))
 
 
 def test_bad_arguments_are_refused():
