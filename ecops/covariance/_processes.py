@@ -78,9 +78,7 @@ class Process:
 class _Arma(Process):
     """A process whose state follows s = F·(last s) + shock·e, in steps of `_stride` periods."""
 
-    @property
-    def _stride(self) -> int:
-        return 1
+    _stride = 1
 
     def _state_model(self) -> tuple[Array, Array]:
         raise NotImplementedError
@@ -130,7 +128,7 @@ class AR1(_Arma):
     rho: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rho", _correlation(self.rho))
+        vars(self).update(rho=_correlation(self.rho))
 
     def _state_model(self) -> tuple[Array, Array]:
         return np.array([[self.rho]]), np.ones(1)
@@ -150,12 +148,8 @@ class SeasonalAR(_Arma):
     period: int = 4
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rho", _correlation(self.rho))
-        object.__setattr__(self, "period", count("period", self.period, 1))
-
-    @property
-    def _stride(self) -> int:
-        return self.period
+        rho, period = _correlation(self.rho), count("period", self.period, 1)
+        vars(self).update(rho=rho, period=period, _stride=period)
 
     def _state_model(self) -> tuple[Array, Array]:
         return AR1(self.rho)._state_model()
@@ -174,16 +168,21 @@ class MA1(_Arma):
     theta: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "theta", _number("theta", self.theta))
+        vars(self).update(theta=_number("theta", self.theta))
 
     def _state_model(self) -> tuple[Array, Array]:
         return np.eye(2, k=1), np.array([1.0, self.theta])
 
 
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class ARMA(_Arma):
     """vₜ = φ₁vₜ₋₁ + … + φₚvₜ₋ₚ + eₜ + θ₁eₜ₋₁ + … + θ_q·eₜ₋q, stationary.
 
     The Kalman filter whitens it in O(n·max(p, q + 1)³), gaps or not.
+
+    Attributes:
+        phi: The coefficients φ₁ … φₚ.
+        theta: The coefficients θ₁ … θ_q.
 
     Examples:
         >>> import ecops
@@ -191,31 +190,24 @@ class ARMA(_Arma):
         array([1.75  , 1.125 , 0.5625])
     """
 
+    phi: Array
+    theta: Array
+
     def __init__(self, phi: ArrayLike, theta: ArrayLike) -> None:
-        self._phi = frozen(np.atleast_1d(finite_array("phi", phi, [0, 1])))
-        self._theta = frozen(np.atleast_1d(finite_array("theta", theta, [0, 1])))
+        for name, coefficients in (("phi", phi), ("theta", theta)):
+            vars(self)[name] = frozen(np.atleast_1d(finite_array(name, coefficients, [0, 1])))
         radius = np.abs(np.linalg.eigvals(self._state_model()[0])).max()
         if radius >= 1 - tolerances.SHORT_SUM:
-            raise ValueError(f"phi={self._phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
-
-    @property
-    def phi(self) -> Array:
-        """The coefficients φ₁ … φₚ."""
-        return self._phi
-
-    @property
-    def theta(self) -> Array:
-        """The coefficients θ₁ … θ_q."""
-        return self._theta
+            raise ValueError(f"phi={self.phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
 
     def _state_model(self) -> tuple[Array, Array]:
-        order = max(len(self._phi), len(self._theta) + 1)
+        order = max(len(self.phi), len(self.theta) + 1)
         F, shock = np.eye(order, k=1), np.eye(order)[0]
-        F[: len(self._phi), 0], shock[1 : len(self._theta) + 1] = self._phi, self._theta
+        F[: len(self.phi), 0], shock[1 : len(self.theta) + 1] = self.phi, self.theta
         return F, shock
 
     def __repr__(self) -> str:
-        return f"ARMA(phi={self._phi.tolist()}, theta={self._theta.tolist()})"
+        return f"ARMA(phi={self.phi.tolist()}, theta={self.theta.tolist()})"
 
 
 class AR(ARMA):
@@ -234,11 +226,11 @@ class AR(ARMA):
 
     def _state_model(self) -> tuple[Array, Array]:
         """The state is the last p values, which are then known exactly."""
-        order = len(self._phi)
-        return np.vstack([self._phi, np.eye(order - 1, order)]), np.eye(order)[0]
+        order = len(self.phi)
+        return np.vstack([self.phi, np.eye(order - 1, order)]), np.eye(order)[0]
 
     def __repr__(self) -> str:
-        return f"AR(phi={self._phi.tolist()})"
+        return f"AR(phi={self.phi.tolist()})"
 
 
 def _positive(name: str, value: Any) -> float:
@@ -262,7 +254,7 @@ class Exponential(Process):
     continuous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "scale", _positive("scale", self.scale))
+        vars(self).update(scale=_positive("scale", self.scale))
 
     def autocovariance(self, lags: ArrayLike) -> Array:
         """The correlation at each distance in `lags`."""
@@ -291,8 +283,7 @@ class Matern(Process):
     continuous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "scale", _positive("scale", self.scale))
-        object.__setattr__(self, "nu", _positive("nu", self.nu))
+        vars(self).update(scale=_positive("scale", self.scale), nu=_positive("nu", self.nu))
         if self.nu > 30:
             raise ValueError(f"nu must be at most 30, not {self.nu}: beyond that, the Bessel function overflows")
 
@@ -336,11 +327,8 @@ class Unstructured(Process):
         return self
 
     def _between_periods(self, panel: Panel) -> Array:
-        if self._labels is panel.periods:
-            return self._matrix
-        size = len(panel.periods)
-        if self._labels is None:
-            if len(self._matrix) != size:
+        if self._labels is None or self._labels is panel.periods:
+            if len(self._matrix) != (size := len(panel.periods)):
                 raise ValueError(f"matrix has shape {self._matrix.shape}, but the panel has {size} periods")
             return self._matrix
         rows = for_lookup(self._labels).get_indexer(panel.periods)
