@@ -1,9 +1,11 @@
 """ecops as an installed package: what importing it loads, its types, and where it can run."""
 
+import ast
 import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -94,3 +96,26 @@ def test_a_downstream_module_passes_strict_mypy(tmp_path):
     assert (PACKAGE / "py.typed").exists()
     shutil.copy(Path(__file__).parent / "data" / "downstream.py", tmp_path)
     assert "Success" in run("-m", "mypy", "--strict", "downstream.py", cwd=tmp_path)
+
+
+def run_time_imports(node, modules):
+    """The `modules` that the code under `node` imports, also inside functions, but not those for types alone."""
+    if isinstance(node, ast.Import):
+        return {alias.name for alias in node.names} & modules
+    if isinstance(node, ast.ImportFrom):
+        names = (f"{node.module}.{alias.name}" for alias in node.names)
+        return {name if name in modules else node.module for name in names} & modules
+    is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    children = node.orelse if is_for_types else ast.iter_child_nodes(node)
+    return {module for child in children for module in run_time_imports(child, modules)}
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    """import-linter compares siblings only, and so misses a circle through a package's own `__init__`."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {name: run_time_imports(ast.parse(path.read_bytes()), set(paths)) for name, path in paths.items()}
+    assert "ecops.data._dask_sample" in imports["ecops.data._reading"]  # which imports it inside a function
+    TopologicalSorter(imports).prepare()  # its error lists the circle

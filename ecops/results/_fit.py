@@ -23,7 +23,7 @@ from ecops.results._plots import plot_coefficients, plot_effects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics, records_of
 from ecops.results._rows import RowResults, undefined
 from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
-from ecops.results._tables import summarise
+from ecops.results._summary import summarise
 from ecops.results._wald import as_text, linearised, restrictions, wald_statistic
 
 # With more units than this, a diagonal `sigma` has sparse columns.
