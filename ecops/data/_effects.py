@@ -176,11 +176,11 @@ class Effects(Memo):
             return part.panel._selector(name, self.slopes.get(name, _LEVEL).by_level)
         return Selector._of(part._partition(self.columns[name]))
 
-    def cross_products(self, part: Design, pick: Pick, random: bool = True) -> CrossProducts:
+    def cross_products(self, part: Design, pick: Pick, random: bool = True, precision: Any = None) -> CrossProducts:
         """Of some columns on one part. Parts hold whole units, and share every other effect."""
         shared = [j for j, name in enumerate(self.columns) if name != "unit"] if self._is_split else None
         H = weighted(part, self.weights, pick(part._H))
-        return CrossProducts.of(self.selectors(part), H, shared=shared, random=random)
+        return CrossProducts.of(self.selectors(part), H, precision, shared=shared, random=random)
 
     def residuals(self, factor: EffectsFactor, part: Design, pick: Pick, columns: slice = slice(None)) -> Array:
         """Some of the columns that `factor` was made from, on one part, less their effects."""

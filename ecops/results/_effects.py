@@ -1,35 +1,20 @@
 """The estimated effects of a fit: their values by level, and their sum for new rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, partial, reduce
-from operator import add, matmul
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from ecops._numerics import Array, Mask, limits, small, tolerances
+from ecops._numerics import Array, Mask, limits, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.covariance import FittedErrors, with_effects
 from ecops.data import Design, Effects, Pick, Sample, weighted
 from ecops.estimators import Regression
-from ecops.operators import (
-    CrossProducts,
-    Diagonal,
-    EffectsFactor,
-    FixedFactor,
-    Identity,
-    Operator,
-    Projection,
-    RandomFactor,
-    Selector,
-    Term,
-    parts_of,
-    unscaled,
-)
-from ecops.results._forecast import RandomTerm, given_errors
+from ecops.operators import Diagonal, EffectsFactor, FixedFactor, Identity, Operator, RandomFactor, Selector
+from ecops.results._forecast import RandomTerm
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 _LAZY = ("values", "standard_errors", "_null_vector")
@@ -68,9 +53,8 @@ class _FittedEffects(ABC):
 
     def by_row(self, part: Design) -> Array | float:
         """The sum of the effects in each row of the sample, with any intercept."""
-        selectors, weights = zip(self.model.columns, self.model.selectors(part), strict=True), self.model.weights
-        total = sum(U @ self._on(part, name) for name, U in selectors)
-        return total if weights is None else total / np.sqrt(part._numbers[weights])
+        selectors = zip(self.model.columns, self.model.unweighted(part), strict=True)
+        return sum(U @ self._on(part, name) for name, U in selectors)
 
     def _by_level(
         self, name: Any, stored: Array | None, on: Callable[[Design, Any], Array], labelled: Callable[..., Labelled]
@@ -233,12 +217,9 @@ class PredictedEffects(_FittedEffects):
 
     def factor(self, pick: Pick) -> RandomFactor:
         """That of Ω/σ², with some columns. A fit keeps no factor, so this reads the rows again."""
-        sample, model = self._sample, self.model
-        if self.errors is None:
-            return sample.total(lambda part: model.cross_products(part, pick)).random(self._roots)
-        design = sample.whole("errors")
-        H = weighted(design, model.weights, pick(design._H))
-        return CrossProducts.of(model.selectors(design), H, self.correlation(design).inv()).random(self._roots)
+        precision = None if self.errors is None else self.correlation(self._sample.whole("errors")).inv()
+        sums = self._sample.total(lambda part: self.model.cross_products(part, pick, precision=precision))
+        return sums.random(self._roots)
 
     @cached_property
     def standard_errors(self) -> dict[str, Labelled]:
@@ -264,18 +245,22 @@ class PredictedEffects(_FittedEffects):
             return Identity(len(design.index))
         return self.errors.operator(design.panel, design.extra.get("variance"))
 
+    def _base(self, design: Design) -> Operator:
+        """Σ over any weights."""
+        if self.model.weights is None:
+            return self.correlation(design)
+        deviations = Diagonal(design._numbers[self.model.weights] ** -0.5)
+        return deviations @ self.correlation(design) @ deviations
+
     def omega(self, design: Design, variance: float) -> Operator:
         """Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, scaled so that σ² is `variance`."""
-        base = self.correlation(design)
-        if self.model.weights is not None:
-            deviations = Diagonal(design._numbers[self.model.weights] ** -0.5)
-            base = deviations @ base @ deviations
         covariances = (variance * root @ root.T for root in self._roots)
-        return with_effects(variance * base, zip(self.model.unweighted(design), covariances, strict=True))
+        return with_effects(variance * self._base(design), zip(self.model.unweighted(design), covariances, strict=True))
 
-    def terms(self, design: Design) -> list[RandomTerm]:
+    def parts(self, design: Design) -> tuple[Operator, list[RandomTerm]]:
+        """The covariance of the disturbances, and the other terms of Ω."""
         effects = zip(self.model.columns.items(), self.model.unweighted(design), self._roots, strict=True)
-        return [
+        return self._variance * self._base(design), [
             RandomTerm.of(column, U, self._variance * (root @ root.T)[None], self.model.slopes.get(name))
             for (name, column), U, root in effects
         ]
@@ -287,86 +272,3 @@ class PredictedEffects(_FittedEffects):
             for name, U in zip(self.model.columns, self.model.unweighted(design), strict=True)
             for correlated in self.model.sets(name)
         ]
-
-
-class OwnEffects:
-    """The best linear unbiased predictors of those terms of a user's Ω whose U is one of the design's selectors.
-
-    Attributes:
-        base: The rest of Ω.
-        is_complete: Whether there are such terms, and no others.
-        variance: σ², if the rest is that over the design's `weights`, or is σ²I; otherwise None.
-    """
-
-    def __init__(self, sample: Sample, omega: Operator, resid: Array, vanished: Sequence[Term] = ()) -> None:
-        """`vanished` are terms that Ω may have, but lacks where a variance is estimated as zero."""
-        self._sample, self._omega, self.resid = sample, omega, resid
-        design, form = sample.whole("effects"), parts_of(omega)
-        self._terms: list[RandomTerm] = []
-        terms = [*form.terms, *(term.with_core(0 * term.core) for term in vanished)]
-        for column in design._labels:
-            # One effect may be spread over several terms, as in σ²·within + σ₁²·between.
-            if on_column := [term for term in terms if term.has_columns([design.selectors[column]])]:
-                is_levelwise = all(term.levelwise for term in on_column)
-                core = np.array(sum(term.core if is_levelwise else term.full_core() for term in on_column), ndmin=3)
-                if small.is_semidefinite(core):
-                    self._terms.append(RandomTerm.of(column, on_column[0].selector, core))
-                    terms = [term for term in terms if term not in on_column]
-        terms = [term for term in terms if term.core.any()]
-        others = [other for other in form.others if not self._takes_precision(design, other)]
-        has_projection = any(isinstance(unscaled(other)[1], Projection) for other in others)
-        if has_projection or not all(term.is_semidefinite for term in terms):
-            self._terms = []  # the rest takes away from them, and may be no covariance
-        diagonal = [Diagonal(form.diagonal * np.ones(len(resid)))] * bool(form.has_diagonal or not others)
-        self.base = reduce(add, [*diagonal, *others, *(term.operator(symmetric=True) for term in terms)])
-        self.is_complete = bool(self._terms) and not terms
-        self.variance: float | None = None
-        self.weights: Hashable = None
-        precisions: dict[Hashable, Any] = {} if terms or others else {**design._numbers, None: 1.0}
-        for name, weights in precisions.items():
-            if np.ptp(variances := form.diagonal * weights) <= tolerances.EQUAL * np.max(variances):
-                self.variance, self.weights = float(np.mean(variances)), name
-
-    def _takes_precision(self, design: Design, operand: Operator) -> bool:
-        """Whether it is U·Q⁻¹·U′, as for a pedigree."""
-        scale, inner = unscaled(operand)
-        parts = inner._congruence() if scale > 0 else None
-        for column in design._labels:
-            if parts and parts[0]._equals(U := design.selectors[column]):
-                L = np.sqrt(scale) * scipy.sparse.eye_array(U.shape[1], format="csr")
-                self._terms.append(RandomTerm(column, U, L, parts[1].inv()))
-                return True
-        return False
-
-    def terms(self, design: Design) -> list[RandomTerm]:
-        return self._terms
-
-    @cached_property
-    def _predicted(self) -> list[Array]:
-        """G·U′Ω⁻¹r for each term."""
-        return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self.resid))) for it in self._terms]
-
-    def _by_name(self, of_sum: Callable[[list[Any]], Array]) -> dict[Any, pd.Series]:
-        """For each selector that has terms, a function of the Fⱼ with which its effect is Σ Fⱼbⱼ over all the terms."""
-        design, found = self._sample.whole("effects"), {}
-        for name, column in design._effects().items():
-            if any(term.column == column for term in self._terms):
-                eye = partial(scipy.sparse.eye_array, len(design.levels[name]), format="csr")
-                loadings = [(term.column == column) * eye(term.U.shape[1]) for term in self._terms]
-                found[name] = pd.Series(of_sum(loadings), design.levels[name], name=name)
-        return found
-
-    @cached_property
-    def values(self) -> dict[Any, pd.Series]:
-        return self._by_name(lambda loadings: sum(map(matmul, loadings, self._predicted)))
-
-    @cached_property
-    def standard_errors(self) -> dict[Any, pd.Series]:
-        return self._by_name(lambda F: np.sqrt(given_errors(self.base, self._terms, F, self.resid[:, None])[1]))
-
-    def by_row(self, part: Design) -> Array | float:
-        return sum(term.U @ values for term, values in zip(self._terms, self._predicted, strict=True))
-
-    def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array | float:
-        pairs = zip(self._terms, self._predicted, strict=True)
-        return sum(term.at(self._sample, frame, extra)[0] @ values for term, values in pairs)

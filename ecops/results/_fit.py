@@ -18,12 +18,14 @@ from ecops.data import Design, term_label, unspaced, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
-from ecops.results._effects import OwnEffects, PredictedEffects
+from ecops.results._effects import PredictedEffects
+from ecops.results._forecast import OwnEffects
 from ecops.results._plots import plot_coefficients, plot_effects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics, records_of
 from ecops.results._rows import RowResults, undefined
 from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
 from ecops.results._summary import summarise
+from ecops.results._variances import variance_table
 from ecops.results._wald import as_text, linearised, restrictions, wald_statistic
 
 # With more units than this, a diagonal `sigma` has sparse columns.
@@ -150,7 +152,9 @@ class Fit:
     @property
     def tvalues(self) -> pd.Series:
         """β̂ / `bse`. With a standard error of zero that is ±inf, or 0 if β̂ is zero too."""
-        return self._labelled(self._t_statistics(), "tvalues")
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratios = np.where((self._params == 0) & (self._bse == 0), 0.0, self._params / self._bse)
+        return self._labelled(ratios, "tvalues")
 
     @property
     def dof(self) -> pd.Series:
@@ -164,7 +168,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for β = 0, from t with `dof` degrees of freedom."""
-        below, dof = -np.abs(self._t_statistics()), self._dof()
+        below, dof = -np.abs(self.tvalues.to_numpy()), self._dof()
         tail = np.where(dof == np.inf, scipy.special.ndtr(below), scipy.special.stdtr(dof, below))
         return self._labelled(2 * tail, "pvalues")
 
@@ -219,7 +223,7 @@ class Fit:
                 'this fit has no `variance_table`, which needs a likelihood over Ω: use method="ml" or "reml", or give '
                 "Fit.from_estimates the result of maximum_likelihood"
             )
-        return self._disturbances.variances.table(level, intervals == "profile")
+        return variance_table(self._disturbances.variances, level, intervals == "profile")
 
     @property
     def n_instruments(self) -> int | None:
@@ -505,7 +509,7 @@ class Fit:
         index = self._index()
         table = index.to_frame(index=False, name=["equation", "term"] if index.nlevels == 2 else "term")
         low, high = self.conf_int(level).to_numpy().T
-        table = table.assign(estimate=self._params, std_error=self._bse, statistic=self._t_statistics())
+        table = table.assign(estimate=self._params, std_error=self._bse, statistic=self.tvalues.to_numpy())
         return table.assign(p_value=self.pvalues.to_numpy(), conf_low=low, conf_high=high).copy()
 
     def summary(self, level: float = 0.95) -> Report:
@@ -579,10 +583,6 @@ class Fit:
     def _dof(self) -> Array:
         df, k = self._covariance.df_test, len(self._params)
         return df.of_each(np.eye(k)) if isinstance(df, EstimatedDof) else np.full(k, df or np.inf, float)
-
-    def _t_statistics(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return np.where((self._params == 0) & (self._bse == 0), 0.0, self._params / self._bse)
 
 
 def _check_level(level: Any) -> None:

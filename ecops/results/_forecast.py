@@ -1,4 +1,4 @@
-"""Best linear forecasts with their errors, for Ω = B + Σⱼ UⱼGⱼUⱼ′.
+"""Best linear predictors of effects and of new rows, with their errors, for Ω = B + Σⱼ UⱼGⱼUⱼ′.
 
 A new row's error is Σ Vⱼbⱼ + v. Its disturbance v is A times those of the sample, plus an innovation. So the error is
 A·u + Σ (Vⱼ − AUⱼ)bⱼ plus that innovation, and of these the data leave only the effects b and the innovation uncertain.
@@ -6,8 +6,10 @@ A·u + Σ (Vⱼ − AUⱼ)bⱼ plus that innovation, and of these the data leave
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
+from operator import add, matmul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ import scipy
 from ecops._numerics import Array, Integers, Mask, Partition, check_dense, small, thresholds, tolerances
 from ecops.covariance import Process, error_components
 from ecops.data import Design, Sample
-from ecops.operators import Identity, Operator, Selector, as_operator, congruent
+from ecops.operators import Diagonal, Identity, Operator, Projection, Selector, Term, as_operator, parts_of, unscaled
 from ecops.panel import Labels, Panel, factorize, in_time_order
 
 
@@ -44,10 +46,6 @@ class RandomTerm(NamedTuple):
         L = scipy.sparse.bsr_array((roots.copy(), np.arange(count), np.arange(count + 1))).tocsr()
         is_shared = count == U.n_levels and (core == core[0]).all()
         return cls(column, U, L, Identity(U.shape[1]), core[0] if is_shared else None, slopes)
-
-    def over(self, scale: Array) -> RandomTerm:
-        """The term of rows that have been divided by `scale`."""
-        return self._replace(U=Selector._of(self.U._partition, self.U._values / scale[:, None]))
 
     def at(self, sample: Sample, frame: pd.DataFrame, extra: dict[str, Array]) -> tuple[Any, Array]:
         """V, the sparse rows of U for new data; and the variance of the effects whose levels the fit has not seen."""
@@ -79,7 +77,7 @@ def given_errors(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence
     first, width = blocks[0, 0].tobsr((terms[0].U._q,) * 2), terms[0].U.shape[1]
     if len(first.data) > terms[0].U.n_levels:
         equations = scipy.sparse.block_array(blocks)
-    else:  # the widest effect's levels are not linked, and are eliminated one by one
+    else:  # the widest effect's levels are not linked, and eliminating them one by one halves the time
         K = scipy.sparse.bsr_array((small.inverse_and_logdet(first.data)[0], first.indices, first.indptr)).tocsr()
         FK = F[:, :width] @ K
         means, variances = FK @ sums[:width], FK.multiply(F[:, :width]).sum(axis=1)
@@ -89,10 +87,10 @@ def given_errors(base: Operator, terms: Sequence[RandomTerm], loadings: Sequence
         check_dense(3 * np.diff(table.indptr)[FK.indices].sum(), "the errors of so many forecasts at once")
         equations = scipy.sparse.block_array(blocks[1:, 1:]) - table.T.tocsr() @ (K @ table)
         F, sums = F[:, width:] - FK @ table, sums[width:] - table.T @ (K @ sums[:width])
-    inverse = as_operator((equations + equations.T) / 2).inv()
+    inverse, F = as_operator((equations + equations.T) / 2).inv(), as_operator(F)
     effects = inverse @ sums
     effects += inverse @ (sums - equations @ effects)  # effects that share a constant are ill-conditioned
-    return means + F @ effects, variances + congruent(as_operator(F), inverse).diagonal()
+    return means + F @ effects, variances + (F @ inverse @ F.T).diagonal()
 
 
 def _cross_product(precision: Operator, U: Selector, V: Selector) -> Any:
@@ -103,6 +101,88 @@ def _cross_product(precision: Operator, U: Selector, V: Selector) -> Any:
     if U.shape[1] > thresholds.THIN and (entries := precision._sparse(thresholds.SPARSE_ENTRIES)) is not None:
         return (U._sparse(np.inf).T @ entries @ V._sparse(np.inf)).tocsr()
     return scipy.sparse.csr_array(precision.gram(U, V))
+
+
+class OwnEffects:
+    """The best linear unbiased predictors of those terms of a user's Ω whose U is one of the design's selectors.
+
+    Attributes:
+        is_complete: Whether there are such terms, and no others.
+        variance: σ², if the rest of Ω is that over the design's `weights`, or is σ²I; otherwise None.
+    """
+
+    def __init__(self, sample: Sample, omega: Operator, resid: Array, vanished: Sequence[Term] = ()) -> None:
+        """`vanished` are terms that Ω may have, but lacks where a variance is estimated as zero."""
+        self._sample, self._omega, self.resid = sample, omega, resid
+        design, form = sample.whole("effects"), parts_of(omega)
+        self._terms: list[RandomTerm] = []
+        terms = [*form.terms, *(term.with_core(0 * term.core) for term in vanished)]
+        for column in design._labels:
+            # One effect may be spread over several terms, as in σ²·within + σ₁²·between.
+            if on_column := [term for term in terms if term.has_columns([design.selectors[column]])]:
+                is_levelwise = all(term.levelwise for term in on_column)
+                core = np.array(sum(term.core if is_levelwise else term.full_core() for term in on_column), ndmin=3)
+                if small.is_semidefinite(core):
+                    self._terms.append(RandomTerm.of(column, on_column[0].selector, core))
+                    terms = [term for term in terms if term not in on_column]
+        terms = [term for term in terms if term.core.any()]
+        others = [other for other in form.others if not self._takes_precision(design, other)]
+        has_projection = any(isinstance(unscaled(other)[1], Projection) for other in others)
+        if has_projection or not all(term.is_semidefinite for term in terms):
+            self._terms = []  # the rest takes away from them, and may be no covariance
+        diagonal = [Diagonal(form.diagonal * np.ones(len(resid)))] * bool(form.has_diagonal or not others)
+        self._base = reduce(add, [*diagonal, *others, *(term.operator(symmetric=True) for term in terms)])
+        self.is_complete = bool(self._terms) and not terms
+        self.variance: float | None = None
+        self.weights: Hashable = None
+        precisions: dict[Hashable, Any] = {} if terms or others else {**design._numbers, None: 1.0}
+        for name, weights in precisions.items():
+            if np.ptp(variances := form.diagonal * weights) <= tolerances.EQUAL * np.max(variances):
+                self.variance, self.weights = float(np.mean(variances)), name
+
+    def _takes_precision(self, design: Design, operand: Operator) -> bool:
+        """Whether it is U·Q⁻¹·U′, as for a pedigree."""
+        scale, inner = unscaled(operand)
+        parts = inner._congruence() if scale > 0 else None
+        for column in design._labels:
+            if parts and parts[0]._equals(U := design.selectors[column]):
+                L = np.sqrt(scale) * scipy.sparse.eye_array(U.shape[1], format="csr")
+                self._terms.append(RandomTerm(column, U, L, parts[1].inv()))
+                return True
+        return False
+
+    def parts(self, design: Design) -> tuple[Operator, list[RandomTerm]]:
+        return self._base, self._terms
+
+    @cached_property
+    def _predicted(self) -> list[Array]:
+        """G·U′Ω⁻¹r for each term."""
+        return [it.L @ it.precision.solve(it.L.T @ (it.U.T @ self._omega.solve(self.resid))) for it in self._terms]
+
+    def _by_name(self, of_sum: Callable[[list[Any]], Array]) -> dict[Any, pd.Series]:
+        """For each selector that has terms, a function of the Fⱼ with which its effect is Σ Fⱼbⱼ over all the terms."""
+        design, found = self._sample.whole("effects"), {}
+        for name, column in design._effects().items():
+            if any(term.column == column for term in self._terms):
+                eye = partial(scipy.sparse.eye_array, len(design.levels[name]), format="csr")
+                loadings = [(term.column == column) * eye(term.U.shape[1]) for term in self._terms]
+                found[name] = pd.Series(of_sum(loadings), design.levels[name], name=name)
+        return found
+
+    @cached_property
+    def values(self) -> dict[Any, pd.Series]:
+        return self._by_name(lambda loadings: sum(map(matmul, loadings, self._predicted)))
+
+    @cached_property
+    def standard_errors(self) -> dict[Any, pd.Series]:
+        return self._by_name(lambda F: np.sqrt(given_errors(self._base, self._terms, F, self.resid[:, None])[1]))
+
+    def by_row(self, part: Design) -> Array | float:
+        return sum(term.U @ values for term, values in zip(self._terms, self._predicted, strict=True))
+
+    def of_new_rows(self, frame: pd.DataFrame, extra: dict[str, Array]) -> Array | float:
+        pairs = zip(self._terms, self._predicted, strict=True)
+        return sum(term.at(self._sample, frame, extra)[0] @ values for term, values in pairs)
 
 
 def serial_regression(design: Design, frame: pd.DataFrame, process: Process) -> tuple[Any, Array]:

@@ -12,7 +12,7 @@ import scipy
 from ecops._checks import choice, import_extra
 from ecops._numerics import Array
 from ecops.data import term_label, term_positions
-from ecops.operators import Operator, as_operator
+from ecops.operators import as_operator
 from ecops.reports import number
 
 if TYPE_CHECKING:
@@ -204,7 +204,8 @@ def plot_operator(op: Any, ax: Any = None) -> Any:
     if max(op.shape) <= _LARGEST_WHOLE:
         entries, title = op.to_dense(), size
     else:
-        entries = _corner(op)
+        # Column by column, so that one long vector is held at a time.
+        entries = np.hstack([op[:_CORNER, [j]].to_dense() for j in range(min(op.shape[1], _CORNER))])
         title = f"Leading {entries.shape[0]} × {entries.shape[1]} corner of a {size}"
     if ax is None:
         _, ax = import_extra("matplotlib.pyplot", "plot", "plot_operator").subplots(layout="constrained")
@@ -212,23 +213,10 @@ def plot_operator(op: Any, ax: Any = None) -> Any:
     largest = np.abs(entries[np.isfinite(entries)]).max(initial=0.0) or 1.0
     # An odd number of colours puts pure white at zero.
     scale = colors.LinearSegmentedColormap.from_list("signed", ["#2166ac", "white", "#b2182b"], N=255)
-    image = ax.imshow(
-        entries,
-        cmap=scale.with_extremes(bad="black"),
-        vmin=-largest,
-        vmax=largest,
-        interpolation="nearest",
-        aspect="equal" if max(entries.shape) <= 4 * min(entries.shape) else "auto",
-    )
+    scale = scale.with_extremes(bad="black")
+    aspect = "equal" if max(entries.shape) <= 4 * min(entries.shape) else "auto"
+    image = ax.imshow(entries, cmap=scale, vmin=-largest, vmax=largest, interpolation="nearest", aspect=aspect)
     ax.figure.colorbar(image, ax=ax)
     ax.locator_params(integer=True, min_n_ticks=1)
     ax.set(title=title, xlabel="Column", ylabel="Row")
     return ax
-
-
-def _corner(op: Operator) -> Array:
-    """Column by column, so that one long vector is held at a time."""
-    corner = np.empty([min(side, _CORNER) for side in op.shape])
-    for column in range(corner.shape[1]):
-        corner[:, column] = (op @ np.eye(1, op.shape[1], column)[0])[: len(corner)]
-    return corner

@@ -11,12 +11,12 @@ from ecops._checks import finite_array
 from ecops._numerics import Array, small, tolerances
 from ecops.covariance import Process
 from ecops.data import Design, Sample, term_label, term_positions
-from ecops.estimators import Estimate
+from ecops.estimators import Estimate, Maximum
 from ecops.reports import TestResult
-from ecops.results._effects import OwnEffects
+from ecops.results._forecast import OwnEffects
 from ecops.results._rows import FittedEquation, Given, RowResults
 from ecops.results._satterthwaite import EstimatedDof, check_dof, likelihood_dof
-from ecops.results._variances import Variances
+from ecops.results._variances import BuiltInVariances
 
 
 class Coefficients(NamedTuple):
@@ -98,7 +98,7 @@ class Disturbances(NamedTuple):
     components: Mapping[str, Any] | None = None
     errors: Process | None = None
     at_boundary: Sequence[str] = ()
-    variances: Variances | None = None
+    variances: Maximum | BuiltInVariances | None = None
     sigma: pd.DataFrame | pd.Series | None = None
     rho: pd.Series | None = None
     theta: Mapping[str, float] | None = None
@@ -156,7 +156,7 @@ def records_of(
         is_variance = maximum.reporting.is_variance & (estimate.parameters is not None)
         entries = zip(maximum.reporting.labels, is_variance, maximum.theta, strict=True)
         theta = {f"Var({label})" if is_one else label: value for label, is_one, value in entries}
-        disturbances = Disturbances(at_boundary=estimate.at_boundary, variances=Variances(maximum), theta=theta)
+        disturbances = Disturbances(at_boundary=estimate.at_boundary, variances=maximum, theta=theta)
         if dof not in (None, "normal"):
             if estimate._is_transformed or estimate._regressors is None:
                 raise ValueError(f"dof={dof!r} does not allow for a transform; leave it out")

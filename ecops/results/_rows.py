@@ -13,13 +13,13 @@ import pandas as pd
 import scipy
 
 from ecops._numerics import Array, Integers, check_dense, if_picklable
-from ecops.covariance import Process, error_components, system_covariance
+from ecops.covariance import Process, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
 from ecops.estimators import best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.panel import Panel
-from ecops.results._effects import FixedEffects, OwnEffects, PredictedEffects
-from ecops.results._forecast import given_errors, serial_regression
+from ecops.results._effects import FixedEffects, PredictedEffects
+from ecops.results._forecast import OwnEffects, given_errors, serial_regression
 
 _NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
 _WHY_UNDEFINED = {
@@ -236,25 +236,20 @@ class RowResults:
         kept, params = self.equations[0].kept, self.equations[0].params
         deviations = None if is_mean else self._deviations(partial(_weights_of, frame), extra, len(X))
         carried, errors = np.zeros((len(X), len(kept) + 1)), np.zeros(len(X)) if deviations is None else deviations**2
-        if len(X) and (self.effects is not None or process is not None):
+        if len(X) and self.effects is not None:
             design, A = sample.whole("forecast"), None
-            # The sample's disturbances have the covariance D·base·D, where D has the diagonal `scale`.
-            if isinstance(self.effects, OwnEffects):
-                resid, scale, base = self.effects.resid, np.ones(sample.n_obs), self.effects.base
-            else:
-                resid = self.by_row("resid")
-                scale = self._deviations(design._numbers.__getitem__, design.extra, sample.n_obs)
-                base = Identity(sample.n_obs) if process is None else error_components(self.panel, errors=process)
-            H = np.column_stack([design.X[:, kept], resid])
+            resid = self.effects.resid if isinstance(self.effects, OwnEffects) else self.by_row("resid")
+            (base, terms), H = self.effects.parts(design), np.column_stack([design.X[:, kept], resid])
             if process is not None and deviations is not None:
                 A, left = serial_regression(design, frame, process)
+                scale = self._deviations(design._numbers.__getitem__, design.extra, sample.n_obs)
                 A = scipy.sparse.diags_array(np.nan_to_num(deviations)) @ A @ scipy.sparse.diags_array(1 / scale)
                 carried, errors = A @ H, errors * left
-            if terms := [] if self.effects is None else self.effects.terms(design):
+            if terms:
                 rows, unseen = zip(*(term.at(sample, frame, extra) for term in terms), strict=True)
                 pairs = zip(terms, rows, strict=True)
                 loadings = rows if A is None else [V - A @ term.U._sparse(np.inf) for term, V in pairs]
-                means, variances = given_errors(base, [it.over(scale) for it in terms], loadings, H / scale[:, None])
+                means, variances = given_errors(base, terms, loadings, H)
                 carried, errors = carried + means, errors + variances + sum(unseen)
         estimates, of_params = best_linear(params, cov, X[:, kept], carried)
         estimates[np.isnan(errors) | np.isnan(X).any(axis=1)] = np.nan

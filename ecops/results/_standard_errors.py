@@ -196,7 +196,7 @@ class StandardErrors:
         total = 0
         for name, column in fixed.columns.items():
             has_level = fixed.constant(name) is not None
-            n_slopes = len(fixed.slopes[name].names) - has_level if name in fixed.slopes else 0
+            n_slopes = len(fixed.terms(name)) - has_level
             total += n_slopes and n_slopes * len(sample.levels(column))
             total += len(sample.levels(column)) - 1 if has_level and not self._covers(sample, column) else 0
         return total

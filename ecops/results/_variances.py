@@ -12,21 +12,6 @@ from ecops.data import Effects, Pick, Sample, weighted
 from ecops.estimators import Columns, ErrorComponents, LocalMaximum, Maximum, Reporting, WithErrors
 
 
-class Variances:
-    """Those of a user's covariance."""
-
-    def __init__(self, maximum: Maximum) -> None:
-        self._maximum = maximum
-
-    def _reported(self) -> tuple[Maximum, Reporting]:
-        return self._maximum, self._maximum.reporting
-
-    def table(self, level: float, profile: bool) -> pd.DataFrame:
-        maximum, reporting = self._reported()
-        values = maximum.table(reporting, level, profile)
-        return pd.DataFrame(values, index=reporting.labels, columns=["estimate", "std_error", "conf_low", "conf_high"])
-
-
 def error_family(sample: Sample, errors: Any) -> ErrorFamily | None:
     """That of a model's `errors`, and of the further formula `"variance"`; None if it has neither."""
     if errors is None and "variance" not in sample.recipe.extra:
@@ -45,8 +30,8 @@ def rows_with_errors(sample: Sample, model: Effects, pick: Pick, family: ErrorFa
 
 
 @dataclass(eq=False)
-class BuiltInVariances(Variances):
-    """Those of random effects. A fit keeps no cross-products, so the table reads the rows again."""
+class BuiltInVariances:
+    """The parameters of random effects. A fit keeps no cross-products, so the table reads the rows again."""
 
     sample: Sample
     model: Effects
@@ -55,11 +40,7 @@ class BuiltInVariances(Variances):
     family: ErrorFamily | None
     found: LocalMaximum
 
-    def table(self, level: float, profile: bool) -> pd.DataFrame:
-        """σ² is no parameter where a matrix is the whole covariance."""
-        return super().table(level, profile).iloc[int(not self.found.point.space.is_free[0]) :]
-
-    def _reported(self) -> tuple[Maximum, Reporting]:
+    def reported(self) -> tuple[Maximum, Reporting]:
         sums = self.sample.total(lambda part: self.model.cross_products(part, self.columns.of))
         model: ErrorComponents | WithErrors = (components := ErrorComponents(sums, self.model.loadings))
         if self.family is not None:
@@ -88,3 +69,11 @@ class BuiltInVariances(Variances):
         effects = [C @ symmetric_matrix(theta[at]) @ C.T for C, at in zip(changes, places, strict=False)]
         multiple, others = self.family.values(theta[-len(self.family.labels) :]) if self.family else (1.0, [])
         return np.concatenate([multiple * theta[:1], *map(lower_triangle, effects), others])
+
+
+def variance_table(source: Maximum | BuiltInVariances, level: float, profile: bool) -> pd.DataFrame:
+    """That of a user's maximum, or of a built-in model, whose σ² is no parameter where a matrix is all of Σ."""
+    maximum, reporting = (source, source.reporting) if isinstance(source, Maximum) else source.reported()
+    values = maximum.table(reporting, level, profile)
+    table = pd.DataFrame(values, index=reporting.labels, columns=["estimate", "std_error", "conf_low", "conf_high"])
+    return table if source is maximum or source.found.point.space.is_free[0] else table.iloc[1:]
