@@ -14,7 +14,7 @@ from ecops.covariance import FittedErrors, with_effects
 from ecops.data import Design, Effects, Pick, Sample, weighted
 from ecops.estimators import Regression
 from ecops.operators import Diagonal, EffectsFactor, FixedFactor, Identity, Operator, RandomFactor, Selector
-from ecops.results._forecast import RandomTerm
+from ecops.results._forecast import OwnEffects, RandomTerm
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 _LAZY = ("values", "standard_errors", "_null_vector")
@@ -272,3 +272,7 @@ class PredictedEffects(_FittedEffects):
             for name, U in zip(self.model.columns, self.model.unweighted(design), strict=True)
             for correlated in self.model.sets(name)
         ]
+
+
+# Those of random effects, which have standard errors.
+Predictors = PredictedEffects | OwnEffects

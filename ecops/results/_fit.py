@@ -18,8 +18,7 @@ from ecops.data import Design, term_label, unspaced, with_any_spacing
 from ecops.operators import Operator
 from ecops.panel import Panel
 from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
-from ecops.results._effects import PredictedEffects
-from ecops.results._forecast import OwnEffects
+from ecops.results._effects import Predictors
 from ecops.results._plots import plot_coefficients, plot_effects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics, records_of
 from ecops.results._rows import RowResults, undefined
@@ -343,7 +342,7 @@ class Fit:
             >>> ecops.mixed("y ~ 1 + (1 | firm)", data).effects_se["firm"].round(4).to_dict()
             {1: 0.9718, 2: 0.9718}
         """
-        if not isinstance(self._rows.effects, PredictedEffects | OwnEffects) or not self._rows.effects.values:
+        if not isinstance(self._rows.effects, Predictors) or not self._rows.effects.values:
             raise undefined("effects_se")
         return {name: values.copy() for name, values in self._rows.effects.standard_errors.items()}
 

@@ -14,6 +14,7 @@ from ecops._numerics import Array
 from ecops.data import term_label, term_positions
 from ecops.operators import as_operator
 from ecops.reports import number
+from ecops.results._effects import Predictors
 
 if TYPE_CHECKING:
     from ecops.results import Fit
@@ -113,8 +114,8 @@ def plot_effects(fit: Fit, effect: str | None, term: str | None, level: float | 
     effects = fit.effects
     effect = next(iter(effects)) if effect is None else effect
     choice("effect", effect, list(effects))
-    values, what = effects[effect], f"{effect[:1].upper()}{effect[1:]} effect"
-    errors = fit.effects_se[effect] if level is not None and fit._model.kind == "random" else None
+    values, what = effects[effect], f"{str(effect)[:1].upper()}{str(effect)[1:]} effect"
+    errors = fit.effects_se[effect] if level is not None and isinstance(fit._rows.effects, Predictors) else None
     if values.ndim == 2:
         term = values.columns[0] if term is None else term
         choice("term", term, list(values.columns))

@@ -18,7 +18,7 @@ from ecops.data import Alignment, Design, Sample, aligned, frames, naming
 from ecops.estimators import best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.panel import Panel
-from ecops.results._effects import FixedEffects, PredictedEffects
+from ecops.results._effects import FixedEffects, PredictedEffects, Predictors
 from ecops.results._forecast import OwnEffects, given_errors, serial_regression
 
 _NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
@@ -127,7 +127,7 @@ class RowResults:
     equations: Sequence[FittedEquation] = ()
     variance: float | None = None
     weights: Hashable = None
-    effects: FixedEffects | PredictedEffects | OwnEffects | None = None
+    effects: FixedEffects | Predictors | None = None
     system: System | None = None
     given: Given = Given()  # noqa: RUF009 (it is immutable)
     links_rows: bool = False
@@ -222,7 +222,7 @@ class RowResults:
 
     def conditional_residuals(self) -> pd.Series | pd.DataFrame:
         self._require_known_effects("residuals", 'use kind="marginal" or "whitened"')
-        if not isinstance(effects := self.effects, PredictedEffects | OwnEffects):
+        if not isinstance(effects := self.effects, Predictors):
             return self.by_row("resid")
         equation = self.equations[0]
         return equation.sample.by_row(lambda part: self._on("resid", equation, part) - effects.by_row(part), "resid")

@@ -1,5 +1,6 @@
 """Several fits in one table or on one axes, and tables for LaTeX."""
 
+import pickle
 import re
 
 import numpy as np
@@ -150,3 +151,23 @@ def test_keep_and_drop_take_a_term_whose_name_or_categories_have_brackets(term):
     columns = list(fit.params.index[1:])
     assert str(ecops.compare([fit], keep=[term])) == str(ecops.compare([fit], keep=columns))
     assert str(ecops.compare([fit], drop=[term])) == str(ecops.compare([fit], keep=["Intercept"]))
+
+
+def test_an_estimate_pickled_without_its_covariance_function_is_still_known_as_reml():
+    estimate = ecops.maximum_likelihood(
+        DESIGN.y, DESIGN.X, lambda theta: ecops.error_components(DESIGN.panel, *theta**2), [1.0, 1.0], reml=True
+    )
+    fit = ecops.Fit.from_estimates(pickle.loads(pickle.dumps(estimate)), design=DESIGN)
+    assert rows_of(ecops.compare([fit]))["Log-likelihood (REML)"] == [f"{REML.loglik:.2f}"]
+
+
+def test_a_users_random_effects_are_drawn_with_their_intervals():
+    estimate = ecops.gls(DESIGN.y, DESIGN.X, ecops.error_components(DESIGN.panel, time=0.5))
+    fit = ecops.Fit.from_estimates(estimate, design=DESIGN)
+    (bars,) = fit.plot_effects("time", ax=Figure().subplots()).collections
+    assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * 1.959964 * fit.effects_se["time"], rtol=1e-6)
+
+
+def test_the_effects_of_a_group_that_a_number_names_are_drawn():
+    fit = ecops.within("y ~ x", FRAME.rename(columns={"sector": 7}), **PANEL, groups=[7])
+    assert fit.plot_effects(7, ax=Figure().subplots()).get_xlabel() == "7 effect"

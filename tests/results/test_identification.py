@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecops
-from ecops.results import _effects
+from ecops.operators import CrossProducts
 from property_tests.routes import ROUTES, taking
 
 PANEL = {"unit": "unit", "time": "time"}
@@ -120,8 +120,9 @@ def test_a_row_with_an_unseen_level_is_not_counted_again():
 @pytest.mark.parametrize("options", [{}, {"effects": "both", "groups": ["firm"]}, {"z_time": ["1", "trend"]}], ids=str)
 def test_a_sample_that_identifies_every_row_is_not_read_again(monkeypatch, options):
     frame = islands().query("unit % 2 == 0 and unit < 16")
-    monkeypatch.setattr(_effects, "CrossProducts", None)
-    assert np.isfinite(ecops.within("y ~ x", frame, **PANEL, **options).predict(recombined(frame))).all()
+    fit = ecops.within("y ~ x", frame, **PANEL, **options)
+    monkeypatch.setattr(CrossProducts, "of", None)
+    assert np.isfinite(fit.predict(recombined(frame))).all()
 
 
 def test_random_effects_are_always_identified():

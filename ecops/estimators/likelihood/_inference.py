@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ class Maximum:
         return cls(deviance, found, root, is_flat, _along_root(point, derivatives, root))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"deviance": if_picklable(self.deviance)}
+        return vars(self) | {"deviance": if_picklable(self.deviance), "is_reml": self.is_reml}
 
     def __deepcopy__(self, memo: Any) -> Maximum:
         return self
@@ -113,7 +114,7 @@ class Maximum:
     def n_parameters(self) -> int:
         return int(self.point.space.is_free.sum())
 
-    @property
+    @cached_property
     def is_reml(self) -> bool:
         return self.deviance is not None and self.deviance.reml
 
