@@ -18,6 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecops.panel import LOCK
+
 _ALL_OTHER_COLUMNS = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")
 # formulaic takes the backticks off a name that Python could read, and then fails on a keyword. This keeps them on.
 _NO_KEYWORD = " (column)"
@@ -256,9 +258,10 @@ def parse(formula: str, columns: tuple[str, ...] = ()) -> tuple[Terms | None, Te
     try:
         _refuse_misreadings(formula, columns)
         available = [name + _NO_KEYWORD * keyword.iskeyword(name) for name in columns]
-        text = _QUOTED_KEYWORD.sub(rf"`\1{_NO_KEYWORD}`", _with_each_lag(formula))
-        parsed = Formula(text, _context={"__formulaic_variables_available__": available})
-        return (_terms(parsed.lhs, True), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
+        with LOCK:  # all three steps call Python's parser, which in 3.11 can fail in threads
+            text = _QUOTED_KEYWORD.sub(rf"`\1{_NO_KEYWORD}`", _with_each_lag(formula))
+            parsed = Formula(text, _context={"__formulaic_variables_available__": available})
+            return (_terms(parsed.lhs, True), _terms(parsed.rhs)) if hasattr(parsed, "lhs") else (None, _terms(parsed))
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
         hint = " (A name with spaces or signs goes in backticks, and arithmetic in I(...).)"

@@ -1,5 +1,6 @@
 """Formulas and frames, tidy or not, give the right arrays or an error that names the cause."""
 
+import ast
 import io
 import pickle
 from decimal import Decimal
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ecops import DataWarning
 from ecops.data._design import build_design, design
+from ecops.panel import LOCK
 
 allow_drops = pytest.mark.filterwarnings("ignore:dropped .* rows")
 
@@ -83,6 +85,15 @@ def test_y_and_x_are_views_of_one_array_that_the_caller_cannot_change(data):
     assert d._H.flags.f_contiguous and d.X.base is d._H and d.y.base is d._H
     assert_array_equal([d.y, d.X[:, 1], d._numbers["x"]], [before.y, before.x, before.x])
     assert d.index.equals(data.index) and len(d.dropped_rows) == 0
+
+
+def test_pythons_parser_is_only_called_under_the_lock(data, monkeypatch):
+    """In Python 3.11 it can raise SystemError if two threads are in it."""
+    fit("y ~ kind", data)  # imports may parse too
+    parse, held = ast.parse, []
+    monkeypatch.setattr(ast, "parse", lambda *args, **options: held.append(LOCK._is_owned()) or parse(*args, **options))
+    fit("y ~ C(kind) + I(x * 311) + lag(log(x), [0, 1])", data)  # no other test leaves it in the cache
+    assert held and all(held)
 
 
 def test_dot_stands_for_the_columns_other_than_response_and_labels(data):
