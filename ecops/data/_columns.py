@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from ecops._numerics import Array, Mask, in_threads, limits
 from ecops.data._formulas import Terms
-from ecops.panel import LOCK, Labels, factorize, for_lookup, is_blank, label_text, require_same_type, row_name
+from ecops.panel import LOCK, Labels, factorize, for_lookup, label_text, require_same_type, row_name
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _NUMERAL = r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’\s\u00a0\u202f]*([eE][-+]?\d+)?[-%)$€£¥\s]*"
@@ -39,7 +40,8 @@ class Column:
             absent = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
             missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
             if self.numbers is None and values.ndim == 1 and values.dtype.kind in "OU":
-                missing = missing | _blank_rows(pd.Series(values, copy=False))
+                with suppress(TypeError):  # lists are no labels, but a function of the caller's may read them
+                    missing = factorize(values, None).codes < 0  # blank text too
         self.missing = missing if missing is not None and missing.any() else None
 
     @cached_property
@@ -84,15 +86,6 @@ class Column:
             where = f"row {row_name(index, row)} has {weights[row]}"
             raise ValueError(f"the weights in {name!r} must not be negative, but {where}")
         return weights
-
-
-def _blank_rows(values: pd.Series) -> Mask:
-    try:
-        labels = pd.Index(values.dropna().unique().tolist(), tupleize_cols=False)
-    except TypeError:  # lists and the like, which a function of the caller's may read
-        return np.zeros(len(values), dtype=bool)
-    blank = labels[is_blank(labels)]
-    return values.isin(blank).to_numpy(dtype=bool) if len(blank) else np.zeros(len(values), dtype=bool)
 
 
 def as_numbers(values: Any) -> Array | None:
@@ -197,13 +190,11 @@ class Categories(NamedTuple):
 
     def reference(self) -> Any:
         """The baseline, if the call of `C` names one."""
-        from formulaic.transforms import ContrastsRegistry
-
-        options, unnamed = self.options or {}, ContrastsRegistry.treatment().base
-        if (base := getattr(options.get("contrasts"), "base", unnamed)) is unnamed:
-            return options["levels"][0] if options.get("levels") and options["contrasts"] is None else None
-        levels = options["levels"] or self.labels.levels.tolist()
-        return next((level for level in levels if level == base), None)
+        options = self.options or {"contrasts": None, "levels": None}
+        if options["contrasts"] is None:
+            return options["levels"][0] if options["levels"] else None
+        base = getattr(options["contrasts"], "base", None)  # if none is named, it equals no level
+        return next((level for level in options["levels"] or self.labels.levels.tolist() if level == base), None)
 
 
 def classify(text: str, value: Any, whole: Any, index: pd.Index, levels: pd.Index | None, is_response: bool) -> Any:
@@ -245,9 +236,9 @@ def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | N
     if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all():
         labels = Labels(labels.codes, levels.astype(np.int64))
     if decided is None:
-        for label in levels[levels.astype(str).str.startswith("__")][:1] if levels.dtype.kind == "O" else ():
+        if levels.dtype.kind == "O" and (odd := levels[levels.astype(str).str.startswith("__")].tolist()):
             raise ValueError(
-                f"the category {label!r} of {text} starts with two underscores, and would vanish; rename it"
+                f"the category {odd[0]!r} of {text} starts with two underscores, and would vanish; rename it"
             )
         return labels
     agreed = labels.among(decided)
@@ -261,41 +252,41 @@ def _labels(text: str, values: pd.Series, index: pd.Index, decided: pd.Index | N
     return agreed
 
 
-class Block(NamedTuple):
+class Block:
     """The columns of one side of a formula. Each is a product of factors, and the intercept is the empty product.
 
-    `references` are the dummies of baselines that the formula names, where a term has a dummy for every category.
+    Args:
+        terms: That side.
+        values: Those of the factors, which `classify` gives.
+        index: That of their rows.
+
+    Attributes:
+        names: The names of the columns.
+        factors: For each column, its factors.
+        intercept: The position of the intercept, or None.
+        references: The dummies of baselines that the formula names, where a term has a dummy for every category.
     """
 
-    names: list[str]
-    products: list[list[Numbers]]
-    factors: list[tuple[str, ...]]
-    references: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, terms: Terms, factors: Mapping[str, Any], n_rows: int) -> "Block":
-        """From the values of the factors, which `classify` gives."""
-        sources = [_factors_of(term) for term in terms.parsed]
-        namesake = factors["Intercept"] if ("Intercept",) in sources and () not in sources else None
+    def __init__(self, terms: Terms, values: Mapping[str, Any], index: pd.Index) -> None:
+        self.factors, self._index = [_factors_of(term) for term in terms.parsed], index
+        namesake = values["Intercept"] if ("Intercept",) in self.factors and () not in self.factors else None
         if isinstance(namesake, Numbers) and (namesake.taken() != 1).any():
             raise ValueError("the column 'Intercept' would be taken for the constant, which it is not; rename it")
-        if all(isinstance(factors.get(text), Numbers) for texts in sources for text in texts):  # no need of formulaic
-            names = _distinct([":".join(texts) or "Intercept" for texts in sources])
-            return cls(names, [[factors[text] for text in texts] for texts in sources], sources)
-        dummies = {it.text: factors[it.text] for it in terms.factors if isinstance(factors[it.text], Categories)}
-        for text, factor in dummies.items():
-            refuse_numerals(text, factor.counts)
-        _require_room(terms, dummies, n_rows)
-        matrix = _expand(terms, factors, n_rows)
-        names = _distinct([str(name) for part in matrix.model_spec.structure for name in part.columns])
-        sources = [_factors_of(part.term) for part in matrix.model_spec.structure for _ in part.columns]
-        products = []
-        for name, texts, (_, values) in zip(names, sources, matrix.items(), strict=True):
-            if (numbers := as_numbers(values)) is None:
-                raise not_numbers(name, values, "the term")
-            products.append([Numbers(numbers)] if texts else [])
+        dummies = {it.text: values[it.text] for it in terms.factors if isinstance(values[it.text], Categories)}
+        if all(isinstance(values.get(text), Numbers) for texts in self.factors for text in texts):  # spare formulaic
+            self.names = [":".join(texts) or "Intercept" for texts in self.factors]
+            self._products = [[values[text] for text in texts] for texts in self.factors]
+        else:
+            _check_dummies(terms, dummies, len(index))
+            matrix = _expand(terms, values, len(index))
+            self.names = [str(name) for part in matrix.model_spec.structure for name in part.columns]
+            self.factors = [_factors_of(part.term) for part in matrix.model_spec.structure for _ in part.columns]
+            self._products = [[_numbers(name, column)] for name, column in matrix.items()]
+        if twice := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise ValueError(f"the formula gives two regressors the name {twice[0]!r}; rename that column")
         named = [f"{text}[{level}]" for text, factor in dummies.items() if (level := factor.reference()) is not None]
-        return cls(names, products, sources, tuple(name for name in names if any(dummy in name for dummy in named)))
+        self.references = tuple(name for name in self.names if any(dummy in name for dummy in named))
+        self.intercept = self.factors.index(()) if () in self.factors else None
 
     def rounding(self, rounded: Mapping[tuple[str, str], float]) -> Array | None:
         """`Columns.rounding`, from `Rows.rounded`."""
@@ -304,26 +295,21 @@ class Block(NamedTuple):
             rows.setdefault(variable, np.zeros(len(self.names)))[[text in texts for texts in self.factors]] = eps
         return np.array(list(rows.values())) if rows else None
 
-    @property
-    def intercept(self) -> int | None:
-        """The position of the intercept, if there is one."""
-        return next((at for at, product in enumerate(self.products) if not product), None)
-
-    def write(self, index: pd.Index, into: Array | None = None) -> Array:
-        """The columns as an array, for the rows of `index`. It refuses a value that is not finite."""
-        out = np.empty((len(index), len(self.names)), order="F") if into is None else into
+    def write(self, into: Array | None = None) -> Array:
+        """The columns as an array. It refuses a value that is not finite."""
+        out = np.empty((len(self._index), len(self.names)), order="F") if into is None else into
 
         def fill(part: slice) -> None:
-            for product, column in zip(self.products[part], out.T[part], strict=True):
+            for product, column in zip(self._products[part], out.T[part], strict=True):
                 column[:] = product[0].taken() if product else 1.0
                 for factor in product[1:]:
                     with np.errstate(all="ignore"):
                         column *= factor.taken()
 
         in_threads(fill, len(self.names), out.size)
-        for name, product, column in zip(self.names, self.products, out.T, strict=True):
+        for name, product, column in zip(self.names, self._products, out.T, strict=True):
             if len(product) > 1 or (product and not product[0].finite):
-                refuse_infinite(name, column, index)
+                refuse_infinite(name, column, self._index)
         return out
 
 
@@ -331,8 +317,10 @@ def _factors_of(term: Any) -> tuple[str, ...]:
     return () if str(term) == "1" else tuple(factor.expr for factor in term.factors)
 
 
-def _require_room(terms: Terms, dummies: Mapping[str, Categories], n_rows: int) -> None:
-    """formulaic holds about three copies of the dummies."""
+def _check_dummies(terms: Terms, dummies: Mapping[str, Categories], n_rows: int) -> None:
+    """Refuse text that was meant as numbers, and more dummies than fit in memory: formulaic holds three copies."""
+    for text, factor in dummies.items():
+        refuse_numerals(text, factor.counts)
     for term in terms.parsed:
         width = math.prod(len(dummies[text].labels.levels) for text in _factors_of(term) if text in dummies)
         if width > _MANY_DUMMIES and (size := 8 * width * (3 * n_rows + width)) > limits.dense_bytes:
@@ -365,7 +353,7 @@ def _expand(terms: Terms, factors: Mapping[str, Any], n_rows: int) -> Any:
         raise ValueError(f"cannot make columns of {' + '.join(map(str, terms.parsed))}: {error}") from error
 
 
-def _distinct(names: list[str]) -> list[str]:
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"the formula gives two regressors the name {twice[0]!r}; rename that column")
-    return names
+def _numbers(name: str, column: pd.Series) -> Numbers:
+    if (numbers := as_numbers(column)) is None:
+        raise not_numbers(name, column, "the term")
+    return Numbers(numbers)

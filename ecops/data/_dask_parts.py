@@ -35,19 +35,16 @@ class Parts:
     """A frame whose partitions stay as they are now, so that what one pass learns of them holds in the next."""
 
     def __init__(self, frame: dd.DataFrame) -> None:
-        self._original = self._lazy = _fixed(frame, frame.divisions)
-        self._persisted: dd.DataFrame | None = None
+        # The caller's frame; that after any shuffle; and the one that is read, which a cluster may hold in memory.
+        self._original = self._lazy = self._frame = _fixed(frame, frame.divisions)
 
     def __getstate__(self) -> bytes:
         # The caller's graph may hold lambdas.
         return cloudpickle.dumps((self._original, self._lazy))
 
     def __setstate__(self, state: bytes) -> None:
-        (self._original, self._lazy), self._persisted = pickle.loads(state), None
-
-    @property
-    def _frame(self) -> dd.DataFrame:
-        return self._lazy if self._persisted is None else self._persisted
+        self._original, self._lazy = pickle.loads(state)
+        self._frame = self._lazy
 
     def total(self, summand: Callable[[pd.DataFrame], T | None], only: int | None = None) -> Any:
         """The sum over all partitions, or over one, in a fixed order. None adds nothing."""
@@ -110,10 +107,10 @@ class Parts:
         shuffled = tagged.shuffle(on=_KEY, shuffle_method=_shuffle_method(meta))
         self._lazy = _mapped(shuffled, _in_order, meta)
         is_on_cluster = hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
-        self._persisted = self._lazy.persist() if is_on_cluster else None
+        self._frame = self._lazy.persist() if is_on_cluster else self._lazy
 
     def release(self) -> None:
-        self._persisted = None
+        self._frame = self._lazy
 
 
 def unit_keys(levels: pd.Index) -> NDArray[np.uint64]:
@@ -137,11 +134,6 @@ class _Guarded(dd.Series):
 
     def compute(self, **options: Any) -> pd.Series:
         return self.unchecked.compute(**options)
-
-    def copy(self) -> "_Guarded":
-        other = _Guarded(self.expr)
-        other.unchecked = self.unchecked
-        return other
 
 
 def _label_hashes(part: pd.DataFrame) -> pd.Series:

@@ -1,7 +1,7 @@
 """A Dask frame as a sample: each partition becomes a design on a worker, and only small sums come back.
 
-The terms must have the same values on a partition as on the whole frame, which `_Reads` checks before any row is read.
-Then a `Survey` finds what the partitions must agree on, such as the periods and the categories.
+The terms must have the same values on a partition as on the whole frame, which `_RowWise` checks before any row is
+read. Then a `Survey` finds what the partitions must agree on, such as the periods and the categories.
 """
 
 from __future__ import annotations
@@ -58,17 +58,18 @@ class DaskSample(Sample):
         self, formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str], **options: Any
     ) -> None:
         """As `read_sample`. All that can be refused without reading the frame is refused first."""
-        recipe = Recipe.of(formula, empty := make_meta(data), unit, time, instruments=True, **options)
+        recipe = Recipe(formula, unit, time, instruments=True, **options).checked(empty := make_meta(data))
         asked = {"groups": recipe.repeats, "a formula with instruments": recipe.bracket}
         for what in (*in_memory, *recipe.extra, *(what for what, is_asked in asked.items() if is_asked)):
             self.whole(what)
-        reads = _Reads(recipe, empty)
-        self._for_parts = replace(recipe, groups=())  # only the units may be clusters
-        self._constants = cloudpickle.dumps(reads.constants)  # as they are now
-        used = {*reads.columns, recipe.unit, recipe.time, *recipe.numbers}
+        factors = [factor for terms in recipe.sides() for factor in terms.factors]
+        self._constants = cloudpickle.dumps(_constants_of(factors, empty))  # as they are now
+        self._for_parts = replace(recipe, labels=())  # only the units may be clusters
+        used = {recipe.unit, recipe.time, *recipe.numbers, *(name for it in factors for name in it.variables())}
         self._parts = Parts(data[[name for name in dict.fromkeys(empty.columns) if name in used]])
 
-        survey = self._surveyed(reads.has_lags)
+        has_lags = any(isinstance(source, Shift) for factor in factors for source, _ in factor.operands.values())
+        survey = self._surveyed(has_lags)
         self._for_parts = replace(self._for_parts, levels=survey.factor_levels())
         self._levels, self._rounded = survey.label_levels(recipe.time), dict(ChainMap(*survey.rounded))
         smallest = min((size, number) for number, size in enumerate(survey.sizes) if size)[1]
@@ -115,7 +116,7 @@ class DaskSample(Sample):
     def among(self, by_level: Any, frame: pd.DataFrame) -> Any:
         if isinstance(by_level, pd.Series):
             return by_level
-        wanted = partial(_among, self.recipe.labels(frame, self.recipe.unit).levels)
+        wanted = partial(_among, self.recipe.labels_in(frame, self.recipe.unit).levels)
         return by_level.map_partitions(wanted, meta=make_meta(by_level), enforce_metadata=False).compute()
 
     def whole(self, what: str) -> Design:
@@ -297,48 +298,40 @@ def _added(first: Any, second: Any) -> Any:
     return first + second
 
 
-class _Reads:
-    """All that a model's terms read. It refuses a term that is not known to be row-wise.
+def _constants_of(factors: list[Expression], empty: pd.DataFrame) -> dict[str, Any]:
+    """By name, the caller's variables and functions that the factors read. It refuses a factor that is not row-wise."""
+    scope, constants = Scope(empty, np.arange, {}, None), dict[str, Any]()
 
-    `I(x - x.mean())` leaves no sign that it read other rows, so whatever touches a column must be on a list.
-
-    Attributes:
-        columns: The columns of the frame.
-        constants: The caller's variables and functions.
-        has_lags: Whether there is a `lag` or a `diff`.
-    """
-
-    def __init__(self, recipe: Recipe, empty: pd.DataFrame) -> None:
-        self.columns: list[Hashable] = []
-        self.constants: dict[str, Any] = {}
-        self.has_lags = False
-        self._empty, self._scope = empty, Scope(empty, np.arange, {}, None)
-        for factor in (factor for terms in recipe.sides() for factor in terms.factors):
-            self._read(factor, factor.text)
-
-    def _read(self, expression: Expression, term: str, needs_rows: bool = True) -> None:
+    def read(expression: Expression, term: str, is_k: bool = False) -> None:
         values = {}
         for key, name in expression.functions.items():
-            values[key] = self.constants[name] = self._scope.function(name)
+            values[key] = scope.function(name)
+            constants.setdefault(name, values[key])  # a variable of that name comes first, and hides no function
         for key, (source, _) in expression.operands.items():
             if isinstance(source, Shift):
-                self.has_lags = True
-                self._read(source.argument, term)
-                self._read(source.periods, term, needs_rows=False)
-            elif frames.has(self._empty, source):
-                self.columns.append(source)
-            else:
-                values[key] = self.constants[source] = self._scope.variable(source)
-        if not (columns := expression.operands.keys() - values.keys()) and needs_rows:
-            if isinstance(expression.alone, str) and np.ndim(self.constants[expression.alone]) == 0:
-                raise frames.unknown_column(self._empty, expression.alone)
+                read(source.argument, term)
+                read(source.periods, term, is_k=True)
+            elif not frames.has(empty, source):
+                values[key] = constants[source] = scope.variable(source)
+        if (columns := expression.operands.keys() - values.keys()) and is_k:
+            raise ValueError(f"in {term}, k must be a whole number of periods, not a column")
+        if not columns and not is_k:
+            if isinstance(expression.alone, str) and np.ndim(constants[expression.alone]) == 0:
+                raise frames.unknown_column(empty, expression.alone)
             raise ValueError(f"the term {term} reads no column of the Dask frame; make it a column of the data")
         _RowWise(term, columns, values).require(expression.tree)
+
+    for factor in factors:
+        read(factor, factor.text)
+    return constants
 
 
 @dataclass(frozen=True)
 class _RowWise:
-    """The check of one compiled expression. `columns` are the keys of its columns, and `values` has the other keys."""
+    """The check of one compiled expression. `columns` are the keys of its columns, and `values` has the other keys.
+
+    `I(x - x.mean())` leaves no sign that it read other rows, so whatever touches a column must be on a list.
+    """
 
     term: str
     columns: set[str]

@@ -145,8 +145,11 @@ def design(
         ([1.0, 5.0, 25.0], True)
     """
     labels, numbers = checked_groups(groups), [] if weights is None else [weights]
-    options = {"time_step": time_step, "extra": extra, "labels": labels, "numbers": numbers, "repeats": bool(labels)}
-    built = build_design(formula, data, unit, time, **options)
+    extra = {} if extra is None else extra
+    if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
+        raise TypeError(f"extra must map names to formulas, as in {{'Z': '~ z1 + z2'}}, not {extra!r:.80}")
+    options = {"extra": dict(extra), "labels": labels, "numbers": numbers, "repeats": bool(labels)}
+    built = build_design(formula, data, unit, time, time_step=time_step, **options)
     return built if weights is None else replace(built, weights=built._numbers[weights].copy())
 
 
@@ -157,9 +160,9 @@ def checked_groups(groups: Any) -> list[Hashable]:
 
 
 def build_design(formula: str, data: Any, unit: Hashable, time: Hashable, **options: Any) -> Design:
-    """`design`, with the `options` of `Recipe.of`, which only the models ask for."""
+    """`design`, with the `options` of `Recipe`, which only the models ask for."""
     frame = frames.as_frame(data)
-    recipe = Recipe.of(formula, frame, unit, time, **options)
+    recipe = Recipe(formula, unit, time, **options).checked(frame)
     rows = Rows(recipe, frame, recipe.sides() if len(frame) else [])
     rows.losses.require_rows(recipe.time)
     result = assemble(rows, rows.rounded())
@@ -181,8 +184,8 @@ def assemble(rows: Rows, rounded: Mapping[tuple[str, str], float]) -> Design:
     blocks = {key: rows.block(terms) for key, terms in recipe.regressors().items()}
     X, extra = blocks[None], {name: block for name, block in blocks.items() if name is not None}
     H = np.empty((len(index), len(X.names) + len(Y.names)), order="F")
-    Y.write(index, H[:, len(X.names) :])
-    X.write(index, H[:, : len(X.names)])
+    Y.write(H[:, len(X.names) :])
+    X.write(H[:, : len(X.names)])
     decided = replace(
         recipe,
         levels={text: factor.labels.levels for text, factor in rows.categories().items()},
@@ -197,7 +200,7 @@ def assemble(rows: Rows, rounded: Mapping[tuple[str, str], float]) -> Design:
         panel=panel,
         index=index,
         dropped_rows=rows.frame.index[slice(0) if rows.kept is None else ~rows.kept],
-        extra={name: block.write(index) for name, block in extra.items()},
+        extra={name: block.write() for name, block in extra.items()},
         extra_names={name: block.names for name, block in extra.items()},
         _H=H,
         _response=Y.names,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from copy import copy
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,13 +159,13 @@ class Effects(Memo):
 
     def selectors(self, part: Design) -> list[Selector]:
         """One for each of `columns`. With weights, they are for rows that are multiplied by their square roots."""
-        make = partial(self._selectors, part)
-        return make() if self._is_split else self._remember_last("selectors", part, make)
 
-    def _selectors(self, part: Design) -> list[Selector]:
-        if self.weights is None:
-            return self.unweighted(part)
-        return [Selector._of(U._partition, weighted(part, self.weights, U._values)) for U in self.unweighted(part)]
+        def make() -> list[Selector]:
+            if self.weights is None:
+                return self.unweighted(part)
+            return [Selector._of(U._partition, weighted(part, self.weights, U._values)) for U in self.unweighted(part)]
+
+        return make() if self._is_split else self._remember_last("selectors", part, make)
 
     def unweighted(self, part: Design) -> list[Selector]:
         return [self._selector(part, name) for name in self.columns]

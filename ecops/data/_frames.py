@@ -1,8 +1,8 @@
 """The caller's table: what it is, and where a named column or index level is in it."""
 
 import difflib
+import re
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,8 @@ from narwhals.dependencies import is_dask_dataframe, is_polars_dataframe, is_pya
 from ecops.data._formulas import spelling_advice
 from ecops.panel import Labels, factorize, with_plain_type, without_unused
 
-_SEPARATORS = (";", "\t", "|", ",")
-
-
-@dataclass(frozen=True, repr=False)
-class UnnamedLevel:
-    """Stands for the name of an index level that has none."""
-
-    position: int
-
-    def __repr__(self) -> str:
-        return f"index level {self.position}"
+# The levels of a two-level index also go by these names, since they may have none.
+_UNNAMED = ("index level 0", "index level 1")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -50,7 +41,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def has(frame: pd.DataFrame, name: Hashable) -> bool:
     """Whether `name` is a column or an index level."""
-    return name in frame.columns or _level_position(frame, name) is not None
+    return name in frame.columns or name in _levels(frame)
 
 
 def parts(frame: pd.DataFrame, name: Any) -> list[Any]:
@@ -71,7 +62,7 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The column or, failing that, the index level of this name."""
     require(frame, name)
     if name not in frame.columns:
-        return pd.Series(frame.index.get_level_values(_level_position(frame, name)), index=frame.index, copy=False)
+        return pd.Series(frame.index.get_level_values(_levels(frame)[name]), index=frame.index, copy=False)
     found = frame[name]
     if isinstance(found, pd.DataFrame):
         if isinstance(frame.columns, pd.MultiIndex):
@@ -86,7 +77,7 @@ def labels(frame: pd.DataFrame, name: Hashable) -> Labels:
     if name in frame.columns or not isinstance(frame.index, pd.MultiIndex):
         return factorize(column(frame, name), name)
     # A MultiIndex has codes already, and only its levels need sorting.
-    position = _level_position(frame, name)
+    position = _levels(frame)[name]
     codes, levels = factorize(frame.index.levels[position], name)
     return without_unused(np.append(codes, np.int32(-1)).take(frame.index.codes[position]), levels)
 
@@ -101,7 +92,7 @@ def panel_names(frame: pd.DataFrame, unit: Any, time: Any, needs: Collection[str
         if name is not None:
             require(frame, name)
     if frame.index.nlevels == 2:
-        both = [UnnamedLevel(at) if name is None else name for at, name in enumerate(frame.index.names)]
+        both = [_UNNAMED[at] if name is None else name for at, name in enumerate(frame.index.names)]
         other = dict(zip(both, both[::-1], strict=True))
         if unit is None and time is None:
             unit, time = both
@@ -125,18 +116,14 @@ def unknown_column(frame: pd.DataFrame, name: Hashable) -> ValueError:
 
 def _misread(frame: pd.DataFrame, name: str) -> str | None:
     """How a text file was read wrongly, if the frame shows it."""
-
-    def fields(line: Any, separator: str) -> list[str]:
-        return [field.strip(' "') for field in str(line).split(separator)]
-
-    for separator in _SEPARATORS:
-        for header in frame.columns:
-            if separator in str(header) and name in fields(header, separator):
-                advice = f"sep={separator!r}" + (" (and decimal=',' if it has decimal commas)" * (separator == ";"))
-                return f"it has the one column {header!r} in place of several, so read the file again with {advice}"
+    is_field = re.compile(rf'(^|[;\t|,])[ "]*{re.escape(name)}[ "]*($|[;\t|,])').search
+    for header in frame.columns:
+        if (found := is_field(str(header))) and (separator := found[1] or found[2]):
+            advice = f"sep={separator!r}" + (" (and decimal=',' if it has decimal commas)" * (separator == ";"))
+            return f"it has the one column {header!r} in place of several, so read the file again with {advice}"
     for row in frame.iloc[:20, :200].itertuples(name=None):
         cells = [*(row[0] if isinstance(row[0], tuple) else row[:1]), *row[1:]]
-        if any(name in fields(cell, separator) for cell in cells if isinstance(cell, str) for separator in _SEPARATORS):
+        if any(isinstance(cell, str) and is_field(cell) for cell in cells):
             return (
                 "that name is in one of its first rows, as when a file has a title above its column names; "
                 "if so, read the file again with skiprows= or header="
@@ -156,11 +143,10 @@ def _closest(frame: pd.DataFrame, name: Hashable) -> str:
     return f"it has {', '.join(map(repr, names[:20])) or 'none'}{', ...' if len(names) > 20 else ''}"
 
 
-def _level_position(frame: pd.DataFrame, name: Hashable) -> int | None:
-    if isinstance(name, UnnamedLevel):
-        return name.position if frame.index.nlevels == 2 else None
-    names = list(frame.index.names)
-    return names.index(name) if name is not None and name in names else None
+def _levels(frame: pd.DataFrame) -> dict[Hashable, int]:
+    """By name, the position of each level of the index."""
+    unnamed = enumerate(_UNNAMED) if frame.index.nlevels == 2 else ()
+    return {name: at for at, name in (*unnamed, *enumerate(frame.index.names)) if name is not None}
 
 
 def _from_polars(values: Any) -> Any:

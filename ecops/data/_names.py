@@ -42,9 +42,8 @@ def with_any_spacing(values: pd.Series) -> pd.Series:
         exact = index.copy()
 
         def get_loc(key: Any) -> Any:
-            return exact.get_loc(
-                spellings.get(unspaced(key), key) if isinstance(key, str) and key not in exact else key
-            )
+            is_unknown = isinstance(key, str) and key not in exact
+            return exact.get_loc(spellings.get(unspaced(key), key) if is_unknown else key)
 
         index.get_loc = get_loc
     return values

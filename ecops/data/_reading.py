@@ -20,7 +20,7 @@ from ecops.reports import some_of
 def read_sample(
     formula: str, data: Any, unit: Hashable, time: Hashable, in_memory: Iterable[str] = (), **options: Any
 ) -> Sample:
-    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `Recipe.of`."""
+    """`in_memory` names the caller's choices that need all the rows at once. `options` are those of `Recipe`."""
     if is_dask_dataframe(data):
         from ecops.data._dask_sample import DaskSample
 

@@ -8,8 +8,8 @@ and evaluates the factors on them, with the categories that the recipe has decid
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from ecops._warnings import DataWarning, warn
 from ecops.data import _frames as frames
 from ecops.data._columns import Block, Categories, Column, Numbers, any_of, classify
 from ecops.data._formulas import INSTRUMENTS, SHIFTS, Bracket, Expression, Terms, bracket_of, parse, uses_all_columns
-from ecops.data._scope import Scope
+from ecops.data._scope import Constants, Scope
 from ecops.panel import Labels, Panel, TimeStep, combined, factorize, in_time_order, label_text, require_same_type
 
 _SHIFTS = tuple(f"{function}(" for function in SHIFTS)
@@ -33,20 +33,26 @@ NewRows = tuple[Array, dict[str, Array], pd.Index, pd.DataFrame]
 class Recipe:
     """A formula, and all that reading data has decided about it. It holds no rows and none of the caller's functions.
 
-    Attributes:
+    Args:
         formula: The model's formula.
-        extra: Further one-sided formulas, by name.
         unit: The name of the unit labels, or None.
         time: The name of the time labels, or None.
-        dot: The columns that a dot in a formula stands for.
-        one_series: Whether rows with no unit are one time series, within which a lag works.
-        step: The length of one period, if it was given.
-        shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
-        bracket: The formula's endogenous terms and instruments.
-        groups: Further label columns, for `Design._labels`, which also has the unit and time labels.
+        time_step: The length of one period, as the caller gave it.
+        extra: Further one-sided formulas, by name.
+        labels: Further label columns, for `Design._labels`, which also has the unit and time labels.
         numbers: Columns of weights, for `Design._numbers`. A weight of zero leaves its row out.
+        needs: Which of "unit" and "time" the model cannot do without.
+        not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
+        instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
+        one_series: Whether rows with no unit are one time series, within which a lag works.
         repeats: Whether a unit may have several rows in one period.
         many_responses: Whether there may be several responses. Then y is a matrix.
+
+    Attributes:
+        step: `time_step`, checked.
+        bracket: The formula's endogenous terms and instruments.
+        dot: The columns that a dot in a formula stands for.
+        shadowed: Those of "unit", "time" and "both" that also name a column of the data with other labels.
         levels: The categories of each categorical factor.
         state: What stateful transforms such as `center` have learnt, and what each variable stood for.
         periods: Periods seen before. They set the step of a lag in data with too few dates to show it.
@@ -56,18 +62,24 @@ class Recipe:
     """
 
     formula: str
-    extra: Mapping[str, str]
     unit: Hashable
     time: Hashable
-    dot: tuple[str, ...]
-    step: TimeStep | None
-    bracket: Bracket | None
-    shadowed: tuple[str, ...]
-    groups: tuple[Hashable, ...]
-    numbers: tuple[Hashable, ...]
+    time_step: Any = None
+    extra: Mapping[str, str] = field(default_factory=dict)
+    labels: Collection[Hashable] = ()
+    numbers: Collection[Hashable] = ()
+    needs: Collection[str] = ()
+    not_in_dot: Collection[Hashable] = ()
+    instruments: bool = False
     one_series: bool = False
     repeats: bool = False
     many_responses: bool = False
+    # From the names of the columns:
+    step: TimeStep | None = None
+    bracket: Bracket | None = None
+    dot: tuple[str, ...] = ()
+    shadowed: tuple[str, ...] = ()
+    # From the rows:
     levels: Mapping[str, pd.Index] = field(default_factory=dict)
     state: dict[Hashable, Any] = field(default_factory=dict)
     periods: pd.Index | None = None
@@ -75,54 +87,28 @@ class Recipe:
     products: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     references: tuple[str, ...] = ()
 
-    @classmethod
-    def of(
-        cls,
-        formula: Any,
-        frame: pd.DataFrame,
-        unit: Hashable,
-        time: Hashable,
-        *,
-        time_step: Any = None,
-        extra: Any = None,
-        labels: Collection[Hashable] = (),
-        numbers: Collection[Hashable] = (),
-        needs: Collection[str] = (),
-        not_in_dot: Collection[Hashable] = (),
-        instruments: bool = False,
-        **flags: Any,
-    ) -> Recipe:
-        """A recipe that has seen only the names of the columns. The first arguments are those of `design`.
-
-        Args:
-            labels: The `groups`.
-            needs: Which of "unit" and "time" the model cannot do without.
-            not_in_dot: Columns that a dot in the formula does not stand for, beside the unit and time.
-            instruments: Whether the formula may have them. They are then the extra formula `INSTRUMENTS`.
-            flags: Any of `one_series`, `repeats` and `many_responses`.
-        """
-        for name in (*(part for label in labels for part in frames.parts(frame, label)), *numbers):
+    def checked(self, frame: pd.DataFrame) -> Recipe:
+        """The recipe, with what the names of the frame's columns decide."""
+        unit, time, not_in_dot = self.unit, self.time, self.not_in_dot
+        for name in (*(part for label in self.labels for part in frames.parts(frame, label)), *self.numbers):
             frames.require(frame, name)
-        if flags.get("one_series") and time is not None:
+        if self.one_series and time is not None:
             frames.require(frame, time)
         else:
-            unit, time = frames.panel_names(frame, unit, time, needs)
-        if (bracket := bracket_of(formula)) is not None:
-            if not instruments:
+            unit, time = frames.panel_names(frame, unit, time, self.needs)
+        if (bracket := bracket_of(self.formula)) is not None:
+            if not self.instruments:
                 raise ValueError(
                     f"this function takes no instruments, and the formula has {bracket}. They work in pooled, between, "
                     "within, first_difference and random_effects; design takes them as extra="
                 )
             not_in_dot = [*not_in_dot, *(name for terms in bracket.terms() for name in terms.variables())]
-        extra = {} if extra is None else extra
-        if not isinstance(extra, Mapping) or not all(isinstance(text, str) for pair in extra.items() for text in pair):
-            raise TypeError(f"extra must map names to formulas, as in {{'Z': '~ z1 + z2'}}, not {extra!r:.80}")
-        columns = frame.columns if any(map(uses_all_columns, (formula, *extra.values()))) else ()
+        columns = frame.columns if any(map(uses_all_columns, (self.formula, *self.extra.values()))) else ()
         dot = tuple(name for name in columns if isinstance(name, str) and name not in (unit, time, *not_in_dot))
-        step = TimeStep.of(time_step, time is not None)
+        step = TimeStep.of(self.time_step, time is not None)
         roles = {"unit": unit, "time": time, "both": "" if time is not None else None}
         shadowed = tuple(word for word, name in roles.items() if name not in (None, word) and frames.has(frame, word))
-        return cls(formula, dict(extra), unit, time, dot, step, bracket, shadowed, (*labels,), (*numbers,), **flags)
+        return replace(self, unit=unit, time=time, step=step, bracket=bracket, dot=dot, shadowed=shadowed)
 
     def _parsed(self) -> tuple[Terms | None, Terms]:
         return parse(self.formula if self.bracket is None else self.bracket.rest, self.dot)
@@ -153,10 +139,6 @@ class Recipe:
         """The name of the labels of the "unit" or the "time" effect."""
         return self.unit if effect == "unit" else self.time
 
-    def label_names(self) -> list[Hashable]:
-        """The names of the unit and time labels and of the groups, each once."""
-        return list(dict.fromkeys(name for name in (self.unit, self.time, *self.groups) if name is not None))
-
     def evaluate(self, data: Any, but: Collection[str] = ()) -> NewRows:
         """The columns of new data, without the further formulas named in `but`. An incomplete row is all NaN."""
         frame = frames.as_frame(data)
@@ -174,26 +156,22 @@ class Recipe:
                 changed = [text for text in rows.categories() if text not in self.levels]
                 cause = f"{changed[0]!r} was numbers and is now categories" if changed else f"they are {block.names}"
                 raise ValueError(f"the new data does not give the columns that the model was fitted with: {cause}")
-            matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write(rows.index)
+            matrices[key][slice(None) if rows.kept is None else rows.kept] = block.write()
         return matrices.pop(None), matrices, frame.index, frame
 
-    def labels(self, frame: pd.DataFrame, name: Hashable) -> Labels:
+    def labels_in(self, frame: pd.DataFrame, name: Hashable) -> Labels:
         """A label column, or the combinations of several, on all the rows of a frame."""
         if len(parts := frames.parts(frame, name)) > 1:
-            return combined([self.labels(frame, part) for part in parts])
+            return combined([self.labels_in(frame, part) for part in parts])
         labels = frames.labels(frame, name)
         return in_time_order(labels, self.step) if name == self.time else labels
 
     def codes(self, frame: pd.DataFrame, name: Hashable, levels: pd.Index) -> Integers:
         """For each row of new data, the position of its label in `levels`; -1 for a missing or unseen label."""
-        labels = self.labels(frame, name)
+        labels = self.labels_in(frame, name)
         if (codes := labels.among(levels).codes).min(initial=0) < 0:
             require_same_type(labels.on((codes < 0) & (labels.codes >= 0)).levels, levels, name)
         return codes
-
-    def earlier_rows(self, frame: pd.DataFrame) -> Integers:
-        """For each row of new data, its unit's row one period earlier, or -1."""
-        return _Lags(self, frame, {}).rows(1)
 
 
 class Rows:
@@ -216,19 +194,16 @@ class Rows:
     """
 
     def __init__(
-        self,
-        recipe: Recipe,
-        frame: pd.DataFrame,
-        sides: Sequence[Terms],
-        is_new: bool = False,
-        constants: Mapping[str, Any] | None = None,
+        self, recipe: Recipe, frame: pd.DataFrame, sides: list[Terms], is_new: bool = False, constants: Constants = None
     ) -> None:
         self.recipe, self.frame, self._sides = recipe, frame, sides
         self.state = copy.deepcopy(recipe.state)
-        labels, numbers = ((), ()) if is_new else (recipe.label_names(), recipe.numbers)
-        all_labels = {name: recipe.labels(frame, name) for name in labels}
+        labels, numbers = (
+            ((), ()) if is_new else (dict.fromkeys([recipe.unit, recipe.time, *recipe.labels]), recipe.numbers)
+        )
+        all_labels = {name: recipe.labels_in(frame, name) for name in labels if name is not None}
         self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
-        self._scope = Scope(frame, (lags := _Lags(recipe, frame, all_labels)).rows, self.state, constants)
+        self._scope = Scope(frame, (lags := Lags(recipe, frame, all_labels)).rows, self.state, constants)
 
         missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
         for name, found in self._numbers.items():
@@ -253,7 +228,7 @@ class Rows:
 
     def block(self, terms: Terms) -> Block:
         """The columns of one side of a formula."""
-        return Block.of(terms, self.factors, len(self.index))
+        return Block(terms, self.factors, self.index)
 
     @cached_property
     def factors(self) -> dict[str, Any]:
@@ -282,7 +257,7 @@ class Rows:
         return {(text, name): eps for text, by_name in errors.items() for name, eps in by_name.items()}
 
 
-class _Lags:
+class Lags:
     """Lags among all the rows of a frame that have both labels, complete or not.
 
     Attributes:
@@ -332,7 +307,7 @@ class _Lags:
         """The labels of this name. None names the only unit of a time series."""
         if name is None:
             return Labels(np.zeros(len(self._frame), dtype=np.int32), pd.RangeIndex(1))
-        return self._labels.get(name) or self._recipe.labels(self._frame, name)
+        return self._labels.get(name) or self._recipe.labels_in(self._frame, name)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import scipy
 from ecops._numerics import Array, Mask, Partition, lengths_of, tolerances
 from ecops._warnings import DataWarning, warn
 from ecops.data._design import Design
-from ecops.data._recipe import NewRows
+from ecops.data._recipe import Lags, NewRows
 from ecops.estimators import Columns, Regression, regress
 from ecops.operators import CrossProducts, Selector
 
@@ -48,7 +48,7 @@ class Sample:
 
     def by_row(self, compute: Callable[[Design], Array], name: str) -> pd.Series:
         """A value for each row, under the data's index."""
-        return pd.Series(compute(self._design), index=self._design.index, name=name, copy=False)
+        return pd.Series(compute(self._design), index=self._design.index.view(), name=name, copy=False)
 
     def by_unit(self, compute: Callable[[Design], pd.Series]) -> pd.Series:
         """The parts' values for their own units, one after another."""
@@ -148,7 +148,7 @@ class Differenced(Sample):
     def regressors(self, new_data: Any, but: Collection[str] = ()) -> NewRows:
         """Differences, which are NaN in a row with no earlier one."""
         X, extra, index, frame = self._levels.regressors(new_data, but)
-        earlier = self.recipe.earlier_rows(frame)
+        earlier = Lags(self.recipe, frame, {}).rows(1)
         if n_lacking := np.count_nonzero((earlier < 0) & np.isfinite(X).all(axis=1)):
             warn(
                 f"the prediction is a difference, and is NaN in {n_lacking:,} rows that lack the period before; the "
@@ -210,7 +210,7 @@ class WithMeans(Sample):
         rest, blocks = X - sum(part - self._centre for part in parts), [X]
         for seen, part, (column, is_added, _) in zip(codes, parts, self._means, strict=True):
             if (is_new := seen < 0).any():
-                labels = self.recipe.labels(frame, column).codes[is_new]
+                labels = self.recipe.labels_in(frame, column).codes[is_new]
                 means = pd.DataFrame(rest[is_new]).groupby(labels, sort=False).transform("mean").to_numpy()
                 part[is_new] = np.where(labels[:, None] < 0, np.nan, means)
             blocks.append(part[:, is_added])

@@ -6,8 +6,9 @@ import copy
 import inspect
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Mapping, Sized
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,12 @@ from ecops.data._columns import Coded, Column, Numbers, any_of, not_numbers, ref
 from ecops.data._formulas import CHECKED, WITH_STATE, Expression, Operand, Shift, checked, spelling_advice
 from ecops.panel import for_lookup
 
+Constants = Mapping[str, Any] | None
 _ABSENT = object()
 _CONTAINERS, _ARRAYS = (list, tuple, set, dict, range), (np.ndarray, pd.Series, pd.DataFrame, pd.Index)
 
 
+@dataclass(eq=False)
 class Scope:
     """Finds what a formula names: in the frame, then among the caller's variables, then in formulaic's transforms.
 
@@ -38,16 +41,11 @@ class Scope:
             all of the caller's are found on the stack.
     """
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        lag_rows: Callable[[int], Integers],
-        state: dict[Hashable, Any],
-        constants: Mapping[str, Any] | None,
-    ) -> None:
-        self._frame, self._lag_rows, self._state, self._context = frame, lag_rows, state, constants
-        self._may_hold_rows = constants is None
-        self._found: dict[str | Shift, Any] = {}
+    frame: pd.DataFrame
+    lag_rows: Callable[[int], Integers]
+    state: dict[Hashable, Any]
+    constants: Constants
+    _found: dict[str | Shift, Any] = field(default_factory=dict)
 
     def missing(self, *expressions: Expression) -> dict[str, Mask]:
         """By name, the rows that each variable of the expressions lacks."""
@@ -85,10 +83,10 @@ class Scope:
         if (source := expression.alone) is None:
             return None
         found = self._find(source)
-        if isinstance(found, list) and len(found) == len(self._frame):
+        if isinstance(found, list) and len(found) == len(self.frame):
             found = self._found[source] = Column(pd.Series(found))
         if not isinstance(found, Column):
-            error = frames.unknown_column(self._frame, source)
+            error = frames.unknown_column(self.frame, source)
             near_miss = isinstance(found, Sized)
             raise ValueError(f"{error} (The variable of that name has {len(found)} values.)") if near_miss else error
         return found
@@ -97,7 +95,7 @@ class Scope:
         """The expression on some rows (None is all). `owner` keeps the state of a lag's argument apart."""
         if (column := self.column(expression)) is not None:
             return column.on(rows)
-        index = self._frame.index if rows is None else self._frame.index[rows]
+        index = self.frame.index if rows is None else self.frame.index[rows]
 
         names = {key: self.function(name) for key, name in expression.functions.items()}
         names |= {key: self._value(operand, rows, index) for key, operand in expression.operands.items()}
@@ -108,17 +106,17 @@ class Scope:
                 return aligned(eval(expression.code, {**names, CHECKED: checked, WITH_STATE: calls}), index)
 
         try:
-            value = run(names, calls := Calls(index, self._state, key), index)
+            value = run(names, calls := Calls(index, self.state, key), index)
         except MemoryError:
             raise
         except Exception as error:
             raise self._failure(expression, error) from error
         if calls.are_row_wise or len(found := first_column(value)) != len(index):
             return value
-        if key not in self._state:
+        if key not in self.state:
             by_row = [name for name, it in expression.operands.items() if isinstance(self._find(it.source), Column)]
-            self._state[key] = Witness.of(found, index, {name: names[name] for name in by_row})
-        elif not self._state[key].holds(lambda row, at: run(names | row, Calls(at, self._state, key), at)):
+            self.state[key] = Witness(found, index, {name: names[name] for name in by_row})
+        elif not self.state[key].holds(lambda row, at: run(names | row, Calls(at, self.state, key), at)):
             raise ValueError(
                 f"{expression.text} depends on other rows than its own, so it would mean something else on new data. "
                 "Use center(x), scale(x) or x.mean(), which keep the values of the fit, or make the term a column"
@@ -133,7 +131,7 @@ class Scope:
         message = f"cannot evaluate {expression.text}: {type(error).__name__}: {error}"
         for source, _ in expression.operands.values():
             if callable(self._find(source)):
-                message += f". {source} is a function here, as {frames.unknown_column(self._frame, source)}"
+                message += f". {source} is a function here, as {frames.unknown_column(self.frame, source)}"
         return ValueError(message)
 
     def _columns(self, expression: Expression) -> dict[str, Column]:
@@ -155,19 +153,19 @@ class Scope:
 
     def variable(self, name: str) -> Any:
         """A `Column`, or a value of the caller's. The state keeps which it was, and the value, for `predict`."""
-        key, n_rows = ("variable", name), len(self._frame)
-        if frames.has(self._frame, name):
-            self._state.setdefault(key, Column)
-        if self._state.get(key) is Column:
-            return Column(frames.column(self._frame, name))
-        if key in self._state:
-            return self._with_new_entries(name, self._state[key])
+        key, n_rows = ("variable", name), len(self.frame)
+        if frames.has(self.frame, name):
+            self.state.setdefault(key, Column)
+        if self.state.get(key) is Column:
+            return Column(frames.column(self.frame, name))
+        if key in self.state:
+            return self._with_new_entries(name, self.state[key])
         if (found := ChainMap(self._callers, transforms(), vars(builtins)).get(name, _ABSENT)) is _ABSENT:
-            raise frames.unknown_column(self._frame, name)
-        if self._may_hold_rows and isinstance(found, (*_ARRAYS, pd.Categorical)) and found.shape[:1] == (n_rows,):
+            raise frames.unknown_column(self.frame, name)
+        if self.constants is None and isinstance(found, (*_ARRAYS, pd.Categorical)) and found.shape[:1] == (n_rows,):
             return Column(self._aligned(name, found))
         if _is_plain(found) and not (isinstance(found, list) and len(found) == n_rows):
-            self._state[key] = copy.deepcopy(found)
+            self.state[key] = copy.deepcopy(found)
         return found
 
     def _with_new_entries(self, name: str, kept: Any) -> Any:
@@ -184,7 +182,7 @@ class Scope:
     def _aligned(self, name: str, values: Any) -> Any:
         if not isinstance(values, pd.Series | pd.DataFrame):
             return pd.Series(values, copy=False) if values.ndim == 1 else values
-        if not (values.index.equals(index := self._frame.index) or has_each_row(values.index, index)):
+        if not (values.index.equals(index := self.frame.index) or has_each_row(values.index, index)):
             raise ValueError(f"the variable {name!r} has another index than the data; make it a column of the data")
         return values.reindex(index)
 
@@ -199,10 +197,8 @@ class Scope:
 
     @property
     def _callers(self) -> Any:
-        if self._context is None:
-            frame, _ = caller_frame()
-            self._context = ChainMap(frame.f_locals, frame.f_globals)
-        return self._context
+        caller, _ = caller_frame()
+        return ChainMap(caller.f_locals, caller.f_globals) if self.constants is None else self.constants
 
     def _shifted(self, shift: Shift) -> Column:
         name = shift.periods.alone
@@ -210,13 +206,12 @@ class Scope:
         if isinstance(k, bool) or not isinstance(k, int | np.integer):
             given = "a column" if isinstance(k, Column | pd.Series) else repr(k)
             raise ValueError(f"in {shift.text}, k must be a whole number of periods, not {given}")
-        earlier = self._lag_rows(-int(k) if shift.function == "lead" else int(k))
-        current = self.column(shift.argument) or self._on_all_rows(shift)
+        earlier = self.lag_rows(-int(k) if shift.function == "lead" else int(k))
+        if (current := self.column(shift.argument)) is None or current.values.ndim != 1:
+            current = self._on_all_rows(shift)
         missing = earlier < 0
         if current.missing is not None:
             missing |= current.missing.take(earlier)
-        if current.values.ndim != 1:
-            raise _not_one_column(shift)
         if shift.function != "diff":
             return Column(pd.Series(current.values.array.take(earlier), copy=False), missing)
         if current.numbers is None:
@@ -228,13 +223,16 @@ class Scope:
     def _on_all_rows(self, shift: Shift) -> Column:
         """A shift's argument. It is missing where its variables are; a NaN that it computes is not a missing value."""
         missing = any_of(list(self.missing(shift.argument).values()))
-        missing = np.zeros(len(self._frame), dtype=bool) if missing is None else missing
+        missing = np.zeros(len(self.frame), dtype=bool) if missing is None else missing
         if missing.all():
             return Column(pd.Series(np.full(len(missing), np.nan)), missing)
         values = self.evaluate(shift.argument, ~missing, owner=shift.text)
         values = values if type(values) is not np.ndarray or values.ndim != 1 else pd.Series(values)
         if type(values) is not pd.Series or len(values) != np.count_nonzero(~missing):
-            raise _not_one_column(shift)
+            raise ValueError(
+                f"{shift.text} needs one column with a value for each row; "
+                f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
+            )
         return Column(values.take(np.maximum(np.cumsum(~missing) - 1, 0)), missing)
 
 
@@ -248,13 +246,6 @@ def _is_plain(value: Any) -> bool:
     """Whether a fit can keep a copy of a value of the caller's, and still be pickled."""
     is_container = isinstance(value, _CONTAINERS) and if_picklable(value) is not None
     return is_container or isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value)
-
-
-def _not_one_column(shift: Shift) -> ValueError:
-    return ValueError(
-        f"{shift.text} needs one column with a value for each row; "
-        f"put {shift.function}() inside a transform that makes several, as in C(lag(x)) or poly(lag(x), 2)"
-    )
 
 
 def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Coded:
@@ -284,7 +275,7 @@ class Calls:
         self._index, self._state, self._key, self.are_row_wise = index, state, key, True
         self._is_fit = key not in state
 
-    def __call__(self, function: Any, call: int) -> Any:
+    def __call__(self, function: Any, call: str) -> Any:
         function = _categorical if function is transforms().parents["C"] else function
         if isinstance(function, np.ufunc) or function is transforms()["I"]:
             return function
@@ -340,18 +331,14 @@ def first_column(value: Any) -> Any:
     return array.reshape(len(array), -1)[:, 0] if array.ndim and array.size else array.ravel()
 
 
-class Witness(NamedTuple):
+class Witness:
     """A few rows of the fit, with a term's extremes. If it reads no other rows, each gives its value alone."""
 
-    values: Any
-    rows: list[tuple[dict[str, Any], pd.Index]]
-
-    @classmethod
-    def of(cls, values: Any, index: pd.Index, variables: dict[str, Any]) -> "Witness":
+    def __init__(self, values: Any, index: pd.Index, variables: dict[str, Any]) -> None:
         order = values if values.dtype.kind in "iufb" else pd.factorize(values)[0]
         rows = [int(order.argmin()), int(order.argmax()), *range(0, len(index), -(-len(index) // 4))]
-        alone = [({key: variable.take([j], 0) for key, variable in variables.items()}, index[[j]]) for j in rows]
-        return cls(values[rows], alone)
+        self.values = values[rows]
+        self.rows = [({key: variable.take([j], 0) for key, variable in variables.items()}, index[[j]]) for j in rows]
 
     def holds(self, evaluate: Callable[[dict[str, Any], pd.Index], Any]) -> bool:
         try:

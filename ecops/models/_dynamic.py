@@ -274,7 +274,7 @@ def _by_cell(design: Design, frame: pd.DataFrame, text: str) -> Iterator[Array]:
     cells = unit.among(design.panel.units).codes, time.among(recipe.periods).codes
     shape = design.panel.n_units + 1, len(recipe.periods)  # the last row takes the units that are not in the sample
     check_dense(shape[0] * shape[1], f"the units by periods of {text!r}")
-    columns = block.write(rows.index).T
+    columns = block.write().T
     for column in (column for j, column in enumerate(columns) if j != block.intercept):
         values = np.full(shape, np.nan)
         values[cells] = column

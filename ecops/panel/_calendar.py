@@ -15,7 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ecops._numerics import Array, Integers, tolerances
-from ecops.panel._labels import Labels, column_name, factorize, for_lookup, label_text
+from ecops.panel._labels import Labels, factorize
+from ecops.panel._levels import column_name, for_lookup, label_text
 
 StepLength = float | str | timedelta | None
 

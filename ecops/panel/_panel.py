@@ -24,7 +24,8 @@ from ecops.operators import (
     side_by_side,
 )
 from ecops.panel._calendar import StepLength, TimeStep, elapsed, in_time_order, positions
-from ecops.panel._labels import Labels, column_name, encode, for_lookup, label_text, row_name
+from ecops.panel._labels import Labels, encode
+from ecops.panel._levels import column_name, for_lookup, label_text, row_name
 
 # The coefficients of z_time, which is a function of the period, vary by unit; and the other way round.
 Z_OF_EFFECT = {"unit": "z_time", "time": "z_unit"}
@@ -100,6 +101,8 @@ class Panel:
 
     def _store(self, unit: Labels, time: Labels | None, step: TimeStep | None) -> None:
         self._unit, self._time, self._step = unit.read_only(), time and time.read_only(), step
+        self._has_time = time is not None
+        self._paths: dict[int | None, Any] = {}  # where serial processes keep the order in which they visit the rows
         if step is not None:
             elapsed(self.periods, step)  # a step of the wrong kind is refused at once
 
@@ -281,10 +284,6 @@ class Panel:
         shape = "repeated cells" if self._repeats else "balanced" if self.is_balanced else "incomplete"
         return f"{type(self).__name__}({self.n_obs:,} rows, {self.n_units:,} units, {periods}, {shape})"
 
-    @property
-    def _has_time(self) -> bool:
-        return self._time is not None
-
     def _time_labels(self) -> Labels:
         if self._time is None:
             raise ValueError("this needs the period of each row, but the panel has no time labels; pass `time`")
@@ -397,11 +396,6 @@ class Panel:
     def _patterns(self) -> Patterns:
         return Patterns(self.unit_selector._partition, self.time_selector._partition)
 
-    @cached_property
-    def _paths(self) -> dict[int | None, Any]:
-        """Where serial processes keep the order in which they visit the rows."""
-        return {}
-
     def _aligned(self, effect: str, Z: Any) -> Array:
         """The Z whose coefficients are `effect`s, with one row for each label of the other dimension."""
         name = Z_OF_EFFECT[effect]
@@ -425,14 +419,9 @@ class Panel:
     def _selector(self, effect: str, Z: Any = None) -> Selector:
         """The design of one effect: its dummies, or their products with the columns of Z."""
         dummies = self.unit_selector if effect == "unit" else self.time_selector
-        if Z is None:
+        if Z is None or ((Z := self._aligned(effect, Z)).shape[1] == 1 and (Z == 1).all()):
             return dummies
-        aligned = self._aligned(effect, Z)
-        if aligned.shape[1] == 1 and (aligned == 1).all():
-            return dummies
-        return Selector._of(
-            dummies._partition, aligned.take(self.time_codes if effect == "unit" else self.unit_codes, 0)
-        )
+        return Selector._of(dummies._partition, Z.take(self.time_codes if effect == "unit" else self.unit_codes, 0))
 
 
 class ForwardDeviations(Operator):

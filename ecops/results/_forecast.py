@@ -219,7 +219,7 @@ def _joint_panel(design: Design, frame: pd.DataFrame) -> tuple[Panel, Mask, Inte
     old, recipe, joint = design.panel, design._recipe, []
     assert old is not None
     for name in (recipe.unit, recipe.time):
-        known, new = design._labels[name], recipe.labels(frame, name)
+        known, new = design._labels[name], recipe.labels_in(frame, name)
         levels = known.levels
         if (is_new := (recipe.codes(frame, name, levels) < 0) & (new.codes >= 0)).any():
             levels = in_time_order(factorize(levels.append(new.on(is_new).levels), name)).levels

@@ -153,7 +153,7 @@ class RowResults:
             return _side_by_side(self.system.names, columns, self.system.alignment).copy()
         if self.sample is None:
             raise undefined(name)
-        return self.sample.by_row(partial(self._on, name, self.equations[0]), name).copy()
+        return self.sample.by_row(partial(self._on, name, self.equations[0]), name)
 
     def _on(self, name: str, equation: FittedEquation, part: Design) -> Array:
         fitted = part.X @ equation.beta

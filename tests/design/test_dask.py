@@ -227,6 +227,17 @@ def test_row_wise_terms_and_the_callers_constants_work(frame, terms):
     assert_same_estimates(fit, ecops.pooled(f"y ~ {terms}", frame, **options))
 
 
+@pytest.mark.parametrize("formula", ["y ~ exp(x) + I(z**exp)", "y ~ I(z**exp) + exp(x)"])
+def test_a_variable_may_have_the_name_of_a_function(frame, formula):
+    exp = 2  # noqa: F841
+    assert_same_estimates(ecops.pooled(formula, from_pieces(whole(frame))), ecops.pooled(formula, frame))
+
+
+def test_a_column_as_the_number_of_periods_is_refused_before_any_pass(frame):
+    with no_computing(), pytest.raises(ValueError, match="k must be a whole number of periods, not a column"):
+        ecops.pooled("y ~ lag(x, z)", from_pieces(whole(frame)), **PANEL)
+
+
 @pytest.mark.parametrize("partitioning", ["whole units", "one period in each", "empty and split"])
 def test_lags_reach_across_partitions(frame, partitioning):
     pieces = PARTITIONINGS[partitioning](frame)

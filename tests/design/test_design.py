@@ -141,7 +141,7 @@ def test_unit_and_time_default_to_a_two_level_index(data, names):
     indexed = data.set_index(["firm", "year"]).rename_axis(names)
     d = design("y ~ x", indexed)
     assert_same(d, fit("y ~ x", data))
-    assert d.panel.periods[d._recipe.labels(indexed, d._recipe.time).codes].tolist() == data.year.tolist()
+    assert d.panel.periods[d._recipe.labels_in(indexed, d._recipe.time).codes].tolist() == data.year.tolist()
 
 
 def test_one_named_level_makes_the_other_the_default(data):
