@@ -174,6 +174,14 @@ def test_operators_pickle_and_copy_after_use(errors, derive):
         assert_allclose(twin.gram(x), x @ expected)
 
 
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda op: pickle.loads(pickle.dumps(op, protocol=4))])
+def test_writing_into_the_dense_form_of_a_copied_operator_does_not_change_it(duplicate):
+    op = duplicate(as_operator([[1.0, 2.0], [3.0, 4.0]]))
+    op.to_dense()[:] = 0.0
+    op.T.to_dense()[:] = 0.0
+    assert_array_equal(op @ np.ones(2), [3.0, 7.0])
+
+
 def test_projectors_pickle_and_factors_are_left_behind():
     panel = ecops.Panel.balanced(40, 5)
     omega, x = ecops.error_components(panel, 1.0, 0.5, 0.2), np.sin(np.arange(200))

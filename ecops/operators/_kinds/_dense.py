@@ -10,18 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.linalg import LinAlgError
 
-from ecops._numerics import (
-    Array,
-    Integers,
-    Partition,
-    check_dense,
-    cost_text,
-    frozen,
-    generic_vectors,
-    no_rule,
-    once,
-    small,
-)
+from ecops._numerics import Array, Integers, Partition, check_dense, cost_text, generic_vectors, no_rule, once, small
 from ecops.operators._core import Identity, LazyAlias, Operator, rules
 from ecops.operators._eigen import Eigen
 from ecops.operators._kinds._diagonal import Diagonal
@@ -63,11 +52,8 @@ class _Explicit(Operator):
         """Other blocks in the places of the transpose's."""
         raise NotImplementedError
 
-    def _has_square_blocks(self) -> bool:
-        return all(stack.shape[-1] == stack.shape[-2] for stack in self._stacks)
-
-    def _map(self, function: Callable[[Array], Any], symmetric: bool = False) -> Operator:
-        return self._like([function(stack) for stack in self._stacks], symmetric)
+    def _map(self, function: Callable[[Array], Any]) -> Operator:
+        return self._like([function(stack) for stack in self._stacks], False)
 
     def _map_symmetric(self, operation: str, function: Callable[[Array], Any]) -> Operator:
         if not self.symmetric:
@@ -88,7 +74,7 @@ class _Explicit(Operator):
         return Eigen(np.concatenate([values.ravel() for values, _ in pairs]), np.ones(ends[-1], dtype=int), rebuild)
 
     def _inverse(self) -> Operator:
-        if not self._has_square_blocks():
+        if any(stack.shape[-1] != stack.shape[-2] for stack in self._stacks):
             raise LinAlgError("the operator is singular: its blocks are not square")
         inverses = [small.inverse(stack) for stack in self._stacks]
         for inverse, noise in zip(inverses, self._noise or (), strict=False):
@@ -123,8 +109,7 @@ class Dense(_Explicit):
 
     def __init__(self, matrix: Array, symmetric: bool | None = None) -> None:
         super().__init__((len(matrix), matrix.shape[1]), small.is_symmetric(matrix) if symmetric is None else symmetric)
-        self.matrix = frozen(matrix)
-        self._stacks = [matrix]
+        self.matrix, self._stacks = matrix, [matrix]
 
     def _like(self, stacks: Sequence[Array], symmetric: bool) -> Operator:
         return Dense(stacks[0], symmetric)
@@ -145,7 +130,8 @@ class Dense(_Explicit):
         return Dense(self.matrix + np.diag(np.broadcast_to(shift, self.shape[0])), self.symmetric)
 
     def _dense(self) -> Array:
-        return self.matrix
+        """A read-only view, so that `to_dense` copies it. A flag on the array itself would not survive pickling."""
+        return np.broadcast_to(self.matrix, self.shape)
 
     def _is_dense(self) -> bool:
         return True
