@@ -32,12 +32,12 @@ from ecops._numerics import (
     per_level,
     recall,
     small,
+    spans,
     summed_in_threads,
     tall_product,
     tall_times,
     thresholds,
 )
-from ecops.operators._kinds import block_diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -400,10 +400,21 @@ class SparseByClass(ByClass):
         return self.levels.rows()
 
 
+def block_diagonal_csr(stacks: list[Any]) -> Any:
+    """The blocks of some stacks (count, q, q), in turn."""
+    orders = np.concatenate([np.full(stack.shape[0] * stack.shape[1], stack.shape[1]) for stack in stacks])
+    columns = [
+        np.repeat(np.arange(place.start, place.stop).reshape(len(stack), -1), stack.shape[1], axis=0).ravel()
+        for stack, place in zip(stacks, spans(stack.shape[0] * stack.shape[1] for stack in stacks), strict=True)
+    ]
+    entries = (np.concatenate([stack.ravel() for stack in stacks]), np.concatenate(columns))
+    return scipy.sparse.csr_array((*entries, np.append(0, np.cumsum(orders))), shape=(len(orders),) * 2)
+
+
 def times_blocks(blocks: Array, table: Any) -> Any:
     """diag(blocks[0], blocks[1], …) times a CSR array."""
     if blocks.shape[1] > 1:
-        return (block_diagonal(blocks, symmetric=False)._sparse(np.inf) @ table).tocsr()
+        return (block_diagonal_csr([blocks]) @ table).tocsr()
     values = table.data * np.repeat(blocks.ravel(), np.diff(table.indptr))
     return scipy.sparse.csr_array((values, table.indices.copy(), table.indptr), shape=table.shape)
 

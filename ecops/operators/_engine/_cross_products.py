@@ -84,7 +84,7 @@ class CrossProducts:
         plan = Plan.of(effects, first, fixed=not random and shared is None, n_rows=len(data), dense=shared is not None)
         with np.errstate(over="ignore", invalid="ignore"):
             split = plan.split(data, keep=precision is not None)
-        if not np.isfinite(split.sums[0]).all():
+        if not np.isfinite(split.A).all():
             require_finite("H", data)
         if shared is not None:
             return cls(Sums.of(plan, split, precision, pooled=random or None).as_part(random), None, random)

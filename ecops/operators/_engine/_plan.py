@@ -123,9 +123,9 @@ def _laplacian_columns(selectors: Sequence[Selector], first: int | None, columns
 
 
 class Split(NamedTuple):
-    """H = U₁A + U₂V + R with R orthogonal to both but for rounding, and the sums R′R, U₁′R and U₂′R.
+    """H = U₁A + U₂V + R with R orthogonal to both but for rounding. It holds R, or else R′R, U₁′R and U₂′R.
 
-    `last` remembers them under one precision, for a model that is fitted where its search has ended.
+    `last` remembers those sums under one precision, for a model that is fitted where its search has ended.
     """
 
     A: Array
@@ -303,34 +303,35 @@ class Plan(Memo):
 
         return remove
 
-    def split(self, H: Array, keep: bool = False, plain_sums: bool = True) -> Split:
-        """Two passes over H. R is made and summed a few rows at a time, and is returned only if `keep`.
+    def split(self, H: Array, keep: bool = False) -> Split:
+        """Two passes over H. A `constant` H is split once.
 
-        Without `plain_sums`, R is only made and kept, to be summed under a precision. A `constant` H is split once.
+        With `keep`, R is kept, to be summed under a precision. Otherwise it is made and summed a few rows at a time.
         """
-        return memo_of(H)._remember_last("split", (self, keep, plain_sums), lambda: self._split(H, keep, plain_sums))
+        return memo_of(H)._remember_last("split", (self, keep), lambda: self._split(H, keep))
 
-    def _split(self, H: Array, keep: bool, plain_sums: bool) -> Split:
+    def _split(self, H: Array, keep: bool) -> Split:
         A, V = self.effects(H)
-        if not plain_sums:
+        if keep:
             return Split(A, V, self.residual(H, (A, V)), (), [])
-        R, remove = np.empty((len(H) * keep, H.shape[1])), self._remover(H, A, V)
+        remove = self._remover(H, A, V)
 
         def piece(rows: slice) -> tuple[Array, Array]:
-            remove(rows, left := R[rows] if keep else np.empty((rows.stop - rows.start, H.shape[1])))
+            remove(rows, left := np.empty((rows.stop - rows.start, H.shape[1])))
             return left, left
 
-        return Split(A, V, R, self._summed(piece, H.shape[1], by_level=False), [])
+        return Split(A, V, np.empty((0, H.shape[1])), self._summed(piece, H.shape[1], by_level=False), [])
 
     def read_under(self, precision: Operator | None, split: Split | None) -> tuple[Plan, RowSums]:
         """The plan in that metric, and the sums of the split data there."""
-        if precision is None or split is None:
+        if split is None or (precision is None and split.sums):
             return self.under(precision), split.sums if split else ()
+        metric = precision or Identity(self.n_rows)
 
         def read() -> tuple[Plan, RowSums]:
-            return (plan := self.under(precision)), plan.sums_under(precision, split.R)
+            return (plan := self.under(precision)), plan.sums_under(metric, split.R)
 
-        return recall(split.last, precision, Operator._equals, read, 1)
+        return recall(split.last, metric, Operator._equals, read, 1)
 
     def sums_under(self, precision: Operator, R: Array) -> RowSums:
         """R′, U₁′ and U₂′ times `precision`·R. If that can be made a few levels at a time, it is never stored."""

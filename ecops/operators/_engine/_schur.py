@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 
 from ecops._numerics import Array, Laplacian, Pattern, SparseFactor, check_dense, once, small, spans, tolerances
 from ecops.operators._core import Operator, congruent, product
-from ecops.operators._engine._between import Bordered
+from ecops.operators._engine._between import Bordered, block_diagonal_csr
 from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal
 
 
@@ -48,17 +48,6 @@ class Roots:
     def sparse(self, position: int) -> Any:
         pairs = zip(self.stacks, self.counts, strict=True)
         return block_diagonal_csr([np.broadcast_to(stack[position], (n, *stack.shape[2:])) for stack, n in pairs])
-
-
-def block_diagonal_csr(stacks: list[Any]) -> Any:
-    """The blocks of some stacks (count, q, q), in turn."""
-    orders = np.concatenate([np.full(stack.shape[0] * stack.shape[1], stack.shape[1]) for stack in stacks])
-    columns = [
-        np.repeat(np.arange(place.start, place.stop).reshape(len(stack), -1), stack.shape[1], axis=0).ravel()
-        for stack, place in zip(stacks, spans(stack.shape[0] * stack.shape[1] for stack in stacks), strict=True)
-    ]
-    entries = (np.concatenate([stack.ravel() for stack in stacks]), np.concatenate(columns))
-    return scipy.sparse.csr_array((*entries, np.append(0, np.cumsum(orders))), shape=(len(orders),) * 2)
 
 
 class NullSpace(NamedTuple):

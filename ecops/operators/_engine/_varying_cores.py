@@ -99,15 +99,12 @@ def _eigen(core: Array) -> tuple[Array, Array]:
 def _root(core: Array) -> Array:
     if core.shape[-1] == 1:
         return np.sqrt(_eigen(core)[0])[..., None]
-    variances = np.abs(small.diagonals(core))
-    scale = np.sqrt(np.where(variances > 0, variances, tolerances.NO_VARIANCE))[..., None]
-    values, vectors = _eigen(core / scale / small.transposed(scale))
-    return scale * vectors * np.sqrt(values)[..., None, :]
+    return _root_and_inverse(core, 1 / np.maximum(np.abs(small.diagonals(core)), tolerances.NO_VARIANCE))[0]
 
 
 def _root_and_inverse(core: Array, sizes: Array) -> tuple[Array, Array]:
     """`sizes` are the squared lengths of the columns, whose units must not matter."""
-    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
-    values, vectors = _eigen(core * scale * scale.T)
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[..., None]
+    values, vectors = _eigen(core * scale * small.transposed(scale))
     lengths = np.sqrt(values)[..., None, :]
     return vectors * lengths / scale, small.transposed(vectors / lengths * scale)

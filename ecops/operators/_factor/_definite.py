@@ -44,7 +44,7 @@ class Elimination(WoodburySteps):
         first = (self.first.root() if self.first else np.zeros((1, 1, 1)))[None] / deviation
         rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
         counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
-        split = None if H is None else plan.split(H, keep, plain_sums=not keep)
+        split = None if H is None else plan.split(H, keep)
         sums = Sums.of(plan, split, self.base_precision, pooled=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
         return factor
@@ -204,5 +204,3 @@ class _InverseMixture(Alias):
         result -= self._first._apply(first_effects)
         result -= self._rest._apply(rest_effects)
         return result
-
-    _apply_transpose = _apply

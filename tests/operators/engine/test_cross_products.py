@@ -49,6 +49,8 @@ def whole(**options):
         (lambda: CrossProducts.of([D1], H[:, 0]), "H must be a matrix"),
         (lambda: CrossProducts.of([D1], H * [1, np.nan]), r"H must be finite.*\(0, 1\)"),
         (lambda: whole(precision=np.ones(len(H))), "precision must be an operator"),
+        (lambda: CrossProducts.of([D1], H * [1, np.nan], ONES), r"H must be finite.*\(0, 1\)"),
+        (lambda: CrossProducts.of([], H * [1, np.nan], ONES), r"H must be finite.*\(0, 1\)"),
         (lambda: whole(precision=-ONES), "positive definite"),
         (lambda: whole(shared=[]), "all but one"),
         (lambda: whole(shared=[1], precision=(ONES + D2 @ D2.T).inv()), "would not add"),
@@ -139,3 +141,9 @@ def test_row_groups_that_are_not_a_code_for_each_row_are_refused(monkeypatch):
     monkeypatch.setattr(Pairs, "_row_groups", lambda self: [0.5])
     with pytest.raises(TypeError, match="an integer for each of the 4 rows"):
         (Pairs(4, 3.0, 0.5) + ecops.operators.LowRank(Selector([0, 0, 1, 1], 2))).inv()
+
+
+def test_data_that_were_read_with_a_precision_give_the_plain_sums_under_none():
+    plain, again = whole(), whole(precision=3 * ONES).under(None)
+    assert_allclose(again.gram, H.T @ H)
+    assert_allclose(again.random([1.0, 2.0]).gram, plain.random([1.0, 2.0]).gram)
