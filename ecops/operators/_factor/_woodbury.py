@@ -95,9 +95,6 @@ class WoodburyInverse(LazyAlias):
         correction = self.solved._apply(self.capacitance._apply(self.U._apply_transpose(first)))
         return np.subtract(first, correction, out=correction)
 
-    def _apply_transpose(self, X: Array) -> Array:
-        return self._apply(X) if self.symmetric else super()._apply_transpose(X)
-
     def _thin_gram(self, X: Operator, Y: Operator) -> Array | None:
         solved = self.solved if self.symmetric else None
         if not (isinstance(solved, Selector) and isinstance(X, Selector) and isinstance(Y, Selector)):

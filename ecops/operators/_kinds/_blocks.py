@@ -410,25 +410,20 @@ def _joint_eigen(left: Operator, right: Operator, combine: Callable[[Array, Arra
         (left_values, V), (right_values, W) = eigenvectors(left), eigenvectors(right)
         values = combine(left_values, right_values).ravel()
         return diagonalised(values, np.ones(len(values), dtype=int), partial(_in_basis, Kronecker(V, W)))
-    eigens = [factor._eigen() for factor in (left, right)]
-    if any(eigen is None or len(eigen.spaces()) > thresholds.EIGENSPACES for eigen in eigens):
+    first, second = left._eigen(), right._eigen()
+    if first is None or second is None or max(len(first.spaces()), len(second.spaces())) > thresholds.EIGENSPACES:
         return None
-    (a, left_counts, left_projectors), (b, right_counts, right_projectors) = (
-        zip(*factor.spectrum(), strict=True) for factor in (left, right)
-    )
-    build = partial(_on_projectors, left_projectors, right_projectors)
-    return diagonalised(combine(np.array(a), np.array(b)).ravel(), np.outer(left_counts, right_counts).ravel(), build)
+    a, counts, projectors = zip(*left.spectrum(), strict=True)
+    values, build = combine(np.array(a), second.values), partial(_on_projectors, projectors, right)
+    return diagonalised(values.ravel(), np.outer(counts, second.multiplicities).ravel(), build)
 
 
 def _in_basis(basis: Operator, values: Array) -> Operator:
     return congruent(basis, Diagonal(values))
 
 
-def _on_projectors(left: tuple[Operator, ...], right: tuple[Operator, ...], values: Array) -> Operator:
-    table = values.reshape(len(left), len(right))
-    rows = [
-        Kronecker(projector, total([float(row[j]) * right[j] for j in np.flatnonzero(row)]))
-        for projector, row in zip(left, table, strict=True)
-        if row.any()
-    ]
-    return total(rows) if rows else 0.0 * Kronecker(left[0], right[0])
+def _on_projectors(projectors: Sequence[Operator], right: Operator, values: Array) -> Operator:
+    """Σ Pᵢ⊗Bᵢ, where Bᵢ has the eigenvectors of `right`, and the values that go with the projector Pᵢ."""
+    rows, rebuild = values.reshape(len(projectors), -1), right._eigen_for("the spectrum").rebuild
+    terms = [Kronecker(projector, rebuild(row)) for projector, row in zip(projectors, rows, strict=True) if row.any()]
+    return total(terms) if terms else 0.0 * Kronecker(projectors[0], right)

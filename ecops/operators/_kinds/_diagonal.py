@@ -30,14 +30,6 @@ class Diagonal(Operator):
         self._entries = frozen(finite_array("d", d, [1]))
         super().__init__((len(self._entries),) * 2, symmetric=True)
 
-    @classmethod
-    def _of(cls, entries: Array) -> Diagonal:
-        """For finite entries that nothing else will change."""
-        self = cls.__new__(cls)
-        self._entries = frozen(entries)
-        Operator.__init__(self, (len(entries),) * 2, symmetric=True)
-        return self
-
     def _apply(self, X: Array) -> Array:
         return self._entries[:, None] * X
 

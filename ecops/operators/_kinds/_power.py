@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, no_rule, tolerances
+from ecops._numerics import Array, Partition, no_rule, tolerances
 from ecops.operators._core import Identity, LazyAlias, Operator, total
 from ecops.operators._eigen import Eigen
 
@@ -74,6 +74,12 @@ class PowerOf(Operator):
 
     def _root(self) -> Operator:
         return self._original._whitener().T if self._gamma == -1 else self._power(0.5)
+
+    def _row_partition(self) -> Partition | None:
+        return self._original._row_partition()
+
+    def _is_definite(self) -> bool:
+        return self._original._is_definite()
 
     def _explain_inverse(self) -> str:
         return f"a power of an operator, by that operator's power {-self._gamma:g}."

@@ -50,13 +50,10 @@ class Selector(Operator):
 
     def __init__(self, codes: ArrayLike, n_levels: int, values: ArrayLike | None = None) -> None:
         partition = Partition(_checked_codes("codes", codes, count("n_levels", n_levels)), n_levels)
-        if values is None:
-            self._set(partition, None)
-            return
-        array = finite_array("values", values, [1, 2])
-        if len(array) != len(partition.codes):
+        array = None if values is None else finite_array("values", values, [1, 2])
+        if array is not None and len(array) != len(partition.codes):
             raise ValueError(f"values has shape {array.shape}, but there are {len(partition.codes)} codes")
-        self._set(partition, array[:, None] if array.ndim == 1 else array)
+        self._set(partition, array if array is None or array.ndim == 2 else array[:, None])
 
     def _set(self, partition: Partition, values: Array | None) -> None:
         self._partition = partition
@@ -283,8 +280,7 @@ def _along(axis: str, key: Any, size: int) -> Integers | None:
     if array.size and not -size <= int(array.min()) <= int(array.max()) < size:
         worst = array.max() if int(array.max()) >= size else array.min()
         raise IndexError(f"the position {worst} is outside the operator's {size:,} {axis}")
-    array = array.astype(np.intp)
-    return np.where(array < 0, array + size, array)
+    return array.astype(np.intp) % size  # a negative position counts from the end
 
 
 rules.part_at = part_at

@@ -110,7 +110,6 @@ class SharedBlocks(LazyAlias):
         table[:, cells] = X.T
         return (table.reshape(-1, periods.n_levels) @ self.matrix).reshape(table.shape).take(cells, axis=1).T
 
-    _apply_transpose = _apply
     _gram = Operator._gram
 
     def solve_with_logdet(self, X: Array) -> tuple[Array, float]:
@@ -159,11 +158,4 @@ class _SharedPrecision(PowerOf, LazyAlias):
     def _apply(self, X: Array) -> Array:
         return self._original.solve_with_logdet(X)[0]
 
-    _apply_transpose = _apply
     _gram = Operator._gram
-
-    def _is_definite(self) -> bool:
-        return True
-
-    def _row_partition(self) -> Partition:
-        return self._original.patterns.units

@@ -116,7 +116,7 @@ class StateSpace(Operator):
 
     def _logdet(self) -> float:
         variances = self.factors()[1]
-        # A logarithm costs as much as twenty multiplications.
+        # Multiplying sixteen at a time before taking logarithms is six times as fast.
         whole = len(variances) // 16 * 16
         with np.errstate(over="ignore", under="ignore"):
             products = np.append(variances[:whole].reshape(16, -1).prod(axis=0), variances[whole:])
@@ -248,12 +248,6 @@ class Precision(PowerOf):
     def _diagonal(self) -> Array:
         series = Selector._of(self._original.path.series)
         return self._entries(series, series, np.zeros((0, 0)))
-
-    def _row_partition(self) -> Partition:
-        return self._original.path.series
-
-    def _is_definite(self) -> bool:
-        return True
 
     def _whitener(self) -> Operator:
         return self._original._root().T

@@ -82,12 +82,12 @@ class Tangent(NamedTuple):
     def summands(self, size: int) -> list[Operator]:
         parts = self.parts
         entries = np.asarray(parts.diagonal)
-        diagonal = [Diagonal._of(entries) if entries.ndim else float(entries) * Identity(size)]
+        diagonal = [Diagonal(entries) if entries.ndim else float(entries) * Identity(size)]
         terms = [term.operator(symmetric=True) for term in parts.terms]
         return [*diagonal * bool(parts.has_diagonal), *parts.others, *terms, *self.changing]
 
     def operator(self, size: int) -> Operator:
-        halves = [Diagonal._of(weights) @ A for weights, A in self.by_row]
+        halves = [Diagonal(weights) @ A for weights, A in self.by_row]
         return total([*self.summands(size), *halves, *(half.T for half in halves)] or [0.0 * Identity(size)])
 
     def by_entries(self) -> "Tangent":
