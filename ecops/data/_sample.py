@@ -13,7 +13,7 @@ from ecops._warnings import DataWarning, warn
 from ecops.data._design import Design
 from ecops.data._recipe import Lags, NewRows
 from ecops.estimators import Columns, Regression, regress
-from ecops.operators import CrossProducts, Selector
+from ecops.operators import HStack, Projection, Selector
 
 T = TypeVar("T")
 
@@ -174,15 +174,20 @@ class WithMeans(Sample):
         X, names, selectors = design.X, list(design.names), [design.panel._selector(effect) for effect in effects]
         squares, self._centre = np.einsum("ij,ij->j", X, X), X.mean(axis=0)
         least, varies_within = tolerances.COLLINEAR**2 * squares, squares > 0
+        if design._intercept is not None:  # which would otherwise take a further pass for each effect
+            varies_within[design._intercept] = False
         parts = [U.T @ X / U._partition.counts[:, None] for U in selectors]
         for effect, U, means in zip(effects, selectors, parts, strict=True):
             inside = squares - U._partition.counts @ means**2
             # That difference cannot tell a small variation within levels from none.
-            if (unsure := inside < tolerances.HALF_DIGITS * squares).any():
+            if (unsure := varies_within & (inside < tolerances.HALF_DIGITS * squares)).any():
                 inside[unsure] = design.panel.within(effect).gram(X[:, unsure]).diagonal()
             varies_within &= inside > least
         if len(effects) == 2 and not design.panel.is_balanced and varies_within.any():
-            parts = [part + self._centre for part in _joint_parts(selectors, X - self._centre)]
+            centred, centre = X[:, varies_within], self._centre[varies_within]
+            centred -= centre
+            for means, part in zip(parts, _joint_parts(selectors, centred), strict=True):
+                means[:, varies_within] = part + centre
 
         self._means: list[tuple[Hashable, Mask, Array]] = []
         added = []
@@ -192,7 +197,8 @@ class WithMeans(Sample):
             is_added = varies_within & (spread > least)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, is_added, strict=True) if keep]
             self._means.append((design._recipe.label_name(effect), is_added, means))
-            added += [(column, U.codes) for column in means[:, is_added].T]
+            codes = U.codes.astype(np.intp)  # or each `take` would convert them
+            added += [(column, codes) for column in means[:, is_added].T]
         H = np.empty((len(X), len(names) + 1), order="F")
         H[:, : X.shape[1]], H[:, -1] = X, design.y
         for j, (column, codes) in enumerate(added, start=X.shape[1]):
@@ -223,11 +229,12 @@ def _joint_parts(selectors: list[Selector], centred: Array) -> list[Array]:
     Where the panel falls into parts that share no unit or period, the units take each part's level.
     """
     units, periods = selectors
-    factor = CrossProducts.of(selectors, centred, random=False).fixed()
-    effects = [factor.effects(column) for column in np.eye(centred.shape[1])]
-    by_unit, by_period = (np.column_stack(columns) for columns in zip(*effects, strict=True))
-    is_connected = factor.rank == units.shape[1] + periods.shape[1] - 1
-    linked = Partition.whole(units.shape[1]) if is_connected else units._partition.linked_by(periods._partition)
-    parts = Partition(linked.codes[units.codes], linked.n_levels)
-    levels = Selector._of(parts).T @ (periods @ by_period) / parts.counts[:, None]
-    return [by_unit + levels[linked.codes], by_period - levels[periods._partition.parents(parts)]]
+    onto = Projection(HStack(selectors))
+    by_unit, by_period = np.split(onto.coefficients(centred), [units.shape[1]])
+    linked, of_periods = Partition.whole(len(by_unit)), np.zeros(len(by_period), dtype=np.intp)
+    if onto.rank < len(by_unit) + len(by_period) - 1:
+        linked = units._partition.linked_by(periods._partition)
+        of_periods[periods.codes] = linked.codes[units.codes]
+    sizes = Selector(of_periods, linked.n_levels, periods._partition.counts)
+    levels = sizes.T @ by_period / (sizes.T @ np.ones((len(by_period), 1)))
+    return [by_unit + levels[linked.codes], by_period - levels[of_periods]]
