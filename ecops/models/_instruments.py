@@ -15,7 +15,7 @@ from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import error_components
 from ecops.data import INSTRUMENTS, Design, Effects, Request, Sample, build_design, listed_terms, parse, unspaced
 from ecops.estimators import Columns, Regression, orthonormal_basis, regress
-from ecops.models._regressions import require_df
+from ecops.models._regressions import LeastSquares, require_df
 from ecops.models._variance_components import RandomEffects
 from ecops.operators import Operator
 from ecops.panel import Panel, StepLength
@@ -30,7 +30,7 @@ class Roles(NamedTuple):
     excluded: list[str]
 
 
-def instruments_of(design: Design) -> tuple[Array, Array, Roles]:
+def _instruments_of(design: Design) -> tuple[Array, Array, Roles]:
     """The exogenous regressors and the excluded instruments of a formula, and who is who."""
     names = design.extra_names[INSTRUMENTS]
     first = next(j for j, name in enumerate(design.names) if name not in names[j : j + 1])
@@ -147,6 +147,23 @@ class TwoStage:
         return float((sums @ vectors) ** 2 @ (1 / values)) if is_definite else np.nan
 
 
+def second_stage(plain: LeastSquares, errors: StandardErrors) -> tuple[Regression, Covariance, Instruments]:
+    """2SLS with the formula's instruments, transformed as its regressors are. `plain` has found the collinear ones."""
+    design, fixed, kept = plain.sample.whole("instruments"), plain.fixed, plain.fit.columns.kept.tolist()
+    _, excluded, roles = _instruments_of(design)
+    H, (Z, lengths) = plain.transformed(design), plain.transformed_alike(design, excluded)
+    # The exogenous regressors are their own instruments, and are known not to be collinear.
+    k = len(set(kept) - set(roles.endogenous))
+    stage = TwoStage(plain.sample, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
+    fit = stage.fit(plain.fit, H)
+    stage.warn_of_unused()
+    endogenous = H[:, :-1] @ np.linalg.inv(fit.regressors)[:, k:]
+    terms = {design.names[j]: column for j, column in zip(kept[k:], endogenous.T, strict=True)}
+    first_stage = stage.first_stage(terms, errors, plain.df_resid + len(kept), fixed)
+    covariance, overidentification = stage.inference(fit, H, errors, plain.df_resid, fixed)
+    return fit, covariance, Instruments(stage.rank, overidentification, first_stage)
+
+
 def _whitening(panel: Panel, noise: float, unit: float) -> Operator:
     """(Ω/σ²)^−½, for the idiosyncratic variance `noise` and that of the `unit` effects."""
     return error_components(panel, unit=max(unit, 0.0) / noise) ** -0.5
@@ -164,7 +181,7 @@ def _last_step(
 def fit_instrumented(sample: Sample, model: Effects, iv: str, errors: StandardErrors) -> Fit:
     """`random_effects` with instruments in the formula, and Swamy and Arora's variances from 2SLS."""
     design = sample.whole("instruments")
-    panel, Z, (exogenous, excluded, roles) = design.panel, design.extra[INSTRUMENTS], instruments_of(design)
+    panel, Z, (exogenous, excluded, roles) = design.panel, design.extra[INSTRUMENTS], _instruments_of(design)
     assert panel is not None
     W, P, D, lengths = panel.within(), panel.between(), panel.unit_selector, lengths_of(Z)
     n, N, sizes = panel.n_obs, panel.n_units, D.T @ np.ones(panel.n_obs)

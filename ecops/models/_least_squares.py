@@ -5,45 +5,19 @@ With instruments in the formula, each becomes 2SLS on the same transformed data.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ecops import results
 from ecops._checks import choice
 from ecops._numerics import Array, lengths_of
 from ecops._progress import progress
-from ecops.data import (
-    Design,
-    Differenced,
-    Effects,
-    Request,
-    Sample,
-    build_design,
-    listed,
-    read_sample,
-    weighted,
-    without_rounding,
-)
-from ecops.estimators import Regression
-from ecops.models._instruments import TwoStage, instruments_of
-from ecops.models._regressions import dropped_columns, pooled_gram, pooled_regression, r_squared, within_regression
-from ecops.operators import CrossProducts
+from ecops.data import Differenced, Effects, Request, Sample, build_design, listed, read_sample, without_rounding
+from ecops.models._instruments import second_stage
+from ecops.models._regressions import LeastSquares, dropped_columns, log_weights, r_squared
 from ecops.panel import StepLength
-from ecops.results import (
-    Clusters,
-    Coefficients,
-    Covariance,
-    Disturbances,
-    Fit,
-    FittedEquation,
-    FixedEffects,
-    Instruments,
-    Model,
-    RowResults,
-    StandardErrors,
-    Statistics,
-)
+from ecops.results import Clusters, Fit, StandardErrors
 
 
 @progress("pooled")
@@ -88,7 +62,7 @@ def pooled(
     errors = StandardErrors(cov, cluster, small_sample, lags)
     columns = {"labels": errors.labels, "numbers": [] if weights is None else [weights], "needs": errors.needs}
     sample = read_sample(formula, data, unit, time, errors.in_memory(unit), time_step=time_step, **columns)
-    return _fit(Model("Pooled"), sample, errors, weights)
+    return _fit(results.Model("Pooled"), LeastSquares(sample, weights), errors)
 
 
 @progress("between")
@@ -125,7 +99,7 @@ def between(
 
     extra = {name: means(columns) for name, columns in design.extra.items()}
     sample = Sample(replace(design, _H=means(design._H), extra=extra, index=groups))
-    return _fit(Model(f"Between {noun}"), sample, StandardErrors())
+    return _fit(results.Model(f"Between {noun}"), LeastSquares(sample), StandardErrors())
 
 
 @progress("first differences")
@@ -159,7 +133,8 @@ def first_difference(
     levels = build_design(formula, data, unit, time, time_step=time_step, instruments=True, **columns)
     sample = Differenced(Sample(levels), has_trend=True)
     sample.drop_isolated_rows()
-    return _fit(Model("First differences", "unit", "fixed", removal="difference"), sample, errors, weights)
+    model = results.Model("First differences", "unit", "fixed", removal="difference")
+    return _fit(model, LeastSquares(sample, weights), errors)
 
 
 @progress("within")
@@ -213,80 +188,39 @@ def fit_within(sample: Sample, fixed: Effects, errors: StandardErrors, warns: bo
     details = [f"{listed(levels)} effects"] if levels else []
     details += [f"{name} slopes on {', '.join(slopes.names)}" for name, slopes in fixed.slopes.items()]
     removal = "within" if "unit" in levels and not fixed.slopes and fixed.weights is None else ""
-    model = Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed", removal=removal)
-    return _fit(model, sample, errors, fixed.weights, fixed, details, warns)
+    model = results.Model("Within", "; ".join(details).replace(" effects", "", 1), "fixed", removal=removal)
+    return _fit(model, LeastSquares(sample, fixed.weights, fixed), errors, details, warns)
 
 
 def _fit(
-    model: Model,
-    sample: Sample,
-    errors: StandardErrors,
-    weights: Hashable = None,
-    fixed: Effects | None = None,
-    details: Sequence[str] = (),
-    warns: bool = True,
+    model: results.Model, plain: LeastSquares, errors: StandardErrors, details: Sequence[str] = (), warns: bool = True
 ) -> Fit:
-    """Least squares or 2SLS on a sample, after any `fixed` effects are taken out. `details` go into the title."""
-    fit, df_resid = pooled_regression(sample, weights) if fixed is None else within_regression(sample, fixed)
+    """The result of least squares, or of 2SLS if the formula has instruments. `details` go into the title."""
+    sample, fit, df_resid, weights, fixed = plain.sample, plain.fit, plain.df_resid, plain.weights, plain.fixed
     dropped = dropped_columns(sample, fit.columns, after_effects=fixed is not None, warns=warns)
     shares = zip(sample.names, fit.columns.estimable().T, strict=True) if dropped and fixed is not None else ()
     aliases = {name: share for name, share in shares if name in dropped}
-    fit, covariance, instruments = _inference(sample, fit, df_resid, errors, weights, fixed)
-
-    n, variance, loglik = sample.n_obs, fit.ssr / df_resid, None
-    if instruments is None and fit.ssr > 0:
-        log_weights = 0.0 if weights is None else sample.total(lambda part: np.log(part._numbers[weights]).sum())
-        loglik = fit.loglik(n, -log_weights)
-    shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
-    effects = None if fixed is None else FixedEffects(sample, fit, fixed, fit.reading.W)
-    rsquared = r_squared(sample, fit, partial(pooled_gram, sample, weights) if fixed is None else None)
-    equation = FittedEquation(sample, fit.columns.kept, fit.params)
-
-    if instruments is not None:
+    n, instruments, loglik = sample.n_obs, None, None
+    if sample.recipe.bracket is None:
+        covariance = errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, plain.regressors_and_residuals, fixed)
+        loglik = fit.loglik(n, -log_weights(sample, weights)) if fit.ssr > 0 else None
+    else:
+        fit, covariance, instruments = second_stage(plain, errors)
         model = model._replace(estimator=f"{model.estimator} 2SLS")
+
+    shape, n_effects = sample.shape if fixed is None else fixed.shape(sample), n - df_resid - len(fit.params)
+    effects = None if fixed is None else results.FixedEffects(sample, fit, fixed, plain.W)
+    rsquared = r_squared(sample, fit, plain.plain_gram if fixed is None else None)
+    equation, variance = results.FittedEquation(sample, fit.columns.kept, fit.params), fit.ssr / df_resid
     title = "Pooled least squares" if model.estimator == "Pooled" else model.estimator
     details = details if weights is None else [*details, f"weights {weights}"]
     return Fit(
         f"{title} ({'; '.join(details)})" if details else title,
-        Coefficients(equation.terms, fit.params, dropped, aliases),
+        results.Coefficients(equation.terms, fit.params, dropped, aliases),
         covariance,
-        Statistics(n, df_resid, shape, fit.ssr, rsquared, loglik, n_effects + 1),
-        RowResults([equation], variance, weights, effects),
+        results.Statistics(n, df_resid, shape, fit.ssr, rsquared, loglik, n_effects + 1),
+        results.RowResults([equation], variance, weights, effects),
         model,
-        Disturbances({"idiosyncratic": variance}),
+        results.Disturbances({"idiosyncratic": variance}),
         instruments,
     )
-
-
-def _inference(
-    sample: Sample, fit: Regression, df_resid: int, errors: StandardErrors, weights: Hashable, fixed: Effects | None
-) -> tuple[Regression, Covariance, Instruments | None]:
-    """The estimate and its covariance. With instruments, least squares has only found the collinear columns."""
-
-    def transformed(part: Design) -> Array:
-        if fixed is None:
-            return weighted(part, weights, fit.columns.of(part._H))
-        return fixed.residuals(fit.reading.W, part, fit.columns.of)
-
-    def regressors_and_residuals(part: Design) -> tuple[Array, Array]:
-        H = transformed(part)
-        return H[:, :-1], H @ fit.weights
-
-    if sample.recipe.bracket is None:
-        return fit, errors.covariance(sample, fit, fit.ssr / df_resid, df_resid, regressors_and_residuals, fixed), None
-    design = sample.whole("instruments")
-    _, excluded, roles = instruments_of(design)
-    Z = weighted(design, weights, excluded)
-    H, lengths, kept = transformed(design), lengths_of(Z), fit.columns.kept.tolist()
-    if fixed is not None and Z.size:
-        Z = CrossProducts.of(fixed.selectors(design), Z, random=False).fixed().residuals(Z)
-    # The exogenous regressors are their own instruments, and are known not to be collinear.
-    k = len(set(kept) - set(roles.endogenous))
-    stage = TwoStage(sample, np.hstack([H[:, :k], Z]), np.append(np.zeros(k), lengths), roles)
-    fit = stage.fit(fit, H)
-    stage.warn_of_unused()
-    endogenous = H[:, :-1] @ np.linalg.inv(fit.regressors)[:, k:]
-    terms = {sample.names[j]: column for j, column in zip(kept[k:], endogenous.T, strict=True)}
-    first_stage = stage.first_stage(terms, errors, df_resid + len(kept), fixed)
-    covariance, overidentification = stage.inference(fit, H, errors, df_resid, fixed)
-    return fit, covariance, Instruments(stage.rank, overidentification, first_stage)

@@ -1,57 +1,80 @@
 """The regressions that models and tests start from, and what they report of any regression."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array, lengths_of, tolerances
 from ecops._warnings import DataWarning, warn
-from ecops.data import Effects, Pick, Sample, weighted
+from ecops.data import Design, Effects, Pick, Sample, weighted
 from ecops.estimators import Columns, Regression, regress
-from ecops.operators import FixedFactor, Identity
+from ecops.operators import CrossProducts, FixedFactor, Identity
 from ecops.reports import some_of
 
 
-def pooled_gram(sample: Sample, weights: Hashable, pick: Pick) -> Array:
-    return sample.total(lambda part: Identity(len(part.index)).gram(weighted(part, weights, pick(part._H))))
+class LeastSquares:
+    """Least squares on a sample, with `weights`, and after any `fixed` effects are taken out.
 
+    Attributes:
+        fit: The regression.
+        df_resid: Its residual degrees of freedom, which count the effects.
+        W: With effects, the factor that takes them out of the columns of `fit`.
+    """
 
-def pooled_regression(sample: Sample, weights: Hashable = None) -> tuple[Regression, int]:
-    """Least squares on all rows, and its residual degrees of freedom."""
-    fit = regress(lambda columns: pooled_gram(sample, weights, columns.of), sample.columns())
-    df_resid = sample.n_obs - len(fit.params)
-    require_df(df_resid, sample.n_obs, "the regressors")
-    return fit, df_resid
+    def __init__(self, sample: Sample, weights: Hashable = None, fixed: Effects | None = None) -> None:
+        self.sample, self.weights, self.fixed = sample, weights, fixed
+        if fixed is None:
+            self.fit = regress(lambda columns: self.plain_gram(columns.of), sample.columns())
+            self.df_resid = sample.n_obs - len(self.fit.params)
+            require_df(self.df_resid, sample.n_obs, "the regressors")
+        else:
+            has_level = any(fixed.constant(name) is not None for name in fixed.columns)
+            start = sample.columns(but=sample.intercept if has_level else None)
+            self.fit = regress(partial(self._within_gram, fixed), start, lambda _: self._lengths)
+            self.df_resid = sample.n_obs - _rank(sample, fixed, self.W) - len(self.fit.params)
+            uses = f"the {fixed.description} effects and the regressors"
+            require_df(self.df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
 
+    def plain_gram(self, pick: Pick) -> Array:
+        """That of some weighted columns, with their effects left in."""
+        return self.sample.total(lambda part: _gram(weighted(part, self.weights, pick(part._H))))
 
-class _WithinSums(NamedTuple):
-    """H′WH, the factor that applies W, and the lengths of the columns of H before it."""
-
-    gram: Array
-    W: FixedFactor
-    lengths: Array
-
-
-def within_regression(sample: Sample, model: Effects) -> tuple[Regression, int]:
-    """Least squares weighted by W, which takes out the effects, and its residual degrees of freedom."""
-
-    def read(columns: Columns) -> _WithinSums:
-        sums = sample.total(lambda part: model.cross_products(part, columns.of, random=False))
-        W = sums.fixed()
-        gram = W.gram
-        if sample.is_split and "time" in model.columns:
+    def _within_gram(self, fixed: Effects, columns: Columns) -> Array:
+        """H′WH. It keeps W, and the lengths that the columns of H have before it."""
+        sums = self.sample.total(lambda part: fixed.cross_products(part, columns.of, random=False))
+        self.W: FixedFactor = sums.fixed()
+        self._lengths: Array = np.sqrt(np.abs(sums.gram.diagonal()))
+        if self.sample.is_split and "time" in fixed.columns:
             # A second pass, on the residuals, adds the parts' sums without cancellation. Absorbed columns then show.
-            gram = sample.total(lambda part: Identity(len(part.index)).gram(model.residuals(W, part, columns.of)))
-        return _WithinSums(gram, W, np.sqrt(np.abs(sums.gram.diagonal())))
+            return self.sample.total(lambda part: _gram(fixed.residuals(self.W, part, columns.of)))
+        return self.W.gram
 
-    has_level = any(model.constant(name) is not None for name in model.columns)
-    start = sample.columns(but=sample.intercept if has_level else None)
-    fit = regress(read, start, lambda first: first.lengths)
-    df_resid = sample.n_obs - _rank(sample, model, fit.reading.W) - len(fit.params)
-    uses = f"the {model.description} effects and the regressors"
-    require_df(df_resid, sample.n_obs, uses, "use fewer effects or regressors, or pooled")
-    return fit, df_resid
+    def transformed(self, part: Design) -> Array:
+        """The columns of `fit` on a part of the sample: weighted, and less their effects."""
+        if self.fixed is None:
+            return weighted(part, self.weights, self.fit.columns.of(part._H))
+        return self.fixed.residuals(self.W, part, self.fit.columns.of)
+
+    def transformed_alike(self, design: Design, Z: Array) -> tuple[Array, Array]:
+        """Other columns on all the rows, weighted and less their effects; and their lengths with the effects in."""
+        lengths = lengths_of(Z := weighted(design, self.weights, Z))
+        if self.fixed is not None and Z.size:
+            Z = CrossProducts.of(self.fixed.selectors(design), Z, random=False).fixed().residuals(Z)
+        return Z, lengths
+
+    def regressors_and_residuals(self, part: Design) -> tuple[Array, Array]:
+        H = self.transformed(part)
+        return H[:, :-1], H @ self.fit.weights
+
+
+def _gram(H: Array) -> Array:
+    return Identity(len(H)).gram(H)
+
+
+def log_weights(sample: Sample, weights: Hashable) -> float:
+    """Σ log w, which is −log|Σ| for disturbances with the covariance σ²Σ."""
+    return 0.0 if weights is None else sample.total(lambda part: np.log(part._numbers[weights]).sum())
 
 
 def _rank(sample: Sample, model: Effects, W: FixedFactor) -> int:
@@ -63,7 +86,7 @@ def _rank(sample: Sample, model: Effects, W: FixedFactor) -> int:
         return W.rank
     plain = model.without_weights()
     rank = sample.total(lambda part: plain.cross_products(part, lambda H: H[:, -1:], random=False)).fixed().rank
-    typical = np.exp(sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / sample.n_obs)
+    typical = np.exp(log_weights(sample, model.weights) / sample.n_obs)
     # Missing a link of very light rows changes no coefficient. Missing one of typical rows does.
     if rank != W.rank and typical < tolerances.WELL_CONDITIONED * max(ends):
         raise ValueError(

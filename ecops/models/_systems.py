@@ -6,26 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ecops import results
 from ecops._numerics import Array, spans
 from ecops._progress import progress
 from ecops.data import Sample, aligned, build_design, read_equations
 from ecops.estimators import gls, parks_kmenta_gls, sur_gls
 from ecops.models._regressions import dropped_columns
 from ecops.panel import StepLength
-from ecops.results import (
-    Coefficients,
-    Covariance,
-    Disturbances,
-    Fit,
-    FittedEquation,
-    Given,
-    Model,
-    RowResults,
-    Statistics,
-    System,
-    equation_index,
-)
-from ecops.results import restrictions as read_restrictions
+from ecops.results import Fit, FittedEquation, equation_index
 
 
 @progress("multivariate")
@@ -58,14 +46,14 @@ def multivariate(formula: str, data: Any) -> Fit:
     n, df_resid, n_equations = sample.n_obs, sample.n_obs - len(fits[0].params), len(names)
     sigma, alignment = estimate.parameters["sigma"] * n / df_resid, aligned(dict.fromkeys(names, design.index), None)
     equations = [FittedEquation(sample, fit.columns.kept, fit.params, p - n_equations) for p, fit in enumerate(fits)]
-    n_variances = n_equations * (n_equations + 1) // 2
+    shape, n_variances = {"equations": n_equations}, n_equations * (n_equations + 1) // 2
     return Fit(
         "Multivariate least squares",
-        Coefficients(_terms(names, equations), estimate.params, dropped_columns(sample, fits[0].columns)),
-        Covariance(estimate.cov * n / df_resid, df_test=df_resid),
-        Statistics(n, df_resid, {"equations": n_equations}, loglik=estimate.loglik, n_covariance_params=n_variances),
-        RowResults(equations, system=System(names, alignment, sigma, design.dropped_rows)),
-        disturbances=Disturbances(sigma=_labelled(sigma, names)),
+        results.Coefficients(_terms(names, equations), estimate.params, dropped_columns(sample, fits[0].columns)),
+        results.Covariance(estimate.cov * n / df_resid, df_test=df_resid),
+        results.Statistics(n, df_resid, shape, loglik=estimate.loglik, n_covariance_params=n_variances),
+        results.RowResults(equations, system=results.System(names, alignment, sigma, design.dropped_rows)),
+        disturbances=results.Disturbances(sigma=_labelled(sigma, names)),
     )
 
 
@@ -114,7 +102,7 @@ def sur(
     fits = [sample.regression() for sample in samples]
     alone = [FittedEquation(sample, fit.columns.kept, fit.params) for sample, fit in zip(samples, fits, strict=True)]
     terms, places = _terms(names, alone), spans(len(fit.params) for fit in fits)
-    imposed = None if restrictions is None else read_restrictions(restrictions, terms)
+    imposed = None if restrictions is None else results.restrictions(restrictions, terms)
     estimate = sur_gls(dict(zip(names, fits, strict=True)), alignment.rows, iterate=iterate, restrictions=imposed)
     assert estimate.parameters is not None
     dropped = [
@@ -129,11 +117,11 @@ def sur(
     shape |= {"restrictions": n_imposed} if n_imposed else {}
     return Fit(
         "Seemingly unrelated regressions" + (", iterated" if iterate else ""),
-        Coefficients(terms, estimate.params, dropped),
-        Covariance(estimate.cov, df_test=None if iterate else df_resid),
-        Statistics(nobs, df_resid, shape, None, None, estimate.loglik, n_further, estimate.converged),
-        RowResults(fitted, system=System(names, alignment, sigma, dropped_rows, time)),
-        disturbances=Disturbances(sigma=_labelled(sigma, names)),
+        results.Coefficients(terms, estimate.params, dropped),
+        results.Covariance(estimate.cov, df_test=None if iterate else df_resid),
+        results.Statistics(nobs, df_resid, shape, None, None, estimate.loglik, n_further, estimate.converged),
+        results.RowResults(fitted, system=results.System(names, alignment, sigma, dropped_rows, time)),
+        disturbances=results.Disturbances(sigma=_labelled(sigma, names)),
     )
 
 
@@ -189,12 +177,12 @@ def parks_kmenta(
     labelled = pd.DataFrame(sigma, index=units, columns=units) if correlated else pd.Series(sigma, index=units)
     return Fit(
         name,
-        Coefficients([design.names[j] for j in kept], estimate.params, dropped_columns(sample, columns)),
-        Covariance(estimate.cov, df_test=estimate.df_resid),
-        Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
-        RowResults([FittedEquation(sample, kept, estimate.params)], given=Given(omega=omega)),
-        Model(name, notes=sample.step_notes(panel._serial_step)),
-        Disturbances(sigma=labelled, rho=pd.Series(rho, index=units, name="rho")),
+        results.Coefficients([design.names[j] for j in kept], estimate.params, dropped_columns(sample, columns)),
+        results.Covariance(estimate.cov, df_test=estimate.df_resid),
+        results.Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
+        results.RowResults([FittedEquation(sample, kept, estimate.params)], given=results.Given(omega=omega)),
+        results.Model(name, notes=sample.step_notes(panel._serial_step)),
+        results.Disturbances(sigma=labelled, rho=pd.Series(rho, index=units, name="rho")),
     )
 
 

@@ -12,7 +12,7 @@ from ecops._numerics import Array, Mask, Partition, check_dense, lengths_of, thr
 from ecops._progress import progress, tick
 from ecops.data import Effects, Request, Sample, build_design
 from ecops.estimators import orthonormal_basis, sandwich
-from ecops.models._regressions import dropped_columns, pooled_regression, require_df, with_constant, within_regression
+from ecops.models._regressions import LeastSquares, dropped_columns, require_df, with_constant
 from ecops.operators import Projection, Selector
 from ecops.panel import Panel, StepLength
 from ecops.reports import TestResult, chi2_test, f_test, normal_test, number
@@ -24,16 +24,15 @@ def require_residuals(ssr: float | None) -> None:
         raise ValueError("the model fits the data exactly, so there are no residuals to test with")
 
 
-class _Pooled:
-    """A sample, the effects under test, and the pooled regression that every test starts from."""
+class _Pooled(LeastSquares):
+    """The pooled regression that every test starts from, and the effects under test."""
 
     def __init__(self, formula: str, data: Any, unit: Hashable, time: Hashable, time_step: Any, effects: str) -> None:
         request = Request(effects)
         self.design = build_design(formula, data, unit, time, time_step=time_step, **request.reading())
-        self.sample = Sample(self.design)
+        super().__init__(Sample(self.design))
         self.model = Effects(self.sample, request)
         self.no_effects = f"there are no {self.model.description} effects"
-        self.fit, self.df_resid = pooled_regression(self.sample)
         dropped_columns(self.sample, self.fit.columns)
 
     def honda_statistics(self) -> list[float]:
@@ -48,9 +47,9 @@ class _Pooled:
         return statistics
 
 
-def _nested_f(name: str, null: str, restricted: tuple[float, int], free: tuple[float, int]) -> TestResult:
-    """The F test of a restricted regression against a free one, each given by its SSR and degrees of freedom."""
-    (ssr, df), (free_ssr, free_df) = restricted, free
+def _nested_f(name: str, null: str, restricted: LeastSquares, free_ssr: float, free_df: int) -> TestResult:
+    """The F test of a restricted regression against a free one."""
+    ssr, df = restricted.fit.ssr, restricted.df_resid
     require_residuals(free_ssr)
     if df <= free_df:
         raise ValueError(f"there is nothing to test: the two models are the same on these data (null: {null})")
@@ -78,8 +77,8 @@ def effects_f(
         (18.0, (1, 2))
     """
     pooled = _Pooled(formula, data, unit, time, time_step, effects)
-    within, df_resid = within_regression(pooled.sample, pooled.model)
-    return _nested_f("F test for effects", pooled.no_effects, (pooled.fit.ssr, pooled.df_resid), (within.ssr, df_resid))
+    within = LeastSquares(pooled.sample, fixed=pooled.model)
+    return _nested_f("F test for effects", pooled.no_effects, pooled, within.fit.ssr, within.df_resid)
 
 
 @progress("Honda test")
@@ -154,18 +153,18 @@ def poolability(
     """
     choice("restricted", restricted, ["pooled", "within"])
     pooled = _Pooled(formula, data, unit, time, time_step, "unit")
-    H, fit, df_resid = pooled.fit.columns.of(pooled.design._H), pooled.fit, pooled.df_resid
+    common = pooled if restricted == "pooled" else LeastSquares(pooled.sample, fixed=pooled.model)
+    H = pooled.transformed(pooled.design)
     X, y = H[:, :-1], H[:, -1]
-    if restricted == "within":
-        fit, df_resid = within_regression(pooled.sample, pooled.model)
-        X = with_constant(X) if pooled.sample.intercept is None else X
+    if restricted == "within" and pooled.sample.intercept is None:
+        X = with_constant(X)
     units = pooled.model.selectors(pooled.design)[0]._partition
     apart = Projection(Selector._of(units, X)).complement()
     require_df(apart.rank, len(y), "the units' own regressions")
     ssr = float(apart.gram(y))
     ssr = ssr if ssr > tolerances.CANCELLED**2 * (y @ y) else 0.0
     null = "all units have the same " + ("coefficients" if restricted == "pooled" else "slopes")
-    return _nested_f("Poolability test", null, (fit.ssr, df_resid), (ssr, apart.rank))
+    return _nested_f("Poolability test", null, common, ssr, apart.rank)
 
 
 def serial_test(fit: Fit) -> TestResult:

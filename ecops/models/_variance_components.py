@@ -1,34 +1,20 @@
 """Estimating the variances of random effects, and then the coefficients, on a sample."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from ecops import results
 from ecops._numerics import Array, small, tolerances
 from ecops._warnings import InferenceWarning, warn
 from ecops.covariance import Unstructured, wansbeek_kapteyn
 from ecops.data import Effects, Pick, Sample
 from ecops.estimators import Columns, Likelihood, Regression, VarianceComponents, regress
-from ecops.models._regressions import dropped_columns, r_squared, require_df, with_constant
+from ecops.models._regressions import dropped_columns, log_weights, r_squared, require_df, with_constant
 from ecops.operators import CrossProducts, RandomFactor
-from ecops.results import (
-    BuiltInVariances,
-    Coefficients,
-    Covariance,
-    Disturbances,
-    Fit,
-    FittedEquation,
-    Instruments,
-    Model,
-    PredictedEffects,
-    RowResults,
-    Statistics,
-    error_family,
-    rows_with_errors,
-)
+from ecops.results import Covariance, Fit, Instruments, error_family, rows_with_errors
 
 LIKELIHOODS = ("ml", "reml")
 ANOVA_METHODS = VarianceComponents.ANOVA_METHODS
@@ -51,18 +37,15 @@ class RandomEffects:
 
     def __init__(self, sample: Sample, model: Effects, method: str, errors: Any = None, known: Any = None) -> None:
         self._sample, self._model, self._method, self._known = sample, model, method, known
-        self.family = error_family(sample, errors)
+        self.family, self._is_reml = error_family(sample, errors), method == "reml"
         self.errors: Any = None
-        self.loglik: float | None = None
-        self.variances: BuiltInVariances | None = None
         self.converged = True
-        self._flat: list[str] = []
         if self.family is not None:
             selectors = dict(zip(model.columns, model.selectors(sample.whole("errors")), strict=True))
             self.family.require_identified(selectors)
         pooled = regress(lambda columns: self._read(columns.of), sample.columns())
         self._require_identified(pooled)
-        has_twins = method in LIKELIHOODS and not sample.is_split and self._warn_of_twins()
+        self._has_twins = method in LIKELIHOODS and not sample.is_split and self._warn_of_twins()
 
         def factor(columns: Columns) -> RandomFactor:
             """Columns that are well conditioned in the plain metric may need another reading in that of Ω."""
@@ -78,7 +61,7 @@ class RandomEffects:
         self.df_resid = sample.n_obs - len(self.fit.params)
         self.scale = self.fit.ssr / (sample.n_obs if method == "ml" else self.df_resid)
         if method in LIKELIHOODS:
-            self._report_likelihood(has_twins)
+            self.idiosyncratic = self.scale = 1.0 if self.family and self.family.is_whole else self.scale
         self.dropped = dropped_columns(sample, self.fit.columns)
 
     def _read(self, pick: Pick) -> CrossProducts:
@@ -86,24 +69,10 @@ class RandomEffects:
 
     def _maximise(self, pick: Pick) -> RandomFactor:
         errors = rows_with_errors(self._sample, self._model, pick, self.family) if self.family else None
-        self.fitted = fitted = Likelihood.of(self.sums, self._method == "reml", self._model.loadings)._fitted(errors)
+        self.fitted = fitted = Likelihood.of(self.sums, self._is_reml, self._model.loadings)._fitted(errors)
         self.sums, self.errors, self.converged = fitted.sums, fitted.errors, fitted.converged
         self.set_roots = dict(zip(self._model.columns, fitted.roots, strict=True))
         return fitted.factor
-
-    def _report_likelihood(self, has_twins: bool) -> None:
-        """With a warning of what is not identified, unless twin effects have had theirs."""
-        sample, model, fitted = self._sample, self._model, self.fitted
-        if self.family and self.family.is_whole:
-            self.scale = 1.0
-        self.idiosyncratic, self.loglik = self.scale, fitted.loglik()
-        if model.weights is not None:
-            self.loglik += sample.total(lambda part: np.log(part._numbers[model.weights]).sum()) / 2
-        reml = self._method == "reml"
-        self.variances = BuiltInVariances(sample, model, self.fit.columns, reml, self.family, fitted.found)
-        self._flat = fitted.warn(
-            None if has_twins else self.variances.labels, tuple(f"{name}[" for name in model.flagged)
-        )
 
     def _equate_forms(self, columns: Columns) -> None:
         """Set σ² and the roots by a method that needs no search."""
@@ -192,9 +161,9 @@ class RandomEffects:
         ]
 
     @cached_property
-    def effects(self) -> PredictedEffects:
+    def effects(self) -> results.PredictedEffects:
         variances = self.idiosyncratic, self.roots, self.covariances
-        return PredictedEffects(self._sample, self.fit, self._model, *variances, self.errors)
+        return results.PredictedEffects(self._sample, self.fit, self._model, *variances, self.errors)
 
     def as_fit(self, name: str, estimator: str, covariance: Covariance, instruments: Instruments | None = None) -> Fit:
         sample, model, fit, errors = self._sample, self._model, self.fit, self.errors
@@ -204,45 +173,45 @@ class RandomEffects:
                 'so its standard errors may be too small; use cov="cluster", or cov="classical"',
                 InferenceWarning,
             )
-        equation = FittedEquation(sample, fit.columns.kept, fit.params)
+        loglik, variances, notes = self._of_likelihood() if self._method in LIKELIHOODS else (None, None, [])
+        n_parameters = 1 + sum(len(L) * (len(L) + 1) // 2 for roots in self.set_roots.values() for L in roots)
+        n_parameters += len(self.family.labels) - self.family.is_whole if self.family else 0
+        equation = results.FittedEquation(sample, fit.columns.kept, fit.params)
         components = {"idiosyncratic": self.idiosyncratic * (errors.multiple if errors else 1.0)}
         components |= {effect: model.component(effect, matrix) for effect, matrix in self.covariances.items()}
         rsquared = r_squared(sample, fit, lambda pick: self.effects.factor(pick).gram)
-        measures = fit.ssr, rsquared, self.loglik, self.n_parameters, self.converged
+        measures = fit.ssr, rsquared, loglik, n_parameters, self.converged
         return Fit(
             name,
-            Coefficients(equation.terms, fit.params, self.dropped),
+            results.Coefficients(equation.terms, fit.params, self.dropped),
             covariance,
-            Statistics(sample.n_obs, self.df_resid, model.shape(sample), *measures),
-            RowResults([equation], self.idiosyncratic, model.weights, self.effects),
-            Model(estimator, model.description, "random", self._method == "reml", notes=self.notes),
-            Disturbances(components, errors and errors.process, self.at_boundary, self.variances),
+            results.Statistics(sample.n_obs, self.df_resid, model.shape(sample), *measures),
+            results.RowResults([equation], self.idiosyncratic, model.weights, self.effects),
+            results.Model(estimator, model.description, "random", self._is_reml, notes=notes),
+            results.Disturbances(components, errors and errors.process, self._at_boundary(), variances),
             instruments,
         )
 
-    @property
-    def notes(self) -> list[str]:
-        """What a summary says of singular covariances, and of arbitrary ones."""
+    def _of_likelihood(self) -> tuple[float, results.BuiltInVariances, list[str]]:
+        """The log-likelihood, the table of variances, and what a summary says of singular or arbitrary ones.
 
-        def loss(set_roots: Mapping[Any, list[Array]]) -> float:
-            return self.fitted.loglik() - self.fitted.loglik(list(set_roots.values()))
-
-        flat = [f"Not identified, so other values fit as well: {'; '.join(self._flat)}."] if self._flat else []
-        errors = [*self._sample.step_notes(self.family.step), *self.family.notes(self.errors.x)] if self.family else []
-        return [*errors, *self._model.advice(self.set_roots, loss), *flat]
+        It warns of what is not identified, unless twin effects have had their warning.
+        """
+        sample, model, fitted, family = self._sample, self._model, self.fitted, self.family
+        variances = results.BuiltInVariances(sample, model, self.fit.columns, self._is_reml, family, fitted.found)
+        notes = [*sample.step_notes(family.step), *family.notes(self.errors.x)] if family else []
+        notes += model.advice(self.set_roots, lambda roots: fitted.loglik() - fitted.loglik(list(roots.values())))
+        flagged = tuple(f"{name}[" for name in model.flagged)
+        if flat := fitted.warn(None if self._has_twins else variances.labels, flagged):
+            notes.append(f"Not identified, so other values fit as well: {'; '.join(flat)}.")
+        return fitted.loglik() + log_weights(sample, model.weights) / 2, variances, notes
 
     @property
     def covariances(self) -> dict[Any, Array]:
         """Those of the effects, in the user's units."""
         return {name: self.idiosyncratic * self._model.covariance(name, L) for name, L in self.set_roots.items()}
 
-    @property
-    def n_parameters(self) -> int:
-        of_effects = sum(len(root) * (len(root) + 1) // 2 for roots in self.set_roots.values() for root in roots)
-        return 1 + of_effects + (len(self.family.labels) - self.family.is_whole if self.family else 0)
-
-    @property
-    def at_boundary(self) -> list[Any]:
+    def _at_boundary(self) -> list[Any]:
         """The effects whose variance is zero, or whose covariance is singular; and likewise a matrix of errors."""
         effects = self.set_roots.items()
         found = [name for name, roots in effects if not all(small.root(L @ L.T).kept.all() for L in roots)]
