@@ -19,7 +19,7 @@ from ecops._progress import progress
 from ecops._warnings import ConvergenceWarning, warn
 from ecops.covariance import ErrorComponentsFamily, NamedFamily, RowsWithErrors, Space, checked_symmetric
 from ecops.estimators._estimate import Estimate, links_rows
-from ecops.estimators._regression import Columns, Data, Regression, regress
+from ecops.estimators._regression import Columns, Data, Regression, regress, with_full_rank
 from ecops.estimators._samplers import jax_function, pytensor_op
 from ecops.estimators.likelihood import (
     Centring,
@@ -305,7 +305,7 @@ class Likelihood:
             assert self._last is not None
             return Regression(self._last[0], read(self._last[1]), np.zeros(len(self._last[0].change)))
         first, lengths = (Columns.all(self._data.k), None) if self._last is None else (self._last[0], 0.0)
-        fit = self._data.regress_columns(lambda columns: read(self._deviance(columns)), first, lengths)
+        fit = with_full_rank(regress(lambda columns: read(self._deviance(columns)), first, lengths))
         if fit.is_exact:
             raise ValueError("X fits y exactly, so the likelihood has no maximum")
         return fit

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, finite_array
-from ecops._numerics import Array, generic_vectors, small, tolerances
+from ecops._numerics import Array, generic_vectors, small, spans, tolerances
 from ecops._progress import progress, tick
-from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric
+from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric, symmetric_matrix
 from ecops.estimators._regression import Columns, Data, independent_columns, regress
 from ecops.operators import CrossProducts, Identity, Operator, RandomFactor, shifts_and_weights, total
 
@@ -34,25 +34,20 @@ _within_fits: WeakKeyDictionary[CrossProducts, WithinFit] = WeakKeyDictionary()
 
 
 def within_fit(sums: CrossProducts) -> WithinFit:
-    """A model's checks and its estimator both ask for it, so it is kept as long as the cross-products are."""
-    if sums not in _within_fits:
-        _within_fits[sums] = _within_fit(sums)
-    return _within_fits[sums]
+    """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb.
 
-
-def _within_fit(sums: CrossProducts) -> WithinFit:
-    """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb."""
+    A model's checks and its estimator both ask for this fit, so it is kept as long as the cross-products are.
+    """
+    if sums in _within_fits:
+        return _within_fits[sums]
     W, total = sums.fixed(), sums.gram
     start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
-    fit = regress(
-        lambda columns: columns.change.T @ W.gram @ columns.change, start, lengths, tolerances.COLLINEAR_IN_GRAM
-    )
+    fit = regress(lambda new: new.change.T @ W.gram @ new.change, start, lengths, tolerances.COLLINEAR_IN_GRAM)
     absorbed = fit.columns.removed
-    weights = fit.combination - absorbed @ np.linalg.solve(
-        absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination
-    )
-    is_exact = fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1]
-    return WithinFit(sums.n_obs - W.rank - len(fit.params), 0.0 if is_exact else fit.ssr, weights)
+    on_absorbed = np.linalg.solve(absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination)
+    ssr = 0.0 if fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1] else fit.ssr
+    _within_fits[sums] = WithinFit(sums.n_obs - W.rank - len(fit.params), ssr, fit.combination - absorbed @ on_absorbed)
+    return _within_fits[sums]
 
 
 class VarianceComponents:
@@ -133,16 +128,11 @@ class VarianceComponents:
 
     def minque(self) -> Components:
         """MIVQUE0, for any effects, with or without slopes."""
-        rows, terms = self._sums.condensed(), []
-        covariances = [np.zeros((effect.q,) * 2) for effect in self._sums.levels]
-        for j, covariance in enumerate(covariances):
-            pairs = combinations_with_replacement(np.eye(len(covariance)), 2)
-            terms += [(j, np.maximum(np.outer(a, b), np.outer(b, a))) for a, b in pairs]
+        rows, sizes = self._sums.condensed(), [effect.q * (effect.q + 1) // 2 for effect in self._sums.levels]
+        terms = [(j, core) for j, size in enumerate(sizes) for core in symmetric_matrix(np.eye(size))]
         G = [Identity(len(rows.H)), *(rows.covariance(*term) for term in terms)]
-        idiosyncratic, *theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
-        for (j, core), value in zip(terms, theta, strict=True):
-            covariances[j] += value * core
-        return float(idiosyncratic), covariances
+        theta = _solve(rows.H[:, :-1], rows.H[:, -1], G, G[0], rows.traces(terms))
+        return float(theta[0]), [symmetric_matrix(theta[1:][at]) for at in spans(sizes)]
 
     def wansbeek_kapteyn(self, H: Array, parts: WansbeekKapteyn, transformed: bool = False) -> Components:
         """Their closed forms for random coefficients on a complete panel, from the blocks V′H of its `parts`.
@@ -163,7 +153,9 @@ class VarianceComponents:
 
         The factors read no rows, so they can whiten data that come in parts.
         """
-        largest = 1 + self._sums.n_obs * sum(float(np.sum(root**2)) for root in roots)
+        # No eigenvalue of an effect's term exceeds tr(U′U)·tr(LL′).
+        traces = (n_levels * q * size for n_levels, q, size in self._sums.levels)
+        largest = 1 + sum(trace * float(np.sum(root**2)) for trace, root in zip(traces, roots, strict=True))
         rule = zip(*shifts_and_weights(0.5, 1.0, largest), strict=True)
         return [(w / (1 + t), self._sums.random([root / np.sqrt(1 + t) for root in roots])) for t, w in rule]
 

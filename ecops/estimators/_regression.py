@@ -155,7 +155,7 @@ def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
 
 
 def regress(
-    H: Array | Callable[[Columns], Any],
+    H: Array | Operator | Callable[[Columns], Any],
     columns: Columns | None = None,
     lengths: Array | float | Callable[[Any], Array] | None = None,
     collinear: float = tolerances.COLLINEAR,
@@ -286,7 +286,7 @@ class Regression:
         if self.is_exact:
             # Beside a standard error of zero, a coefficient that is only rounding would pass for significant.
             self.params[self.params**2 < self.rounding**2 * self.covariance(self.bread).diagonal()] = 0.0
-        self._least = self.params, self.ssr
+        self._least = self.params, self.ssr, explained  # of least squares, wherever `at` moves the rest
 
     def responses(self) -> list[Regression]:
         """The regression of each response, where the columns have several."""
@@ -303,15 +303,17 @@ class Regression:
 
     def total_squares(self, centred: bool) -> float:
         """y′Ay; if `centred`, less what the first regressor, a constant, explains."""
-        params, ssr = self._least
+        params, ssr, _ = self._least
         fitted = self._R @ np.linalg.solve(self.regressors, params)
         return ssr + float(fitted[int(centred) :] @ fitted[int(centred) :])
 
     def at(self, coefficients: Array, bread: Array) -> Regression:
         """The same equation with another estimator's `coefficients` and `bread`, both of the columns that were read."""
-        other, excess = copy(self), self._R @ (coefficients + self.weights[:-1])
+        _, least_ssr, explained = self._least
+        other, excess = copy(self), self._R @ coefficients - explained
         if not self.is_exact:
-            other.weights, other.ssr = np.append(-coefficients, 1.0), self.ssr + float(excess @ excess)
+            other.weights = np.append(-coefficients, self.weights[len(coefficients) :])
+            other.ssr = least_ssr + float(excess @ excess)
             other.combination = self.columns.change @ other.weights
             other.params = 0.0 - other.combination[self.columns.kept]
         other.bread = bread
@@ -357,22 +359,13 @@ class Data:
             raise ValueError(f"df_resid must be positive, not {df_resid}")
         return df_resid or (self.n_obs if rank is None else rank) - self.k
 
-    def regress(self, read: Callable[[Any], Any], lengths: Array | None = None) -> Regression:
-        """For estimators that have no names by which to report a dropped column, and so drop none."""
-        return self.regress_columns(lambda columns: read(columns.of(self.H)), Columns.all(self.k), lengths)
-
-    def regress_columns(
-        self, read: Array | Callable[[Columns], Any], first: Columns, lengths: Array | float | None
-    ) -> Regression:
-        fit = regress(read, first, lengths)
-        if lost := sorted(set(range(self.k)) - set(fit.columns.kept)):
-            raise singular(lost[0])
-        return fit
+    def regress(self, gram: Callable[[Any], Array], lengths: Array | None = None) -> Regression:
+        """Under the weight A of a function that takes any H to H′AH."""
+        return with_full_rank(regress(lambda columns: gram(columns.of(self.H)), Columns.all(self.k), lengths))
 
     def least_squares(self) -> Regression:
         """Ordinary least squares, on the rows as an array."""
-        H = self.H.to_dense() if isinstance(self.H, Operator) else self.H
-        return self.regress_columns(H, Columns.all(self.k), None)
+        return with_full_rank(regress(self.H))
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params
@@ -388,6 +381,13 @@ def _joined(X: Array, y: Array) -> Array:
 
     in_pieces(fill, *H.shape)
     return H
+
+
+def with_full_rank(fit: Regression) -> Regression:
+    """For estimators that have no names by which to report a dropped column, and so drop none."""
+    if lost := set(range(len(fit.combination) - 1)) - set(fit.columns.kept):
+        raise singular(min(lost))
+    return fit
 
 
 def singular(column: int | np.intp) -> LinAlgError:

@@ -57,7 +57,7 @@ def sur_gls(
         raise TypeError(f"equations must map names to pairs (y, X), not {equations!r:.60}")
     iterate, names = flag("iterate", iterate), list(equations)
     fits = [_least_squares(name, equation) for name, equation in equations.items()]
-    if rows is None and restrictions is None and all(fit.columns is fits[0].columns for fit in fits):
+    if rows is None and restrictions is None and all(fit.reading is fits[0].reading for fit in fits):
         return _on_same_regressors(names, fits, iterate)
     tables = [_basis_and_residuals(fit) for fit in fits]
     system = _ShortSystem(tables, _checked_rows(rows, [len(table) for table in tables]))

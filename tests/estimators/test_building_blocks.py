@@ -119,3 +119,30 @@ APART = np.array([np.arange(-24, 24), np.arange(23, -25, -1)]).clip(-1)
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("size", [1.0, 1e3])
+def test_the_whitening_is_the_inverse_root_whatever_the_size_of_the_slopes(size):
+    U = Selector(np.arange(24) // 4, 6, size * Z[:, :2])
+    root = np.array([[1.0, 0.0], [0.5, 2.0]])
+    loadings = U.to_dense() @ np.kron(np.eye(6), root)
+    left, singular, _ = np.linalg.svd(loadings, full_matrices=False)
+    expected = H + left * ((1 + singular**2) ** -0.5 - 1) @ left.T @ H
+    shifts = ecops.VarianceComponents(CrossProducts.of([U], H)).whitening([root])
+    assert_allclose(sum(weight * factor.residuals(H) for weight, factor in shifts), expected, atol=1e-9)
+
+
+def test_sur_tells_apart_regressions_that_started_from_the_same_columns():
+    start, equations = ecops.Columns.all(2), {"a": (Y[:, 0], X[:, :2]), "b": (Y[:, 1], Z[:, :2])}
+    fits = {name: ecops.regress(np.column_stack([x, y]), start) for name, (y, x) in equations.items()}
+    resid = np.array([residuals(y, x) for y, x in equations.values()])
+    expected, _ = dense_gls(Y.T.ravel(), block_diag(X[:, :2], Z[:, :2]), np.kron(resid @ resid.T, np.eye(24)))
+    assert_allclose(ecops.sur_gls(fits).params, expected)
+
+
+@pytest.mark.parametrize("n_responses", [1, 2])
+def test_a_regression_that_is_moved_twice_has_the_squares_of_its_last_coefficients(n_responses):
+    fit = ecops.regress(np.hstack([X, Y[:, :n_responses]]), ecops.Columns.all(3, responses=n_responses))
+    moved = fit.at(np.ones(3), fit.bread).at(np.arange(3.0), fit.bread)
+    assert_allclose(moved.params, np.arange(3.0))
+    assert_allclose(moved.ssr, np.sum((Y[:, 0] - X @ moved.params) ** 2))
