@@ -45,7 +45,9 @@ class Process:
 
     def _at(self, distances: Any) -> Array:
         """The autocovariances, checked, in the shape of `distances`."""
-        places, lags = (slice(None), distances.ravel()) if self.continuous else pd.factorize(distances.ravel(), True)
+        places, lags = slice(None), distances.ravel()
+        if not (self.continuous and (lags[:100] % 1).any()):  # whole numbers repeat
+            places, lags = pd.factorize(lags, sort=True)
         name = f"{type(self).__name__}.autocovariance"
         values = finite_array(name, self.autocovariance(lags), [1])
         if values.shape != lags.shape:
@@ -291,6 +293,7 @@ class Matern(Process):
         """The correlation at each distance in `lags`."""
         nu, z = self.nu, np.sqrt(2 * self.nu) * np.abs(lags) / self.scale
         if nu in (0.5, 1.5, 2.5):  # the usual choices, which need no Bessel function
+            z = np.minimum(z, 1e3)  # the exponential is zero there already
             return np.exp(-z) * (1 + (nu > 1) * z * (1 + (nu > 2) / 3 * z))
         with np.errstate(all="ignore"):
             values = 2 / scipy.special.gamma(nu) * np.exp(nu * np.log(z / 2) - z) * scipy.special.kve(nu, z)

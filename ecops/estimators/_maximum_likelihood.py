@@ -458,7 +458,12 @@ def _with_suited_axes(deviance: Deviance, point: Point) -> Point:
     if local is None:
         theta = point.theta.tolist()
         raise ValueError(f"the covariance refuses points on both sides of {theta}, so it has no derivative")
-    return local.point
+    # Where a term has almost no variance, a standard error of its correlation reaches far beyond ±1.
+    point, lengths = local.point, local.point.lengths.copy()
+    for j in np.flatnonzero((np.abs(lengths) > point.sizes) & ~point.space.in_matrix):
+        if deviance.value(point.theta + point.axes[:, j] * np.sign(lengths[j])) == np.inf:
+            lengths[j] = np.copysign(point.sizes[j] / 2, lengths[j])
+    return replace(point, lengths=lengths)
 
 
 def _checked_loadings(loadings: Sequence[Any] | None, effects: Sequence[Any]) -> list[list[Array] | None] | None:

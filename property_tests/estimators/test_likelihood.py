@@ -268,13 +268,61 @@ def test_value_score_and_informations(route, bases, seed, terms, on_boundary, re
         assert_dense(ecops.Likelihood(study.y, study.X, omega, reml), study, twin, theta, reml)
 
 
+@pytest.mark.parametrize("base", ["blocks", "unstructured"])
+@pytest.mark.parametrize("term", ["moving", "collinear", "hidden"])
+def test_crossed_terms_that_move_are_collinear_or_vanish_to_second_order(base, term):
+    omega, twin, _ = (study := Study(2)).model(base, [], False)
+    x, first = study.X[:, 1:], study.bases[base][0][0]
+    theta, columns, variance = {
+        "moving": ([0.3, 0.5], lambda p: np.exp(p[0] * x), lambda p: p[1]),
+        "collinear": ([0.3, 0.5], lambda p: np.exp(x * np.linspace(0, 1, 20)), lambda p: p[0] + p[1] ** 2),
+        "hidden": ([0.0, 0.0], lambda p: x, lambda p: p[0] * p[1]),
+    }[term]
+
+    def whole(p):
+        return omega(p[2:]) + variance(p) * LowRank(columns(p))
+
+    def dense_whole(p):
+        return twin(p[2:]) + variance(p) * columns(p) @ columns(p).T
+
+    assert_dense(ecops.Likelihood(study.y, study.X, whole), study, dense_whole, np.append(theta, first), False)
+
+
+@pytest.mark.parametrize("variance", [1e-3, 1e-7])
+def test_a_process_with_almost_no_variance(variance):
+    omega, twin, theta = (study := Study(2)).model("noisy process", ["unit"], False)
+    theta[:2] = variance, 0.5
+    # The likelihood hardly moves with ρ, so its differences in ρ keep fewer digits.
+    assert_dense(ecops.Likelihood(study.y, study.X, omega), study, twin, theta, False, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_singular_block_is_refused_unless_other_effects_fill_it(seed):
+    rng = np.random.default_rng(seed)
+    F, y, G, period = rng.normal(size=(3, 2)), rng.normal(size=9), np.eye(3) + 0.3, np.arange(9) % 3
+    blocks = [F @ F.T, G, 2 * G]
+    likelihood = ecops.Likelihood(
+        y, np.ones(9), lambda p: p[0] * BlockDiagonal(blocks) + p[1] * LowRank(Selector(period, 3))
+    )
+    expected = dense.loglik(y, np.ones((9, 1)), scipy.linalg.block_diag(*blocks) + (period[:, None] == period), False)
+    assert likelihood.value([1.0, 1.0]) == pytest.approx(expected, rel=1e-10)
+    with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
+        likelihood.value([1.0, 0.0])
+
+
+def test_a_function_that_has_changed_is_read_again():
+    omega, twin, _ = (study := Study(2)).model("blocks", [], False)
+    likelihood = ecops.Likelihood(study.y, study.X, lambda p: omega([p[0], rho]))
+    for rho in (0.2, 0.7):
+        assert likelihood.value([1.0]) == pytest.approx(dense.loglik(study.y, study.X, twin([1.0, rho]), False))
+
+
 @pytest.mark.parametrize("base", ["blocks", "scaled unstructured", "noisy matern"])
-def test_the_informations_of_blocks_take_no_further_factor(base, monkeypatch):
+def test_the_informations_of_blocks_take_no_differences_of_the_score(base):
     omega, twin, theta = (study := Study(2)).model(base, ["unit slopes", "time"], False)
-    factorised, factorise = set(), BlockEvaluator._factor
-    monkeypatch.setattr(BlockEvaluator, "_factor", lambda self, at: factorised.add(tuple(at)) or factorise(self, at))
-    assert_dense(ecops.Likelihood(study.y, study.X, omega, True), study, twin, theta, True)
-    assert factorised == {tuple(theta)}
+    with mock.patch.object(BlockEvaluator, "_changes", autospec=True, side_effect=BlockEvaluator._changes) as changes:
+        assert_dense(ecops.Likelihood(study.y, study.X, omega, True), study, twin, theta, True)
+    assert {tuple(call.args[1]) for call in changes.call_args_list} == {tuple(theta)}
 
 
 @pytest.mark.parametrize("reml", [False, True])

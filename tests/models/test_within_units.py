@@ -350,6 +350,7 @@ def test_continuous_time_counts_in_the_labels_units_in_days_or_in_steps(times, s
 
 def test_matern_has_its_closed_forms():
     d = np.array([0.0, 1e-12, 0.3, 2.0, 5e3])
+    assert ecops.Matern(1e-160, 2.5).autocovariance([1.0]) == 0
     assert_allclose(ecops.Matern(2.0, 0.5).autocovariance(d), np.exp(-d / 2))
     z = 5**0.5 * d / 2
     assert_allclose(ecops.Matern(2.0, 2.5).autocovariance(d), (1 + z + z**2 / 3) * np.exp(-z))

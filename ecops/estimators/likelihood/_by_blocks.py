@@ -1,4 +1,4 @@
-"""The likelihood where each unit has a block of its own: a variance by row, slopes, irregular times, or their sum."""
+"""The likelihood where each unit has a block of its own: a process with a variance by row, or irregular times."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Integers, Partition, check_dense, recall, small, thresholds, tolerances
 from ecops.estimators.likelihood._evaluation import Differences
@@ -77,13 +78,13 @@ class BlockFactor(NarrowFactor):
         self._units, self._solved, logdet = units, np.zeros(Z.shape), 0.0
         self._inverses: list[tuple[Integers, Array]] = []
         for rows in batches:
-            blocks = _blocks(units, Tangent(B._replace(terms=())), rows)
-            largest = tolerances.FOLDED_RATIO * small.diagonals(blocks)
-            blocks += sum(term.blocks(rows) for term in B.terms)
-            if (small.diagonals(blocks) > largest).any():
+            blocks, starts = _blocks(units, Tangent(B), rows), np.arange(len(rows) + 1, dtype=np.int32)
+            try:
+                Q, logdets = solve_patterns(blocks, rows >= 0, starts, rows.astype(np.int32), Z, self._solved)
+            except LinAlgError:  # the other terms may still make Ω definite
+                raise Unsuited from None
+            if (small.diagonals(Q) * small.diagonals(blocks)).max() * tolerances.WELL_CONDITIONED > 1:
                 raise Unsuited
-            starts = np.arange(len(rows) + 1, dtype=np.int32)
-            Q, logdets = solve_patterns(blocks, rows >= 0, starts, rows.astype(np.int32), Z, self._solved)
             self._inverses.append((rows, Q))
             logdet += logdets.sum()
         super().__init__(Z.T @ self._solved, logdet, V, core)
@@ -117,34 +118,34 @@ class _Gradient:
     def __init__(self, units: Partition, blocks: list[tuple[Integers, Array]]) -> None:
         self._units, self._blocks = units, blocks
         self._known: dict[Any, list[tuple[Operator, Array]]] = defaultdict(list)
-        self._diagonal = self._by_row(lambda rows, M: small.diagonals(M))
+        self._diagonal = self._on_rows(lambda rows, M: small.diagonals(M))
 
     def along(self, change: Tangent) -> float:
         """tr(M·Ḃ)."""
         form = change.parts
         found: Any = np.sum(form.diagonal * self._diagonal)
-        found += 2 * sum(weights @ self._in(A, _Gradient._with) for weights, A in change.by_row)
-        found += sum(np.sum(term.core * self._in(term.selector, _Gradient._in_cores)) for term in form.terms)
+        found += 2 * sum(weights @ self._in_leaf(A, _Gradient._diagonal_with) for weights, A in change.by_row)
+        found += sum(np.sum(term.core * self._in_leaf(term.selector, _Gradient._in_cores)) for term in form.terms)
         for multiple, D, A in map(scaled_blocks, [*form.others, *change.changing]):
             if isinstance(A, SharedBlocks) and A.patterns.units.equals(self._units):
                 periods = Selector._of(A.patterns.periods, None if D is None else D._entries[:, None])
-                found += multiple * A.matrix.ravel() @ self._in(periods, _Gradient._in_shared)
+                found += multiple * A.matrix.ravel() @ self._in_leaf(periods, _Gradient._in_shared)
             else:
-                found += multiple * self._in(A if D is None else congruent(D, A), _Gradient._with).sum()
+                found += multiple * self._in_leaf(A if D is None else congruent(D, A), _Gradient._diagonal_with).sum()
         return float(found)
 
-    def _in(self, leaf: Operator, compute: Callable[..., Array]) -> Array:
+    def _in_leaf(self, leaf: Operator, compute: Callable[..., Array]) -> Array:
         return recall(self._known[compute], leaf, Operator._equals, lambda: compute(self, leaf), _REMEMBERED)
 
-    def _by_row(self, function: Callable[[Integers, Array], Array]) -> Array:
+    def _on_rows(self, function: Callable[[Integers, Array], Array]) -> Array:
         found = np.zeros(len(self._units.codes))
         for rows, M in self._blocks:
             found[rows] = function(rows, M)
         return found
 
-    def _with(self, A: Operator) -> Array:
+    def _diagonal_with(self, A: Operator) -> Array:
         """The diagonal of A·M."""
-        return self._by_row(lambda rows, M: np.einsum("gts,gts->gt", M, _entries(self._units, A, rows)))
+        return self._on_rows(lambda rows, M: np.einsum("gts,gts->gt", M, _entries(self._units, A, rows)))
 
     def _in_cores(self, U: Selector) -> Array:
         found = np.zeros((U.n_levels, U._q, U._q))
@@ -162,11 +163,15 @@ class _Gradient:
 
 
 class BlockEvaluator(NarrowEvaluator):
-    """B has the parts of Ω that link no two of the `units`, which are short."""
+    """B has the parts of Ω that link no two of the `units`, which are short.
 
-    def __init__(self, omega_at: Omega, H: Array | Operator, units: Partition) -> None:
+    Its Hessian calls Ω for each pair of parameters, so it does not claim `has_curvature`.
+    """
+
+    def __init__(self, omega_at: Omega, H: Array | Operator, units: Partition, typical: Operator) -> None:
         super().__init__(omega_at, H)
         self._units, self._longest = units, int(units.counts.max())
+        self._hold(self._parts(typical)[1])
         self._batches = list(units.batches(2 * thresholds.CACHE_ENTRIES // self._longest))
         self.cost = 4 * thresholds.CALL_COST + 20.0 * self._longest * H.shape[0] * H.shape[1]
 
@@ -180,28 +185,31 @@ class BlockEvaluator(NarrowEvaluator):
         operands = [multiple * (A if D is None else congruent(D, A)) for multiple, D, A in others]
         return Form(form.diagonal, operands, inside), [term for term in form.terms if term not in inside]
 
+    def _leaves(self, omega: Operator) -> tuple[Form, Array]:
+        B, crossed = self._parts(omega)
+        return B, self._core(crossed)
+
     def _factor(self, theta: Array) -> BlockFactor:
-        omega = self._omega_at(theta)
-        if self._sums is None or self._last is None or not omega._equals(self._last[0]):
-            (B, crossed), self._last = self._parts(omega), None
-            (core,) = self._cores([crossed])
-            Z, V = self._sums = self._sums or beside_effects(self._terms, np.ascontiguousarray(self._array))
-            self._last = omega, BlockFactor(self._units, self._batches, Z, V, B, core)
-        return self._last[1]
+        omega, last = self._omega_at(theta), self._last
+        if last is None or not omega._equals(last[0]):
+            last = self._last = None  # its memory is free before the next one takes any
+            B, core = self._leaves(omega)
+            Z, V = self._data = self._data or beside_effects(self._terms, np.ascontiguousarray(self._array))
+            last = self._last = omega, BlockFactor(self._units, self._batches, Z, V, B, core)
+        return last[1]
 
     def _changes(self, theta: Array, differences: Differences) -> Changes:
-        (B, terms), tangents = self._parts(self._omega_at(theta)), []
-        crossed = [terms]
+        (B, core), tangents = self._leaves(self._omega_at(theta)), []
+        cores = [core]
         for line in differences.around(theta):
-            forms, others = zip(*map(self._parts, map(self._omega_at, line)), strict=True)
+            forms, others = zip(*map(self._leaves, map(self._omega_at, line)), strict=True)
             tangents.append(tangent([B, *forms], differences.weights))
-            crossed += others
-        cores = self._cores(crossed)
-        return Changes(tangents, differences.of(flat(cores)).reshape(len(tangents), *cores.shape[1:]))
+            cores += others
+        return Changes(tangents, differences.of(flat(np.array(cores))).reshape(len(tangents), *core.shape))
 
     def _rises(self, theta: Array, points: Array, gradient: Callable[[Changes], Array]) -> Array:
-        parts = map(self._parts, map(self._omega_at, [theta, *points]))
-        values = np.concatenate([gradient(Changes([Tangent(B)], self._cores([crossed]))) for B, crossed in parts])
+        leaves = map(self._leaves, map(self._omega_at, [theta, *points]))
+        values = np.concatenate([gradient(Changes([Tangent(B)], core[None])) for B, core in leaves])
         return values[1:] - values[0]
 
     def explain(self, theta: Array) -> str:

@@ -153,19 +153,20 @@ class FunctionEvaluator(Evaluator):
         omega = self.omega(theta)
         moves = _NUDGE * (np.abs(theta) + _NUDGE) * (1 + np.abs(generic_vectors(len(theta), 1)[:, 0]))
 
-        def beside(move: Array) -> Operator:
-            for sign in (1, -1):
+        def beside(point: Array, move: Array) -> tuple[Array, Operator]:
+            for moved in (point + move, point - move):
                 with suppress(ValueError, ArithmeticError):
-                    return self.omega(theta + sign * move)
-            return omega
+                    return moved, self.omega(moved)
+            return point, self.omega(point)
 
-        other, self._is_surveyed = beside(moves), True
+        (typical, other), self._is_surveyed = beside(theta, moves), True
         with suppress(Unsuited):
             self._by_units = SystemEvaluator(self.omega, self.H, other)
             return
         here, there = parts_of(omega), parts_of(other)
         if self._layouts_left and (series := Layout.series_of(there)):
-            moving = np.array([not Layout.share_base(here, parts_of(beside(move))) for move in np.diag(moves)])
+            nudged = (parts_of(beside(typical, move)[1]) for move in np.diag(moves))
+            moving = np.array([not Layout.share_base(there, form) for form in nudged])
             if moving.sum() <= thresholds.DIFFERENCED_PARAMETERS:
                 self.layout, self.is_differenced = Layout(self.H, links=series), moving
                 return
@@ -173,7 +174,8 @@ class FunctionEvaluator(Evaluator):
         if self._by_units is None and there.others:
             units = min((scaled_blocks(part)[2]._row_links() for part in there.others), key=lambda it: it.n_levels)
             if units.n_levels > 1 and units.counts.max() <= thresholds.PATTERN_PERIODS:
-                self._by_units = BlockEvaluator(self.omega, self.H, units)
+                with suppress(Unsuited):
+                    self._by_units = BlockEvaluator(self.omega, self.H, units, other)
 
     def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
         omega, form, tangents = self.linearised(theta, differences)

@@ -7,7 +7,6 @@ another factor. Qᵢ is the inverse of unit i's block.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ def beside_effects(terms: list[Term], H: Array) -> tuple[Array, Array]:
     if not terms:
         return H, np.zeros((0, H.shape[1]))
     U = side_by_side([U for term in terms for U in term.selectors]).to_dense()
-    inverse = small.root(U.T @ U).inverse
+    inverse = small.root(U.T @ U, tolerance=tolerances.WELL_CONDITIONED).inverse  # or V would be huge, and cancel
     V = inverse @ (inverse.T @ (U.T @ H))
     return np.hstack([U, H - U @ V]), V
 
@@ -115,7 +114,7 @@ class NarrowEvaluator(Evaluator):
     def __init__(self, omega_at: Omega, H: Array | Operator) -> None:
         self._omega_at, self._H = omega_at, H
         self._terms: list[Term] = []
-        self._sums: Any = None
+        self._data: Any = None
         self._last: Any = None
 
     def _factor(self, theta: Array) -> NarrowFactor:
@@ -135,20 +134,24 @@ class NarrowEvaluator(Evaluator):
     def _array(self) -> Array:
         return self._H if isinstance(self._H, np.ndarray) else self._H.to_dense()
 
-    def _cores(self, terms: list[list[Term]]) -> Array:
-        """C for each list of terms, on the columns of every term that has been seen."""
-        for term in (term for at_one_point in terms for term in at_one_point):
+    def _hold(self, terms: list[Term]) -> None:
+        """Take U from the terms of a typical Ω."""
+        for term in terms:
             if not any(held.has_columns(term.selectors) for held in self._terms):
-                if term.width + sum(held.width for held in self._terms) > thresholds.PATTERN_EFFECTS:
-                    raise Unsuited
-                self._terms, self._sums = [*self._terms, term], None
+                self._terms.append(term)
+        if sum(held.width for held in self._terms) > thresholds.PATTERN_EFFECTS:
+            raise Unsuited
+
+    def _core(self, terms: list[Term]) -> Array:
+        """C, unless a term has other columns than U, as it does if they move with θ."""
         places = spans(held.width for held in self._terms)
-        cores = np.zeros((len(terms), *[places[-1].stop if places else 0] * 2))
-        for core, at_one_point in zip(cores, terms, strict=True):
-            for (held, at), term in product(zip(self._terms, places, strict=True), at_one_point):
-                if held.has_columns(term.selectors):
-                    core[at, at] += term.full_core()
-        return cores
+        core = np.zeros([places[-1].stop if places else 0] * 2)
+        for term in terms:
+            found = (at for held, at in zip(self._terms, places, strict=True) if held.has_columns(term.selectors))
+            if (at := next(found, None)) is None:
+                raise Unsuited
+            core[at, at] += term.full_core()
+        return core
 
     def at(self, thetas: Array) -> Evaluation:
         return concatenated(self._factor(theta).evaluation for theta in thetas)
@@ -188,4 +191,4 @@ class NarrowEvaluator(Evaluator):
         return found
 
     def forget(self) -> None:
-        self._sums = self._last = None
+        self._data = self._last = None

@@ -13,7 +13,18 @@ from ecops._numerics import Array, Integers, Partition, generic_vectors, thresho
 from ecops.estimators.likelihood._by_pattern import PatternFactor, PatternSums
 from ecops.estimators.likelihood._evaluation import Differences, Evaluator
 from ecops.estimators.likelihood._narrow_effects import Changes, NarrowEvaluator, Omega, Unsuited
-from ecops.operators import Form, Kronecker, Operator, Patterns, SharedBlocks, merged, parts_of, scaled_blocks, summands
+from ecops.operators import (
+    Form,
+    Kronecker,
+    Operator,
+    Patterns,
+    SharedBlocks,
+    Term,
+    merged,
+    parts_of,
+    scaled_blocks,
+    summands,
+)
 
 _MOST_EQUATIONS = 16
 
@@ -30,8 +41,9 @@ def pattern_evaluator(omega_at: Omega, H: Array | Operator, here: Form, there: F
             found.append(Patterns(term.partition, Partition(codes, len(distinct))))
     with suppress(Unsuited):
         if found and found[0].fits_table():
-            PatternEvaluator(omega_at, H, found[0])._leaves_of(there, np.inf)
-            return PatternEvaluator(omega_at, H, found[0])
+            evaluator = PatternEvaluator(omega_at, H, found[0])
+            evaluator._hold(evaluator._parts(there, np.inf)[1])
+            return evaluator
     return None
 
 
@@ -52,7 +64,9 @@ class PatternEvaluator(NarrowEvaluator):
         self._known: dict[int, tuple[Array, Array]] = {}
 
     def at_rows(self, rows: Integers, H: Array) -> PatternEvaluator:
-        return PatternEvaluator(self._omega_at, H, self._patterns, rows)
+        few = PatternEvaluator(self._omega_at, H, self._patterns, rows)
+        few._hold(self._terms)
+        return few
 
     def _read(self) -> PatternSums:
         if self._rows is None:
@@ -62,10 +76,12 @@ class PatternEvaluator(NarrowEvaluator):
         return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array)
 
     def _leaves(self, theta: Array) -> Array:
-        return self._leaves_of(parts_of(self._omega_at(theta)), tolerances.FOLDED_RATIO)
+        """S and C, flat."""
+        matrix, crossed = self._parts(parts_of(self._omega_at(theta)), tolerances.FOLDED_RATIO)
+        return np.append(matrix, self._core(crossed))
 
-    def _leaves_of(self, form: Form, ratio: float) -> Array:
-        """S and C, flat. What a unit has by period alone becomes part of S, unless it is `ratio` times the rest."""
+    def _parts(self, form: Form, ratio: float) -> tuple[Array, list[Term]]:
+        """S, and the other terms. What a unit has by period alone joins S, unless it is `ratio` times the rest."""
         patterns, others = self._patterns, []
         if (variances := patterns.by_period(form.diagonal)) is None:
             raise Unsuited
@@ -85,12 +101,7 @@ class PatternEvaluator(NarrowEvaluator):
                 others.append(term)
         if matrix.diagonal().max() / ratio > largest:
             raise Unsuited
-        return np.append(matrix, self._cores([others]))
-
-    def _all_leaves(self, thetas: Array) -> Array:
-        """A term may appear at a later point, and the earlier ones then need its place."""
-        leaves = [self._leaves(theta) for theta in thetas]
-        return np.array(leaves) if len(leaves[0]) == len(leaves[-1]) else self._all_leaves(thetas)
+        return matrix, others
 
     def _apart(self, leaves: Array) -> Changes:
         matrix, core = np.split(leaves, [np.prod(self._shape)], axis=-1)
@@ -99,16 +110,16 @@ class PatternEvaluator(NarrowEvaluator):
 
     def _factor(self, theta: Array) -> PatternFactor:
         leaves, units = self._apart(self._leaves(theta)), self._patterns.units
-        if self._sums is None:
-            self._sums, self._last = self._read(), None
-        self.units = units if 4 * len(self._sums.Z) > units.n_levels > 1 else None
-        self.cost = thresholds.CALL_COST + self._sums.cost
+        if self._data is None:
+            self._data = self._read()
+        self.units = units if 4 * len(self._data.Z) > units.n_levels > 1 else None
+        self.cost = thresholds.CALL_COST + self._data.cost
         if (last := self._last) is None or not all(map(np.array_equal, leaves, (last.matrix, last.core))):
-            self._last = last = PatternFactor(self._sums, *leaves)
+            self._last = last = PatternFactor(self._data, *leaves)
         return last
 
     def _slopes_of_leaves(self, theta: Array, differences: Differences) -> Array:
-        return differences.of(self._all_leaves(differences.points(theta)))
+        return differences.of(np.array([self._leaves(point) for point in differences.points(theta)]))
 
     def _changes(self, theta: Array, differences: Differences) -> Changes:
         """Leaves that are linear in θ keep their derivatives, and one generic direction shows whether they have."""
@@ -119,7 +130,7 @@ class PatternEvaluator(NarrowEvaluator):
             slopes = np.linalg.solve(known[is_free], directions[is_free]).T @ slopes
             found = self._slopes_of_leaves(theta, differences._replace(directions=directions @ mixed))
             expected, sizes = mixed.T @ slopes, mixed.T @ np.abs(slopes)
-            if found.shape == expected.shape and _is_small(found - expected, sizes, 1e-7):
+            if _is_small(found - expected, sizes, 1e-7):
                 return self._apart(slopes)
         slopes = self._slopes_of_leaves(theta, differences)
         self._known[differences.order] = directions, slopes
@@ -128,7 +139,7 @@ class PatternEvaluator(NarrowEvaluator):
     def _is_linear(self, theta: Array, differences: Differences) -> bool:
         with suppress(ValueError):
             move = differences.directions @ _generic(differences)
-            line = self._all_leaves(theta + np.arange(3)[:, None] * move.T / 8)
+            line = np.array([self._leaves(theta + step * move[:, 0] / 8) for step in range(3)])
             return _is_small(np.diff(line, 2, axis=0), line, tolerances.SHORT_SUM)
         return False
 
@@ -170,7 +181,7 @@ class SystemEvaluator(PatternEvaluator):
         self._first, self._terms = effects[:1], effects[1:]
         rows = self._array.reshape(*((order, -1) if self._is_by_equation else (-1, order)), H.shape[1])
         by_row = rows.swapaxes(0, 1) if self._is_by_equation else rows
-        self._sizes, self._sums = PatternSums.of_system([term.selector for term in effects], by_row)
+        self._sizes, self._data = PatternSums.of_system([term.selector for term in effects], by_row)
         self._shape = (len(self._sizes), order, order)
 
     def _pairs(self, omega: Operator) -> list[tuple[Array, Form]]:

@@ -60,7 +60,7 @@ class Layout:
 
     @staticmethod
     def series_of(form: Form) -> Partition | None:
-        """Those of its B, if that is a process with a filter."""
+        """The series of the form's B, if that is a process with a filter."""
         base = _scale_and_base(form)[1]
         process = base and without_row_scales(base)[2]
         return process.path.series if isinstance(process, StateSpace) else None

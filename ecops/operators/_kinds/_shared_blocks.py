@@ -102,9 +102,9 @@ class SharedBlocks(LazyAlias):
         )
 
     def _apply(self, X: Array) -> Array:
-        if not self.patterns.fits_table():
-            return super()._apply(X)
         units, periods = self.patterns.units, self.patterns.periods
+        if not self.patterns.fits_table() or units.n_levels * periods.n_levels > 4 * len(X):  # most cells are empty
+            return super()._apply(X)
         cells = units.codes * np.intp(periods.n_levels) + periods.codes
         table = np.zeros((X.shape[1], units.n_levels * periods.n_levels))
         table[:, cells] = X.T

@@ -62,7 +62,7 @@ def without_row_scales(operator: Operator) -> tuple[float, Diagonal | None, Oper
 
 
 def scaled_blocks(operator: Operator) -> tuple[float, Diagonal | None, Operator]:
-    """The same, with a process on few periods as one covariance between them."""
+    """c, D and A of c·D·A·D, where a process on few periods becomes one covariance between them."""
     multiple, D, A = without_row_scales(operator)
     return multiple, D, A.as_shared() if isinstance(A, StateSpace) and A.as_shared else A
 
