@@ -64,8 +64,10 @@ def multiply(order: Unrolled, A: Array, B: Array, out: Array, start: Array | Non
 
 
 def _as_scipy(matrix: Csr, width: int) -> Any:
+    """The `starts` may be those of only some rows, as a thread's are."""
     starts, columns, data = matrix
-    return scipy.sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, width))
+    held = slice(starts[0], starts[-1])
+    return scipy.sparse.csr_array((data[held], columns[held], starts - starts[0]), shape=(len(starts) - 1, width))
 
 
 def _scatter_twin(codes: Indices, values: Array, X: Array, out: Array) -> None:
@@ -203,7 +205,8 @@ def _remove(H: Array, first: Effect, q: int, rest: Effect, p: int, R: Array) -> 
 
 
 def _class_products_twin(order: Indices, starts: Indices, A: Array, B: Array, out: Array) -> None:
-    A, B, bounds = A.take(order, 0), B.take(order, 0), starts.tolist()
+    rows, starts = order[starts[0] : starts[-1]], starts - starts[0]
+    A, B, bounds = A.take(rows, 0), B.take(rows, 0), starts.tolist()
     if len(out) > 8 and A.size * B.shape[1] < 1000 * len(out):
         filled = starts[1:] > starts[:-1]
         out[filled] += np.add.reduceat(A[:, :, None] * B[:, None, :], starts[:-1][filled])
@@ -325,9 +328,9 @@ def dampings(order: Unrolled, roots: Stack, L: Stack, out: OutStack, logdets: Ou
 
 
 def _sparse_gram_twin(matrix: Csr, weights: Array, out: Array) -> None:
-    starts, columns, data = matrix
-    weighted = _as_scipy((starts, columns, data * np.repeat(weights, np.diff(starts))), len(out))
-    out += np.tril((_as_scipy(matrix, len(out)).T @ weighted).toarray())
+    S = _as_scipy(matrix, len(out))
+    weighted = _as_scipy((S.indptr, S.indices, S.data * np.repeat(weights, np.diff(S.indptr))), len(out))
+    out += np.tril((S.T @ weighted).toarray())
 
 
 @kernel_or(_sparse_gram_twin)
@@ -378,9 +381,9 @@ def product_gram(left: Csr, right: Csr, out: OutMatrix) -> None:
 
 
 def _sparse_forms_twin(matrix: Csr, Z: Array, out: Array) -> None:
-    starts, columns, data = matrix
-    rows = np.repeat(np.arange(len(out)), np.diff(starts))
-    out[:] = np.bincount(rows, data * (_as_scipy(matrix, len(Z)) @ Z)[rows, columns], len(out))
+    S = _as_scipy(matrix, len(Z))
+    rows = np.repeat(np.arange(len(out)), np.diff(S.indptr))
+    out[:] = np.bincount(rows, S.data * (S @ Z)[rows, S.indices], len(out))
 
 
 @kernel_or(_sparse_forms_twin)

@@ -81,6 +81,15 @@ def test_class_products_adds_a_product_for_each_class(rng, n, a, b):
     assert_equal_to_rounding(found, start + [A[classes.codes == c].T @ B[classes.codes == c] for c in range(3)])
 
 
+@given(generators, heights, st.sampled_from([3, 20]))
+def test_class_products_of_a_threads_part_leave_out_the_other_rows(rng, n, n_classes):
+    classes, (first, last) = Partition(rng.integers(n_classes, size=n), n_classes), np.sort(rng.integers(n + 1, size=2))
+    order, starts, x = classes.order().astype(np.int32), classes.starts().clip(first, last), rng.normal(size=(n, 1))
+    found = after(kernels.class_products, order, starts.astype(np.int32), x, x, start=np.zeros((n_classes, 1, 1)))
+    rows = order[first:last]
+    assert_equal_to_rounding(found.ravel(), np.bincount(classes.codes[rows], x[rows, 0] ** 2, n_classes))
+
+
 @given(generators, few, few, widths)
 def test_level_products_multiplies_by_a_block_diagonal_also_in_place(rng, levels, q, k):
     stack, X = rng.normal(size=(levels, q, q)), rng.normal(size=(levels * q, k))

@@ -47,9 +47,12 @@ def count_threads():
     return len(set(in_threads(which, 1000, 1e9)))
 
 
+@pytest.mark.parametrize("has_compiler", [True, False])
 @pytest.mark.parametrize("job", JOBS)
-def test_kernels_in_three_threads_agree_with_the_twins(job):
+def test_kernels_or_twins_in_three_threads_agree_with_the_twins_in_one(job, has_compiler, monkeypatch):
     expected = JOBS[job]()
+    if not has_compiler:
+        monkeypatch.setattr("ecops._numerics._jit._why_no_compiler", lambda: "NUMBA_DISABLE_JIT is set")
     with compiled_and_split(), ecops.limits.override(threads=3):
         fit = JOBS[job]()
         assert_allclose(fit.resid, expected.resid, atol=1e-7)
