@@ -32,14 +32,14 @@ class Analysis:
 
     def __init__(self, pattern: Links) -> None:
         self._pattern, size = pattern, len(pattern[0]) - 1
-        found = minimum_degree(pattern, limits.dense_bytes / 8, limits.core_width)
-        check_factor(size, found.entries, found.widest)
-        order = np.append(found.columns, found.crowded)
+        eliminated, crowded, entries, widest = minimum_degree(pattern, limits.dense_bytes / 8, limits.core_width)
+        check_factor(size, entries, widest)
+        order = np.append(eliminated, crowded)
         parent, counts, moved, is_first = np.zeros((4, size), dtype=np.int32)
         entries = _tree(pattern, order, _inverse(order), parent, counts, limits.dense_bytes / 8)
         self.widest, self.operations = int(counts.max(initial=0)), float(counts.astype(np.float64) @ counts)
         check_factor(size, entries, self.widest)
-        sizes = _postorder(parent, counts, moved)
+        sizes = _postorder(parent, moved)
         back = _inverse(moved)
         self.order, self.subtrees, counts = order[back], sizes[back], counts[back]
         self.place, self._parent = _inverse(self.order), np.append(moved, np.int32(-1))[parent[back]]
@@ -91,25 +91,17 @@ def _tree(pattern: Links, order: Indices, place: Indices, parent: OutIndices, co
 
 
 @kernel
-def _postorder(parent: Indices, counts: Indices, moved: OutIndices) -> Codes:
-    """New places, at which each column follows its subtree, and directly its child with the most entries.
-
-    It returns the sizes of the subtrees.
-    """
+def _postorder(parent: Indices, moved: OutIndices) -> Codes:
+    """New places, at which each column directly follows its subtree. It returns the sizes of the subtrees."""
     size = len(parent)
-    sizes, fullest = np.ones(size + 1, dtype=np.int32), np.full(size + 1, -1, dtype=np.int32)
+    # The last entry of each is that of the roots' parent, −1.
+    sizes, free = np.ones(size + 1, dtype=np.int32), np.full(size + 1, size - 1, dtype=np.int32)
     for j in range(size):
         sizes[parent[j]] += sizes[j]
-        if parent[j] >= 0 and (fullest[parent[j]] < 0 or counts[j] >= counts[fullest[parent[j]]]):
-            fullest[parent[j]] = j
-    free = np.full(size + 1, size - 1, dtype=np.int32)
     for j in range(size - 1, -1, -1):
-        if fullest[parent[j]] == j:
-            moved[j] = moved[parent[j]] - 1
-        else:
-            moved[j] = free[parent[j]]
-            free[parent[j]] -= sizes[j]
-        free[j] = moved[j] - 1 - (sizes[fullest[j]] if fullest[j] >= 0 else 0)
+        moved[j] = free[parent[j]]
+        free[parent[j]] -= sizes[j]
+        free[j] = moved[j] - 1
     return sizes
 
 
@@ -150,22 +142,17 @@ def _fill_rows(
                 lower[at] = offsets[panel] + (filled[panel] - 1) * width + j - first[panel]
 
 
-class Order(NamedTuple):
-    """The `columns` that were eliminated before the factor outgrew a bound, and the sizes that it had reached."""
-
-    columns: Codes
-    crowded: Codes
-    entries: float
-    widest: int
-
-
-def minimum_degree(pattern: Links, most_entries: float, most_width: float) -> Order:
+def minimum_degree(pattern: Links, most_entries: float, most_width: float) -> tuple[Codes, Codes, float, int]:
     """A fill-reducing order for a symmetric pattern: approximate minimum degree (Amestoy, Davis and Duff 1996).
 
     An eliminated column becomes an *element*: the list of the columns that its elimination links to each other. A
     column that is left lists its elements, and then the columns that it was linked to from the start. So the graph
     never grows. Columns with equal lists are merged, and `weight` counts those that one stands for. Columns that are
     linked to very many are `crowded`: they go last, unexamined.
+
+    Returns:
+        The columns that were eliminated before the factor outgrew a bound, the crowded ones, and the entries and the
+            width that the factor had reached.
     """
     starts, columns = pattern
     size, degrees = len(starts) - 1, np.diff(starts)
@@ -174,7 +161,7 @@ def minimum_degree(pattern: Links, most_entries: float, most_width: float) -> Or
     lists = np.empty(int(1.2 * len(columns)) + 2 * size, dtype=np.int32)
     weight = (~is_crowded).astype(np.int32)
     entries, widest = _eliminate(pattern, weight, lists, order, float(most_entries), float(most_width))
-    return Order(order[order >= 0], crowded[np.argsort(degrees[crowded], kind="stable")], entries, widest)
+    return order[order >= 0], crowded[np.argsort(degrees[crowded], kind="stable")], entries, widest
 
 
 class _Graph(NamedTuple):

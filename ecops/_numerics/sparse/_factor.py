@@ -20,7 +20,7 @@ from ecops._numerics._kernels import dot
 from ecops._numerics._limits import check_dense
 from ecops._numerics._memo import Memo, once
 from ecops._numerics._products import generic_vectors
-from ecops._numerics._types import Array, Codes, Integers, Mask, Numbers, Offsets, OutMatrix, Vector
+from ecops._numerics._types import Array, Codes, Integers, Mask, Matrix, Numbers, Offsets, OutMatrix, Vector
 from ecops._numerics.sparse._analysis import Panels
 from ecops._numerics.sparse._pattern import Pattern, product_entries
 
@@ -105,10 +105,9 @@ class SparseFactor(Memo):
         if middle is not None:
             pattern = pattern.including(middle)
         change = None if middle is None else pattern.values(middle)
-        last = self._memo.get("other")
-        if last is None or last[0] is not pattern or not np.array_equal(last[1], change):  # type: ignore[arg-type]
-            last = self._memo["other"] = (pattern, change, self._selected_on(pattern, change))
-        return pattern.forms(transposed, last[2], right)
+        key = (pattern, None if change is None else change.tobytes())
+        selected = self._remember_last("other", key, lambda: self._selected_on(pattern, change))
+        return pattern.forms(transposed, selected, right)
 
     def _selected_on(self, pattern: Pattern, change: Array | None) -> Array:
         """S⁻¹, or S⁻¹·`change`·S⁻¹, with the same columns dropped."""
@@ -148,10 +147,8 @@ class SparseFactor(Memo):
     def plus(self, other: SparseFactor) -> SparseFactor:
         """The factor whose Cholesky root L·√D is the sum of this one's and another's on the same pattern."""
         both, roots = self._twin(), np.sqrt([self.pivots, other.pivots])
-        parts = [self._values.copy(), other._values.copy()]
-        for values, share in zip(parts, roots / roots.sum(axis=0), strict=True):
-            _scale_columns(values, share[self._analysis.order], self._panels)
-        both._values, both.pivots = np.add(parts[0], parts[1], out=parts[0]), roots.sum(axis=0) ** 2
+        both._values, both.pivots = self._values.copy(), roots.sum(axis=0) ** 2
+        _mix_columns(both._values, other._values, (roots / roots.sum(axis=0))[:, self._analysis.order], self._panels)
         both._memo.clear()
         return both
 
@@ -259,12 +256,13 @@ def _invert(values: Numbers, weights: Numbers, blas: Offsets, workspace: int, pa
 
 
 @kernel
-def _scale_columns(values: Numbers, scales: Vector, panels: Panels) -> None:
+def _mix_columns(values: Numbers, others: Numbers, shares: Matrix, panels: Panels) -> None:
+    """Column j of `values` becomes shares[0, j] times itself, plus shares[1, j] times that of `others`."""
     first, _, offsets, _, _ = panels
     for s in range(len(first) - 1):
         for at in range(offsets[s], offsets[s + 1], first[s + 1] - first[s]):
             for j in range(first[s + 1] - first[s]):
-                values[at + j] *= scales[first[s] + j]
+                values[at + j] = shares[0, first[s] + j] * values[at + j] + shares[1, first[s] + j] * others[at + j]
 
 
 @step

@@ -65,7 +65,7 @@ class Laplacian:
         The prediction is for solves with `n_columns`, and with a few columns of data.
         """
         size = matrix.shape[0]
-        thin = minimum_degree(csr_parts(matrix)[:2], np.inf, THIN_FRONT).columns
+        thin, *_ = minimum_degree(csr_parts(matrix)[:2], np.inf, THIN_FRONT)
         step_cost = (_ENTRY_COST * matrix.nnz + _NODE_COST * size) * (1 + np.ceil(n_columns / _BATCH))
         dense = (size - len(thin)) / 2  # about half of a well-connected core fills in
         return cls(matrix, thin, step_cost) if dense**3 / 3 >= TYPICAL_STEPS * step_cost else None
