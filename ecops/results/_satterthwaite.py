@@ -5,7 +5,8 @@ They depend on what is tested. `of_each(R)` gives those of the t test of each ro
 internal coefficients to the fit's.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,6 @@ import numpy as np
 from ecops._checks import choice
 from ecops._numerics import Array, check_dense, small, tolerances
 from ecops.estimators import BiasReduced, Maximum
-
-# The weights of f(i) − f(0), for i from 1, in a one-sided second derivative.
-_SECOND_DIFFERENCE = np.array([-3132, 5265, -5080, 2970, -972, 137]) / 180
 
 
 def check_dof(dof: Any, has_likelihood: bool, cov: str) -> None:
@@ -104,11 +102,11 @@ def likelihood_dof(dof: str, maximum: Maximum, regressors: Array, cov: Array) ->
         raise ValueError(f"dof={dof!r} needs the covariance function, which could not be pickled with this estimate")
     if not deviance.reml:
         raise ValueError(f"dof={dof!r} needs a fit by REML; after maximum likelihood, use dof='satterthwaite'")
-    deviance = replace(deviance, evaluator=deviance.evaluator.as_written())
+    deviance = deviance.on(deviance.evaluator.as_written())
     values, vectors = np.linalg.eigh(deviance.expected(maximum.point.theta, maximum.point.directions) / 2)
     is_identified = values > tolerances.UNIDENTIFIED
     root = vectors[:, is_identified] / np.sqrt(values[is_identified])
-    gram, K, Q = (_by_differences if deviance.evaluator.is_linear else _by_operators)(deviance, maximum.point, root)
+    gram, K, Q = (_by_sums if deviance.evaluator.is_linear else _by_operators)(deviance, maximum.point, root)
     bread: Any = np.linalg.inv(gram)
     inflation = 2 * bread @ (Q - (K @ bread @ K).sum(axis=0)) @ bread
     adjusted = cov + small.symmetrised(regressors @ inflation @ regressors.T)
@@ -126,17 +124,15 @@ def _by_operators(deviance: Any, point: Any, root: Array) -> tuple[Array, Array,
     return X.T @ solved, solved.T @ G, np.sum([inverse.gram(moved) for moved in G], axis=0)
 
 
-def _by_differences(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
-    """The same with no rows. If Ω is linear in θ, the derivatives of X′Ω⁻¹X are −Kᵢ and 2Gᵢ′Ω⁻¹Gᵢ."""
-    k, directions, (i, j) = deviance.k, point.directions, np.triu_indices(len(root))
-    # Every line stays inside the parameter space, as it runs between two directions that do.
-    lines = deviance.differences((directions[:, i] + directions[:, j]) / 2, 6)
-    batches = deviance._batches(lines.points(point.theta))
-    grams = np.concatenate([deviance.evaluator.at(batch).gram[:, :k, :k] for batch in batches])
-    first, second = lines.of(grams)[i == j], np.empty((len(root), len(root), k, k))
-    second[i, j] = second[j, i] = np.tensordot(
-        _SECOND_DIFFERENCE / lines.step**2, (grams[1:] - grams[0]).reshape(len(i), 6, k, k), (0, 1)
-    )
-    alone = np.einsum("iiab->iab", second)
-    second = 2 * second - (alone[:, None] + alone) / 2
-    return grams[0], -(root.T @ first).reshape(root.shape[1], k, k), np.tensordot(root @ root.T, second) / 2
+def _by_sums(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
+    """The same with no rows. Sums give Σ |Gᵢw|² for one w at a time, so each pair of regressors is a w."""
+    k, (factor,) = deviance.k, deviance.evaluator.factors(point.theta[None])
+    gram, changes = factor.evaluation.gram[0, :k, :k], deviance.evaluator.changes((point.directions @ root).T)
+    lengths, K, Q = np.sqrt(gram.diagonal()), np.empty((root.shape[1], k, k)), np.empty((k, k))
+    columns = np.eye(k, k + 1) / lengths[:, None]
+    for i, j in combinations_with_replacement(range(k), 2):
+        with_W, with_H = factor.moves((columns[i] + columns[j]) / 2, *changes)
+        Q[i, j] = Q[j, i] = with_W.trace()
+        if i == j:
+            K[:, i] = with_H[:, :k] * lengths[i]
+    return gram, K, (2 * Q - (Q.diagonal()[:, None] + Q.diagonal()) / 2) * np.outer(lengths, lengths)

@@ -152,3 +152,14 @@ def test_kenward_and_roger_allow_for_every_variance(study, terms, weights):
     fit = quietly(ecops.mixed, formula, study.frame, weights=weights, dof="kenward-roger")
     np.testing.assert_allclose(fit.bse**2, cov.diagonal(), rtol=1e-5)
     np.testing.assert_allclose(fit.dof, dof, rtol=1e-5)
+
+
+def test_kenward_and_roger_keep_their_digits_with_three_groups():
+    rng, group = np.random.default_rng(3), np.arange(80) % 3
+    x = rng.normal(size=80)
+    frame = pd.DataFrame({"g": group, "x": x, "y": 3 * (group - 1) * (1 - x) + 5 * rng.normal(size=80)})
+    fit = quietly(ecops.mixed, "y ~ x + (x | g)", frame, dof="kenward-roger")
+    same, C = group[:, None] == group, np.asarray(fit.components["g"])
+    parts = np.array([np.eye(80), same, same * (x[:, None] + x), same * np.outer(x, x)])
+    omega = np.tensordot([fit.components["idiosyncratic"], C[0, 0], C[0, 1], C[1, 1]], parts, 1)
+    np.testing.assert_allclose(fit.bse**2, kenward_roger(np.c_[np.ones(80), x], omega, parts)[0].diagonal(), rtol=1e-7)

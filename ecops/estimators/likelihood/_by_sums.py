@@ -34,13 +34,13 @@ class LinearEvaluator(Evaluator):
         return self.changes(thetas)
 
     def at(self, thetas: Array) -> Evaluation:
-        return concatenated(factor.evaluation for factor in self._factors(thetas))
+        return concatenated(factor.evaluation for factor in self.factors(thetas))
 
     def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
         changes = self.changes(differences.directions.T)
-        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self._factors(thetas))
+        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self.factors(thetas))
 
-    def _factors(self, thetas: Array) -> Iterator[SumsFactor]:
+    def factors(self, thetas: Array) -> Iterator[SumsFactor]:
         """One for each run of θ with the same B."""
         runs: Any = [thetas]
         if (of_base := self.is_differenced) is not None:
@@ -68,14 +68,15 @@ class SumsFactor:
         in_scale, gradient = self._n_obs - np.einsum("bij,bij->b", slope, gram), np.zeros(growth.shape)
         with part_of_job(self._n_obs, 0):
             in_ratios = self._factor.gradients(slope / scales[:, None, None])
-            moves = self._moves(R[0, :, -1], growth[0], core_changes) if with_moves else None
+            moves = self.moves(R[0, :, -1], scale_changes, core_changes) if with_moves else None
         for in_ratio, ratio, changes in zip(in_ratios, self._ratios, core_changes, strict=True):
             gradient += (changes.reshape(len(changes), -1) @ in_ratio.reshape(len(in_ratio), -1, 1))[..., 0]
             in_scale -= np.einsum("blij,blij->b", in_ratio, ratio)
         return Evaluation(gram, logdet, gradient / scales[:, None] + growth * in_scale[:, None], moves)
 
-    def _moves(self, w: Array, growth: Array, core_changes: list[Array]) -> tuple[Array, Array]:
-        scale, gram = self._scales[0], self._factor.gram[0]
+    def moves(self, w: Array, scale_changes: Array, core_changes: list[Array]) -> tuple[Array, Array]:
+        """Those of an `Evaluation`, for the weights w."""
+        scale, gram, growth = self._scales[0], self._factor.gram[0], scale_changes / self._scales[0]
         ratio_changes = [
             change / scale - growth[:, None, None, None] * ratio[0]
             for change, ratio in zip(core_changes, self._ratios, strict=True)

@@ -22,7 +22,7 @@ from ecops.operators import Form, Identity, Operator, Tangent, unit_columns
 # From a stack of G to a stack of R, for which the derivatives of log|Ω| + tr(RR′G) are wanted.
 Root = Callable[[Array], Array]
 
-_WEIGHTS = {1: [1.0], 2: [2.0, -1 / 2], 4: [4.0, -3.0, 4 / 3, -1 / 4], 6: [6.0, -7.5, 20 / 3, -3.75, 1.2, -1 / 6]}
+_WEIGHTS = {1: [1.0], 2: [2.0, -1 / 2], 4: [4.0, -3.0, 4 / 3, -1 / 4]}
 
 
 class Differences(NamedTuple):
