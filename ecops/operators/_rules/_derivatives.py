@@ -162,12 +162,13 @@ def _changes_of_values(terms: list[Any], weights: Array) -> list[tuple[Array, Op
     by_row = []
     for j, first in enumerate(terms[0] if len(set(map(len, terms))) == 1 else ()):
         line, U = [row[j] for row in terms], first.selector
-        if not all(term.levelwise and term.width == first.width for term in line) or U._equals(line[-1].selector):
+        if not all(term.levelwise and term.width == first.width for term in line):
             continue
+        if all(U._equals(term.selector) for term in line) or not all(U._partition.equals(t.partition) for t in line):
+            continue
+        # An eigenvector may change its sign at any of the points, and then only the whole term has a difference.
         values = [term.selector._values for term in line]
-        # Eigenvectors may jump between nearby points, and then only the whole term has a difference.
-        jumps = np.abs(values[-1] - values[0]).max() * weights[0] > 100 * np.abs(values[0]).max()
-        if jumps or not all(term.partition.equals(U._partition) for term in line):
+        if max(np.abs(V - values[0]).max() for V in values[1:]) * weights[0] > 100 * np.abs(values[0]).max():
             continue
         loaded = np.einsum("ra,rab->br", values[0], first.level_cores()[U.codes])
         for change, column in zip(_difference(values, weights).T, loaded, strict=True):

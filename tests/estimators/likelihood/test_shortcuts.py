@@ -122,3 +122,22 @@ def test_a_shared_covariance_allows_units_with_no_rows():
 
     expected = dense.loglik(response, X[: len(rows)], omega([2.0, 0.5]).to_dense())
     assert ecops.Likelihood(response, X[: len(rows)], omega).value([2.0, 0.5]) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("loading", [0.0, 0.3, -0.6])
+def test_the_derivatives_of_a_factor_model_do_not_depend_on_the_signs_of_eigenvectors(loading):
+    def between_periods(theta):
+        loadings = np.array([1.0, 0.7, theta[0], -0.4, 0.9])
+        return theta[1] * np.eye(5) + np.outer(loadings, loadings)
+
+    def twin(theta):
+        return np.kron(np.eye(30), between_periods(theta))
+
+    theta, rows = np.array([loading, 1.0]), (y[:150], X[:150])
+    likelihood = ecops.Likelihood(*rows, lambda theta: Kronecker(Identity(30), between_periods(theta)))
+    for found, step in zip(likelihood.derivatives(theta), np.eye(2), strict=True):
+        assert_allclose(found.to_dense(), (twin(theta + step) - twin(theta - step)) / 2, atol=1e-8)
+    score, informations = derivatives(*rows, twin, theta, False)
+    assert_allclose(likelihood.score(theta), score, rtol=1e-7)
+    for kind, expected in informations.items():
+        assert_allclose(likelihood.information(theta, kind), expected, atol=1e-6 * np.abs(expected).max())
