@@ -11,7 +11,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Integers, SizeError, StructureError, generic_vectors, small, thresholds, tolerances
-from ecops.operators._core import Identity, Operator, Product, Sum, congruent, product, rules, total, unscaled
+from ecops.operators._core import Alias, Identity, Operator, Product, Sum, congruent, product, rules, total, unscaled
 from ecops.operators._engine import Projection
 from ecops.operators._factor._arrangements import absorbed, first_term, regrouped
 from ecops.operators._factor._factor import Inverse, is_same
@@ -37,9 +37,13 @@ def _of_effects(prior: tuple[float, Operator], explained: tuple[float, Operator]
     """G − GZ′Ω⁻¹ZG, where Ω has the term ZGZ′ with a sparse G⁻¹, as a block of the inverse of Henderson's equations."""
     (scale, G), (other_scale, chain) = prior, explained
     factors = chain.factors if isinstance(chain, Product) and chain.symmetric else ()
-    if len(factors) < 3 or not factors[-1]._equals(G) or not isinstance(inverse := factors[len(factors) // 2], Inverse):
+    half, has_middle = divmod(len(factors), 2)
+    # A sum, or a name for an expression, may hold more than a sparse inverse.
+    if not (has_middle and factors[-1]._equals(G)) or isinstance(G, Sum | Alias):
         return None
-    terms = split(congruent(product([Identity(inverse.shape[0]), *factors[len(factors) // 2 + 1 : -1]]), G))[1]
+    if not isinstance(inverse := factors[half], Inverse):
+        return None
+    terms = split(congruent(product([Identity(inverse.shape[0]), *factors[half + 1 : -1]]), G))[1]
     if len(terms) != 1 or terms[0].precision is None or (equations := inverse.factor.equations()) is None:
         return None
     if (found := equations.find(terms[0])) is None:

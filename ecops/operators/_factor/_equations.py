@@ -7,7 +7,7 @@ The equations also factorise a sum with terms that no selector can hold: sparse 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from ecops.operators._factor._arrangements import absorbed, explicit
 from ecops.operators._factor._factor import Factor, Factorised, refined
 from ecops.operators._factor._woodbury import WoodburyInverse
 from ecops.operators._kinds import FactorInverse, HStack, Selector, Sparse, diagonal_operator, rational_power
-from ecops.operators._rules import SparseTerm, TermSum, merged, normal_form, split
+from ecops.operators._rules import SparseTerm, TermSum, grouped, merged, normal_form, split
 
 # A symmetric matrix as a CSR array plus terms.
 _Parts = tuple[Any, list[SparseTerm]]
@@ -72,6 +72,9 @@ class MixedEquations(Memo):
     """W, Z, P and M for a base and its terms, with the sparse factor of P + M and the traces that it gives."""
 
     def __init__(self, W: Any, terms: Iterable[SparseTerm]) -> None:
+        # Terms on the same columns are one effect, or a trace along those columns would be counted for each.
+        groups = grouped(terms, SparseTerm.has_columns_of)
+        terms = [same[0]._replace(core=reduce(np.add, [term.core for term in same])) for same in groups]
         self.W, self._effects = W, [_Effect(term, W.diagonal()) for term in terms]
         self.Z = scipy.sparse.hstack([effect.Z for effect in self._effects], format="csr")
 
@@ -109,11 +112,8 @@ class MixedEquations(Memo):
 
     def _including(self, terms: Sequence[SparseTerm]) -> MixedEquations:
         """The same Ω, with no variance on the columns of those terms that it lacks."""
-        held = [effect.term for effect in self._effects]
-        for term in terms:
-            if not any(term.has_columns_of(other) for other in held):
-                held.append(term._replace(core=0 * term.core))
-        return self if len(held) == len(self._effects) else MixedEquations(self.W, held)
+        lacking = [term._replace(core=0 * term.core) for term in terms if self.find(term) is None]
+        return MixedEquations(self.W, [*(effect.term for effect in self._effects), *lacking]) if lacking else self
 
     def diagonal(self, U: Operator) -> Array | None:
         """That of U′Ω⁻¹U, for a sparse U."""

@@ -9,6 +9,7 @@ from ecops.operators._rules._terms import (
     Term,
     TermSum,
     as_selectors,
+    grouped,
     joined,
     levelwise_core,
     merged,

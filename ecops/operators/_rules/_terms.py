@@ -6,10 +6,10 @@ matrix, and C may be given by a sparse precision.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy
@@ -33,6 +33,7 @@ from ecops.operators._kinds import (
 )
 
 Multiple = tuple[float, Operator]
+T = TypeVar("T")
 
 
 def summands(operator: Operator, scale: float = 1.0) -> list[Multiple]:
@@ -42,6 +43,16 @@ def summands(operator: Operator, scale: float = 1.0) -> list[Multiple]:
         number, inner = unscaled(summand)
         found += summands(inner, scale * number) if isinstance(inner, Sum) else [(scale * number, inner)]
     return found
+
+
+def grouped(items: Iterable[T], is_same: Callable[[T, T], bool]) -> list[list[T]]:
+    """The items that are the same, together, where they can be compared but not hashed."""
+    groups: list[list[T]] = []
+    for item in items:
+        if (group := next((group for group in groups if is_same(group[0], item)), None)) is None:
+            groups.append(group := [])
+        group.append(item)
+    return groups
 
 
 def thin(columns: Array) -> Selector:

@@ -99,6 +99,23 @@ def test_traces_and_whiteners_need_no_dense_block(kind):
         assert (P @ G @ P @ H).trace() == pytest.approx(np.vdot(left.T, right), rel=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["memberships", "precision"])
+def test_a_term_that_is_written_twice_counts_once_in_a_trace(kind):
+    (base, base_twin), (term, twin) = parts(kind)
+    P, solved = (base + 0.3 * term + 0.2 * term).inv(), np.linalg.solve(base_twin + 0.5 * twin, twin)
+    assert (P @ term).trace() == pytest.approx(solved.trace(), rel=1e-9)
+    assert (P @ term @ P @ term).trace() == pytest.approx(np.vdot(solved.T, solved), rel=1e-8)
+
+
+@pytest.mark.parametrize(("nugget", "inverses"), [(0.0, 1), (0.3, 1), (0.0, 2)])
+def test_the_covariance_of_effects_given_the_rows_and_what_only_looks_like_it(nugget, inverses):
+    G, Z, x = as_operator(lattice(21)).inv(), Selector(jobs(900, 441)[1], 441), np.cos(np.arange(441))
+    G = G + nugget * Identity(441) if nugget else G
+    P = (Identity(900) + 2 * Z @ G @ Z.T).inv()
+    explained = 4 * G @ Z.T @ (P if inverses == 1 else P @ P) @ Z @ G
+    assert_allclose((2 * G - explained) @ x, 2 * G @ x - explained @ x, atol=1e-10)
+
+
 def test_traces_beside_a_singular_core():
     worker, firm = jobs(1600, 625)
     values, core = np.column_stack([np.ones(1600), np.arange(1600) % 3]), np.outer([0.5, -1.0], [0.5, -1.0])
