@@ -21,7 +21,7 @@ from ecops.operators._kinds import (
     diagonal_operator,
     eigenvectors,
 )
-from ecops.operators._rules import plain
+from ecops.operators._rules import grouped, plain
 
 Pair = tuple[Operator, Operator]
 
@@ -49,12 +49,9 @@ rules.summed_kroneckers = summed_kroneckers
 
 def _gathered(pairs: Sequence[Pair]) -> list[Pair]:
     """One pair for each second factor."""
-    result: list[Pair] = []
-    for A, B in pairs:
-        scale, inner = unscaled(B)
-        place = next((j for j, pair in enumerate(result) if pair[1]._equals(inner)), len(result))
-        result[place : place + 1] = [(total([*(pair[0] for pair in result[place : place + 1]), scale * A]), inner)]
-    return result
+    scaled = [(A, *unscaled(B)) for A, B in pairs]
+    groups = grouped(scaled, lambda one, other: one[2]._equals(other[2]))
+    return [(total([scale * A for A, scale, _ in same]), same[0][2]) for same in groups]
 
 
 class KroneckerPair(Alias):

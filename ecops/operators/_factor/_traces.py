@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Partition, SparseFactor, no_rule, thresholds
+from ecops._numerics import Array, Partition, SparseFactor, accumulate, no_rule, thresholds
 from ecops.operators._core import Identity, Operator, Product, Sum, Transposed, product, rules, unit_columns, unscaled
 from ecops.operators._factor._factor import Inverse
 from ecops.operators._kinds import Dense, FactorInverse, Kronecker, OperatorBlocks, Selector, Sparse, SparseInverse
@@ -29,20 +29,17 @@ def product_trace(operator: Product) -> float:
         return found
     if (found := _by_equations(operator.factors)) is not None:
         return found
-    result = 0.0
-    for weight, chain, probed in _pieces(1.0, operator.factors):
-        start = _start(chain, probed)
-        result += weight * float(_chain_diagonal(chain[start:] + chain[:start], probed, operator).sum())
-    return result
+    pieces = [(weight, _turned(chain, probed), probed) for weight, chain, probed in _pieces(1.0, operator.factors)]
+    return sum(weight * float(_chain_diagonal(chain, probed, operator).sum()) for weight, chain, probed in pieces)
 
 
-def _start(chain: Chain, probed: bool) -> int:
+def _turned(chain: Chain, probed: bool) -> Chain:
     """A trace is cyclic, so a chain may start at its narrowest, or at a sparse inverse before a symmetric part."""
-    at = [] if probed else [position for position, factor in enumerate(chain) if _sparse_factor(factor)]
-    if not at:
-        return int(np.argmin([factor.shape[0] for factor in chain]))
-    middle = product([Identity(chain[at[0]].shape[0]), *chain[at[0] + 1 : at[-1]]])
-    return at[0] if middle.symmetric else at[-1]
+    start = int(np.argmin([factor.shape[0] for factor in chain]))
+    if not probed and (at := [position for position, factor in enumerate(chain) if _sparse_factor(factor)]):
+        middle = product([Identity(chain[at[0]].shape[0]), *chain[at[0] + 1 : at[-1]]])
+        start = at[0] if middle.symmetric else at[-1]
+    return chain[start:] + chain[:start]
 
 
 def product_diagonal(operator: Product) -> Array:
@@ -50,10 +47,8 @@ def product_diagonal(operator: Product) -> Array:
         return shorter._diagonal()
     if (parts := operator._congruence()) and (found := _congruence_diagonal(*parts)) is not None:
         return found
-    result = np.zeros(operator.shape[0])
-    for weight, chain, probed in _pieces(1.0, operator.factors):
-        result += weight * _chain_diagonal(chain, probed, operator)
-    return result
+    pieces = _pieces(1.0, operator.factors)
+    return accumulate(weight * _chain_diagonal(chain, probed, operator) for weight, chain, probed in pieces)
 
 
 def _congruence_diagonal(F: Operator, A: Operator) -> Array | None:

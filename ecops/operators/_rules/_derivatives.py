@@ -5,12 +5,14 @@ of the scale of each row, and of the multiple of any other operand. So whatever 
 nothing is factorised.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, check_dense
+from ecops._numerics import Array, check_dense, small
 from ecops.operators._core import Identity, Operator, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
@@ -25,7 +27,7 @@ from ecops.operators._kinds import (
     principal_part,
 )
 from ecops.operators._rules._normal_form import Form, _dense_form, added, normal_form
-from ecops.operators._rules._terms import Term, split, summands
+from ecops.operators._rules._terms import Term, grouped, split, summands
 
 
 def parts_of(omega: Operator) -> Form:
@@ -90,49 +92,59 @@ class Tangent(NamedTuple):
         halves = [Diagonal(weights) @ A for weights, A in self.by_row]
         return total([*self.summands(size), *halves, *(half.T for half in halves)] or [0.0 * Identity(size)])
 
-    def by_entries(self) -> "Tangent":
-        """With the `changing` operands summed, if they store their entries. A filter is cheaper to factorise again."""
-        if not self.changing or (entries := _by_entries(self.changing)) is None:
+    def by_entries(self, if_stored: bool = True) -> "Tangent":
+        """With the `changing` operands summed entry by entry, so that what cancels is taken out.
+
+        By default that is done only if they store their entries: a filter is cheaper to factorise again.
+        """
+        if not self.changing:
             return self
-        return Tangent(self.parts._replace(others=[*self.parts.others, entries]), (), self.by_row)
+        whole = total(self.changing)
+        are_stored = all(isinstance(unscaled(A)[1], SmallBlocks | SharedBlocks | Sparse) for A in self.changing)
+        if all(operand._is_dense() for operand in self.changing):
+            check_dense(whole.shape[0] ** 2, "the derivative of this covariance")
+            summed: Operator = Dense(small.symmetrised(whole._dense()), symmetric=True)
+        elif (are_stored or not if_stored) and (entries := whole._if_sparse()) is not None:
+            summed = Sparse(((entries + entries.T) / 2).tocsr())
+        else:
+            return self
+        return Tangent(self.parts._replace(others=[*self.parts.others, summed]), (), self.by_row)
 
     def formed(self, size: int) -> Operator:
-        """The operator, with what cancels taken out entry by entry if that can be done."""
-        entries = total(self.changing)._if_sparse() if self.changing else None
-        return (self if entries is None else self._replace(changing=[_symmetric(entries)])).operator(size)
+        """The operator, with what cancels taken out wherever that can be done."""
+        return self.by_entries(if_stored=False).operator(size)
 
 
 def tangent(forms: Sequence[Form], weights: Array) -> Tangent:
     """Σ weightᵢ·(formᵢ − form₀), over i from 1."""
-    forms = [Form(form.diagonal, list(form.others), list(form.terms)) for form in forms]
-    steady, by_row = _changes_of_blocks([form.others for form in forms], weights)
-    by_row += _changes_of_values([form.terms for form in forms], weights)
-    terms: list[list[Term | None]] = []
-    others: list[tuple[Operator, Array]] = []
-    for i, form in enumerate(forms):
-        for term in form.terms:
-            at = next((j for j, row in enumerate(terms) if _any(row).has_columns(term.selectors)), len(terms))
-            terms += [[None] * len(forms)] * (at == len(terms))
-            terms[at][i] = term if terms[at][i] is None else term.with_core(np.add(*_alike([terms[at][i], term])))
-        for scale, other in map(unscaled, form.others):
-            if (scales := next((scales for known, scales in others if known._equals(other)), None)) is None:
-                others.append((other, scales := np.zeros(len(forms))))
-            scales[i] += scale
+    others, terms = [list(form.others) for form in forms], [list(form.terms) for form in forms]
+    steady, by_row = _changes_of_blocks(others, weights)
+    by_row += _changes_of_values(terms, weights)
     steady_terms: list[Term] = []
     changing: list[Operator] = []
-    for row in terms:
-        if (core := _difference(_alike(row), weights)).any():
-            term = _any(row).with_core(core)
-            if all(row[1:]):
-                steady_terms.append(term)
-            else:
-                changing.append(term.operator(symmetric=True))
-    for other, scales in others:
-        if slope := float(_difference(scales, weights)):
-            (steady if scales[1:].all() else changing).append(slope * other)
+    for first, points in _followed(terms, lambda one, other: one.has_columns(other.selectors)):
+        # A core that happens to be diagonal at some point is levelwise there.
+        is_full = not all(term.levelwise for point in points for term in point)
+        cores = [sum(term.full_core() if is_full else term.core for term in point) for point in points]
+        change = first.with_core(_difference(cores, weights))
+        if change.core.any() and all(points[1:]):
+            steady_terms.append(change)
+        elif change.core.any():
+            changing.append(change.operator(symmetric=True))
+    for operand, found in _followed(others, lambda one, other: unscaled(one)[1]._equals(unscaled(other)[1])):
+        multiples = [sum(unscaled(other)[0] for other in point) for point in found]
+        if slope := float(_difference(multiples, weights)):
+            (steady if all(multiples[1:]) else changing).append(slope * unscaled(operand)[1])
     is_steady = all(np.array_equal(form.diagonal, forms[0].diagonal) for form in forms[1:])
     diagonal = 0.0 if is_steady else _difference([form.diagonal for form in forms], weights)
     return Tangent(Form(diagonal, steady, steady_terms), changing, by_row)
+
+
+def _followed(points: list[list[Any]], is_same: Callable[[Any, Any], bool]) -> Iterator[tuple[Any, list[list[Any]]]]:
+    """Each distinct part, with the parts at each point that are the same as it."""
+    numbered = [(i, part) for i, parts in enumerate(points) for part in parts]
+    for group in grouped(numbered, lambda one, other: is_same(one[1], other[1])):
+        yield group[0][1], [[part for at, part in group if at == i] for i in range(len(points))]
 
 
 def _changes_of_blocks(others: list[Any], weights: Array) -> tuple[list[Operator], list[tuple[Array, Operator]]]:
@@ -162,9 +174,10 @@ def _changes_of_values(terms: list[Any], weights: Array) -> list[tuple[Array, Op
     by_row = []
     for j, first in enumerate(terms[0] if len(set(map(len, terms))) == 1 else ()):
         line, U = [row[j] for row in terms], first.selector
-        if not all(term.levelwise and term.width == first.width for term in line):
+        if all(U._equals(term.selector) for term in line):
             continue
-        if all(U._equals(term.selector) for term in line) or not all(U._partition.equals(t.partition) for t in line):
+        are_alike = all(term.levelwise and term.width == first.width for term in line)
+        if not (are_alike and all(term.partition.equals(U._partition) for term in line)):
             continue
         # An eigenvector may change its sign at any of the points, and then only the whole term has a difference.
         values = [term.selector._values for term in line]
@@ -178,38 +191,7 @@ def _changes_of_values(terms: list[Any], weights: Array) -> list[tuple[Array, Op
     return by_row
 
 
-def _any(row: Sequence[Term | None]) -> Term:
-    return next(term for term in row if term)
-
-
-def _alike(row: Sequence[Term | None]) -> list[Array]:
-    """Cores that can be added. One that happens to be diagonal at some point is levelwise there."""
-    is_full = any(term and not term.levelwise for term in row)
-    return [np.zeros(()) if term is None else term.full_core() if is_full else term.core for term in row]
-
-
-def _difference(values: Sequence[Array | float] | Array, weights: Array) -> Array:
-    shape = np.broadcast_shapes(*map(np.shape, values))
-
-    def change(i: int) -> Array:
-        step = np.subtract(values[i + 1], values[0], out=np.empty(shape))
-        return np.multiply(step, weights[i], out=step)
-
-    result = change(0)
-    for i in range(1, len(weights)):
-        result += change(i)
-    return result
-
-
-def _by_entries(operands: Sequence[Operator]) -> Operator | None:
-    whole, size = total(operands), operands[0].shape[0]
-    if all(operand._is_dense() for operand in operands):
-        check_dense(size**2, "the derivative of this covariance")
-        return Dense((matrix := whole._dense()) / 2 + matrix.T / 2, symmetric=True)
-    stores = all(isinstance(unscaled(operand)[1], SmallBlocks | SharedBlocks | Sparse) for operand in operands)
-    entries = whole._if_sparse() if stores else None
-    return None if entries is None else _symmetric(entries)
-
-
-def _symmetric(matrix: Any) -> Operator:
-    return Sparse(((matrix + matrix.T) / 2).tocsr())
+def _difference(values: Sequence[Array | float], weights: Array) -> Array:
+    """Σ weightᵢ·(valueᵢ − value₀), summed in place."""
+    first, *others = np.broadcast_arrays(*values)
+    return np.asarray(reduce(iadd, ((value - first) * weight for value, weight in zip(others, weights, strict=True))))

@@ -7,7 +7,7 @@ matrix, and C may be given by a sparse precision.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -235,23 +235,17 @@ def joined(terms: Sequence[Term]) -> Term:
 
 def merged(terms: Sequence[Term]) -> list[Term]:
     """The same sum, widest first, with one term for each grouping of the rows and none that is zero."""
-    result: list[Term] = []
-    for term in terms:
-        for position, earlier in enumerate(result):
-            if both := _on_one_partition(earlier, term):
-                result[position] = both
-                break
-        else:
-            result.append(term)
-    return sorted([term for term in result if term.core.any()], key=attrgetter("width"), reverse=True)
+    sums = [reduce(_added, same) for same in grouped(terms, _have_same_levels)]
+    return sorted([term for term in sums if term.core.any()], key=attrgetter("width"), reverse=True)
 
 
-def _on_one_partition(first: Term, second: Term) -> Term | None:
-    if not (first.levelwise and second.levelwise):
-        return None
+def _have_same_levels(first: Term, second: Term) -> bool:
     coarse, fine = sorted((first.partition, second.partition), key=attrgetter("n_levels"))
-    if not (coarse.refines(fine) and fine.refines(coarse)):
-        return None
+    return first.levelwise and second.levelwise and coarse.refines(fine) and fine.refines(coarse)
+
+
+def _added(first: Term, second: Term) -> Term:
+    """The sum of two terms that group the rows alike, however they number their levels."""
     core = second.core if len(second.core) == 1 else second.core[first.partition.parents(second.partition)]
     mine, theirs = first.selector, second.selector
     if mine.values is theirs.values or np.array_equal(mine._values, theirs._values):
@@ -351,13 +345,8 @@ class SparseTerm(NamedTuple):
 
 def split(operator: Operator) -> tuple[list[Multiple], list[SparseTerm]]:
     """The ordinary summands, and those that only a `SparseTerm` holds in proportion to their entries."""
-    others, terms = [], []
-    for scale, summand in _opened(operator, 1.0):
-        if term := _as_term(scale, summand):
-            terms.append(term)
-        else:
-            others.append((scale, summand))
-    return others, terms
+    parts = [(multiple, _as_term(*multiple)) for multiple in _opened(operator, 1.0)]
+    return [multiple for multiple, term in parts if term is None], [term for _, term in parts if term]
 
 
 def _opened(operator: Operator, scale: float) -> list[Multiple]:
