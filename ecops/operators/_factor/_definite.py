@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecops._numerics import Array, Pattern, kernels, once, per_level, small
+from ecops._numerics import Array, Pattern, kernels, once, per_level, small, thresholds, tolerances
 from ecops.operators._core import Alias, Identity, Operator, product, total, unscaled
 from ecops.operators._engine import CoreFactor, Cores, Order, Plan, RandomFactor, Roots, Sums, beside, predicted_pattern
 from ecops.operators._factor._arrangements import first_term, is_safe, regrouped
@@ -144,6 +144,15 @@ class _Inverse(WrittenInverse):
         return gram if Y is X else gram[: X.shape[1], X.shape[1] :]
 
     def _diagonal(self) -> Array:
+        """Where the base is far below the sum, Woodbury's diagonal loses twice as many digits as a solve does."""
+        diagonal, base = np.array(self._woodbury_diagonal()), self.factor.base
+        if base._is_diagonal and not self.factor.is_stable:
+            weak = np.flatnonzero(diagonal * base._diagonal() < tolerances.EVEN)
+            for row in weak.tolist() if len(weak) <= thresholds.PROBED_CUT else ():
+                diagonal[row] = self._apply(np.eye(len(diagonal), 1, -row))[row, 0]
+        return diagonal
+
+    def _woodbury_diagonal(self) -> Array:
         """By a formula, over a diagonal base and effects with one coefficient each, whose table is dense."""
         factor, plan = self.factor, self.factor.any_factor()._plan()
         is_dense = factor.first and isinstance(plan.table, np.ndarray) and plan.pattern is None

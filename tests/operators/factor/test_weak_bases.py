@@ -177,3 +177,12 @@ def test_terms_on_a_very_asymmetric_base_are_not_taken_for_singular(link):
     U = np.random.default_rng(0).normal(size=(300, 3))
     expected = np.linalg.slogdet(base.toarray() + U @ U.T)[1]
     assert (as_operator(base) + LowRank(U)).logdet() == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_inverses_diagonal_keeps_its_digits_in_a_row_with_a_small_variance():
+    variances, unit, period = np.array([0.663272778, 5.9524643, 2.57536088e-3, 99.4968136]), [0, 0, 1, 1], [0, 1, 0, 1]
+    omega = Diagonal(variances) + 3.15347766 * LowRank(Selector(unit, 2)) + 1.30319483 * LowRank(Selector(period, 2))
+    expected = (
+        np.diag(variances) + 3.15347766 * np.equal.outer(unit, unit) + 1.30319483 * np.equal.outer(period, period)
+    )
+    assert_allclose(omega.inv().diagonal(), np.linalg.inv(expected).diagonal(), rtol=0, atol=1e-12)
