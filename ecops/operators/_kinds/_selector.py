@@ -208,6 +208,14 @@ class Permutation(Selector):
     def _apply_transpose(self, X: Array) -> Array:
         return self._undoing()._apply(X)
 
+    def _power(self, gamma: float) -> Operator:
+        if gamma != round(gamma):
+            return super()._power(gamma)
+        order, square = np.arange(self.shape[0]), (self if gamma > 0 else self._undoing()).codes
+        for bit in reversed(f"{round(abs(gamma)):b}"):
+            order, square = square.take(order) if bit == "1" else order, square.take(square)
+        return Permutation(order)
+
 
 def as_csr(selectors: Sequence[Selector]) -> Any:
     """The selectors side by side, with their zeros stored."""
