@@ -35,7 +35,9 @@ def maximise(
     if (differenced := deviance.evaluator.is_differenced) is not None:
         may_be_collinear &= differenced.sum() > 1
     local = expand(deviance, Point.at(space, theta), by_average=True) if may_be_collinear else None
-    if local is None or (centring := Centring.at(deviance, local.point)) is None:
+    scalars = np.ix_(*[space.is_free & ~space.in_matrix] * 2)
+    is_weak = local and (np.linalg.eigvalsh(local.hessian[scalars]) < tolerances.WEAKLY_IDENTIFIED).any()
+    if not (local and is_weak) or (centring := Centring.at(deviance, local.point)) is None:
         return maximum_as_written(deviance, space, theta, given, is_unbounded)
     centred, centred_space = centring.centred(deviance)
     maximum = maximum_as_written(centred, centred_space, theta, given, lambda phi: is_unbounded(centring(phi)))

@@ -211,7 +211,8 @@ class Permutation(Selector):
     def _power(self, gamma: float) -> Operator:
         if gamma != round(gamma):
             return super()._power(gamma)
-        order, square = np.arange(self.shape[0]), (self if gamma > 0 else self._undoing()).codes
+        order: Any = np.arange(self.shape[0])
+        square = (self if gamma > 0 else self._undoing()).codes
         for bit in reversed(f"{round(abs(gamma)):b}"):
             order, square = square.take(order) if bit == "1" else order, square.take(square)
         return Permutation(order)

@@ -172,10 +172,10 @@ class _LU(NamedTuple):
         """None if the matrix is singular."""
         if 12 * matrix.shape[0] ** 2 > limits.dense_bytes:  # this refuses a large fill before SuperLU takes the memory
             Pattern.of((abs(matrix) + abs(matrix.T)).tocsr()).analysis()
-        scaled = scipy.sparse.diags_array(rows := _inverse_sizes(matrix)) @ matrix
-        scaled = scaled @ scipy.sparse.diags_array(columns := _inverse_sizes(scaled.T))
+        scaled = matrix.tocoo(copy=True)
+        rows, columns = (_equilibrate(scaled.data, lines, matrix.shape[0]) for lines in scaled.coords)
         try:
-            factors = splu(scaled.tocsc(), **(_ON_THE_DIAGONAL if _is_dominant(matrix) else {}))
+            factors = splu(scaled := scaled.tocsc(), **(_ON_THE_DIAGONAL if _is_dominant(matrix) else {}))
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error):
                 return None
@@ -190,12 +190,16 @@ class _LU(NamedTuple):
 
     def solve(self, X: Array, trans: str = "N") -> Array:
         before, after = (self.rows, self.columns) if trans == "N" else (self.columns, self.rows)
-        return after[:, None] * self.factors.solve(before[:, None] * X, trans=trans)
+        solved = self.factors.solve(np.multiply(before[:, None], X, order="F"), trans=trans)
+        return np.multiply(after[:, None], solved, out=solved)
 
 
-def _inverse_sizes(matrix: Any) -> Array:
-    """For each row, the power of two that brings its largest entry to about 1."""
-    return np.ldexp(1.0, -np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1].clip(-1000, 1000))
+def _equilibrate(entries: Array, lines: Any, size: int) -> Array:
+    """Multiply each row or column by the power of two that brings its largest entry to about 1. It returns those."""
+    np.maximum.at(largest := np.zeros(size), lines, np.abs(entries))
+    powers = np.ldexp(1.0, -np.frexp(largest)[1].clip(-1000, 1000))
+    entries *= powers[lines]
+    return powers
 
 
 def _are_pivots(pivots: Array, matrix: Any) -> bool:
