@@ -120,6 +120,7 @@ class _Compiler(ast.NodeTransformer):
         self.keys: dict[Operand, str] = {}
         self.roles: dict[ast.AST, str] = {}
         self.local_names: set[str] = set()
+        self.n_calls = 0
 
     def expression(self, tree: ast.expr, text: str) -> Expression:
         for node in ast.walk(tree):
@@ -143,7 +144,8 @@ class _Compiler(ast.NodeTransformer):
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._key(node, str(node.args[0].value))
         self.generic_visit(node)
-        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, ast.Constant(ast.unparse(node))], [])
+        self.n_calls += 1
+        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, ast.Constant(self.n_calls)], [])
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:

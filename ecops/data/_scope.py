@@ -275,7 +275,7 @@ class Calls:
         self._index, self._state, self._key, self.are_row_wise = index, state, key, True
         self._is_fit = key not in state
 
-    def __call__(self, function: Any, call: str) -> Any:
+    def __call__(self, function: Any, call: int) -> Any:
         function = _categorical if function is transforms().parents["C"] else function
         if isinstance(function, np.ufunc) or function is transforms()["I"]:
             return function

@@ -249,8 +249,11 @@ class PredictedEffects(_FittedEffects):
         """Σ over any weights."""
         if self.model.weights is None:
             return self.correlation(design)
-        deviations = Diagonal(design._numbers[self.model.weights] ** -0.5)
-        return deviations @ self.correlation(design) @ deviations
+        base, weights = self.correlation(design), design._numbers[self.model.weights]
+        if base._is_diagonal:
+            return Diagonal(base.diagonal() / weights)
+        deviations = Diagonal(weights**-0.5)
+        return deviations @ base @ deviations
 
     def omega(self, design: Design, variance: float) -> Operator:
         """Ω = σ²Σ + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, scaled so that σ² is `variance`."""

@@ -393,3 +393,8 @@ def test_labels_of_new_data_are_coded_by_the_fitted_ones(data):
     d = fit("y ~ x", data)
     new = pd.DataFrame({"year": [2001.0, np.nan, 2003.0]})
     assert d._recipe.codes(new, "year", d.panel.periods).tolist() == [1, -1, -1]
+
+
+def test_two_calls_with_the_same_text_keep_their_own_statistics(data):
+    d = fit("y ~ 0 + I(x.pipe(lambda s: s - s.mean()) * z.pipe(lambda s: s - s.mean()))", data)
+    np.testing.assert_allclose(d.X[:, 0], (data.x - data.x.mean()) * (data.z - data.z.mean()))

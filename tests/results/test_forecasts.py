@@ -241,3 +241,12 @@ def test_hausman_refuses_the_widened_covariance_of_kenward_and_roger():
     random = ecops.random_effects("y ~ x", data, **labels, method="reml", dof="kenward-roger")
     with pytest.raises(ValueError, match="without dof='kenward-roger'"):
         ecops.hausman(ecops.within("y ~ x", data, **labels), random)
+
+
+def test_a_weighted_forecast_forms_no_table_of_all_pairs_of_units():
+    rng, firm = np.random.default_rng(0), np.repeat(np.arange(1200), 2)
+    y = rng.normal(size=1200)[firm] + rng.normal(size=2400)
+    frame = pd.DataFrame({"firm": firm, "w": rng.uniform(0.5, 2, 2400), "y": y})
+    fit = ecops.mixed("y ~ 1 + (1 | firm)", frame, weights="w")
+    with ecops.limits.override(dense_bytes=4_000_000):
+        assert_allclose(fit.forecast(frame.head(1)).iloc[:, 0], fit.predict(frame.head(1)))
