@@ -48,7 +48,9 @@ def omega_of(study, designs, components, process=None):
     unit, time = study.frame.unit.to_numpy(), study.frame.time.to_numpy()
     base = np.eye(len(unit))
     if process is not None:
-        base = np.equal.outer(unit, unit) * dense.autocovariance(process, np.subtract.outer(time, time))
+        gaps = np.equal.outer(unit, unit) * np.subtract.outer(time, time)
+        step = (len(set(time)) > 2 and np.gcd.reduce(gaps, axis=None)) or 1
+        base = np.equal.outer(unit, unit) * dense.autocovariance(process, gaps // step)
     G = covariances_of(designs, components)
     return components["idiosyncratic"] * base + sum(U @ G[name] @ U.T for name, U in designs.items())
 
