@@ -13,7 +13,7 @@ from ecops.operators._factor._equations import MixedEquations
 from ecops.operators._factor._factor import WrittenInverse
 from ecops.operators._factor._woodbury import WoodburyInverse, WoodburySteps, precision_of
 from ecops.operators._kinds import HStack, Selector, side_by_side
-from ecops.operators._rules import SparseTerm, Term, as_selectors, levelwise_core
+from ecops.operators._rules import SparseTerm, Term, as_selectors, levelwise_core, total_width
 
 
 class Elimination(WoodburySteps):
@@ -140,6 +140,8 @@ class _Inverse(WrittenInverse):
         return result[:, None]
 
     def _gram(self, X: Array, Y: Array) -> Array:
+        if total_width(self.factor.terms) >= len(X):  # fixed effects that span the rows can be huge, and would cancel
+            return X.T @ self._apply(Y)
         gram = self.factor.random_factor(X if Y is X else np.hstack([X, Y])).gram / self.factor.scale
         return gram if Y is X else gram[: X.shape[1], X.shape[1] :]
 

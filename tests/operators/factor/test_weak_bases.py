@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import ecops
 from ecops import StructureError
-from ecops.operators import Diagonal, Identity, Kronecker, LowRank, Operator, Selector, as_operator
+from ecops.operators import BlockDiagonal, Diagonal, Identity, Kronecker, LowRank, Operator, Selector, as_operator
+from property_tests.routes import taking
 
 
 class Circulant(Operator):
@@ -186,3 +187,16 @@ def test_the_inverses_diagonal_keeps_its_digits_in_a_row_with_a_small_variance()
         np.diag(variances) + 3.15347766 * np.equal.outer(unit, unit) + 1.30319483 * np.equal.outer(period, period)
     )
     assert_allclose(omega.inv().diagonal(), np.linalg.inv(expected).diagonal(), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_gram_matrix_is_as_accurate_as_the_solves_where_the_terms_span_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    slopes = [[-1.073, -0.994], [1.289, -0.312], [0.493, 0.197], [-0.504, 0.495], [-0.363, -0.878], [0.218, 0.42]]
+    loadings = [0.07, 0.173, -0.036, 0.174, 2.18, -0.922]
+    block, X = np.array([[4.1, 0.7], [0.7, 4.1]]) * rng.uniform(1e-5, 2e-5), rng.normal(size=(6, 3))
+    by_period = LowRank(Selector([0, 1] * 3, 2, loadings), Diagonal([124.0, 888.0]))
+    omega = BlockDiagonal([block] * 3) + LowRank(Selector([2, 2, 1, 0, 1, 2], 3, slopes)) + by_period
+    expected = X.T @ np.linalg.solve(omega.to_dense(), X)
+    with taking("pooled sparse"):
+        assert_allclose(omega.inv().gram(X), expected, rtol=0, atol=1e-10 * expected.max())
