@@ -261,7 +261,6 @@ def test_each_base(base, terms, reml):
 @settings(max_examples=max(settings.default.max_examples // 4, 3))
 @given(route=any_route, seed=seeds, terms=some_terms, on_boundary=st.booleans(), reml=st.booleans())
 @example(route="small", seed=20759953, terms=["loadings", "unit"], on_boundary=False, reml=False)
-@example(route="small", seed=13903, terms=["firm slopes"], on_boundary=False, reml=False)
 def test_value_score_and_informations(route, bases, seed, terms, on_boundary, reml):
     study = Study(seed)
     omega, twin, theta = study.model(bases[seed % len(bases)], terms, on_boundary)

@@ -146,8 +146,7 @@ class Deviance:
         """
         step = tolerances.WIDE_STEP * self.n_obs**0.2 if order > 2 else tolerances.DIFFERENCE_STEP
         if self.is_rough(directions):
-            stretch = 4 if self._differenced(directions) is None else order**2  # a process's likelihood is smooth
-            step = max(step, tolerances.NEAR_ZERO, 30 * self.noise**0.5, twice * stretch * self.noise**0.25)
+            step = max(step, tolerances.NEAR_ZERO, 30 * self.noise**0.5, twice * 4 * self.noise**0.25)
         return Differences(directions, 2.0 ** round(np.log2(step)), order)
 
     def slopes(self, thetas: Array, differences: Differences) -> Evaluation:
