@@ -61,6 +61,11 @@ class Study:
     def is_complete(self):
         return len(self.frame) == self.frame.unit.nunique() * self.frame.time.nunique()
 
+    @property
+    def has_full_rank(self):
+        # NumPy 2.0 refuses the rank of a matrix with no columns.
+        return not self.terms or np.linalg.matrix_rank(self.X) == self.X.shape[1]
+
     def names(self, kept):
         return ["Intercept" if self.terms[j] == "1" else self.terms[j] for j in kept]
 

@@ -48,7 +48,7 @@ def new_rows(frame, rng):
     any_route,
 )
 def test_forecasts_are_goldbergers(study, terms, errors, weights, route):
-    assume(np.linalg.matrix_rank(study.X) == study.X.shape[1])
+    assume(study.has_full_rank)
     gaps = study.frame.merge(study.frame, on="unit").eval("time_x - time_y").to_numpy()
     assume(errors != "ma1" or np.gcd.reduce(gaps) in gaps)  # only neighbours show an MA(1)
     random = [f"({' + '.join(Z if '1' in Z else ['0', *Z])} | {group})" for group, Z in terms.items()]

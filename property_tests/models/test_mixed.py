@@ -42,7 +42,7 @@ class Twin:
     """A fit, and its Ω as a dense linear function of the variances and covariances."""
 
     def __init__(self, study, terms, method, weights):
-        assume(np.linalg.matrix_rank(study.X) == study.X.shape[1])
+        assume(study.has_full_rank)
         formula = " + ".join([study.formula, *(term.format(group) for group, term in terms.items())])
         self.fit = fit = quietly(ecops.mixed, formula, study.frame, method=method, weights=weights)
         self.y, self.X, self.reml = study.y, study.X, method == "reml"
