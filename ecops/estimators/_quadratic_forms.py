@@ -1,9 +1,9 @@
 """Variance components from quadratic forms in residuals, which need no search."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,26 +30,6 @@ class WithinFit(NamedTuple):
     weights: Array
 
 
-_within_fits: WeakKeyDictionary[CrossProducts, WithinFit] = WeakKeyDictionary()
-
-
-def within_fit(sums: CrossProducts) -> WithinFit:
-    """Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb.
-
-    A model's checks and its estimator both ask for this fit, so it is kept as long as the cross-products are.
-    """
-    if sums in _within_fits:
-        return _within_fits[sums]
-    W, total = sums.fixed(), sums.gram
-    start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
-    fit = regress(lambda new: new.change.T @ W.gram @ new.change, start, lengths, tolerances.COLLINEAR_IN_GRAM)
-    absorbed = fit.columns.removed
-    on_absorbed = np.linalg.solve(absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination)
-    ssr = 0.0 if fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1] else fit.ssr
-    _within_fits[sums] = WithinFit(sums.n_obs - W.rank - len(fit.params), ssr, fit.combination - absorbed @ on_absorbed)
-    return _within_fits[sums]
-
-
 class VarianceComponents:
     """Estimates of σ² and each Σⱼ in Ω = σ²I + Σⱼ Uⱼ(I⊗Σⱼ)Uⱼ′, from the cross-products of H = [X, y].
 
@@ -73,10 +53,17 @@ class VarianceComponents:
             raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
         self._sums = sums
 
-    @property
+    @cached_property
     def within(self) -> WithinFit:
         """The regression with all effects fixed, with its `df_resid` and `ssr`."""
-        return within_fit(self._sums)
+        W, total = self._sums.fixed(), self._sums.gram
+        start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
+        fit = regress(lambda new: new.change.T @ W.gram @ new.change, start, lengths, tolerances.COLLINEAR_IN_GRAM)
+        # Amemiya's residuals are y − X·b_W, less its fit on the combinations of X that the effects absorb.
+        absorbed = fit.columns.removed
+        on_absorbed = np.linalg.solve(absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination)
+        ssr = 0.0 if fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1] else fit.ssr
+        return WithinFit(self._sums.n_obs - W.rank - len(fit.params), ssr, fit.combination - absorbed @ on_absorbed)
 
     def anova(self, method: str = "swamy-arora", names: Sequence[Any] = (), complete: bool = False) -> Components:
         """For unit effects, time effects or both, with no cell repeated.

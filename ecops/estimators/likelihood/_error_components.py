@@ -9,7 +9,7 @@ from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, Mask, small, spans, tolerances
 from ecops.covariance import CovarianceMatrix, RowsWithErrors, Space, Variance, lower_triangle, symmetric_matrix
-from ecops.estimators._quadratic_forms import within_fit
+from ecops.estimators._quadratic_forms import VarianceComponents
 from ecops.estimators._regression import Columns, Regression
 from ecops.estimators.likelihood._any_covariance import maximum_as_written
 from ecops.estimators.likelihood._by_sums import LinearEvaluator
@@ -118,7 +118,7 @@ def _through_root(F: Array, covariances: Array) -> Array:
 
 def _spreads(sums: CrossProducts) -> list[Array]:
     """Each effect's covariance over σ². Where fixed effects would leave no residual, nothing says more than 1."""
-    fit = within_fit(sums)
+    fit = VarianceComponents(sums).within
     if fit.df_resid <= 0 or fit.ssr == 0:
         return [np.eye(effect.q) for effect in sums.levels]
     variance = fit.ssr / fit.df_resid
