@@ -138,11 +138,9 @@ def _sums(X: Array, resid: Array, partition: Partition) -> Array:
 
 def _by_row(X: Array, resid: Array) -> Array:
     """Σ sᵣsᵣ′, a few rows at a time, so that the scores are never stored."""
-    result, step = np.zeros((X.shape[1],) * 2), thresholds.CACHE_ENTRIES // 8
-    for start in range(0, len(X), step):
-        rows = slice(start, start + step)
-        result += _square(X[rows] * resid[rows, None])
-    return result
+    step = thresholds.CACHE_ENTRIES // 8
+    squares = (_square(X[at : at + step] * resid[at : at + step, None]) for at in range(0, len(X), step))
+    return sum(squares, np.zeros((X.shape[1],) * 2))
 
 
 def _square(scores: Array) -> Array:

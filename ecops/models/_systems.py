@@ -167,8 +167,7 @@ def parks_kmenta(
     assert panel is not None
     columns = sample.regression().columns
     kept = columns.kept
-    X = design.X if len(kept) == len(design.names) else design.X[:, kept]
-    estimate = parks_kmenta_gls(design.y, X, panel, correlated=correlated, common_rho=common_rho)
+    estimate = parks_kmenta_gls(design.y, design.X[:, kept], panel, correlated=correlated, common_rho=common_rho)
     assert estimate.parameters is not None and estimate.omega is not None
     rho, sigma, omega = estimate.parameters["rho"], estimate.parameters["sigma"], estimate.omega
     ssr, total = (float(omega.inv().gram(e.resid)) for e in (estimate, gls(design.y, np.ones(panel.n_obs), omega)))
