@@ -30,7 +30,6 @@ from .data import Design as Design
 from .data import design as design
 from .estimators import Columns as Columns
 from .estimators import Estimate as Estimate
-from .estimators import IdentificationError as IdentificationError
 from .estimators import Likelihood as Likelihood
 from .estimators import Regression as Regression
 from .estimators import VarianceComponents as VarianceComponents

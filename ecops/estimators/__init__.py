@@ -1,7 +1,7 @@
 """Arrays and operators in, estimates out."""
 
 from ecops.estimators._estimate import Estimate, best_linear
-from ecops.estimators._gmm import IdentificationError, gmm
+from ecops.estimators._gmm import gmm
 from ecops.estimators._least_squares import gls, least_squares
 from ecops.estimators._maximum_likelihood import Likelihood, maximum_likelihood
 from ecops.estimators._quadratic_forms import VarianceComponents, minque

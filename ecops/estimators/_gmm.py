@@ -9,7 +9,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from ecops._checks import choice, count, require_finite
+from ecops._checks import choice, count
 from ecops._numerics import Array, Partition, check_dense, small, tolerances
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.covariance import checked_symmetric
@@ -20,18 +20,6 @@ from ecops.operators import Identity, Operator, Selector, as_operator, stored
 from ecops.reports import TestResult, chi2_test, some_of
 
 _NULL = "the instruments are valid"
-
-
-class IdentificationError(LinAlgError):
-    """`gmm` has too few instruments, or they explain nothing of a regressor that they do not of earlier ones.
-
-    Attributes:
-        column: The position in X of the first regressor that is not identified.
-    """
-
-    def __init__(self, message: str, column: int = 0) -> None:
-        super().__init__(message)
-        self.column = column
 
 
 def gmm(
@@ -92,7 +80,7 @@ def gmm(
     if cluster is not None and clusters.n_levels < 2:
         raise ValueError("cluster has one label only, and the covariance of the moments needs more")
     fit = data.least_squares()
-    moments = _Moments(fit, _checked_instruments(data.checked_columns("Z", Z)))
+    moments = _Moments(fit, data.checked_columns("Z", Z))
 
     first = moments.first_root(weight, omega)
     step = moments.step(first)
@@ -130,13 +118,8 @@ def gmm(
     )
 
 
-def _checked_instruments(Z: Array | Operator) -> Array | Operator:
-    size = Z.shape[1]  # about eight L × L matrices are held at once
-    check_dense(8 * size**2, f"the cross-products of {size:,} instruments (collapse them, or limit the lags)")
-    if isinstance(Z, Operator):
-        return stored(Z)
-    require_finite("Z", Z)
-    return Z
+def _stored(Z: Array | Operator) -> Array | Operator:
+    return stored(Z) if isinstance(Z, Operator) else Z
 
 
 class _Step(NamedTuple):
@@ -151,18 +134,18 @@ class _Moments:
     """Q′H for well-conditioned columns H = [X, y], where Q = Z·`basis`."""
 
     def __init__(self, fit: Regression, Z: Array | Operator) -> None:
-        (columns, self._root), H = independent_columns(Z), fit.columns.of(fit._rows)
-        self.H, self._fit, self._given, self._Z = H, fit, Z, columns.of(Z)
-        if self._Z is not Z and isinstance(self._Z, Operator):
-            self._Z = stored(self._Z)
+        size = Z.shape[1]  # about eight L × L matrices are held at once
+        check_dense(8 * size**2, f"the cross-products of {size:,} instruments (collapse them, or limit the lags)")
+        self._fit, self._given = fit, _stored(Z)
+        (columns, self._root), H = independent_columns(self._given), fit.columns.of(fit._rows)
+        self.H, self._Z = H, _stored(columns.of(self._given))
         self.basis, self.rank, k = columns.change @ self._root, len(columns.kept), H.shape[1] - 1
         self.excess = self.rank - k
         if self.excess < 0:
-            message = f"Z has rank {self.rank}, which is too few instruments for {k} regressors"
-            raise IdentificationError(message, self.rank)
-        if dropped := sorted(set(range(Z.shape[1])) - set(columns.kept.tolist())):
+            raise LinAlgError(f"Z has rank {self.rank}, which is too few instruments for {k} regressors")
+        if dropped := sorted(set(range(size)) - set(columns.kept.tolist())):
             warn(
-                f"dropped {len(dropped)} of the {Z.shape[1]} instruments as zero or combinations of earlier ones "
+                f"dropped {len(dropped)} of the {size} instruments as zero or combinations of earlier ones "
                 f"(columns {some_of(list(map(str, dropped)), most=8)}), which changes no estimate",
                 DataWarning,
             )
@@ -171,8 +154,7 @@ class _Moments:
         self._unit = np.linalg.solve(fit.regressors, fit.orthonormaliser)
         pivots = np.abs(np.linalg.qr(self.sums[:, :-1] @ self._unit)[1].diagonal())
         for column in np.flatnonzero(pivots < tolerances.COLLINEAR).tolist():
-            message = f"the instruments are uncorrelated with column {column} of X, given earlier ones"
-            raise IdentificationError(message, column)
+            raise LinAlgError(f"the instruments are uncorrelated with column {column} of X, given earlier ones")
 
     def of(self, V: Array | Operator) -> Array:
         """Q′V."""

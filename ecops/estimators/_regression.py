@@ -16,7 +16,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._checks import finite_array, real_array, require_finite, require_same_index
-from ecops._numerics import Array, Integers, Mask, in_pieces, small, tall_product, tall_times, thresholds, tolerances
+from ecops._numerics import Array, Integers, Mask, small, tall_product, tall_times, tolerances
 from ecops._progress import tick
 from ecops.operators import HStack, Identity, Operator, as_operator, operator_or_array
 
@@ -138,10 +138,8 @@ class Columns:
 
 def _factor(gram: Array) -> tuple[Array, Array]:
     """R and R⁻¹, where R′R = `gram`."""
-    if len(gram) > thresholds.STACKED_ORDER:  # SciPy's threads would fight NumPy's, which have just read the data
-        return (R := np.linalg.cholesky(gram).T), np.linalg.inv(R)  # type: ignore[return-value]
-    factor = small.Cholesky.of(gram[None])
-    return factor.upper[0], factor.inverse_root[0]
+    R: Any = np.linalg.cholesky(gram).T
+    return R, np.linalg.inv(R)
 
 
 def _is_well_conditioned(gram: Array, k: int, exact: Mask) -> bool:
@@ -343,14 +341,16 @@ class Data:
         if isinstance(self.X, Operator):
             self.H: Array | Operator = HStack([self.X, self.y])
         else:
-            self.H = _joined(self.X, self.y)
+            self.H = np.column_stack([self.X, self.y])
             self.X, self.y = self.H[:, :-1], self.H[:, -1]  # the caller may change theirs
 
     def checked_columns(self, name: str, values: Any) -> Array | Operator:
-        """A matrix with a row for each of y. A vector is one column."""
+        """A finite matrix with a row for each of y. A vector is one column."""
         X = operator_or_array(name, values)
         if X.ndim not in (1, 2) or X.shape[0] != self.n_obs:
             raise ValueError(f"{name} has shape {X.shape}, but y has {self.n_obs} rows")
+        if not isinstance(X, Operator):
+            require_finite(name, X)
         return X if X.ndim == 2 else X[:, None]
 
     def checked_df(self, df_resid: float | None, rank: int | None = None) -> float:
@@ -369,18 +369,6 @@ class Data:
 
     def resid(self, params: Array) -> Array:
         return self.y - self.X @ params
-
-
-def _joined(X: Array, y: Array) -> Array:
-    H = np.empty((len(y), X.shape[1] + 1), order="F" if X.flags.f_contiguous else "C")
-
-    def fill(rows: slice) -> None:
-        H[rows, :-1], H[rows, -1] = X[rows], y[rows]
-        if not np.isfinite(H[rows]).all():
-            require_finite("X", X)
-
-    in_pieces(fill, *H.shape)
-    return H
 
 
 def with_full_rank(fit: Regression) -> Regression:

@@ -1,6 +1,6 @@
 """Dynamic panels by difference and system GMM, with lagged levels and the exogenous regressors as instruments."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, Integers, Mask, check_dense, in_pieces, lengths_of
+from ecops._numerics import Array, Codes, Integers, Mask, check_dense, lengths_of
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import (
@@ -25,8 +25,8 @@ from ecops.data import (
     parse,
     without_rounding,
 )
-from ecops.estimators import IdentificationError, regress
 from ecops.estimators import gmm as solve
+from ecops.estimators import regress
 from ecops.models._instruments import quoted
 from ecops.models._regressions import dropped_columns
 from ecops.operators import Identity, Operator, Selector, VStack
@@ -124,25 +124,22 @@ def dynamic_gmm(
     FH, kind = F @ (H := fit.columns.of(raw)), cov if steps == 2 else "robust"
     try:
         estimate = solve(FH[:, -1], FH[:, :-1], Z, steps=steps, cov=kind, cluster=units, omega=F @ F.T)
-    except IdentificationError as error:
+    except np.linalg.LinAlgError as error:
         raise ValueError(
-            f"too few instruments for {quoted([levels.names[j] for j in kept[is_term]])}: the lags in "
-            f"gmm={dict(gmm)} and the exogenous terms identify {error.column} of the {len(kept)} coefficients. Units "
-            "need enough periods for those lags, which go by distance in time"
+            f"too few instruments for {quoted([levels.names[j] for j in kept[is_term]])} among the lags in "
+            f"gmm={dict(gmm)} and the exogenous terms ({error}). Units need enough periods for those lags, which go "
+            "by distance in time"
         ) from None
     _warn_of_absent_lags(panel, changes, terms)
 
-    differences, G = panel.diff() @ H, np.asarray(estimate.sensitivity)
+    differences, ZG = panel.diff() @ H, Z @ np.asarray(estimate.sensitivity).T
     resid = differences @ np.append(-estimate.params, 1.0)
     V, cov_name = estimate.cov, estimate._cov_name.replace("clustered", "clustered by unit")
     if estimate.steps == 1 and cov == "classical":
         if not len(resid):
             raise ValueError('cov="classical" needs rows in adjacent periods, to estimate the variance of the errors')
-        V, cov_name = resid @ resid / (2 * len(resid)) * (F @ F.T).gram(Z @ G.T), cov
-
-    def influence(by_unit: Array) -> Array:
-        return G @ (Z.T @ (estimate.resid * by_unit[units]))
-
+        V, cov_name = resid @ resid / (2 * len(resid)) * (F @ F.T).gram(ZG), cov
+    influence = Selector(units, panel.n_units, estimate.resid).T @ ZG
     test = partial(_serial_test, panel, differences[:, :-1], resid, V, influence)
     serial_tests = {order: None if fit.is_exact else test(order) for order in (1, 2)}
     V, hansen = (0 * V, None) if fit.is_exact else (V, estimate.overidentification)
@@ -200,18 +197,16 @@ class _WithPeriods(Sample):
         return np.where(codes[:, None] < 0, np.nan, self._columns(X, codes)), extra, index, frame
 
 
-def _serial_test(
-    panel: Panel, X: Array, resid: Array, cov: Array, influence: Callable[[Array], Array], order: int
-) -> TestResult | None:
+def _serial_test(panel: Panel, X: Array, resid: Array, cov: Array, influence: Array, order: int) -> TestResult | None:
     """Arellano and Bond's test, from the first differences of X and of the residuals.
 
-    `influence` takes a number for each unit to the sum of those multiples of the units' parts in the estimate's error.
+    `influence` has a row for each unit, with its part in the estimate's error.
     """
     has_lag, by_row = panel.has_lag(), np.zeros(panel.n_obs)
     by_row[has_lag] = resid
     earlier = panel.lag(order) @ by_row
     products, slope = panel.unit_selector.T @ (earlier * by_row), earlier[has_lag] @ X
-    variance = products @ products - 2 * slope @ influence(products) + slope @ cov @ slope
+    variance = products @ products - 2 * products @ influence @ slope + slope @ cov @ slope
     if not products.any():
         return None
     if not variance > 0:
@@ -331,13 +326,7 @@ def _slots(
     sources[period, slot], columns[period, slot] = source, labels.ravel()
     check_dense(3 * len(units) * q, "the instruments, whose lags could be fewer,")
     ordinary_columns = len(distinct) + np.arange(ordinary.shape[1])
-    values = np.empty((len(units), q + len(ordinary_columns)))
-
-    def fill(rows: slice) -> None:
-        places = sources.take(periods[rows], 0) + units[rows, None] * np.intp(table.shape[1])
-        values[rows, :q], values[rows, q:] = table.take(places), ordinary[rows]
-
-    in_pieces(fill, *values.shape)
+    values = np.hstack([table.take(sources[periods] + units[:, None] * np.intp(table.shape[1])), ordinary])
     return Selector(periods, T, values), np.hstack([columns, np.tile(ordinary_columns, (T, 1))]).ravel()
 
 

@@ -51,9 +51,8 @@ def test_gmm_under_a_covariance_is_gmm_with_its_weight():
     omega, A = 0.5 ** np.abs(np.subtract.outer(range(24), range(24))), np.diag([1e-6, 1, 1, 1, 1e6])
     G = X.T @ Z @ np.linalg.inv(Z.T @ omega @ Z) @ Z.T
     assert_allclose(ecops.gmm(Y[:, 0], X, Z @ A, omega=omega, cov="robust").params, np.linalg.solve(G @ X, G @ Y[:, 0]))
-    with pytest.raises(ecops.IdentificationError) as caught:
+    with pytest.raises(np.linalg.LinAlgError, match="rank 2, which is too few instruments"):
         ecops.gmm(Y[:, 0], X, Z[:, :2])
-    assert caught.value.column == 2
 
 
 @pytest.mark.parametrize("n_first", [24, 19])
