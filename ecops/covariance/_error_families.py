@@ -179,8 +179,8 @@ class ErrorFamily:
             choice("errors", errors, [None, *_PROCESSES, "exponential", *_MATRICES])
         self.errors, self.panel, self._z = errors, panel, np.transpose(list(terms.values()))
         self.terms = list(terms)
-        if errors is not None:
-            self._require_pairs()
+        if errors is not None and panel is not None:
+            self._require_pairs(panel)
         structure, self._change, self._centre = self._structure, np.zeros((0, 0)), np.zeros(0)
         self.kinds, self.is_whole = dict(structure.kinds), structure.is_whole
         self.labels = [*structure.labels, *(f"variance[{name}]" for name in terms)]
@@ -215,10 +215,8 @@ class ErrorFamily:
             return _of_family(errors)
         return _PROCESSES.get(errors) or _MATRICES.get(errors, _exponential)(panel)
 
-    def _require_pairs(self) -> None:
+    def _require_pairs(self, panel: Panel) -> None:
         """Some unit must have two rows that R links."""
-        panel = self.panel
-        assert panel is not None
         panel._refuse_repeats(None, "a serial process needs" if self.errors in _PROCESSES else "these errors need")
         lag = SeasonalAR.period if self.errors == "seasonal" else 1
         if self.errors in _PROCESSES:
@@ -253,15 +251,13 @@ class ErrorFamily:
         if larger is None:
             return False
         is_free = larger.errors == "unstructured" and larger.panel is not None
-        if not set(self.terms) <= set(larger.terms) and not (is_free and self._is_by_period):
-            return False
+        if not set(self.terms) <= set(larger.terms):  # a free matrix holds any variance by period
+            panel = self.panel
+            if not (is_free and panel and panel._has_time and panel._patterns.by_period(self._z) is not None):
+                return False
         if is_free or self.errors in (None, larger.errors) or NamedFamily in (type(self.errors), type(larger.errors)):
             return True
         return (self.errors, larger.errors) in _NESTED or (larger.errors == "toeplitz" and not self.is_whole)
-
-    @property
-    def _is_by_period(self) -> bool:
-        return bool(self.panel and self.panel._has_time and self.panel._patterns.by_period(self._z) is not None)
 
     @property
     def step(self) -> int:

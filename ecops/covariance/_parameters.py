@@ -63,11 +63,7 @@ class Correlation(Parameter):
         return -tolerances.HIGHEST_CORRELATION, 0.0, tolerances.HIGHEST_CORRELATION
 
     def _entries(self, name: str, value: Any) -> Array:
-        if abs(rho := finite_array(name, value, [0])) >= 1:
-            raise ValueError(
-                f"{name} is a correlation, so it must lie strictly between -1 and 1, but it is {float(rho)}"
-            )
-        return rho.ravel()
+        return np.array([correlation(name, value)])
 
 
 @dataclass(frozen=True)
@@ -276,6 +272,13 @@ def variance(name: str, value: Any) -> float:
     if array.item() < 0:
         raise ValueError(f"{name} is a variance, so it cannot be negative, but it is {array.item()}")
     return float(array.item())
+
+
+def correlation(name: str, value: Any) -> float:
+    """A number strictly between −1 and 1."""
+    if abs(rho := float(finite_array(name, value, [0]))) >= 1:
+        raise ValueError(f"{name} is a correlation, so it must lie strictly between -1 and 1, but it is {rho}")
+    return rho
 
 
 def covariance_matrix(name: str, value: Any) -> Array:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
 from ecops._numerics import Array, Integers, Partition, check_dense, frozen, small, thresholds, tolerances
-from ecops.covariance._parameters import covariance_matrix, require_semidefinite, symmetric_matrix, triangle
+from ecops.covariance._parameters import correlation, covariance_matrix, require_semidefinite, symmetric_matrix
 from ecops.operators import Operator, Path, SharedBlocks, SmallBlocks, StateSpace
 from ecops.panel import Panel, for_lookup
 
@@ -67,23 +67,29 @@ class Process:
     def _operator(self, panel: Panel) -> Operator:
         """Σ/σ² on the panel's rows."""
         if not self.continuous or len(panel.periods) <= thresholds.PATTERN_PERIODS:
-            return _shared(self, panel)
+            return SharedBlocks(panel._patterns, self._between_periods(panel))
         times = panel._instants[panel.time_codes]
 
         def blocks(rows: Integers) -> Array:
-            later, earlier, *_ = triangle(rows.shape[1])
+            later, earlier = np.tril_indices(rows.shape[1])
             return symmetric_matrix(self._at(np.abs(times[rows].take(later, 1) - times[rows].take(earlier, 1))))
 
         return SmallBlocks.over(panel.unit_selector._partition, blocks, True)
 
 
 class _Arma(Process):
-    """A process whose state follows s = F·(last s) + shock·e, in steps of `_stride` periods."""
+    """A process with the `_coefficients` φ and θ of `ARMA`, in steps of `_stride` periods."""
 
+    _coefficients: tuple[Any, Any]
     _stride = 1
 
     def _state_model(self) -> tuple[Array, Array]:
-        raise NotImplementedError
+        """F and the shock of a state s = F·(last s) + shock·e, whose first entry is the disturbance."""
+        phi, theta = self._coefficients
+        order = max(len(phi), len(theta) + 1)
+        F, shock = np.eye(order, k=1), np.eye(order)[0]
+        F[: len(phi), 0], shock[1 : len(theta) + 1] = phi, theta
+        return F, shock
 
     def autocovariance(self, lags: ArrayLike) -> Array:
         """Cov(vₜ, vₜ₋ₕ)/σ² for each whole number h in `lags`."""
@@ -98,23 +104,12 @@ class _Arma(Process):
         path, gaps = path_through(panel, self._stride)
         filtered = StateSpace(path, *moves_and_shocks(*self._state_model(), gaps))
         if len(panel.periods) <= thresholds.PATTERN_PERIODS:
-            filtered.as_shared = partial(_shared, self, panel)
+            filtered.as_shared = partial(Process._operator, self, panel)
         return filtered
-
-
-def _shared(process: Process, panel: Panel) -> SharedBlocks:
-    return SharedBlocks(panel._patterns, process._between_periods(panel))
 
 
 def _number(name: str, value: Any) -> float:
     return float(finite_array(name, value, [0]))
-
-
-def _correlation(value: Any) -> float:
-    rho = _number("rho", value)
-    if abs(rho) >= 1:
-        raise ValueError(f"rho must lie strictly between -1 and 1 for the process to be stationary, not {rho}")
-    return rho
 
 
 @dataclass(frozen=True)
@@ -130,10 +125,8 @@ class AR1(_Arma):
     rho: float
 
     def __post_init__(self) -> None:
-        vars(self).update(rho=_correlation(self.rho))
-
-    def _state_model(self) -> tuple[Array, Array]:
-        return np.array([[self.rho]]), np.ones(1)
+        rho = correlation("rho", self.rho)
+        vars(self).update(rho=rho, _coefficients=([rho], []))
 
 
 @dataclass(frozen=True)
@@ -150,11 +143,8 @@ class SeasonalAR(_Arma):
     period: int = 4
 
     def __post_init__(self) -> None:
-        rho, period = _correlation(self.rho), count("period", self.period, 1)
-        vars(self).update(rho=rho, period=period, _stride=period)
-
-    def _state_model(self) -> tuple[Array, Array]:
-        return AR1(self.rho)._state_model()
+        rho, period = correlation("rho", self.rho), count("period", self.period, 1)
+        vars(self).update(rho=rho, period=period, _coefficients=([rho], []), _stride=period)
 
 
 @dataclass(frozen=True)
@@ -170,10 +160,8 @@ class MA1(_Arma):
     theta: float
 
     def __post_init__(self) -> None:
-        vars(self).update(theta=_number("theta", self.theta))
-
-    def _state_model(self) -> tuple[Array, Array]:
-        return np.eye(2, k=1), np.array([1.0, self.theta])
+        theta = _number("theta", self.theta)
+        vars(self).update(theta=theta, _coefficients=([], [theta]))
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -196,17 +184,12 @@ class ARMA(_Arma):
     theta: Array
 
     def __init__(self, phi: ArrayLike, theta: ArrayLike) -> None:
-        for name, coefficients in (("phi", phi), ("theta", theta)):
-            vars(self)[name] = frozen(np.atleast_1d(finite_array(name, coefficients, [0, 1])))
+        phi = frozen(np.atleast_1d(finite_array("phi", phi, [0, 1])))
+        theta = frozen(np.atleast_1d(finite_array("theta", theta, [0, 1])))
+        vars(self).update(phi=phi, theta=theta, _coefficients=(phi, theta))
         radius = np.abs(np.linalg.eigvals(self._state_model()[0])).max()
         if radius >= 1 - tolerances.SHORT_SUM:
             raise ValueError(f"phi={self.phi.tolist()} is not stationary: it has a root of modulus {1 / radius:.6g}")
-
-    def _state_model(self) -> tuple[Array, Array]:
-        order = max(len(self.phi), len(self.theta) + 1)
-        F, shock = np.eye(order, k=1), np.eye(order)[0]
-        F[: len(self.phi), 0], shock[1 : len(self.theta) + 1] = self.phi, self.theta
-        return F, shock
 
     def __repr__(self) -> str:
         return f"ARMA(phi={self.phi.tolist()}, theta={self.theta.tolist()})"
