@@ -179,7 +179,7 @@ def parks_kmenta(
         results.Coefficients([design.names[j] for j in kept], estimate.params, dropped_columns(sample, columns)),
         results.Covariance(estimate.cov, df_test=estimate.df_resid),
         results.Statistics(panel.n_obs, estimate.df_resid, sample.shape, ssr, rsquared),
-        results.RowResults([FittedEquation(sample, kept, estimate.params)], given=results.Given(omega=omega)),
+        results.RowResults([FittedEquation(sample, kept, estimate.params)], given_omega=omega),
         results.Model(name, notes=sample.step_notes(panel._serial_step)),
         results.Disturbances(sigma=labelled, rho=pd.Series(rho, index=units, name="rho")),
     )

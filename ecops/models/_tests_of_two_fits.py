@@ -205,7 +205,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
             raise ValueError(f'the {name} fit, {fit.name}, has no likelihood; fit it with method="ml" or "reml"')
     assert small.loglik is not None and large.loglik is not None
     has_same_weights, has_same_regressors = _require_same_data(small, large)
-    dropped = [fit._rows.dropped_rows for fit in (small, large)]
+    dropped = [fit.dropped_rows for fit in (small, large)]
     as_many = all(isinstance(rows, pd.Index) for rows in dropped) and len(dropped[0]) == len(dropped[1])
     if as_many and not dropped[0].isin(dropped[1]).all():
         raise ValueError("the two fits drop different rows for missing values; fit both to the same rows")

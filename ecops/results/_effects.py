@@ -120,14 +120,11 @@ class FixedEffects(_FittedEffects):
                     DataWarning,
                 )
         if (unidentified := self._unidentified(frame, extra, ~np.any(is_unseen, axis=0))).any():
-            total[unidentified], causes = np.nan, []
-            if len(self.model.columns) > 1:
-                causes.append("combine levels that the sample does not connect, or that it has only nested in others")
-            if self.model.slopes:
-                causes.append("need a slope that the sample does not determine")
+            total[unidentified] = np.nan
             warn(
                 f"{unidentified.sum():,} rows have a sum of {self.model.description} effects that is not identified, "
-                f"so their prediction is NaN: they {', or they '.join(causes)}",
+                "so their prediction is NaN: they combine levels that the sample does not connect or has only nested "
+                "in others, or they need a slope that it does not determine",
                 DataWarning,
             )
         return total

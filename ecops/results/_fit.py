@@ -21,7 +21,7 @@ from ecops.reports import Report, TestResult, chi2_test, f_test, hyphenated
 from ecops.results._effects import Predictors
 from ecops.results._plots import plot_coefficients, plot_effects
 from ecops.results._records import Coefficients, Covariance, Disturbances, Instruments, Model, Statistics, records_of
-from ecops.results._rows import RowResults, undefined
+from ecops.results._rows import NO_FORECAST, RowResults, undefined
 from ecops.results._satterthwaite import BellMcCaffrey, EstimatedDof
 from ecops.results._summary import summarise
 from ecops.results._variances import variance_table
@@ -327,7 +327,7 @@ class Fit:
         In a fit to a Dask frame, the unit effects are a lazy Dask Series.
         """
         if self._rows.effects is None or not self._rows.effects.values:
-            raise undefined("effects")
+            raise undefined("effects", "it has none; within, random_effects and an Ω on design.selectors estimate them")
         return {name: values.copy() for name, values in self._rows.effects.values.items()}
 
     @property
@@ -343,7 +343,7 @@ class Fit:
             {1: 0.9718, 2: 0.9718}
         """
         if not isinstance(self._rows.effects, Predictors) or not self._rows.effects.values:
-            raise undefined("effects_se")
+            raise undefined("effects_se", "its model predicts no random effects; random_effects and mixed do")
         return {name: values.copy() for name, values in self._rows.effects.standard_errors.items()}
 
     @property
@@ -354,12 +354,15 @@ class Fit:
     @property
     def panel(self) -> Panel:
         """The panel of the rows used."""
-        return self._rows.panel
+        if (sample := self._rows.sample) is None or (panel := sample.whole("fit.panel").panel) is None:
+            raise undefined("panel", "its rows are not labelled by unit")
+        return panel
 
     @property
     def dropped_rows(self) -> pd.Index:
         """The index labels of the rows left out for missing values; in a fit to a Dask frame, a lazy Dask Index."""
-        return copy(self._rows.dropped_rows)
+        source = self._rows.system or self._rows.sample
+        return pd.Index([]) if source is None else copy(source.dropped_rows)
 
     def predict(self, new_data: Any, effects: bool = True) -> pd.Series | pd.DataFrame:
         """Xβ̂ for the rows of `new_data`, plus their estimated effects unless `effects` is false.
@@ -403,7 +406,7 @@ class Fit:
         _check_level(level)
         choice("kind", kind, ["observation", "mean"])
         if self._model.kind == "fixed" or self._model.estimator.startswith("Between"):
-            raise undefined("forecast")
+            raise undefined("forecast", NO_FORECAST)
         cov, _, df, scale, *_ = self._covariance
         if scale and self._rows.variance:  # a method of moments has two estimates of σ², and Ω̂ holds only one
             cov = cov * (self._rows.variance / scale)

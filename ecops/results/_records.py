@@ -14,7 +14,7 @@ from ecops.data import Design, Sample, term_label, term_positions
 from ecops.estimators import Estimate, Maximum
 from ecops.reports import TestResult
 from ecops.results._forecast import OwnEffects
-from ecops.results._rows import FittedEquation, Given, RowResults
+from ecops.results._rows import FittedEquation, RowResults
 from ecops.results._satterthwaite import EstimatedDof, check_dof, likelihood_dof
 from ecops.results._variances import BuiltInVariances
 
@@ -144,11 +144,10 @@ def records_of(
     cov = _covariance(estimate.cov if cov is None else cov, coefficients.terms)
     # Least squares has t tests, and a likelihood has normal ones.
     df_test = estimate.df_resid if df_resid is None and estimate.loglik is None and estimate.df_resid > 0 else df_resid
-    omega = estimate.omega if len(estimate.resid) == statistics.nobs else None
-    rows.given = rows.given._replace(omega=omega)
+    rows.given_omega = estimate.omega if len(estimate.resid) == statistics.nobs else None
     rows.links_rows, rows.is_transformed = estimate._has_effects, estimate._is_transformed
-    if rows.sample is not None and omega is not None:
-        rows.effects = OwnEffects(rows.sample, omega, estimate.resid, estimate._vanished)
+    if rows.sample is not None and rows.given_omega is not None:
+        rows.effects = OwnEffects(rows.sample, rows.given_omega, estimate.resid, estimate._vanished)
     model, disturbances = Model(name, is_reml=maximum is not None and maximum.is_reml), None
     if maximum is not None:
         statistics = statistics._replace(n_covariance_params=maximum.n_parameters, converged=estimate.converged)
@@ -172,7 +171,7 @@ def _on_rows(params: Any, design: Design | None, resid: Any) -> tuple[Coefficien
     resid = None if resid is None else finite_array("resid", resid, (1,))
     if design is None:
         statistics = Statistics() if resid is None else Statistics(len(resid), ssr=resid @ resid)
-        return coefficients, statistics, RowResults(given=Given(resid, labels=labels))
+        return coefficients, statistics, RowResults(given={} if resid is None else {"resid": pd.Series(resid, labels)})
     if (y := design.y).ndim != 1:
         raise ValueError(
             f"the design has several responses, {design._response}; leave it out, and pass params as a Series "
@@ -185,7 +184,8 @@ def _on_rows(params: Any, design: Design | None, resid: Any) -> tuple[Coefficien
         raise ValueError(f"resid has {len(resid)} values, but the design has {len(y)} rows")
     if labels is not None and not labels.equals(design.index):
         raise ValueError("the index of resid is not design.index; pass an array in the order of the design's rows")
-    given = Given(resid, y - resid, design.index)  # the caller may change the design's arrays later
+    # They are stored, as the caller may change the design's arrays later.
+    given = {"resid": pd.Series(resid, design.index, copy=False), "fitted": pd.Series(y - resid, design.index)}
     ssr, shape = resid @ resid, None if design.panel is None else {"units": design.panel.n_units}
     rsquared = 1 - ssr / (len(y) * y.var()) if np.ptp(y) > 0 else None
     return coefficients, Statistics(len(y), None, shape, ssr, rsquared), RowResults([equation], given=given)

@@ -4,7 +4,7 @@ They are worked out only when they are asked for.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,26 +17,16 @@ from ecops.covariance import Process, system_covariance
 from ecops.data import Alignment, Design, Sample, aligned, frames, naming
 from ecops.estimators import best_linear
 from ecops.operators import Diagonal, Identity, Operator, Selector
-from ecops.panel import Panel
 from ecops.results._effects import FixedEffects, PredictedEffects, Predictors
 from ecops.results._forecast import OwnEffects, given_errors, serial_regression
 
-_NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
-_WHY_UNDEFINED = {
-    "resid": "it was made from estimates alone; give Fit.from_estimates a design or resid",
-    "fitted": _NO_DESIGN,
-    "predict": _NO_DESIGN,
-    "effects": "its model estimates none; within and random_effects do, as does an Ω with terms on design.selectors",
-    "forecast": "its model removes effects, or has several equations; use random_effects, or pooled with dummies",
-    "effects_se": "its model predicts no random effects; random_effects and mixed do",
-    "omega": "its model does not estimate the covariance of the errors; random_effects does",
-    "panel": "its rows are not labelled by unit",
-}
+_NO_DESIGN = "it was made from estimates alone; give Fit.from_estimates a design"
+NO_FORECAST = "its model removes effects, or has several equations; use random_effects, or pooled with dummies"
 
 
-def undefined(result: str) -> ValueError:
+def undefined(result: str, why: str) -> ValueError:
     # An AttributeError would read as a misspelt name.
-    return ValueError(f"this fit has no `{result}`: {_WHY_UNDEFINED[result]}")
+    return ValueError(f"this fit has no `{result}`: {why}")
 
 
 class FittedEquation(NamedTuple):
@@ -79,19 +69,6 @@ class System(NamedTuple):
     time: Hashable = None
 
 
-class Given(NamedTuple):
-    """Results that an estimator has worked out itself.
-
-    Attributes:
-        labels: The index of `resid` and `fitted`.
-    """
-
-    resid: Array | None = None
-    fitted: Array | None = None
-    labels: pd.Index | None = None
-    omega: Operator | None = None
-
-
 class Specification(NamedTuple):
     """The model y = Xβ + `fixed` effects + `random` effects + disturbances, whose precisions are `weights`.
 
@@ -119,7 +96,8 @@ class RowResults:
         variance: The idiosyncratic variance. With `weights` and `effects` it gives Ω.
         weights: The column that holds the rows' precisions.
         effects: The effects that were estimated beside β.
-        given: Results that need not be worked out.
+        given: `resid` and `fitted` by name, where an estimator has worked them out itself.
+        given_omega: Ω, likewise.
         links_rows: Whether a user's Ω or weight does, as effects do.
         is_transformed: Whether the model is that of A·y.
     """
@@ -129,7 +107,8 @@ class RowResults:
     weights: Hashable = None
     effects: FixedEffects | Predictors | None = None
     system: System | None = None
-    given: Given = Given()  # noqa: RUF009 (it is immutable)
+    given: Mapping[str, pd.Series] = field(default_factory=dict)
+    given_omega: Operator | None = None
     links_rows: bool = False
     is_transformed: bool = False
 
@@ -137,7 +116,7 @@ class RowResults:
         # A user's Ω may hold a lambda. The cached one is made again on demand.
         state = {name: value for name, value in vars(self).items() if name != "omega"}
         effects = if_picklable(self.effects) if isinstance(self.effects, OwnEffects) else self.effects
-        return state | {"given": self.given._replace(omega=if_picklable(self.given.omega)), "effects": effects}
+        return state | {"given_omega": if_picklable(self.given_omega), "effects": effects}
 
     @property
     def sample(self) -> Sample | None:
@@ -146,13 +125,13 @@ class RowResults:
 
     def by_row(self, name: str) -> pd.Series | pd.DataFrame:
         """A copy of `"resid"` or of `"fitted"`."""
-        if (values := getattr(self.given, name)) is not None:
-            return pd.Series(values, self.given.labels, name=name, copy=False).copy()
+        if name in self.given:
+            return self.given[name].rename(name).copy()
         if self.system is not None:
             columns = [self._on(name, equation, equation.sample.whole(name)) for equation in self.equations]
             return _side_by_side(self.system.names, columns, self.system.alignment).copy()
         if self.sample is None:
-            raise undefined(name)
+            raise undefined(name, _NO_DESIGN)
         return self.sample.by_row(partial(self._on, name, self.equations[0]), name)
 
     def _on(self, name: str, equation: FittedEquation, part: Design) -> Array:
@@ -166,10 +145,10 @@ class RowResults:
         """In a system it runs down each equation in turn."""
         if self.system is not None:
             return system_covariance(self.system.sigma, self.system.alignment.rows >= 0)
-        if self.given.omega is not None:
-            return self.given.omega
+        if self.given_omega is not None:
+            return self.given_omega
         if self.variance is None:
-            raise undefined("omega")
+            raise undefined("omega", "its model does not estimate the covariance of the errors; random_effects does")
         design = self.equations[0].sample.whole("fit.omega")
         if isinstance(self.effects, PredictedEffects):
             return self.effects.omega(design, self.variance)
@@ -177,27 +156,11 @@ class RowResults:
             return self.variance * Identity(len(design.index))
         return Diagonal(self.variance / design._numbers[self.weights])
 
-    @property
-    def panel(self) -> Panel:
-        if self.sample is None or (panel := self.sample.whole("fit.panel").panel) is None:
-            raise undefined("panel")
-        return panel
-
-    @property
-    def dropped_rows(self) -> pd.Index:
-        source = self.system or self.sample
-        return pd.Index([]) if source is None else source.dropped_rows
-
-    @property
-    def n_dropped(self) -> int:
-        """The length of `dropped_rows`, found without reading a Dask frame."""
-        return len(self.dropped_rows) if self.sample is None else self.sample.n_dropped
-
     def predict(self, new_data: Any, effects: bool) -> pd.Series | pd.DataFrame:
         if self.system is not None:
             return self._predict_system(self.system, new_data)
         if self.sample is None:
-            raise undefined("predict")
+            raise undefined("predict", _NO_DESIGN)
         if effects:
             self._require_known_effects("predict", "pass effects=False for Xβ̂ alone")
         # Without the effects, the new data need not hold the variables of their slopes.
@@ -230,7 +193,7 @@ class RowResults:
     def forecast(self, new_data: Any, cov: Array, process: Process | None, is_mean: bool) -> pd.DataFrame:
         """The `estimate` and the `std_error` of each new row, where `cov` is that of β̂."""
         if (sample := self.sample) is None or isinstance(self.effects, FixedEffects):
-            raise undefined("forecast" if self.equations else "predict")
+            raise undefined("forecast", NO_FORECAST if self.equations else _NO_DESIGN)
         self._require_known_effects("forecast", "give its covariances to the `forecast` of the estimate")
         X, extra, index, frame = sample.regressors(new_data, ["variance"] * is_mean)
         kept, params = self.equations[0].kept, self.equations[0].params

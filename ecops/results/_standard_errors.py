@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecops._checks import choice, count
-from ecops._numerics import Array, tolerances
+from ecops._numerics import Array, Partition, tolerances
 from ecops.data import Design, Effects, Sample
 from ecops.estimators import SANDWICHES, BiasReduced, Regression, default_lags, meat, warn_if_indefinite
 from ecops.results._records import Covariance
@@ -205,10 +205,7 @@ class StandardErrors:
 def _n_singletons(sample: Sample, fixed: Effects) -> int:
     """The rows that are alone in a level, also once other such rows are set aside, as fixest finds them."""
     partitions = [U._partition for U in fixed.unweighted(sample.whole("singletons"))]
-    if all(partition.counts.min() > 1 for partition in partitions):
-        return 0
-    codes, n_before = [partition.codes for partition in partitions], 0
-    while n_before != (n_before := len(codes[0])):
-        is_shared = np.logical_and.reduce([np.bincount(levels)[levels] > 1 for levels in codes])
-        codes = [levels[is_shared] for levels in codes]
-    return sample.n_obs - len(codes[0])
+    while any((levels.counts == 1).any() for levels in partitions):
+        is_shared = np.logical_and.reduce([levels.counts[levels.codes] > 1 for levels in partitions])
+        partitions = [Partition(levels.codes[is_shared], levels.n_levels) for levels in partitions]
+    return sample.n_obs - len(partitions[0].codes)

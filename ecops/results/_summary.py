@@ -127,7 +127,7 @@ def _coefficient_table(fit: Fit, level: float, interval: list[str]) -> Table:
 
 
 def _summary_notes(fit: Fit) -> list[str]:
-    df_test, rho = fit._covariance.df_test, fit._disturbances.rho
+    df_test, rho, sample = fit._covariance.df_test, fit._disturbances.rho, fit._rows.sample
     df = df_test.name if isinstance(df_test, EstimatedDof) else df_test and count(df_test)
     tests = "normal tests" if df is None else f"t tests with {df} df"
     notes = [f"Standard errors: {fit._covariance.cov_name}; {tests}."]
@@ -138,7 +138,7 @@ def _summary_notes(fit: Fit) -> list[str]:
     if rho is not None:
         low, high = number(rho.min()), number(rho.max())
         notes.append(f"AR(1) coefficient: {low}." if low == high else f"AR(1) coefficients: from {low} to {high}.")
-    if n_dropped := fit._rows.n_dropped:
+    if n_dropped := len(fit.dropped_rows) if sample is None else sample.n_dropped:  # a Dask frame is not read
         notes.append(f"Rows dropped for missing values, lags or weights: {count(n_dropped)}.")
     listed = {
         "Columns dropped as collinear or absorbed": fit.dropped_columns,

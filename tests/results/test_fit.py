@@ -11,7 +11,7 @@ from scipy import stats
 
 from ecops import InferenceWarning
 from ecops.reports import chi2_test, f_test, normal_test
-from ecops.results import Coefficients, Covariance, Disturbances, Fit, Given, RowResults, Statistics, restrictions
+from ecops.results import Coefficients, Covariance, Disturbances, Fit, RowResults, Statistics, restrictions
 
 BETA = np.array([1.0, -0.4, 0.25])
 COV = np.array([[0.25, 0.02, -0.01], [0.02, 0.04, 0.005], [-0.01, 0.005, 0.01]])
@@ -30,7 +30,7 @@ def make_fit(name="Model", rows=None, model=None, **fields):
 
 
 def rows_with_effects(**effects):
-    given = Given(resid=np.array([1.0, 2.0]), fitted=np.array([3.0, 4.0]))
+    given = {"resid": pd.Series([1.0, 2.0]), "fitted": pd.Series([3.0, 4.0])}
     return RowResults(effects=SimpleNamespace(values=effects), given=given)
 
 

@@ -1,5 +1,6 @@
 import re
 import sys
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -41,8 +42,8 @@ def test_summary_has_a_row_of_inference_for_each_term():
 
 def test_summary_reports_the_sample_and_what_went_wrong_without_reading_rows():
     class Rows(RowResults):
-        n_dropped = 1200
-        by_row = omega = panel = dropped_rows = property(lambda self: pytest.fail("read the rows"))
+        sample = SimpleNamespace(n_dropped=1200, response="y", release=lambda: None)
+        by_row = omega = property(lambda self: pytest.fail("read the rows"))
 
     class Effects:
         values = standard_errors = Rows.by_row
