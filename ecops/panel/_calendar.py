@@ -5,7 +5,7 @@ Whole numbers that spell dates, such as 200112 and 200201, are refused, since th
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from numbers import Real
 from typing import Any, NamedTuple
@@ -21,7 +21,6 @@ from ecops.panel._levels import column_name, for_lookup, label_text
 StepLength = float | str | timedelta | None
 
 _ISO_DATE = r"\d{4}(-\d\d|[-/.]\d\d?[-/.]\d\d?([T ].+)?)"
-_DAY_OR_MONTH_FIRST = r"\d\d?[-/. ]\d\d?[-/. ]\d{2,4}([T ].+)?"
 _UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _PARTS_OF_A_YEAR = {r"^(\d{4})[- ]?[Qq]([1-4])$": 4, r"^(\d{4})[- ]?[Mm](0?[1-9]|1[0-2])$": 12}
 _DAY, _SHORTEST_MONTH = pd.Timedelta(days=1), 28
@@ -53,17 +52,14 @@ class TimeStep(NamedTuple):
             return cls(given, pd.Timedelta(given))
         if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < np.inf:
             return cls(given, float(given))
-        try:
+        with suppress(TypeError, ValueError):
             # pandas names a month "M" as a period, and "ME" or "MS" as the frequency of dates.
             frequency = pd.PeriodDtype(re.sub(r"(?<=[MQY])(E|S$)", "", getattr(given, "freqstr", given))).freq
-        except (TypeError, ValueError):
-            frequency = None
-        if frequency is None or frequency.n < 1:
-            raise ValueError(
-                f'time_step must be a positive number, or a frequency such as "M", "Q", "Y" or "W", or a Timedelta, '
-                f"not {given!r}"
-            )
-        return cls(given, frequency.n, frequency.base)
+            if frequency.n > 0:
+                return cls(given, frequency.n, frequency.base)
+        raise ValueError(
+            f'time_step must be a positive number, or a frequency such as "M" or "W", or a Timedelta, not {given!r}'
+        )
 
 
 def in_time_order(labels: Labels, step: TimeStep | None = None) -> Labels:
@@ -191,10 +187,8 @@ def _read_text(text: pd.Index) -> tuple[pd.Index, pd.DatetimeIndex | None]:
             year, part = text.str.extract(pattern).astype(int).to_numpy().T
             return pd.Index(year * per_year + part), None
     odd = text[unread & ~text.str.fullmatch(_ISO_DATE)].append(text[unread])[0]
-    advice = ""
-    if re.fullmatch(_DAY_OR_MONTH_FIRST, odd):
-        advice = " (convert them by pandas.to_datetime, with dayfirst=True if the day comes before the month)"
-    raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates written as year-month-day{advice}")
+    advice = "to convert other dates, pandas.to_datetime needs dayfirst=True if the day comes before the month"
+    raise NoDistance(f"its labels, such as {odd!r}, are not all numbers or all dates as year-month-day ({advice})")
 
 
 def _whole_steps(periods: pd.Index, numbers: NDArray[Any], length: float, slack: float) -> Integers:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecops._numerics import Codes, Integers, Mask, Partition, frozen, in_threads
+from ecops._numerics import Codes, Integers, Mask, Partition, frozen
 from ecops._warnings import DataWarning, warn
 from ecops.panel._levels import column_name, doubts, for_lookup, is_blank, row_name
 
@@ -132,9 +132,8 @@ def _by_counting(column: Any) -> Labels | None:
     if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "i" or len(column) == 0:
         return None
     values = column.to_numpy()
-    ends = np.ravel(in_threads(lambda rows: (values[rows].min(), values[rows].max()), len(values), len(values)))
-    low, span = int(ends.min()), int(ends.max()) - int(ends.min()) + 1
-    if span > min(4 * len(values) + 1024, 2**31 - 1):
+    low = int(values.min())
+    if (span := int(values.max()) - low + 1) > min(4 * len(values) + 1024, 2**31 - 1):
         return None
     offsets = np.subtract(values, low, out=np.empty(len(values), np.int32), dtype=np.int64, casting="unsafe")
     used = _used(values if low == 0 else offsets, span)

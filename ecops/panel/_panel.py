@@ -88,9 +88,7 @@ class Panel:
         n_units, n_periods = count("n_units", n_units, 1), count("n_periods", n_periods, 1)
         units = Labels(np.repeat(np.arange(n_units, dtype=np.int32), n_periods), pd.RangeIndex(n_units))
         periods = Labels(np.tile(np.arange(n_periods, dtype=np.int32), n_units), pd.RangeIndex(n_periods))
-        panel = cls._of(units, periods)
-        panel._repeats = False
-        return panel
+        return cls._of(units, periods)
 
     @classmethod
     def _of(cls, unit: Labels, time: Labels | None, step: TimeStep | None = None) -> Self:
@@ -330,11 +328,6 @@ class Panel:
         cells += self.time_codes
         return cells
 
-    @property
-    def _fits_table(self) -> bool:
-        """Whether a table of all N·T cells is cheaper than sorting."""
-        return self.n_units * self.n_periods <= thresholds.CELLS_PER_ROW * self.n_obs
-
     @cached_property
     def _repeats(self) -> bool:
         """Whether some unit has several rows in one period."""
@@ -343,10 +336,6 @@ class Panel:
         cells = self._cell_numbers()
         if (cells[1:] > cells[:-1]).all():
             return False
-        if self._fits_table:
-            seen = np.zeros(self.n_units * self.n_periods, dtype=bool)
-            seen[cells] = True
-            return bool(np.count_nonzero(seen) < self.n_obs)
         cells.sort()
         return bool((cells[1:] == cells[:-1]).any())
 
@@ -375,7 +364,7 @@ class Panel:
         earlier = pd.Index(distances).get_indexer(distances - int(k))
         cells = self._cell_numbers()
         wanted = cells + np.where(earlier < 0, 0, earlier - np.arange(len(earlier))).take(self.time_codes)
-        if self._fits_table:
+        if self.n_units * self.n_periods <= thresholds.CELLS_PER_ROW * self.n_obs:  # a table is faster than hashing
             table = np.full(self.n_units * self.n_periods, -1, dtype=np.intp)
             table[cells] = np.arange(self.n_obs)
             rows = table.take(wanted)
