@@ -35,7 +35,7 @@ class Column:
     def __init__(self, values: Any, missing: Mask | None = None) -> None:
         self.values = values
         self.numbers = as_numbers(values)
-        self.finite = self.numbers is not None and all_finite(self.numbers)
+        self.finite = self.numbers is not None and bool(np.isfinite(self.numbers).all())
         if missing is None and not self.finite and not isinstance(values, pd.DataFrame):
             absent = np.asarray(pd.isna(values if self.numbers is None else self.numbers))
             missing = np.asarray(absent.any(axis=tuple(range(1, absent.ndim))))
@@ -92,19 +92,11 @@ def as_numbers(values: Any) -> Array | None:
     """A column of real numbers or booleans as float64, not copied if it already is. None for anything else."""
     if getattr(values, "ndim", None) != 1 or isinstance(values.dtype, pd.CategoricalDtype):
         return None
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
-        return np.asarray(values.values if isinstance(values, pd.Series) else values, dtype=np.float64)
     if values.dtype.kind in "iufb" or pd.api.types.infer_dtype(values, skipna=True) in _OBJECT_NUMBERS:
         series = pd.Series(values, copy=False)
         series = series.astype(object) if values.dtype.kind not in "iufb" else series
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     return None
-
-
-def all_finite(numbers: Array) -> bool:
-    """A sum is finite only if its terms are, and needs no memory. Only a sum that overflows needs a second look."""
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(np.einsum("i->", numbers)) or np.isfinite(numbers).all())
 
 
 def text_counts(values: Any) -> pd.Series | None:
@@ -142,7 +134,7 @@ def not_numbers(name: str, values: Any, role: str) -> ValueError:
 
 def refuse_infinite(name: str, numbers: Array, index: pd.Index) -> None:
     """Refuse ±inf and NaN in a finished column, from which the rows with missing values have already gone."""
-    if all_finite(numbers):
+    if np.isfinite(numbers).all():
         return
     bad = np.flatnonzero(~np.isfinite(numbers))
     others = f" (and is not finite in {len(bad) - 1:,} more)" if len(bad) > 1 else ""
@@ -184,9 +176,9 @@ class Categories(NamedTuple):
     """
 
     labels: Labels
-    options: dict[str, Any] | None = None
-    declared: pd.Index | None = None
-    counts: pd.Series | None = None
+    options: dict[str, Any] | None
+    declared: pd.Index
+    counts: pd.Series | None
 
     def reference(self) -> Any:
         """The baseline, if the call of `C` names one."""
@@ -216,7 +208,7 @@ def classify(text: str, value: Any, whole: Any, index: pd.Index, levels: pd.Inde
     goes_by_type = options is None and levels is None
     if goes_by_type and (numbers := as_numbers(plain)) is not None:
         return Numbers(numbers)
-    whole, declared, counts = plain if whole is None else whole, None, None
+    whole, declared, counts = plain if whole is None else whole, pd.Index([]), None
     if is_response:
         raise not_numbers(text, whole, "the response")
     if isinstance(plain.dtype, pd.CategoricalDtype):

@@ -14,7 +14,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -93,7 +93,7 @@ class DaskSample(Sample):
         self._for_parts = replace(recipe, periods=survey.label_levels(recipe.time).get(recipe.time))
         shared = survey.share_units()
         if shared := self._parts.share_units(recipe.unit) if shared is None else shared:
-            self._parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
+            self._parts.bring_together(recipe.unit, survey.categories)
         if shared or has_lags:
             survey = self._parts.total(lambda part: Survey(self._rows(part)))
             survey.losses.require_rows(recipe.time)
@@ -116,8 +116,8 @@ class DaskSample(Sample):
     def among(self, by_level: Any, frame: pd.DataFrame) -> Any:
         if isinstance(by_level, pd.Series):
             return by_level
-        wanted = partial(_among, self.recipe.labels_in(frame, self.recipe.unit).levels)
-        return by_level.map_partitions(wanted, meta=make_meta(by_level), enforce_metadata=False).compute()
+        wanted = self.recipe.labels_in(frame, self.recipe.unit).levels
+        return by_level.map_partitions(lambda part: part[part.index.isin(wanted)], meta=make_meta(by_level)).compute()
 
     def whole(self, what: str) -> Design:
         raise ValueError(
@@ -133,11 +133,7 @@ class DaskSample(Sample):
 
     @property
     def dropped_rows(self) -> Any:
-        def on_dropped_rows(part: pd.DataFrame) -> tuple[Mask, Array]:
-            rows = self._rows(part)
-            return ~_complete(rows), np.zeros(rows.losses.n_dropped)
-
-        return self._parts.by_row(on_dropped_rows, "dropped").index
+        return self._parts.by_row(lambda part: (~_complete(self._rows(part)), 0.0), "dropped").index
 
     def _apply(self, function: Callable[[Design], T], part: pd.DataFrame, otherwise: T | None = None) -> T | None:
         """`function` of the partition's design, if it has a complete row."""
@@ -167,31 +163,16 @@ def _outline(part: Design) -> tuple[Any, ...]:
     return part.names, part._response[0], part._intercept, part._recipe, no_units, part._rounding
 
 
-def _among(wanted: pd.Index, by_unit: pd.Series) -> pd.Series:
-    return by_unit[for_lookup(wanted).get_indexer(by_unit.index) >= 0]
-
-
-@dataclass(frozen=True, eq=False)
-class Levels:
-    """The labels that occur, and the order that a categorical type gives them, if it has one."""
+class Levels(NamedTuple):
+    """The labels that occur, and the categories that give them an order. There may be none of those."""
 
     used: pd.Index
-    declared: pd.Index | None = None
-    is_sorted: bool = True
-
-    @classmethod
-    def of(cls, used: pd.Index, declared: pd.Index | None) -> Levels:
-        return cls(used, declared, declared is None or declared.is_monotonic_increasing)
-
-    def __add__(self, other: Levels) -> Levels:
-        declared = None if self.declared is None or other.declared is None else _union(self.declared, other.declared)
-        return Levels(_union(self.used, other.used), declared, self.is_sorted and other.is_sorted)
+    declared: pd.Index
 
     def agreed(self) -> pd.Index:
-        """If each partition has sorted its own categories, all are sorted, whatever the partitioning."""
-        if self.declared is None or self.is_sorted:
-            return factorize(self.used, self.used.name).levels
-        return self.used.take(np.argsort(for_lookup(self.declared).get_indexer(self.used), kind="stable"))
+        """The labels in the declared order, or else sorted."""
+        levels = factorize(self.used, self.used.name).levels
+        return levels.take(np.argsort(for_lookup(self.declared).get_indexer(levels), kind="stable"))
 
 
 class Survey:
@@ -225,9 +206,9 @@ class Survey:
         types = {name: frames.column(part, name).dtype for name in [*part.columns, *labels] if name != recipe.unit}
         declared = {name: dtype.categories for name, dtype in types.items() if isinstance(dtype, pd.CategoricalDtype)}
         orders = {name: categories for name, categories in declared.items() if types[name].ordered}
-        self.categories = {name: Levels.of(found, found) for name, found in declared.items() if name in part}
-        self.labels = {name: Levels.of(found.levels, orders.get(name)) for name, found in labels.items()}
-        self.factors = {text: Levels.of(factor.labels.levels, factor.declared) for text, factor in dummies.items()}
+        self.categories = {name: found for name, found in declared.items() if name in part}
+        self.labels = {name: Levels(found.levels, orders.get(name, pd.Index([]))) for name, found in labels.items()}
+        self.factors = {text: Levels(factor.labels.levels, factor.declared) for text, factor in dummies.items()}
         self.numeric = dict.fromkeys(rows.factors.keys() - dummies.keys(), 1)
         self.texts = {text: factor.counts for text, factor in dummies.items() if factor.counts is not None}
         for text, counts in self.texts.items():
@@ -243,14 +224,11 @@ class Survey:
 
     def share_units(self) -> bool | None:
         """Whether a unit lies in several partitions; None if the ranges of their units do not tell."""
-        spans = [span for span in self.spans if span is not None]
-        if len(self.spans) < 2:
+        if None in self.spans or len({type(low) for low, _ in self.spans}) > 1:
+            return None if len(self.spans) > 1 else False
+        if all(high < low for (_, high), (low, _) in pairwise(sorted(self.spans))):
             return False
-        if len(spans) < len(self.spans) or len({type(low) for low, _ in spans}) > 1:
-            return None
-        if all(high < low for (_, high), (low, _) in pairwise(sorted(spans))):
-            return False
-        ends = [end for span in spans for end in set(span)]
+        ends = [end for span in self.spans for end in set(span)]
         return True if len(set(ends)) < len(ends) else None
 
     def label_levels(self, time: Hashable) -> dict[Hashable, pd.Index]:
@@ -271,7 +249,7 @@ class Survey:
         return {text: found.agreed() for text, found in self.factors.items()}
 
 
-def _span(units: pd.Index) -> tuple[Any, Any] | None:
+def _span(units: pd.Index) -> Any:
     """The first and last unit, as numbers or as text that ignores case and outer spaces. None for other types."""
     if units.dtype.kind in "iuf":
         return (float(units.min()), float(units.max()))
@@ -282,20 +260,22 @@ def _span(units: pd.Index) -> tuple[Any, Any] | None:
 
 
 def _union(first: pd.Index, second: pd.Index) -> pd.Index:
-    if first.equals(second) or len(second) == 0:
-        return first
-    return second if len(first) == 0 else first.append(second).unique()
+    """If each partition has sorted its own categories, all are sorted, whatever the partitioning."""
+    if first.equals(second) or len(first) == 0 or len(second) == 0:
+        return first if len(first) else second
+    both = first.append(second).unique()
+    return factorize(both, None).levels if first.is_monotonic_increasing and second.is_monotonic_increasing else both
 
 
 def _added(first: Any, second: Any) -> Any:
-    """The sum of two findings of a survey. Dictionaries, and counts in a Series, add key by key."""
-    if isinstance(first, Losses):
-        return Losses(**_added(vars(first), vars(second)))
+    """The sum of two findings of a survey. Records, dictionaries, and counts in a Series add key by key."""
+    if isinstance(first, Losses | Levels):
+        return type(first)(*map(_added, first, second))
     if isinstance(first, dict):
         return first | {key: _added(first[key], value) if key in first else value for key, value in second.items()}
     if isinstance(first, pd.Series):
         return pd.concat([first, second]).groupby(level=0, sort=False).sum()
-    return first + second
+    return _union(first, second) if isinstance(first, pd.Index) else first + second
 
 
 def _constants_of(factors: list[Expression], empty: pd.DataFrame) -> dict[str, Any]:
@@ -316,10 +296,13 @@ def _constants_of(factors: list[Expression], empty: pd.DataFrame) -> dict[str, A
         if (columns := expression.operands.keys() - values.keys()) and is_k:
             raise ValueError(f"in {term}, k must be a whole number of periods, not a column")
         if not columns and not is_k:
-            if isinstance(expression.alone, str) and np.ndim(constants[expression.alone]) == 0:
-                raise frames.unknown_column(empty, expression.alone)
             raise ValueError(f"the term {term} reads no column of the Dask frame; make it a column of the data")
-        _RowWise(term, columns, values).require(expression.tree)
+        if not _RowWise(term, columns, values).holds(expression.tree):
+            raise ValueError(
+                f"the term {term} may read other rows than its own, or combine a column with an array, so it cannot be "
+                "evaluated on a Dask frame, one partition at a time. Compute it with Dask and make it a column. "
+                "Arithmetic, comparisons, NumPy's element-wise functions, C(), lag() and diff() work in the formula"
+            )
 
     for factor in factors:
         read(factor, factor.text)
@@ -337,15 +320,12 @@ class _RowWise:
     columns: set[str]
     values: dict[str, Any]
 
-    def require(self, node: ast.expr) -> None:
+    def holds(self, node: ast.expr) -> bool:
+        """Whether this part is a single value, a column, or a listed operation on such parts."""
         if self._is_constant(node):
-            if not pd.api.types.is_scalar(self._value(node)):
-                raise self._refusal("combines a column with something that is not a single value")
-        elif not isinstance(node, ast.Name):
-            if not (inputs := self._call_inputs(node) if isinstance(node, ast.Call) else _inputs(node)):
-                raise self._refusal("may depend on other rows than its own")
-            for part in inputs:
-                self.require(part)
+            return bool(pd.api.types.is_scalar(self._value(node)))
+        inputs = self._call_inputs(node) if isinstance(node, ast.Call) else _inputs(node)
+        return all(map(self.holds, inputs)) if inputs else isinstance(node, ast.Name)
 
     def _call_inputs(self, call: ast.Call) -> list[ast.expr]:
         """As `_inputs`. Constant lists, mappings and contrasts are left out where the function takes them."""
@@ -377,13 +357,6 @@ class _RowWise:
             return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
         except Exception as error:
             raise ValueError(f"cannot evaluate {self.term}: {type(error).__name__}: {error}") from error
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"the term {self.term} {reason}, so it cannot be evaluated on a Dask frame, one partition at a time. "
-            "Compute it with Dask and make it a column. Arithmetic, comparisons, NumPy's element-wise functions, "
-            "C(), lag() and diff() work in the formula"
-        )
 
 
 def _inputs(node: ast.expr) -> list[ast.expr]:

@@ -102,10 +102,8 @@ class Design:
         return replace(self, panel=panel, index=self.index[rows], extra=extra, _H=H, _labels=labels, _numbers=numbers)
 
     def __repr__(self) -> str:
-        rows = f"{len(self.index):,} rows" if self.panel is None else repr(self.panel)
-        return (
-            f"Design({self._recipe.formula!r}, {len(self.names)} columns, {rows}, {len(self.dropped_rows):,} dropped)"
-        )
+        formula, rows = self._recipe.formula, self.panel or f"{len(self.index):,} rows"
+        return f"Design({formula!r}, {len(self.names)} columns, {rows}, {len(self.dropped_rows):,} dropped)"
 
 
 def design(

@@ -31,9 +31,6 @@ class Request:
         self.names = effect_names(effects, z_unit, z_time)
         self.terms = {name: _terms(name, Z) for name, Z in (("z_unit", z_unit), ("z_time", z_time)) if Z is not None}
         self.groups = checked_groups(groups)
-        for position, column in enumerate(self.groups):
-            if column in _RESERVED or column in self.groups[:position]:
-                raise ValueError(f"groups names {column!r}, which is already the name of a component; rename it")
 
     def reading(
         self, labels: Sequence[Hashable] = (), needs: Set[str] = frozenset(), weights: Hashable = None
@@ -92,9 +89,6 @@ _LEVEL = Slopes(["Intercept"], [], np.eye(1), [Correlated([0], np.eye(1), np.eye
 
 
 def columns_of(extra: Mapping[str, Array], sources: list[tuple[str, int]]) -> Array:
-    first = sources[0][0]
-    if sources == [(first, j) for j in range(extra[first].shape[1])]:
-        return extra[first]
     return np.array([extra[name][:, j] for name, j in sources]).T
 
 
@@ -143,8 +137,8 @@ class Effects(Memo):
     def __init__(self, sample: Sample, request: Request, weights: Hashable = None) -> None:
         self.columns: dict[Any, Hashable] = {name: sample.recipe.label_name(name) for name in request.names}
         for column in request.groups:
-            if column in self.columns.values():
-                raise ValueError(f"groups names {column!r}, whose effect is in the model already")
+            if column in (*self.columns.values(), *_RESERVED):
+                raise ValueError(f"groups names {column!r}, which is in the model already, or is a component's name")
             self.columns[column] = column
         self.slopes: dict[Any, Slopes] = {}
         for name, argument in Z_OF_EFFECT.items():

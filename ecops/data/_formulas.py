@@ -120,7 +120,6 @@ class _Compiler(ast.NodeTransformer):
         self.keys: dict[Operand, str] = {}
         self.roles: dict[ast.AST, str] = {}
         self.local_names: set[str] = set()
-        self.n_calls = 0
 
     def expression(self, tree: ast.expr, text: str) -> Expression:
         for node in ast.walk(tree):
@@ -144,8 +143,8 @@ class _Compiler(ast.NodeTransformer):
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._key(node, str(node.args[0].value))
         self.generic_visit(node)
-        self.n_calls += 1
-        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, ast.Constant(self.n_calls)], [])
+        place = ast.Constant(f"{node.end_lineno}:{node.end_col_offset}")  # which tells the calls of a term apart
+        node.func = ast.Call(ast.Name(WITH_STATE, ast.Load()), [node.func, place], [])
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:

@@ -91,9 +91,7 @@ def aligned(labels: Mapping[Hashable, pd.Index], time: Hashable) -> Alignment:
         with naming(name):
             _require_one_row_each(index, codes[where], time)
         by_period[codes[where]] = np.arange(len(index))
-    examples = np.empty(len(periods), dtype=np.intp)
-    examples[codes] = np.arange(len(codes))
-    return Alignment(together[examples], rows)
+    return Alignment(together[np.unique(codes, return_index=True)[1]], rows)
 
 
 def _require_equations(equations: Any, data: Any) -> None:
@@ -119,10 +117,8 @@ def _periods(design: Design, time: Hashable) -> pd.Index:
 
 
 def _require_one_row_each(labels: pd.Index, codes: Integers, time: Hashable) -> None:
-    if time is None:
-        source, way_out = "the index", "give each row a label of its own, or pass time= the column of the periods"
-    else:
-        source, way_out = repr(time), "an equation has one row for each period"
+    source = "the index" if time is None else repr(time)
+    way_out = "each row needs a period of its own, in the column that time= names, or else in the index"
     if (codes < 0).any():
         raise ValueError(f"{source} has no label at position {codes.argmin()}, so that row has no period; {way_out}")
     if (repeated := np.bincount(codes)[codes] > 1).any():

@@ -11,7 +11,7 @@ import copy
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -198,11 +198,9 @@ class Rows:
     ) -> None:
         self.recipe, self.frame, self._sides = recipe, frame, sides
         self.state = copy.deepcopy(recipe.state)
-        labels, numbers = (
-            ((), ()) if is_new else (dict.fromkeys([recipe.unit, recipe.time, *recipe.labels]), recipe.numbers)
-        )
+        labels = () if is_new else dict.fromkeys([recipe.unit, recipe.time, *recipe.labels])
         all_labels = {name: recipe.labels_in(frame, name) for name in labels if name is not None}
-        self._numbers = {name: Column(frames.column(frame, name)) for name in numbers}
+        self._numbers = {} if is_new else {name: Column(frames.column(frame, name)) for name in recipe.numbers}
         self._scope = Scope(frame, (lags := Lags(recipe, frame, all_labels)).rows, self.state, constants)
 
         missing: dict[Hashable, Mask | None] = {name: found.missing() for name, found in all_labels.items()}
@@ -283,12 +281,9 @@ class Lags:
     @cached_property
     def _cells(self) -> tuple[Panel, Mask | None]:
         recipe, frame = self._recipe, self._frame
-        if recipe.one_series and recipe.time is None:
-            raise ValueError("lag() and diff() need the period of each row; pass time=")
         if recipe.time is None or (recipe.unit is None and not recipe.one_series):
-            raise ValueError(
-                "lag() and diff() need the unit and period of each row; pass unit= and time=, or index the data by both"
-            )
+            way_out = "time=" if recipe.one_series else "time=, and unit= for its unit, or index the data by both"
+            raise ValueError(f"lag() and diff() need the period of each row; pass {way_out}")
         unit, time = self._read(recipe.unit), self._read(recipe.time)
         unlabelled = any_of([unit.missing(), time.missing()])
         labelled = None if unlabelled is None else ~unlabelled
@@ -310,8 +305,7 @@ class Lags:
         return self._labels.get(name) or self._recipe.labels_in(self._frame, name)
 
 
-@dataclass(frozen=True)
-class Losses:
+class Losses(NamedTuple):
     """How many rows were read and dropped, and by name how many values were missing.
 
     Without `has_holes`, rows were lost only where a lag reaches beyond a series or, for `n_gaps`, into a gap.

@@ -141,9 +141,8 @@ class Differenced(Sample):
                 "difference; they are listed in dropped_rows",
                 DataWarning,
             )
-        if len(lost):
-            self._design = replace(self._design, dropped_rows=self._design.dropped_rows.append(lost))
-            self.n_dropped += len(lost)
+        self._design = replace(self._design, dropped_rows=self._design.dropped_rows.append(lost))
+        self.n_dropped += len(lost)
 
     def regressors(self, new_data: Any, but: Collection[str] = ()) -> NewRows:
         """Differences, which are NaN in a row with no earlier one."""
@@ -197,12 +196,8 @@ class WithMeans(Sample):
             is_added = varies_within & (spread > least)
             names += [f"{effect}_mean({name})" for name, keep in zip(design.names, is_added, strict=True) if keep]
             self._means.append((design._recipe.label_name(effect), is_added, means))
-            codes = U.codes.astype(np.intp)  # or each `take` would convert them
-            added += [(column, codes) for column in means[:, is_added].T]
-        H = np.empty((len(X), len(names) + 1), order="F")
-        H[:, : X.shape[1]], H[:, -1] = X, design.y
-        for j, (column, codes) in enumerate(added, start=X.shape[1]):
-            column.take(codes, out=H[:, j], mode="clip")
+            added.append(means[:, is_added].T.take(U.codes, axis=1))
+        H = np.vstack([X.T, *added, design.y]).T
         rounding = design._rounding
         if rounding is not None:  # the means have rounding of their own
             rounding = scipy.linalg.block_diag(rounding, *(rounding[:, is_added] for _, is_added, _ in self._means))

@@ -61,22 +61,16 @@ class Scope:
     @np.errstate(all="ignore")
     def rounded(self, expression: Expression, values: Any) -> dict[str, float]:
         """By name, the relative error that each variable stored with few digits may leave in the expression."""
-        columns, gain = self._with_few_digits(expression), 1.0
+        found, gain = {name: self._find(name) for name in expression.variables()}, 1.0
+        columns: dict[str, Any] = {name: it for name, it in found.items() if isinstance(it, Column) and it.rounding}
         if columns and not isinstance(expression.alone, str) and _only_adds(expression):
             # A difference keeps the rounding of its terms, however small it is itself.
             largest = max(np.nanmean(np.square(column.numbers)) for column in columns.values())
             result = first_column(values.taken() if isinstance(values, Numbers) else values)
             gain = np.sqrt(largest / np.mean(np.square(result)))
-        return {name: float(np.clip(gain * it.rounding, it.rounding, 1.0)) for name, it in columns.items()}
-
-    def _with_few_digits(self, expression: Expression) -> dict[str, Any]:
-        found: dict[str, Column] = {}
-        for source, _ in expression.operands.values():
-            if isinstance(source, Shift):
-                found |= {f"{name} in {source.text}": it for name, it in self._with_few_digits(source.argument).items()}
-            elif isinstance(column := self._find(source), Column) and column.rounding:
-                found[source] = column
-        return found
+        # A lag brings the rounding of other rows, and so counts as another variable.
+        lags = "".join(f" in {source.text}" for source, _ in expression.operands.values() if isinstance(source, Shift))
+        return {name + lags: float(np.clip(gain * it.rounding, it.rounding, 1.0)) for name, it in columns.items()}
 
     def column(self, expression: Expression) -> Column | None:
         """The variable that the expression is, if it is no more than that."""
@@ -275,7 +269,7 @@ class Calls:
         self._index, self._state, self._key, self.are_row_wise = index, state, key, True
         self._is_fit = key not in state
 
-    def __call__(self, function: Any, call: int) -> Any:
+    def __call__(self, function: Any, call: str) -> Any:
         function = _categorical if function is transforms().parents["C"] else function
         if isinstance(function, np.ufunc) or function is transforms()["I"]:
             return function

@@ -170,6 +170,12 @@ def test_the_callers_order_of_categories_sets_the_baseline(frame, layout):
     assert list(fit.params.index[-2:]) == ["sector[T.mill]", "sector[T.farm]"]
 
 
+@both_layouts
+def test_partitions_that_each_sort_their_own_categories_have_the_baseline_of_text(frame, layout):
+    pieces = [piece.astype({"sector": "category"}) for piece in (frame[:0], *layout(frame))]
+    assert_same_estimates(ecops.within(FORMULA, from_pieces(pieces), **PANEL), ecops.within(FORMULA, frame, **PANEL))
+
+
 def test_a_unit_is_the_same_as_an_integer_and_as_a_float(frame):
     first, second = cut(frame.sample(frac=1, random_state=0), 90)
     compare(ecops.within, "y ~ x + C(year)", [first, second.astype({"firm": float, "year": float})], rows=True)
