@@ -114,9 +114,9 @@ def lifted(base: Operator, terms: Sequence[Term]) -> Arrangement:
     """The rows in which the base is far below the sum get the sum's own size, and a negative term takes that back."""
     base, terms = explicit(base), list(terms)
     rows, heights = _weak_rows(base, terms)
-    if rows.sum() > thresholds.NARROW and (absorbing := with_short_terms(base, terms)):
+    if rows.sum() > thresholds.NARROW:
         # So many can be mended only by a wide term. With that in the base, few are left.
-        base, terms = absorbing
+        base, terms = _with_short_terms(base, terms)
         rows, heights = _weak_rows(base, terms)
     raised = base._shifted(rows * heights) if rows.any() else base
     if raised is None:
@@ -124,8 +124,8 @@ def lifted(base: Operator, terms: Sequence[Term]) -> Arrangement:
     return raised, terms + [Term.of_diagonal(-heights, len(rows)).only(rows)] * bool(rows.any())
 
 
-def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | None:
-    """The base as dense blocks, with every term that keeps them small; and the other terms. None if no term does."""
+def _with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement:
+    """The base as dense blocks, with every term that keeps them small; and the other terms."""
     groups = base._row_links()
     short: list[Term] = []
     for term in terms:
@@ -133,7 +133,7 @@ def with_short_terms(base: Operator, terms: Sequence[Term]) -> Arrangement | Non
         if larger.pairs() <= min(thresholds.sparse_budget(base.shape[0]), base.shape[0] ** 2 / 2):
             groups, short = larger, [*short, term]
     others = [term for term in terms if term not in short]
-    return (SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source), others) if short else None
+    return SmallBlocks.probed(source := TermSum(base, short), groups).formed_from(source) if short else base, others
 
 
 def _weak_rows(base: Operator, terms: Sequence[Term]) -> tuple[Mask, Array]:

@@ -84,11 +84,9 @@ def _find_grid(partitions: Sequence[Partition]) -> tuple[_Grid, list[Axes]] | No
         along = [j for j, axis in enumerate(axes) if partition.refines(axis)]
         outer = _combined([axes[j] for j in along], size)
         siblings = Partition(partition.parents(outer), outer.n_levels)
-        if np.ptp(siblings.counts):
-            return None
-        if siblings.counts[0] > 1:
+        if (most := siblings.counts.max()) > 1:  # if some have fewer, cells will be empty
             along.append(len(axes))
-            axes.append(Partition(siblings.ranks()[partition.codes], siblings.counts[0]))
+            axes.append(Partition(siblings.ranks()[partition.codes], most))
         made_of[position] = tuple(along)
         if prod(axis.n_levels for axis in axes) > size:
             return None
@@ -226,6 +224,3 @@ class _OnGrid(Operator):
                 levels = _combined([axis for j, axis in enumerate(axes) if j not in reduced], size)
                 terms.append(Term((Selector._of(levels, values),), small.symmetrised(core)[None]))
         return TermSum(float(self._cores[()][0, 0]) * Identity(size), merged(terms))
-
-    def _label(self) -> str:
-        return f"OnGrid({' x '.join(map(str, self._grid.shape))})"

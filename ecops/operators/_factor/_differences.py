@@ -61,19 +61,14 @@ def _conditional(pairs: list[tuple[float, Operator]]) -> Operator | None:
     f, A, factors, side = parts[0].codes, parts[1], explained._children(), len(marginal._children())
     if len(factors) <= 2 * side or (o := picked_rows(factors[-side])) is None or factors[-side].shape[1] != A.shape[0]:
         return None
-    across = parts[0] @ A @ factors[-side].T
-    if not (across._equals(product(factors[:side])) and across._mirrors(product(factors[-side:]))):
-        return None
     if not (len(f) and len(o)) or picked_rows(Selector(np.concatenate([f, o]), A.shape[0])) is None:
         return None
     try:
-        factor, inverse = unscaled(congruent(factors[-side], A).inv())
+        factor, expected = unscaled(congruent(parts[0] @ A @ factors[-side].T, congruent(factors[-side], A).inv()))
     except (LinAlgError, StructureError):
         return None
-    is_inverse = inverse._equals(product(factors[side:-side]))
-    if not (is_inverse and np.isclose(other_scale, -scale * factor, tolerances.ROUNDING, 0)):
-        return None
-    return scale * _given(A, f, o)
+    matches = expected._equals(explained) and np.isclose(other_scale, -scale * factor, tolerances.ROUNDING, 0)
+    return scale * _given(A, f, o) if matches else None
 
 
 def _given(A: Operator, f: Integers, o: Integers) -> Operator:

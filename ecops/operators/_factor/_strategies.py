@@ -48,12 +48,6 @@ def _with_lifted_rows(form: Structured, failure: Exception | None) -> Factor:
     return _woodbury_steps(base, terms, base._is_definite(), negatives_last=True)
 
 
-def _with_short_terms_in_base(form: Structured, failure: Exception | None) -> Factor | None:
-    """The same, after every term that keeps the blocks of the base small has joined it."""
-    arrangement = arrangements.with_short_terms(arrangements.explicit(form.base), form.terms)
-    return None if arrangement is None else _with_lifted_rows(Structured(*arrangement), failure)
-
-
 def _in_dense_blocks(form: Structured, failure: Exception | None) -> _Explicit | None:
     """Dense algebra on the groups of linked rows. Larger groups are worth it if only digits were lacking."""
     most = thresholds.THIN if has_lost_digits(form, failure) else thresholds.LINKED_ROWS
@@ -65,7 +59,7 @@ def _in_dense_blocks(form: Structured, failure: Exception | None) -> _Explicit |
 
 
 _LAST_RESORTS = (_in_dense_blocks, refined(_with_lifted_rows), refined(_as_written))
-_STRATEGIES = (_by_eigenvalues, _as_written, _with_lifted_rows, _with_short_terms_in_base, *_LAST_RESORTS)
+_STRATEGIES = (_by_eigenvalues, _as_written, _with_lifted_rows, *_LAST_RESORTS)
 
 
 def _woodbury_steps(base: Operator, terms: list[Term], has_definite_base: bool, negatives_last: bool) -> Factor:
@@ -77,18 +71,8 @@ def _woodbury_steps(base: Operator, terms: list[Term], has_definite_base: bool, 
         return Elimination(base, terms)
     positive = [term for term in terms if term.is_semidefinite]
     if negatives_last and positive and total_width(others) <= 2 * thresholds.THIN:
-        return SignedElimination(_Definite(base, positive), others, has_definite_base)
+        return SignedElimination(Structured(base, positive), others, has_definite_base)
     return SignedElimination(base, arrangements.regrouped(base, terms, joining=True), has_definite_base)
-
-
-class _Definite(Factorised, TermSum):
-    """A positive definite base plus semidefinite terms, as the base of further ones. Only the whole is probed."""
-
-    @once
-    def _factor(self) -> Factor:
-        factor = Elimination(self.base, list(self.terms))
-        factor.compute()
-        return factor
 
 
 class _Explicit(Factor):
@@ -121,8 +105,9 @@ class Structured(Factorised, TermSum):
         self._has_semidefinite_terms = all(term.is_semidefinite for term in terms)
         self._is_signed = not self._has_semidefinite_terms or (self._shift is not None and self._shift <= 0)
 
+    @once
     def _is_regular(self) -> bool:
-        return self._has_semidefinite_terms and self._with_explicit_base().base._is_definite()
+        return self._has_semidefinite_terms and arrangements.absorbed(self.base, self.terms)[0]._is_definite()
 
     def _norm(self) -> float:
         return self.base._magnitude() + sum(term.norm() for term in self.terms)
@@ -146,11 +131,6 @@ class Structured(Factorised, TermSum):
         eigen = one_term_eigen(unscaled(self.base)[0], term)
         is_plain = term.levelwise and term.selector._q == 1
         return eigen if is_plain or is_same(self, eigen.same(), self._norm()) else None
-
-    @once
-    def _with_explicit_base(self) -> Structured:
-        """The same sum, with the part of the plan that all its shifts share already done."""
-        return Structured(*arrangements.absorbed(self.base, self.terms))
 
     def _as_blocks(self, most: int) -> Operator | None:
         """Dense blocks, which have every operation, if the sum links no more than `most` rows at a time."""
@@ -209,8 +189,7 @@ class Structured(Factorised, TermSum):
         if gamma > 0 and self._logdet() == -np.inf:
             return self._of_singular(f"the power {gamma}", lambda A: A**gamma)
         # A singular base is lifted before it is shifted: a step from a tiny shift alone would lose digits.
-        explicit = self._with_explicit_base()
-        whole = Structured(*arrangements.prepared(explicit.base, explicit.terms))
+        whole = Structured(*arrangements.prepared(self.base, self.terms))
         try:
             return rational_power(whole, gamma, summed_inverses)
         except (LinAlgError, StructureError) as error:
