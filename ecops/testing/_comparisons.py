@@ -48,8 +48,7 @@ def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
         raise TypeError("assert_equal needs an operator on one side at least")
     if sides[0].shape != sides[-1].shape:
         raise AssertionError(f"the operators differ in shape: {sides[0].shape} and {sides[1].shape}")
-    left, right = sides[:1], sides[1:] or None
-    found, expected, tolerance = on_random_vectors(left, right, rtol, np.random.default_rng(seed))
+    found, expected, tolerance = on_random_vectors(sides[:1], sides[1:], rtol, np.random.default_rng(seed))
     if not ((errors := np.abs(found - expected)) <= tolerance).all() or tolerance == np.inf:
         worst = np.unravel_index(np.argmax(errors), errors.shape)
         raise AssertionError(
@@ -59,17 +58,17 @@ def assert_equal(A: Any, B: Any, rtol: float = 1e-9, seed: int = 0) -> None:
 
 
 def on_random_vectors(
-    left: Sequence[Operator], right: Sequence[Operator] | None, rtol: float, rng: np.random.Generator
+    left: Sequence[Operator], right: Sequence[Operator], rtol: float, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
-    """Two products of operators times the same vectors, and how far those may differ. None is 0, and no factors are I.
+    """Two products of operators times the same vectors, and how far those may differ. No factors on the right mean 0.
 
     The factors are applied one by one, so that no rule of the algebra takes part.
     """
     X = rng.standard_normal((left[-1].shape[1], _PROBES))
-    found = _through(left, X)
-    expected = np.zeros_like(found) if right is None else _through(right, X)
-    size = top(X) * max(prod(_gain(factor, rng) for factor in side) for side in (left, right) if side)
-    scale = top(X) * _gain(left[0], rng, least=True) if right is None else max(top(found), top(expected))
+    found = Product(left) @ X
+    expected = Product(right) @ X if right else np.zeros_like(found)
+    size = top(X) * max(_gain(Product(side), rng) for side in (left, right) if side)
+    scale = max(top(found), top(expected)) if right else top(X) * _gain(left[0], rng, least=True)
     # A gross difference passes for rounding only if a few operations on the parts could leave it.
     noise = min(rounding(left[0]) * size, max(_GROSS * scale, tolerances.ROUNDING * size))
     return found, expected, rtol * scale + noise
@@ -99,12 +98,6 @@ def _gain(op: Operator, rng: np.random.Generator, least: bool = False) -> float:
         return _gain(op._expression, rng, least)
     X = rng.standard_normal((op.shape[1], 1))
     return top(op @ X) / max(top(X), tolerances.EPS)
-
-
-def _through(factors: Sequence[Operator], X: Array) -> Array:
-    for factor in reversed(factors):
-        X = factor @ X
-    return X
 
 
 class Judge:

@@ -165,15 +165,13 @@ def _logdet(reference: Reference, op: Operator) -> None:
 
 
 def _whole_powers(reference: Reference, op: Operator) -> None:
-    for gamma in (0, 2, 3):
-        with reference.attempt(what := f"the power A ** {gamma}", "whole_power"):
-            tolerance = max(gamma * reference.tolerance * (reference.norm + reference.noise) ** max(gamma - 1, 0), 0)
-            expected = np.linalg.matrix_power(reference.matrix, gamma)
-            reference.compare_operator(what, op**gamma, expected, tolerance if gamma else reference.relative(np.inf))
+    tolerance, norm = reference.tolerance, reference.norm + reference.noise
+    allowed = {0: reference.rtol, 2: 2 * tolerance * norm, 3: 3 * tolerance * norm**2}
     if reference.is_regular:
-        with reference.attempt(what := "the power A ** -2", "whole_power"):
-            tolerance = 2 * reference.relative(reference.smallest) / reference.smallest**2
-            reference.compare_operator(what, op**-2, np.linalg.matrix_power(reference.matrix, -2), tolerance)
+        allowed[-2] = 2 * reference.relative(reference.smallest) / reference.smallest**2
+    for gamma, error in allowed.items():
+        with reference.attempt(what := f"the power A ** {gamma}", "whole_power"):
+            reference.compare_operator(what, op**gamma, np.linalg.matrix_power(reference.matrix, gamma), error)
 
 
 def _real_powers(reference: Reference, op: Operator) -> None:

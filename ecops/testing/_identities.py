@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
 from ecops._numerics import Array, StructureError
-from ecops.operators import Operator
+from ecops.operators import Identity, Operator, Selector
 from ecops.testing._comparisons import Judge, assert_equal, on_random_vectors, rounding, top
 
 _PROBES, _ENTRIES, _EIGENSPACES, _LANCZOS_STEPS = 16, 12, 8, 60
@@ -38,7 +38,7 @@ class Identities(Judge):
 
     def same(self, what: str, left: Sequence[Operator], right: Sequence[Operator] = ()) -> None:
         """Two products of operators are equal; an empty one is I."""
-        self.compare(what, *on_random_vectors(left, right, self.rtol, self.rng))
+        self.compare(what, *on_random_vectors(left, right or [Identity(left[0].shape[0])], self.rtol, self.rng))
 
     def is_trace(self, what: str, value: float, X: Array, image: Array) -> None:
         """Hutchinson's estimate of tr L, from signs X and L·X, has a variance of at most 2‖L‖² for each column."""
@@ -71,9 +71,7 @@ def _entries(judge: Identities, op: Operator) -> None:
         if diagonal.shape != (size,):
             raise judge.fail(what, f"has shape {diagonal.shape}")
         rows = np.unique([0, size - 1, diagonal.argmin(), diagonal.argmax(), *judge.rng.integers(size, size=_ENTRIES)])
-        units = np.zeros((op.shape[1], len(rows)))
-        units[rows, np.arange(len(rows))] = 1.0
-        columns = op @ units
+        columns = op @ Selector(rows, op.shape[1]).to_dense().T
         tolerance = judge.tolerance + judge.rtol * top(columns)
         judge.compare(f"{what}, in the rows {rows},", diagonal[rows], columns[rows].diagonal(), tolerance)
     if op.shape[0] == op.shape[1]:
