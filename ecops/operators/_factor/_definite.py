@@ -197,11 +197,8 @@ class _InverseMixture(Alias):
         super().__init__(total(terms), symmetric=True)
         self._mixed: list[tuple[float, Any]] = [unscaled(term) for term in terms]
         self._first, self._rest = self._mixed[0][1].precision.U, self._mixed[0][1].U
-
-    @cached_property
-    def _table(self) -> Any:
-        """U₁′U₂."""
-        return beside([self._first._cross(U) for U in as_selectors(self._rest) or ()], self._first.shape[1])
+        tables = [self._first._cross(U) for U in as_selectors(self._rest) or ()]
+        self._table = beside(tables, self._first.shape[1])  # U₁′U₂
 
     def _apply(self, X: Array) -> Array:
         first_sums, rest_sums = self._first._apply_transpose(X), self._rest._apply_transpose(X)
