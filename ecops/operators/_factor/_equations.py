@@ -281,10 +281,6 @@ class _SparseSum(Factorised):
     def _is_regular(self) -> bool:
         return True
 
-    def _logdet(self) -> float:
-        """It is never singular, so a factor that breaks down must not pass for a determinant of zero."""
-        return self._factor().logdet()
-
     def _root(self) -> Operator:
         return HStack([self.base._root(), Sparse(self.equations.Z) @ Sparse(self.equations.P).whitener().T])
 

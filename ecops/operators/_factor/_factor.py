@@ -105,6 +105,8 @@ class Factorised(Alias):
         try:
             return self._factor().logdet()
         except LinAlgError:
+            if self._is_regular():  # a factor that breaks down must not pass for a determinant of zero
+                raise inaccurate(self) from None
             return -np.inf
 
     def _whitener(self) -> Operator:

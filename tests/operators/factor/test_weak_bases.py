@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -200,3 +201,12 @@ def test_a_gram_matrix_is_as_accurate_as_the_solves_where_the_terms_span_the_row
     expected = X.T @ np.linalg.solve(omega.to_dense(), X)
     with taking("pooled sparse"):
         assert_allclose(omega.inv().gram(X), expected, rtol=0, atol=1e-10 * expected.max())
+
+
+def test_a_definite_sum_whose_factor_breaks_down_is_not_given_a_determinant_of_zero():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12, 2))
+    large, small = Selector(np.arange(12) % 4, 4, X), Selector(rng.integers(6, size=12), 6, X[::-1])
+    omega = 1e-14 * Identity(12) + 1e3 * LowRank(large) + 1e-4 * LowRank(small)
+    with taking("wide"), suppress(StructureError):
+        assert omega.logdet() == pytest.approx(np.linalg.slogdet(omega.to_dense())[1], abs=1e-5)
