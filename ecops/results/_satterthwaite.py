@@ -126,7 +126,7 @@ def _by_operators(deviance: Any, point: Any, root: Array) -> tuple[Array, Array,
 
 def _by_sums(deviance: Any, point: Any, root: Array) -> tuple[Array, Array, Array]:
     """The same with no rows. Sums give Σ |Gᵢw|² for one w at a time, so each pair of regressors is a w."""
-    k, (factor,) = deviance.k, deviance.evaluator.factors(point.theta)
+    k, (factor,) = deviance.k, deviance.evaluator.factors(point.theta[None])
     gram, changes = factor.evaluation.gram[0, :k, :k], deviance.evaluator.changes((point.directions @ root).T)
     lengths, K, Q = np.sqrt(gram.diagonal()), np.empty((root.shape[1], k, k)), np.empty((k, k))
     columns = np.eye(k, k + 1) / lengths[:, None]

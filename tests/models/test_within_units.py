@@ -265,7 +265,7 @@ def test_large_panels_reach_the_maxima_of_mmrm_and_nlme():
 
 
 @pytest.mark.parametrize("shares_a_matrix", [False, True])
-def test_a_users_covariance_reaches_the_dense_maximum_and_a_process_starts_on_a_subsample(shares_a_matrix, monkeypatch):
+def test_a_start_on_a_subsample_leads_a_users_covariance_to_the_same_maximum(shares_a_matrix, monkeypatch):
     monkeypatch.setattr(thresholds, "SUBSAMPLE_ROWS", 100)
     monkeypatch.setattr(thresholds, "SUBSAMPLE_UNITS", 10)
     data, sizes = visits(90, 9), set()
@@ -280,7 +280,7 @@ def test_a_users_covariance_reaches_the_dense_maximum_and_a_process_starts_on_a_
         return dense.loglik(d.y, d.X, dense.error_components(d.panel, *theta[:3], errors=ecops.AR1(theta[3])))
 
     fit = ecops.maximum_likelihood(d.y, d.X, omega, [1.0, 1.0, 1.0, 0.1], [(0, None)] * 3 + [(-0.9, 0.9)])
-    assert shares_a_matrix or min(sizes) < len(data) / 4
+    assert min(sizes) < len(data) / 4
     assert_allclose([loglik(fit.theta + move) - loglik(fit.theta - move) for move in 1e-4 * np.eye(4)], 0, atol=1e-7)
 
 

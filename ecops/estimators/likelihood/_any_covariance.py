@@ -32,7 +32,8 @@ def maximise(
     """
     deviance = replace(deviance, recent=[])
     may_be_collinear = space.is_free.any() and not space.is_variance.all()
-    may_be_collinear &= deviance.evaluator.is_differenced.sum() != 1  # a process of one parameter
+    if (differenced := deviance.evaluator.is_differenced) is not None:
+        may_be_collinear &= differenced.sum() > 1
     local = expand(deviance, Point.at(space, theta), by_average=True) if may_be_collinear else None
     scalars = np.ix_(*[space.is_free & ~space.in_matrix] * 2)
     is_weak = local and (np.linalg.eigvalsh(local.hessian[scalars]) < tolerances.WEAKLY_IDENTIFIED).any()
@@ -116,7 +117,9 @@ def _absorbed(deviance: Deviance, space: Space, theta: Array) -> Mask:
         return found
     gram, logdet = deviance.gram_and_logdet(theta)
     scale = deviance.best_scale(gram)  # so that neither part of the deviance drowns the other
-    is_suspect = ~space.in_matrix & space.is_free & ~deviance.evaluator.is_differenced
+    is_suspect = ~space.in_matrix & space.is_free
+    if (of_process := deviance.evaluator.is_differenced) is not None:
+        is_suspect &= ~of_process
     if is_suspect.sum() > _FEW and (local := expand(deviance.profiled(), Point.at(space, theta), by_average=True)):
         is_suspect &= local.hessian.diagonal() < tolerances.WEAKLY_IDENTIFIED
     scalars = np.flatnonzero(is_suspect).tolist()

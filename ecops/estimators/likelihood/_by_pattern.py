@@ -85,6 +85,11 @@ class PatternSums(NamedTuple):
             Z, sums.V.reshape(-1, H.shape[2]), np.ones((len(sizes), order), bool), counts, starts, batches
         )
 
+    @property
+    def cost(self) -> float:
+        """About how many multiplications one sweep takes."""
+        return 8.0 * self.Z.shape[1] * (self.Z.size + self.present.size * self.Z.shape[1])
+
 
 class PatternFactor(NarrowFactor):
     """That of one S, or of one for each batch of patterns. The changes of B are those of S."""

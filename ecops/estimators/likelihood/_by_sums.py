@@ -33,18 +33,18 @@ class LinearEvaluator(Evaluator):
     def leaves(self, thetas: Array) -> tuple[Array, list[Array]]:
         return self.changes(thetas)
 
-    def at(self, theta: Array) -> Evaluation:
-        return concatenated(factor.evaluation for factor in self.factors(theta))
+    def at(self, thetas: Array) -> Evaluation:
+        return concatenated(factor.evaluation for factor in self.factors(thetas))
 
-    def slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
         changes = self.changes(differences.directions.T)
-        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self.factors(theta))
+        return concatenated(factor.slopes(*changes, root, with_moves) for factor in self.factors(thetas))
 
-    def factors(self, theta: Array) -> Iterator[SumsFactor]:
+    def factors(self, thetas: Array) -> Iterator[SumsFactor]:
         """One for each run of θ with the same B."""
-        runs: Any = [np.atleast_2d(theta)]
-        if (of_base := self.is_differenced).any():
-            runs = (np.array(list(run)) for _, run in groupby(runs[0], lambda row: row[of_base].tobytes()))
+        runs: Any = [thetas]
+        if (of_base := self.is_differenced) is not None:
+            runs = (np.array(list(run)) for _, run in groupby(thetas, lambda theta: theta[of_base].tobytes()))
         return (SumsFactor(self.sums_at(run[0]), *self.leaves(run), self.counts) for run in runs)
 
 

@@ -56,7 +56,7 @@ class Density:
         return found
 
     def _along(self, weights: Array, theta: Array, differences: Differences) -> Triple:
-        found = self._deviance.evaluator.slopes(theta, differences, lambda _: weights[None, :, None])
+        found = self._deviance.evaluator.slopes(theta[None], differences, lambda _: weights[None, :, None])
         with_residual = found.gram[0] @ weights
         value = -gaussian_deviance(with_residual @ weights, found.logdet[0], self._deviance.n_obs) / 2
         in_theta = -np.linalg.solve(differences.directions.T, found.gradient[0]) / 2

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecops._numerics import Array, StructureError, recall, small, thresholds, tolerances
+from ecops._numerics import Array, Mask, StructureError, recall, small, thresholds, tolerances
 from ecops._progress import tick
 from ecops.estimators._regression import gaussian_deviance
 from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, concatenated
@@ -96,7 +96,7 @@ class Deviance:
         return float(np.linalg.cholesky(gram)[-1, -1] ** 2 / self.df)
 
     def gram_and_logdet(self, theta: Array) -> tuple[Array, float]:
-        found = self.evaluator.at(theta)
+        found = self.evaluator.at(theta[None])
         return found.gram[0], float(found.logdet[0])
 
     def value(self, theta: Array) -> float:
@@ -117,22 +117,27 @@ class Deviance:
             except StructureError:
                 raise
             except (ValueError, ArithmeticError):
-                if len(np.atleast_2d(batch)) == 1:
+                if len(batch) == 1:
                     return np.full(1, np.inf)
             return np.concatenate([of_batch(half) for half in np.array_split(batch, 2)])
 
         return np.concatenate([of_batch(batch) for batch in self._batches(thetas)])
 
     def _batches(self, thetas: Array) -> Iterator[Array]:
-        """Stacks of θ for a linear evaluator, and single ones for any other."""
-        is_linear = self.evaluator.is_linear
-        size = max(1, int(thresholds.GRID_COST / 10 / self.evaluator.cost)) if is_linear else 1
+        size = max(1, int(thresholds.GRID_COST / 10 / self.evaluator.cost))
         for start in range(0, len(thetas), size):
             tick()
-            yield thetas[start : start + size] if is_linear else thetas[start]
+            yield thetas[start : start + size]
+
+    def _differenced(self, directions: Array) -> Mask | None:
+        """The directions in which the evaluator knows no derivative, if there are any."""
+        if self.evaluator.is_differenced is None:
+            return None
+        which = self.evaluator.is_differenced @ (directions != 0)
+        return which if which.any() else None
 
     def is_rough(self, directions: Array) -> bool:
-        return self.evaluator.is_rough or bool(self.evaluator.differenced(directions).any())
+        return self.evaluator.is_rough or self._differenced(directions) is not None
 
     def differences(self, directions: Array, order: int, twice: bool = False) -> Differences:
         """With a step that balances rounding and truncation; `twice`, in accurate second derivatives.
@@ -146,7 +151,7 @@ class Deviance:
 
     def slopes(self, thetas: Array, differences: Differences) -> Evaluation:
         """The evaluation at each θ, with the gradient of the deviance."""
-        if not (which := self.evaluator.differenced(differences.directions)).any():
+        if (which := self._differenced(differences.directions)) is None:
             return self._known_slopes(thetas, differences)
         found = self._known_slopes(thetas, differences._replace(directions=differences.directions[:, ~which]))
         others = differences.around(thetas)[:, which]
@@ -166,16 +171,14 @@ class Deviance:
 
     def observed(self, theta: Array, directions: Array, order: int = 1, inner: int = 1) -> Derivatives:
         """With the Hessian from differences of the gradient, of that `order`. Those in the gradient have `inner`."""
-        tick()
-        exact = self.evaluator.curvature(theta, self.differences(directions, max(order, inner)), self.slope_root)
-        if exact is not None:
-            return self._exact(*exact)
+        if (exact := self._exact(theta, directions, max(order, inner))) is not None:
+            return exact
         outer = self.differences(directions, order, twice=order > 1)
         within, lines = Differences(directions, outer.step, inner), outer.around(theta)
         if self.evaluator.is_linear:
             found = self.slopes(outer.points(theta), within)
             grams, gradient, hessian = found.gram, found.gradient[0], small.symmetrised(outer.of(found.gradient))
-            if inner == 1 and (which := self.evaluator.differenced(directions)).any():
+            if inner == 1 and (which := self._differenced(directions)) is not None:
                 gradient = gradient - which * outer.step * hessian.diagonal() / 2  # the bias of a first difference
         else:
             unbiased = self.slopes(theta[None], outer._replace(order=2)) if inner == 1 else None
@@ -188,8 +191,13 @@ class Deviance:
         changes = np.concatenate([outer.of(grams).reshape(-1, *grams.shape[1:]), grams[:1]])
         return Derivatives(float(self.of(grams[0], found.logdet[0])), gradient, hessian, grams=changes)
 
-    def _exact(self, found: Evaluation, rest: Array, grams: Array) -> Derivatives:
-        """Twice the average information, and the `rest`: a term in Ω's second derivatives, less the expected one."""
+    def _exact(self, theta: Array, directions: Array, order: int) -> Derivatives | None:
+        """Twice the average information, less the expected one, and a term in Ω's second derivatives."""
+        tick()
+        curvature = self.evaluator.curvature(theta, self.differences(directions, order), self.slope_root)
+        if curvature is None:
+            return None
+        found, rest, grams = curvature
         value, gradient, average, squares, _ = self._average(found)
         of_scale = np.outer(squares, squares) / self.df if self.profile and squares is not None else 0.0
         return Derivatives(value, gradient, 2 * average + rest - of_scale, grams=grams)
@@ -198,7 +206,7 @@ class Deviance:
         """With (Ω̇ᵢa)′P(Ω̇ⱼa) for the Hessian (Gilmour, Thompson and Cullis 1995): one factorisation gives it all."""
         tick()
         differences = self.differences(directions, order)
-        slopes = partial(self.evaluator.slopes, theta, differences, self.slope_root, True)
+        slopes = partial(self.evaluator.slopes, theta[None], differences, self.slope_root, True)
         key = self.profile, theta.tobytes(), directions.tobytes(), *differences[1:]
         return self._average(slopes() if self.recent is None else recall(self.recent, key, tuple.__eq__, slopes, 3))
 

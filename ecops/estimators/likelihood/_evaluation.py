@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import combinations_with_replacement
-from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +55,7 @@ class Differences(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """G, log|Ω| and, if they were asked for, the derivatives of log|Ω| + tr(RR′G), with a leading axis for the θ.
+    """G, log|Ω| and, if they were asked for, the derivatives of log|Ω| + tr(RR′G), at each of a stack of θ.
 
     `moves` give the average information. They are W′Ω⁻¹W and W′Ω⁻¹H at the first θ, where W has the columns Ω̇Ω⁻¹Hw,
     and w is the last column of R.
@@ -78,33 +77,30 @@ def concatenated(evaluations: Iterable[Evaluation]) -> Evaluation:
 
 
 class Evaluator:
-    """Its methods raise `ValueError` if θ gives no covariance. If it `is_linear`, `at` and `slopes` also take a stack.
+    """Its methods take a stack of θ, and raise `ValueError` if one of them gives no covariance.
 
     Attributes:
         cost: About how many multiplications one θ takes.
         is_rough: Whether derivatives have the rounding of differences of the likelihood.
         is_linear: Whether Ω is known to be linear in those parameters that have derivatives.
         has_curvature: Whether `curvature` is expected to give the Hessian, at about the cost of a step.
-        is_differenced: The mask of the parameters in which `slopes` knows no derivative, or a single false.
+        is_differenced: The parameters in which `slopes` knows no derivative, if there are any.
     """
 
     cost: float = thresholds.CALL_COST
     is_rough = is_linear = has_curvature = False
-    is_differenced: Any = np.False_
+    is_differenced: Mask | None = None
 
     @property
     def passes(self) -> int:
         """The values of the differenced parameters that one Hessian needs."""
-        return comb(np.count_nonzero(self.is_differenced) + 2, 2)
+        count = 0 if self.is_differenced is None else int(self.is_differenced.sum())
+        return (count + 1) * (count + 2) // 2
 
-    def differenced(self, directions: Array) -> Mask:
-        """Which of these columns move such a parameter."""
-        return np.any((directions.T != 0) & self.is_differenced, axis=1)
-
-    def at(self, theta: Array) -> Evaluation:
+    def at(self, thetas: Array) -> Evaluation:
         raise NotImplementedError
 
-    def slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
         raise NotImplementedError
 
     def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
@@ -120,9 +116,9 @@ class Evaluator:
 
     def explain(self, theta: Array) -> str:
         """How often the rows are read, how the derivatives are found, and what a step costs."""
-        self.at(theta)
+        self.at(theta[None])
         cost, differenced = f"about {self.cost:.0e} multiplications", self.is_differenced
-        if not differenced.any():
+        if differenced is None or not differenced.any():
             return (
                 "The rows are read once.\nOne factor of their cross-products gives the whole score.\n"
                 f"A step costs {cost}."

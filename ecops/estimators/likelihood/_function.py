@@ -15,9 +15,9 @@ from ecops.covariance import checked_symmetric
 from ecops.estimators._regression import regress
 from ecops.estimators.likelihood._by_blocks import BlockEvaluator
 from ecops.estimators.likelihood._by_sums import LinearEvaluator, SumsFactor, linear_slopes
-from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, RowsFactor
+from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, RowsFactor, concatenated
 from ecops.estimators.likelihood._narrow_effects import NarrowEvaluator, Unsuited
-from ecops.estimators.likelihood._pattern_leaves import SystemEvaluator, pattern_evaluator
+from ecops.estimators.likelihood._pattern_leaves import PatternEvaluator, SystemEvaluator, pattern_evaluator
 from ecops.operators import Form, Layout, Operator, Sums, Tangent, parts_of, scaled_blocks, tangent
 
 # Terms may appear as their variances leave zero. A function that keeps bringing new ones has no structure to reuse.
@@ -47,8 +47,10 @@ class FunctionEvaluator(Evaluator):
         return evaluator
 
     def subsample(self) -> tuple[FunctionEvaluator, int, int] | None:
-        """Evenly spaced units under a process, if they are a small share of all."""
-        if (units := self.layout.units) is None or self.layout.rows is not None:
+        """Evenly spaced units, if they are a small share of all. It takes no Ω that needs a factor on the rows."""
+        patterns = self._by_units if isinstance(self._by_units, PatternEvaluator) else None
+        units = patterns.units if patterns else self.layout.units
+        if units is None or self.layout.rows is not None:
             return None
         every = max(min(self._size // thresholds.SUBSAMPLE_ROWS, units.n_levels // thresholds.SUBSAMPLE_UNITS), 1)
         rows = np.flatnonzero((np.arange(units.n_levels) % every == 0)[units.codes])
@@ -58,7 +60,7 @@ class FunctionEvaluator(Evaluator):
         few = FunctionEvaluator(self._function, H := regress(H).columns.of(H))  # a rare dummy may be zero there
         few.omega, few._size, few.is_differenced = self.omega, self._size, self.is_differenced
         few.layout = Layout(few.H, self.layout.terms, self.layout.links, rows)
-        few._is_surveyed = True
+        few._is_surveyed, few._by_units = True, patterns and patterns.at_rows(rows, H)
         return few, len(H), H.shape[1] - 1
 
     def as_linear(self, theta: Array, directions: Array) -> Evaluator:
@@ -67,7 +69,8 @@ class FunctionEvaluator(Evaluator):
         A core must not move with the process: where its variance is zero, nothing would show that it had.
         """
         self._survey(theta)
-        moves_process = self.differenced(directions)
+        of_process = np.zeros(len(theta), dtype=bool) if self.is_differenced is None else self.is_differenced
+        moves_process = of_process @ (directions != 0)
         steps, shift = directions[:, ~moves_process].T / 2, directions @ moves_process / 2
         if self._by_units or not self._layouts_left or not len(steps):
             return self
@@ -94,42 +97,36 @@ class FunctionEvaluator(Evaluator):
         self._last = None
         memo_of(self.H)._memo.clear()
 
-    def at(self, theta: Array) -> Evaluation:
-        if found := self._ask_units(theta, lambda units: units.at(theta)):
+    def at(self, thetas: Array) -> Evaluation:
+        self._survey(thetas[0])
+        if found := self._ask_units("at", thetas):
             return found
-        form = parts_of(omega := self.omega(theta))
+        omegas = [self.omega(theta) for theta in thetas]
+        forms = [parts_of(omega) for omega in omegas]
         with suppress(LinAlgError):  # a sum with a negative term may still be a covariance
-            if sums := self._on_sums(form):
-                return sums.evaluation
-        return self._on_rows(omega, form).evaluation
+            if factor := self._on_sums(forms):
+                return factor.evaluation
+        if len(thetas) > 1:
+            return concatenated(self.at(theta[None]) for theta in thetas)
+        return self._on_rows(omegas[0], forms[0]).evaluation
 
-    def slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        if found := self._ask_units(theta, lambda units: units.slopes(theta, differences, root, with_moves)):
-            return found
-        omega, form, tangents = self.linearised(theta, differences)
-        changes = [change.parts for change in tangents]
-        if not any(change.changing or change.by_row for change in tangents):
-            with suppress(LinAlgError):
-                if sums := self._on_sums(form, changes):
-                    return sums.slopes(*self.layout.leaves(changes), root, with_moves)
-        elif self.layout.links is None:
-            self._layouts_left = 0
-        factor = self._on_rows(omega, form)
-        traces = [factor.trace(change) for change in tangents]
-        for j, line in enumerate(differences.around(theta)):
-            if traces[j] is None:
-                self.is_rough |= self.layout.links is None
-                traces[j] = float(differences.weights @ [self.omega(other).logdet() - factor.logdet for other in line])
-        return factor.slopes(tangents, np.array(traces), root, with_moves)
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        self._survey(thetas[0])
+        return concatenated(
+            self._ask_units("slopes", theta[None], differences, root, with_moves)
+            or self._slopes(theta, differences, root, with_moves)
+            for theta in thetas
+        )
 
     def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
-        if (found := self._ask_units(theta, lambda units: units.square_traces(theta, differences, k))) is not None:
+        if (found := self._ask_units("square_traces", theta, differences, k)) is not None:
             return found
         omega, form, tangents = self.linearised(theta, differences)
         return self._on_rows(omega, form).square_traces(tangents, k)
 
     def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Evaluation, Array, Array] | None:
-        return self._ask_units(theta, lambda units: units.curvature(theta, differences, root))
+        self._survey(theta)
+        return self._ask_units("curvature", theta, differences, root)
 
     def linearised(self, theta: Array, differences: Differences) -> tuple[Operator, Form, list[Tangent]]:
         """Ω, its parts, and Ω̇ in each direction from differences of those."""
@@ -137,13 +134,11 @@ class FunctionEvaluator(Evaluator):
         lines = ([form, *(parts_of(self.omega(other)) for other in line)] for line in differences.around(theta))
         return omega, form, [tangent(forms, differences.weights).by_entries() for forms in lines]
 
-    def _ask_units(self, theta: Array, question: Callable[[NarrowEvaluator], Any]) -> Any:
-        """The answer of the evaluator by units; None if there is none, or it does not suit this θ."""
-        self._survey(theta)
+    def _ask_units(self, method: str, *arguments: Any) -> Any:
         self.has_curvature = False
         with suppress(Unsuited, StructureError), part_of_job(self._size, 0):
             if self._by_units is not None:
-                found = question(self._by_units)
+                found = getattr(self._by_units, method)(*arguments)
                 self.cost, self.has_curvature = self._by_units.cost, self._by_units.has_curvature
                 return found
         return None
@@ -182,13 +177,30 @@ class FunctionEvaluator(Evaluator):
                 with suppress(Unsuited):
                     self._by_units = BlockEvaluator(self.omega, self.H, units, other)
 
-    def _on_sums(self, form: Form, changes: Sequence[Form] = ()) -> SumsFactor | None:
-        """The factor of this form, if one reading of the rows serves it and its `changes`."""
-        if not self._layouts_left or not self._adopt(self.layout.including([form], changes)):
+    def _slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
+        omega, form, tangents = self.linearised(theta, differences)
+        changes = [change.parts for change in tangents]
+        if not any(change.changing or change.by_row for change in tangents):
+            with suppress(LinAlgError):
+                if sums := self._on_sums([form], changes):
+                    return sums.slopes(*self.layout.leaves(changes), root, with_moves)
+        elif self.is_differenced is None:
+            self._layouts_left = 0
+        factor = self._on_rows(omega, form)
+        traces = [factor.trace(change) for change in tangents]
+        for j, line in enumerate(differences.around(theta)):
+            if traces[j] is None:
+                self.is_rough |= self.is_differenced is None
+                traces[j] = float(differences.weights @ [self.omega(other).logdet() - factor.logdet for other in line])
+        return factor.slopes(tangents, np.array(traces), root, with_moves)
+
+    def _on_sums(self, forms: list[Form], changes: Sequence[Form] = ()) -> SumsFactor | None:
+        """The factor of these forms, if one reading of the rows serves them all, and their `changes`."""
+        if not self._layouts_left or not self._adopt(self.layout.including(forms, changes)):
             return None
-        sums = self.layout.sums(form, self.passes)
+        sums = self.layout.sums(forms[0], self.passes)
         self.cost = thresholds.CALL_COST + sums.cost
-        return SumsFactor(sums, *self.layout.leaves([form]), self.layout.counts)
+        return SumsFactor(sums, *self.layout.leaves(forms), self.layout.counts)
 
     def _adopt(self, layout: Layout | None) -> bool:
         """Whether the rows can be read for it."""
@@ -206,13 +218,13 @@ class FunctionEvaluator(Evaluator):
         return last
 
     def explain(self, theta: Array) -> str:
-        if found := self._ask_units(theta, lambda units: units.explain(theta)):
+        if found := self._ask_units("explain", theta):
             return found
         self._last = None
         differences = Differences(np.diag(np.abs(theta) + _NUDGE), 2.0**-20, 2)
         with suppress(ValueError):  # only the changes show whether the terms keep their columns
-            if self.layout.links is None:
-                self.slopes(theta, differences, lambda gram: gram)
+            if self.is_differenced is None:
+                self._slopes(theta, differences, lambda gram: gram, False)
         text = super().explain(theta)
         if (rows := self._last) is None:
             return text
@@ -232,7 +244,7 @@ class _Linear(LinearEvaluator):
         self._sums: list[tuple[Array, Sums]] = []
 
     def sums_at(self, theta: Array) -> Sums:
-        theta = np.where(self.is_differenced, theta, self._inside)
+        theta = self._inside if self.is_differenced is None else np.where(self.is_differenced, theta, self._inside)
 
         def read() -> Sums:  # θ is the key, so that no process stays alive
             return self._layout.sums(parts_of(self._source.omega(theta)), 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,12 @@ class Reporting(NamedTuple):
     labels: list[str]
     is_variance: Mask
     is_correlation: Mask
-    values: Callable[[Array], Array]
+    values: Callable[[Array], Array] = np.array
+
+    @classmethod
+    def of(cls, space: Space, values: Callable[[Array], Array] = np.array) -> Reporting:
+        is_variance = space.is_variance & (~space.in_matrix | (space.low == 0))
+        return cls(space.labels, is_variance, space.is_correlation, values)
 
     def jacobian(self, space: Space, theta: Array) -> Array:
         if self.values is np.array:
@@ -52,7 +58,6 @@ class Maximum:
     """
 
     deviance: Deviance | None
-    is_reml: bool
     found: LocalMaximum
     root: Array
     is_flat: Mask
@@ -66,7 +71,7 @@ class Maximum:
         is_fine = found.is_weak or deviance.is_rough(point.directions)
         order = 2 if is_fine or deviance.affords(10) else 1
         # In a process that many rows determine, the deviance is so nearly quadratic that a first difference will do.
-        is_quadratic = deviance.evaluator.is_differenced.any() and deviance.n_obs > 10 * thresholds.SUBSAMPLE_ROWS
+        is_quadratic = deviance.evaluator.is_differenced is not None and deviance.n_obs > 10 * thresholds.SUBSAMPLE_ROWS
         inner = 2 if found.is_weak or (is_fine and not is_quadratic) else 1
         try:
             with np.errstate(all="ignore"):
@@ -76,7 +81,7 @@ class Maximum:
                 curvatures, vectors = np.linalg.eigh(local.hessian[loose][:, loose])
         except (ValueError, ArithmeticError):  # no free parameter, or no room for differences
             root, grams = np.full((size, 1), np.nan), np.full((1 + point.space.is_free.any(), k + 1, k + 1), np.nan)
-            return cls(deviance, deviance.reml, found, root, np.zeros(size, bool), grams)
+            return cls(deviance, found, root, np.zeros(size, bool), grams)
         inside = loose & (down < 0) & (up > 0)
         values, axes = np.linalg.eigh(local.hessian[inside][:, inside])
         if (is_saddle := values.min(initial=0.0) < -tolerances.WEAKLY_IDENTIFIED) and found.converged and may_move:
@@ -89,10 +94,10 @@ class Maximum:
             is_flat[at] = is_flat[at].any()
         root = local.point.axes[:, inside] @ axes[:, values >= least] * np.sqrt(2 / values[values >= least])
         found = found._replace(point=local.point, converged=found.converged and not is_saddle)
-        return cls(deviance, deviance.reml, found, root, is_flat, _along_root(point, derivatives, root))
+        return cls(deviance, found, root, is_flat, _along_root(point, derivatives, root))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"deviance": if_picklable(self.deviance)}
+        return vars(self) | {"deviance": if_picklable(self.deviance), "is_reml": self.is_reml}
 
     def __deepcopy__(self, memo: Any) -> Maximum:
         return self
@@ -109,11 +114,13 @@ class Maximum:
     def n_parameters(self) -> int:
         return int(self.point.space.is_free.sum())
 
+    @cached_property
+    def is_reml(self) -> bool:
+        return self.deviance is not None and self.deviance.reml
+
     @property
     def reporting(self) -> Reporting:
-        space = self.point.space
-        is_variance = space.is_variance & (~space.in_matrix | (space.low == 0))
-        return Reporting(space.labels, is_variance, space.is_correlation, self.centring or np.array)
+        return Reporting.of(self.point.space, self.centring or np.array)
 
     @property
     def theta(self) -> Array:

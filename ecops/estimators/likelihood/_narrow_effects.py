@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecops._numerics import Array, small, spans, thresholds, tolerances
-from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root
+from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, concatenated
 from ecops.operators import Operator, Term, side_by_side
 
 Omega = Callable[[Array], Operator]
@@ -153,10 +153,11 @@ class NarrowEvaluator(Evaluator):
             core[at, at] += term.full_core()
         return core
 
-    def at(self, theta: Array) -> Evaluation:
-        return self._factor(theta).evaluation
+    def at(self, thetas: Array) -> Evaluation:
+        return concatenated(self._factor(theta).evaluation for theta in thetas)
 
-    def slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        (theta,) = thetas
         changes, factor = self._changes(theta, differences), self._factor(theta)
         R = root(factor.gram[None])[0]
         moves = factor.moves(R[:, -1], changes) if with_moves else None

@@ -6,6 +6,7 @@ converges slowly. They are taken in the variances themselves, so the gradient at
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,16 +40,25 @@ class LocalMaximum(NamedTuple):
         return self._replace(point=self.point.on(space))
 
 
-def optimise(deviance: Deviance, start: Point, by_newton: bool = False, enough: float = 0.0) -> LocalMaximum:
+def optimise(
+    deviance: Deviance, start: Point, by_newton: bool = False, enough: float = 0.0, known: Sequence[LocalMaximum] = ()
+) -> LocalMaximum:
     """The nearest maximum. If the deviance is profiled, it is that of some multiple of Ω.
 
     Args:
         by_newton: Whether to use the observed information from the first step on.
         enough: A decrement at which to stop early.
+        known: Maxima that need not be found again. One of them is returned as soon as a step leads to it.
     """
     if not start.space.is_free.any():
         return LocalMaximum(start, deviance.value(start.theta), True)
-    return _Optimiser(deviance, start.space, by_newton).run(start, enough)
+    # Only a maximum that is well determined and on no boundary is sure to have no other close by.
+    known = [
+        other
+        for other in known
+        if (other.converged or enough) and not (other.is_weak or other.point.on_boundary[start.space.is_free].any())
+    ]
+    return _Optimiser(deviance, start.space, by_newton).run(start, enough, known)
 
 
 def optimise_holding(deviance: Deviance, space: Space, held: Mask, theta: Array, enough: float = 0.0) -> LocalMaximum:
@@ -59,13 +69,14 @@ def optimise_holding(deviance: Deviance, space: Space, held: Mask, theta: Array,
 class _Optimiser:
     def __init__(self, deviance: Deviance, space: Space, by_newton: bool) -> None:
         self._deviance, self._space, self._noise = deviance, space, deviance.noise
-        self._costly = space.is_free & deviance.evaluator.is_differenced
+        differenced = deviance.evaluator.is_differenced
+        self._costly = space.is_free & (False if differenced is None else differenced)
         self._has_costly = bool(self._costly.any())
         # A step in a differenced parameter takes a pass over the rows, so the others catch up after each.
         self._has_inner = self._has_costly and (space.is_free & ~self._costly).any()
-        self._by_average, self._is_far = not (by_newton or self._has_costly), True
+        self._by_average, self._is_far, self._is_bold = not (by_newton or self._has_costly), True, True
 
-    def run(self, point: Point, enough: float) -> LocalMaximum:
+    def run(self, point: Point, enough: float, known: Sequence[LocalMaximum]) -> LocalMaximum:
         point = self._settled(point).point if self._has_inner else point
         local, previous = self._expand(point), np.inf
         for iteration in range(ITERATIONS):
@@ -95,6 +106,9 @@ class _Optimiser:
                 return LocalMaximum(point, local.value, True, is_weak)
             if decrement < enough and not is_weak:
                 return LocalMaximum(self._last_step(point, step), local.value - decrement / 2, False)
+            for maximum in known:
+                if not is_weak and self._leads_to(maximum, local, step):
+                    return maximum
             # Convergence is quadratic, so such a step leaves only rounding, and the rows need not be read to show it.
             is_last = self._has_inner and decrement < CLOSE and decrement**3 < self._noise * previous**2 < np.inf
             if is_last and (last := self._settled(point.moved(step.move))).deviance <= local.value + self._noise:
@@ -133,15 +147,31 @@ class _Optimiser:
         steps = 2 if self._deviance.evaluator.has_curvature else 2 * (1 + self._space.is_free.sum())
         return previous < 1 and decrement * min(decrement / previous, 1.0) ** steps > tolerances.CONVERGED
 
+    def _leads_to(self, maximum: LocalMaximum, local: Expansion, step: _Step) -> bool:
+        """Whether the step is short enough to be trusted, and ends close to that maximum."""
+        free, scaling = self._space.is_free, self._space.scaling
+        if step.decrement > 2 or local.value < maximum.deviance:
+            return False
+        end, axes = maximum.point, local.point.axes
+        target = local.point.theta + axes @ step.move
+        if self._deviance.profile:
+            end = end.scaled(np.abs(target[scaling]).sum() / np.abs(end.theta[scaling]).sum())
+        gap = np.linalg.solve(axes[free][:, free], (end.theta - target)[free])
+        return bool(gap @ gap < CLOSE)
+
     def _step(self, local: Expansion) -> _Step:
         point, space = local.point, self._space
         (down, up), reach, is_unknown = point.room, point.reach, np.isnan(point.widths)
         # Scoring approaches a variance from one side, so it may go far without passing a maximum.
-        most = np.where(is_unknown, 4.0, 1e3 if self._by_average else 4.0)
+        most = np.where(is_unknown, 4.0, 1e3 if self._by_average and self._is_bold else 4.0)
         low = np.maximum(down, -np.where(is_unknown, 2.0, 1 - 1 / most) * reach)
         high = np.minimum(up, (most - 1) * reach)
         is_covariance = space.in_matrix & np.isinf(down)
         low = np.where(is_covariance, -high, low)
+        if space.is_correlation.any():  # one must not leap to its bound, where the axes would be of no use
+            share = 0.8 + tolerances.NEAR_ZERO**2 / np.maximum(1 - np.abs(point.theta), tolerances.EPS)
+            low = np.where(space.is_correlation, np.maximum(low, share * down), low)
+            high = np.where(space.is_correlation, np.minimum(high, share * up), high)
         loose = loose_axes(local)
         if self._deviance.profile and not self._by_average:  # the deviance is flat along the scale of Ω
             weights = np.where(np.isfinite(down), -down, np.abs(point.theta / point.lengths) * ~is_covariance)
@@ -167,10 +197,15 @@ class _Optimiser:
                 if value > ceiling:
                     continue
             if (found := self._expand(trial, ceiling)) is not None:
+                self._is_bold = self._is_bold and not halvings
                 return found
         return None
 
     def _off_saddle(self, local: Expansion, step: _Step) -> Point | None:
+        # A matrix that has all but vanished can turn at no cost, which looks like a saddle until it is zero.
+        for point in local.point.without_each_matrix():
+            if self._deviance.value(point.theta) <= local.value + self._noise:
+                return point
         for distance in 4.0 ** -np.arange(4):
             for sign in (1, -1):
                 trial = self._settled(local.point.moved(np.clip(sign * distance * step.softest, *local.point.room)))

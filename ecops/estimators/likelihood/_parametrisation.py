@@ -157,6 +157,13 @@ class Point:
             theta[at] = lower_triangle(small.from_eigen(matrix.values, matrix.root))
         return Point(space, theta, self.lengths, self.sizes, self.widths, matrices)
 
+    def without_each_matrix(self) -> list[Point]:
+        """The points at which one more matrix is zero."""
+        steps = np.zeros((len(self.matrices), len(self.theta)))
+        for step, (at, _, values) in zip(steps, self.matrices, strict=True):
+            step[at] = lower_triangle(np.diag(-values))
+        return [self.moved(step) for step in steps if step.any()]
+
     def scaled(self, factor: float) -> Point:
         """The point of `factor`·Ω, as far as the bounds allow."""
         space, factors = self.space, np.where(self.space.scaling, factor, 1.0)

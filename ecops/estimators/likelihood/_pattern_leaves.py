@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ecops._numerics import Array, Partition, generic_vectors, thresholds, tolerances
+from ecops._numerics import Array, Integers, Partition, generic_vectors, thresholds, tolerances
 from ecops.estimators.likelihood._by_pattern import PatternFactor, PatternSums
 from ecops.estimators.likelihood._evaluation import Differences, Evaluator
 from ecops.estimators.likelihood._narrow_effects import Changes, NarrowEvaluator, Omega, Unsuited
@@ -48,14 +48,32 @@ def pattern_evaluator(omega_at: Omega, H: Array | Operator, here: Form, there: F
 
 
 class PatternEvaluator(NarrowEvaluator):
-    """The leaves of Ω are S and C."""
+    """The leaves of Ω are S and C. H has only its `rows`, if it is a subsample.
+
+    Attributes:
+        units: Those that a subsample keeps whole, if most are read again for each θ.
+    """
 
     has_curvature = True
+    units: Partition | None = None
 
-    def __init__(self, omega_at: Omega, H: Array | Operator, patterns: Patterns) -> None:
+    def __init__(self, omega_at: Omega, H: Array | Operator, patterns: Patterns, rows: Integers | None = None) -> None:
         super().__init__(omega_at, H)
+        self._rows = rows
         self._patterns, self._shape = patterns, (1, patterns.periods.n_levels, patterns.periods.n_levels)
         self._known: dict[int, tuple[Array, Array]] = {}
+
+    def at_rows(self, rows: Integers, H: Array) -> PatternEvaluator:
+        few = PatternEvaluator(self._omega_at, H, self._patterns, rows)
+        few._hold(self._terms)
+        return few
+
+    def _read(self) -> PatternSums:
+        if self._rows is None:
+            return PatternSums.of_units(self._patterns, self._terms, self._array)
+        rows, units, periods = self._rows, self._patterns.units, self._patterns.periods
+        patterns = Patterns(Partition.of_keys(units.codes[rows]), Partition(periods.codes[rows], periods.n_levels))
+        return PatternSums.of_units(patterns, [term.at_rows(rows, None) for term in self._terms], self._array)
 
     def _leaves(self, theta: Array) -> Array:
         """S and C, flat."""
@@ -91,12 +109,13 @@ class PatternEvaluator(NarrowEvaluator):
         return Changes(matrix.reshape(*stack, *self._shape), core.reshape(*stack, width, width))
 
     def _factor(self, theta: Array) -> PatternFactor:
-        leaves = self._apart(self._leaves(theta))
-        sums = self._data = self._data or PatternSums.of_units(self._patterns, self._terms, self._array)
-        periods = self._shape[-1]
-        self.cost = thresholds.CALL_COST + 8.0 * periods * (sums.Z.size + periods * sums.present.size)
+        leaves, units = self._apart(self._leaves(theta)), self._patterns.units
+        if self._data is None:
+            self._data = self._read()
+        self.units = units if 4 * len(self._data.Z) > units.n_levels > 1 else None
+        self.cost = thresholds.CALL_COST + self._data.cost
         if (last := self._last) is None or not all(map(np.array_equal, leaves, (last.matrix, last.core))):
-            self._last = last = PatternFactor(sums, *leaves)
+            self._last = last = PatternFactor(self._data, *leaves)
         return last
 
     def _slopes_of_leaves(self, theta: Array, differences: Differences) -> Array:

@@ -86,13 +86,15 @@ class Search:
         """Starts at the maxima of a subsample. Their axes for a process shrink as its standard errors will."""
         deviance, starts = self._deviance, []
         with suppress(ValueError, ArithmeticError, StructureError), part_of_job(deviance.n_obs, 0):
-            if (few := deviance.subsample()) is None:
+            # With very many parameters, the maximum of a subsample is a worse start than a guess from all the rows.
+            if self._space.is_free.sum() ** 2 > thresholds.SUBSAMPLE_ROWS or (few := deviance.subsample()) is None:
                 return []
             for found in self._distinct(search(Search(few, self._space, self._grid))):
-                start = Point.at(self._space, found.theta)
-                shrunk = found.point.lengths * (few.n_obs / deviance.n_obs) ** 0.5
-                lengths = np.where(deviance.evaluator.is_differenced, shrunk, start.lengths)
-                starts += [replace(start, lengths=lengths)] * found.converged
+                start, of_process = Point.at(self._space, found.theta), deviance.evaluator.is_differenced
+                if of_process is not None:
+                    lengths = found.point.lengths * (few.n_obs / deviance.n_obs) ** 0.5
+                    start = replace(start, lengths=np.where(of_process, lengths, start.lengths))
+                starts += [start] * found.converged
         return [start for start in starts if deviance.value(start.theta) < np.inf]
 
     def _distinct(self, maxima: list[LocalMaximum]) -> list[LocalMaximum]:
@@ -118,7 +120,7 @@ class Search:
         # The noise has changed, and with it the floors. After a subsample, there are none yet.
         if deviance.affords(3 ** len(effects)) or (deviance.evaluator.is_linear and not effects):
             effects = _effects(deviance, space, maximum.theta) or effects
-        return from_both_ends(deviance, space, maximum.theta, effects, maximum)
+        return best([maximum, from_both_ends(deviance, space, maximum.theta, effects, maximum)])
 
     def _scan(self, theta: Array) -> list[Point]:
         """Starts for all the parameters, from a grid over each of the others that has a bound."""
@@ -193,9 +195,14 @@ def from_both_ends(
         guess: A θ at or above the largest variances that a maximum can have.
         found: The maximum that is nearest to it, if that is known.
     """
+    maxima: list[LocalMaximum] = []
 
-    def maxima_from(thetas: Iterable[Array]) -> list[LocalMaximum]:
-        return [optimise(deviance, Point.at(space, theta)) for theta in thetas]
+    def start_from(thetas: Iterable[Array]) -> None:
+        for theta in thetas:
+            if found is not None and theta is guess:
+                maxima.append(found)
+            else:
+                maxima.append(optimise(deviance, Point.at(space, theta), known=maxima))
 
     if not effects:
         return found or optimise(deviance, Point.at(space, guess))
@@ -203,23 +210,21 @@ def from_both_ends(
     per_axis = min(full, int((thresholds.GRID_COST / deviance.evaluator.cost) ** (1 / len(effects))))
     # A grid has one axis for a whole matrix, so it can miss the maximum that the guess is near.
     is_fine = per_axis == full and sum(effect.floor.size for effect in effects) < 3
-    maxima = [found] if found else maxima_from([] if is_fine else [guess])
-    if per_axis >= 3:
-        maxima += maxima_from(_grid_starts(deviance, space, guess, effects, per_axis, maxima))
     if not is_fine:
-        maxima += maxima_from(_low_ends(deviance, best(maxima), effects))
+        start_from([guess])
     if per_axis >= 3:
-        maxima += maxima_from(_singular_starts(deviance, best(maxima), effects))
+        start_from(_grid_starts(deviance, space, guess, effects, per_axis, maxima))
+    if not is_fine:
+        start_from(_low_ends(deviance, best(maxima), effects))
+    if per_axis >= 3:
+        start_from(_singular_starts(deviance, best(maxima), effects))
     return best(maxima)
 
 
 def _grid_starts(
     deviance: Deviance, space: Space, guess: Array, effects: Sequence[Effect], per_axis: int, known: list[LocalMaximum]
 ) -> list[Array]:
-    """The grid's maxima: all, if one is higher than the `known` maximum, and otherwise those that are not beside it.
-
-    If none is known, the guess stands in for it, and is a start too unless the grid is higher.
-    """
+    """The grid's maxima that lie beside no `known` one. If none is known, the guess stands in for the one beside it."""
     tops = np.array([effect.height(guess) + 1 for effect in effects])
     heights = np.indices((per_axis,) * len(effects)).reshape(len(effects), -1).T / (per_axis - 1) * tops
     thetas = np.tile(guess, (len(heights) + 1, 1))
@@ -227,7 +232,7 @@ def _grid_starts(
         thetas[:-1, effect.at] = np.sinh(column)[:, None] ** 2 * lower_triangle(effect.floor)
     values = deviance.values(thetas := thetas.clip(space.low, space.high))
     lowest = _grid_minima(values[:-1].reshape((per_axis,) * len(effects)))[:_MOST_STARTS]
-    if lowest and values[lowest[0]] < (known[0].deviance - deviance.noise if known else values[-1]):
+    if not known and lowest and values[lowest[0]] <= values[-1]:
         return [thetas[at] for at in lowest]
     taken = np.array([effect.height(known[0].theta) for effect in effects]) if known else tops - 1
     apart = [thetas[at] for at in lowest if (np.abs(heights[at] - taken) > tops / (per_axis - 1)).any()]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ecops._numerics import Array, StructureError, recall, small, thresholds
-from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root
+from ecops.estimators.likelihood._evaluation import Differences, Evaluation, Evaluator, Root, concatenated
 from ecops.estimators.likelihood._function import FunctionEvaluator
 from ecops.operators import HStack, Operator, as_operator
 
@@ -53,6 +53,12 @@ class TransformedEvaluator(Evaluator):
         self._known: list[tuple[Operator, _Transformed]] = []
         self._evaluators: list[tuple[Array, Evaluator]] = []
 
+    def at(self, thetas: Array) -> Evaluation:
+        return concatenated(map(self._value_at, thetas))
+
+    def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+        return concatenated(self._slopes_at(theta, differences, root, with_moves) for theta in thetas)
+
     def square_traces(self, theta: Array, differences: Differences, k: int) -> Array:
         raise StructureError('with a transform there is no expected information; use kind="observed" or "average"')
 
@@ -80,12 +86,12 @@ class TransformedEvaluator(Evaluator):
 
         return recall(self._evaluators, Y, np.array_equal, evaluator, 1)
 
-    def at(self, theta: Array) -> Evaluation:
+    def _value_at(self, theta: Array) -> Evaluation:
         here = self._transformed(theta)
-        found = self._beside_regressors([here.response]).at(theta)
+        found = self._beside_regressors([here.response]).at(theta[None])
         return found._replace(logdet=found.logdet - 2 * here.logdet)
 
-    def slopes(self, theta: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
+    def _slopes_at(self, theta: Array, differences: Differences, root: Root, with_moves: bool) -> Evaluation:
         """The derivatives ż of z = A·y are read as further columns, so one factor of Ω gives all their products."""
         here, k = self._transformed(theta), self._columns.shape[1] - 1
         lines = [[self._transformed(other) for other in line] for line in differences.around(theta)]
@@ -97,7 +103,7 @@ class TransformedEvaluator(Evaluator):
         of_model, picks[moving] = columns[:, [*range(k), -1]], columns[k:-1]
         evaluator = self._beside_regressors([*changes, here.response])
         found = evaluator.slopes(
-            theta, differences, lambda gram: of_model @ root(of_model.T @ gram @ of_model), with_moves
+            theta[None], differences, lambda gram: of_model @ root(of_model.T @ gram @ of_model), with_moves
         )
         G, gram, moves = found.gram[0], of_model.T @ found.gram @ of_model, None
         R = of_model @ root(gram)[0]
