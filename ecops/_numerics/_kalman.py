@@ -36,14 +36,6 @@ def _carried(maps: Array, values: Array) -> Array:
     return products
 
 
-def _inverses(stack: Array) -> Any:
-    """LAPACK's call costs far more than a 2 × 2 inverse."""
-    if stack.shape[-1] != 2:
-        return np.linalg.inv(stack)
-    determinants = stack[:, 0, 0] * stack[:, 1, 1] - stack[:, 0, 1] * stack[:, 1, 0]
-    return transposed(stack)[:, ::-1, ::-1] * [[1.0, -1.0], [-1.0, 1.0]] / determinants[:, None, None]
-
-
 def _recurrence(A: Array, C: Array, both_sides: bool = False) -> Array:
     """Sⱼ = Cⱼ + AⱼSⱼ₋₁, or Cⱼ + AⱼSⱼ₋₁Aⱼ′, from S = 0. A and C are used up."""
     reach = 1
@@ -82,7 +74,7 @@ def _factorise_twin(
     reach = 1
     while len(unsettled := reach + np.flatnonzero(A[reach:].any(axis=(1, 2)))):
         earlier, before, later = A[unsettled - reach], C[unsettled - reach], A[unsettled]
-        kept = _inverses(identity + times(before, J[unsettled]))
+        kept: Any = np.linalg.inv(identity + times(before, J[unsettled]))
         through = times(later, kept)
         C[unsettled] += times(times(through, before), transposed(later))
         J[unsettled] = J[unsettled - reach] + times(transposed(earlier), times(times(J[unsettled], kept), earlier))

@@ -976,9 +976,6 @@ class Product(Compound):
             right = None if result is None else factor._sparse(budget)
             if right is None:
                 return None
-            if factor._entry_columns() is not None and right.nnz == right.shape[0]:
-                result = _relabelled(result, right)
-                continue
             entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
             if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
                 entries = product_entries(result, right, budget)
@@ -1104,15 +1101,6 @@ def product(operators: Sequence[Operator]) -> Operator:
 def congruent(outer: Operator, middle: Operator) -> Operator:
     """F·A·F′."""
     return product([outer, middle, outer.T])
-
-
-def _relabelled(left: Any, right: Any) -> Any:
-    """The product, where `right` has one entry in each row. It takes half as long as SciPy's."""
-    entries = (left.data * right.data[left.indices], right.indices[left.indices], left.indptr.copy())
-    result = scipy.sparse.csr_array(entries, shape=(left.shape[0], right.shape[1]))
-    result.eliminate_zeros()
-    result.sum_duplicates()
-    return result
 
 
 def _rotated(rotation: Operator, eigen: Eigen, values: Array) -> Operator:

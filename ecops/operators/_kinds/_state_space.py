@@ -115,13 +115,7 @@ class StateSpace(Operator):
         return Precision(self._twin(), -1.0)
 
     def _logdet(self) -> float:
-        variances = self.factors()[1]
-        # Multiplying sixteen at a time before taking logarithms is six times as fast.
-        whole = len(variances) // 16 * 16
-        with np.errstate(over="ignore", under="ignore"):
-            products = np.append(variances[:whole].reshape(16, -1).prod(axis=0), variances[whole:])
-        is_safe = variances.min(initial=1.0) > 1e-18 and np.isfinite(products).all()
-        return float(np.log(products if is_safe else variances).sum())
+        return float(np.log(self.factors()[1]).sum())
 
     def _whitener(self) -> Operator:
         return Diagonal(self.factors()[1] ** -0.5) @ self.triangle(invert=True)
