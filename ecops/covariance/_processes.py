@@ -384,12 +384,14 @@ class Blocks(Process):
 def moves_and_shocks(F: Array, shock: Array, gaps: Integers) -> tuple[Array, Array]:
     """The start (0 and the stationary covariance), then Fᵍ and Σⱼ Fʲ·shock·shock′·Fʲ′ over j < g for each gap g.
 
-    The sums are built by doubling, so nothing cancels when a root is near 1.
+    The sums are built by doubling, so nothing cancels when a root is near 1. That is done in Schur's basis: where
+    roots lie close together, the powers of F itself would lose most of their digits.
     """
     order = len(F)
     moves = np.tile(np.eye(order), (len(gaps) + 1, 1, 1))
     shocks = np.zeros(moves.shape)
-    move, spread, left = F, np.outer(shock, shock), np.concatenate([[0], gaps])
+    move, basis = scipy.linalg.schur(F)
+    spread, left = np.outer(shock @ basis, shock @ basis), np.concatenate([[0], gaps])
     while left.any():
         odd = left % 2 == 1
         moves[odd], shocks[odd] = move @ moves[odd], move @ shocks[odd] @ move.T + spread
@@ -399,6 +401,8 @@ def moves_and_shocks(F: Array, shock: Array, gaps: Integers) -> tuple[Array, Arr
     while order > 1 and np.abs(move).max() > tolerances.HALF_DIGITS / 100:
         move, spread = move @ move, move @ spread @ move.T + spread
     moves[0], shocks[0] = 0.0, spread
+    moves, shocks = basis @ moves @ basis.T, basis @ shocks @ basis.T
+    moves[1:][gaps == 1], shocks[1:][gaps == 1] = F, np.outer(shock, shock)  # the filter gains by their exact zeros
     return moves, small.symmetrised(shocks)
 
 

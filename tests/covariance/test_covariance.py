@@ -1,5 +1,6 @@
 """Covariances and processes on labelled and on bad input."""
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +111,17 @@ def test_a_covariance_shares_no_array_with_its_caller():
     for array in (unit, Z, matrix, phi):
         array *= 0
     assert_array_equal([omega.to_dense() for omega in omegas], before)
+
+
+@pytest.mark.parametrize("roots", [[0.9999] * 2, [0.998] * 3, [0.999] * 3, [0.95] * 5])
+def test_repeated_roots_near_one_keep_the_digits_that_their_coefficients_have(roots):
+    phi = -np.poly(roots)[1:]
+    with mpmath.workdps(60):
+        yule_walker = mpmath.eye(len(phi) + 1)
+        for lag, j in np.ndindex(len(phi) + 1, len(phi)):
+            yule_walker[lag, abs(lag - j - 1)] -= float(phi[j])
+        expected = list(mpmath.lu_solve(yule_walker, mpmath.eye(len(phi) + 1)[:, 0]))
+        while len(expected) < 200:
+            expected.append(mpmath.fdot(phi.tolist(), expected[::-1]))
+    # A change of φ in its last digit moves these by up to 1e-6.
+    assert_allclose(AR(phi).autocovariance(np.arange(200)), np.array(expected, float), rtol=1e-6)
