@@ -5,34 +5,15 @@ from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array
-from ecops._numerics import Array, per_level, small, tall_product, tall_times
-from ecops.operators._core import Identity, LazyAlias, Operator, congruent
-from ecops.operators._engine._between import beside, times_blocks
+from ecops._numerics import Array, Partition, per_level, small, tall_product
+from ecops.operators._core import Operator, congruent
+from ecops.operators._engine._between import times_blocks
 from ecops.operators._engine._sums import Sums
-from ecops.operators._kinds import Dense, Diagonal, HStack, OperatorBlocks, as_operator, block_diagonal
+from ecops.operators._kinds import Dense, Diagonal, Selector, VStack, as_operator
 from ecops.operators._rules import repeated
-
-
-class _OnLevels(LazyAlias):
-    """Symmetric blocks on the last rows, which are those of the first effect's levels; zero on the others."""
-
-    def __init__(self, size: int, blocks: Array) -> None:
-        super().__init__((size, size), symmetric=True)
-        self._blocks, self._start = blocks, size - len(blocks) * blocks.shape[1]
-
-    def _write_out(self) -> Operator:
-        return OperatorBlocks([0.0 * Identity(self._start), block_diagonal(self._blocks, symmetric=True)])
-
-    def _apply(self, X: Array) -> Array:
-        result = np.zeros(X.shape)
-        per_level(self._blocks, X[self._start :], out=result[self._start :])
-        return result
-
-    _gram = Operator._gram
 
 
 class Condensed:
@@ -47,42 +28,40 @@ class Condensed:
     """
 
     def __init__(self, sums: Sums) -> None:
-        self._sums, (width, k) = sums, sums.V.shape
-        between, self._roots = sums.between.rows()
-        schur, shift, gram = sums.fixed
-        top, rows = np.hstack([np.zeros((k, width)), small.root(gram).factor]), schur.rows()
-        lower = beside([rows, rows @ shift], schur.rank)
-        within = np.vstack([top, lower]) if isinstance(lower, np.ndarray) else scipy.sparse.vstack([top, lower], "csr")
-        self._rows = (within, between)
+        self._sums, (schur, shift, gram) = sums, sums.fixed
+        self._between, self._roots = sums.between.rows()
+        # The rows are those of what no effect explains, of the Schur complement, and of the first effect's levels.
+        residuals, rows = small.root(gram).factor, schur.rows()
+        self.H: Array = np.vstack([residuals, rows @ (sums.V + shift), self._between @ sums.coordinates])
+        self.within: Operator = Diagonal(np.arange(len(self.H)) < len(residuals))
         self._selectors: dict[int, Operator] = {}
-        self.H: Array = np.vstack([rows @ sums.coordinates for rows in self._rows])
-        self.within: Operator = Diagonal(np.arange(len(self.H)) < k)
+        for j, at in sums.order.columns.items():
+            parts = [np.zeros((len(residuals), at.stop - at.start)), rows[:, at], self._between[:, at]]
+            is_dense = isinstance(self._between, np.ndarray)
+            self._selectors[j] = Dense(np.vstack(parts), symmetric=False) if is_dense else VStack(parts)
+        if sums.order.first is not None:
+            (levels, q, _), start = self._roots.shape, len(residuals) + schur.rank
+            codes = np.append(np.zeros(start), np.repeat(np.arange(levels), q))
+            values = np.vstack([np.zeros((start, q)), self._roots.reshape(-1, q)])
+            self._selectors[sums.order.first] = Selector._of(Partition(codes, levels), values)
 
     def covariance(self, effect: int, core: ArrayLike) -> Operator:
         """U(I⊗core)U′ for the selector at this position, and a symmetric q × q core."""
-        core, roots = self._checked(effect, core), self._roots
-        if effect == self._sums.order.first:
-            times_core = tall_times(roots.reshape(-1, len(core)), core).reshape(roots.shape)
-            return _OnLevels(len(self.H), small.times(times_core, small.transposed(roots)))
-        return self._of_rest(effect, core[None])
+        return self._term(effect, self._checked(effect, core)[None])
 
     def between(self, effect: int) -> Operator:
         """P, the projector on the columns of the selector at this position."""
         if self._checked_position(effect) == self._sums.order.first:
-            is_used = np.abs(self._roots).sum(axis=2, keepdims=True).astype(bool)
-            return _OnLevels(len(self.H), is_used * np.eye(self._roots.shape[1]))
+            is_used = self._roots.any(axis=2).ravel()
+            return Diagonal(np.append(np.zeros(len(self.H) - len(is_used)), is_used))
         columns, blocks = self._sums.order.columns[effect], self._sums.level_grams(effect)[0]
         full = self._sums.fixed[0].raw[columns, columns]  # a precision may link the levels
         is_linked = (full != 0).sum() != np.count_nonzero(blocks)
         root = small.root(as_operator(full).to_dense()[None] if is_linked else blocks).inverse
-        return self._of_rest(effect, root @ small.transposed(root))
+        return self._term(effect, root @ small.transposed(root))
 
-    def _of_rest(self, effect: int, blocks: Array) -> Operator:
-        if (U := self._selectors.get(effect)) is None:
-            parts = [rows[:, self._sums.order.columns[effect]] for rows in self._rows]
-            is_dense = all(isinstance(part, np.ndarray) for part in parts)
-            U = Dense(np.vstack(parts), symmetric=False) if is_dense else HStack([part.T for part in parts]).T
-            self._selectors[effect] = U
+    def _term(self, effect: int, blocks: Array) -> Operator:
+        U = self._selectors[effect]
         return congruent(U, repeated(blocks, U.shape[1] // blocks.shape[1], symmetric=True))
 
     def traces(self, terms: Sequence[tuple[int, ArrayLike]]) -> Array:
@@ -105,7 +84,7 @@ class Condensed:
         elif j == order.first:
             return self._moments(j, i).transpose(1, 0, 3, 2)
         elif i == order.first:
-            table = self._rows[1][:, order.columns[j]]
+            table = self._between[:, order.columns[j]]
             cross = per_level(roots, table) if isinstance(table, np.ndarray) else times_blocks(roots, table)
         else:
             cross = self._sums.fixed[0].raw[order.columns[i], order.columns[j]]
