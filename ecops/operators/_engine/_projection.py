@@ -111,7 +111,7 @@ class Projection(Operator):
 
     def _gram(self, X: Array, Y: Array) -> Array:
         if self._is_complement and Y is X and isinstance(plan := self._span.projector, Plan):
-            sums = Sums.of(plan, plan.split(X))
+            sums = Sums.of(plan, plan.split(X), None)
             gram = FixedFactor(sums).gram
             # If a column is all but removed, only its residuals can tell whether it is.
             if not (gram.diagonal() < tolerances.EQUAL**2 * sums.gram.diagonal()).any():
@@ -133,9 +133,6 @@ class Projection(Operator):
     def _blend(self, values: Array) -> Operator:
         off, on = map(float, values)
         return on * self if off == 0 else off * Identity(self.shape[0]) + (on - off) * self
-
-    def _pinv(self) -> Operator:
-        return self._twin()
 
     def _trace(self) -> float:
         return self.rank

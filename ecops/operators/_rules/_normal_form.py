@@ -176,11 +176,6 @@ def _net(parts: Sequence[Any]) -> Any:
 
 
 @_rule.register
-def _term_sum(operator: TermSum) -> Form:
-    return added([normal_form(operator.base), Form(terms=operator.terms)])
-
-
-@_rule.register
 def _product(operator: Product) -> Form | None:
     parts = None if operator._is_dense() else operator._congruence()
     return parts and _conjugated(*parts)

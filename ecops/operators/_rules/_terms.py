@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy
 
-from ecops._numerics import Array, Integers, Mask, Partition, check_dense, check_width, once, small, thresholds
-from ecops.operators._core import Alias, Identity, LazyAlias, Operator, Product, Sum, congruent, rules, total, unscaled
+from ecops._numerics import Array, Integers, Mask, Partition, check_dense, check_width, small, thresholds
+from ecops.operators._core import Alias, Identity, LazyAlias, Operator, Product, Sum, congruent, total, unscaled
 from ecops.operators._kinds import (
     Dense,
     Diagonal,
@@ -134,12 +134,7 @@ class Term:
         return np.sqrt(self.core) if self.core.shape[-1] == 1 else small.transposed(small.root(self.core).factor)
 
     def full_core(self) -> Array:
-        if not self.levelwise:
-            return self.core
-        levels, q = self.partition.n_levels, self.selector._q
-        full = np.zeros((levels, q, levels, q))
-        full[np.arange(levels), :, np.arange(levels)] = self.core
-        return full.reshape(self.width, self.width)
+        return self.core_operator(symmetric=False).to_dense() if self.levelwise else self.core
 
     def as_thin(self) -> Term:
         """The same term over one level."""
@@ -199,10 +194,6 @@ class TermSum(LazyAlias):
 
     def _write_out(self) -> Operator:
         return total([self.base, *(term.operator(self.symmetric or None) for term in self.terms)])
-
-    @once
-    def _rewritten(self) -> Operator | None:
-        return rules.rewrite(self)
 
     def _children(self) -> list[Operator]:
         return self._expression._children()
