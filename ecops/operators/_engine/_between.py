@@ -86,21 +86,13 @@ def bordered(A: Any, edge: Array, last: Array) -> Any:
     """[[A, edge], [edge′, last]], for stacks too."""
     if isinstance(A, Bordered):
         return Bordered(A.pattern, A.values, np.concatenate([edge, last], axis=-2))
-    width = A.shape[-1]
-    full = np.empty((*A.shape[:-2], width + last.shape[-1], width + last.shape[-1]))
-    full[..., :width, :width], full[..., width:, width:] = A, last
-    full[..., :width, width:], full[..., width:, :width] = edge, edge.swapaxes(-1, -2)
-    return full
+    return np.block([[A, edge], [small.transposed(edge), last]])
 
 
 def _classes_of(roots: Array) -> tuple[Array, Partition]:
     """The distinct values of the scalar roots, as (d, 1, 1), and their classes; rounding does not part them."""
-    keys = (np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4
-    ascending = np.sort(keys)
-    distinct = ascending[np.append(True, ascending[1:] != ascending[:-1])]
-    codes = in_threads(lambda part: np.searchsorted(distinct, keys[part]), len(keys), 10 * len(keys))
-    classes = Partition(np.concatenate(codes), len(distinct))
-    values = np.empty(len(distinct))
+    classes = Partition.of_keys((np.ascontiguousarray(roots.ravel()).view(np.int64) + 8) >> 4)
+    values = np.empty(classes.n_levels)
     values[classes.codes] = roots.ravel()
     return values[:, None, None], classes
 
@@ -120,7 +112,7 @@ class ByClass:
 
     def summed(self) -> Any:
         """Σ tᵢ′tᵢ."""
-        return self.grams.sum(axis=0)
+        return self.weighted(np.ones((1, *self.roots.shape)))[0]
 
     def weighted(self, weights: Array) -> Any:
         """Σ tᵢ′·weightᵢ·tᵢ, for a batch of weights (B, levels or classes, q, q)."""
@@ -169,11 +161,6 @@ class ByLevel(Memo):
             return self.table.size * (1 + width / 16) + (q > 1) * 8 * levels * q * q * (width + q)
         return float((np.diff(self.table.indptr).astype(np.float64) ** 2).sum())
 
-    def is_short(self, batch: int = 1) -> bool:
-        """Whether the rows are so few that pooling, or a loop over the batch, would take longer than the products."""
-        is_few = len(self.roots) < thresholds.MANY_MATRICES and batch * self.table.size <= thresholds.CACHE_ENTRIES
-        return is_few and isinstance(self.table, np.ndarray)
-
     @once
     def classes(self) -> tuple[Array, Partition]:
         return _classes_of(self.roots)
@@ -220,10 +207,7 @@ class ByLevel(Memo):
         if len(weights) == 1 and thresholds.NARROW < self.table.shape[1] <= thresholds.THIN:
             known = self._memo.setdefault("weighted", [])
             return recall(known, weights, np.array_equal, lambda: frozen(self._weighted(weights[0])[None]), 2)
-        if not self.is_short(len(weights)):
-            return small.stacked([self._weighted(weight) for weight in weights])
-        rows = self.table.reshape(*self.roots.shape[:2], self.table.shape[1])
-        return self.table.T @ (weights @ rows).reshape(len(weights), *self.table.shape)
+        return small.stacked([self._weighted(weight) for weight in weights])
 
     def _weighted(self, weights: Array) -> Array:
         table, q = self.table, weights.shape[1]
@@ -244,7 +228,7 @@ class ByLevel(Memo):
                 kernels.weighted_gram((0,) * q, weights[at], rows, out)
 
             return small.mirrored(summed_in_threads(add, result.shape, len(weights), table.size))
-        if q == 1 and table.size:
+        if q == 1 and len(result) > thresholds.FEW_COLUMNS:
             for levels, rows in self._chunks():
                 blas.dsyrk(1.0, per_level(np.sqrt(weights[levels]), rows).T, 1.0, result.T, overwrite_c=True)
             return small.mirrored(result)
@@ -253,11 +237,7 @@ class ByLevel(Memo):
         return result
 
     def forms(self, outer: Array, slope: Array, inner: Array) -> Array:
-        Z = _summed(outer, slope, inner)
-        if not self.is_short(len(Z)):
-            return small.stacked([self._forms(matrix) for matrix in Z])
-        rows = self.table.reshape(*self.roots.shape[:2], self.table.shape[1])
-        return rows @ Z[:, None] @ small.transposed(rows)
+        return small.stacked([self._forms(Z) for Z in _summed(outer, slope, inner)])
 
     def _forms(self, Z: Array) -> Array:
         table, (levels, q, _) = self.table, self.roots.shape
@@ -329,10 +309,6 @@ class SparseByLevel(ByLevel):
         transposed, no_data = table.T.tocsr(), np.zeros((table.shape[0], 0))
         return cls(roots, table, no_data, pattern, transposed, pattern.grams(transposed, table)[0])
 
-    @property
-    def cost(self) -> float:
-        return super().cost + self.data.size
-
     def pays_to_pool(self) -> bool:
         most = min(2 * (self.cost + 8 * len(self.roots)), 16 * thresholds.POOLED_ENTRIES)
         return self.roots.shape[1] == 1 and len(self.classes()[0]) * self.pattern.n_entries <= most
@@ -380,9 +356,6 @@ class SparseByClass(ByClass):
 
     levels: SparseByLevel
 
-    def summed(self) -> Bordered:
-        return self.weighted(np.ones((1, *self.roots.shape)))[0]
-
     def weighted(self, weights: Array) -> Bordered:
         # By einsum, since a matrix product would wake NumPy's threads just before the factor needs SciPy's.
         parts = (np.einsum("bc,c...->b...", weights[:, :, 0, 0], A) for A in (self.grams.values, self.grams.border))
@@ -401,7 +374,7 @@ class SparseByClass(ByClass):
 
 
 def block_diagonal_csr(stacks: list[Any]) -> Any:
-    """The blocks of some stacks (count, q, q), in turn."""
+    """The blocks of some stacks (count, q, q), in turn, with their zeros stored."""
     orders = np.concatenate([np.full(stack.shape[0] * stack.shape[1], stack.shape[1]) for stack in stacks])
     columns = [
         np.repeat(np.arange(place.start, place.stop).reshape(len(stack), -1), stack.shape[1], axis=0).ravel()

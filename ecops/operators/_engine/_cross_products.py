@@ -87,8 +87,8 @@ class CrossProducts:
         if not np.isfinite(split.A).all():
             require_finite("H", data)
         if shared is not None:
-            return cls(Sums.of(plan, split, precision, pooled=random or None).as_part(random), None, random)
-        return cls(Sums.of(plan, split) if precision is None else (plan, split), precision, random)
+            return cls(Sums.of(plan, split, precision, pool=random or None).as_part(random), None, random)
+        return cls(Sums.of(plan, split, None, many=random) if precision is None else (plan, split), precision, random)
 
     def under(self, precision: Operator | None) -> CrossProducts:
         """The same data under another precision that links the same rows, or fewer, in one pass instead of three."""
@@ -103,8 +103,8 @@ class CrossProducts:
 
     @cached_property
     def _sums(self) -> Sums:
-        sums = self._read if isinstance(self._read, Sums) else Sums.of(*self._read, self._precision)
-        return sums.pooled() if self._random else sums
+        read = self._read
+        return read if isinstance(read, Sums) else Sums.of(*read, self._precision, many=self._random)
 
     def _all_sums(self, what: str) -> Sums:
         if not self._random:
@@ -338,8 +338,8 @@ class RandomFactor(EffectsFactor):
         inner[:, :width] = start = without_null(sums.V)
         within_sums, between_sums = within @ inner[0], between @ outer[0]
         for _ in range(1 + schur.refinements):
-            u += schur.solve(schur.left((within_sums + between_sums)[:, :width], transpose=True) - u)
-            blups = schur.left(u)
+            u += schur.solve(self._roots.times((within_sums + between_sums)[:, :width], transpose=True) - u)
+            blups = self._roots.times(u)
             outer[:, :width], inner[:, :width] = sums.V - blups, start - without_null(blups)
             if is_large:
                 # A BLUP that is nearly all of V leaves an exact difference, and both parts must see that same one.
@@ -392,9 +392,7 @@ class RandomFactor(EffectsFactor):
                 kernels.level_gradients((0,) * q, weights, between.roots, level_forms, gradient)
             return gradients
         damped = small.times(self._weights, np.broadcast_to(between.roots, self._weights.shape))
-        excess = small.times(forms, damped)
-        pooled = between.counts[:, None, None] * between.roots if damped.shape[-1] == 1 else between.roots
-        np.subtract(pooled, excess, out=excess)
+        excess = between.counts[:, None, None] * between.roots - small.times(forms, damped)
         shape = (*self._first_roots.shape[:2], -1, damped.shape[-1])
         return small.times(small.transposed(excess.reshape(shape)), damped.reshape(shape))
 

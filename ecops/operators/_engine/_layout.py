@@ -17,7 +17,7 @@ from ecops.operators._core import Operator, congruent, unscaled
 from ecops.operators._engine._plan import Plan, Split
 from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import Diagonal, Selector, StateSpace
-from ecops.operators._rules import Form, Tangent, Term, without_row_scales
+from ecops.operators._rules import Form, Tangent, Term, grouped, without_row_scales
 
 
 class Layout:
@@ -39,12 +39,10 @@ class Layout:
             can_be_first = group[0].levelwise and (links is None or links.refines(group[0].partition))
             return can_be_first * sum(term.width for term in group)
 
-        groups: list[list[Term]] = []
-        for term in sorted(terms, key=lambda term: not term.levelwise):
-            alike = (group for group in groups if term.levelwise and group[0].partition.equals(term.partition))
-            if (group := next(alike, None)) is None:
-                groups.append(group := [])
-            group.append(term)
+        groups = grouped(
+            sorted(terms, key=lambda term: not term.levelwise),
+            lambda first, term: term.levelwise and first.partition.equals(term.partition),
+        )
         self._groups = sorted(groups, key=width_as_first, reverse=True)
         self.terms = [term for group in self._groups for term in group]
         self._H, self.links, self.rows = H, links, rows
@@ -137,10 +135,8 @@ class Layout:
     def _sums_under(self, base: Operator | None) -> Sums:
         assert self.reading is not None
         precision = base and (base if self.rows is None else _principal_part(base, self.rows)).inv()
-        if any(_generality(term) == 1 for term in self.terms):
-            sums = Sums.of(*self.reading, precision, pooled=False)
-        else:
-            sums = Sums.of(*self.reading, precision).pooled()
+        has_level_cores = any(_generality(term) == 1 for term in self.terms)
+        sums = Sums.of(*self.reading, precision, pool=False if has_level_cores else None, many=True)
         # Those of several B are kept, so they must hold nothing that is as long as the rows.
         return replace(sums, plan=None, data=None, parts_logdet=sums.base_logdet) if base else sums
 

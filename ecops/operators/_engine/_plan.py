@@ -175,7 +175,8 @@ class Plan(Memo):
                 self.raw[down, across] = cross_product(self.precision or Identity(self.n_rows), left, right)
             self.raw[across, down] = self.raw[down, across].T
         self.levels = levels = ByLevel(self.root.factor, self.table)
-        self.is_pooled = not levels.is_short() and levels.pays_to_pool()
+        # With few levels, finding their classes takes longer than one factor does.
+        self.is_pooled = len(levels.roots) >= thresholds.MANY_MATRICES and levels.pays_to_pool()
         self.within = self.raw - (levels.class_grams().sum(axis=0) if self.is_pooled else levels.summed())
 
     def _sum_sparse(self, pattern: Pattern) -> None:

@@ -25,25 +25,23 @@ from ecops.operators._kinds import Dense, FactorInverse, Sparse, block_diagonal
 class Roots:
     """L, the root of the covariance of the effects in U₂, as a batch of block-diagonal matrices.
 
-    Each stack, (B, 1 or count, q, q), fills `count` blocks in turn, in the columns that `places` gives.
+    Each stack, (B, 1 or count, q, q), fills `count` blocks in turn, in the columns that `places` gives. `blocks`
+    pairs each place with its q.
     """
 
     def __init__(self, batch: int, stacks: list[Array], counts: list[int]) -> None:
         self.batch, self.stacks, self.counts = batch, stacks, counts
         self.places = spans([count * stack.shape[-1] for stack, count in zip(stacks, counts, strict=True)])
+        self.blocks = [(place, stack.shape[-1]) for place, stack in zip(self.places, stacks, strict=True)]
 
-    def dense(self) -> Array:
-        """(B, w, w), or (B, w) if they are diagonal."""
-        width = self.places[-1].stop if self.places else 0
-        is_diagonal = width == sum(self.counts)
-        L = np.zeros((self.batch, width) if is_diagonal else (self.batch, width, width))
-        for stack, place in zip(self.stacks, self.places, strict=True):
-            if is_diagonal:
-                L[:, place] = stack[:, :, 0, 0]
-            else:
-                columns = np.arange(place.start, place.stop).reshape(-1, stack.shape[-1])
-                L[:, columns[:, :, None], columns[:, None, :]] = stack
-        return L
+    def times(self, X: Array, transpose: bool = False) -> Array:
+        """L·X, or L′·X, for a batch of X."""
+        result = np.empty((self.batch, *X.shape[1:]))
+        for stack, count, (place, q) in zip(self.stacks, self.counts, self.blocks, strict=True):
+            by_level = X[:, place].reshape(len(X), count, q, X.shape[-1])
+            moved = small.times(small.transposed(stack) if transpose else stack, by_level)
+            result[:, place] = moved.reshape(result[:, place].shape)
+        return result
 
     def sparse(self, position: int) -> Any:
         pairs = zip(self.stacks, self.counts, strict=True)
@@ -165,9 +163,9 @@ class RandomSchur:
     """
 
     def __init__(self, within: Array, between: Array, roots: Roots, fixed: FixedSchur) -> None:
-        self._L, self._roots, width = (L := roots.dense()), roots, len(within)
-        self._ML = (within + between) * L[:, None, :] if L.ndim == 2 else (within + between) @ L
-        S = self.left(self._ML, transpose=True)
+        self._roots, width = roots, len(within)
+        self._ML = small.transposed(roots.times(within + between, transpose=True))
+        S = roots.times(self._ML, transpose=True)
         np.einsum("bww->bw", S)[:] += 1.0
         try:
             factor = small.Cholesky.of(S)
@@ -177,7 +175,7 @@ class RandomSchur:
         if self.refinements:
             # Forming S has rounded away its small directions. R′⁻¹SR⁻¹, with M kept apart, still has them.
             root = factor.inverse_root
-            outer = fixed.redundant.removed(self.left(root))
+            outer = fixed.redundant.removed(roots.times(root))
             inner = fixed.exact.removed(outer)
             parts = ((root, root), (inner, within @ inner), (outer, between @ outer))
             correction = small.Cholesky.of(np.sum([small.transposed(a) @ b for a, b in parts], axis=0))
@@ -185,26 +183,17 @@ class RandomSchur:
             self._ML = (parts[1][1] + parts[2][1]) @ correction.inverse_root
         self._factor, self.solve, self.logdet = factor, factor.solve, factor.logdet
 
-    def left(self, X: Array, transpose: bool = False) -> Array:
-        """L·X, or L′·X."""
-        if self._L.ndim == 2:
-            return self._L[:, :, None] * X
-        return (small.transposed(self._L) if transpose else self._L) @ X
-
     def slopes(self) -> tuple[Array, list[Array]]:
         """The derivatives of log|S|: in `between`, and in each stack of roots."""
         inverse = self._factor.inverse()
         # After refinement, `_ML` has been multiplied by R⁻¹ already.
         rest = self._factor.inverse_root if self.refinements else inverse
-        in_roots = [
-            2 * level_products(self._ML[:, place], rest[:, place], stack.shape[-1])
-            for stack, place in zip(self._roots.stacks, self._roots.places, strict=True)
-        ]
-        return self.left(small.transposed(self.left(inverse))), in_roots
+        in_roots = [2 * level_products(self._ML[:, place], rest[:, place], q) for place, q in self._roots.blocks]
+        return self._roots.times(small.transposed(self._roots.times(inverse))), in_roots
 
     def cores(self) -> Cores:
-        """For the first of the batch."""
-        return Cores(np.diag(self._L[0])[None] if self._L.ndim == 2 else self._L, self._factor)
+        """For a batch of one."""
+        return Cores(self._roots.times(np.eye(self._ML.shape[-1])[None]), self._factor)
 
 
 class Cores:
@@ -320,21 +309,16 @@ class SparseRandomSchur:
     """`RandomSchur` on a sparse pattern, with a factor for each L of the batch."""
 
     def __init__(self, within: Bordered, between: Bordered, roots: Roots, fixed: FixedSchur) -> None:
-        self._roots, self._pattern = roots, within.pattern
+        self._roots = roots
         self._each = [_SparseSchurFactor(within, between[b], roots.sparse(b), fixed) for b in range(roots.batch)]
         self.logdet = np.array([factor.logdet for factor in self._each])
         self.refinements = 2 * any(factor.is_weak.any() for factor in self._each)
-
-    def left(self, X: Array, transpose: bool = False) -> Array:
-        roots = [factor.L.T if transpose else factor.L for factor in self._each]
-        return np.array([L @ part for L, part in zip(roots, X, strict=True)])
 
     def solve(self, X: Array) -> Array:
         return np.array([factor.solve(part) for factor, part in zip(self._each, X, strict=True)])
 
     def slopes(self) -> tuple[Array, list[Array]]:
-        blocks = [(place, stack.shape[-1]) for stack, place in zip(self._roots.stacks, self._roots.places, strict=True)]
-        in_between, in_roots = zip(*(factor.slopes(blocks) for factor in self._each), strict=True)
+        in_between, in_roots = zip(*(factor.slopes(self._roots.blocks) for factor in self._each), strict=True)
         return np.array(in_between), [np.array(stack) for stack in zip(*in_roots, strict=True)]
 
     def cores(self) -> _SparseSchurFactor:

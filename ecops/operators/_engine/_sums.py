@@ -40,11 +40,11 @@ class Sums:
 
     @classmethod
     def of(
-        cls, plain: Plan, split: Split | None, precision: Operator | None = None, pooled: bool | None = None
+        cls, plain: Plan, split: Split | None, precision: Operator | None, pool: bool | None = None, many: bool = False
     ) -> Sums:
         """The sums of the split data, or of none, in a metric. In any but the plain one, R must have been kept.
 
-        `pooled` overrules the plan on whether levels of equal size are pooled.
+        Unless `pool` decides, levels of equal size are pooled if that pays: for one factor, or for `many`.
         """
         (plan, row_sums), schur = plain.read_under(precision, split), plain.schur()
         within, V, data = plan.within, np.zeros((plan.width, 0)), np.zeros((plan.table.shape[0], 0))
@@ -53,8 +53,9 @@ class Sums:
             left = plan.coordinates(first_sums.copy())
             edge, last = rest_sums - tall_product(plan.table, left), small.symmetrised(gram) - tall_product(left, left)
             within, V, data = bordered(within, edge, last), split.V, per_level(plan.root.factor, split.A) + left
-        is_pooled = plan.is_pooled if pooled is None else pooled
-        between = plan.levels.pooled_with(data) if is_pooled else plan.levels.with_data(data)
+        if pool is None:
+            pool = plan.levels.pays_to_pool() if many else plan.is_pooled
+        between = plan.levels.pooled_with(data) if pool else plan.levels.with_data(data)
         return cls(plan.order, plan.n_rows, plan.first_rank, schur.cleaned(within), between, V, schur, plan, data)
 
     @property
@@ -90,13 +91,6 @@ class Sums:
     def gram(self) -> Array:
         """H′B⁻¹H."""
         return self.coordinates.T @ (self.total @ self.coordinates)
-
-    def pooled(self) -> Sums:
-        """For many sets of roots."""
-        plan, data = self.plan, self.data
-        if plan is None or data is None or plan.is_pooled or not plan.levels.pays_to_pool():
-            return self
-        return replace(self, between=plan.levels.pooled_with(data))
 
     def level_grams(self, effect: int) -> tuple[Array, Array]:
         """The Gram matrices of an effect's levels, and how many levels have each."""

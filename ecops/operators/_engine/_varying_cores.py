@@ -33,7 +33,7 @@ class CoreFactor(RandomFactor):
             _root_and_inverse(core, sizes[at].reshape(-1, core.shape[-1]).mean(axis=0))
             for core, at in zip(rest, places, strict=True)
         ]
-        self._inverses = [inverse[:, 0] for _, inverse in pairs]
+        self._inverses = Roots(batch, [inverse for _, inverse in pairs], list(counts))
         first_roots = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
         super().__init__(sums, first_roots, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
 
@@ -42,14 +42,12 @@ class CoreFactor(RandomFactor):
 
     def _level_sums(self, position: int) -> Array:
         """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge."""
-        inverse, u = self._inverses[position], self._u[:, self._roots.places[position]]
-        by_level = u.reshape(len(u), self._roots.counts[position], inverse.shape[-1], u.shape[-1])
-        return small.times(small.transposed(inverse)[:, None], by_level).reshape(u.shape)
+        return self._inverses.times(self._u, transpose=True)[:, self._roots.places[position]]
 
     def gradients(self, slope: Array) -> list[Array]:
         """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
         in_between, scores = self._rest_scores(slope)
-        found = [small.times(*pair)[:, None] / 2 for pair in zip(scores, self._inverses, strict=True)]
+        found = [score[:, None] @ inverse / 2 for score, inverse in zip(scores, self._inverses.stacks, strict=True)]
         if self._at is not None:
             found.insert(self._at, self._first_gradient(slope, in_between))
         return found
@@ -75,8 +73,8 @@ class CoreFactor(RandomFactor):
         cross = tall_product(rows, damped)
         one_way = corner(sums.within, width) + corner(self._between[0], width)
         with_H = cross.T @ self._outer[0] + rest.T @ with_rest
-        u = schur.solve(schur.left((cross[:width] + one_way @ rest)[None], transpose=True))
-        rest -= schur.left(u)[0]
+        u = schur.solve(self._roots.times((cross[:width] + one_way @ rest)[None], transpose=True))
+        rest -= self._roots.times(u)[0]
         gram = tall_product(first, damped) + rest.T @ (2 * cross[:width] + one_way @ rest) + u[0].T @ u[0]
         return small.symmetrised(gram), with_H
 
@@ -89,22 +87,18 @@ def _moved(changes: Array, level_sums: Array) -> Array:
     return np.einsum("jlab,lb->laj", changes, level_sums.reshape(-1, q)).reshape(-1, size)
 
 
-def _eigen(core: Array) -> tuple[Array, Array]:
-    values, vectors = (core[..., 0], np.ones(core.shape)) if core.shape[-1] == 1 else np.linalg.eigh(core)
-    if not (values[..., 0] >= -tolerances.EQUAL * values[..., -1]).all():
-        raise LinAlgError("a covariance of effects is not positive semidefinite")
-    return np.maximum(values, tolerances.NO_VARIANCE), vectors
-
-
 def _root(core: Array) -> Array:
-    if core.shape[-1] == 1:
-        return np.sqrt(_eigen(core)[0])[..., None]
-    return _root_and_inverse(core, 1 / np.maximum(np.abs(small.diagonals(core)), tolerances.NO_VARIANCE))[0]
+    """That of a variance is not scaled, so that a factor at its plain square root finds the same weights."""
+    variances = np.maximum(np.abs(small.diagonals(core)), tolerances.NO_VARIANCE)
+    return _root_and_inverse(core, 1 / variances if core.shape[-1] > 1 else np.ones(1))[0]
 
 
 def _root_and_inverse(core: Array, sizes: Array) -> tuple[Array, Array]:
     """`sizes` are the squared lengths of the columns, whose units must not matter."""
     scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))[..., None]
-    values, vectors = _eigen(core * scale * small.transposed(scale))
-    lengths = np.sqrt(values)[..., None, :]
+    scaled = core * scale * small.transposed(scale)
+    values, vectors = (scaled[..., 0], np.ones(core.shape)) if core.shape[-1] == 1 else np.linalg.eigh(scaled)
+    if not (values[..., 0] >= -tolerances.EQUAL * values[..., -1]).all():
+        raise LinAlgError("a covariance of effects is not positive semidefinite")
+    lengths = np.sqrt(np.maximum(values, tolerances.NO_VARIANCE))[..., None, :]
     return vectors * lengths / scale, small.transposed(vectors / lengths * scale)

@@ -45,7 +45,7 @@ class Elimination(WoodburySteps):
         rest = [np.array(term.root(), ndmin=4) / deviation for term in self.rest]
         counts = [term.partition.n_levels if term.levelwise else 1 for term in self.rest]
         split = None if H is None else plan.split(H, keep)
-        sums = Sums.of(plan, split, self.base_precision, pooled=None if first.shape[1] == 1 else False)
+        sums = Sums.of(plan, split, self.base_precision, pool=None if first.shape[1] == 1 else False)
         self._memo["factor"] = factor = RandomFactor(sums, first, Roots(1, rest, counts))
         return factor
 
