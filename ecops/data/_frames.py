@@ -32,9 +32,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()}, copy=False)
     if is_pyarrow_table(data):  # Arrow would round huge integers too
         return data.to_pandas(types_mapper=lambda kind: dtype if (dtype := pd.ArrowDtype(kind)).kind in "iu" else None)
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
-    advice = [f"; call its .{name}() first" for name in ("collect", "compute", "to_pandas") if hasattr(data, name)]
-    raise TypeError(f"data must be a data frame (pandas, polars or Arrow), not {kind}{''.join(advice[:1])}")
+    lazy = next((f"; call its .{method}() first" for method in ("collect", "compute") if hasattr(data, method)), "")
+    raise TypeError(f"data must be a data frame (pandas, polars or Arrow), not {kind}{lazy}")
 
 
 def has(frame: pd.DataFrame, name: Hashable) -> bool:

@@ -296,6 +296,18 @@ def test_a_process_with_almost_no_variance(variance):
     assert_dense(ecops.Likelihood(study.y, study.X, omega), study, twin, theta, False, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("variance", "rho", "tolerance"), [(1.0, 1e-8, 1e-5), (1e-2, 0.5, 1e-5), (1e-5, -0.97, 2e-3), (1.0, 0.995, 1e-4)]
+)
+def test_the_information_of_a_process_beside_noise_keeps_its_digits(variance, rho, tolerance):
+    omega, twin, theta = (study := Study(2)).model("noisy process", ["unit"], False)
+    theta[:2] = variance, rho
+    exact = derivatives(study.y, study.X, twin, theta, True)[1]
+    units = np.sqrt(exact["expected"].diagonal() + exact["average"].diagonal() + 0.1)
+    error = ecops.Likelihood(study.y, study.X, omega, True).information(theta) - exact["observed"]
+    assert np.abs(error / np.outer(units, units)).max() < tolerance
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_singular_block_is_refused_unless_other_effects_fill_it(seed):
     rng = np.random.default_rng(seed)

@@ -323,7 +323,6 @@ def test_bad_formula_or_column_is_refused_by_name(data, formula, message):
         (lambda f: design("y ~ x", f[:0]), ValueError, "no rows"),
         (lambda f: design("y ~ x", f.to_numpy()), TypeError, "data frame"),
         (lambda f: design("y ~ x", pl.from_pandas(f).lazy()), TypeError, "collect"),
-        (lambda f: design("y ~ x", pa.RecordBatch.from_pandas(f)), TypeError, r"call its \.to_pandas"),
         (lambda f: design(None, f), TypeError, "formula must be text"),
         (lambda f: design("y ~ x", f, f.firm), TypeError, "name of one column"),
         (lambda f: design("y ~ x", f, "Firm"), ValueError, "did you mean 'firm'"),
