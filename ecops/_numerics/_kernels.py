@@ -432,7 +432,26 @@ def shrunk_rest(
             rest[r] = scale * (rest[r] - total)
 
 
-@kernel
+def _pivoted_roots_twin(
+    grams: Array, scales: Array, tolerance: float, factors: Array, inverses: Array, ranks: Array
+) -> None:
+    each, left, squares = np.arange(len(grams)), grams.diagonal(axis1=1, axis2=2).copy(), scales**2
+    identity = np.eye(grams.shape[1])
+    for j in range(grams.shape[1]):
+        shares = left / squares
+        pivot = shares.argmax(axis=1)
+        if not (goes_on := shares[each, pivot] > tolerance).any():
+            return
+        length, above = np.sqrt(np.where(goes_on, left[each, pivot], np.inf))[:, None], factors[each, :j, pivot]
+        entries = grams[each, pivot] - (above[:, None] @ factors[:, :j])[:, 0]
+        factors[:, j] = row = np.where(left > -np.inf, entries / length, 0.0)
+        inverses[:, :, j] = (identity[pivot] - (inverses[:, :, :j] @ above[:, :, None])[:, :, 0]) / length
+        left -= row**2
+        left[each, pivot] = -np.inf
+        ranks += goes_on
+
+
+@kernel_or(_pivoted_roots_twin)
 def pivoted_roots(
     grams: PackedStack, scales: Matrix, tolerance: float, factors: OutStack, inverses: OutStack, ranks: OutVector
 ) -> None:

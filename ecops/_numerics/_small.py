@@ -157,7 +157,7 @@ def root(grams: Array, sizes: Array | None = None, tolerance: float = tolerances
     sizes = diagonals(grams) if sizes is None else sizes
     scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
     size = grams.shape[-1]
-    if 1 < size <= thresholds.STACKED_ORDER and not is_for_twins(grams.size // size**2):
+    if 1 < size <= thresholds.STACKED_ORDER:
         stack = np.ascontiguousarray(grams).reshape(-1, size, size)
         factor, inverse, ranks = np.zeros(stack.shape), np.zeros(stack.shape), np.zeros(len(stack))
         kernels.pivoted_roots(stack, scale.reshape(-1, size), tolerance * size, factor, inverse, ranks)

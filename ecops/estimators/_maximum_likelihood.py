@@ -151,12 +151,12 @@ class Likelihood:
                 ½tr(ΠΩ̇ᵢΠΩ̇ⱼ). `"average"` is ½(Ω̇ᵢa)′P(Ω̇ⱼa), which costs about as much as the score.
         """
         choice("kind", kind, ["observed", "expected", "average"])
-        deviance, point = self._near(theta, twice=kind == "observed")
+        deviance, point = self._near(theta)
         deviance = deviance.on(deviance.evaluator.by_pattern(point.theta))
         declared = point if self._space else point.on(Space.plain(point.theta))
         if (centring := Centring.at(deviance, declared) if kind == "observed" else None) is not None:
             deviance, space = centring.centred(deviance)
-            point = _with_suited_axes(deviance, Point.at(space, point.theta), twice=True)
+            point = _with_suited_axes(deviance, Point.at(space, point.theta))
         inverse = np.linalg.inv(point.directions)
         if kind == "expected":
             hessian = inverse.T @ deviance.expected(point.theta, point.directions) @ inverse
@@ -321,10 +321,10 @@ class Likelihood:
 
         return self._regression(read).reading
 
-    def _near(self, given: Any, twice: bool = False) -> tuple[Deviance, Point]:
+    def _near(self, given: Any) -> tuple[Deviance, Point]:
         theta = self._checked("theta", given)
         deviance, space = self._at(theta).deviance, self._space or replace(Space.plain(theta), is_variance=theta >= 0)
-        return deviance, _with_suited_axes(deviance, Point.at(space.around(theta), theta), twice)
+        return deviance, _with_suited_axes(deviance, Point.at(space.around(theta), theta))
 
     def _start(self, start: Any, bounds: Bounds) -> tuple[Space, Array, Mask]:
         if start is None and self._space is None:
@@ -451,8 +451,8 @@ def maximum_likelihood(
     )
 
 
-def _with_suited_axes(deviance: Deviance, point: Point, twice: bool) -> Point:
-    """The same point, with axes about one standard error long. Differencing `twice` reaches further along them."""
+def _with_suited_axes(deviance: Deviance, point: Point) -> Point:
+    """The same point, with axes about one standard error long."""
     local = expand(deviance, point, by_average=True)
     if local is not None and local.hessian.diagonal().min() < tolerances.WEAKLY_IDENTIFIED:
         local = expand(deviance, local.point, by_average=False)  # Ω may change in the second order alone
@@ -461,7 +461,8 @@ def _with_suited_axes(deviance: Deviance, point: Point, twice: bool) -> Point:
         raise ValueError(f"the covariance refuses points on both sides of {theta}, so it has no derivative")
     # Where a term has almost no variance, a standard error of its correlation reaches far beyond the pole at ±1.
     point, lengths = local.point, local.point.lengths.copy()
-    for j in np.flatnonzero((twice | (np.abs(lengths) > point.sizes)) & ~point.space.in_matrix):
+    of_process = False if deviance.evaluator.is_differenced is None else deviance.evaluator.is_differenced
+    for j in np.flatnonzero((of_process | (np.abs(lengths) > point.sizes)) & ~point.space.in_matrix):
         outwards = point.axes[:, j] * np.copysign(1.0, point.theta[j])
         if deviance.value(point.theta + outwards) == np.inf:
             shares = min(point.sizes[j] / abs(lengths[j]), 1.0) / 2.0 ** np.arange(1, 12)
