@@ -217,6 +217,8 @@ def _tagged(
     keys[codes < 0] = places[codes < 0]
     part = part.assign(**{_KEY: keys, _PLACE: places})
     for name, agreed in categories.items():
+        if not frames.labels(part, name).levels.isin(agreed).all():
+            raise ValueError(f"{name!r} is categorical in only some partitions; give it one type, with astype")
         part[name] = frames.column(part, name).astype("category").array.set_categories(for_lookup(agreed))
     for dtype in (*part.dtypes, part.index.dtype):
         if isinstance(dtype, pd.CategoricalDtype):  # the shuffle's threads will compare categories

@@ -93,7 +93,7 @@ class DaskSample(Sample):
         self._for_parts = replace(recipe, periods=survey.label_levels(recipe.time).get(recipe.time))
         shared = survey.share_units()
         if shared := self._parts.share_units(recipe.unit) if shared is None else shared:
-            self._parts.bring_together(recipe.unit, survey.categories)
+            self._parts.bring_together(recipe.unit, {name: found.agreed() for name, found in survey.categories.items()})
         if shared or has_lags:
             survey = self._parts.total(lambda part: Survey(self._rows(part)))
             survey.losses.require_rows(recipe.time)
@@ -164,15 +164,21 @@ def _outline(part: Design) -> tuple[Any, ...]:
 
 
 class Levels(NamedTuple):
-    """The labels that occur, and the categories that give them an order. There may be none of those."""
+    """The labels that occur, any categories that give them an order, and in how many partitions those are unsorted."""
 
     used: pd.Index
     declared: pd.Index
+    n_unsorted: int
 
     def agreed(self) -> pd.Index:
-        """The labels in the declared order, or else sorted."""
+        """In the declared order; sorted if that lacks a label, or if each partition has sorted its own categories."""
         levels = factorize(self.used, self.used.name).levels
-        return levels.take(np.argsort(for_lookup(self.declared).get_indexer(levels), kind="stable"))
+        places = for_lookup(self.declared).get_indexer(levels)
+        return levels.take(np.argsort(places)) if self.n_unsorted and (places >= 0).all() else levels
+
+
+def _levels(used: pd.Index, declared: pd.Index) -> Levels:
+    return Levels(used, declared, not declared.is_monotonic_increasing)
 
 
 class Survey:
@@ -206,9 +212,9 @@ class Survey:
         types = {name: frames.column(part, name).dtype for name in [*part.columns, *labels] if name != recipe.unit}
         declared = {name: dtype.categories for name, dtype in types.items() if isinstance(dtype, pd.CategoricalDtype)}
         orders = {name: categories for name, categories in declared.items() if types[name].ordered}
-        self.categories = {name: found for name, found in declared.items() if name in part}
-        self.labels = {name: Levels(found.levels, orders.get(name, pd.Index([]))) for name, found in labels.items()}
-        self.factors = {text: Levels(factor.labels.levels, factor.declared) for text, factor in dummies.items()}
+        self.categories = {name: _levels(found, found) for name, found in declared.items() if name in part}
+        self.labels = {name: _levels(found.levels, orders.get(name, pd.Index([]))) for name, found in labels.items()}
+        self.factors = {text: _levels(factor.labels.levels, factor.declared) for text, factor in dummies.items()}
         self.numeric = dict.fromkeys(rows.factors.keys() - dummies.keys(), 1)
         self.texts = {text: factor.counts for text, factor in dummies.items() if factor.counts is not None}
         for text, counts in self.texts.items():
@@ -259,23 +265,19 @@ def _span(units: pd.Index) -> Any:
     return None
 
 
-def _union(first: pd.Index, second: pd.Index) -> pd.Index:
-    """If each partition has sorted its own categories, all are sorted, whatever the partitioning."""
-    if first.equals(second) or len(first) == 0 or len(second) == 0:
-        return first if len(first) else second
-    both = first.append(second).unique()
-    return factorize(both, None).levels if first.is_monotonic_increasing and second.is_monotonic_increasing else both
-
-
 def _added(first: Any, second: Any) -> Any:
-    """The sum of two findings of a survey. Records, dictionaries, and counts in a Series add key by key."""
+    """The sum of two findings. Records, dictionaries, and counts in a Series add key by key; labels unite."""
     if isinstance(first, Losses | Levels):
         return type(first)(*map(_added, first, second))
     if isinstance(first, dict):
         return first | {key: _added(first[key], value) if key in first else value for key, value in second.items()}
     if isinstance(first, pd.Series):
         return pd.concat([first, second]).groupby(level=0, sort=False).sum()
-    return _union(first, second) if isinstance(first, pd.Index) else first + second
+    if not isinstance(first, pd.Index):
+        return first + second
+    if first.equals(second) or len(first) == 0 or len(second) == 0:
+        return first if len(first) else second
+    return first.append(second).unique()
 
 
 def _constants_of(factors: list[Expression], empty: pd.DataFrame) -> dict[str, Any]:

@@ -176,6 +176,29 @@ def test_partitions_that_each_sort_their_own_categories_have_the_baseline_of_tex
     assert_same_estimates(ecops.within(FORMULA, from_pieces(pieces), **PANEL), ecops.within(FORMULA, frame, **PANEL))
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+def test_periods_keep_their_order_where_the_first_partitions_declare_one_each(frame, ordered):
+    years = sorted(frame.year.unique())
+    frame["year"] = pd.Categorical(frame.year, years[::-1], ordered)
+    groups = [frame.year == years[-1], frame.year == years[-2], ~frame.year.isin(years[-2:])]
+    pieces = [frame[rows].assign(year=lambda it: it.year.cat.remove_unused_categories()) for rows in groups]
+    fit = ecops.pooled("y ~ x + year", from_pieces(pieces), unit="firm")
+    X = np.column_stack([np.ones(len(frame)), frame.x, pd.get_dummies(frame.year, drop_first=True)])
+    assert_allclose(fit.params, np.linalg.lstsq(X, frame.y, rcond=None)[0])
+
+
+@pytest.mark.parametrize("categories", [["farm", "mill"], ["mill", "farm"]])
+def test_text_beside_a_categorical_partition_is_sorted_and_never_lost(frame, categories):
+    frame = frame[(frame.firm != frame.firm.iloc[0]) | (frame.sector != "shop")]
+    first, rest = frame[is_first := frame.firm == frame.firm.iloc[0]], frame[~is_first]
+    first = first.astype({"sector": pd.CategoricalDtype(categories)})
+    X = np.column_stack([np.ones(len(frame)), frame.x, frame.z, pd.get_dummies(frame.sector, drop_first=True)])
+    fit = ecops.pooled(FORMULA, from_pieces([first, rest]), **PANEL)
+    assert_allclose(fit.params, np.linalg.lstsq(X, frame.y, rcond=None)[0])
+    with pytest.raises(ValueError, match="'sector' is categorical in only some partitions"):
+        ecops.pooled(FORMULA, from_pieces([first, rest[::2], rest[1::2]]), **PANEL)
+
+
 def test_a_unit_is_the_same_as_an_integer_and_as_a_float(frame):
     first, second = cut(frame.sample(frac=1, random_state=0), 90)
     compare(ecops.within, "y ~ x + C(year)", [first, second.astype({"firm": float, "year": float})], rows=True)
