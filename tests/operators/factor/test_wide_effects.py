@@ -190,11 +190,11 @@ def test_a_stored_zero_needs_no_entry_of_the_selected_inverse():
 
 def test_a_trace_with_the_projector_of_reml_needs_no_dense_block(monkeypatch):
     monkeypatch.setattr(thresholds, "WIDEST_CUT", 64)
-    (base, B), (workers, W), (firms, F) = parts("crossed")
-    P, inverse, x = (base + workers + firms).inv(), np.linalg.inv(B + W + F), np.cos(np.arange(900))
+    (base, B), (firms, F) = parts("precision")
+    P, inverse, x = (base + firms).inv(), np.linalg.inv(B + F), np.cos(np.arange(900))
     w = inverse @ x / np.sqrt(x @ inverse @ x)
     R, twin = P - LowRank(w), inverse - np.outer(w, w)
-    assert (R @ workers @ R @ firms).trace() == pytest.approx(np.vdot(W @ twin, twin @ F), rel=1e-8)
+    assert (R @ base @ R @ firms).trace() == pytest.approx(np.vdot(B @ twin, twin @ F), rel=1e-8)
 
 
 def test_a_trace_of_block_diagonal_factors_goes_block_by_block():
