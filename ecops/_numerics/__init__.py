@@ -30,6 +30,6 @@ from ecops._numerics._products import (
     tall_product,
     tall_times,
 )
-from ecops._numerics._threads import in_pieces, in_threads, summed_in_threads
+from ecops._numerics._threads import in_threads, summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
 from ecops._numerics.sparse import Laplacian, Pattern, SparseFactor, product_entries

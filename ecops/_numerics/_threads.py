@@ -102,17 +102,6 @@ def in_threads(
     return [result.result() for result in results]
 
 
-def in_pieces(work: Callable[[slice], object], size: int, width: int) -> None:
-    """`work` on all rows of that width, so few at a time that what NumPy makes on the way stays in the cache."""
-    step = max(2 * thresholds.CACHE_ENTRIES // max(width, 1), 1)
-
-    def part(rows: slice) -> None:
-        for start in range(rows.start, rows.stop, step):
-            work(slice(start, min(start + step, rows.stop)))
-
-    in_threads(part, size, size * width)
-
-
 def summed_in_threads(
     add: Callable[[slice, Array], None],
     shape: tuple[int, ...],
