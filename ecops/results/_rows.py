@@ -20,7 +20,7 @@ from ecops.operators import Diagonal, Identity, Operator, Selector
 from ecops.results._effects import FixedEffects, PredictedEffects, Predictors
 from ecops.results._forecast import OwnEffects, given_errors, serial_regression
 
-_NO_DESIGN = "it was made from estimates alone; give Fit.from_estimates a design"
+_NO_DESIGN = "it does not know its regressors; give Fit.from_estimates a design"
 NO_FORECAST = "its model removes effects, or has several equations; use random_effects, or pooled with dummies"
 
 
