@@ -308,6 +308,25 @@ def test_the_information_of_a_process_beside_noise_keeps_its_digits(variance, rh
     assert np.abs(error / np.outer(units, units)).max() < tolerance
 
 
+@pytest.mark.parametrize("square", [1e-3, 1e-6])
+def test_a_positive_slope_of_a_log_variance_does_not_pass_for_a_variance(square):
+    rng = np.random.default_rng(0)
+    z, y, X, unit = rng.normal(0.3, 1, 60), rng.normal(size=(2, 60)), np.ones((60, 1)), np.arange(60) // 3
+
+    def twin(theta):
+        return np.diag(np.exp(theta[0] * z)) + theta[1] * (unit[:, None] == unit)
+
+    # a = Ω⁻¹r is made so that a′Ω̇a is almost zero, as it can be by chance where Ω̇ is indefinite.
+    theta, a = np.array([0.3, 1.0]), np.zeros(60)
+    change = z * np.exp(theta[0] * z)
+    for rows, noise, share in zip((z < 0, z > 0), y, (-10, 10 + square), strict=True):
+        part = noise[rows] - noise[rows].mean()
+        a[rows] = part * np.sqrt(share / (change[rows] @ part**2))
+    y, effects = twin(theta) @ a, LowRank(Selector(unit, 20))
+    likelihood = ecops.Likelihood(y, X, lambda p: Diagonal(np.exp(p[0] * z)) + p[1] * effects)
+    assert_allclose(likelihood.information(theta), derivatives(y, X, twin, theta, False)[1]["observed"], rtol=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_singular_block_is_refused_unless_other_effects_fill_it(seed):
     rng = np.random.default_rng(seed)

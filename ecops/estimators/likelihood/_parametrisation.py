@@ -196,9 +196,11 @@ class Point:
     def _widths(self, traces: Array, squares: Array, curvatures: Array) -> tuple[Array, Array]:
         """Estimate each variance's scale v from its derivatives, and the ratio v/s to its effects' mean square s.
 
-        For m effects, the three arguments are m/v, ms/v² and ms/v³.
+        For m effects, the three arguments are m/v, ms/v² and ms/v³. The last exceeds the product of the others only
+        where Ω̇ is indefinite: a positive parameter has passed for a variance, and its `squares` may vanish by chance.
         """
         is_known = self.space.is_variance & (traces > 0) & (squares > tolerances.EPS * traces) & (curvatures > 0)
+        is_known &= self.space.in_matrix | (curvatures < 2 * traces * squares)
         widths, excess = np.full(len(traces), np.nan), np.ones(len(traces))
         np.divide(squares, curvatures, out=widths, where=is_known)
         np.divide(traces, squares, out=excess, where=is_known)
