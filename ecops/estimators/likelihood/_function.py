@@ -105,7 +105,6 @@ class FunctionEvaluator(Evaluator):
         memo_of(self.H)._memo.clear()
 
     def at(self, thetas: Array) -> Evaluation:
-        self._survey(thetas[0])
         if found := self._ask_units("at", thetas):
             return found
         omegas = [self.omega(theta) for theta in thetas]
@@ -118,7 +117,6 @@ class FunctionEvaluator(Evaluator):
         return self._on_rows(omegas[0], forms[0]).evaluation
 
     def slopes(self, thetas: Array, differences: Differences, root: Root, with_moves: bool = False) -> Evaluation:
-        self._survey(thetas[0])
         return concatenated(
             self._ask_units("slopes", theta[None], differences, root, with_moves)
             or self._slopes(theta, differences, root, with_moves)
@@ -132,7 +130,6 @@ class FunctionEvaluator(Evaluator):
         return self._on_rows(omega, form).square_traces(tangents, k)
 
     def curvature(self, theta: Array, differences: Differences, root: Root) -> tuple[Evaluation, Array, Array] | None:
-        self._survey(theta)
         return self._ask_units("curvature", theta, differences, root)
 
     def linearised(self, theta: Array, differences: Differences) -> tuple[Operator, Form, list[Tangent]]:
@@ -141,11 +138,13 @@ class FunctionEvaluator(Evaluator):
         lines = ([form, *(parts_of(self.omega(other)) for other in line)] for line in differences.around(theta))
         return omega, form, [tangent(forms, differences.weights).by_entries() for forms in lines]
 
-    def _ask_units(self, method: str, *arguments: Any) -> Any:
+    def _ask_units(self, method: str, theta: Array, *arguments: Any) -> Any:
+        """The answer of the evaluator by units, for one θ or a stack. None if there is none that suits."""
+        self._survey(np.atleast_2d(theta)[0])
         self.has_curvature = False
         with suppress(Unsuited, StructureError), part_of_job(self._size, 0):
             if self._by_units is not None:
-                found = getattr(self._by_units, method)(*arguments)
+                found = getattr(self._by_units, method)(theta, *arguments)
                 self.cost, self.has_curvature = self._by_units.cost, self._by_units.has_curvature
                 return found
         return None

@@ -74,8 +74,8 @@ class NarrowFactor:
 
     def _low_rank(self, R: Array) -> Array:
         """The weights on B⁻¹Z that give F, for some columns of R."""
-        of_effects = np.eye(len(self._outer), len(self.core)) @ small.root(self._K).factor.T if self.core.size else None
-        return self._outer @ R if of_effects is None else np.hstack([of_effects, self._outer @ R])
+        of_effects = np.eye(len(self._outer), len(self.core)) @ small.root(self._K).factor.T
+        return np.hstack([of_effects, self._outer @ R])
 
     def gradient(self, R: Array) -> Callable[[Changes], Array]:
         """The function from changes of Ω to those of the objective."""

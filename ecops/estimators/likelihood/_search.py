@@ -199,10 +199,8 @@ def from_both_ends(
 
     def start_from(thetas: Iterable[Array]) -> None:
         for theta in thetas:
-            if found is not None and theta is guess:
-                maxima.append(found)
-            else:
-                maxima.append(optimise(deviance, Point.at(space, theta), known=maxima))
+            nearest = found if theta is guess else None
+            maxima.append(nearest or optimise(deviance, Point.at(space, theta), known=maxima))
 
     if not effects:
         return found or optimise(deviance, Point.at(space, guess))
