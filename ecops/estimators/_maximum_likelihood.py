@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ecops._checks import choice, finite_array, flag, real_array
-from ecops._numerics import Array, Mask, small, tolerances
+from ecops._numerics import Array, Mask, small, thresholds, tolerances
 from ecops._progress import progress
 from ecops._warnings import ConvergenceWarning, warn
 from ecops.covariance import ErrorComponentsFamily, NamedFamily, RowsWithErrors, Space, checked_symmetric
@@ -147,12 +147,11 @@ class Likelihood:
 
         Args:
             theta: As for `value`.
-            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, to about seven digits, or five in a process. `"expected"` is
+            kind: `"observed"` is −∂²ℓ/∂θ∂θ′, to about seven digits, or four in a process. `"expected"` is
                 ½tr(ΠΩ̇ᵢΠΩ̇ⱼ). `"average"` is ½(Ω̇ᵢa)′P(Ω̇ⱼa), which costs about as much as the score.
         """
         choice("kind", kind, ["observed", "expected", "average"])
         deviance, point = self._near(theta)
-        deviance = deviance.on(deviance.evaluator.by_pattern(point.theta))
         declared = point if self._space else point.on(Space.plain(point.theta))
         if (centring := Centring.at(deviance, declared) if kind == "observed" else None) is not None:
             deviance, space = centring.centred(deviance)
@@ -336,6 +335,11 @@ class Likelihood:
         else:
             theta = self._checked("start", start)
             space, given = (self._space or Space.plain(theta)).within(bounds), np.ones(len(theta), dtype=bool)
+        if len(theta) > (most := thresholds.PATTERN_PERIODS**2):
+            raise ValueError(
+                f"the covariance has {len(theta):,} parameters, and the search takes up to {most:,}; "
+                "for so many periods, use a process or a few factors in place of an unstructured matrix"
+            )
         highest = np.where(space.is_correlation, tolerances.HIGHEST_CORRELATION, np.inf)
         theta = theta.clip(-highest, highest)
         for j in np.flatnonzero(~((space.low <= theta) & (theta <= space.high))):

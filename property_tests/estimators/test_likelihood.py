@@ -296,10 +296,8 @@ def test_a_process_with_almost_no_variance(variance):
     assert_dense(ecops.Likelihood(study.y, study.X, omega), study, twin, theta, False, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("variance", "rho", "tolerance"), [(1.0, 1e-8, 1e-5), (1e-2, 0.5, 1e-5), (1e-5, -0.97, 2e-3), (1.0, 0.995, 1e-4)]
-)
-def test_the_information_of_a_process_beside_noise_keeps_its_digits(variance, rho, tolerance):
+@pytest.mark.parametrize(("variance", "rho", "tolerance"), [(1.0, 1e-8, 1e-6), (1e-5, -0.97, 1e-3), (1.0, 0.995, 1e-4)])
+def test_the_information_of_a_process_is_differenced_short_of_its_pole(variance, rho, tolerance):
     omega, twin, theta = (study := Study(2)).model("noisy process", ["unit"], False)
     theta[:2] = variance, rho
     exact = derivatives(study.y, study.X, twin, theta, True)[1]

@@ -318,6 +318,13 @@ def test_what_cannot_be_estimated_is_refused(terms, data, options, message):
         ecops.mixed(f"y ~ x {terms}", data, **PANEL, **options)
 
 
+def test_a_users_unstructured_matrix_of_many_periods_is_refused():
+    panel = ecops.Panel.balanced(2, 300)
+    omega = ecops.family(S=ecops.CovarianceMatrix(300))(lambda S: panel.kron(np.eye(2), S))
+    with pytest.raises(ValueError, match=r"45,150 parameters.*use a process"):
+        ecops.maximum_likelihood(np.arange(600.0), None, omega)
+
+
 def test_a_structure_that_is_not_identified_brings_a_warning():
     with pytest.warns(ecops.InferenceWarning, match="not identified: unit, level"):
         ecops.mixed("y ~ x + (1 | unit)", DATA, errors=permanent_and_transitory, **PANEL)

@@ -134,10 +134,6 @@ class Evaluator:
         """A `LinearEvaluator` that may stand in for this one during a search, if Ω is linear along these directions."""
         return self
 
-    def by_pattern(self, theta: Array) -> Evaluator:
-        """One that reads a process as the blocks that units share, if it can: slower, but it differences only those."""
-        return self
-
     def as_written(self) -> Evaluator:
         """The one that this stands in for."""
         return self

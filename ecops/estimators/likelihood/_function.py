@@ -90,13 +90,6 @@ class FunctionEvaluator(Evaluator):
         is_linear = all(slope is not None for slope in slopes)
         return _Linear(self, inside, slopes) if is_linear and self._adopt(layout) else self
 
-    def by_pattern(self, theta: Array) -> Evaluator:
-        if self.is_differenced is None or not self.is_differenced.any():
-            return self
-        other = FunctionEvaluator(self._function, self.H)
-        other._survey(theta, may_filter=False)
-        return self if other._by_units is None or isinstance(other._by_units, BlockEvaluator) else other
-
     def forget(self) -> None:
         if self._by_units:
             self._by_units.forget()
@@ -149,7 +142,7 @@ class FunctionEvaluator(Evaluator):
                 return found
         return None
 
-    def _survey(self, theta: Array, may_filter: bool = True) -> None:
+    def _survey(self, theta: Array) -> None:
         """Find, once, which factor suits Ω. A start such as S = I hides its structure, so this looks beside it too.
 
         A process of few parameters goes through its filter, in O(n). Any other is read as the blocks that it gives.
@@ -170,7 +163,7 @@ class FunctionEvaluator(Evaluator):
             self._by_units = SystemEvaluator(self.omega, self.H, other)
             return
         here, there = parts_of(omega), parts_of(other)
-        if may_filter and self._layouts_left and (series := Layout.series_of(there)):
+        if self._layouts_left and (series := Layout.series_of(there)):
             nudged = (parts_of(beside(typical, move)[1]) for move in np.diag(moves))
             moving = np.array([not Layout.share_base(there, form) for form in nudged])
             if moving.sum() <= thresholds.DIFFERENCED_PARAMETERS:
