@@ -123,6 +123,7 @@ def test_sandwiches_are_sums_over_pairs_of_rows(study, effects, groups, weight, 
         with pytest.raises(ValueError, match="small_sample=False"):
             study.run(model, weights=weight, **fixed, **options)
         return
+    assume((np.abs(np.diagonal(cov)) > 1e-12).all())  # a variance that is only rounding is reported as NaN
     fit = study.run(model, weights=weight, **fixed, **options)
     assert_close(fit.cov, cov)
     assert_close(
