@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecops._numerics import Array, Mask, tolerances
+from ecops._numerics import Array, Mask, generic_vectors, tolerances
 from ecops.covariance import Space
 from ecops.estimators.likelihood._deviance import Deviance
 from ecops.estimators.likelihood._inference import Maximum
@@ -72,7 +72,7 @@ def fits_rounding(omega: Operator, y: Array) -> bool:
     form, least = parts_of(omega), tolerances.NEAR_ZERO
     if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(form.diagonal):
         return False
-    errors = tolerances.EPS * y * np.random.default_rng(0).standard_normal(len(y))
+    errors = tolerances.EPS * y * np.resize(generic_vectors(min(len(y), 1009), 1), len(y))
     # Effects only make it smaller, and a process alone is cheap to ask.
     processes = [part for part in form.others if isinstance(without_row_scales(part)[2], StateSpace)]
     return all(errors @ (A.inv() @ errors) > least for A in [*processes, omega])

@@ -197,7 +197,7 @@ class FunctionEvaluator(Evaluator):
         """The factor of these forms, if one reading of the rows serves them all, and their `changes`."""
         if not self._layouts_left or not self._adopt(self.layout.including(forms, changes)):
             return None
-        sums = self.layout.sums(forms[0], self.passes)
+        sums = self.layout.sums(forms[0], self.passes + 1)  # a fit returns to θ after its Hessian
         self.cost = thresholds.CALL_COST + sums.cost
         return SumsFactor(sums, *self.layout.leaves(forms), self.layout.counts)
 
