@@ -112,6 +112,17 @@ def scatter(codes: Indices, values: Matrix, X: Matrix, out: OutMatrix) -> None:
                     total = zeros()
 
 
+@kernel
+def tally(codes: Indices, out: OutVector) -> None:
+    """out += the number of rows with each code."""
+    run = 0.0
+    for r in range(len(codes)):
+        run += 1.0
+        if r + 1 == len(codes) or codes[r + 1] != codes[r]:
+            out[np.uint32(codes[r])] += run
+            run = 0.0
+
+
 def _gathered(codes: Indices, values: Array, A: Array) -> Array:
     q = values.shape[1]
     if q == 1:

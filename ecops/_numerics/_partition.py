@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse
 
+from ecops._numerics import _kernels as kernels
 from ecops._numerics import _thresholds as thresholds
 from ecops._numerics._jit import is_for_twins
 from ecops._numerics._limits import check_dense
 from ecops._numerics._memo import Memo, once
+from ecops._numerics._threads import summed_in_threads
 from ecops._numerics._types import Array, Codes, Integers, Mask
 
 
@@ -56,7 +58,13 @@ class Partition(Memo):
     @once
     def counts(self) -> Integers:
         """The number of rows in each level."""
-        return np.bincount(self.codes, minlength=self.n_levels)
+        if is_for_twins(size := len(self.codes)):
+            return np.bincount(self.codes, minlength=self.n_levels)
+
+        def add(rows: slice, out: Array) -> None:
+            kernels.tally(self.codes[rows], out)
+
+        return summed_in_threads(add, (self.n_levels,), size, size).astype(np.intp)
 
     def pairs(self) -> int:
         """The number of ordered pairs of rows that share a level."""

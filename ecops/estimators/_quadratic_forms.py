@@ -1,7 +1,6 @@
 """Variance components from quadratic forms in residuals, which need no search."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -53,9 +52,12 @@ class VarianceComponents:
             raise TypeError(f"sums must be CrossProducts, not {type(sums).__name__}")
         self._sums = sums
 
-    @cached_property
+    @property
     def within(self) -> WithinFit:
         """The regression with all effects fixed, with its `df_resid` and `ssr`."""
+        return self._sums._remember_last("within", None, self._within)  # a model's checks and its estimator both ask
+
+    def _within(self) -> WithinFit:
         W, total = self._sums.fixed(), self._sums.gram
         start, lengths = Columns.all(len(total) - 1), np.sqrt(np.abs(total.diagonal()))
         fit = regress(lambda new: new.change.T @ W.gram @ new.change, start, lengths, tolerances.COLLINEAR_IN_GRAM)

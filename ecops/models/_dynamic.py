@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecops._checks import choice, count, flag
-from ecops._numerics import Array, Codes, Integers, Mask, check_dense, lengths_of
+from ecops._numerics import Array, Codes, Integers, Mask, check_dense, in_threads, lengths_of, thresholds
 from ecops._progress import progress
 from ecops._warnings import DataWarning, InferenceWarning, warn
 from ecops.data import (
@@ -326,7 +326,15 @@ def _slots(
     sources[period, slot], columns[period, slot] = source, labels.ravel()
     check_dense(3 * len(units) * q, "the instruments, whose lags could be fewer,")
     ordinary_columns = len(distinct) + np.arange(ordinary.shape[1])
-    values = np.hstack([table.take(sources[periods] + units[:, None] * np.intp(table.shape[1])), ordinary])
+    values, step = np.empty((len(units), q + len(ordinary_columns))), 1 + thresholds.CACHE_ENTRIES // max(q, 1)
+
+    def fill(part: slice) -> None:
+        for start in range(part.start, part.stop, step):  # so few at a time that the places stay in the cache
+            rows = slice(start, min(start + step, part.stop))
+            places = sources.take(periods[rows], 0) + units[rows, None] * np.intp(table.shape[1])
+            values[rows, :q], values[rows, q:] = table.take(places), ordinary[rows]
+
+    in_threads(fill, len(values), values.size)
     return Selector(periods, T, values), np.hstack([columns, np.tile(ordinary_columns, (T, 1))]).ravel()
 
 

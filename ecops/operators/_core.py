@@ -976,8 +976,10 @@ class Product(Compound):
             right = None if result is None else factor._sparse(budget)
             if right is None:
                 return None
-            entries = float(np.diff(right.indptr)[result.indices].sum(dtype=np.int64))
-            if entries > min(budget, thresholds.SPARSE_CORE):  # many of the multiplications may fall on one entry
+            spreads = (lengths := np.diff(right.indptr)).max(initial=0) > 1
+            entries = float(lengths[result.indices].sum(dtype=np.int64) if spreads else result.nnz)
+            # Many of the multiplications may fall on one entry.
+            if entries > (min(budget, thresholds.SPARSE_CORE) if spreads else budget):
                 entries = product_entries(result, right, budget)
             if entries > budget:
                 return None

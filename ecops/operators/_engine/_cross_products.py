@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import count, finite_array, flag, real_array, require_finite
-from ecops._numerics import Array, kernels, per_level, small, tall_times, tolerances
+from ecops._numerics import Array, Memo, kernels, per_level, small, tall_times, tolerances
 from ecops.operators._core import Operator
 from ecops.operators._engine._between import Bordered, corner
 from ecops.operators._engine._condensed_rows import Condensed
@@ -25,7 +25,7 @@ from ecops.operators._engine._sums import Sums
 from ecops.operators._kinds import Selector
 
 
-class CrossProducts:
+class CrossProducts(Memo):
     """What one reading of the data H leaves for any model with the effects U₁, …, Uₘ, fixed or random.
 
     The widest effect is eliminated level by level, and the others share a Schur complement of width w. `of` costs
