@@ -71,7 +71,8 @@ def pair_weights(frame, resid, cov, cluster="unit", lags=None):
     if cov == "driscoll-kraay":
         lags = int(4 * (frame.time.nunique() / 100) ** (2 / 9)) if lags is None else lags
         distance = np.abs(np.subtract.outer(frame.time.to_numpy(), frame.time.to_numpy()))
-        return products * np.maximum(1 - distance / (lags + 1), 0)
+        step = np.gcd.reduce(distance, axis=None) if frame.time.nunique() > 2 else 1
+        return products * np.maximum(1 - distance / step / (lags + 1), 0)
     D = dummies(frame.unit)
     sigma = D.T @ (products * same("time")) @ D / np.maximum(D.T @ same("time") @ D, 1)
     return D @ sigma @ D.T * same("time")

@@ -203,7 +203,8 @@ def test_the_likelihood_is_right_when_the_period_effects_dwarf_the_noise(rng, ti
 @given(generators, st.sampled_from([1.5, 150.0]))
 def test_the_score_in_a_full_root_is_that_of_dense_algebra(rng, size):
     case = Case(rng, ["time"], "identity", [])
-    U, H, L = case.U[1], case.H, size * (np.eye(PERIODS) + np.tril(rng.random((PERIODS, PERIODS))) / 4)
+    U, H, T = case.U[1], case.H, case.U[1].shape[1]
+    L = size * (np.eye(T) + np.tril(rng.random((T, T))) / 4)
     omega = np.eye(len(H)) + case.term(0, 0.7) + U @ L @ L.T @ U.T
     solved = np.linalg.solve(omega, U @ L)
     expected = 2 * U.T @ (solved - np.linalg.solve(omega, H) @ (H.T @ solved))
