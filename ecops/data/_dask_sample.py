@@ -277,7 +277,8 @@ def _added(first: Any, second: Any) -> Any:
         return first + second
     if first.equals(second) or len(first) == 0 or len(second) == 0:
         return first if len(first) else second
-    return first.append(second).unique()
+    both = first.append(second).unique()
+    return second if len(both) == len(second) > len(first) else both  # one that has them all knows their order
 
 
 def _constants_of(factors: list[Expression], empty: pd.DataFrame) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecops._checks import choice, finite_array
-from ecops._numerics import Array, generic_vectors, small, spans, tolerances
+from ecops._numerics import Array, frozen, generic_vectors, small, spans, tolerances
 from ecops._progress import progress, tick
 from ecops.covariance import WansbeekKapteyn, checked_covariance, checked_symmetric, symmetric_matrix
 from ecops.estimators._regression import Columns, Data, independent_columns, regress
@@ -65,7 +65,8 @@ class VarianceComponents:
         absorbed = fit.columns.removed
         on_absorbed = np.linalg.solve(absorbed.T @ total @ absorbed, absorbed.T @ total @ fit.combination)
         ssr = 0.0 if fit.ssr <= tolerances.CANCELLED * W.gram[-1, -1] else fit.ssr
-        return WithinFit(self._sums.n_obs - W.rank - len(fit.params), ssr, fit.combination - absorbed @ on_absorbed)
+        weights = frozen(fit.combination - absorbed @ on_absorbed)
+        return WithinFit(self._sums.n_obs - W.rank - len(fit.params), ssr, weights)
 
     def anova(self, method: str = "swamy-arora", names: Sequence[Any] = (), complete: bool = False) -> Components:
         """For unit effects, time effects or both, with no cell repeated.

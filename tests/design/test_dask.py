@@ -187,6 +187,14 @@ def test_periods_keep_their_order_where_the_first_partitions_declare_one_each(fr
     assert_allclose(fit.params, np.linalg.lstsq(X, frame.y, rcond=None)[0])
 
 
+def test_a_later_partition_that_declares_all_categories_sets_their_order(frame):
+    frame["sector"] = pd.Categorical(frame.sector, ["shop", "mill", "farm"], ordered=True)
+    mills = frame[frame.sector == "mill"].assign(sector=lambda it: it.sector.cat.remove_unused_categories())
+    fit = ecops.pooled("y ~ x + sector", from_pieces([mills, frame[frame.sector != "mill"]]))
+    X = np.column_stack([np.ones(len(frame)), frame.x, pd.get_dummies(frame.sector, drop_first=True)])
+    assert_allclose(fit.params, np.linalg.lstsq(X, frame.y, rcond=None)[0])
+
+
 @pytest.mark.parametrize("categories", [["farm", "mill"], ["mill", "farm"]])
 def test_text_beside_a_categorical_partition_is_sorted_and_never_lost(frame, categories):
     frame = frame[(frame.firm != frame.firm.iloc[0]) | (frame.sector != "shop")]

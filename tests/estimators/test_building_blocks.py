@@ -145,3 +145,10 @@ def test_a_regression_that_is_moved_twice_has_the_squares_of_its_last_coefficien
     moved = fit.at(np.ones(3), fit.bread).at(np.arange(3.0), fit.bread)
     assert_allclose(moved.params, np.arange(3.0))
     assert_allclose(moved.ssr, np.sum((Y[:, 0] - X @ moved.params) ** 2))
+
+
+def test_a_caller_cannot_change_the_within_fit_that_cross_products_remember():
+    H = np.random.default_rng(0).normal(size=(12, 2))
+    sums = CrossProducts.of([ecops.Panel.balanced(4, 3).unit_selector], H)
+    with pytest.raises(ValueError, match="read-only"):
+        ecops.VarianceComponents(sums).within.weights[0] = 0.0

@@ -72,7 +72,8 @@ def fits_rounding(omega: Operator, y: Array) -> bool:
     form, least = parts_of(omega), tolerances.NEAR_ZERO
     if len(y) * (tolerances.EPS * np.abs(y).max()) ** 2 < least * np.min(form.diagonal):
         return False
-    errors = tolerances.EPS * y * np.resize(generic_vectors(min(len(y), 1009), 1), len(y))
+    roots = generic_vectors(int(len(y) ** 0.5) + 1, 2)  # their products are far cheaper than a draw for each row
+    errors = tolerances.EPS * y * np.outer(*roots.T).ravel()[: len(y)]
     # Effects only make it smaller, and a process alone is cheap to ask.
     processes = [part for part in form.others if isinstance(without_row_scales(part)[2], StateSpace)]
     return all(errors @ (A.inv() @ errors) > least for A in [*processes, omega])
