@@ -187,13 +187,13 @@ def remove_effects(H: Matrix, first: Effect, rest: Effect, R: OutMatrix) -> None
     """
     q, p = first[1].shape[1], rest[1].shape[1]
     if q == 1 and p == 1:  # dummies, the commonest case, are compiled without the inner loops
-        _remove(H, first, 1, rest, 1, R)
+        _remove(H, first, np.intp(1), rest, np.intp(1), R)  # a literal has its own type, and would compile twice
     else:
         _remove(H, first, q, rest, p, R)
 
 
 @step
-def _remove(H: Array, first: Effect, q: int, rest: Effect, p: int, R: Array) -> None:
+def _remove(H: Array, first: Effect, q: Any, rest: Effect, p: Any, R: Array) -> None:
     (first_codes, first_values, A), (rest_codes, rest_values, V) = first, rest
     for j in range(0, H.shape[1], WIDTH):
         for r in range(len(H)):
