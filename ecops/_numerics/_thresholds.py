@@ -79,3 +79,7 @@ SUBSAMPLE_ROWS, SUBSAMPLE_UNITS = 10_000, 200
 def sparse_budget(size: int) -> float:
     """The most entries that a sparse matrix of this order may have, and still be called sparse."""
     return min(SPARSE_ROW * size, SPARSE_ENTRIES)
+
+
+# A search holds matrices of this order, and factorises one at each step.
+MOST_PARAMETERS = 4096

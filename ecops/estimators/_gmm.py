@@ -118,10 +118,6 @@ def gmm(
     )
 
 
-def _stored(Z: Array | Operator) -> Array | Operator:
-    return stored(Z) if isinstance(Z, Operator) else Z
-
-
 class _Step(NamedTuple):
     """b = GQ′y, and H·`weights` is the residual."""
 
@@ -136,9 +132,9 @@ class _Moments:
     def __init__(self, fit: Regression, Z: Array | Operator) -> None:
         size = Z.shape[1]  # about eight L × L matrices are held at once
         check_dense(8 * size**2, f"the cross-products of {size:,} instruments (collapse them, or limit the lags)")
-        self._fit, self._given = fit, _stored(Z)
+        self._fit, self._given = fit, stored(Z)
         (columns, self._root), H = independent_columns(self._given), fit.columns.of(fit._rows)
-        self.H, self._Z = H, _stored(columns.of(self._given))
+        self.H, self._Z = H, stored(columns.of(self._given))
         self.basis, self.rank, k = columns.change @ self._root, len(columns.kept), H.shape[1] - 1
         self.excess = self.rank - k
         if self.excess < 0:

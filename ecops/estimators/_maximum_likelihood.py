@@ -335,7 +335,7 @@ class Likelihood:
         else:
             theta = self._checked("start", start)
             space, given = (self._space or Space.plain(theta)).within(bounds), np.ones(len(theta), dtype=bool)
-        if len(theta) > (most := thresholds.PATTERN_PERIODS**2):
+        if len(theta) > (most := thresholds.MOST_PARAMETERS):
             raise ValueError(
                 f"the covariance has {len(theta):,} parameters, and the search takes up to {most:,}; "
                 "for so many periods, use a process or a few factors in place of an unstructured matrix"

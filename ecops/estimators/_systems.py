@@ -181,17 +181,18 @@ class _ShortSystem:
         others = rows[:, ~is_long[patterns.codes]]
         pieces = [[table[at[at >= 0]]] for table, at in zip(tables, others, strict=True)]
         cells = [others >= 0]
+        self._saved: list[tuple[Integers, int]] = []
         for pattern in np.flatnonzero(is_long):
             periods, members = order[starts[pattern] : starts[pattern + 1]], np.flatnonzero(has_equation[:, pattern])
             stand_ins = small.root(_gram([tables[p] for p in members.tolist()], rows[np.ix_(members, periods)])).factor
             for p, columns in zip(members, spans(widths[members]), strict=True):
                 pieces[p].append(stand_ins[:, columns])
             cells.append(np.repeat(has_equation[:, [pattern]], len(stand_ins), axis=1))
+            self._saved.append((members, len(periods) - len(stand_ins)))
         blocks = [np.vstack(parts) for parts in pieces]
         self.y: Array = np.concatenate([block[:, -1] for block in blocks])
         self.X = BlockDiagonal([block[:, :-1] for block in blocks])
         self.present, self.n_periods = np.hstack(cells), rows.shape[1]
-        self._patterns = list(zip(has_equation.T, patterns.counts, strict=True))
         self.shared: Array = (has_equation * patterns.counts.astype(float)) @ has_equation.T
 
     def sigma(self, params: Array) -> Array:
@@ -202,8 +203,9 @@ class _ShortSystem:
 
     def loglik(self, params: Array, sigma: Array) -> float:
         """The Gaussian log-likelihood of all the rows."""
-        logdet = sum(n * np.linalg.slogdet(sigma[np.ix_(has, has)])[1] for has, n in self._patterns)
-        squares = system_covariance(sigma, self.present).inv().gram(self.y - self.X @ params)
+        omega = system_covariance(sigma, self.present)
+        logdet = omega.logdet() + sum(n * np.linalg.slogdet(sigma[np.ix_(at, at)])[1] for at, n in self._saved)
+        squares = omega.inv().gram(self.y - self.X @ params)
         return -float(gaussian_deviance(squares, logdet, self.shared.trace())) / 2
 
 

@@ -33,7 +33,7 @@ class CoreFactor(RandomFactor):
             _root_and_inverse(core, sizes[at].reshape(-1, core.shape[-1]).mean(axis=0))
             for core, at in zip(rest, places, strict=True)
         ]
-        self._inverses = Roots(batch, [inverse for _, inverse in pairs], list(counts))
+        self._inverses = [Roots(batch, [inverse], [count]) for (_, inverse), count in zip(pairs, counts, strict=True)]
         first_roots = np.zeros((batch, 1, 1, 1)) if first is None else _root(first)
         super().__init__(sums, first_roots, Roots(batch, [root for root, _ in pairs], list(counts)), is_batch=True)
 
@@ -42,12 +42,12 @@ class CoreFactor(RandomFactor):
 
     def _level_sums(self, position: int) -> Array:
         """Uⱼ′Ω⁻¹H as L′⁻¹u, which stays accurate when L is huge."""
-        return self._inverses.times(self._u, transpose=True)[:, self._roots.places[position]]
+        return self._inverses[position].times(self._u[:, self._roots.places[position]], transpose=True)
 
     def gradients(self, slope: Array) -> list[Array]:
         """Those of `logdet` + tr(`slope`·`gram`) in the cores."""
         in_between, scores = self._rest_scores(slope)
-        found = [score[:, None] @ inverse / 2 for score, inverse in zip(scores, self._inverses.stacks, strict=True)]
+        found = [score[:, None] @ inverse.stacks[0] / 2 for score, inverse in zip(scores, self._inverses, strict=True)]
         if self._at is not None:
             found.insert(self._at, self._first_gradient(slope, in_between))
         return found

@@ -247,8 +247,10 @@ def _added(first: Term, second: Term) -> Term:
     return Term((Selector._of(first.partition, np.hstack([mine._values, theirs._values])),), both)
 
 
-def stored(operator: Operator) -> Array | Operator:
+def stored(operator: Array | Operator) -> Array | Operator:
     """A thin operator that will be read several times, as an array or a sparse matrix if it has such a form."""
+    if not isinstance(operator, Operator):
+        return operator
     return operator.to_dense() if operator._is_dense() else Sparse.of(operator) or operator
 
 
